@@ -1,0 +1,1 @@
+"""Benchmarks of pac_array. Run ``python -m bench --help`` in a checkout."""

@@ -1,0 +1,64 @@
+"""Prepared circular convolution against FFTW, MKL, ducc0 and scipy.fft."""
+
+import numpy as np
+
+from bench import peers
+from bench.report import Row, Run, against_peers, progress, publish, size
+from bench.timing import race, random
+from pac_array import Convolver
+from pac_array._engines.simd.memory import aligned_copy, aligned_empty
+
+PAPER = [
+    *((2**k,) for k in (12, 16, 20, 22, 24)),
+    *((256, 256), (1024, 1024), (4096, 4096), (2**20, 2)),
+    *((128, 128, 128), (256, 256, 256), (2**20, 2, 2)),
+]
+EVERYDAY = [
+    *(("float64", shape) for shape in [(2**20,), (1024, 1024), (1000, 1000), (96,) * 3, (128,) * 3]),
+    ("float32", (1024, 1024)),
+    ("complex64", (2**16,)),
+    ("complex128", (10**6,)),
+]
+NOTE = "circular, filter prepared, out given, one thread; each peer's time over ours"
+
+
+def _row(run: Run, dtype: str, shape: tuple[int, ...]) -> Row:
+    x, h = aligned_copy(random(shape, dtype), dtype), random(shape, dtype, 1)
+    out = aligned_empty(shape, dtype)
+    ours = Convolver(h, shape, "circular", workers=1)
+    runners = {"ours": lambda: ours(x, out=out), **peers.convolvers(x, h, out)}
+    runners["copy"] = lambda: np.copyto(out, x)
+    times = race(runners, run.seconds, runners["scipy.fft"]())
+    return {"dtype": dtype, "shape": size(shape), **against_peers(peers.best_setups(times))}
+
+
+def paper(run: Run) -> None:
+    """The paper's job: complex128 powers of two in one, two and three dimensions."""
+    shapes = [(2**12,), (2**16,), (256, 256), (32, 32, 32)] if run.quick else PAPER
+    publish(run, "paper", [_row(run, "complex128", s) for s in progress(shapes, "paper")], NOTE)
+
+
+def prepared(run: Run) -> None:
+    """Real data, single precision and lengths that are not powers of two."""
+    cases = [("float64", (100, 100)), ("complex64", (2**12,))] if run.quick else EVERYDAY
+    publish(run, "prepared", [_row(run, *case) for case in progress(cases, "prepared")], NOTE)
+
+
+def portable(run: Run) -> None:
+    """The portable engine on NumPy against numpy.fft."""
+    rows = []
+    for shape in progress([(2**12,)] if run.quick else [(2**16,), (2**20,), (1024, 1024)], "portable"):
+        rows.append(_portable_row(run, shape))
+    publish(run, "portable", rows, "engine='portable', complex128, " + NOTE)
+
+
+def _portable_row(run: Run, shape: tuple[int, ...]) -> Row:
+    x, h = random(shape, "complex128"), random(shape, "complex128", 1)
+    ours, spectrum = Convolver(h, shape, "circular", engine="portable"), np.fft.fftn(h)
+    out = np.empty_like(x)
+
+    def with_numpy() -> np.ndarray:
+        return np.fft.ifftn(np.multiply(np.fft.fftn(x, out=out), spectrum, out=out), out=out)
+
+    runners = {"ours": lambda: ours(x, out=out), "numpy.fft": with_numpy}
+    return {"shape": size(shape), **against_peers(race(runners, run.seconds, with_numpy().copy()))}

@@ -1,0 +1,67 @@
+"""Racing several ways to compute one result."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+Runner = Callable[[], Any]
+
+# A batch of calls lasts at least this long, so that the clock and a cold start do not count.
+BATCH_SECONDS = 0.005
+
+
+def random(shape: int | tuple[int, ...], dtype: str, seed: int = 0) -> Any:
+    """Return standard normal data."""
+    rng, real = np.random.default_rng(seed), np.finfo(dtype).dtype
+    data = rng.standard_normal(shape, real)
+    return data + 1j * rng.standard_normal(shape, real) if np.dtype(dtype).kind == "c" else data
+
+
+def relative_error(result: Any, expected: Any) -> float:
+    """Return the relative L2 error."""
+    return float(np.linalg.norm((result - expected).ravel()) / np.linalg.norm(expected.ravel()))
+
+
+def verify(name: str, result: Any, expected: Any) -> None:
+    """Stop the benchmark rather than time a wrong answer."""
+    limit = 1000 * np.finfo(expected.dtype).eps
+    if result.shape != expected.shape or not relative_error(result, expected) < limit:
+        raise SystemExit(f"{name} gave a wrong result, so nothing is timed")
+
+
+def race(runners: Mapping[str, Runner], seconds: float, expected: Any = None) -> dict[str, float]:
+    """Return each runner's median time, from rounds in which all take turns.
+
+    There are at least three rounds, and more while `seconds` last. Each result is first compared
+    with `expected`, if that is given; a runner whose name starts with "copy" is no convolution.
+    """
+    calls = {}
+    for name, run in runners.items():
+        result = run()
+        if expected is not None and not name.startswith("copy"):
+            verify(name, result, expected)
+        del result
+        calls[name] = math.ceil(BATCH_SECONDS / _time(run, 1))
+    times: dict[str, list[float]] = {name: [] for name in runners}
+    deadline, rounds = time.perf_counter() + seconds, 0
+    while rounds < 3 or time.perf_counter() < deadline:
+        for name, run in runners.items():
+            times[name].append(_time(run, calls[name]))
+        rounds += 1
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def _time(run: Runner, calls: int) -> float:
+    start = time.perf_counter()
+    for _ in range(calls):
+        run()
+    return (time.perf_counter() - start) / calls
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """Return the mean that suits ratios."""
+    return statistics.geometric_mean(values)

@@ -1,0 +1,1 @@
+"""The public calls. They check their arguments once, and delegate."""

@@ -1,0 +1,156 @@
+"""Checks on what users pass. Each error names the argument, its value and the remedy."""
+
+import numbers
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from pac_array._arrays import Array, device, dtype_name, is_traced, namespace, needs_gradient, send
+from pac_array._problem import Shape
+from pac_array._threads import available_cpus
+
+Axes = int | Sequence[int] | None
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return an array of numbers: as it is if it has an Array API, else as NumPy reads it."""
+    if type(value) is not np.ndarray:
+        if isinstance(value, np.ma.MaskedArray):
+            raise TypeError(
+                f"{name} is a masked array, whose mask would be ignored. For missing samples, "
+                "pass x.filled(np.nan) with nan_policy='omit'."
+            )
+        if isinstance(value, np.ndarray | np.generic) or not compat.is_array_api_obj(value):
+            try:
+                value = np.asarray(value)
+            except ValueError as error:
+                raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    kind = dtype_name(value)
+    if not kind.startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
+        raise TypeError(
+            f"{name} has dtype {value.dtype}. Convert it to floats, complex numbers, integers or bool."
+        )
+    return value
+
+
+def _describe(array: Array) -> str:
+    return f"a {type(array).__module__.partition('.')[0]} array on {device(array)}"
+
+
+def _together(a: Array, b: Array) -> bool:
+    if namespace(a) is not namespace(b):
+        return False
+    return device(a) is None or device(b) is None or bool(device(a) == device(b))
+
+
+def follow(h: Array, x: Array) -> Array:
+    """Return `h` in the library and on the device of `x`."""
+    if isinstance(h, np.ndarray):
+        return send(h, x)
+    if not _together(x, h):
+        raise TypeError(
+            f"x is {_describe(x)} and h is {_describe(h)}. Move one to the other; "
+            "only a NumPy array or a list as h follows x by itself."
+        )
+    return h
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Raise unless `value` is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
+
+
+def as_integers(name: str, value: Any) -> tuple[int, ...]:
+    """Return one integer, or several, as a tuple."""
+    try:
+        items = tuple(value) if np.iterable(value) else (value,)
+        if not any(isinstance(item, bool) for item in items):
+            return tuple(map(operator.index, items))
+    except TypeError:
+        pass
+    raise TypeError(f"{name}={value!r} is not valid. Pass an integer or a sequence of integers.")
+
+
+def as_shape(value: Any) -> Shape:
+    """Return the argument `shape`."""
+    shape = as_integers("shape", value)
+    if not shape or min(shape) < 0:
+        raise ValueError(f"shape={value!r} is not valid. Pass one or more non-negative lengths.")
+    return shape
+
+
+def as_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
+    """Return distinct non-negative axes, in the order given; all of them for None."""
+    if axes is None:
+        return tuple(range(ndim))
+    given = as_integers("axes", axes)
+    if not given or not all(-ndim <= axis < ndim for axis in given):
+        raise ValueError(
+            f"axes={axes!r} does not fit {ndim} dimension(s). "
+            f"Name at least one axis, from {-ndim} to {ndim - 1}."
+        )
+    result = tuple(axis % ndim for axis in given)
+    if len(set(result)) < len(result):
+        raise ValueError(f"axes={axes!r} names an axis twice. Name each one once.")
+    return result
+
+
+def as_dtype(dtype: Any) -> str:
+    """Return the name of a dtype of any library."""
+    # Other libraries' dtypes print as "torch.float32" and the like.
+    foreign = not isinstance(dtype, str | type | np.dtype) and not hasattr(dtype, "dtype")
+    name = str(dtype).rpartition(".")[2] if foreign else dtype
+    if str(name) == "bfloat16":
+        return "bfloat16"
+    try:
+        known = np.dtype(name)
+    except TypeError:
+        known = np.dtype(object)
+    if known.kind not in "biufc":
+        raise TypeError(f"dtype={dtype!r} is not a numeric dtype. Pass one such as 'float64'.")
+    return known.name
+
+
+def as_workers(workers: Any) -> int | None:
+    """Return a number of threads, or None to leave it to the engine."""
+    if workers is None:
+        return None
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral):
+        raise TypeError(f"workers={workers!r} is not an integer. Pass a number of threads, or None.")
+    count = int(workers) if int(workers) >= 0 else available_cpus() + 1 + int(workers)
+    if count < 1:
+        raise ValueError(
+            f"workers={workers} leaves no thread. Pass a positive number, "
+            f"-1 to -{available_cpus()} to count back from all CPUs, or None."
+        )
+    return count
+
+
+def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
+    """Raise unless `out` can take a result of this shape and dtype, computed from `inputs`."""
+    x = inputs[0]
+    is_array = isinstance(out, np.ndarray) or (compat.is_array_api_obj(out) and not isinstance(out, np.generic))
+    if not is_array or isinstance(out, np.ma.MaskedArray) or not _together(x, out):
+        raise TypeError(f"out is a {type(out).__name__}, and must be {_describe(x)}, as the input is.")
+    if tuple(out.shape) != shape:
+        raise ValueError(f"out has shape {tuple(out.shape)}, and must have the result's, {shape}.")
+    if dtype_name(out) != dtype:
+        raise TypeError(f"out has dtype {dtype_name(out)}, and must have the result's, {dtype}.")
+    strides = out.stride() if compat.is_torch_array(out) else getattr(out, "strides", ())
+    repeats = 0 not in shape and any(s == 0 and n > 1 for s, n in zip(strides, shape, strict=False))
+    if repeats or is_traced(out) or not compat.is_writeable_array(out):
+        raise ValueError("out is read-only, immutable or broadcast. Pass a writable array, or no out.")
+    if any(map(needs_gradient, (out, *inputs))):
+        raise ValueError("out cannot be used while torch records gradients. Use the returned tensor.")
+
+
+def deliver(result: Array, out: Array) -> Array:
+    """Return the result, in `out` if there is one."""
+    if out is None or result is out:
+        return result
+    out[...] = result
+    return out

@@ -1,0 +1,146 @@
+"""Plans carried out breadth first, on all tiles at once."""
+
+import itertools
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from pac_array._arrays import Array, cast, copy, cut, device, namespace, resident, window
+from pac_array._cache import cache
+from pac_array._engines.portable.stages import Stage
+from pac_array._math.ordering import digit_reversal
+from pac_array._plan import Plan
+
+
+class PortableExecutor:
+    """An `Executor` for any Array API array. It leaves `out` and `workers` to the caller.
+
+    Tiles are held as one array: an axis for each tiling that has several along a convolved axis,
+    then the axes of the plan, in its order.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._convolved = [(n, t) for n, t in enumerate(plan.tilings) if not t.batch]
+        self._complex = np.result_type(plan.problem.dtype, np.complex64).name
+        self._stages: list[Stage] = []
+        self._spectrum_shape: list[int] = []
+        rest = math.prod(tiling.points for _, tiling in self._convolved)
+        for _, tiling in self._convolved:
+            blocks = 1
+            for index, radix in enumerate(tiling.radices):
+                rest //= radix
+                kept = radix // 2 + 1 if plan.form == "hermitian" and not self._stages else radix
+                shape = tiling.radices[:index], radix, kept, blocks, rest, tiling.packed
+                self._stages.append(cache.build(Stage, self._complex, *shape))
+                blocks *= kept
+            self._spectrum_shape.append(blocks)
+        self.nbytes = sum(stage.nbytes for stage in self._stages)
+
+    def convolve(self, x: Array, h: Array, out: Array, check: bool, workers: int | None) -> Array:
+        return self.apply(self.prepare(h, workers), x, out, check, workers)
+
+    @np.errstate(all="ignore")
+    def prepare(self, h: Array, workers: int | None) -> Array:
+        if self._plan.method == "direct":
+            return copy(cast(h, self._plan.problem.dtype))
+        return self.forward(h, "h", None, workers) * self._scale()
+
+    @np.errstate(all="ignore")
+    def apply(self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None) -> Array:
+        xp = namespace(x)
+        if self._plan.method == "direct":
+            y = self._sum_directly(cast(x, self._plan.problem.dtype), prepared)
+        else:
+            spectrum = xp.conj(prepared) if self._plan.adjoint else prepared
+            y = self._merge(self.forward(x, "x", None, workers) * spectrum)
+        return None if check and not xp.all(xp.isfinite(y)) else y
+
+    @np.errstate(all="ignore")
+    def forward(self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None) -> Array:
+        data = self._load(cast(data, self._plan.problem.dtype), role)
+        leading = data.shape[: data.ndim - len(self._convolved)]
+        for stage in self._stages:
+            data = stage.split(data)
+        if not self._stages:
+            data = copy(data)
+        return namespace(data).reshape(data, (*leading, *self._spectrum_shape))
+
+    @np.errstate(all="ignore")
+    def inverse(self, spectrum: Array, out: Array, workers: int | None) -> Array:
+        return self._merge(cast(spectrum, self._complex) * self._scale())
+
+    def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
+        xp = namespace(spectrum)
+        for axis, tiling in self._convolved:
+            radices = tiling.radices[::-1] if to_natural else tiling.radices
+            indices = resident(spectrum, digit_reversal, radices)
+            spectrum = xp.take(spectrum, indices, axis=axis)
+        return spectrum
+
+    def _scale(self) -> Any:
+        long_double = np.finfo(self._complex).bits > 64
+        return (np.longdouble(1) if long_double else 1.0) / self._plan.transform_size
+
+    def _load(self, data: Array, role: Literal["x", "h"]) -> Array:
+        """Cut an array into complex tiles."""
+        plan, xp = self._plan, namespace(data)
+        data = xp.permute_dims(data, plan.order)
+        for index, tiling in self._convolved:
+            axis = data.ndim - len(plan.tilings) + index
+            if role == "h":
+                data = window(data, axis, 0, tiling.length)
+                continue
+            reach = (tiling.tiles - 1) * tiling.step + tiling.length
+            data = window(data, axis, tiling.origin, reach, plan.problem.boundary, plan.problem.fill)
+            if tiling.tiles > 1:
+                starts = xp.arange(tiling.tiles, device=device(data))[:, None] * tiling.step
+                places = xp.reshape(starts + xp.arange(tiling.length, device=device(data)), (-1,))
+                shape = (*data.shape[:axis], tiling.tiles, tiling.length, *data.shape[axis + 1 :])
+                data = xp.moveaxis(xp.reshape(xp.take(data, places, axis=axis), shape), axis, 0)
+        for index, tiling in self._convolved:
+            if tiling.packed:
+                axis, half = data.ndim - len(plan.tilings) + index, tiling.points
+                low, high = cut(data, axis, 0, half), cut(data, axis, half, 2 * half)
+                return cast(low, self._complex) + cast(high, self._complex) * 1j
+        return cast(data, self._complex)
+
+    def _merge(self, data: Array) -> Array:
+        """Merge tiles of spectra, and put together the parts that did not wrap around."""
+        plan, xp = self._plan, namespace(data)
+        leading = data.shape[: data.ndim - len(self._convolved)]
+        for stage in reversed(self._stages):
+            data = stage.merge(data)
+        data = xp.reshape(data, (*leading, *(tiling.points for _, tiling in self._convolved)))
+        for index, tiling in self._convolved:
+            if tiling.packed:
+                data = xp.concat([xp.real(data), xp.imag(data)], axis=index - len(plan.tilings))
+        if plan.problem.is_real and plan.form != "packed":
+            data = xp.real(data)
+
+        for index, tiling in reversed(self._convolved):
+            axis = data.ndim - len(plan.tilings) + index
+            data = cut(data, axis, tiling.skip, tiling.skip + tiling.step)
+            if tiling.tiles > 1:
+                axis -= 1
+                data = xp.moveaxis(data, 0, axis)
+                data = xp.reshape(data, (*data.shape[:axis], -1, *data.shape[axis + 2 :]))
+            data = cut(data, axis, 0, plan.problem.y_shape[tiling.axis])
+        data = xp.permute_dims(data, tuple(map(plan.order.index, range(data.ndim))))
+        whole = not plan.problem.is_real and plan.tile_shape == plan.problem.y_shape
+        return data if whole and plan.order == tuple(range(data.ndim)) else copy(data)
+
+    def _sum_directly(self, x: Array, h: Array) -> Array:
+        problem = self._plan.problem
+        for index in problem.convolved:
+            x = window(x, index, *problem.axes[index].reach, problem.boundary, problem.fill)
+        total = None
+        for taps in itertools.product(*(range(problem.h_shape[n]) for n in problem.convolved)):
+            samples, weight = x, h
+            for index, tap in zip(problem.convolved, taps, strict=True):
+                first = problem.h_shape[index] - 1 - tap
+                samples = cut(samples, index, first, first + problem.y_shape[index])
+                weight = cut(weight, index - x.ndim + h.ndim, tap, tap + 1)
+            total = samples * weight if total is None else total + samples * weight
+        return total

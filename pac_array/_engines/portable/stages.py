@@ -1,0 +1,113 @@
+"""One stage on a whole array: reshape to (blocks, radix, rest) and run the butterfly across.
+
+The butterfly is linear, so running it on the identity gives a matrix, and one ``matmul`` then does
+the stage in a single trip through memory. Accelerators may round a single-precision ``matmul`` to
+ten bits, so there the butterfly runs on slices instead.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pac_array._arrays import Array, device, namespace, resident
+from pac_array._cache import cache
+from pac_array._math import butterflies
+from pac_array._math.twiddles import roots, stage_twiddles
+
+# Past this many entries, a twiddle table is kept as two factors and costs a second product.
+TABLE_ENTRIES = 1 << 14
+# With chunks this long, a matrix for each block, twiddles included, is small beside the data.
+FOLDED_CHUNK = 1024
+
+
+def _matmul_is_exact(data: Array) -> bool:
+    xp = namespace(data)
+    return data.dtype != xp.complex64 or "cpu" in str(device(data)).lower()
+
+
+class Stage:
+    """A split of one axis by `radix`, after the splits `above`, and the merge that undoes it.
+
+    `kept` children remain, which is fewer than `radix` in the first split of Hermitian data. The
+    axis has `blocks` blocks, and behind each chunk lie `rest` values in all.
+    """
+
+    def __init__(
+        self, dtype: str, above: tuple[int, ...], radix: int, kept: int, blocks: int, rest: int, packed: bool
+    ) -> None:
+        self._key = dtype, above, radix, kept, blocks, rest, packed
+        self._radix, self._kept, self._rest = radix, kept, rest
+        real = np.result_type(np.finfo(dtype).dtype, np.float64)
+
+        def root(k: int, n: int) -> Any:
+            return roots(k, n, real)[()]
+
+        identity = list(np.eye(radix, dtype=np.result_type(real, 1j)))
+        matrix = np.stack(butterflies.split(identity, root=root))[:kept]
+        weights = np.array(butterflies.real_weights(radix) if kept < radix else [1] * radix)
+
+        factors = []
+        if above or packed:
+            halves = (len(above) + 1) // 2 if blocks * radix > TABLE_ENTRIES else 0
+            tables = stage_twiddles(above, radix, packed=packed, coarse_stages=halves, real=real)
+            factors = [np.insert(table, 0, 1, axis=1) for table in tables if table is not None]
+            factors[0] = factors[0][: blocks // math.prod(map(len, factors[1:]))]
+        self._grid = tuple(map(len, factors)) or (1,)
+        self._folded = len(factors) == 1 and rest >= FOLDED_CHUNK
+        if self._folded:
+            matrix = matrix * factors[0][:, None, :]
+        factors = [table.reshape(-1, *[1] * (len(factors) - 1 - n), radix, 1) for n, table in enumerate(factors)]
+        self.tables = {
+            True: [table.astype(dtype) for table in (matrix, *factors)],
+            False: [table.conj().astype(dtype) for table in (matrix.mT * weights, *factors)],
+        }
+        self.nbytes = sum(table.nbytes for tables in self.tables.values() for table in tables)
+
+    def _tables_near(self, data: Array, forward: bool) -> Sequence[Array]:
+        """Return the matrix and the twiddle factors, on the device of `data`."""
+        if isinstance(data, np.ndarray):
+            return self.tables[forward]
+        count = len(self.tables[forward])
+        return [resident(data, _table, self._key, forward, index) for index in range(count)]
+
+    def split(self, data: Array) -> Array:
+        """Split every block. The result is in C order but has an arbitrary shape."""
+        xp, (matrix, *factors) = namespace(data), self._tables_near(data, True)
+        data = xp.reshape(data, (-1, *self._grid, self._radix, self._rest))
+        if _matmul_is_exact(data):
+            return self._multiply(matrix, data if self._folded else _scaled(data, factors))
+        chunks = xp.unstack(_scaled(data, factors), axis=-2)
+        split = butterflies.split if self._kept == self._radix else butterflies.split_real
+        return xp.stack(split(chunks), axis=-2)
+
+    def merge(self, data: Array) -> Array:
+        """Undo `split`, up to a factor of the radix."""
+        xp, (matrix, *factors) = namespace(data), self._tables_near(data, False)
+        data = xp.reshape(data, (-1, *self._grid, self._kept, self._rest))
+        if _matmul_is_exact(data):
+            data = self._multiply(matrix, data)
+            return data if self._folded else _scaled(data, factors)
+        residues = xp.unstack(data, axis=-2)
+        if self._kept == self._radix:
+            return _scaled(xp.stack(butterflies.merge(residues), axis=-2), factors)
+        return xp.stack(butterflies.merge_real(residues, self._radix), axis=-2)
+
+    def _multiply(self, matrix: Array, data: Array) -> Array:
+        if self._rest > 1:
+            return matrix @ data
+        xp = namespace(data)  # One large product is far faster than many with a vector.
+        product = xp.reshape(data, (-1, data.shape[-2])) @ matrix.mT
+        return xp.reshape(product, (*data.shape[:-2], -1, 1))
+
+
+def _table(stage: tuple[Any, ...], forward: bool, index: int) -> Any:
+    return cache.build(Stage, *stage).tables[forward][index]
+
+
+def _scaled(data: Array, factors: Sequence[Array]) -> Array:
+    if len(factors) == 2:
+        coarse, fine = factors
+        return data * (coarse * fine)
+    return data * factors[0] if factors else data

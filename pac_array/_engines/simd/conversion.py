@@ -1,0 +1,90 @@
+"""A strided copy between any two dtypes: how rows that are not ready for the kernels get there."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from pac_array._engines.simd.builder import INT32, Function, Int
+from pac_array._engines.simd.target import Target, compiled
+
+# Adding this to a double below 2^51 rounds it, and leaves the integer in its low bits.
+_ROUNDER = 1.5 * 2.0**52
+
+
+def can_convert(dtype: np.dtype[Any]) -> bool:
+    """Return whether `converter` reads this dtype."""
+    return dtype.kind in "biu" or dtype.char in "fdFD"
+
+
+def _scalar(dtype: np.dtype[Any]) -> tuple[Any, int, int]:
+    """Return the LLVM type of a dtype's scalars, their bits, and how many make an element."""
+    parts = 2 if dtype.kind == "c" else 1
+    bits = 8 * dtype.itemsize // parts
+    if dtype.kind in "biu":
+        return ir.IntType(bits), bits, parts
+    return ir.DoubleType() if bits == 64 else ir.FloatType(), bits, parts
+
+
+def _native(f: Function, vector: Any, dtype: np.dtype[Any]) -> Any:
+    """Swap bytes between the dtype's order and the machine's."""
+    if dtype.isnative:
+        return vector
+    count, bits = vector.type.count, _scalar(dtype)[1]
+    words = ir.VectorType(ir.IntType(bits), count)
+    swapped = f.intrinsic(f"llvm.bswap.v{count}i{bits}", words, f.builder.bitcast(vector, words))
+    return f.builder.bitcast(swapped, vector.type)
+
+
+def _cast(f: Function, vector: Any, source: np.dtype[Any], target: np.dtype[Any]) -> Any:
+    builder, count = f.builder, vector.type.count
+    (_, source_bits, source_parts), (scalar, bits, parts) = _scalar(source), _scalar(target)
+    if source_parts > parts:
+        count //= 2
+        reals = ir.VectorType(INT32, count)(list(range(0, 2 * count, 2)))
+        vector = builder.shuffle_vector(vector, vector, reals)
+    kind = ir.VectorType(scalar, count)
+    if target.kind == "i":
+        rounder = vector.type([_ROUNDER] * count)
+        rounded = builder.bitcast(builder.fadd(vector, rounder), kind)
+        return builder.sub(rounded, builder.bitcast(rounder, kind))
+    if source.kind == "b":
+        vector = builder.icmp_unsigned("!=", vector, vector.type(None))
+    if source.kind in "biu":
+        vector = (builder.sitofp if source.kind == "i" else builder.uitofp)(vector, kind)
+    elif source_bits != bits:
+        vector = (builder.fpext if source_bits < bits else builder.fptrunc)(vector, kind)
+    if source_parts < parts:
+        picks = [k // 2 + count * (k % 2) for k in range(2 * count)]
+        vector = builder.shuffle_vector(vector, kind(None), ir.VectorType(INT32, 2 * count)(picks))
+    return vector
+
+
+@compiled
+def converter(target: Target, source_dtype: np.dtype[Any], target_dtype: np.dtype[Any]) -> Function:
+    """Copy `count` elements between arrays that do not overlap, rounding if the target is int64."""
+    f = Function(target, "convert", 5)
+    source, source_stride, result, result_stride, count = f.arguments
+    scalar, _, parts = _scalar(source_dtype)
+
+    def move(origin: Int, place: Int, elements: int) -> None:
+        kind = ir.VectorType(scalar, elements * parts)
+        vector = _native(f, f.builder.load(f.pointer(origin), typ=kind, align=1), source_dtype)
+        vector = _native(f, _cast(f, vector, source_dtype, target_dtype), target_dtype)
+        f.builder.store(vector, f.pointer(place), align=1)
+
+    width = max(1, target.vector_bytes // target_dtype.itemsize)
+    dense = source_stride.equals(source_dtype.itemsize) & result_stride.equals(target_dtype.itemsize)
+    with f.when(dense & (count >= width)):
+        with f.loop(count, step=width) as index:
+            first = index.at_most(count - width)  # The last vector overlaps the one before.
+            move(source + first * source_dtype.itemsize, result + first * target_dtype.itemsize, width)
+        f.leave()
+    with f.loop(count) as index:
+        move(source + index * source_stride, result + index * result_stride, 1)
+    return f
+
+
+def check_compiler(target: Target) -> None:
+    """Compile the smallest kernel, which raises where a process may not run generated code."""
+    converter(target, np.dtype("f8"), np.dtype("f8"))

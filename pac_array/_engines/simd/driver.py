@@ -1,0 +1,171 @@
+"""The loops around the kernels: tiles, the outer pass, and the depth-first recursion.
+
+The driver is compiled once. It reads sizes and kernel addresses from the tables in `records`, and
+does no arithmetic on the data itself.
+"""
+
+from pac_array._engines.simd import records, windows
+from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
+from pac_array._engines.simd.records import Call, ColumnAxis, Level, Schedule, View
+from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.windows import frame_axes, job_of
+
+
+@compiled
+def transform_tiles(target: Target) -> Function:
+    """Carry out a call: enter each tile, finish its children, and leave it."""
+    f = Function(target, "transform_tiles", 1)
+    (address,) = f.arguments
+    call, job = Record(f, Call, address), job_of(f, address)
+    schedule = Record(f, Schedule, job.schedule)
+    with f.loop(call.stop_tile, call.first_tile) as tile:
+        spectrum = f.call(windows.aim(target), address, tile)
+        for view, frame, work in [
+            (job.h_view, records.H_FRAME, call.h_work),
+            (job.x_view, records.X_FRAME, call.x_work),
+        ]:
+            with f.when(view), f.loop(call.stop_entry, call.first_entry) as column:
+                f.call(outer_pass(target, True), address, view, address + frame, work, column)
+
+        level = Record(f, Level, schedule.levels)[schedule.depth].address
+        with f.loop(call.stop_child, call.first_child) as child:
+            offset, block = child * schedule.row_stride, child % schedule.child_period
+            f.call(descend(target), address, level, offset, spectrum, block, child)
+            with f.when(call.check):
+                blocks = schedule.rows // schedule.children
+                heads = call.x_work + offset, schedule.row_stride, blocks, schedule.probe_vectors
+                with f.when(f.call(schedule.probe, *heads)):
+                    f.leave(1)
+
+        with f.when(job.y_view), f.loop(call.stop_exit, call.first_exit) as column:
+            frame = address + records.Y_FRAME
+            f.call(outer_pass(target, False), address, job.y_view, frame, call.x_work, column)
+    return f
+
+
+@compiled
+def descend(target: Target) -> Function:
+    """Split the block at `offset`, finish each child while it is in cache, and merge it.
+
+    When h is in the call, it is split in step with x, and each unit of its spectrum is used at
+    once. `block` selects twiddles, and `unit` counts the calls at this level.
+    """
+    f = Function(target, "descend", 6)
+    address, level_address, offset, spectrum, block, unit = f.arguments
+    call, job, level = Record(f, Call, address), job_of(f, address), Record(f, Level, level_address)
+    schedule = Record(f, Schedule, job.schedule)
+    x, h = call.x_work + offset, call.h_work + offset
+    tables = (
+        level.fine + block * level.fine_step,
+        level.period,
+        level.coarse + block * level.coarse_step,
+    )
+    unit_spectrum = spectrum + unit * job.unit_bytes
+
+    with f.when(level.children.equals(0)):
+        for leaf, data in [(job.h_leaf, h), (job.x_leaf, x)]:
+            with f.when(leaf):
+                f.call(leaf, data, unit_spectrum, level.vectors, *tables, schedule.scale)
+        f.leave()
+
+    stride = level.vectors * schedule.vector_bytes
+
+    def run(view: Int, kernel: Int, data: Int, ahead: Int) -> None:
+        with f.when(view):
+            sizes = level.vectors, level.blocks
+            f.call(kernel, data, stride, data, stride, *sizes, *tables, ahead + level.ahead)
+
+    run(job.h_view, level.split, h, h + schedule.row_stride)
+    run(job.x_view, level.split, x, unit_spectrum)
+    with f.loop(level.children) as child:
+        f.recurse(
+            address,
+            level[1].address,
+            offset + child * stride,
+            spectrum,
+            block * level.carry + child,
+            unit * level.children + child,
+        )
+    run(job.y_view, level.merge, x, x + schedule.row_stride)
+    return f
+
+
+@compiled
+def outer_pass(target: Target, forward: bool) -> Function:
+    """Take one column from the user's array through the outer levels into `work`, or back.
+
+    Between the levels the column lies in a buffer that stays in cache, so that all of them
+    together cost one trip through memory.
+    """
+    f = Function(target, "outer_pass", 5)
+    call, view_address, frame, work, column = f.arguments
+    view, schedule = Record(f, View, view_address), Record(f, Schedule, job_of(f, call).schedule)
+    levels, size = Record(f, Level, schedule.levels), schedule.vector_bytes
+
+    row, first = column // schedule.segments, column % schedule.segments * schedule.segment
+    vectors = schedule.segment.at_most(schedule.row_vectors - first)
+    place, width = work + (row * schedule.row_vectors + first) * size, vectors * size
+    outside = _set_column(f, call, frame, row, first * schedule.lanes, vectors * schedule.lanes)
+    with f.when(outside & view.zero_outside):
+        if forward:
+            item = view.item_bytes
+            with f.loop(schedule.rows) as child:
+                row_start = place + child * schedule.row_stride
+                f.call(view.copy, view.fill, item, row_start, item, width // item)
+        f.leave()
+
+    buffer, direct = call + schedule.buffer, schedule.depth.equals(1)
+
+    def first_level() -> None:
+        stride = direct.select(schedule.row_stride, schedule.groups * width)
+        job = job_of(f, call)
+        with f.loop(schedule.groups) as group:
+            offsets = schedule.offsets + group * schedule.group_rows * (job.ndim - job.outer) * WORD
+            rows = offsets, schedule.group_rows, vectors * schedule.lanes
+            staging = call + records.STAGING, schedule.staging_stride
+            addresses = call + records.ROWS
+
+            def butterflies() -> None:
+                inside = direct.select(place, buffer + group * width)
+                kernel = levels.split if forward else levels.merge
+                f.call(kernel, addresses, inside, stride, vectors, levels.fine, view.ahead)
+
+            if forward:
+                opener = windows.open_rows(target, False)
+                f.call(opener, call, view_address, frame, *rows, addresses, *staging)
+                butterflies()
+            else:
+                windows.write_rows(f, call, (*rows, *staging), butterflies)
+
+    def later_levels() -> None:
+        with f.loop(schedule.depth, 1) as count:
+            index = count if forward else schedule.depth - count
+            level, last = levels[index], index.equals(schedule.depth - 1)
+            above = buffer, level.vectors * width
+            below = last.select(place, buffer), last.select(schedule.row_stride, above[1])
+            ends = (level.split, *above, *below) if forward else (level.merge, *below, *above)
+            f.call(*ends, level.vectors * vectors, level.blocks, level.fine, level.period, 0, 0)
+
+    for step in (first_level, later_levels) if forward else (later_levels, first_level):
+        step()
+    return f
+
+
+def _set_column(f: Function, call: Int, frame: Int, row: Int, first: Int, count: Int) -> Int:
+    """Store the position of a column, and return 1 if all of its rows lie outside the frame."""
+    job = job_of(f, call)
+    last = job.ndim - job.outer - 1
+    rest, outside = Variable(f, row), Variable(f, 0)
+    with f.loop(last + 1) as back:
+        index = last - back
+        axis = Record(f, ColumnAxis, Record(f, Schedule, job.schedule).column_axes)[index]
+        position = Variable(f, first)
+        with f.when(back):
+            position.set(rest.get() % axis.columns)
+            rest.set(rest.get() // axis.columns)
+        f.store(call + records.COLUMN + WORD * index, position.get())
+        window = frame_axes(f, frame)[index]
+        begin = window.corner + position.get()
+        end = begin + axis.reach + back.equals(0).select(count, 1)
+        outside.set(((begin >= window.high) | (end <= window.low)).select(1, outside.get()))
+    return outside.get()

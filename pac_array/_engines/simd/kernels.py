@@ -1,0 +1,186 @@
+"""The arithmetic of the engine: the butterflies, traced on vectors.
+
+Lanes run along the last axis of a tile, so every split above the leaf is the scalar butterfly
+applied to whole vectors, with broadcast twiddles. Sizes are run-time arguments: a new shape
+compiles nothing unless it brings a new radix.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from pac_array._engines.simd.builder import WORD, Int, Variable
+from pac_array._engines.simd.target import compiled
+from pac_array._engines.simd.vectors import Format, Kernel
+from pac_array._math.butterflies import merge, merge_real, split, split_real
+from pac_array._math.tracing import Complex, Real
+from pac_array._plan import Form
+
+LINE = 64
+
+Twiddling = Literal["none", "table", "factored"]
+Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
+
+
+def _block_twiddles(
+    k: Kernel, twiddling: Twiddling, radix: int, fine: Int, coarse: Int
+) -> list[Complex]:
+    offsets = [2 * k.real_bytes * j for j in range(radix - 1) if twiddling != "none"]
+    if twiddling == "factored":
+        return [k.broadcast(fine + j) * k.broadcast(coarse + j) for j in offsets]
+    return [k.broadcast(fine + j) for j in offsets]
+
+
+def _conjugates(twiddles: Sequence[Complex]) -> list[Complex]:
+    return [w.conjugate() for w in twiddles]
+
+
+def _cycle(index: Variable, period: Int) -> Int:
+    """Return the index and step it modulo `period`, without dividing."""
+    now = index.get()
+    index.set((now + 1).equals(period).select(0, now + 1))
+    return now
+
+
+@compiled
+def stage(
+    format: Format, radix: int, twiddling: Twiddling, forward: bool, prefetching: bool
+) -> Kernel:
+    """Split or merge consecutive blocks, each `radix` chunks of `count` vectors.
+
+    Block b takes row ``b % period`` of the fine twiddles. While it computes, a prefetching stage
+    asks for half as many bytes as it handles, from `ahead` on.
+    """
+    k = Kernel(format, "stage", 10)
+    source, source_stride, target, target_stride, count, blocks, *tables, ahead = k.arguments
+    fine, period, coarse = tables
+    row, wanted = Variable(k, 0), Variable(k, ahead)
+    with k.loop(blocks) as block:
+        table = fine + _cycle(row, period) * (2 * k.real_bytes * (radix - 1))
+        twiddles = _block_twiddles(k, twiddling, radix, table, coarse)
+        inputs = [source + (block * radix + j) * source_stride for j in range(radix)]
+        outputs = [target + (block * radix + j) * target_stride for j in range(radix)]
+        with k.loop(count * format.complex_bytes, step=format.complex_bytes) as column:
+            if prefetching:
+                first = wanted.advance(radix * k.vector_bytes)
+                for line in range(0, radix * k.vector_bytes, LINE):
+                    k.prefetch(first + line)
+            chunks = [k.read(address + column) for address in inputs]
+            results = split(chunks, twiddles) if forward else merge(chunks, _conjugates(twiddles))
+            for address, z in zip(outputs, results, strict=True):
+                k.write(address + column, z)
+    return k
+
+
+@compiled
+def outer_stage(
+    format: Format, radix: int, twiddling: Twiddling, forward: bool, form: Form
+) -> Kernel:
+    """Do the first split out of rows in the user's format, or the last merge into them.
+
+    `rows` holds an address for each chunk; packed data has two, the real part first. The same
+    places `ahead` bytes further on are prefetched.
+    """
+    k = Kernel(format, "outer_stage", 6)
+    rows, work, stride, count, table, ahead = k.arguments
+    twiddles = _block_twiddles(k, twiddling, radix, table, table)
+    parts = 2 if form == "packed" else 1
+    row_bytes = format.complex_bytes if form == "complex" else k.vector_bytes
+    starts = [k.load(rows + WORD * j) for j in range(parts * radix)]
+    children = [work + j * stride for j in range(radix // 2 + 1 if form == "hermitian" else radix)]
+    with k.loop(count) as column:
+        outside = [start + column * row_bytes for start in starts]
+        inside = [child + column * format.complex_bytes for child in children]
+        for address in outside:
+            for line in range(0, row_bytes, LINE):
+                k.prefetch(address + ahead + line)
+        places = [outside[j : j + parts] for j in range(0, len(outside), parts)]
+        if forward:
+            chunks = [_read_outside(k, form, place) for place in places]
+            residues = split_real(chunks) if form == "hermitian" else split(chunks, twiddles)
+            for address, z in zip(inside, residues, strict=True):
+                k.write(address, z)
+        else:
+            residues = [k.read(address) for address in inside]
+            if form == "hermitian":
+                chunks = merge_real(residues, radix)
+            else:
+                chunks = merge(residues, _conjugates(twiddles))
+            for place, z in zip(places, chunks, strict=True):
+                _write_outside(k, form, place, z)
+    return k
+
+
+def _read_outside(k: Kernel, form: Form, place: Sequence[Int]) -> Complex:
+    if form == "complex":
+        return k.read(place[0], interleaved=True)
+    return Complex.of(k, *map(k.read_real, place))
+
+
+def _write_outside(k: Kernel, form: Form, place: Sequence[Int], z: Complex) -> None:
+    if form == "complex":
+        k.write(place[0], z, interleaved=True)
+    else:
+        for address, part in zip(place, (z.real, z.imag), strict=False):
+            k.write_real(address, part.value())
+
+
+@compiled
+def leaf(format: Format, radix: int, twiddling: Twiddling, kind: Leaf) -> Kernel:
+    """Finish `count` vectors: the split across their lanes, the product, and the merge.
+
+    It transposes `radix` vectors, so that each lane holds one block and has its own twiddles.
+    When the lanes are a batch, the radix is 1 and only the product is left. "prepare" stores the
+    scaled spectrum as the product will read it. "export" and "import" move it to and from an
+    interleaved array in digit-reversed order.
+    """
+    k = Kernel(format, "leaf", 7)
+    data, spectrum, count, fine, period, coarse, scale_address = k.arguments
+    size, row = format.complex_bytes, Variable(k, 0)
+    scale = Real(k, k.broadcast_real(scale_address))
+    with k.loop(count * size, step=radix * size) as group:
+        # A short last group repeats its last vector. Stores go backwards, so the true one stays.
+        offsets = [group, *((group + j * size).at_most((count - 1) * size) for j in range(1, radix))]
+        stored = [spectrum + group + j * size for j in range(radix)]
+        table = fine + _cycle(row, period) * (size * (radix - 1))
+        twiddles = [k.read(table + j * size) for j in range(radix - 1) if twiddling != "none"]
+        if twiddling == "factored":
+            shared = _block_twiddles(k, "table", radix, coarse, coarse)
+            twiddles = [a * b for a, b in zip(twiddles, shared, strict=True)]
+
+        if kind == "import":
+            z = k.transpose([k.read(spectrum + at, interleaved=True) * scale for at in offsets])
+        else:
+            z = split(k.transpose([k.read(data + at) for at in offsets]), twiddles)
+
+        if kind == "prepare":
+            for address, value in zip(stored, z, strict=True):
+                k.write(address, value * scale)
+            z = []
+        elif kind != "export":
+            if kind != "import":
+                h = [k.read(address) for address in stored]
+                h = _conjugates(h) if kind == "correlate" else h
+                z = [a * b for a, b in zip(z, h, strict=True)]
+            z = merge(z, _conjugates(twiddles))
+
+        if z:
+            target = spectrum if kind == "export" else data
+            for at, value in reversed(list(zip(offsets, k.transpose(z), strict=True))):
+                k.write(target + at, value, interleaved=kind == "export")
+    return k
+
+
+@compiled
+def probe(format: Format) -> Kernel:
+    """Return 1 if the first `count` vectors of any of `blocks` blocks hold an inf or a NaN.
+
+    Every value of a merged block depends on all that went into it, so this sees one anywhere.
+    """
+    k = Kernel(format, "probe", 4)
+    data, stride, blocks, count = k.arguments
+    found = Variable(k, 0)
+    with k.loop(blocks) as block, k.loop(2 * count) as column:
+        vector = k.read_real(data + block * stride + column * k.vector_bytes)
+        found.set(found.get() | k.any_nan(k.subtract(vector, vector)))
+    k.leave(found.get())
+    return k

@@ -1,0 +1,210 @@
+"""The tables that Python writes and generated code reads. Every field is a 64-bit integer."""
+
+import array
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple, get_args
+
+from pac_array._problem import Boundary
+
+BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
+
+
+class Table:
+    """Rows of integers at a fixed address."""
+
+    def __init__(self, rows: Iterable[Iterable[int]]) -> None:
+        self._words = array.array("q", itertools.chain.from_iterable(rows))
+        self.address, count = self._words.buffer_info()
+        self.nbytes = 8 * count
+
+
+class Call(NamedTuple):
+    """One call into generated code. It lies at the start of the calling thread's scratch."""
+
+    job: int
+    x: int
+    h: int
+    y: int
+    spectrum: int
+    x_work: int
+    h_work: int
+    check: int
+    """Whether to return 1, as early as possible, on meeting an inf or a NaN."""
+    first_tile: int
+    stop_tile: int
+    # The part of each tile to do. Threads share a large tile by going through these in turn.
+    first_entry: int
+    stop_entry: int
+    first_child: int
+    stop_child: int
+    first_exit: int
+    stop_exit: int
+
+
+class Job(NamedTuple):
+    """A plan bound to the strides and dtypes of its arrays. An absent view is 0."""
+
+    x_view: int
+    h_view: int
+    y_view: int
+    axes: int
+    """A `JobAxis` for each axis."""
+    ndim: int
+    outer: int
+    """How many leading axes are batches that a tile is one element thick in."""
+    schedule: int
+    """A `Schedule`, or for a direct sum a `Stencil`."""
+    x_leaf: int = 0
+    h_leaf: int = 0
+    unit_bytes: int = 0
+    """The distance between the spectra of two units; 0 when each is used as soon as it is made."""
+
+
+class JobAxis(NamedTuple):
+    """The tiles along one axis."""
+
+    tiles: int
+    spectrum_stride: int
+
+
+class View(NamedTuple):
+    """A user's array, as tiles see it."""
+
+    axes: int
+    """A `ViewAxis` for each axis."""
+    convert: int
+    dense: int
+    """Whether kernels can use its rows where they lie."""
+    item_bytes: int
+    """The size of an element once it is converted."""
+    boundary: int
+    fill: int
+    """A row of the value outside the array."""
+    copy: int
+    """The converter that copies from that row."""
+    zero_outside: int
+    """Whether a piece of a tile that lies outside the array needs no arithmetic."""
+    ahead: int
+    """The bytes from the rows of one call of the outer stage to those of the next: a hint."""
+
+
+class ViewAxis(NamedTuple):
+    """Position i of tile t is element ``origin + t * step + i``."""
+
+    extent: int
+    stride: int
+    origin: int
+    step: int
+
+
+class FrameAxis(NamedTuple):
+    """A `ViewAxis` aimed at one tile: elements from `low` up to `high` may be touched."""
+
+    corner: int
+    low: int
+    high: int
+    stride: int
+
+
+class Pending(NamedTuple):
+    """A piece of a staged row that has yet to be copied to the result."""
+
+    source: int
+    target: int
+    elements: int
+
+
+class Schedule(NamedTuple):
+    """How one tile is split.
+
+    The outer pass takes the tile a column at a time through its first `depth` levels. That leaves
+    `rows` independent blocks, which `children` calls then finish depth first.
+    """
+
+    levels: int
+    depth: int
+    column_axes: int
+    """A `ColumnAxis` for each axis that is not outer."""
+    offsets: int
+    """For each row of a column, its position along those axes, in the order they are read."""
+    groups: int
+    """The number of first butterflies in a column."""
+    group_rows: int
+    segment: int
+    """The width of a column, in vectors."""
+    segments: int
+    row_vectors: int
+    lanes: int
+    vector_bytes: int
+    rows: int
+    row_stride: int
+    children: int
+    child_period: int
+    probe: int
+    probe_vectors: int
+    scale: int
+    staging_stride: int
+    buffer: int
+    """Where in the scratch a column lies between two levels."""
+
+
+class ColumnAxis(NamedTuple):
+    """One axis of the outer pass."""
+
+    columns: int
+    reach: int
+    """The largest offset of a row."""
+
+
+class Level(NamedTuple):
+    """One stage. A call for block b takes its twiddles at ``b * step`` in each table."""
+
+    split: int
+    merge: int
+    vectors: int
+    """The length of a chunk; in the outer pass, in columns; for the leaf, of the whole unit."""
+    blocks: int = 1
+    children: int = 0
+    """How many calls finish the blocks of this level; 0 for the leaf."""
+    carry: int = 0
+    """Child k of block b is block ``b * carry + k`` of the next level."""
+    fine: int = 0
+    fine_step: int = 0
+    period: int = 1
+    coarse: int = 0
+    coarse_step: int = 0
+    ahead: int = 0
+    """What to prefetch: an offset into the spectrum of the unit, and into the next child."""
+
+
+class Stencil(NamedTuple):
+    """How one tile is summed directly."""
+
+    kernel: int
+    offsets: int
+    """The position of each input row."""
+    rows: int
+    width: int
+    results: int
+    """For each output row, the byte offset of its first input row among the row addresses."""
+    result_offsets: int
+    result_rows: int
+    result_width: int
+    tap_rows: int
+    """For each row of the filter, how much further its input row lies among the row addresses."""
+    tap_row_count: int
+    tap_count: int
+    staging_stride: int
+    addresses: int
+    """Where in the scratch the row addresses lie."""
+
+
+# The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
+TILE, COLUMN = 256, 768
+X_FRAME, H_FRAME, Y_FRAME = 1280, 3392, 5504
+MAX_ROWS = 64
+ROWS, PENDING = 7616, 8128
+UNIT_BYTES = 32 << 10  # The smallest first-level cache in use. Blocks this small go breadth first.
+UNIT_SPECTRUM = 10 << 10
+STAGING = UNIT_SPECTRUM + UNIT_BYTES + (2 << 10)

@@ -1,0 +1,254 @@
+"""From the radices of a tile to the tables that the driver walks.
+
+The stages of all axes form one list, cut in three by the size of their blocks. The *outer pass*
+takes the first stages a column at a time, until blocks fit the second-level cache. The middle
+stages go depth first. A block that fits the first-level cache is a *unit*: it goes breadth first,
+down to the leaf.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pac_array._engines.simd import driver, kernels, records
+from pac_array._engines.simd.kernels import LINE, Twiddling
+from pac_array._engines.simd.memory import aligned_copy
+from pac_array._engines.simd.records import UNIT_BYTES, ColumnAxis, Level, Schedule, Table
+from pac_array._engines.simd.target import Target
+from pac_array._engines.simd.vectors import Format
+from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.twiddles import stage_twiddles
+from pac_array._plan import Form, Tiling
+
+import os
+def _t(n, d): return int(os.environ.get(n, d))
+CHILD_BYTES = _t("CHILD", 512) << 10
+COLUMN_BYTES = _t("COLUMN", 256) << 10
+SEGMENT_BYTES = _t("SEGMENT", 4096)
+MAX_COLUMN_ROWS = _t("MAXROWS", 512)
+PREFETCH_BYTES = _t("PREFETCH", 512) << 10
+TABLE_BYTES = _t("TABLE", 32) << 10
+PAD = _t("PAD", 320)
+
+
+class Stage(NamedTuple):
+    """One split above the leaf."""
+
+    axis: int
+    above: tuple[int, ...]
+    """The earlier radices on its axis."""
+    radix: int
+    kept: int
+    """The number of children; fewer than the radix when conjugates are dropped."""
+    vectors: int
+    """The length of a child."""
+
+
+class TransformTile:
+    """The `Schedule` of one shape of tile, with its twiddles. Plans with that tile share it."""
+
+    def __init__(
+        self, target: Target, dtype: str, form: Form, lanes: int, tilings: tuple[Tiling, ...]
+    ) -> None:
+        self.form, self.tilings = form, tilings
+        self.complex = np.result_type(dtype, np.complex64)
+        self.format = Format(target, self.complex.itemsize // 2, lanes)
+        self.leaf_radix = 1 if tilings[-1].batch else lanes
+        self._tables: list[Any] = []
+        self._stages = stages = self._list_stages()
+        size = self.format.complex_bytes
+
+        depth = 1
+        while (
+            depth < len(stages)
+            and stages[depth - 1].vectors * size > CHILD_BYTES
+            and math.prod(stage.kept for stage in stages[: depth + 1]) <= MAX_COLUMN_ROWS
+        ):
+            depth += 1
+        rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].vectors
+        self.dense_bytes = rows * child * size
+        self.children = 1 if self.dense_bytes <= UNIT_BYTES else rows
+        self.row_stride = child * size + (PAD if self.children > 1 else 0)
+        self.work_bytes = round_up(rows * self.row_stride, LINE)
+
+        levels = [self._outer_level(index, depth) for index in range(depth)]
+        levels += self._inner_levels(depth, rows // self.children)
+        self.table = Table([self._schedule(levels, depth, rows)])
+        self.driver = driver.transform_tiles(target)
+        self.nbytes = sum(table.nbytes for table in self._tables)
+
+    def leaf(self, kind: kernels.Leaf) -> int:
+        """Return the address of a leaf kernel for this tile."""
+        return kernels.leaf(self.format, self.leaf_radix, self._leaf_twiddling, kind)
+
+    def _keep(self, table: Table | NDArray[Any] | None) -> int:
+        """Hold on to a table and return its address."""
+        if table is None:
+            return 0
+        self._tables.append(table)
+        return table.address if isinstance(table, Table) else table.ctypes.data
+
+    def _keep_twiddles(self, table: NDArray[Any] | None) -> int:
+        return self._keep(None if table is None else table.astype(self.complex))
+
+    def _radices(self, axis: int) -> tuple[int, ...]:
+        """Return the radices of an axis, without the leaf's."""
+        radices = self.tilings[axis].radices
+        return radices[:-1] if axis == len(self.tilings) - 1 and self.leaf_radix > 1 else radices
+
+    def _list_stages(self) -> list[Stage]:
+        vectors = math.prod(tiling.points for tiling in self.tilings) // self.format.lanes
+        stages: list[Stage] = []
+        for axis in range(len(self.tilings)):
+            radices = self._radices(axis)
+            for index, radix in enumerate(radices):
+                vectors //= radix
+                kept = radix // 2 + 1 if self.form == "hermitian" and not stages else radix
+                stages.append(Stage(axis, radices[:index], radix, kept, vectors))
+        return stages or [Stage(0, (), 1, 1, vectors)]  # Something has to read the input.
+
+    def _twiddling(self, stage: Stage) -> Twiddling:
+        trivial = stage.radix == 1 or not (stage.above or self.tilings[stage.axis].packed)
+        return "none" if trivial else "table"
+
+    def _outer_level(self, index: int, depth: int) -> Level:
+        stage, twiddling = self._stages[index], self._twiddling(self._stages[index])
+        split, merge = (
+            kernels.stage(self.format, stage.radix, twiddling, forward, False)
+            if index
+            else kernels.outer_stage(self.format, stage.radix, twiddling, forward, self.form)
+            for forward in (True, False)
+        )
+        _, fine = stage_twiddles(stage.above, stage.radix, packed=self.tilings[stage.axis].packed)
+        columns = stage.vectors // self._stages[depth - 1].vectors
+        blocks = math.prod(stage.kept for stage in self._stages[:index])
+        return Level(split, merge, columns, blocks, fine=self._keep_twiddles(fine), period=len(fine))
+
+    def _inner_levels(self, depth: int, blocks: int) -> list[Level]:
+        """Return the levels below the outer pass, which hands over `blocks` blocks at a time."""
+        stages, size = self._stages, self.format.complex_bytes
+        unit = depth
+        while unit < len(stages) and stages[unit - 1].vectors * size > UNIT_BYTES:
+            unit += 1
+        unit_vectors = blocks * stages[unit - 1].vectors
+        self.units = self.dense_bytes // (unit_vectors * size)
+        self.unit_spectrum_bytes = round_up(unit_vectors, self.leaf_radix) * size
+        self.spectrum_bytes = self.units * self.unit_spectrum_bytes
+
+        def known(axis: int, index: int) -> int:
+            """Count the stages of an axis whose digits the driver's `block` holds at a level."""
+            stop = min(index, unit) if self.children > 1 else 0
+            return sum(stage.axis == axis for stage in stages[:stop])
+
+        levels = []
+        for index, stage in list(enumerate(stages))[depth:]:
+            prefetching = self.dense_bytes > PREFETCH_BYTES and unit <= index < unit + 2
+            level = self._inner_level(stage, known(stage.axis, index), prefetching)
+            if index < unit:
+                levels.append(level._replace(children=stage.radix, carry=stage.radix * bool(stage.above)))
+            else:
+                ahead = (index - unit) * unit_vectors * size // 2
+                levels.append(level._replace(blocks=blocks, children=1, carry=1, ahead=ahead))
+                blocks *= stage.radix
+        return [*levels, self._leaf_level(unit_vectors, known(len(self.tilings) - 1, unit))]
+
+    def _inner_level(self, stage: Stage, known: int, prefetching: bool) -> Level:
+        row = (stage.radix - 1) * self.complex.itemsize
+        period = math.prod(stage.above[known:])
+        factored = period > 1 and math.prod(stage.above) * row > TABLE_BYTES
+        coarse, fine = stage_twiddles(
+            stage.above,
+            stage.radix,
+            packed=self.tilings[stage.axis].packed,
+            coarse_stages=known * factored,
+        )
+        twiddling = self._twiddling(stage) if coarse is None else "factored"
+        return Level(
+            *(kernels.stage(self.format, stage.radix, twiddling, way, prefetching) for way in (True, False)),
+            stage.vectors,
+            fine=self._keep_twiddles(fine),
+            fine_step=period * row if known and coarse is None else 0,
+            period=period,
+            coarse=self._keep_twiddles(coarse),
+            coarse_step=0 if coarse is None else row,
+        )
+
+    def _leaf_level(self, vectors: int, known: int) -> Level:
+        radix, above = self.leaf_radix, self._radices(len(self.tilings) - 1)
+        self._leaf_twiddling: Twiddling = "none" if radix == 1 else "factored" if known else "table"
+        if radix == 1:
+            return Level(0, 0, vectors)
+        coarse, fine = stage_twiddles(above, radix, packed=self.tilings[-1].packed, coarse_stages=known)
+        # Each lane takes one block, and the blocks repeat with every row of the tile.
+        period = min(math.lcm(len(fine), radix) // radix, ceil_div(vectors, radix))
+        lanes = fine[np.arange(period * radix) % len(fine)].reshape(period, radix, radix - 1)
+        planar = np.stack([lanes.real, lanes.imag], axis=1).transpose(0, 3, 1, 2)
+        return Level(
+            *(0, 0, vectors),
+            fine=self._keep(aligned_copy(planar, f"f{self.format.real_bytes}")),
+            period=period,
+            coarse=self._keep_twiddles(coarse),
+            coarse_step=(radix - 1) * self.complex.itemsize if known else 0,
+        )
+
+    def _schedule(self, levels: list[Level], depth: int, rows: int) -> Schedule:
+        outer, lanes, size = self._stages[:depth], self.format.lanes, self.format.complex_bytes
+        offsets, columns = self._column(outer)
+        row_vectors = columns[-1] // lanes
+        widest = max(1, min(SEGMENT_BYTES, COLUMN_BYTES // rows) // size)
+        segments = ceil_div(row_vectors, widest)
+        segment = ceil_div(row_vectors, segments)
+        self.columns = math.prod(columns[:-1]) * ceil_div(row_vectors, segment)
+
+        self.next_rows = [0] * len(columns)
+        """Where the rows of the next call of the outer stage lie, relative to those of this one."""
+        if len(offsets) > 1:
+            self.next_rows = offsets[1, 0].tolist()
+        elif segment < row_vectors or len(columns) == 1:
+            self.next_rows[-1] = segment * lanes
+        else:
+            self.next_rows[-2] = 1
+
+        self.row_bytes = segment * size
+        staging_stride = round_up(self.row_bytes // (1 if self.form == "complex" else 2), LINE) + LINE
+        buffer = records.STAGING + (offsets.shape[1] + 1) * staging_stride
+        self.scratch_bytes = round_up(buffer + (depth > 1) * rows * self.row_bytes, LINE)
+        reach = offsets.max(axis=(0, 1)).tolist()
+        size_of_transform = math.prod(math.prod(tiling.radices) for tiling in self.tilings)
+        return Schedule(
+            levels=self._keep(Table(levels)),
+            depth=depth,
+            column_axes=self._keep(Table(map(ColumnAxis, columns, reach))),
+            offsets=self._keep(offsets),
+            groups=offsets.shape[0],
+            group_rows=offsets.shape[1],
+            segment=segment,
+            segments=ceil_div(row_vectors, segment),
+            row_vectors=row_vectors,
+            lanes=lanes,
+            vector_bytes=size,
+            rows=rows,
+            row_stride=self.row_stride,
+            children=self.children,
+            child_period=math.prod(outer[-1].above) * outer[-1].radix,
+            probe=kernels.probe(self.format),
+            probe_vectors=self.tilings[-1].points // lanes if self.tilings[-1].batch else 1,
+            scale=self._keep_twiddles(np.array([1 / size_of_transform])),
+            staging_stride=staging_stride,
+            buffer=buffer,
+        )
+
+    def _column(self, outer: list[Stage]) -> tuple[NDArray[np.int64], list[int]]:
+        """Return the position of each row in each group of a column, and the grid of columns."""
+        columns, unit = [tiling.points for tiling in self.tilings], np.eye(len(self.tilings), dtype=np.int64)
+        digits = []
+        for stage in outer:
+            columns[stage.axis] //= stage.radix
+            digits.append(np.arange(stage.radix)[:, None] * columns[stage.axis] * unit[stage.axis])
+        halves = [unit[axis] * t.points * [[0], [1]] for axis, t in enumerate(self.tilings) if t.packed]
+        offsets = np.zeros_like(unit[:1])
+        for digit in [*digits[1:], digits[0], *halves]:
+            offsets = (offsets[:, None] + digit).reshape(-1, len(unit))
+        return offsets.reshape(-1, outer[0].radix << len(halves), len(unit)), columns

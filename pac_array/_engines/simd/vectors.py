@@ -1,0 +1,121 @@
+"""Vectors of reals and of complex numbers, for the tracer to print as LLVM IR.
+
+Work arrays are *planar*: a complex vector is `lanes` real parts followed by `lanes` imaginary
+parts, so arithmetic needs no shuffles. Users' complex arrays are *interleaved*.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+
+from pac_array._engines.simd.builder import INT, INT32, Function, Int
+from pac_array._engines.simd.target import Target
+from pac_array._math.tracing import Complex
+
+_CONTRACT = ("contract",)  # The only liberty taken with IEEE arithmetic: fusing a * b + c.
+
+
+class Format(NamedTuple):
+    """The vectors of one build: `lanes` reals of `real_bytes` each."""
+
+    target: Target
+    real_bytes: int
+    lanes: int
+
+    @property
+    def complex_bytes(self) -> int:
+        """The size of a complex vector."""
+        return 2 * self.lanes * self.real_bytes
+
+
+class Kernel(Function):
+    """A function that computes on vectors of one format; a `Printer` for the tracer."""
+
+    def __init__(self, format: Format, name: str, arity: int) -> None:
+        super().__init__(format.target, name, arity)
+        self.lanes, self.real_bytes = format.lanes, format.real_bytes
+        self.vector_bytes = format.lanes * format.real_bytes
+        self.scalar = ir.DoubleType() if format.real_bytes == 8 else ir.FloatType()
+        self.vector = ir.VectorType(self.scalar, format.lanes)
+
+    def _operand(self, a: Any) -> Any:
+        return self.vector([a] * self.lanes) if isinstance(a, float) else a
+
+    def add(self, a: Any, b: Any) -> Any:
+        return self.builder.fadd(a, b, flags=_CONTRACT)
+
+    def subtract(self, a: Any, b: Any) -> Any:
+        return self.builder.fsub(a, b, flags=_CONTRACT)
+
+    def multiply(self, a: Any, b: Any) -> Any:
+        return self.builder.fmul(a, self._operand(b), flags=_CONTRACT)
+
+    def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
+        name = f"llvm.fmuladd.v{self.lanes}f{8 * self.real_bytes}"
+        return self.intrinsic(name, self.vector, a, self._operand(b), self._operand(c))
+
+    def negate(self, a: Any) -> Any:
+        return self.builder.fneg(a, flags=_CONTRACT)
+
+    def shuffle(self, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+        """Pick lanes from `a` followed by `b`."""
+        picks = list(lanes)
+        return self.builder.shuffle_vector(a, b, ir.VectorType(INT32, len(picks))(picks))
+
+    def read_real(self, address: Int) -> Any:
+        """Load a real vector from any address."""
+        return self.builder.load(self.pointer(address), typ=self.vector, align=1)
+
+    def write_real(self, address: Int, vector: Any) -> None:
+        """Store a real vector at any address."""
+        self.builder.store(self._operand(vector), self.pointer(address), align=1)
+
+    def broadcast_real(self, address: Int) -> Any:
+        """Load one real into every lane."""
+        scalar = self.builder.load(self.pointer(address), typ=self.scalar, align=1)
+        vector = self.builder.insert_element(self.vector(None), scalar, INT(0))
+        return self.shuffle(vector, vector, [0] * self.lanes)
+
+    def broadcast(self, address: Int) -> Complex:
+        """Load one complex number into every lane."""
+        parts = (self.broadcast_real(address + k * self.real_bytes) for k in (0, 1))
+        return Complex.of(self, *parts)
+
+    def read(self, address: Int, *, interleaved: bool = False) -> Complex:
+        """Load a complex vector."""
+        a, b = self.read_real(address), self.read_real(address + self.vector_bytes)
+        if interleaved:
+            a, b = (self.shuffle(a, b, range(k, 2 * self.lanes, 2)) for k in (0, 1))
+        return Complex.of(self, a, b)
+
+    def write(self, address: Int, z: Complex, *, interleaved: bool = False) -> None:
+        """Store a complex vector."""
+        a, b = self._parts(z)
+        if interleaved:
+            picks = [k // 2 + self.lanes * (k % 2) for k in range(2 * self.lanes)]
+            a, b = self.shuffle(a, b, picks[: self.lanes]), self.shuffle(a, b, picks[self.lanes :])
+        self.write_real(address, a)
+        self.write_real(address + self.vector_bytes, b)
+
+    def _parts(self, z: Complex) -> tuple[Any, Any]:
+        return self._operand(z.real.value()), self._operand(z.imag.value())
+
+    def transpose(self, rows: Sequence[Complex]) -> list[Complex]:
+        """Transpose `lanes` complex vectors in registers. A single vector stays as it is."""
+        lanes, count = range(self.lanes), len(rows)
+        parts = [list(part) for part in zip(*map(self._parts, rows), strict=True)]
+        for part in parts:
+            for step in (1 << bit for bit in range(count.bit_length() - 1)):
+                low = [count + k - step if k & step else k for k in lanes]
+                high = [count + k if k & step else k + step for k in lanes]
+                for k in (k for k in lanes if not k & step):
+                    a, b = part[k], part[k + step]
+                    part[k], part[k + step] = self.shuffle(a, b, low), self.shuffle(a, b, high)
+        return [Complex.of(self, *pair) for pair in zip(*parts, strict=True)]
+
+    def any_nan(self, vector: Any) -> Int:
+        """Return 1 if a lane is NaN, else 0."""
+        lanes = self.builder.fcmp_unordered("uno", vector, vector)
+        found = self.intrinsic(f"llvm.vector.reduce.or.v{self.lanes}i1", ir.IntType(1), lanes)
+        return Int(self.builder, self.builder.zext(found, INT))

@@ -1,0 +1,1 @@
+"""The mathematics that every engine shares. Nothing here imports a backend or a compiler."""

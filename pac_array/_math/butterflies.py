@@ -1,0 +1,98 @@
+"""Every butterfly of the package, as plain arithmetic.
+
+A block of m values is a polynomial modulo z^m - c. A radix-r *split* cuts it into r contiguous
+chunks and returns its residues modulo the r factors of z^m - c; a *merge* is the way back. The
+functions run on anything with ``+ - *``: whole arrays, traced vectors or traced CUDA scalars.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self, TypeVar
+
+from pac_array._math.numbers import prime_factors
+from pac_array._math.twiddles import root
+
+
+class Value(Protocol):
+    """What a butterfly needs of its operands."""
+
+    def __add__(self, other: Any, /) -> Self: ...
+    def __sub__(self, other: Any, /) -> Self: ...
+    def __mul__(self, other: Any, /) -> Self: ...
+
+
+T = TypeVar("T", bound=Value)
+
+Root = Callable[[int, int], Any]
+"""``root(k, n)`` is exp(-2 pi i k / n), in the precision that the butterfly should have."""
+
+
+def split(chunks: Sequence[T], twiddles: Sequence[Any] = (), root: Root = root) -> list[T]:
+    """Reduce a polynomial modulo z^m - c to its residues modulo the r factors of z^m - c."""
+    return dft(_twiddled(chunks, twiddles), +1, root)
+
+
+def merge(residues: Sequence[T], conjugate_twiddles: Sequence[Any] = ()) -> list[T]:
+    """Undo `split`, up to a factor r."""
+    return _twiddled(dft(residues, -1, root), conjugate_twiddles)
+
+
+def split_real(chunks: Sequence[T]) -> list[T]:
+    """Split a real polynomial modulo z^m - 1. Residue r - k is residue k conjugated: drop it."""
+    return split(chunks)[: len(chunks) // 2 + 1]
+
+
+def merge_real(residues: Sequence[T], radix: int) -> list[T]:
+    """Undo `split_real`, up to a factor r, in the real parts of the result."""
+    weighted = [x * weight for x, weight in zip(residues, real_weights(radix), strict=True)]
+    return merge(weighted + [residues[0] * 0.0] * (radix - len(residues)))
+
+
+def real_weights(radix: int) -> list[float]:
+    """Return how many residues each one that `split_real` keeps stands for."""
+    return [1.0 if 2 * k % radix == 0 else 2.0 for k in range(radix // 2 + 1)]
+
+
+def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
+    """Transform with the kernel ``root(sign * j * k, n)``, for any n, by Cooley and Tukey."""
+    n = len(values)
+    if n == 1:
+        return list(values)
+    if n == 2:
+        return [values[0] + values[1], values[0] - values[1]]
+    radix = 4 if n % 4 == 0 and n > 4 else prime_factors(n)[0]
+    if radix == n:
+        return _odd_dft(values, sign, root)
+    rows = [dft(values[j::radix], sign, root) for j in range(radix)]
+    columns = [
+        dft([y[k] * root(sign * j * k, n) if j * k else y[k] for j, y in enumerate(rows)], sign, root)
+        for k in range(n // radix)
+    ]
+    return [column[j] for j in range(radix) for column in columns]
+
+
+def _odd_dft(values: Sequence[T], sign: int, root: Root) -> list[T]:
+    """Pair input j with n - j: their sum meets only cosines, their difference only sines."""
+    n = len(values)
+    half = range(1, n // 2 + 1)
+    sums = [values[j] + values[n - j] for j in half]
+    differences = [values[j] - values[n - j] for j in half]
+    low, high = [], []
+    for k in half:
+        roots = [root(sign * j * k, n) for j in half]
+        even = _total([values[0], *(x * w.real for x, w in zip(sums, roots, strict=True))])
+        odd = _total([x * w.imag for x, w in zip(differences, roots, strict=True)]) * 1j
+        low.append(even + odd)
+        high.append(even - odd)
+    return [_total([values[0], *sums]), *low, *reversed(high)]
+
+
+def _twiddled(chunks: Sequence[T], twiddles: Sequence[Any]) -> list[T]:
+    if not twiddles:
+        return list(chunks)
+    return [chunks[0], *(x * w for x, w in zip(chunks[1:], twiddles, strict=True))]
+
+
+def _total(terms: Sequence[T]) -> T:
+    return functools.reduce(operator.add, terms)

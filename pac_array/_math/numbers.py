@@ -1,0 +1,25 @@
+"""A little number theory."""
+
+import functools
+
+
+def ceil_div(a: int, b: int) -> int:
+    """Return a / b, rounded up."""
+    return -(-a // b)
+
+
+def round_up(a: int, multiple: int) -> int:
+    """Return the least multiple of `multiple` that is at least `a`."""
+    return ceil_div(a, multiple) * multiple
+
+
+@functools.lru_cache(maxsize=1024)
+def prime_factors(n: int) -> tuple[int, ...]:
+    """Return the prime factors of `n`, smallest first, with repeats."""
+    factors, prime = [], 2
+    while prime * prime <= n:
+        while n % prime == 0:
+            factors.append(prime)
+            n //= prime
+        prime += 1 + prime % 2
+    return (*factors, n) if n > 1 else tuple(factors)

@@ -1,0 +1,96 @@
+"""Numbers whose arithmetic writes code. Running a butterfly on them gives its kernel.
+
+A traced real is a register times a constant that has not been applied yet. Signs, zeros and
+multiplications by i therefore cost nothing, and other constants end up inside fused multiply-adds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+
+class Printer(Protocol):
+    """Writes one instruction and returns its register. An operand may be a Python float."""
+
+    def add(self, a: Any, b: Any) -> Any: ...
+    def subtract(self, a: Any, b: Any) -> Any: ...
+    def multiply(self, a: Any, b: Any) -> Any: ...
+    def multiply_add(self, a: Any, b: Any, c: Any) -> Any: ...
+    def negate(self, a: Any) -> Any: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Real:
+    """The number ``scale * register``."""
+
+    printer: Printer
+    register: Any
+    scale: float = 1.0
+
+    def value(self) -> Any:
+        """Apply the pending constant and return the register that holds the result."""
+        if self.scale == 1:
+            return self.register
+        if self.scale == -1:
+            return self.printer.negate(self.register)
+        if self.scale == 0:
+            return 0.0
+        return self.printer.multiply(self.register, self.scale)
+
+    def __neg__(self) -> Real:
+        return self * -1.0
+
+    def __sub__(self, other: Real) -> Real:
+        return self + -other
+
+    def __mul__(self, other: Real | float) -> Real:
+        if not isinstance(other, Real):
+            return Real(self.printer, self.register, self.scale * other)
+        product = self.printer.multiply(self.register, other.register)
+        return Real(self.printer, product, self.scale * other.scale)
+
+    def __add__(self, other: Real) -> Real:
+        printer, a, b = self.printer, self, other
+        if a.scale == 0 or b.scale == 0:
+            return a if b.scale == 0 else b
+        if a.scale == b.scale:
+            return Real(printer, printer.add(a.register, b.register), a.scale)
+        if a.scale == -b.scale:
+            a, b = (a, b) if a.scale > 0 else (b, a)
+            return Real(printer, printer.subtract(a.register, b.register), a.scale)
+        if abs(b.scale) == 1:
+            a, b = b, a
+        return Real(printer, printer.multiply_add(b.register, b.scale, a.value()))
+
+
+@dataclass(frozen=True, slots=True)
+class Complex:
+    """A pair of traced reals."""
+
+    real: Real
+    imag: Real
+
+    @classmethod
+    def of(cls, printer: Printer, real: Any, imag: Any = None) -> Complex:
+        """Wrap one or two registers; without the second, the number is known to be real."""
+        part = Real(printer, real)
+        return cls(part, part * 0.0 if imag is None else Real(printer, imag))
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Complex | Real | complex) -> Complex:
+        if isinstance(other, Real):
+            return Complex(self.real * other, self.imag * other)
+        return Complex(
+            self.real * other.real - self.imag * other.imag,
+            self.real * other.imag + self.imag * other.real,
+        )
+
+    def conjugate(self) -> Complex:
+        """Return the complex conjugate."""
+        return Complex(self.real, -self.imag)

@@ -1,0 +1,66 @@
+"""Roots of unity, with every angle reduced in integers.
+
+Block b of a stage is a polynomial modulo z^m - exp(-2 pi i t_b). Its radix-r split multiplies
+chunk j by exp(-2 pi i t_b j / r), and child k has the angle (t_b + k) / r. An axis starts from
+t = 0, or from t = 3/4 when it holds packed real data, so angles are counted in quarter turns.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from pac_array._math.ordering import digit_reversal
+
+_QUARTER_TURNS = np.array([1, -1j, -1, 1j])
+_HALF_PI = np.arccos(np.longdouble(0))
+
+
+def roots(k: ArrayLike, n: int, real: DTypeLike = np.float64) -> NDArray[Any]:
+    """Return exp(-2 pi i k / n). Sine and cosine only see angles up to pi / 4."""
+    quarters, rest = np.divmod(np.asarray(k, np.int64) % n * 8 + n, 2 * n)
+    angle = (n - rest).astype(real) / (2 * n) * _HALF_PI.astype(real)
+    return np.asarray((np.cos(angle) + 1j * np.sin(angle)) * _QUARTER_TURNS[quarters % 4])
+
+
+@functools.lru_cache(maxsize=4096)
+def root(k: int, n: int) -> complex:
+    """Return exp(-2 pi i k / n) as a Python number, so that it promotes no array."""
+    return complex(roots(k, n, np.longdouble))
+
+
+class Twiddles(NamedTuple):
+    """The twiddles of one stage: chunk j of block (a, b) takes coarse[a, j-1] * fine[b, j-1]."""
+
+    coarse: NDArray[Any] | None
+    fine: NDArray[Any]
+
+
+def stage_twiddles(
+    above: Sequence[int],
+    radix: int,
+    *,
+    packed: bool = False,
+    coarse_stages: int = 0,
+    real: DTypeLike = np.float64,
+) -> Twiddles:
+    """Return the twiddles of the split by `radix` that follows the splits `above` on one axis.
+
+    With `coarse_stages`, the table is factored: the block's digits from that many outer stages
+    index one small table, and its other digits a second.
+    """
+
+    def table(quarters: NDArray[np.int64]) -> NDArray[Any]:
+        return roots(quarters[:, None] * np.arange(1, radix), 4 * math.prod(above) * radix, real)
+
+    start = 3 if packed else 0
+    outer, inner = above[:coarse_stages], above[coarse_stages:]
+    if not outer:
+        return Twiddles(None, table(start + 4 * digit_reversal(inner)))
+    return Twiddles(
+        table(start + 4 * digit_reversal(outer)),
+        table(4 * math.prod(outer) * digit_reversal(inner)),
+    )

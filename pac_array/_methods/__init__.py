@@ -1,0 +1,1 @@
+"""What holds on every engine: exact integers, non-finite values, adjoints and gradients."""

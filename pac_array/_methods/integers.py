@@ -1,0 +1,147 @@
+"""Exact integer convolution through floating-point arithmetic.
+
+A computed output rounds to the true one if its error is under 1/2. Where the bound of
+`rounding_error` cannot promise that, both inputs are cut into limbs of fewer bits, each pair of
+limbs is convolved, and the partial results are added with carries.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pac_array._arrays import Array, cast, dtype_name, is_traced, namespace, supports
+from pac_array._math.numbers import ceil_div
+from pac_array._plan import Plan
+
+if TYPE_CHECKING:
+    from pac_array._methods.convolution import Convolution
+
+
+def rounding_error(plan: Plan) -> float:
+    """Bound the error of any output, for inputs of magnitude at most 1.
+
+    Let u be the unit roundoff. Each output of a radix-r butterfly is a sum of r products with
+    constants of modulus 1, so however it is evaluated its error is at most sqrt(2) (r + 2) u times
+    the 1-norm of the inputs. A twiddle that is a product of two rounded roots adds under 12 u. A
+    stage therefore has a relative error of at most d = (sqrt(2 r) (r + 2) + 12) u in the 2-norm,
+    and at most d along each path from a frequency to an output. By Cauchy and Schwarz, the two
+    forward transforms, the product with its scale (under 6 u) and the inverse then err by at most
+    |x|_2 |h|_2 ((1 + d)^3 ... (1 + 6 u) - 1), with one factor for each stage.
+
+    A direct sum has no error while its partial sums are integers that the dtype holds.
+    """
+    problem = plan.problem
+    u = float(np.finfo(problem.dtype).eps) / 2
+    if plan.method == "direct":
+        return 2 * u * problem.taps
+    radices = [radix for tiling in plan.tilings for radix in tiling.radices]
+    relative = math.expm1(u * (6 + 3 * sum(math.sqrt(2 * r) * (r + 2) + 12 for r in radices)))
+    samples = math.prod(
+        min(tiling.length, problem.x_shape[tiling.axis] if problem.zero_extended else math.inf)
+        for tiling in plan.tilings
+        if not tiling.batch
+    )
+    return relative * math.sqrt(samples * problem.taps)
+
+
+def _range_of_dtype(array: Array) -> int:
+    name = dtype_name(array)
+    return 1 if name == "bool" else max(np.iinfo(name).max, -np.iinfo(name).min)
+
+
+def _magnitude(array: Array) -> int:
+    """Bound the absolute values: exactly, unless the array is traced."""
+    if dtype_name(array) == "bool" or is_traced(array):
+        return _range_of_dtype(array)
+    if not isinstance(array, np.ndarray) and dtype_name(array) in ("uint16", "uint32"):
+        array = cast(array, "int64") if supports(array, "int64") else array  # torch has no max.
+    xp = namespace(array)
+    largest, smallest = xp.max(array), xp.min(array)
+    return _range_of_dtype(array) if is_traced(largest) else max(int(largest), -int(smallest), 1)
+
+
+def convolve_exactly(
+    convolution: Convolution, x: Array, h: Array, out: Array, workers: int | None, prepared: Any
+) -> Array:
+    """Return the exact result in the widest integers of the device, or raise `OverflowError`."""
+    integer = "int64" if supports(x, "int64") else "int32"
+    limit = 0.5 / rounding_error(convolution.plan)
+    fill, h_size = abs(int(convolution.problem.fill.real)), _magnitude(h)
+    x_size = max(_range_of_dtype(x), fill)
+    if x_size * h_size >= limit:  # Only now is a pass over x worth its time.
+        x_size = max(_magnitude(x), fill)
+    if x_size * h_size < limit:
+        return _rounded(convolution, x, h, out, integer, workers, prepared)
+
+    width = np.iinfo(integer).bits
+    fitting = [b for b in range(1, width - 12) if min(x_size, 1 << b) * min(h_size, 1 << b) < limit]
+    if not fitting and convolution.plan.method != "direct":  # Single precision, and very long.
+        return convolve_exactly(convolution.variant(method="direct"), x, h, out, workers, None)
+    may_overflow = x_size * h_size * convolution.problem.taps >= 1 << (width - 1)
+    if not fitting or (may_overflow and (is_traced(x) or is_traced(h))):
+        raise OverflowError(
+            f"an exact {integer} result cannot be promised for x of {dtype_name(x)} and h of "
+            f"{dtype_name(h)} with {convolution.problem.taps} taps here. "
+            "Use narrower integers, or convert an input to floats."
+        )
+
+    bits = fitting[-1]
+    x_count, h_count = (ceil_div(size.bit_length(), bits) for size in (x_size, h_size))
+    h_limbs = [_limb(_widened(h, integer), j, h_count, bits) for j in range(h_count)]
+    sums: list[Array] = [0] * (x_count + h_count - 1)
+    for i in range(x_count):
+        x_limb = _limb(_widened(x, integer), i, x_count, bits)
+        fill = _limb(int(convolution.problem.fill.real), i, x_count, bits)
+        part = convolution.with_fill(fill)
+        for j, h_limb in enumerate(h_limbs):
+            sums[i + j] = sums[i + j] + _rounded(part, x_limb, h_limb, None, integer, workers)
+    return _carried(sums, bits, width, may_overflow)
+
+
+def _rounded(
+    convolution: Convolution,
+    x: Array,
+    h: Array,
+    out: Array,
+    integer: str,
+    workers: int | None,
+    prepared: Any = None,
+) -> Array:
+    if out is None and isinstance(x, np.ndarray):  # An engine that fills it rounds as it stores.
+        out = np.empty(convolution.problem.y_shape, integer)
+    y = convolution.run(x, h, out, False, workers, prepared)
+    return y if y is out else cast(namespace(y).round(y), integer)
+
+
+def _widened(array: Array, integer: str) -> Array:
+    return array if dtype_name(array) == f"u{integer}" else cast(array, integer)
+
+
+def _limb(value: Array, index: int, count: int, bits: int) -> Array:
+    """Return one digit in base 2^bits. The last carries the sign."""
+    shifted = value >> (bits * index) if index else value
+    return shifted if index == count - 1 else shifted & ((1 << bits) - 1)
+
+
+def _carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Array:
+    """Return the sum of ``sums[k] << (bits * k)``.
+
+    Once carries have made every digit but the top one non-negative, a prefix of the digits that
+    does not fit means that the whole does not.
+    """
+    xp, total, digits = namespace(sums[0]), sums[0], []
+    for partial in sums[1:]:
+        digits.append(total & ((1 << bits) - 1))
+        total = partial + (total >> bits)
+    room = 1 << (width - 1 - bits)
+    for digit in reversed(digits):
+        if may_overflow and xp.any((total >= room) | (total < -room)):
+            raise OverflowError(
+                f"the convolution of x and h has values outside int{width}. "
+                "Convert an input to floats for an approximate result."
+            )
+        total = (total << bits) | digit
+    return total

@@ -1,0 +1,134 @@
+"""How a problem is to be computed, as plain data. Planning writes it and an engine carries it out.
+
+The output is cut into tiles. For each one an engine loads a window of x, convolves it cyclically
+(or sums it directly), and stores the part that did not wrap around. The methods differ in the
+tiles: "pac" has one along every convolved axis, "overlap-save" has several.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pac_array._problem import Problem, Role, Shape
+
+Form = Literal["complex", "packed", "hermitian"]
+"""How a tile becomes complex numbers.
+
+``complex``: as it is. ``packed``: real, with the two halves of one axis as real and imaginary part,
+which makes that axis negacyclic. ``hermitian``: real, with the first split keeping only one of each
+pair of conjugate residues.
+"""
+
+
+class Tiling(NamedTuple):
+    """The tiles along one axis.
+
+    Position i of tile t holds ``x[origin + t * step + i]`` at first. In the end it holds
+    ``y[t * step + i - skip]``, for the `step` positions from `skip` on.
+    """
+
+    axis: int
+    length: int
+    step: int
+    tiles: int
+    origin: int = 0
+    skip: int = 0
+    radices: tuple[int, ...] = ()
+    """The splits, outermost first. A batch axis and a direct sum have none."""
+    packed: bool = False
+    batch: bool = False
+    """Whether nothing is summed along this axis, so that h is cut into tiles as x is."""
+
+    @property
+    def points(self) -> int:
+        """The length in complex numbers."""
+        return self.length // 2 if self.packed else self.length
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The method, engine, tile sizes and radices of one convolution.
+
+    Attributes
+    ----------
+    method : str
+        ``"pac"``, ``"standard"``, ``"overlap-save"`` or ``"direct"``.
+    engine : str
+        ``"portable"``, ``"simd"`` or ``"cuda"``.
+    """
+
+    problem: Problem
+    method: str
+    engine: str
+    tilings: tuple[Tiling, ...]
+    """One for each axis, in the order in which a tile is laid out and split."""
+    form: Form = "complex"
+    lanes: int = 1
+    """The vector width along the last tiling. If that is split, its last radix equals this."""
+    nanoseconds: float = 0.0
+    """What the cost model expects one thread to take."""
+    adjoint: bool = False
+    """Whether tiles are correlated with a spectrum that another plan prepared."""
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The axes of the arrays, in the order of the tilings."""
+        return tuple(tiling.axis for tiling in self.tilings)
+
+    @property
+    def outer(self) -> int:
+        """The number of leading tilings that are batches taken one element at a time."""
+        thin = [tiling.batch and tiling.length == 1 for tiling in self.tilings[:-1]]
+        return [*thin, False].index(False)
+
+    @property
+    def reads_first(self) -> bool:
+        """Whether all of the input is read, and found finite or not, before anything is written."""
+        return self.method != "direct" and self.tiles == 1
+
+    def tile_counts(self, role: Role) -> list[int]:
+        """Return, for each tiling, how many tiles an array has. A broadcast one repeats its own."""
+        shape = self.problem.shape(role)
+        return [
+            t.tiles if (shape[t.axis] > 1 if t.batch else role != "h") else 1 for t in self.tilings
+        ]
+
+    def spectrum_shape(self, role: Role) -> Shape:
+        """Return the shape of an array's spectrum, in the order of the tilings."""
+        counts = self.tile_counts(role)
+        return tuple(t.points * count for t, count in zip(self.tilings, counts, strict=True))
+
+    @property
+    def tiles(self) -> int:
+        """The number of tiles."""
+        return math.prod(tiling.tiles for tiling in self.tilings)
+
+    @property
+    def transform_size(self) -> int:
+        """The factor by which all splits followed by all merges scale the data."""
+        return math.prod(math.prod(tiling.radices) for tiling in self.tilings)
+
+    @property
+    def tile_shape(self) -> Shape:
+        """The shape of a tile in samples, in the order of the array's axes."""
+        return tuple(tiling.length for tiling in sorted(self.tilings))
+
+    @property
+    def tile_bytes(self) -> int:
+        """The size of one tile's samples."""
+        return math.prod(self.tile_shape) * np.dtype(self.problem.dtype).itemsize
+
+    def __str__(self) -> str:
+        problem = self.problem
+        lines = [
+            f"{self.method} on {self.engine}, {problem.dtype}: "
+            f"x {problem.x_shape} * h {problem.h_shape} -> {problem.y_shape}",
+            f"  {self.tiles} tile(s) of {self.tile_shape}, {self.tile_bytes:,} bytes each",
+        ]
+        for tiling in self.tilings:
+            if tiling.radices:
+                packed = ", real data packed" if tiling.packed else ""
+                lines.append(f"  axis {tiling.axis}: radices {tiling.radices}{packed}")
+        return "\n".join(lines)

@@ -1,0 +1,168 @@
+"""What each engine is good at: its radices, and a model of its time in nanoseconds.
+
+Only ratios of costs decide anything. They count operations and bytes, with cache sizes that every
+current core reaches; ``python -m bench auto`` shows how well they choose on a given machine.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pac_array._math.numbers import prime_factors
+from pac_array._plan import Form, Tiling
+from pac_array._planning.radices import matrix_radices, register_radices
+from pac_array._problem import Problem
+
+
+class Model(Protocol):
+    """An engine, as the planner sees it."""
+
+    @property
+    def engine(self) -> str:
+        """The engine's name."""
+        ...
+
+    def lanes(self, dtype: str) -> int:
+        """Return how many reals one instruction takes; 1 if the engine has no vectors."""
+        ...
+
+    def radices(self, length: int) -> tuple[int, ...]:
+        """Factor a smooth length."""
+        ...
+
+    def stages(self, radices: tuple[int, ...]) -> float:
+        """Return the time of these splits, for one complex vector."""
+        ...
+
+    def transform(
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+    ) -> float:
+        """Return the time of a convolution by transforms."""
+        ...
+
+    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+        """Return the time of a direct sum."""
+        ...
+
+
+@functools.cache
+def real_bytes(dtype: str) -> int:
+    """Return the size of one real of a floating dtype."""
+    return int(np.finfo(dtype).dtype.itemsize)
+
+
+def _points(tilings: Sequence[Tiling], form: Form) -> float:
+    """Return the complex numbers in one tile."""
+    points = math.prod([tiling.points for tiling in tilings])
+    if form != "hermitian":
+        return points
+    radix = next((tiling.radices[0] for tiling in tilings if tiling.radices), 1)
+    return points * (radix // 2 + 1) / radix
+
+
+def _tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> tuple[int, int]:
+    """Return the number of tiles, and the number of filters to transform for them."""
+    tiles = filters = 1
+    for tiling in tilings:
+        tiles *= tiling.tiles
+        if tiling.batch and problem.h_shape[tiling.axis] > 1:
+            filters *= tiling.tiles
+    return tiles, 0 if prepared else filters
+
+
+def _is_strided(problem: Problem, axis: int) -> bool:
+    """Return whether neighbours along an axis lie apart in a C-ordered array."""
+    return any(length > 1 for length in problem.y_shape[axis + 1 :])
+
+
+@functools.lru_cache(maxsize=4096)
+def _register_stages(radices: tuple[int, ...]) -> float:
+    def operations(prime: int) -> float:
+        return 0.7 if prime == 2 else 0.55 + 0.32 * prime
+
+    return sum(0.5 + sum(map(operations, prime_factors(radix))) for radix in radices)
+
+
+@dataclass(frozen=True)
+class VectorModel:
+    """The `simd` engine, on a CPU with this many vector registers of this size."""
+
+    vector_bytes: int
+    registers: int
+    engine: str = "simd"
+
+    def lanes(self, dtype: str) -> int:
+        return self.vector_bytes // real_bytes(dtype)
+
+    def radices(self, length: int) -> tuple[int, ...]:
+        return register_radices(length, 8)
+
+    def stages(self, radices: tuple[int, ...]) -> float:
+        return _register_stages(radices)
+
+    def transform(
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+    ) -> float:
+        tiles, filters = _tile_counts(problem, tilings, prepared)
+        points, last = _points(tilings, form), tilings[-1]
+        vectors, size = points / lanes, 2 * points * real_bytes(problem.dtype)
+        per_vector = sum([_register_stages(tiling.radices) for tiling in tilings]) + 2.0
+        if not last.batch:  # The leaf transposes, and works on whole groups of vectors.
+            vectors, per_vector = max(vectors, lanes), per_vector + 0.5 * math.log2(lanes)
+        # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
+        doublings = math.log2(size / (32 << 10))
+        per_byte = 0.006 * min(max(doublings, 0), 12) + 0.03 * min(max(doublings - 3.5, 0), 2.5)
+        samples = math.prod([tiling.length for tiling in tilings])
+        rows = samples / last.length
+        one_way = vectors * per_vector + size * per_byte + 30 * rows + 150
+        if _is_strided(problem, last.axis):
+            one_way += 1.0 * samples
+        return (2 * tiles + filters) * one_way
+
+    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+        tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
+        parts = 1 if problem.is_real else 2
+        outputs = math.prod([tiling.step for tiling in tilings])
+        samples = math.prod([tiling.length for tiling in tilings])
+        row_vectors = last.step * parts // self.lanes(problem.dtype)
+        tap_rows = problem.taps / (last.length - last.step + 1)
+        # Fewer than four sums at a time wait for the latency of the multiply-add.
+        per_tap = max(0.5 * parts**0.5, 1.7 / math.gcd(row_vectors, 8))
+        per_row = row_vectors * (problem.taps * per_tap + tap_rows * 0.3 + 2) + 40
+        one = outputs / last.step * per_row + 30 * samples / last.length + 60
+        if _is_strided(problem, last.axis):
+            one += 1.0 * (samples + outputs)
+        return tiles * one
+
+
+@dataclass(frozen=True)
+class ArrayModel:
+    """The `portable` engine: each operation is a call and a trip through memory."""
+
+    engine: str = "portable"
+
+    def lanes(self, dtype: str) -> int:
+        return 1
+
+    def radices(self, length: int) -> tuple[int, ...]:
+        return matrix_radices(length)
+
+    def stages(self, radices: tuple[int, ...]) -> float:
+        return sum(5 + 0.15 * radix for radix in radices)
+
+    def transform(
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+    ) -> float:
+        tiles, filters = _tile_counts(problem, tilings, prepared)
+        radices = tuple(radix for tiling in tilings for radix in tiling.radices)
+        per_point = self.stages(radices) + (10 if tiles > 1 else 6)
+        calls = (len(radices) + 2 * len(tilings)) * (2 if prepared else 3)
+        return (2 * tiles + filters) * _points(tilings, form) * per_point + 10_000 * calls
+
+    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+        per_output = 2 if problem.is_real else 5
+        return problem.taps * (4000 + per_output * math.prod(problem.y_shape))

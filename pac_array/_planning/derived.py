@@ -1,0 +1,37 @@
+"""Plans that keep another plan's tile, so that they can use the filter it prepared."""
+
+import dataclasses
+import math
+
+from pac_array._math.numbers import ceil_div
+from pac_array._plan import Plan, Tiling
+from pac_array._problem import Axis, Problem
+
+
+def batched_plan(plan: Plan, leading: tuple[int, ...]) -> Plan:
+    """Put batch axes of these lengths in front."""
+    axes = (*(Axis(length, 1, length, batch=True) for length in leading), *plan.problem.axes)
+    tilings = (
+        *(Tiling(axis, 1, 1, length, batch=True) for axis, length in enumerate(leading)),
+        *(tiling._replace(axis=tiling.axis + len(leading)) for tiling in plan.tilings),
+    )
+    return _retiled(plan, dataclasses.replace(plan.problem, axes=axes), tilings)
+
+
+def adjoint_plan(plan: Plan) -> Plan:
+    """Plan `Problem.adjoint` with the conjugate of the same spectrum.
+
+    That correlates a tile, so what wraps around lies at its end, and nothing is skipped.
+    """
+    problem, tilings = plan.problem.adjoint(), []
+    for tiling in plan.tilings:
+        _, taps, outputs, start, _ = problem.axes[tiling.axis]
+        step = outputs if tiling.tiles == 1 else tiling.step
+        moved = tiling._replace(step=step, tiles=ceil_div(outputs, step), origin=start - taps + 1, skip=0)
+        tilings.append(tiling if tiling.batch else moved)
+    return dataclasses.replace(_retiled(plan, problem, tuple(tilings)), adjoint=True)
+
+
+def _retiled(plan: Plan, problem: Problem, tilings: tuple[Tiling, ...]) -> Plan:
+    nanoseconds = plan.nanoseconds / plan.tiles * math.prod(tiling.tiles for tiling in tilings)
+    return dataclasses.replace(plan, problem=problem, tilings=tilings, nanoseconds=nanoseconds)

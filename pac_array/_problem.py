@@ -1,0 +1,86 @@
+"""What is to be computed, as plain data: every mode is a window of the full convolution."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+Boundary = Literal["constant", "wrap", "reflect", "symmetric", "edge"]
+Role = Literal["x", "h", "y"]
+Shape = tuple[int, ...]
+
+
+class Axis(NamedTuple):
+    """One axis of ``y[i] = sum_j h[j] * x[start + i - j]``, for i below `outputs`.
+
+    On a batch axis nothing is summed, and `samples` and `taps` broadcast to `outputs`.
+    """
+
+    samples: int
+    taps: int
+    outputs: int
+    start: int = 0
+    batch: bool = False
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """The first position of x that the outputs depend on, and the number of such positions."""
+        return self.start - self.taps + 1, self.outputs + self.taps - 1
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A convolution without its arrays. Outside its extent, x continues as `boundary` says."""
+
+    axes: tuple[Axis, ...]
+    dtype: str
+    """The floating dtype of the arithmetic and of the result."""
+    boundary: Boundary = "constant"
+    fill: complex = 0
+
+    x_shape: Shape = field(init=False, repr=False, compare=False)
+    h_shape: Shape = field(init=False, repr=False, compare=False)
+    y_shape: Shape = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for index, name in enumerate(("x_shape", "h_shape", "y_shape")):
+            object.__setattr__(self, name, tuple(axis[index] for axis in self.axes))
+
+    def shape(self, role: Role) -> Shape:
+        """Return the shape of the signal, the filter or the result."""
+        return {"x": self.x_shape, "h": self.h_shape, "y": self.y_shape}[role]
+
+    @property
+    def convolved(self) -> tuple[int, ...]:
+        """The indices of the axes that are not batches."""
+        return tuple(index for index, axis in enumerate(self.axes) if not axis.batch)
+
+    @property
+    def taps(self) -> int:
+        """The number of terms in each output."""
+        return math.prod(axis.taps for axis in self.axes if not axis.batch)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the data is real."""
+        return not self.dtype.startswith("c")
+
+    @property
+    def zero_extended(self) -> bool:
+        """Whether x is zero outside its extent."""
+        return self.boundary == "constant" and self.fill == 0
+
+    @property
+    def folds(self) -> bool:
+        """Whether the adjoint gives values outside x, which belong to the elements they mirror."""
+        circular = self.boundary == "wrap" and all(a.batch or a.outputs == a.samples for a in self.axes)
+        return self.boundary != "constant" and not circular
+
+    def adjoint(self) -> "Problem":
+        """Return the problem that takes y back to x, or to its reach, with h reversed and conjugated."""
+        axes = []
+        for axis in self.axes:
+            first, count = axis.reach if self.folds else (0, axis.samples)
+            start = first - axis.start + axis.taps - 1
+            transposed = Axis(axis.outputs, axis.taps, count, start)
+            axes.append(axis._replace(samples=axis.outputs) if axis.batch else transposed)
+        return Problem(tuple(axes), self.dtype, "constant" if self.folds else self.boundary)
