@@ -5,6 +5,7 @@ The output is cut into tiles. For each one an engine loads a window of x, convol
 tiles: "pac" has one along every convolved axis, "overlap-save" has several.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -20,6 +21,16 @@ Form = Literal["complex", "packed", "hermitian"]
 which makes that axis negacyclic. ``hermitian``: real, with the first split keeping only one of each
 pair of conjugate residues.
 """
+
+
+class TileAxis(NamedTuple):
+    """One axis of a tile, wherever the tile lies: all that its arithmetic depends on."""
+
+    length: int
+    points: int
+    radices: tuple[int, ...]
+    packed: bool
+    batch: bool
 
 
 class Tiling(NamedTuple):
@@ -45,6 +56,11 @@ class Tiling(NamedTuple):
     def points(self) -> int:
         """The length in complex numbers."""
         return self.length // 2 if self.packed else self.length
+
+    @property
+    def shape(self) -> TileAxis:
+        """What all of these tiles have in common."""
+        return TileAxis(self.length, self.points, self.radices, self.packed, self.batch)
 
 
 @dataclass(frozen=True)
@@ -77,7 +93,7 @@ class Plan:
         """The axes of the arrays, in the order of the tilings."""
         return tuple(tiling.axis for tiling in self.tilings)
 
-    @property
+    @functools.cached_property
     def outer(self) -> int:
         """The number of leading tilings that are batches taken one element at a time."""
         thin = [tiling.batch and tiling.length == 1 for tiling in self.tilings[:-1]]
@@ -100,7 +116,7 @@ class Plan:
         counts = self.tile_counts(role)
         return tuple(t.points * count for t, count in zip(self.tilings, counts, strict=True))
 
-    @property
+    @functools.cached_property
     def tiles(self) -> int:
         """The number of tiles."""
         return math.prod(tiling.tiles for tiling in self.tilings)

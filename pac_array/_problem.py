@@ -42,12 +42,12 @@ class Problem:
     y_shape: Shape = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        for index, name in enumerate(("x_shape", "h_shape", "y_shape")):
-            object.__setattr__(self, name, tuple(axis[index] for axis in self.axes))
+        x, h, y, *_ = zip(*self.axes, strict=True)
+        self.__dict__.update(x_shape=x, h_shape=h, y_shape=y)
 
     def shape(self, role: Role) -> Shape:
         """Return the shape of the signal, the filter or the result."""
-        return {"x": self.x_shape, "h": self.h_shape, "y": self.y_shape}[role]
+        return self.x_shape if role == "x" else self.h_shape if role == "h" else self.y_shape
 
     @property
     def convolved(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """A call with its arguments checked and its plan made: all that does not depend on the values."""
 
+import functools
 import math
 import numbers
 from typing import Any, NamedTuple, get_args
@@ -48,15 +49,15 @@ class Options(NamedTuple):
             )
 
 
-def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
+@functools.lru_cache(maxsize=1024)
+def result_dtypes(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
     """Return the dtype of the result and that of the arithmetic: NumPy's, as far as a device can."""
-    promoted = np.result_type(*(name.replace("bfloat16", "float32") for name in names))
-    if all(np.dtype(name.replace("bfloat16", "float32")).kind in "biu" for name in names):
-        integer = "int64" if arrays.supports(like, "int64") else "int32"
-        return integer, "float64" if arrays.supports(like, "float64") else "float32"
-    result = promoted.name
-    if result in ("float64", "complex128") and not arrays.supports(like, result):
-        result = {"float64": "float32", "complex128": "complex64"}[result]
+    dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]
+    if all(dtype.kind in "biu" for dtype in dtypes):
+        return "int64" if has_int64 else "int32", "float64" if has_float64 else "float32"
+    result = np.result_type(*dtypes).name
+    if not has_float64:
+        result = {"float64": "float32", "complex128": "complex64"}.get(result, result)
     return "bfloat16" if set(names) == {"bfloat16"} else result, result.replace("float16", "float32")
 
 
@@ -108,7 +109,7 @@ def describe(x_shape: Shape, h_shape: Shape, dtypes: tuple[str, ...], like: Arra
     options.check()
     alignment = align(x_shape, h_shape, options.axes)
     axes = problem_axes(alignment, options.mode, options.correlating)
-    result, working = result_dtypes(dtypes, like)
+    result, working = result_dtypes(dtypes, arrays.supports(like, "float64"), arrays.supports(like, "int64"))
     boundary = "wrap" if options.mode == "circular" else options.boundary
     # Folding a long filter first saves time. It could overflow integers, or hide a tap from "omit".
     if options.mode == "circular" and not result.startswith("int") and options.nan_policy != "omit":

@@ -7,13 +7,12 @@ current core reaches; ``python -m bench auto`` shows how well they choose on a g
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pac_array._math.numbers import prime_factors
-from pac_array._plan import Form, Tiling
+from pac_array._plan import Form, TileAxis, Tiling
 from pac_array._planning.radices import matrix_radices, register_radices
 from pac_array._problem import Problem
 
@@ -55,7 +54,7 @@ def real_bytes(dtype: str) -> int:
     return int(np.finfo(dtype).dtype.itemsize)
 
 
-def _points(tilings: Sequence[Tiling], form: Form) -> float:
+def _points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
     """Return the complex numbers in one tile."""
     points = math.prod([tiling.points for tiling in tilings])
     if form != "hermitian":
@@ -76,10 +75,9 @@ def _tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) ->
 
 def _is_strided(problem: Problem, axis: int) -> bool:
     """Return whether neighbours along an axis lie apart in a C-ordered array."""
-    return any(length > 1 for length in problem.y_shape[axis + 1 :])
+    return math.prod(problem.y_shape[axis + 1 :]) > 1
 
 
-@functools.lru_cache(maxsize=4096)
 def _register_stages(radices: tuple[int, ...]) -> float:
     def operations(prime: int) -> float:
         return 0.7 if prime == 2 else 0.55 + 0.32 * prime
@@ -87,8 +85,22 @@ def _register_stages(radices: tuple[int, ...]) -> float:
     return sum(0.5 + sum(map(operations, prime_factors(radix))) for radix in radices)
 
 
-@dataclass(frozen=True)
-class VectorModel:
+@functools.lru_cache(maxsize=4096)
+def _one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, lanes: int, strided: bool) -> float:
+    """Return the time to take one tile to its spectrum, or back."""
+    points, last = _points(shape, form), shape[-1]
+    vectors, size = points / lanes, 2 * points * real_bytes(dtype)
+    per_vector = sum(_register_stages(axis.radices) for axis in shape) + 2.0
+    if not last.batch:  # The leaf transposes, and works on whole groups of vectors.
+        vectors, per_vector = max(vectors, lanes), per_vector + 0.5 * math.log2(lanes)
+    # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
+    doublings = math.log2(size / (32 << 10))
+    per_byte = 0.006 * min(max(doublings, 0), 12) + 0.03 * min(max(doublings - 3.5, 0), 2.5)
+    samples = math.prod(axis.length for axis in shape)
+    return vectors * per_vector + size * per_byte + samples * (30 / last.length + strided) + 150
+
+
+class VectorModel(NamedTuple):
     """The `simd` engine, on a CPU with this many vector registers of this size."""
 
     vector_bytes: int
@@ -108,20 +120,9 @@ class VectorModel:
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
     ) -> float:
         tiles, filters = _tile_counts(problem, tilings, prepared)
-        points, last = _points(tilings, form), tilings[-1]
-        vectors, size = points / lanes, 2 * points * real_bytes(problem.dtype)
-        per_vector = sum([_register_stages(tiling.radices) for tiling in tilings]) + 2.0
-        if not last.batch:  # The leaf transposes, and works on whole groups of vectors.
-            vectors, per_vector = max(vectors, lanes), per_vector + 0.5 * math.log2(lanes)
-        # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
-        doublings = math.log2(size / (32 << 10))
-        per_byte = 0.006 * min(max(doublings, 0), 12) + 0.03 * min(max(doublings - 3.5, 0), 2.5)
-        samples = math.prod([tiling.length for tiling in tilings])
-        rows = samples / last.length
-        one_way = vectors * per_vector + size * per_byte + 30 * rows + 150
-        if _is_strided(problem, last.axis):
-            one_way += 1.0 * samples
-        return (2 * tiles + filters) * one_way
+        shape = tuple([tiling.shape for tiling in tilings])
+        strided = _is_strided(problem, tilings[-1].axis)
+        return (2 * tiles + filters) * _one_way(problem.dtype, shape, form, lanes, strided)
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
         tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
@@ -139,8 +140,7 @@ class VectorModel:
         return tiles * one
 
 
-@dataclass(frozen=True)
-class ArrayModel:
+class ArrayModel(NamedTuple):
     """The `portable` engine: each operation is a call and a trip through memory."""
 
     engine: str = "portable"

@@ -22,10 +22,10 @@ def is_smooth(length: int) -> bool:
     return length == 1
 
 
-def padded_lengths(at_least: int, multiple: int) -> list[int]:
-    """Return the next few multiples of `multiple` that have only the factors 2, 3, 5 and 7."""
-    first = bisect.bisect_left(_PADDED_LENGTHS, ceil_div(at_least, multiple))
-    return [length * multiple for length in _PADDED_LENGTHS[first : first + 6]]
+def next_padded_length(at_least: int, multiple: int) -> int:
+    """Return the next multiple of `multiple` with at most three odd factors, each 3, 5 or 7."""
+    index = bisect.bisect_left(_PADDED_LENGTHS, ceil_div(at_least, multiple))
+    return _PADDED_LENGTHS[index] * multiple
 
 
 @functools.lru_cache(maxsize=4096)
@@ -41,6 +41,8 @@ def register_radices(length: int, power_of_two: int) -> tuple[int, ...]:
         odd[-1] *= twos.pop(0)
     elif twos[:2] == [2, 8]:
         twos[:2] = 4, 4
+    if not odd and twos[-3:] == [8, 8, 8]:  # The first stage waits for memory, so give it work.
+        twos.insert(0, twos.pop())
     return (*odd, *twos)
 
 

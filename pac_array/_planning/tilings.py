@@ -1,5 +1,6 @@
 """The ways to cut one axis into tiles."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,10 +10,16 @@ from pac_array._planning.costs import Model
 from pac_array._planning.radices import (
     hermitian_radix,
     is_smooth,
-    padded_lengths,
+    next_padded_length,
     uniform_radices,
 )
 from pac_array._problem import Axis, Problem
+
+
+# So many padded lengths span about a fifth; a longer one never makes up for its extra points.
+CANDIDATES = 6
+# What a point costs besides the stages of one axis, in the units of `Model.stages`.
+OTHER_COSTS = 12
 
 
 class Factoring(NamedTuple):
@@ -30,20 +37,30 @@ class Factoring(NamedTuple):
         """What every length must be a multiple of."""
         return self.lanes * (1 + self.packed)
 
-    def radices(self, length: int) -> tuple[int, ...]:
-        """Factor a length."""
-        length //= self.multiple
-        first = hermitian_radix(length) if self.hermitian else 1
-        length //= first
-        middle = uniform_radices(length, self.radix) if self.radix else self.model.radices(length)
-        return (first,) * (first > 1) + middle + (self.lanes,) * (self.lanes > 1)
+    def padded(self, at_least: int) -> tuple[int, tuple[int, ...]]:
+        """Return the cheapest length that is long enough, and its radices."""
+        return _cheapest(self, next_padded_length(at_least, self.multiple))
 
-    def best_length(self, at_least: int) -> int:
-        """Return the cheapest length that is long enough."""
-        return min(
-            padded_lengths(at_least, self.multiple),
-            key=lambda length: length * (self.model.stages(self.radices(length)) + 12),
-        )
+
+@functools.lru_cache(maxsize=4096)
+def factored(factoring: Factoring, length: int) -> tuple[int, tuple[int, ...]]:
+    """Return a length with its radices."""
+    model, radix, lanes, _, hermitian = factoring
+    rest = length // factoring.multiple
+    first = hermitian_radix(rest) if hermitian else 1
+    middle = uniform_radices(rest // first, radix) if radix else model.radices(rest // first)
+    return length, (first,) * (first > 1) + middle + (lanes,) * (lanes > 1)
+
+
+@functools.lru_cache(maxsize=4096)
+def _cheapest(factoring: Factoring, shortest: int) -> tuple[int, tuple[int, ...]]:
+    lengths = [shortest]
+    while len(lengths) < CANDIDATES:
+        lengths.append(next_padded_length(lengths[-1] + 1, factoring.multiple))
+    return min(
+        (factored(factoring, length) for length in lengths),
+        key=lambda choice: choice[0] * (factoring.model.stages(choice[1]) + OTHER_COSTS),
+    )
 
 
 def is_batch(axis: Axis) -> bool:
@@ -67,15 +84,15 @@ def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Til
     samples, taps, outputs, start, _ = problem.axes[index]
     choices = []
     if is_periodic(problem, index) and not factoring.packed and samples % factoring.lanes == 0:
-        choices.append((samples, start, 0))
+        choices.append((*factored(factoring, samples), start, 0))
     if problem.zero_extended and start >= 0:  # Only what is not asked for may wrap around.
         needed = max(start + outputs, samples + taps - 1 - start, samples, taps)
-        choices.append((factoring.best_length(needed), 0, start))
+        choices.append((*factoring.padded(needed), 0, start))
     else:
-        choices.append((factoring.best_length(outputs + taps - 1), start - taps + 1, taps - 1))
+        choices.append((*factoring.padded(outputs + taps - 1), start - taps + 1, taps - 1))
     return [
-        Tiling(index, length, outputs, 1, origin, skip, factoring.radices(length), factoring.packed)
-        for length, origin, skip in choices
+        Tiling(index, length, outputs, 1, origin, skip, radices, factoring.packed)
+        for length, radices, origin, skip in choices
     ]
 
 
@@ -88,8 +105,9 @@ def overlapping_tiles(problem: Problem, index: int, factoring: Factoring) -> lis
         tiles = ceil_div(outputs, limit - overlap)
         if tiles == 1:
             break
-        length = limit if tiles > 32 else factoring.best_length(ceil_div(outputs, tiles) + overlap)
-        step, radices = length - overlap, factoring.radices(length)
+        evenly = ceil_div(outputs, tiles) + overlap  # With few tiles, a half-empty one matters.
+        length, radices = factored(factoring, limit) if tiles > 32 else factoring.padded(evenly)
+        step = length - overlap
         if step < outputs:
             placement = ceil_div(outputs, step), start - overlap, overlap
             choices.append(Tiling(index, length, step, *placement, radices, factoring.packed))

@@ -16,7 +16,7 @@ from llvmlite import ir
 from pac_array._engines.simd.target import Target
 
 INT, INT32, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
-WORD = 8
+WORD, LINE = 8, 64
 
 _serial_numbers = itertools.count()
 
@@ -172,10 +172,11 @@ class Function:
         callee = module.globals.get(name) or ir.Function(module, kind, name)
         return self.builder.call(callee, arguments)
 
-    def prefetch(self, address: Int) -> None:
-        """Ask for a line in the second-level cache. No address can make this fault."""
+    def prefetch(self, address: Int, size: int) -> None:
+        """Ask for `size` bytes in the second-level cache. No address can make this fault."""
         hints = INT32(0), INT32(2), INT32(1)  # for reading, medium locality, data
-        self.intrinsic("llvm.prefetch.p0", ir.VoidType(), self.pointer(address), *hints)
+        for line in range(0, size, LINE):
+            self.intrinsic("llvm.prefetch.p0", ir.VoidType(), self.pointer(address + line), *hints)
 
     def leave(self, result: Int | int = 0) -> None:
         """Return from the function."""

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import WORD, Function, Record
-from pac_array._engines.simd.kernels import LINE
+from pac_array._engines.simd.builder import LINE, WORD, Function, Record
 from pac_array._engines.simd.records import Call, Stencil, Table
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.vectors import Format, Kernel

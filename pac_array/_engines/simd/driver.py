@@ -75,8 +75,13 @@ def descend(target: Target) -> Function:
             sizes = level.vectors, level.blocks
             f.call(kernel, data, stride, data, stride, *sizes, *tables, ahead + level.ahead)
 
-    run(job.h_view, level.split, h, h + schedule.row_stride)
-    run(job.x_view, level.split, x, unit_spectrum)
+    # What is read from memory next: the coming tiles, or else the spectrum and the next child.
+    def coming(frame: int, otherwise: Int) -> Int:
+        return job.streaming.equals(0).select(otherwise, f.load(address + frame + WORD) + offset)
+
+    next_x = job.unit_bytes.equals(0).select(x + schedule.row_stride, unit_spectrum)
+    run(job.h_view, level.split, h, coming(records.H_FRAME, h + schedule.row_stride))
+    run(job.x_view, level.split, x, coming(records.X_FRAME, next_x))
     with f.loop(level.children) as child:
         f.recurse(
             address,
@@ -86,7 +91,7 @@ def descend(target: Target) -> Function:
             block * level.carry + child,
             unit * level.children + child,
         )
-    run(job.y_view, level.merge, x, x + schedule.row_stride)
+    run(job.y_view, level.merge, x, coming(records.Y_FRAME, x + schedule.row_stride))
     return f
 
 
@@ -144,7 +149,9 @@ def outer_pass(target: Target, forward: bool) -> Function:
             above = buffer, level.vectors * width
             below = last.select(place, buffer), last.select(schedule.row_stride, above[1])
             ends = (level.split, *above, *below) if forward else (level.merge, *below, *above)
-            f.call(*ends, level.vectors * vectors, level.blocks, level.fine, level.period, 0, 0)
+            sizes = level.vectors * vectors, level.blocks
+            ahead = schedule.rows // level.blocks * schedule.row_stride
+            f.call(*ends, *sizes, level.fine, level.period, 0, ahead)
 
     for step in (first_level, later_levels) if forward else (later_levels, first_level):
         step()

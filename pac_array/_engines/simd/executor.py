@@ -10,11 +10,11 @@ from pac_array._cache import cache
 from pac_array._engines.simd import memory, permutation
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import DirectTile
-from pac_array._engines.simd.job import Job, Layout, Steps, Tile, address_of
-from pac_array._engines.simd.memory import Pool, aligned_empty
+from pac_array._engines.simd.job import Job, Layout, Steps, Tile
+from pac_array._engines.simd.memory import Pool, address_of, aligned_empty
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import current_target
-from pac_array._plan import Plan, Tiling
+from pac_array._plan import Plan
 
 Array = NDArray[Any]
 
@@ -51,10 +51,7 @@ class SimdExecutor:
             self._reversal = tuple(slice(None, None, 1 if a.batch else -1) for a in problem.axes)
             self._spectrum_bytes = math.prod(taps) * self._dtype.itemsize
         else:
-            shape = tuple(
-                Tiling(0, t.length, 0, 0, radices=t.radices, packed=t.packed, batch=t.batch)
-                for t in inner
-            )
+            shape = tuple(tiling.shape for tiling in inner)
             key = self._target, problem.dtype, plan.form, plan.lanes, shape
             self._tile = cache.build(TransformTile, *key)
             self._spectrum_bytes = self._tile.spectrum_bytes

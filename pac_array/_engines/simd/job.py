@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pac_array._engines.simd import memory, records
 from pac_array._engines.simd.conversion import converter
@@ -25,6 +24,8 @@ from pac_array._threads import available_cpus, share
 
 # A larger tile does not stay in one core's cache, so threads do better to share it.
 SHARED_TILE_BYTES = 2 << 20
+# The next tile's input and this one's result must fit the second-level cache beside the tile.
+STREAMED_TILE_BYTES = 256 << 10
 # Waking a thread and waiting for it takes up to 0.15 ms; with less work than this it does not pay.
 THREAD_NANOSECONDS = 500_000
 # The longest stay in generated code, which is how long Ctrl-C may have to wait.
@@ -108,6 +109,7 @@ class Job:
             self._work_bytes = tile.work_bytes
             self._phases = tile.columns, tile.children, tile.columns
             job = job._replace(
+                streaming=self._tiles > 1 and len(tile.tilings) == 1 and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
@@ -147,16 +149,18 @@ class Job:
             self._tables.append(fill)
         ends = (dtype, layout.dtype) if role == "y" else (layout.dtype, dtype)
         inner = axes[plan.outer :]
+        steps = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=True) if t.tiles > 1]
         view = View(
             axes=self._keep(Table(axes)),
             convert=converter(self._target, *ends),
             dense=layout.dtype == dtype and axes[-1].stride == dtype.itemsize,
             item_bytes=dtype.itemsize,
             boundary=BOUNDARIES.index(problem.boundary if extended else "constant"),
-            fill=fill.ctypes.data,
+            fill=memory.address_of(fill),
             copy=converter(self._target, dtype, dtype),
             zero_outside=not extended,
             ahead=sum(a.stride * n for a, n in zip(inner, self._tile.next_rows, strict=True)),
+            next_tile=steps[-1] if steps and role != "y" else 0,
         )
         return self._keep(Table([view]))
 
@@ -225,6 +229,3 @@ class Job:
         return not found
 
 
-def address_of(array: NDArray[Any]) -> int:
-    """Return the address of an array's first element."""
-    return array.ctypes.data

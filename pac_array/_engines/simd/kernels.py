@@ -15,9 +15,8 @@ from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.tracing import Complex, Real
 from pac_array._plan import Form
 
-LINE = 64
-
 Twiddling = Literal["none", "table", "factored"]
+Prefetch = Literal["none", "run", "rows"]
 Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
 
 
@@ -43,12 +42,13 @@ def _cycle(index: Variable, period: Int) -> Int:
 
 @compiled
 def stage(
-    format: Format, radix: int, twiddling: Twiddling, forward: bool, prefetching: bool
+    format: Format, radix: int, twiddling: Twiddling, forward: bool, prefetch: Prefetch
 ) -> Kernel:
     """Split or merge consecutive blocks, each `radix` chunks of `count` vectors.
 
-    Block b takes row ``b % period`` of the fine twiddles. While it computes, a prefetching stage
-    asks for half as many bytes as it handles, from `ahead` on.
+    Block b takes row ``b % period`` of the fine twiddles. While it computes, it can prefetch a
+    "run" of half as many bytes as it handles, from `ahead` on, or the "rows" of the children that
+    lie `ahead` bytes past these.
     """
     k = Kernel(format, "stage", 10)
     source, source_stride, target, target_stride, count, blocks, *tables, ahead = k.arguments
@@ -60,10 +60,10 @@ def stage(
         inputs = [source + (block * radix + j) * source_stride for j in range(radix)]
         outputs = [target + (block * radix + j) * target_stride for j in range(radix)]
         with k.loop(count * format.complex_bytes, step=format.complex_bytes) as column:
-            if prefetching:
-                first = wanted.advance(radix * k.vector_bytes)
-                for line in range(0, radix * k.vector_bytes, LINE):
-                    k.prefetch(first + line)
+            if prefetch == "run":
+                k.prefetch(wanted.advance(radix * k.vector_bytes), radix * k.vector_bytes)
+            for address in (outputs if forward else inputs) if prefetch == "rows" else ():
+                k.prefetch(address + column + ahead, format.complex_bytes)
             chunks = [k.read(address + column) for address in inputs]
             results = split(chunks, twiddles) if forward else merge(chunks, _conjugates(twiddles))
             for address, z in zip(outputs, results, strict=True):
@@ -91,8 +91,7 @@ def outer_stage(
         outside = [start + column * row_bytes for start in starts]
         inside = [child + column * format.complex_bytes for child in children]
         for address in outside:
-            for line in range(0, row_bytes, LINE):
-                k.prefetch(address + ahead + line)
+            k.prefetch(address + ahead, row_bytes)
         places = [outside[j : j + parts] for j in range(0, len(outside), parts)]
         if forward:
             chunks = [_read_outside(k, form, place) for place in places]
@@ -155,19 +154,22 @@ def leaf(format: Format, radix: int, twiddling: Twiddling, kind: Leaf) -> Kernel
         if kind == "prepare":
             for address, value in zip(stored, z, strict=True):
                 k.write(address, value * scale)
-            z = []
-        elif kind != "export":
+        elif kind == "export":
+            _write_back(k, spectrum, offsets, z, interleaved=True)
+        else:
             if kind != "import":
                 h = [k.read(address) for address in stored]
                 h = _conjugates(h) if kind == "correlate" else h
                 z = [a * b for a, b in zip(z, h, strict=True)]
-            z = merge(z, _conjugates(twiddles))
-
-        if z:
-            target = spectrum if kind == "export" else data
-            for at, value in reversed(list(zip(offsets, k.transpose(z), strict=True))):
-                k.write(target + at, value, interleaved=kind == "export")
+            _write_back(k, data, offsets, merge(z, _conjugates(twiddles)), interleaved=False)
     return k
+
+
+def _write_back(
+    k: Kernel, start: Int, offsets: Sequence[Int], columns: Sequence[Complex], interleaved: bool
+) -> None:
+    for offset, z in reversed(list(zip(offsets, k.transpose(columns), strict=True))):
+        k.write(start + offset, z, interleaved=interleaved)
 
 
 @compiled

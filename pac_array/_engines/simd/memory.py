@@ -1,6 +1,8 @@
 """Aligned arrays, and the scratch that calls borrow instead of allocating."""
 
+import ctypes
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,26 @@ PAGE = 4096
 SCRATCH_BYTES = 8 << 20
 
 
+def _address_in_header(array: NDArray[Any]) -> int:
+    return _word_at(id(array) + object.__basicsize__).value
+
+
+def _address_by_ctypes(array: NDArray[Any]) -> int:
+    return array.ctypes.data
+
+
+# NumPy's C API puts the address first in every array object. Reading it there takes a tenth of
+# the time of ``array.ctypes.data``, which would be a third of a small call.
+_word_at, _sample = ctypes.c_ssize_t.from_address, np.empty(2)[1:]
+_in_header = sys.implementation.name == "cpython" and _address_in_header(_sample) == _sample.ctypes.data
+address_of = _address_in_header if _in_header else _address_by_ctypes
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike, alignment: int = 64) -> NDArray[Any]:
     """Return an uninitialised array that starts on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + alignment, np.uint8)
-    start = -raw.ctypes.data % alignment
+    start = -address_of(raw) % alignment
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
@@ -35,7 +52,7 @@ class Block:
 
     def __init__(self, nbytes: int) -> None:
         self.array = aligned_empty((nbytes,), np.uint8, PAGE)
-        self.address, self.nbytes = self.array.ctypes.data, nbytes
+        self.address, self.nbytes = address_of(self.array), nbytes
 
 
 class Pool:

@@ -1,7 +1,6 @@
 """The tables that Python writes and generated code reads. Every field is a 64-bit integer."""
 
 import array
-import itertools
 from collections.abc import Iterable
 from typing import NamedTuple, get_args
 
@@ -14,7 +13,7 @@ class Table:
     """Rows of integers at a fixed address."""
 
     def __init__(self, rows: Iterable[Iterable[int]]) -> None:
-        self._words = array.array("q", itertools.chain.from_iterable(rows))
+        self._words = array.array("q", [word for row in rows for word in row])
         self.address, count = self._words.buffer_info()
         self.nbytes = 8 * count
 
@@ -55,6 +54,8 @@ class Job(NamedTuple):
     """How many leading axes are batches that a tile is one element thick in."""
     schedule: int
     """A `Schedule`, or for a direct sum a `Stencil`."""
+    streaming: int = 0
+    """Whether each tile is one short run of its array, which the tile before should prefetch."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
@@ -87,6 +88,8 @@ class View(NamedTuple):
     """Whether a piece of a tile that lies outside the array needs no arithmetic."""
     ahead: int
     """The bytes from the rows of one call of the outer stage to those of the next: a hint."""
+    next_tile: int
+    """The bytes from this tile to the one to prefetch: the next, or for a result the same."""
 
 
 class ViewAxis(NamedTuple):

@@ -13,24 +13,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd import driver, kernels, records
-from pac_array._engines.simd.kernels import LINE, Twiddling
-from pac_array._engines.simd.memory import aligned_copy
+from pac_array._engines.simd.builder import LINE
+from pac_array._engines.simd.kernels import Prefetch, Twiddling
+from pac_array._engines.simd.memory import address_of, aligned_copy
 from pac_array._engines.simd.records import UNIT_BYTES, ColumnAxis, Level, Schedule, Table
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._math.twiddles import stage_twiddles
-from pac_array._plan import Form, Tiling
+from pac_array._plan import Form, TileAxis
 
-import os
-def _t(n, d): return int(os.environ.get(n, d))
-CHILD_BYTES = _t("CHILD", 512) << 10
-COLUMN_BYTES = _t("COLUMN", 256) << 10
-SEGMENT_BYTES = _t("SEGMENT", 4096)
-MAX_COLUMN_ROWS = _t("MAXROWS", 512)
-PREFETCH_BYTES = _t("PREFETCH", 512) << 10
-TABLE_BYTES = _t("TABLE", 32) << 10
-PAD = _t("PAD", 320)
+# The outer pass goes on until blocks are this small. Half and twice this were up to 10% slower.
+CHILD_BYTES = 512 << 10
+# A column shares the second-level cache with the rows that it is read from and written to.
+COLUMN_BYTES = 256 << 10
+# Hardware prefetching works within a page. Rows of a quarter page made the pass 40% slower.
+SEGMENT_BYTES = 4096
+# With 512 rows their segments are so short that a second trip through memory is 12% faster.
+MAX_COLUMN_ROWS = 128
+# A larger twiddle table is kept as two factors, at the price of a product for each block.
+TABLE_BYTES = 128 << 10
 
 
 class Stage(NamedTuple):
@@ -50,7 +52,7 @@ class TransformTile:
     """The `Schedule` of one shape of tile, with its twiddles. Plans with that tile share it."""
 
     def __init__(
-        self, target: Target, dtype: str, form: Form, lanes: int, tilings: tuple[Tiling, ...]
+        self, target: Target, dtype: str, form: Form, lanes: int, tilings: tuple[TileAxis, ...]
     ) -> None:
         self.form, self.tilings = form, tilings
         self.complex = np.result_type(dtype, np.complex64)
@@ -70,8 +72,8 @@ class TransformTile:
         rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].vectors
         self.dense_bytes = rows * child * size
         self.children = 1 if self.dense_bytes <= UNIT_BYTES else rows
-        self.row_stride = child * size + (PAD if self.children > 1 else 0)
-        self.work_bytes = round_up(rows * self.row_stride, LINE)
+        self.row_stride = child * size
+        self.work_bytes = round_up(self.dense_bytes, LINE)
 
         levels = [self._outer_level(index, depth) for index in range(depth)]
         levels += self._inner_levels(depth, rows // self.children)
@@ -88,7 +90,7 @@ class TransformTile:
         if table is None:
             return 0
         self._tables.append(table)
-        return table.address if isinstance(table, Table) else table.ctypes.data
+        return table.address if isinstance(table, Table) else address_of(table)
 
     def _keep_twiddles(self, table: NDArray[Any] | None) -> int:
         return self._keep(None if table is None else table.astype(self.complex))
@@ -116,7 +118,7 @@ class TransformTile:
     def _outer_level(self, index: int, depth: int) -> Level:
         stage, twiddling = self._stages[index], self._twiddling(self._stages[index])
         split, merge = (
-            kernels.stage(self.format, stage.radix, twiddling, forward, False)
+            kernels.stage(self.format, stage.radix, twiddling, forward, "rows" if index == depth - 1 else "none")
             if index
             else kernels.outer_stage(self.format, stage.radix, twiddling, forward, self.form)
             for forward in (True, False)
@@ -144,8 +146,8 @@ class TransformTile:
 
         levels = []
         for index, stage in list(enumerate(stages))[depth:]:
-            prefetching = self.dense_bytes > PREFETCH_BYTES and unit <= index < unit + 2
-            level = self._inner_level(stage, known(stage.axis, index), prefetching)
+            prefetch: Prefetch = "run" if unit <= index < unit + 2 else "none"
+            level = self._inner_level(stage, known(stage.axis, index), prefetch)
             if index < unit:
                 levels.append(level._replace(children=stage.radix, carry=stage.radix * bool(stage.above)))
             else:
@@ -154,7 +156,7 @@ class TransformTile:
                 blocks *= stage.radix
         return [*levels, self._leaf_level(unit_vectors, known(len(self.tilings) - 1, unit))]
 
-    def _inner_level(self, stage: Stage, known: int, prefetching: bool) -> Level:
+    def _inner_level(self, stage: Stage, known: int, prefetch: Prefetch) -> Level:
         row = (stage.radix - 1) * self.complex.itemsize
         period = math.prod(stage.above[known:])
         factored = period > 1 and math.prod(stage.above) * row > TABLE_BYTES
@@ -166,7 +168,7 @@ class TransformTile:
         )
         twiddling = self._twiddling(stage) if coarse is None else "factored"
         return Level(
-            *(kernels.stage(self.format, stage.radix, twiddling, way, prefetching) for way in (True, False)),
+            *(kernels.stage(self.format, stage.radix, twiddling, way, prefetch) for way in (True, False)),
             stage.vectors,
             fine=self._keep_twiddles(fine),
             fine_step=period * row if known and coarse is None else 0,

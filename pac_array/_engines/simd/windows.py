@@ -4,7 +4,8 @@ Kernels take one address for each row. A row that lies inside a dense array is u
 and a row outside it is a shared row of the fill value. Any other row (at an edge, strided, or of
 another dtype) passes through a staging row in the scratch. All bounds checks are in this file.
 
-A *frame* is a base address followed by a `FrameAxis` for each axis that is not outer.
+A *frame* is a base address, an address worth prefetching, and a `FrameAxis` for each axis that is
+not outer.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ def job_of(f: Function, call: Int) -> Record:
 
 def frame_axes(f: Function, frame: Int) -> Record:
     """Return the first axis of a frame."""
-    return Record(f, FrameAxis, frame + WORD)
+    return Record(f, FrameAxis, frame + 2 * WORD)
 
 
 @compiled
@@ -67,6 +68,8 @@ def aim(target: Target) -> Function:
                     stride=axis.stride,
                 )
             f.store(frame, base.get())
+            start = base.get() + frame_axes(f, frame).corner * frame_axes(f, frame).stride
+            f.store(frame + WORD, start + Record(f, View, view).next_tile)
     f.leave(spectrum.get())
     return f
 
