@@ -16,9 +16,16 @@ SUITES = {
 def main() -> None:
     """Run the suites named on the command line."""
     parser = argparse.ArgumentParser("python -m bench", description="Race pac_array and its peers.")
-    parser.add_argument("suites", nargs="*", metavar="suite", help=f"all, or of: {', '.join(SUITES)} (default: paper)")
+    parser.add_argument(
+        "suites",
+        nargs="*",
+        metavar="suite",
+        help=f"all, or of: {', '.join(SUITES)} (default: paper)",
+    )
     parser.add_argument("--quick", action="store_true", help="small sizes and three rounds")
-    parser.add_argument("--output", type=Path, default=Path("results"), help="folder for JSON and plots")
+    parser.add_argument(
+        "--output", type=Path, default=Path("results"), help="folder for JSON and plots"
+    )
     parser.add_argument("--vectors", help="force a narrower build of the simd engine, such as AVX2")
     arguments = parser.parse_args()
     names = list(SUITES) if arguments.suites == ["all"] else arguments.suites or ["paper"]

@@ -14,7 +14,10 @@ PAPER = [
     *((128, 128, 128), (256, 256, 256), (2**20, 2, 2)),
 ]
 EVERYDAY = [
-    *(("float64", shape) for shape in [(2**20,), (1024, 1024), (1000, 1000), (96,) * 3, (128,) * 3]),
+    *(
+        ("float64", shape)
+        for shape in [(2**20,), (1024, 1024), (1000, 1000), (96,) * 3, (128,) * 3]
+    ),
     ("float32", (1024, 1024)),
     ("complex64", (2**16,)),
     ("complex128", (10**6,)),
@@ -47,7 +50,9 @@ def prepared(run: Run) -> None:
 def portable(run: Run) -> None:
     """The portable engine on NumPy against numpy.fft."""
     rows = []
-    for shape in progress([(2**12,)] if run.quick else [(2**16,), (2**20,), (1024, 1024)], "portable"):
+    for shape in progress(
+        [(2**12,)] if run.quick else [(2**16,), (2**20,), (1024, 1024)], "portable"
+    ):
         rows.append(_portable_row(run, shape))
     publish(run, "portable", rows, "engine='portable', complex128, " + NOTE)
 

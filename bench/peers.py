@@ -94,10 +94,11 @@ def pairs(x: Any, out: Any) -> dict[str, Pair]:
     """Return each installed library's transforms. A name with a slash is one of several set-ups."""
     found = {}
     for in_place in (False, True) if x.dtype.kind == "c" else (False,):
+        setup = "in place" if in_place else "out of place"
         if installed("pyfftw"):
-            found[f"FFTW/{in_place}"] = _fftw(x, out, in_place)
+            found[f"FFTW/{setup}"] = _fftw(x, out, in_place)
         if installed("mkl_fft"):
-            found[f"MKL/{in_place}"] = _mkl(x, out, in_place)
+            found[f"MKL/{setup}"] = _mkl(x, out, in_place)
     if installed("ducc0"):
         found["ducc0"] = _ducc(x, out)
     return {**found, "scipy.fft": _scipy(x)}

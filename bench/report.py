@@ -86,7 +86,11 @@ def publish(run: Run, name: str, rows: Sequence[Row], note: str, show: bool = Tr
     """Print the rows as a Markdown table, and write them to ``<output>/<name>.json``."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     columns.sort(key=lambda column: column == "fastest peer")
-    lines = [columns, ["---"] * len(columns), *([_cell(row.get(c)) for c in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([_cell(row.get(c)) for c in columns] for row in rows),
+    ]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     print(f"\n{name}: {note}\n")
     for line in lines if show else ():

@@ -26,31 +26,34 @@ def relative_error(result: Any, expected: Any) -> float:
     return float(np.linalg.norm((result - expected).ravel()) / np.linalg.norm(expected.ravel()))
 
 
-def verify(name: str, result: Any, expected: Any) -> None:
-    """Stop the benchmark rather than time a wrong answer."""
+def is_right(result: Any, expected: Any) -> bool:
+    """Return whether a result agrees with the expected one, to rounding."""
     limit = 1000 * np.finfo(expected.dtype).eps
-    if result.shape != expected.shape or not relative_error(result, expected) < limit:
-        raise SystemExit(f"{name} gave a wrong result, so nothing is timed")
+    return result.shape == expected.shape and relative_error(result, expected) < limit
 
 
 def race(runners: Mapping[str, Runner], seconds: float, expected: Any = None) -> dict[str, float]:
     """Return each runner's median time, from rounds in which all take turns.
 
     There are at least three rounds, and more while `seconds` last. Each result is first compared
-    with `expected`, if that is given; a runner whose name starts with "copy" is no convolution.
+    with `expected`, if that is given; a runner named "copy" is no convolution. If the first runner
+    is wrong the benchmark stops, and any other that is wrong is named and left out.
     """
-    calls = {}
+    calls: dict[str, int] = {}
     for name, run in runners.items():
-        result = run()
-        if expected is not None and not name.startswith("copy"):
-            verify(name, result, expected)
-        del result
+        if expected is None or name == "copy":
+            run()
+        elif not is_right(run(), expected):
+            if not calls:
+                raise SystemExit(f"{name} gave a wrong result, so nothing is timed")
+            print(f"\n{name} gave a wrong result for shape {expected.shape}, so it is left out")
+            continue
         calls[name] = math.ceil(BATCH_SECONDS / _time(run, 1))
-    times: dict[str, list[float]] = {name: [] for name in runners}
+    times: dict[str, list[float]] = {name: [] for name in calls}
     deadline, rounds = time.perf_counter() + seconds, 0
     while rounds < 3 or time.perf_counter() < deadline:
-        for name, run in runners.items():
-            times[name].append(_time(run, calls[name]))
+        for name, count in calls.items():
+            times[name].append(_time(runners[name], count))
         rounds += 1
     return {name: statistics.median(values) for name, values in times.items()}
 

@@ -93,7 +93,11 @@ def writable_view(out: Array) -> np.ndarray[Any, Any] | None:
 
 def from_host(result: np.ndarray[Any, Any], like: Array) -> Array:
     """Hand a fresh NumPy array over to the library of a host array."""
-    return sys.modules["torch"].from_numpy(result) if compat.is_torch_array(like) else send(result, like)
+    return (
+        sys.modules["torch"].from_numpy(result)
+        if compat.is_torch_array(like)
+        else send(result, like)
+    )
 
 
 def dtype_name(array: Array) -> str:
@@ -221,7 +225,7 @@ def window(
     boundary: Boundary = "constant",
     fill: complex = 0,
 ) -> Array:
-    """Return `count` positions of one axis from `first` on, reaching outside the array if need be."""
+    """Return `count` positions of one axis from `first` on, which may lie outside the array."""
     xp, extent = namespace(array), array.shape[axis]
     if first >= 0 and first + count <= extent:
         return cut(array, axis, first, first + count)

@@ -72,11 +72,13 @@ class Problem:
     @property
     def folds(self) -> bool:
         """Whether the adjoint gives values outside x, which belong to the elements they mirror."""
-        circular = self.boundary == "wrap" and all(a.batch or a.outputs == a.samples for a in self.axes)
+        circular = self.boundary == "wrap" and all(
+            a.batch or a.outputs == a.samples for a in self.axes
+        )
         return self.boundary != "constant" and not circular
 
     def adjoint(self) -> "Problem":
-        """Return the problem that takes y back to x, or to its reach, with h reversed and conjugated."""
+        """Return the problem that takes y to x, or to its reach, with h reversed and conjugated."""
         axes = []
         for axis in self.axes:
             first, count = axis.reach if self.folds else (0, axis.samples)

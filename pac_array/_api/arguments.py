@@ -31,7 +31,7 @@ def as_array(value: Any, name: str) -> Array:
     kind = dtype_name(value)
     if not kind.startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
         raise TypeError(
-            f"{name} has dtype {value.dtype}. Convert it to floats, complex numbers, integers or bool."
+            f"{name} has dtype {value.dtype}. Convert it to a numeric dtype or to bool."
         )
     return value
 
@@ -61,7 +61,9 @@ def follow(h: Array, x: Array) -> Array:
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     """Raise unless `value` is one of the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
+        raise ValueError(
+            f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}."
+        )
 
 
 def as_integers(name: str, value: Any) -> tuple[int, ...]:
@@ -120,7 +122,9 @@ def as_workers(workers: Any) -> int | None:
     if workers is None:
         return None
     if isinstance(workers, bool) or not isinstance(workers, numbers.Integral):
-        raise TypeError(f"workers={workers!r} is not an integer. Pass a number of threads, or None.")
+        raise TypeError(
+            f"workers={workers!r} is not an integer. Pass a number of threads, or None."
+        )
     count = int(workers) if int(workers) >= 0 else available_cpus() + 1 + int(workers)
     if count < 1:
         raise ValueError(
@@ -133,9 +137,13 @@ def as_workers(workers: Any) -> int | None:
 def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
     """Raise unless `out` can take a result of this shape and dtype, computed from `inputs`."""
     x = inputs[0]
-    is_array = isinstance(out, np.ndarray) or (compat.is_array_api_obj(out) and not isinstance(out, np.generic))
+    is_array = isinstance(out, np.ndarray) or (
+        compat.is_array_api_obj(out) and not isinstance(out, np.generic)
+    )
     if not is_array or isinstance(out, np.ma.MaskedArray) or not _together(x, out):
-        raise TypeError(f"out is a {type(out).__name__}, and must be {_describe(x)}, as the input is.")
+        raise TypeError(
+            f"out is a {type(out).__name__}, and must be {_describe(x)}, as the input is."
+        )
     if tuple(out.shape) != shape:
         raise ValueError(f"out has shape {tuple(out.shape)}, and must have the result's, {shape}.")
     if dtype_name(out) != dtype:
@@ -143,9 +151,13 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
     strides = out.stride() if compat.is_torch_array(out) else getattr(out, "strides", ())
     repeats = 0 not in shape and any(s == 0 and n > 1 for s, n in zip(strides, shape, strict=False))
     if repeats or is_traced(out) or not compat.is_writeable_array(out):
-        raise ValueError("out is read-only, immutable or broadcast. Pass a writable array, or no out.")
+        raise ValueError(
+            "out is read-only, immutable or broadcast. Pass a writable array, or no out."
+        )
     if any(map(needs_gradient, (out, *inputs))):
-        raise ValueError("out cannot be used while torch records gradients. Use the returned tensor.")
+        raise ValueError(
+            "out cannot be used while torch records gradients. Use the returned tensor."
+        )
 
 
 def deliver(result: Array, out: Array) -> Array:

@@ -81,8 +81,8 @@ def convolve(
     >>> convolve([1.0, 2.0, 3.0, 4.0], [1, 1, 1], "same", boundary="edge")
     array([ 4.,  6.,  9., 11.])
     """
-    options = mode, axes, boundary, fill_value, nan_policy, method, engine, False
-    return _call(x, h, options, workers, out)
+    options = mode, axes, boundary, fill_value, nan_policy, method, engine, False, False
+    return call(x, h, options, workers, out)
 
 
 def correlate(
@@ -111,8 +111,8 @@ def correlate(
     >>> correlate([1, 2, 3, 4], [1, 10], "valid")
     array([21, 32, 43])
     """
-    options = mode, axes, boundary, fill_value, nan_policy, method, engine, True
-    return _call(x, h, options, workers, out)
+    options = mode, axes, boundary, fill_value, nan_policy, method, engine, True, False
+    return call(x, h, options, workers, out)
 
 
 def clear_caches() -> None:
@@ -136,7 +136,8 @@ class _Known(NamedTuple):
         return self.recipe.nbytes
 
 
-def _call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out: Array) -> Array:
+def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out: Array) -> Array:
+    """Convolve with the fields of `Options`. A call that was seen before skips to its recipe."""
     if workers is not None:
         workers = as_workers(workers)
     if options[1] is not None:
@@ -165,4 +166,6 @@ def _learn(x: Array, h: Array, options: Options) -> _Known:
     description = describe(tuple(x.shape), tuple(h.shape), dtypes, x, options)
     convolution = plan_call(description, h if arrays.is_traced(h) else x, options, prepared=False)
     recipe = Recipe(convolution, description.dtype, description.shape)
-    return _Known(description, recipe, h.shape == description.problem.h_shape and not options.correlating)
+    return _Known(
+        description, recipe, h.shape == description.problem.h_shape and not options.correlating
+    )

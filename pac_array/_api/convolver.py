@@ -146,7 +146,9 @@ class Convolver:
                 h = description.arrange_filter(follow(self._h, like))
                 traced = h if arrays.is_traced(h) else like
                 convolution = plan_call(description, traced, self._options, prepared=True)
-                self._filters[key] = _Filter(description, convolution, h, convolution.prepare(h, self._workers))
+                self._filters[key] = _Filter(
+                    description, convolution, h, convolution.prepare(h, self._workers)
+                )
         return self._filters[key]
 
     def _batched(self, array: Array, name: str, shape: Shape) -> tuple[_Filter, Shape]:
@@ -154,16 +156,20 @@ class Convolver:
         leading = tuple(array.shape[: max(array.ndim - len(shape), 0)])
         if tuple(array.shape[len(leading) :]) != shape:
             raise ValueError(
-                f"{name} has shape {tuple(array.shape)}, and this Convolver takes {shape}, with any "
-                "batch axes in front. Make another Convolver for the new shape."
+                f"{name} has shape {tuple(array.shape)}, and this Convolver takes {shape}, with "
+                "any batch axes in front. Make another Convolver for the new shape."
             )
         found = self._filter(array, arrays.dtype_name(as_array(array, name)))
         if leading:
-            h = arrays.namespace(found.h).reshape(found.h, (1,) * len(leading) + tuple(found.h.shape))
+            h = arrays.namespace(found.h).reshape(
+                found.h, (1,) * len(leading) + tuple(found.h.shape)
+            )
             found = found._replace(convolution=found.convolution.batched(leading), h=h)
         return found, leading
 
     def _bind(self, x: Array) -> _Binding:
         with arrays.outside_trace(x):
             (description, convolution, h, prepared), leading = self._batched(x, "x", self._shape)
-        return _Binding(Recipe(convolution, description.dtype, leading + description.shape), h, prepared)
+        return _Binding(
+            Recipe(convolution, description.dtype, leading + description.shape), h, prepared
+        )

@@ -1,5 +1,6 @@
 """A call with its arguments checked and its plan made: all that does not depend on the values."""
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -32,6 +33,7 @@ class Options(NamedTuple):
     method: str = "auto"
     engine: str = "auto"
     correlating: bool = False
+    wrapping: bool = False
 
     def check(self) -> None:
         """Raise on an option that is wrong whatever the arrays."""
@@ -42,7 +44,9 @@ class Options(NamedTuple):
         check_choice("engine", self.engine, ("auto", *ENGINES))
         if not isinstance(self.fill_value, numbers.Complex | np.bool_):
             raise TypeError(f"fill_value={self.fill_value!r} is not a number. Pass a scalar.")
-        if self.mode not in ("full", "same") and (self.boundary != "constant" or self.fill_value != 0):
+        if self.mode not in ("full", "same") and (
+            self.boundary != "constant" or self.fill_value != 0
+        ):
             raise ValueError(
                 f"boundary={self.boundary!r} with fill_value={self.fill_value!r} has no meaning in "
                 f"mode={self.mode!r}. Leave both out, or use mode='full' or 'same'."
@@ -51,14 +55,15 @@ class Options(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def result_dtypes(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
-    """Return the dtype of the result and that of the arithmetic: NumPy's, as far as a device can."""
+    """Return the dtypes of the result and of the arithmetic: NumPy's, as far as a device can."""
     dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]
     if all(dtype.kind in "biu" for dtype in dtypes):
         return "int64" if has_int64 else "int32", "float64" if has_float64 else "float32"
     result = np.result_type(*dtypes).name
     if not has_float64:
         result = {"float64": "float32", "complex128": "complex64"}.get(result, result)
-    return "bfloat16" if set(names) == {"bfloat16"} else result, result.replace("float16", "float32")
+    working = result.replace("float16", "float32")
+    return "bfloat16" if set(names) == {"bfloat16"} else result, working
 
 
 def _fill(value: Any, result: str) -> complex:
@@ -71,7 +76,8 @@ def _fill(value: Any, result: str) -> complex:
     if number.imag == 0 and math.isfinite(number.real) and number.real == int(number.real):
         return int(number.real)
     raise ValueError(
-        f"fill_value={value!r} does not fit the result's dtype, {result}. Convert x to one that holds it."
+        f"fill_value={value!r} does not fit the result's dtype, {result}. "
+        "Convert x to one that holds it."
     )
 
 
@@ -104,13 +110,17 @@ class Description(NamedTuple):
         return h
 
 
-def describe(x_shape: Shape, h_shape: Shape, dtypes: tuple[str, ...], like: Array, options: Options) -> Description:
+def describe(
+    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, ...], like: Array, options: Options
+) -> Description:
     """Check a call on arrays with these shapes and dtypes, in the library of `like`."""
     options.check()
     alignment = align(x_shape, h_shape, options.axes)
     axes = problem_axes(alignment, options.mode, options.correlating)
-    result, working = result_dtypes(dtypes, arrays.supports(like, "float64"), arrays.supports(like, "int64"))
-    boundary = "wrap" if options.mode == "circular" else options.boundary
+    result, working = result_dtypes(
+        dtypes, arrays.supports(like, "float64"), arrays.supports(like, "int64")
+    )
+    boundary: Boundary = "wrap" if options.mode == "circular" else options.boundary
     # Folding a long filter first saves time. It could overflow integers, or hide a tap from "omit".
     if options.mode == "circular" and not result.startswith("int") and options.nan_policy != "omit":
         axes = tuple(a if a.batch else a._replace(taps=min(a.taps, a.samples)) for a in axes)
@@ -120,11 +130,17 @@ def describe(x_shape: Shape, h_shape: Shape, dtypes: tuple[str, ...], like: Arra
     return Description(problem, alignment, options.correlating, result, shape)
 
 
-def plan_call(description: Description, like: Array, options: Options, prepared: bool) -> Convolution:
+def plan_call(
+    description: Description, like: Array, options: Options, prepared: bool
+) -> Convolution:
     """Choose the engine for arrays like `like`, and plan."""
     problem = description.problem
     engine = choose_engine(options.engine, like, problem.dtype)
-    settings = Settings(engine, options.method, options.nan_policy, description.exact, prepared)
+    if description.exact and engine == "simd":  # The host has doubles, whatever the library offers.
+        problem = dataclasses.replace(problem, dtype="float64")
+    settings = Settings(
+        engine, options.method, options.nan_policy, description.exact, options.wrapping, prepared
+    )
     return cache.build(Convolution, problem, settings)
 
 
@@ -138,10 +154,14 @@ class Recipe:
         self._x_shape = problem.x_shape
         self._result_bytes = math.prod(shape) * np.dtype(problem.dtype).itemsize
         # Whether an engine's result is final, so that the engine may write to `out` itself.
-        self._final = shape == problem.y_shape and dtype in (problem.dtype, "int64") and 0 not in shape
+        self._final = (
+            shape == problem.y_shape and dtype in (problem.dtype, "int64") and 0 not in shape
+        )
         self._numpy_dtype = np.dtype(dtype) if self._final else None
 
-    def run(self, x: Array, h: Array, out: Array, workers: int | None, prepared: Any = None) -> Array:
+    def run(
+        self, x: Array, h: Array, out: Array, workers: int | None, prepared: Any = None
+    ) -> Array:
         """Convolve `x` with a filter that `Description.arrange_filter` gave."""
         target = out
         if out is None:

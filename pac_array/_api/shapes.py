@@ -27,7 +27,9 @@ def align(x: Shape, h: Shape, axes: Axes) -> Alignment:
         lengths = dict(zip(convolved, h, strict=True))
         order = tuple(sorted(order, key=convolved.__getitem__))
         return Alignment(x, tuple(lengths.get(axis, 1) for axis in range(ndim)), order, convolved)
-    if axes is not None and all(-min(len(x), len(h)) <= axis < 0 for axis in as_integers("axes", axes)):
+    if axes is not None and all(
+        -min(len(x), len(h)) <= axis < 0 for axis in as_integers("axes", axes)
+    ):
         return Alignment((1,) * (ndim - len(x)) + x, (1,) * (ndim - len(h)) + h, order, convolved)
     example = tuple(range(len(h))) if len(h) < len(x) else tuple(range(-len(x), 0))
     raise ValueError(

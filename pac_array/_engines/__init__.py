@@ -27,17 +27,17 @@ class Convolving(Protocol):
         """Return the filter in the form that `apply` takes, sharing no memory with `h`."""
         ...
 
-    def apply(
-        self, prepared: Any, x: Array, out: Array, check: bool, workers: int | None
-    ) -> Array:
+    def apply(self, prepared: Any, x: Array, out: Array, check: bool, workers: int | None) -> Array:
         """Convolve with a prepared filter, or if the plan is an adjoint, correlate with it."""
         ...
 
 
 class Executor(Convolving, Protocol):
-    """A plan that can also stop halfway, at the spectrum. These take single, non-Hermitian tiles."""
+    """A plan that can also stop halfway, at the spectrum. Its tile is single and not Hermitian."""
 
-    def forward(self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None) -> Array:
+    def forward(
+        self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
+    ) -> Array:
         """Split the tiles of x or h, to an array of ``plan.spectrum_shape(role)``.
 
         Along each split axis the frequencies are in the digit-reversed order of its radices.

@@ -66,7 +66,11 @@ def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
         return _odd_dft(values, sign, root)
     rows = [dft(values[j::radix], sign, root) for j in range(radix)]
     columns = [
-        dft([y[k] * root(sign * j * k, n) if j * k else y[k] for j, y in enumerate(rows)], sign, root)
+        dft(
+            [y[k] * root(sign * j * k, n) if j * k else y[k] for j, y in enumerate(rows)],
+            sign,
+            root,
+        )
         for k in range(n // radix)
     ]
     return [column[j] for j in range(radix) for column in columns]

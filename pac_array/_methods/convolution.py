@@ -29,6 +29,8 @@ class Settings(NamedTuple):
     nan_policy: str = "propagate"
     exact: bool = False
     """Whether the data is integers, and the result must be too."""
+    wrapping: bool = False
+    """Whether an exact result that does not fit is taken modulo 2^64, as SciPy's is."""
     prepared: bool = False
     radix: int | None = None
 
@@ -50,7 +52,11 @@ class Convolution:
             axes = [axis if axis.outputs else Axis(1, 1, 1, batch=True) for axis in problem.axes]
             if self._swapped:
                 axes = [axis._replace(samples=axis.taps, taps=axis.samples) for axis in axes]
-            planned = dataclasses.replace(problem, axes=tuple(axes)) if self._swapped or self._empty else problem
+            planned = (
+                dataclasses.replace(problem, axes=tuple(axes))
+                if self._swapped or self._empty
+                else problem
+            )
             request = Request(started.model(), settings.method, settings.prepared, settings.radix)
             plan = make_plan(planned, request)
         self.plan = plan
@@ -81,11 +87,13 @@ class Convolution:
         return Convolution(dataclasses.replace(self.problem, axes=axes), self.settings, plan)
 
     def adjoint(self) -> Convolution:
-        """Return the convolution of `Problem.adjoint`. Unless it is direct, it takes this spectrum."""
+        """Return the convolution of `Problem.adjoint`. Unless direct, it takes this spectrum."""
         policy = self.settings.nan_policy.replace("omit", "propagate")
         shares = self.plan.method != "direct" and not self._empty
         settings = self.settings._replace(nan_policy=policy, method=self.plan.method)
-        return Convolution(self.problem.adjoint(), settings, adjoint_plan(self.plan) if shares else None)
+        return Convolution(
+            self.problem.adjoint(), settings, adjoint_plan(self.plan) if shares else None
+        )
 
     def prepare(self, h: Array, workers: int | None) -> Any:
         """Transform the filter, for calls that pass the result back."""
@@ -96,7 +104,12 @@ class Convolution:
         return self._executor.prepare(arrays.detached(h), workers)
 
     def __call__(
-        self, x: Array, h: Array, out: Array = None, workers: int | None = None, prepared: Any = None
+        self,
+        x: Array,
+        h: Array,
+        out: Array = None,
+        workers: int | None = None,
+        prepared: Any = None,
     ) -> Array:
         """Convolve arrays of one library and device. The result may be `out`, or may not."""
         settings = self.settings
@@ -109,9 +122,9 @@ class Convolution:
                 target = arrays.writable_view(out)
                 y = self(arrays.to_host(x), arrays.to_host(h), target, workers, prepared)
                 return out if y is target else arrays.from_host(y, x)
-            if arrays.is_traced(x) or arrays.is_traced(h):
-                if not (settings.exact or self._empty):
-                    return nonfinite.convolve_traced(self, x, h, workers, prepared)
+            traced = arrays.is_traced(x) or arrays.is_traced(h)
+            if traced and not (settings.exact or self._empty):
+                return nonfinite.convolve_traced(self, x, h, workers, prepared)
         if self._empty:
             return arrays.zeros(self.problem.y_shape, self.problem.dtype, x)
         if settings.exact:

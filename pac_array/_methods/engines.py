@@ -72,7 +72,7 @@ def engine(name: str) -> Engine:
     started = _started(name)
     if isinstance(started, Exception):
         message = f"engine={name!r} could not start ({started!r}). Use engine='portable'."
-        raise RuntimeError(message) from started  # noqa: TRY004
+        raise RuntimeError(message) from started
     return started
 
 

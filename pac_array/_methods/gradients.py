@@ -51,7 +51,9 @@ class _Convolve(torch.autograd.Function):
             axes = tuple(
                 axis._replace(taps=axis.outputs)
                 if axis.batch
-                else Axis(axis.samples, axis.outputs, axis.taps, axis.start - axis.taps + axis.outputs)
+                else Axis(
+                    axis.samples, axis.outputs, axis.taps, axis.start - axis.taps + axis.outputs
+                )
                 for axis in problem.axes
             )
             lags = convolution.variant(dataclasses.replace(problem, axes=axes), nan_policy=policy)

@@ -98,7 +98,7 @@ def convolve_exactly(
         part = convolution.with_fill(fill)
         for j, h_limb in enumerate(h_limbs):
             sums[i + j] = sums[i + j] + _rounded(part, x_limb, h_limb, None, integer, workers)
-    return _carried(sums, bits, width, may_overflow)
+    return _carried(sums, bits, width, may_overflow and not convolution.settings.wrapping)
 
 
 def _rounded(

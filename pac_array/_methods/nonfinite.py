@@ -30,7 +30,7 @@ class _Operands(NamedTuple):
         problem = dataclasses.replace(self.like.problem, fill=fill)
         return self.like.variant(problem, nan_policy=policy)(x, h, workers=self.workers)
 
-    def count(self, x: Array, h: Array, fill: float) -> Array:
+    def tally(self, x: Array, h: Array, fill: float) -> Array:
         """Convolve arrays of -1, 0 and 1."""
         dtype = "float64" if supports(x, "float64") else "float32"
         problem = dataclasses.replace(self.like.problem, dtype=dtype, fill=fill)
@@ -41,17 +41,16 @@ class _Operands(NamedTuple):
 def require_finite(x: Array, h: Array, fill: complex) -> None:
     """Raise if an input holds an inf or a NaN."""
     xp = namespace(x)
-    counts = {name: int(xp.count_nonzero(~xp.isfinite(_numeric(a)))) for name, a in [("x", x), ("h", h)]}
-    for name, count in {**counts, "fill_value": int(not cmath.isfinite(fill))}.items():
-        if count:
+    for name, array in [("x", x), ("h", h), ("fill_value", None)]:
+        if not (
+            cmath.isfinite(fill)
+            if array is None
+            else array.dtype == xp.bool or xp.all(xp.isfinite(array))
+        ):
             raise ValueError(
-                f"{name} holds {count} NaN or infinite value(s), and nan_policy='raise'. "
-                "Remove them, or use nan_policy='propagate' or 'omit'."
+                f"{name} holds a NaN or an infinity, and nan_policy='raise'. "
+                "Remove it, or use nan_policy='propagate' or 'omit'."
             )
-
-
-def _numeric(array: Array) -> Array:
-    return cast(array, "int8") if array.dtype == namespace(array).bool else array
 
 
 def convolve_traced(
@@ -89,11 +88,13 @@ def omit(convolution: Convolution, x: Array, h: Array, workers: int | None) -> A
     missing, fill_missing = xp.isnan(x), cmath.isnan(problem.fill)
     known = xp.where(missing, xp.zeros_like(x), x)
     total = operands.convolve(known, h, 0 if fill_missing else problem.fill, "propagate")
-    weight = operands.convolve(cast(~missing, problem.dtype), h, float(not fill_missing), "propagate")
+    weight = operands.convolve(
+        cast(~missing, problem.dtype), h, float(not fill_missing), "propagate"
+    )
 
-    lost = operands.count(missing, h != 0, float(fill_missing))
-    taps = xp.count_nonzero(h != 0, axis=problem.convolved, keepdims=True)
-    whole, void = lost == 0, lost == xp.astype(taps, lost.dtype)
+    lost = operands.tally(missing, h != 0, float(fill_missing))
+    taps = xp.sum(xp.astype(h != 0, lost.dtype), axis=problem.convolved, keepdims=True)
+    whole, void = lost == 0, lost == taps
     weight = xp.where(whole | void, xp.ones_like(weight), weight)
     scaled = total * xp.sum(h, axis=problem.convolved, keepdims=True) / weight
     return xp.where(whole, total, xp.where(void, xp.full_like(total, math.nan), scaled))
@@ -112,13 +113,13 @@ def _propagate(operands: _Operands, x: Array, h: Array, fill: complex) -> Array:
     )
     fill_sign = float(fill.real > 0) - float(fill.real < 0)
     if fill_bad or xp.any(x_bad):
-        unsigned.append(operands.count(x_bad, xp.ones_like(h_bad), float(fill_bad)))
+        unsigned.append(operands.tally(x_bad, xp.ones_like(h_bad), float(fill_bad)))
         if signs_matter:
-            signed.append(operands.count(_signs(x, x_bad), _signs(h), fill_sign * fill_bad))
+            signed.append(operands.tally(_signs(x, x_bad), _signs(h), fill_sign * fill_bad))
     if xp.any(h_bad):
-        unsigned.append(operands.count(xp.ones_like(x_bad), h_bad, float(fill != 0)))
+        unsigned.append(operands.tally(xp.ones_like(x_bad), h_bad, float(fill != 0)))
         if signs_matter:
-            signed.append(operands.count(_signs(x), _signs(h, h_bad), fill_sign))
+            signed.append(operands.tally(_signs(x), _signs(h, h_bad), fill_sign))
     if not unsigned:
         return y
     terms, spoilt = sum(unsigned), xp.full_like(y, math.nan)
@@ -134,7 +135,7 @@ def _signs(array: Array, where: Array = None) -> Array:
 
 
 def _without_overflow(operands: _Operands, x: Array, h: Array, fill: complex) -> Array:
-    """Convolve finite arrays whose spectra may be too large for the dtype, though the result is not."""
+    """Convolve finite arrays whose spectra may overflow, though the result does not."""
     xp, convolution = namespace(x), operands.like
     problem = dataclasses.replace(convolution.problem, fill=fill)
     y = convolution.variant(problem).run(x, h, None, True, operands.workers)

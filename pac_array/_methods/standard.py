@@ -16,7 +16,9 @@ class Standard:
         self.nbytes = executor.nbytes
 
     def _spectrum(self, data: Array, role: Literal["x", "h"], workers: int | None) -> Array:
-        return self._executor.permute(self._executor.forward(data, role, None, workers), True, workers)
+        return self._executor.permute(
+            self._executor.forward(data, role, None, workers), True, workers
+        )
 
     def convolve(self, x: Array, h: Array, out: Array, check: bool, workers: int | None) -> Array:
         return self.apply(self.prepare(h, workers), x, out, check, workers)
@@ -25,7 +27,9 @@ class Standard:
         return self._spectrum(h, "h", workers)
 
     @np.errstate(all="ignore")
-    def apply(self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None) -> Array:
+    def apply(
+        self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None
+    ) -> Array:
         spectrum, xp = self._spectrum(x, "x", workers), namespace(x)
         factor = xp.conj(prepared) if self._adjoint else prepared
         if np.broadcast_shapes(spectrum.shape, factor.shape) == spectrum.shape:
@@ -34,4 +38,6 @@ class Standard:
             spectrum = spectrum * factor
         if check and not xp.isfinite(xp.sum(spectrum)):
             return None
-        return self._executor.inverse(self._executor.permute(spectrum, False, workers), out, workers)
+        return self._executor.inverse(
+            self._executor.permute(spectrum, False, workers), out, workers
+        )

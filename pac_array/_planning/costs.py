@@ -20,6 +20,8 @@ from pac_array._problem import Problem
 class Model(Protocol):
     """An engine, as the planner sees it."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def engine(self) -> str:
         """The engine's name."""
@@ -86,7 +88,9 @@ def _register_stages(radices: tuple[int, ...]) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def _one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, lanes: int, strided: bool) -> float:
+def _one_way(
+    dtype: str, shape: tuple[TileAxis, ...], form: Form, lanes: int, strided: bool
+) -> float:
     """Return the time to take one tile to its spectrum, or back."""
     points, last = _points(shape, form), shape[-1]
     vectors, size = points / lanes, 2 * points * real_bytes(dtype)

@@ -27,7 +27,9 @@ def adjoint_plan(plan: Plan) -> Plan:
     for tiling in plan.tilings:
         _, taps, outputs, start, _ = problem.axes[tiling.axis]
         step = outputs if tiling.tiles == 1 else tiling.step
-        moved = tiling._replace(step=step, tiles=ceil_div(outputs, step), origin=start - taps + 1, skip=0)
+        moved = tiling._replace(
+            step=step, tiles=ceil_div(outputs, step), origin=start - taps + 1, skip=0
+        )
         tilings.append(tiling if tiling.batch else moved)
     return dataclasses.replace(_retiled(plan, problem, tuple(tilings)), adjoint=True)
 

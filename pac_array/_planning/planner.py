@@ -109,13 +109,18 @@ def _layouts(problem: Problem, request: Request) -> Iterator[Layout]:
 
 
 def _transform_plans(problem: Problem, request: Request, layout: Layout) -> Iterator[Plan]:
-    """Yield the best single tile in a layout and the best overlapping ones, as the method allows."""
+    """Yield a layout's best single tile and its best overlapping ones, as the method allows."""
     model, (order, lanes, form, packed_axis) = request.model, layout
     thin = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in order]
     whole: list[list[Tiling]] = []
     parts: list[list[Tiling]] = []
     for index in order:
-        if index == order[-1] and len(order) > 1 and is_batch(problem.axes[index]) and request.method != "standard":
+        if (
+            index == order[-1]
+            and len(order) > 1
+            and is_batch(problem.axes[index])
+            and request.method != "standard"
+        ):
             widest = min(BATCH_VECTORS * lanes, round_up(problem.y_shape[index], lanes))
             whole.append([batch_tiling(problem, index, width) for width in {lanes, widest}])
             parts.append([])
@@ -152,4 +157,6 @@ def _transform_plans(problem: Problem, request: Request, layout: Layout) -> Iter
         yield best("pac" if request.method == "auto" else request.method, whole)
     if any(parts):  # At least the axis with the most room for tiles gets several.
         most = max(parts, key=len)
-        yield best("overlap-save", [p if p is most else p + w for p, w in zip(parts, whole, strict=True)])
+        yield best(
+            "overlap-save", [p if p is most else p + w for p, w in zip(parts, whole, strict=True)]
+        )

@@ -15,7 +15,6 @@ from pac_array._planning.radices import (
 )
 from pac_array._problem import Axis, Problem
 
-
 # So many padded lengths span about a fifth; a longer one never makes up for its extra points.
 CANDIDATES = 6
 # What a point costs besides the stages of one axis, in the units of `Model.stages`.

@@ -48,7 +48,9 @@ class PortableExecutor:
         return self.forward(h, "h", None, workers) * self._scale()
 
     @np.errstate(all="ignore")
-    def apply(self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None) -> Array:
+    def apply(
+        self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None
+    ) -> Array:
         xp = namespace(x)
         if self._plan.method == "direct":
             y = self._sum_directly(cast(x, self._plan.problem.dtype), prepared)
@@ -58,7 +60,9 @@ class PortableExecutor:
         return None if check and not xp.all(xp.isfinite(y)) else y
 
     @np.errstate(all="ignore")
-    def forward(self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None) -> Array:
+    def forward(
+        self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
+    ) -> Array:
         data = self._load(cast(data, self._plan.problem.dtype), role)
         leading = data.shape[: data.ndim - len(self._convolved)]
         for stage in self._stages:
@@ -93,7 +97,9 @@ class PortableExecutor:
                 data = window(data, axis, 0, tiling.length)
                 continue
             reach = (tiling.tiles - 1) * tiling.step + tiling.length
-            data = window(data, axis, tiling.origin, reach, plan.problem.boundary, plan.problem.fill)
+            data = window(
+                data, axis, tiling.origin, reach, plan.problem.boundary, plan.problem.fill
+            )
             if tiling.tiles > 1:
                 starts = xp.arange(tiling.tiles, device=device(data))[:, None] * tiling.step
                 places = xp.reshape(starts + xp.arange(tiling.length, device=device(data)), (-1,))

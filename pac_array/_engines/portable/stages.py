@@ -35,7 +35,14 @@ class Stage:
     """
 
     def __init__(
-        self, dtype: str, above: tuple[int, ...], radix: int, kept: int, blocks: int, rest: int, packed: bool
+        self,
+        dtype: str,
+        above: tuple[int, ...],
+        radix: int,
+        kept: int,
+        blocks: int,
+        rest: int,
+        packed: bool,
     ) -> None:
         self._key = dtype, above, radix, kept, blocks, rest, packed
         self._radix, self._kept, self._rest = radix, kept, rest
@@ -58,7 +65,10 @@ class Stage:
         self._folded = len(factors) == 1 and rest >= FOLDED_CHUNK
         if self._folded:
             matrix = matrix * factors[0][:, None, :]
-        factors = [table.reshape(-1, *[1] * (len(factors) - 1 - n), radix, 1) for n, table in enumerate(factors)]
+        factors = [
+            table.reshape(-1, *[1] * (len(factors) - 1 - n), radix, 1)
+            for n, table in enumerate(factors)
+        ]
         self.tables = {
             True: [table.astype(dtype) for table in (matrix, *factors)],
             False: [table.conj().astype(dtype) for table in (matrix.mT * weights, *factors)],

@@ -74,11 +74,17 @@ def converter(target: Target, source_dtype: np.dtype[Any], target_dtype: np.dtyp
         f.builder.store(vector, f.pointer(place), align=1)
 
     width = max(1, target.vector_bytes // target_dtype.itemsize)
-    dense = source_stride.equals(source_dtype.itemsize) & result_stride.equals(target_dtype.itemsize)
+    dense = source_stride.equals(source_dtype.itemsize) & result_stride.equals(
+        target_dtype.itemsize
+    )
     with f.when(dense & (count >= width)):
         with f.loop(count, step=width) as index:
             first = index.at_most(count - width)  # The last vector overlaps the one before.
-            move(source + first * source_dtype.itemsize, result + first * target_dtype.itemsize, width)
+            move(
+                source + first * source_dtype.itemsize,
+                result + first * target_dtype.itemsize,
+                width,
+            )
         f.leave()
     with f.loop(count) as index:
         move(source + index * source_stride, result + index * result_stride, 1)

@@ -102,7 +102,7 @@ def _positions(shape: list[int]) -> NDArray[np.int64]:
 
 
 class DirectTile:
-    """The `Stencil` of a tile that gives `steps` outputs of a filter with `taps` along each axis."""
+    """The `Stencil` of a tile with `steps` outputs and `taps` taps along each axis."""
 
     def __init__(
         self, target: Target, dtype: str, steps: tuple[int, ...], taps: tuple[int, ...]

@@ -38,8 +38,8 @@ def transform_tiles(target: Target) -> Function:
                     f.leave(1)
 
         with f.when(job.y_view), f.loop(call.stop_exit, call.first_exit) as column:
-            frame = address + records.Y_FRAME
-            f.call(outer_pass(target, False), address, job.y_view, frame, call.x_work, column)
+            y_frame = address + records.Y_FRAME
+            f.call(outer_pass(target, False), address, job.y_view, y_frame, call.x_work, column)
     return f
 
 

@@ -102,7 +102,9 @@ class SimdExecutor:
         x, h = self._readable(x), self._readable(h)
         y = self._result(out, x)
         job = self._job(_ONCE, x, h, y)
-        return y if job.run(address_of(x), address_of(h), address_of(y), 0, check, workers) else None
+        return (
+            y if job.run(address_of(x), address_of(h), address_of(y), 0, check, workers) else None
+        )
 
     def prepare(self, h: Array, workers: int | None) -> Prepared:
         return self._prepare(h, workers, Pool())
@@ -123,7 +125,9 @@ class SimdExecutor:
         x = self._readable(x)
         y = self._result(out, x)
         job = self._job(self._apply, x, None, y)
-        finite = job.run(address_of(x), 0, address_of(y), prepared.address, check, workers, prepared.pool)
+        finite = job.run(
+            address_of(x), 0, address_of(y), prepared.address, check, workers, prepared.pool
+        )
         return y if finite else None
 
     def forward(

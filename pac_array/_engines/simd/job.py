@@ -33,7 +33,7 @@ PIECE_NANOSECONDS = 20_000_000
 
 Tile = TransformTile | DirectTile
 
-_write_call = struct.Struct(f"{len(Call._fields)}q").pack_into
+_write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
 _ZEROS = np.zeros(1 << 16, np.uint8)
 
 
@@ -50,7 +50,7 @@ def thread_count(workers: int | None, nanoseconds: float) -> int:
 
 
 def piece_size(count: int, nanoseconds: float, threads: int) -> int:
-    """Return how many of `count` items to do at a time. Several pieces a thread even out the load."""
+    """Return how many of `count` items to do at a time. Small pieces even out the load."""
     pieces = max(1 if threads == 1 else 4 * threads, int(nanoseconds // PIECE_NANOSECONDS))
     return ceil_div(count, pieces)
 
@@ -109,7 +109,9 @@ class Job:
             self._work_bytes = tile.work_bytes
             self._phases = tile.columns, tile.children, tile.columns
             job = job._replace(
-                streaming=self._tiles > 1 and len(tile.tilings) == 1 and tile.dense_bytes <= STREAMED_TILE_BYTES,
+                streaming=self._tiles > 1
+                and len(tile.tilings) == 1
+                and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
@@ -139,7 +141,9 @@ class Job:
             if tiling.batch:  # An array of length 1 is broadcast.
                 extent, stride = problem.y_shape[tiling.axis], stride * (extent > 1)
             origin = {"x": tiling.origin, "h": 0, "y": -tiling.skip}[role]
-            axes.append(ViewAxis(extent, stride, origin, tiling.step * (role != "h" or tiling.batch)))
+            axes.append(
+                ViewAxis(extent, stride, origin, tiling.step * (role != "h" or tiling.batch))
+            )
 
         extended = role == "x" and not problem.zero_extended
         fill = _ZEROS
@@ -227,5 +231,3 @@ class Job:
                 found = found or share(functools.partial(piece, tile, phase), count, grain, threads)
         pool.restore(x_work)
         return not found
-
-

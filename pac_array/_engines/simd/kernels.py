@@ -138,7 +138,10 @@ def leaf(format: Format, radix: int, twiddling: Twiddling, kind: Leaf) -> Kernel
     scale = Real(k, k.broadcast_real(scale_address))
     with k.loop(count * size, step=radix * size) as group:
         # A short last group repeats its last vector. Stores go backwards, so the true one stays.
-        offsets = [group, *((group + j * size).at_most((count - 1) * size) for j in range(1, radix))]
+        offsets = [
+            group,
+            *((group + j * size).at_most((count - 1) * size) for j in range(1, radix)),
+        ]
         stored = [spectrum + group + j * size for j in range(radix)]
         table = fine + _cycle(row, period) * (size * (radix - 1))
         twiddles = [k.read(table + j * size) for j in range(radix - 1) if twiddling != "none"]

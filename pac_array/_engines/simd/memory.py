@@ -26,7 +26,9 @@ def _address_by_ctypes(array: NDArray[Any]) -> int:
 # NumPy's C API puts the address first in every array object. Reading it there takes a tenth of
 # the time of ``array.ctypes.data``, which would be a third of a small call.
 _word_at, _sample = ctypes.c_ssize_t.from_address, np.empty(2)[1:]
-_in_header = sys.implementation.name == "cpython" and _address_in_header(_sample) == _sample.ctypes.data
+_in_header = (
+    sys.implementation.name == "cpython" and _address_in_header(_sample) == _sample.ctypes.data
+)
 address_of = _address_in_header if _in_header else _address_by_ctypes
 
 

@@ -118,7 +118,13 @@ class TransformTile:
     def _outer_level(self, index: int, depth: int) -> Level:
         stage, twiddling = self._stages[index], self._twiddling(self._stages[index])
         split, merge = (
-            kernels.stage(self.format, stage.radix, twiddling, forward, "rows" if index == depth - 1 else "none")
+            kernels.stage(
+                self.format,
+                stage.radix,
+                twiddling,
+                forward,
+                "rows" if index == depth - 1 else "none",
+            )
             if index
             else kernels.outer_stage(self.format, stage.radix, twiddling, forward, self.form)
             for forward in (True, False)
@@ -126,7 +132,9 @@ class TransformTile:
         _, fine = stage_twiddles(stage.above, stage.radix, packed=self.tilings[stage.axis].packed)
         columns = stage.vectors // self._stages[depth - 1].vectors
         blocks = math.prod(stage.kept for stage in self._stages[:index])
-        return Level(split, merge, columns, blocks, fine=self._keep_twiddles(fine), period=len(fine))
+        return Level(
+            split, merge, columns, blocks, fine=self._keep_twiddles(fine), period=len(fine)
+        )
 
     def _inner_levels(self, depth: int, blocks: int) -> list[Level]:
         """Return the levels below the outer pass, which hands over `blocks` blocks at a time."""
@@ -149,7 +157,9 @@ class TransformTile:
             prefetch: Prefetch = "run" if unit <= index < unit + 2 else "none"
             level = self._inner_level(stage, known(stage.axis, index), prefetch)
             if index < unit:
-                levels.append(level._replace(children=stage.radix, carry=stage.radix * bool(stage.above)))
+                levels.append(
+                    level._replace(children=stage.radix, carry=stage.radix * bool(stage.above))
+                )
             else:
                 ahead = (index - unit) * unit_vectors * size // 2
                 levels.append(level._replace(blocks=blocks, children=1, carry=1, ahead=ahead))
@@ -168,7 +178,8 @@ class TransformTile:
         )
         twiddling = self._twiddling(stage) if coarse is None else "factored"
         return Level(
-            *(kernels.stage(self.format, stage.radix, twiddling, way, prefetch) for way in (True, False)),
+            kernels.stage(self.format, stage.radix, twiddling, True, prefetch),
+            kernels.stage(self.format, stage.radix, twiddling, False, prefetch),
             stage.vectors,
             fine=self._keep_twiddles(fine),
             fine_step=period * row if known and coarse is None else 0,
@@ -182,7 +193,9 @@ class TransformTile:
         self._leaf_twiddling: Twiddling = "none" if radix == 1 else "factored" if known else "table"
         if radix == 1:
             return Level(0, 0, vectors)
-        coarse, fine = stage_twiddles(above, radix, packed=self.tilings[-1].packed, coarse_stages=known)
+        coarse, fine = stage_twiddles(
+            above, radix, packed=self.tilings[-1].packed, coarse_stages=known
+        )
         # Each lane takes one block, and the blocks repeat with every row of the tile.
         period = min(math.lcm(len(fine), radix) // radix, ceil_div(vectors, radix))
         lanes = fine[np.arange(period * radix) % len(fine)].reshape(period, radix, radix - 1)
@@ -214,7 +227,9 @@ class TransformTile:
             self.next_rows[-2] = 1
 
         self.row_bytes = segment * size
-        staging_stride = round_up(self.row_bytes // (1 if self.form == "complex" else 2), LINE) + LINE
+        staging_stride = (
+            round_up(self.row_bytes // (1 if self.form == "complex" else 2), LINE) + LINE
+        )
         buffer = records.STAGING + (offsets.shape[1] + 1) * staging_stride
         self.scratch_bytes = round_up(buffer + (depth > 1) * rows * self.row_bytes, LINE)
         reach = offsets.max(axis=(0, 1)).tolist()
@@ -244,12 +259,17 @@ class TransformTile:
 
     def _column(self, outer: list[Stage]) -> tuple[NDArray[np.int64], list[int]]:
         """Return the position of each row in each group of a column, and the grid of columns."""
-        columns, unit = [tiling.points for tiling in self.tilings], np.eye(len(self.tilings), dtype=np.int64)
+        columns, unit = (
+            [tiling.points for tiling in self.tilings],
+            np.eye(len(self.tilings), dtype=np.int64),
+        )
         digits = []
         for stage in outer:
             columns[stage.axis] //= stage.radix
             digits.append(np.arange(stage.radix)[:, None] * columns[stage.axis] * unit[stage.axis])
-        halves = [unit[axis] * t.points * [[0], [1]] for axis, t in enumerate(self.tilings) if t.packed]
+        halves = [
+            unit[axis] * t.points * [[0], [1]] for axis, t in enumerate(self.tilings) if t.packed
+        ]
         offsets = np.zeros_like(unit[:1])
         for digit in [*digits[1:], digits[0], *halves]:
             offsets = (offsets[:, None] + digit).reshape(-1, len(unit))

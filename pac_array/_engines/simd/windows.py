@@ -134,7 +134,9 @@ def open_rows(target: Target, writing: bool) -> Function:
     result is the number of pieces that `flush_rows` must copy afterwards.
     """
     f = Function(target, "open_rows", 9)
-    call, view_address, frame, offsets, rows, count, addresses, staging, staging_stride = f.arguments
+    call, view_address, frame, offsets, rows, count, addresses, staging, staging_stride = (
+        f.arguments
+    )
     view, job, axes = Record(f, View, view_address), job_of(f, call), frame_axes(f, frame)
     last = job.ndim - job.outer - 1
     constant = _is(view.boundary, "constant")
@@ -172,12 +174,22 @@ def open_rows(target: Target, writing: bool) -> Function:
                     elements=(first + count).at_most(high) - begin,
                 )
             else:
-                f.call(stage_row(target), view_address, axes[last].address, start.get(), first, count, place)
+                f.call(
+                    stage_row(target),
+                    view_address,
+                    axes[last].address,
+                    start.get(),
+                    first,
+                    count,
+                    place,
+                )
     f.leave(pieces.get())
     return f
 
 
-def write_rows(f: Function, call: Int, rows: tuple[Int | int, ...], write: Callable[[], None]) -> None:
+def write_rows(
+    f: Function, call: Int, rows: tuple[Int | int, ...], write: Callable[[], None]
+) -> None:
     """Emit `write` between finding rows of the result and copying the staged ones out.
 
     `rows` holds the offsets, the number of rows, their length, the staging and its stride.

@@ -1,0 +1,66 @@
+"""The libraries and devices under test. One that is missing fails; only a GPU may be absent."""
+
+import contextlib
+import importlib.util
+
+import numpy as np
+
+from tests.checker import REFERENCE, SIMD, Backend
+
+
+def has_gpu():
+    return importlib.util.find_spec("cupy") is not None and __import__("cupy").is_available()
+
+
+def _strict(device, double=True):
+    import array_api_strict as xp
+
+    def fetch(array):
+        return np.asarray(array.to_device(xp.Device("CPU_DEVICE")))
+
+    return Backend(
+        "portable", lambda a: xp.asarray(a, device=xp.Device(device), copy=True), fetch, double
+    )
+
+
+def _torch(engine):
+    import torch
+
+    return Backend(
+        engine, lambda a: torch.from_numpy(np.array(a)), lambda t: t.resolve_conj().numpy()
+    )
+
+
+@contextlib.contextmanager
+def _jax(engine, double):
+    import jax
+
+    with jax.enable_x64(double):
+        yield Backend(engine, jax.numpy.asarray, double=double)
+
+
+def _cupy(engine):
+    import cupy
+
+    return Backend(engine, cupy.asarray, cupy.asnumpy)
+
+
+MAKERS = {
+    "simd": lambda: SIMD,
+    "portable": lambda: REFERENCE,
+    "strict": lambda: _strict("device1"),
+    "strict-no-float64": lambda: _strict("no_float64", double=False),
+    "strict-no-x64": lambda: _strict("no_x64", double=False),
+    "torch-simd": lambda: _torch("simd"),
+    "torch-portable": lambda: _torch("portable"),
+    "jax-simd": lambda: _jax("simd", double=False),
+    "jax-portable": lambda: _jax("portable", double=True),
+}
+if has_gpu():
+    MAKERS["cupy-portable"] = lambda: _cupy("portable")
+
+
+def open_backend(name):
+    """Return a context in which the backend of this name can be used."""
+    made = MAKERS[name]()
+    return contextlib.nullcontext(made) if isinstance(made, Backend) else made

@@ -1,0 +1,117 @@
+"""Generated code stays inside its buffers: one step outside meets a page that cannot be read."""
+
+import ctypes
+import errno
+import itertools
+import math
+import mmap
+
+import numpy as np
+import pytest
+
+import pac_array
+from pac_array import Convolver, convolve
+from pac_array._engines.simd import executor, job, memory, schedule
+from tests.checker import BOUNDARIES, FLOATS, METHODS, assert_close, random
+from tests.oracle import direct_sum
+
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+def guarded_bytes(size, at_end):
+    """Return bytes that look like NaN, with a forbidden page right after them, or right before."""
+    inner = -(-max(size, 1) // mmap.PAGESIZE) * mmap.PAGESIZE
+    raw = np.frombuffer(mmap.mmap(-1, inner + 2 * mmap.PAGESIZE), np.uint8)
+    raw[:] = 0xFF
+    for page in (0, mmap.PAGESIZE + inner):
+        address = ctypes.c_void_p(raw.ctypes.data + page)
+        assert libc.mprotect(address, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    start = mmap.PAGESIZE + (inner - size if at_end else 0)
+    return raw[start : start + size]
+
+
+def guarded(array, at_end, step=1, gap=0):
+    """Copy an array against a guard page, `step` elements apart and `gap` bytes between rows."""
+    strides, size = [], array.itemsize
+    for length in reversed(array.shape):
+        strides.insert(0, size + gap if strides else abs(step) * size)
+        size += (length - 1) * strides[0]
+    view = np.ndarray(array.shape, array.dtype, guarded_bytes(size, at_end), 0, strides)
+    view = np.flip(view) if step < 0 else view
+    view[...] = array
+    return view
+
+
+@pytest.fixture(params=[True, False], ids=["end", "start"])
+def at_end(request, build, monkeypatch):
+    """Put all of the engine's own memory against guard pages too, with no room to spare."""
+
+    def empty(shape, dtype, alignment=64):
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        return guarded_bytes(size, request.param).view(dtype).reshape(shape)
+
+    monkeypatch.setattr(memory, "aligned_empty", empty)
+    monkeypatch.setattr(executor, "aligned_empty", empty)
+    monkeypatch.setattr(job, "SCRATCH_BYTES", 0)
+    monkeypatch.setattr(memory.Pool, "restore", lambda *_: None)
+    monkeypatch.setattr(memory.CachedPool, "restore", lambda *_: None)
+    keep = schedule.TransformTile._keep
+
+    def keep_guarded(tile, table):
+        return keep(tile, guarded(table, request.param) if isinstance(table, np.ndarray) else table)
+
+    monkeypatch.setattr(schedule.TransformTile, "_keep", keep_guarded)
+    monkeypatch.setattr(job, "_ZEROS", guarded(np.zeros(1, np.uint8), True))
+    pac_array.clear_caches()
+    return request.param
+
+
+SHAPES = [
+    ((1,), (1,)),
+    ((7,), (3,)),
+    ((65,), (64,)),
+    ((1000,), (9,)),
+    ((3, 5), (7, 2)),
+    ((20, 67), (4, 5)),
+    ((9, 6, 16), (2, 3, 3)),
+]
+SPACINGS = [(1, 0), (1, 3), (-1, 0), (3, 1), (-2, 0)]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_small_arrays_against_guard_pages(at_end, method):
+    variety = zip(itertools.cycle(SPACINGS), itertools.cycle([*BOUNDARIES, "constant"]))
+    for (x_shape, h_shape), dtype, mode in itertools.product(
+        SHAPES, FLOATS, ["full", "same", "circular"]
+    ):
+        spacing, boundary = next(variety)
+        options = {} if mode == "circular" else {"boundary": boundary}
+        x, h = random(x_shape, dtype), random(h_shape, dtype, 1)
+        expected = direct_sum(x, h, mode, **options)
+        x, h, out = (guarded(a, at_end, *spacing) for a in (x, h, np.zeros(expected.shape, dtype)))
+        convolve(x, h, mode, method=method, nan_policy="unchecked", out=out, **options)
+        assert_close(out, expected, math.sqrt(out.size))
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((125 * 3 * 1024,), 0), ((301, 999), (0, 1)), ((500, 37), 0)]
+)
+@pytest.mark.parametrize("dtype", ["int16", "complex128"])
+def test_large_arrays_against_guard_pages(at_end, shape, axes, dtype):
+    x, h = random(shape, dtype), random((3, 1 if axes == 0 else 2)[: len(shape)])
+    expected = direct_sum(x, h, "circular", axes)
+    x, out = guarded(x, at_end), guarded(np.zeros(shape, np.result_type(x, h)), at_end)
+    options = {"axes": axes, "method": "pac", "nan_policy": "unchecked"}
+    assert_close(convolve(x, h, "circular", out=out, **options), expected)
+    assert_close(Convolver(h, shape, "circular", dtype=dtype, **options)(x, out=out), expected)
+
+
+def test_the_guard_pages_are_forbidden():
+    inside = guarded_bytes(10, at_end=True)
+
+    def readable(address):
+        return libc.access(ctypes.c_void_p(address), 0) == 0 or ctypes.get_errno() != errno.EFAULT
+
+    inside[-1] = 0
+    assert readable(inside.ctypes.data + 9)
+    assert not readable(inside.ctypes.data + 10)

@@ -1,0 +1,107 @@
+"""The generated code, at every vector width."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.fft
+
+from pac_array import Convolver, convolve
+from pac_array._engines.simd import conversion, direct, driver, kernels, windows
+from pac_array._engines.simd.target import Target, optimised
+from pac_array._engines.simd.vectors import Format
+from tests.checker import FLOATS, METHODS, assert_close, check, random
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize("method", METHODS)
+def test_every_build(build, dtype, method):
+    check(build, random(3000, dtype), random(70, dtype), method=method)
+    check(build, random((40, 96), dtype), random((5, 6), dtype), "circular", method=method)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((2**20,), "complex128"),
+        ((2**21,), "float32"),
+        ((10**6,), "float64"),
+        ((3**12,), "complex64"),
+        ((2**17, 2, 2), "complex128"),
+        ((1000, 1000), "float32"),
+        ((96, 96, 96), "float64"),
+        ((7 * 11, 13 * 5, 64), "complex128"),
+        ((100_003,), "float64"),
+    ],
+)
+def test_large_tiles(build, shape, dtype):
+    x, h = random(shape, dtype), random(shape, dtype, 1)
+    wide = np.result_type(dtype, np.longdouble if np.finfo(dtype).bits == 64 else float)
+    expected = scipy.fft.ifftn(scipy.fft.fftn(x.astype(wide)) * scipy.fft.fftn(h.astype(wide)))
+    expected = expected if x.dtype.kind == "c" else expected.real
+    assert_close(convolve(x, h, "circular"), expected)
+    assert_close(Convolver(h, shape, "circular")(x), expected)
+
+
+@pytest.mark.parametrize(("x", "h"), [((700, 500), (500, 700)), ((60, 70, 50), (60, 50, 70))])
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+def test_large_padded_tiles_skip_their_zeros_safely(x, h, dtype):
+    from scipy.signal import fftconvolve
+
+    x, h = random(x, dtype), random(h, dtype)
+    for mode in ("full", "same"):
+        assert_close(
+            convolve(x, h, mode, method="pac"),
+            fftconvolve(x * np.float64(1), h * np.float64(1), mode),
+        )
+
+
+@pytest.mark.parametrize(
+    "shape", [(2**20,), (2**21,), (10**6,), (2**20, 2), (1024, 1024), (128,) * 3]
+)
+def test_tables_are_under_a_sixteenth_of_the_data(build, shape):
+    h = np.zeros(shape, complex)
+    assert Convolver(h, shape, "circular")._home.convolution.nbytes < h.nbytes / 16
+
+
+def test_the_aarch64_build_compiles():
+    target = Target("NEON", "aarch64-unknown-linux-gnu", "generic", "+neon", 16, 32)
+
+    def assembly(kernel, *arguments):
+        machine = target.machine()
+        return machine.emit_assembly(optimised(kernel.__wrapped__(*arguments).source(), machine))
+
+    for format, register in [(Format(target, 8, 2), ".2d"), (Format(target, 4, 4), ".4s")]:
+        for code in (
+            assembly(kernels.stage, format, 8, "factored", True, "run"),
+            assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
+            assembly(kernels.leaf, format, format.lanes, "factored", "convolve"),
+            assembly(direct.sum_row, format, 4, True),
+        ):
+            assert "fmla" in code
+            assert register in code
+    assert "rev" in assembly(conversion.converter, target, np.dtype(">i2"), np.dtype("c8"))
+    for loops in (driver.descend, windows.aim, windows.stage_row):
+        assert "ret" in assembly(loops, target)
+
+
+WITHOUT_A_COMPILER = """
+import sys, warnings
+sys.modules["llvmlite"] = None
+import pac_array
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    assert pac_array.convolve([1, 2], [1, 1]).tolist() == [1, 3, 2]
+    assert pac_array.Convolver([1.0, 2.0], 9).plan.engine == "portable"
+assert len(caught) == 1 and "simd engine could not start" in str(caught[0].message)
+try:
+    pac_array.convolve([1, 2], [1, 1], engine="simd")
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_auto_warns_once_and_falls_back_when_the_compiler_cannot_start():
+    output = subprocess.check_output([sys.executable, "-c", WITHOUT_A_COMPILER], text=True)
+    assert "engine='simd' could not start" in output

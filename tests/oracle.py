@@ -1,0 +1,54 @@
+"""The direct sum, in long double or in Python integers. It shares no code with the package."""
+
+import numpy as np
+
+
+def full_sum(x, h, axes):
+    """Add a shifted copy of one array for each element of the other."""
+    if np.prod([h.shape[a] for a in axes]) > np.prod([x.shape[a] for a in axes]):
+        x, h = h, x
+    shape = [
+        n + k - 1 if a in axes else np.broadcast_shapes(n, k)[0]
+        for a, (n, k) in enumerate(zip(x.shape, h.shape, strict=True))
+    ]
+    y = np.zeros(shape, np.result_type(x, h))
+    for tap in np.ndindex(*(h.shape[a] for a in axes)):
+        pick, place = [slice(None)] * x.ndim, [slice(None)] * x.ndim
+        for a, j in zip(axes, tap, strict=True):
+            pick[a], place[a] = slice(j, j + 1), slice(j, j + x.shape[a])
+        y[tuple(place)] += x * h[tuple(pick)]
+    return y
+
+
+@np.errstate(all="ignore")
+def direct_sum(x, h, mode="full", axes=None, boundary="constant", fill_value=0, correlate=False):
+    """Convolve or correlate arrays with equally many dimensions."""
+    x, h = np.asarray(x), np.asarray(h)
+    exact = x.dtype.kind in "biu" and h.dtype.kind in "biu"
+    wide = object if exact else np.result_type(x, h, np.longdouble)
+    x, h = (a.astype(int if a.dtype == bool else a.dtype).astype(wide) for a in (x, h))
+    axes = range(x.ndim) if axes is None else [a % x.ndim for a in np.atleast_1d(axes)]
+    if correlate:
+        h = np.flip(h if exact else h.conj(), tuple(axes))
+
+    extended = mode == "circular" or boundary != "constant" or fill_value != 0
+    margins = [(k - 1) * (a in axes and extended) for a, k in enumerate(h.shape)]
+    if mode == "circular" or boundary != "constant":
+        padded = np.pad(x, [(m, m) for m in margins], "wrap" if mode == "circular" else boundary)
+    else:
+        padded = np.full(
+            [n + 2 * m for n, m in zip(x.shape, margins, strict=True)], fill_value, wide
+        )
+        padded[tuple(slice(m, m + n) for n, m in zip(x.shape, margins, strict=True))] = x
+
+    window = [slice(None)] * x.ndim
+    for a in axes:
+        n, k = x.shape[a], h.shape[a]
+        start, count = {
+            "full": (0, n + k - 1),
+            "same": ((k - 1) // 2, n),
+            "valid": (min(n, k) - 1, abs(n - k) + 1),
+            "circular": (k - 1 if correlate else 0, n),
+        }[mode]
+        window[a] = slice(margins[a] + start, margins[a] + start + count)
+    return full_sum(padded, h, axes)[tuple(window)]

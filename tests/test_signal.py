@@ -1,0 +1,118 @@
+"""`pac_array.signal` behaves as `scipy.signal` does."""
+
+import functools
+import inspect
+import itertools
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.signal
+
+from pac_array import signal
+from tests.checker import assert_close, random
+from tests.oracle import direct_sum
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
+
+CALLS = [
+    ("fftconvolve", {}),
+    ("oaconvolve", {}),
+    *(
+        (name, {"method": m})
+        for name in ("convolve", "correlate")
+        for m in ("auto", "direct", "fft")
+    ),
+]
+
+
+def assert_same_behaviour(name, *arguments, **options):
+    ours, theirs = (
+        functools.partial(getattr(m, name), *arguments, **options) for m in (signal, scipy.signal)
+    )
+    try:
+        expected = theirs()
+    except (ValueError, IndexError) as error:
+        with pytest.raises(type(error)):
+            ours()
+        return
+    result = ours()
+    assert (type(result), result.dtype, result.shape) == (
+        type(expected),
+        expected.dtype,
+        expected.shape,
+    )
+    # SciPy transforms each input in its own precision, so the less precise one sets its error.
+    eps = max(
+        np.finfo(a.dtype if a.dtype.kind in "fc" else float).eps
+        for a in map(np.asarray, arguments[:2])
+    )
+    np.testing.assert_allclose(
+        result * 1.0, expected * 1.0, rtol=0, atol=20 * eps * np.abs(expected * 1.0).max(initial=0)
+    )
+
+
+@pytest.mark.parametrize("name", signal.__all__)
+def test_signatures(name):
+    ours, theirs = (
+        inspect.signature(getattr(m, name)).parameters.values() for m in (signal, scipy.signal)
+    )
+    assert [(p.name, p.default, p.kind) for p in ours] == [
+        (p.name, p.default, p.kind) for p in theirs
+    ]
+
+
+@pytest.mark.parametrize(("name", "options"), CALLS, ids=str)
+@pytest.mark.parametrize("mode", ["full", "same", "valid", "circular"])
+def test_shapes_and_errors(name, options, mode):
+    for x, h in [
+        ((), ()), ((), (2,)), ((0,), (1,)), ((0, 3), (2, 2)), ((3,), (3, 3)), ((1,), (1,)),
+        ((50,), (8,)), ((4,), (9,)), ((5,), (8,)), ((1, 5), (3, 1)), ((2, 3), (3, 2)),
+        ((9, 8), (4, 3)), ((3, 4), (6, 7)), ((4, 5, 6), (1, 2, 3)),
+    ]:  # fmt: skip
+        assert_same_behaviour(
+            name, random(x, "complex128"), random(h, "complex128", 1), mode, **options
+        )
+
+
+@pytest.mark.parametrize(("name", "options"), CALLS, ids=str)
+def test_result_dtypes(name, options):
+    dtypes = ["i1", "u1", "i8", "u8", "f2", ">f4", "f8", "c8", "g"]
+    for (x, h), taps in itertools.product(itertools.product(dtypes, repeat=2), (1, 3)):
+        assert_same_behaviour(name, np.arange(5).astype(x), np.ones(taps, h), **options)
+
+
+@pytest.mark.parametrize("name", ["fftconvolve", "oaconvolve"])
+@pytest.mark.parametrize("axes", [0, 1, [-1], (1, 0), [], [0, 0], 5, 1.5, [[1]]], ids=str)
+def test_axes(name, axes):
+    for mode, (x, h) in itertools.product(
+        ["full", "same", "valid"], [((1, 9), (4, 2)), ((4, 9), (4, 2)), ((4, 9), (3, 1))]
+    ):
+        assert_same_behaviour(name, random(x), random(h), mode, axes)
+
+
+@pytest.mark.parametrize("name", ["convolve", "correlate"])
+def test_integers_wrap_and_other_kinds_follow(name):
+    for x, h in [
+        (np.uint8([200, 200]), np.uint8([2, 2])),
+        ([2**62, 2**62 + 1, -3], [5, 2**40]),
+        (np.uint64([2**64 - 1, 7]), np.uint64([3, 2**63])),
+        ([True, False, False, True], [True, True]),
+        ([Fraction(1, 3), Fraction(2)], [Fraction(1, 2), Fraction(1, 7)]),
+    ]:
+        result, expected = (getattr(m, name)(x, h, method="direct") for m in (signal, scipy.signal))
+        assert (result.dtype, result.tolist()) == (expected.dtype, expected.tolist())
+        assert getattr(signal, name)(x, h, method="fft").tolist() == expected.tolist()
+    assert_same_behaviour(name, ["a"], ["b"])
+    assert_same_behaviour(name, [1], [1], method="other")
+
+
+def test_values_that_scipy_gets_wrong():
+    x = [1, 2, np.nan, 4, 5, 6]
+    assert np.isnan(scipy.signal.fftconvolve(x, [1, 1])).all()
+    assert_close(signal.fftconvolve(x, [1, 1]), direct_sum(x, [1, 1]))
+    x, h = random(200, "float32"), random(50)
+    assert_close(signal.fftconvolve(x, h), direct_sum(x, h))
+    n = [314159265] * 2
+    assert scipy.signal.convolve(n, n, method="fft").tolist() != direct_sum(n, n).tolist()
+    assert signal.convolve(n, n, method="fft").tolist() == direct_sum(n, n).tolist()

@@ -1,0 +1,106 @@
+"""Threads, forks, Ctrl-C and exit."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import pac_array
+from pac_array import Convolver, convolve
+from pac_array._api.arguments import as_workers
+from pac_array._threads import available_cpus, share
+from tests.checker import random
+
+
+@pytest.mark.parametrize(
+    ("x", "h", "options"),
+    [
+        ((2**19,), (2**19,), {}),
+        ((2**19,), (2**19,), {"method": "standard"}),
+        ((2**21,), (300,), {}),
+        ((2**21,), (5,), {}),
+        ((700, 900), (700, 900), {"mode": "circular"}),
+        ((300, 2000), (300, 2000), {"axes": 1}),
+    ],
+)
+def test_workers_change_no_bit(x, h, options):
+    x, h = random(x), random(h, seed=1)
+    alone = convolve(x, h, workers=1, **options)
+    for workers in (2, 5, -1, None):
+        np.testing.assert_array_equal(convolve(x, h, workers=workers, **options), alone)
+
+
+@pytest.mark.parametrize("n", [500, 2**19])
+def test_one_convolver_serves_many_threads(host, n):
+    convolver = Convolver(random(n), n, engine=host.engine)
+    inputs = [random(n, seed=seed) for seed in range(4)]
+    expected = [convolver(x) for x in inputs]
+
+    def matches(index):
+        if index % 5 == 0:
+            pac_array.clear_caches()
+        return np.array_equal(convolver(inputs[index % 4]), expected[index % 4])
+
+    with ThreadPoolExecutor(6) as pool:
+        assert all(pool.map(matches, range(400 if n < 1000 else 12)))
+
+
+def test_work_is_shared_and_every_piece_is_done_once():
+    pieces, both = [], threading.Barrier(2, timeout=30)
+
+    def run(start, stop):
+        if start < 6:
+            both.wait()
+        pieces.extend(range(start, stop))
+
+    assert not share(run, 20, 3, 2)
+    assert sorted(pieces) == list(range(20))
+
+
+def test_omp_num_threads_caps_the_default(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
+    assert available_cpus() == as_workers(-1) == 1
+
+
+START = """
+import atexit, os, signal, threading, time
+import numpy as np
+from pac_array import convolve
+x = np.random.default_rng(0).standard_normal(2**19)
+expected = convolve(x, x, workers=2)
+def still_works():
+    assert np.array_equal(convolve(x, x, workers=2), expected)
+    print("works", flush=True)
+"""
+FORK = """
+threading.Thread(target=lambda: [convolve(x[:n], x[:99]) for n in range(999, 9999, 99)]).start()
+if (child := os.fork()) == 0:
+    signal.alarm(60)
+    convolve(x.astype("f4"), x[:77].astype("f4"))
+    still_works()
+    os._exit(0)
+assert os.waitpid(child, 0)[1] == 0
+"""
+INTERRUPT = """
+signal.signal(signal.SIGINT, signal.default_int_handler)
+convolve(x[:9999], x[:99], method="direct")
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:  # Hours of work; the test's time limit is what would catch it running on.
+    convolve(np.zeros(2**28), x, method="direct", workers=2)
+except KeyboardInterrupt:
+    still_works()
+"""
+EXIT = """
+threading.Thread(target=lambda: [convolve(x, x) for _ in iter(int, 1)], daemon=True).start()
+atexit.register(still_works)
+"""
+
+
+@pytest.mark.parametrize("script", [FORK, INTERRUPT, EXIT], ids=["fork", "interrupt", "exit"])
+def test_the_library_survives(script):
+    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", START + script]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "works\n", "")
