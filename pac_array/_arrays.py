@@ -40,7 +40,9 @@ def is_traced(array: Array) -> bool:
 
 
 def outside_trace(array: Array) -> contextlib.AbstractContextManager[Any]:
-    """Compute on concrete JAX arrays at once, so that what is kept holds no tracer of this call."""
+    """Make something to keep: with no JAX tracer of this call, and whatever its torch mode."""
+    if compat.is_torch_array(array):
+        return sys.modules["torch"].inference_mode(False)  # type: ignore[no-any-return]
     if compat.is_jax_array(array):
         return sys.modules["jax"].ensure_compile_time_eval()  # type: ignore[no-any-return]
     return contextlib.nullcontext()

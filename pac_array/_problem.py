@@ -77,6 +77,11 @@ class Problem:
         )
         return self.boundary != "constant" and not circular
 
+    def batched(self, leading: Shape) -> "Problem":
+        """Return this problem with batch axes of these lengths in front."""
+        axes = (*(Axis(length, 1, length, batch=True) for length in leading), *self.axes)
+        return Problem(axes, self.dtype, self.boundary, self.fill)
+
     def adjoint(self) -> "Problem":
         """Return the problem that takes y to x, or to its reach, with h reversed and conjugated."""
         axes = []

@@ -9,6 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from pac_array._arrays import Array, device, dtype_name, is_traced, namespace, needs_gradient, send
+from pac_array._methods.engines import ENGINES
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
 
@@ -166,3 +167,8 @@ def deliver(result: Array, out: Array) -> Array:
         return result
     out[...] = result
     return out
+
+
+def check_engine(name: Any) -> None:
+    """Raise unless this is the name of an engine."""
+    check_choice("engine", name, ("auto", *ENGINES))

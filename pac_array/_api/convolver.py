@@ -2,52 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pac_array import _arrays as arrays
+from pac_array._api import pickling
 from pac_array._api.arguments import (
     Axes,
     as_array,
+    as_axes,
     as_dtype,
     as_integers,
     as_shape,
     as_workers,
-    follow,
+    check_engine,
 )
-from pac_array._api.recipe import Description, Options, Recipe, describe, plan_call
+from pac_array._api.operators import Filter, Operator
+from pac_array._api.recipe import Options, result_dtypes
 from pac_array._arrays import Array
-from pac_array._methods.convolution import Convolution
+from pac_array._methods import inversion
 from pac_array._plan import Plan
 from pac_array._problem import Shape
+from pac_array._threads import available_cpus
 
-# Calls with more combinations of batch shape, dtype and library than this are set up afresh.
-MAX_BINDINGS = 64
+# The asymmetry, in epsilons, that rounding may leave in the eigenvalues of a real operator.
+HERMITIAN_EPSILONS = 100
 
-
-class _Filter(NamedTuple):
-    """The filter, prepared for one library, device and result dtype."""
-
-    description: Description
-    convolution: Convolution
-    h: Array
-    prepared: Any
-
-
-class _Binding(NamedTuple):
-    """All that a call with one shape and dtype of input needs."""
-
-    recipe: Recipe
-    h: Array
-    prepared: Any
+_STORED_OPTIONS = ("mode", "axes", "boundary", "fill_value", "nan_policy", "method", "engine")
 
 
 class Convolver:
     """A filter that is transformed once and applied many times.
 
-    Threads may share one. Changing `h` afterwards has no effect on it.
+    Threads may share one, and it pickles. Changing `h` afterwards has no effect on it.
 
     Parameters
     ----------
@@ -89,25 +81,79 @@ class Convolver:
         engine: str = "auto",
         workers: int | None = None,
     ) -> None:
-        self._h = arrays.copy(as_array(h, "h"))
-        self._shape = as_shape(shape)
-        self._dtype = arrays.dtype_name(self._h) if dtype is None else as_dtype(dtype)
         axes = None if axes is None else as_integers("axes", axes)
-        self._options = Options(mode, axes, boundary, fill_value, nan_policy, method, engine)
-        self._workers = as_workers(workers)
-        self._filters: dict[Hashable, _Filter] = {}
-        self._bindings: dict[Hashable, _Binding] = {}
-        self._home = self._filter(self._h, self._dtype)
+        options = Options(mode, axes, boundary, fill_value, nan_policy, method, engine)
+        self._set_up(arrays.copy(as_array(h, "h")), shape, dtype, options, workers, None)
+
+    def _set_up(
+        self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
+    ) -> None:
+        dtype = arrays.dtype_name(h) if dtype is None else as_dtype(dtype)
+        filter = Filter(h, as_shape(shape), dtype, options, as_workers(workers), eigenvalues)
+        with arrays.outside_trace(h):
+            self._home = filter.forward(h, dtype)
+        self._filter, self._workers = filter, workers and int(workers)
+        self._forward = Operator(filter, filter.forward, "x", filter.shape)
+        self._adjoint = Operator(filter, filter.adjoint, "y", self._home.shape)
+        self._inverse: tuple[float, Operator] | None = None
+
+    @classmethod
+    def from_spectrum(
+        cls,
+        spectrum: Array,
+        /,
+        *,
+        axes: Axes = None,
+        dtype: Any = None,
+        engine: str = "auto",
+        workers: int | None = None,
+    ) -> Convolver:
+        """Return the circular convolution that has these eigenvalues.
+
+        Parameters
+        ----------
+        spectrum : array
+            The eigenvalues, in the order of `numpy.fft.fftn`. Its shape is that of `x`.
+        dtype : dtype, optional
+            The dtype of `x`; by default complex, in the precision of `spectrum`. With a real one
+            the eigenvalues must be Hermitian-symmetric, and the operator is real.
+        axes, engine, workers
+            As in `convolve`.
+
+        Examples
+        --------
+        >>> from pac_array import Convolver
+        >>> shift = Convolver.from_spectrum([1, -1j, -1, 1j], dtype="float64")
+        >>> shift([1.0, 2.0, 3.0, 4.0])
+        array([4., 1., 2., 3.])
+        """
+        check_engine(engine)
+        spectrum = arrays.copy(as_array(spectrum, "spectrum"))
+        xp, shape, chosen = arrays.namespace(spectrum), spectrum.shape, as_axes(axes, spectrum.ndim)
+        if not chosen or any(shape[axis] == 0 for axis in chosen):
+            raise ValueError(f"spectrum has shape {tuple(shape)}. Pass at least one eigenvalue.")
+        if dtype is None:
+            own = result_dtypes((arrays.dtype_name(spectrum),), spectrum)[1]
+            dtype = np.result_type(own, np.complex64)
+        working = result_dtypes((as_dtype(dtype),), spectrum)[1]
+        h = inversion.filter_with(spectrum, chosen, engine, as_workers(workers))
+        if not working.startswith("complex"):
+            _require_real(h, max(inversion.epsilon(spectrum), float(np.finfo(working).eps)), dtype)
+            h = xp.real(h)
+        convolver, options = cls.__new__(cls), Options("circular", chosen, engine=engine)
+        h = arrays.copy(arrays.cast(h, working))
+        convolver._set_up(h, shape, dtype, options, workers, spectrum)
+        return convolver
 
     @property
     def shape(self) -> Shape:
         """The shape of `x`."""
-        return self._shape
+        return self._filter.shape
 
     @property
     def dtype(self) -> Any:
         """The dtype of `x`, in the library of `h`."""
-        return arrays.dtype_of(arrays.namespace(self._h), self._dtype)
+        return arrays.dtype_of(arrays.namespace(self._filter.h), self._filter.dtype)
 
     @property
     def plan(self) -> Plan:
@@ -115,61 +161,121 @@ class Convolver:
         return self._home.convolution.plan
 
     def __repr__(self) -> str:
+        filter = self._filter
         return (
-            f"<Convolver of x {self._shape} {self._dtype} with h {tuple(self._h.shape)}, "
-            f"{self._options.mode!r}, {self.plan.method} on {self.plan.engine}>"
+            f"<Convolver of x {filter.shape} {filter.dtype} with h {tuple(filter.h.shape)}, "
+            f"{filter.options.mode!r}, {self.plan.method} on {self.plan.engine}>"
         )
 
     def __call__(self, x: Array, /, *, out: Array = None) -> Array:
         """Convolve `x` with the filter. With `out`, nothing that grows with `x` is allocated."""
-        place = None
-        if type(x) is not np.ndarray:
-            x = as_array(x, "x")
-            place = arrays.placement(x, self._h)
-        key = place, x.shape, x.dtype
-        recipe, h, prepared = self._bindings.get(key) or self._remember(key, self._bind(x))
-        return recipe.run(x, h, out, self._workers, prepared)
+        return self._forward.apply(x, out)
 
-    def _remember(self, key: Hashable, binding: _Binding) -> _Binding:
-        if len(self._bindings) >= MAX_BINDINGS:
-            self._bindings.clear()
-        self._bindings[key] = binding
-        return binding
+    def adjoint(self, y: Array, /, *, out: Array = None) -> Array:
+        """Apply the conjugate transpose: from the shape of a result back to that of `x`.
 
-    def _filter(self, like: Array, dtype: str) -> _Filter:
-        """Return the filter for inputs of this dtype that lie where `like` does."""
-        dtypes = dtype, self._dtype, arrays.dtype_name(self._h)
-        description = describe(self._shape, tuple(self._h.shape), dtypes, like, self._options)
-        key = arrays.placement(like, self._h), description.dtype
-        if key not in self._filters:
-            with arrays.outside_trace(like):
-                h = description.arrange_filter(follow(self._h, like))
-                traced = h if arrays.is_traced(h) else like
-                convolution = plan_call(description, traced, self._options, prepared=True)
-                self._filters[key] = _Filter(
-                    description, convolution, h, convolution.prepare(h, self._workers)
-                )
-        return self._filters[key]
+        A `fill_value` only shifts results, so it plays no part here, and neither does ``"omit"``.
 
-    def _batched(self, array: Array, name: str, shape: Shape) -> tuple[_Filter, Shape]:
-        """Return the filter for an input that must end in `shape`, with its leading axes."""
-        leading = tuple(array.shape[: max(array.ndim - len(shape), 0)])
-        if tuple(array.shape[len(leading) :]) != shape:
+        Examples
+        --------
+        >>> from pac_array import Convolver
+        >>> Convolver([1, 10], 3).adjoint([1, 2, 3, 4])
+        array([21, 32, 43])
+        """
+        return self._adjoint.apply(y, out)
+
+    def solve(self, y: Array, /, *, regularization: float = 0.0, out: Array = None) -> Array:
+        """Undo a circular convolution, by applying ``conj(H) / (|H|^2 + regularization)``.
+
+        Without regularization, eigenvalues at rounding level count as zero, which gives the
+        solution of least norm. The first call with a new `regularization` prepares that filter.
+
+        Examples
+        --------
+        >>> from pac_array import Convolver
+        >>> Convolver([2.0, 1.0], 4, "circular").solve([6.0, 5.0, 8.0, 11.0]).round(9)
+        array([1., 2., 3., 4.])
+        """
+        filter, known = self._filter, self._inverse
+        if filter.options.mode != "circular":
             raise ValueError(
-                f"{name} has shape {tuple(array.shape)}, and this Convolver takes {shape}, with "
-                "any batch axes in front. Make another Convolver for the new shape."
+                f"solve needs mode='circular', and this Convolver has mode={filter.options.mode!r}."
+                " Pass as_linear_operator() to an iterative solver instead."
             )
-        found = self._filter(array, arrays.dtype_name(as_array(array, name)))
-        if leading:
-            h = arrays.namespace(found.h).reshape(
-                found.h, (1,) * len(leading) + tuple(found.h.shape)
+        if not isinstance(regularization, float | numbers.Real):
+            raise TypeError(f"regularization={regularization!r} is not valid. Pass a real number.")
+        if not 0 <= regularization < math.inf:
+            raise ValueError(
+                f"regularization={regularization} is not valid. Pass a finite one >= 0."
             )
-            found = found._replace(convolution=found.convolution.batched(leading), h=h)
-        return found, leading
+        # A torch graph through h can be walked once only, so it is not kept.
+        if known is None or known[0] != regularization or arrays.needs_gradient(filter.h):
+            prepare = functools.partial(filter.inverse, float(regularization))
+            known = self._inverse = regularization, Operator(filter, prepare, "y", self._home.shape)
+        return known[1].apply(y, out)
 
-    def _bind(self, x: Array) -> _Binding:
-        with arrays.outside_trace(x):
-            (description, convolution, h, prepared), leading = self._batched(x, "x", self._shape)
-        return _Binding(
-            Recipe(convolution, description.dtype, leading + description.shape), h, prepared
+    def as_linear_operator(self) -> Any:
+        """Return a `scipy.sparse.linalg.LinearOperator` on flattened NumPy arrays.
+
+        Examples
+        --------
+        >>> from pac_array import Convolver
+        >>> Convolver([1.0, 10.0], 3).as_linear_operator() @ [1.0, 2.0, 3.0]
+        array([ 1., 12., 23., 30.])
+        """
+        from scipy.sparse.linalg import LinearOperator
+
+        problem, x_shape, y_shape = self._home.convolution.problem, self.shape, self._home.shape
+        if problem.fill != 0:
+            raise ValueError(
+                f"with fill_value={problem.fill!r} a Convolver is not linear. "
+                "Make one with fill_value=0, and subtract this one's result for zeros."
+            )
+        if not isinstance(self._filter.h, np.ndarray):
+            raise TypeError("a LinearOperator works on NumPy arrays. Pass h as one.")
+
+        def on_columns(apply: Any, shape: Shape) -> Any:
+            return lambda m: apply(np.asarray(m).T.reshape(-1, *shape)).reshape(m.shape[1], -1).T
+
+        return LinearOperator(
+            (math.prod(y_shape), math.prod(x_shape)),
+            matvec=lambda x: self(np.asarray(x).reshape(x_shape)).reshape(-1),
+            rmatvec=lambda y: self.adjoint(np.asarray(y).reshape(y_shape)).reshape(-1),
+            matmat=on_columns(self, x_shape),
+            rmatmat=on_columns(self.adjoint, y_shape),
+            dtype=np.dtype(self._home.dtype),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        filter = self._filter
+        return pickling.stored(
+            h=arrays.detached(filter.h),
+            shape=filter.shape,
+            dtype=filter.dtype,
+            workers=self._workers,
+            eigenvalues=arrays.detached(filter.eigenvalues),
+            **{name: getattr(filter.options, name) for name in _STORED_OPTIONS},
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = pickling.opened(state, "Convolver")
+        options = Options(**{name: fields[name] for name in _STORED_OPTIONS})
+        workers = fields["workers"] and max(fields["workers"], -available_cpus())
+        self._set_up(
+            fields["h"], fields["shape"], fields["dtype"], options, workers, fields["eigenvalues"]
+        )
+
+
+def _require_real(h: Array, epsilon: float, dtype: Any) -> None:
+    xp = arrays.namespace(h)
+    if arrays.is_traced(h) or 0 in h.shape:
+        return
+    h = arrays.detached(h)
+    largest = float(xp.max(xp.abs(h))) or 1.0
+    imaginary, whole = (float(xp.sum(xp.abs(a / largest) ** 2)) for a in (xp.imag(h), h))
+    if imaginary > whole * (HERMITIAN_EPSILONS * epsilon) ** 2:
+        raise ValueError(
+            f"dtype={dtype!r} is real, and spectrum is not Hermitian-symmetric: the filter's "
+            f"imaginary part is {math.sqrt(imaginary / whole):.1e} of it. Make spectrum[-k] the "
+            "conjugate of spectrum[k], the Nyquist frequency included, or use a complex dtype."
         )

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from pac_array import _arrays as arrays
-from pac_array._api.arguments import Axes, check_choice, check_out, deliver
+from pac_array._api.arguments import Axes, check_choice, check_engine, check_out, deliver
 from pac_array._api.shapes import MODES, Alignment, align, problem_axes
 from pac_array._arrays import Array
 from pac_array._cache import cache
 from pac_array._methods.convolution import Convolution, Settings
-from pac_array._methods.engines import ENGINES, choose_engine
+from pac_array._methods.engines import choose_engine
 from pac_array._methods.folding import fold_period
 from pac_array._planning.planner import METHODS
 from pac_array._problem import Boundary, Problem, Shape
@@ -41,7 +41,7 @@ class Options(NamedTuple):
         check_choice("boundary", self.boundary, get_args(Boundary))
         check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
         check_choice("method", self.method, METHODS)
-        check_choice("engine", self.engine, ("auto", *ENGINES))
+        check_engine(self.engine)
         if not isinstance(self.fill_value, numbers.Complex | np.bool_):
             raise TypeError(f"fill_value={self.fill_value!r} is not a number. Pass a scalar.")
         if self.mode not in ("full", "same") and (
@@ -54,8 +54,7 @@ class Options(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def result_dtypes(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
-    """Return the dtypes of the result and of the arithmetic: NumPy's, as far as a device can."""
+def _promoted(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
     dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]
     if all(dtype.kind in "biu" for dtype in dtypes):
         return "int64" if has_int64 else "int32", "float64" if has_float64 else "float32"
@@ -64,6 +63,11 @@ def result_dtypes(names: tuple[str, ...], has_float64: bool, has_int64: bool) ->
         result = {"float64": "float32", "complex128": "complex64"}.get(result, result)
     working = result.replace("float16", "float32")
     return "bfloat16" if set(names) == {"bfloat16"} else result, working
+
+
+def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
+    """Return the dtypes of the result and of the arithmetic: NumPy's, as far as a device can."""
+    return _promoted(names, arrays.supports(like, "float64"), arrays.supports(like, "int64"))
 
 
 def _fill(value: Any, result: str) -> complex:
@@ -117,9 +121,7 @@ def describe(
     options.check()
     alignment = align(x_shape, h_shape, options.axes)
     axes = problem_axes(alignment, options.mode, options.correlating)
-    result, working = result_dtypes(
-        dtypes, arrays.supports(like, "float64"), arrays.supports(like, "int64")
-    )
+    result, working = result_dtypes(dtypes, like)
     boundary: Boundary = "wrap" if options.mode == "circular" else options.boundary
     # Folding a long filter first saves time. It could overflow integers, or hide a tap from "omit".
     if options.mode == "circular" and not result.startswith("int") and options.nan_policy != "omit":

@@ -23,3 +23,15 @@ def prime_factors(n: int) -> tuple[int, ...]:
             n //= prime
         prime += 1 + prime % 2
     return (*factors, n) if n > 1 else tuple(factors)
+
+
+def coprime_factors(n: int) -> tuple[int, ...]:
+    """Return the powers of distinct primes whose product is `n`, those of larger primes first."""
+    primes = prime_factors(n)
+    return tuple(prime ** primes.count(prime) for prime in sorted(set(primes), reverse=True))
+
+
+def primitive_root(prime: int) -> int:
+    """Return the least number whose powers are all the non-zero residues modulo a prime."""
+    orders = [(prime - 1) // factor for factor in set(prime_factors(prime - 1))]
+    return next(g for g in range(1, prime) if all(pow(g, k, prime) != 1 for k in orders))

@@ -82,9 +82,8 @@ class Convolution:
 
     def batched(self, leading: tuple[int, ...]) -> Convolution:
         """Return this convolution with batch axes in front. It takes the same prepared filter."""
-        axes = (*(Axis(length, 1, length, batch=True) for length in leading), *self.problem.axes)
         plan = batched_plan(self.plan, tuple(max(length, 1) for length in leading))
-        return Convolution(dataclasses.replace(self.problem, axes=axes), self.settings, plan)
+        return Convolution(self.problem.batched(leading), self.settings, plan)
 
     def adjoint(self) -> Convolution:
         """Return the convolution of `Problem.adjoint`. Unless direct, it takes this spectrum."""

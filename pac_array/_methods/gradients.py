@@ -1,8 +1,9 @@
-"""Gradients for torch. Both are convolutions themselves, so they run on the same engine."""
+"""Gradients for torch. They are convolutions and transforms themselves, on the same engine."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -60,3 +61,22 @@ class _Convolve(torch.autograd.Function):
             z = lags(x, reversed_conjugate(gradient, problem.convolved), workers=ctx.workers)
             h_gradient = reversed_conjugate(sum_to_shape(z, h.shape, problem), problem.convolved)
         return x_gradient, h_gradient, None, None, None
+
+
+def linear(apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], x: Array) -> Array:
+    """Apply a linear map that torch cannot see into, and record it in the graph."""
+    return _Linear.apply(x, apply, adjoint)  # type: ignore[no-untyped-call]
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Array, apply: Callable[[Array], Array], adjoint: Any) -> Array:
+        return apply(x.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        ctx.adjoint = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
+        return ctx.adjoint(*gradients), None, None

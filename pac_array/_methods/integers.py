@@ -8,6 +8,7 @@ limbs is convolved, and the partial results are added with carries.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -139,9 +140,28 @@ def _carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Ar
     room = 1 << (width - 1 - bits)
     for digit in reversed(digits):
         if may_overflow and xp.any((total >= room) | (total < -room)):
-            raise OverflowError(
-                f"the convolution of x and h has values outside int{width}. "
-                "Convert an input to floats for an approximate result."
-            )
+            raise _overflow(f"int{width}")
         total = (total << bits) | digit
     return total
+
+
+def add_exactly(add: Callable[..., Array], *terms: Array) -> Array:
+    """Return ``add(*terms)`` for a function that only adds integers, or raise `OverflowError`.
+
+    A sum that wrapped around is 2^bits away from the same sum in floating point.
+    """
+    floating = "float64" if supports(terms[0], "float64") else "float32"
+    estimate = add(*(cast(term, floating) for term in terms))
+    total = add(*terms)
+    xp, integer = namespace(total), dtype_name(total)
+    wrapped = xp.any(xp.abs(estimate - cast(total, floating)) > float(np.iinfo(integer).max))
+    if not is_traced(wrapped) and wrapped:
+        raise _overflow(integer)
+    return total
+
+
+def _overflow(integer: str) -> OverflowError:
+    return OverflowError(
+        f"the convolution of x and h has values outside {integer}. "
+        "Convert an input to floats for an approximate result."
+    )

@@ -5,17 +5,16 @@ import math
 
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import Plan, Tiling
-from pac_array._problem import Axis, Problem
+from pac_array._problem import Problem
 
 
 def batched_plan(plan: Plan, leading: tuple[int, ...]) -> Plan:
     """Put batch axes of these lengths in front."""
-    axes = (*(Axis(length, 1, length, batch=True) for length in leading), *plan.problem.axes)
     tilings = (
         *(Tiling(axis, 1, 1, length, batch=True) for axis, length in enumerate(leading)),
         *(tiling._replace(axis=tiling.axis + len(leading)) for tiling in plan.tilings),
     )
-    return _retiled(plan, dataclasses.replace(plan.problem, axes=axes), tilings)
+    return _retiled(plan, plan.problem.batched(leading), tilings)
 
 
 def adjoint_plan(plan: Plan) -> Plan:

@@ -9,6 +9,8 @@ from pac_array._math.numbers import ceil_div, prime_factors
 
 # The general butterfly costs r^2 / 2 products. Past 13, padding to twice the length is cheaper.
 LARGEST_PRIME = 13
+# The largest radix that a caller may ask for. Engines list the rows of a butterfly in fixed space.
+LARGEST_RADIX = 64
 
 _ODD_PARTS = {math.prod(factors) for factors in itertools.product((1, 3, 5, 7), repeat=3)}
 _PADDED_LENGTHS = sorted(odd << twos for odd in _ODD_PARTS for twos in range(62))

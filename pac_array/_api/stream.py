@@ -1,0 +1,205 @@
+"""The filter for a signal that arrives in chunks."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pac_array import _arrays as arrays
+from pac_array._api import pickling
+from pac_array._api.arguments import as_array, as_integers, follow
+from pac_array._api.convolve import convolve
+from pac_array._api.convolver import Convolver
+from pac_array._api.recipe import result_dtypes
+from pac_array._arrays import Array
+from pac_array._methods.partitions import Partitioned, State, partition
+from pac_array._problem import Shape
+
+# A step takes about as long as this many samples do in one large call.
+STEP_SAMPLES = 4096
+
+
+class _Signal(NamedTuple):
+    """What the first chunk fixes."""
+
+    place: Hashable
+    channels: Shape
+    dtype: str
+    """The dtype of the results."""
+
+
+class _Filters(NamedTuple):
+    """The parts of the filter, prepared for one kind of signal."""
+
+    signal: _Signal
+    steps: Partitioned
+    kept: str
+    """The dtype in which samples are remembered."""
+
+
+class StreamingConvolver:
+    """A long filter for a signal that arrives in chunks, with no added latency.
+
+    The first chunk fixes the channels, the library and the dtype of the results, until `flush`.
+    Memory is a few times the filter's. It pickles, in the middle of a signal too. One thread at a
+    time may use it.
+
+    Parameters
+    ----------
+    h : array
+        The filter, along the last axis. Any axes in front broadcast with the channels.
+    block_size : int
+        The chunk length to be fastest at. Every other length works too.
+
+    Examples
+    --------
+    >>> from pac_array import StreamingConvolver
+    >>> stream = StreamingConvolver([1, 1, 1], block_size=2)
+    >>> stream.process([1, 2]), stream.process([3, 4, 5]), stream.flush()
+    (array([1, 3]), array([ 6,  9, 12]), array([9, 5]))
+    """
+
+    def __init__(self, h: Array, /, block_size: int) -> None:
+        h = arrays.copy(as_array(h, "h"))
+        if h.ndim == 0 or h.shape[-1] == 0:
+            raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
+        xp = arrays.namespace(h)
+        if h.dtype != xp.bool and not xp.all(xp.isfinite(h)):
+            raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
+        if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
+            raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
+        self._h, self._block_size = h, int(block_size)
+        self._filters: _Filters | None = None
+        self._state: State | None = None
+        self._accepted: Hashable = None
+
+    def __repr__(self) -> str:
+        return f"<StreamingConvolver with h {tuple(self._h.shape)}, blocks of {self._block_size}>"
+
+    def process(self, chunk: Array) -> Array:
+        """Take the next samples along the last axis, and return as many.
+
+        A chunk that is refused leaves the stream as it was.
+        """
+        if type(chunk) is not np.ndarray:
+            chunk = as_array(chunk, "chunk")
+        kind = arrays.placement(chunk, self._h), chunk.shape[:-1], chunk.ndim, chunk.dtype
+        filters, state = self._filters, self._state
+        if filters is None or state is None or kind != self._accepted:
+            filters = self._filters_for(as_array(chunk, "chunk"))
+        if arrays.dtype_name(chunk) != filters.kept:
+            chunk = _converted(chunk, filters.kept)
+        state, y = self._advance(filters, state or self._silence(filters, chunk), chunk)
+        if filters.signal.dtype != filters.kept:
+            y = arrays.cast(y, filters.signal.dtype)
+        self._filters, self._state, self._accepted = filters, state, kind
+        return y
+
+    def flush(self) -> Array:
+        """Return the ``taps - 1`` samples that ring on, and be ready for a new signal."""
+        like = self._h if self._state is None else self._state.histories[0]
+        dtype = self._filters.signal.dtype if self._filters and self._state else None
+        shape = (*like.shape[:-1], self._h.shape[-1] - 1)
+        y = self.process(arrays.zeros(shape, dtype or arrays.dtype_name(like), like))
+        self._state = None
+        return y
+
+    def _filters_for(self, chunk: Array) -> _Filters:
+        """Check a chunk against the signal so far, and return the filters for it."""
+        if chunk.ndim == 0:
+            raise ValueError("chunk is a scalar. Pass an array with samples along its last axis.")
+        names = arrays.dtype_name(chunk), arrays.dtype_name(self._h)
+        place, channels = arrays.placement(chunk, self._h), tuple(chunk.shape[:-1])
+        if self._filters is None or self._state is None:
+            signal = _Signal(place, channels, result_dtypes(names, chunk)[0])
+            same = self._filters is not None and self._filters.signal == signal
+            return self._filters if self._filters and same else self._prepare(signal, chunk)
+        signal = self._filters.signal
+        if channels != signal.channels:
+            raise ValueError(
+                f"chunk has shape {tuple(chunk.shape)}, and the stream's channels are "
+                f"{signal.channels}. Keep them, with samples last, or flush() first."
+            )
+        if place != signal.place:
+            raise TypeError(
+                f"chunk is a {type(chunk).__name__} on {arrays.device(chunk)}, unlike the earlier "
+                "ones. Keep to their library and device, or flush() first."
+            )
+        if result_dtypes((*names, signal.dtype), chunk)[0] != signal.dtype:
+            raise TypeError(
+                f"chunk has dtype {names[0]}, which the stream's {signal.dtype} cannot hold. "
+                "Convert it, or flush() first."
+            )
+        return self._filters
+
+    def _prepare(self, signal: _Signal, like: Array) -> _Filters:
+        try:
+            np.broadcast_shapes(signal.channels, tuple(self._h.shape[:-1]))
+        except ValueError:
+            raise ValueError(
+                f"chunk has shape {tuple(like.shape)}, and its channels do not broadcast with "
+                f"those of h, {tuple(self._h.shape)}. Put channels first and samples last."
+            ) from None
+        exact = signal.dtype.startswith("int")
+        kept = signal.dtype if exact else result_dtypes((signal.dtype,), like)[1]
+        h, parts = follow(self._h, like), partition(self._h.shape[-1], self._block_size)
+        convolvers = [
+            Convolver(
+                h[..., part.first : part.stop],
+                (*signal.channels, part.samples),
+                "valid",
+                dtype=kept,
+                axes=-1,
+                workers=1,  # Waiting for another thread is what makes a chunk late.
+            )
+            for part in parts
+        ]
+        return _Filters(signal, Partitioned(parts, convolvers, exact), kept)
+
+    def _silence(self, filters: _Filters, like: Array) -> State:
+        shape = (*filters.signal.channels, self._h.shape[-1])
+        return filters.steps.start(arrays.zeros(shape, filters.kept, like))
+
+    def _advance(self, filters: _Filters, state: State, chunk: Array) -> tuple[State, Array]:
+        steps, count = filters.steps, chunk.shape[-1]
+        if count <= steps.room(state) and count:
+            return steps.step(state, chunk)
+        xp, taps = arrays.namespace(chunk), self._h.shape[-1]
+        if count == 0:
+            channels = np.broadcast_shapes(filters.signal.channels, tuple(self._h.shape[:-1]))
+            return state, arrays.zeros((*channels, 0), filters.kept, chunk)
+        if count // self._block_size * STEP_SAMPLES > 2 * taps + count:
+            window = xp.concat([steps.recent(state), chunk], axis=-1)
+            y = convolve(window[..., 1:], self._h, "valid", axes=-1, workers=1)
+            return steps.start(arrays.copy(window[..., count:])), y
+        outputs, done = [], 0
+        while done < count:
+            stop = min(done + steps.room(state), count)
+            state, y = steps.step(state, chunk[..., done:stop])
+            outputs.append(y)
+            done = stop
+        return state, xp.concat(outputs, axis=-1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        recent = dtype = None
+        if self._filters and self._state:
+            recent = arrays.copy(arrays.detached(self._filters.steps.recent(self._state)))
+            dtype = self._filters.signal.dtype
+        h = arrays.detached(self._h)
+        return pickling.stored(h=h, block_size=self._block_size, recent=recent, dtype=dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = pickling.opened(state, "StreamingConvolver")
+        StreamingConvolver.__init__(self, fields["h"], fields["block_size"])
+        if (recent := fields["recent"]) is not None:
+            place = arrays.placement(recent, self._h)
+            signal = _Signal(place, tuple(recent.shape[:-1]), fields["dtype"])
+            self._filters = self._prepare(signal, recent)
+            self._state = self._filters.steps.start(recent)
+
+
+def _converted(chunk: Array, dtype: str) -> Array:
+    converted = arrays.cast(chunk, dtype)
+    if arrays.dtype_name(chunk) == f"u{dtype}" and arrays.namespace(chunk).any(converted < 0):
+        raise OverflowError(f"chunk has values outside {dtype}. Convert it to floats.")
+    return converted

@@ -1,0 +1,291 @@
+"""The transforms on their own: unordered, and ordered for comparison and convenience."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pac_array import _arrays as arrays
+from pac_array._api.arguments import (
+    Axes,
+    as_array,
+    as_axes,
+    as_dtype,
+    as_integers,
+    as_shape,
+    as_workers,
+    check_choice,
+    check_engine,
+    check_out,
+    deliver,
+)
+from pac_array._api.recipe import result_dtypes
+from pac_array._arrays import Array
+from pac_array._cache import cache
+from pac_array._math import ordering
+from pac_array._math.numbers import coprime_factors, prime_factors
+from pac_array._methods import engines
+from pac_array._methods.ordered import ALGORITHMS, Ordered, divide_axes
+from pac_array._methods.unordered import Unordered
+from pac_array._planning.radices import LARGEST_RADIX, uniform_radices
+from pac_array._planning.transforms import Splits, choose_splits
+from pac_array._problem import Shape
+
+Radix = int | Sequence[int] | None
+
+
+def digit_reversal(radices: Sequence[int], /) -> NDArray[np.int64]:
+    """Return the frequency at each position after splits by `radices`, outermost first.
+
+    Examples
+    --------
+    >>> from pac_array import digit_reversal
+    >>> digit_reversal((2, 2, 2))
+    array([0, 4, 2, 6, 1, 5, 3, 7])
+    >>> digit_reversal((2, 3))
+    array([0, 2, 4, 1, 3, 5])
+    """
+    digits = as_integers("radices", radices)
+    if min(digits, default=1) < 1:
+        raise ValueError(f"radices={radices!r} is not valid. Pass positive integers.")
+    arrays.require_memory(8 * math.prod(digits), f"the order for radices={radices!r}")
+    return ordering.digit_reversal(digits)
+
+
+def _transformed_axes(shape: Shape, axes: Axes) -> tuple[int, ...]:
+    chosen = as_axes(axes, len(shape))
+    if not chosen or any(shape[axis] == 0 for axis in chosen):
+        raise ValueError(
+            f"shape {shape} has nothing to transform along axes {chosen}. "
+            "Pass at least one sample along each."
+        )
+    return chosen
+
+
+def _given_splits(shape: Shape, axes: tuple[int, ...], radix: Radix) -> Splits:
+    """Return the splits that the argument `radix` asks for."""
+    digits, lengths = as_integers("radix", radix), [shape[axis] for axis in axes]
+    if not all(2 <= digit <= LARGEST_RADIX for digit in digits):
+        raise ValueError(f"radix={radix!r} is not valid. Use radices from 2 to {LARGEST_RADIX}.")
+    if np.iterable(radix):
+        if lengths != [math.prod(digits)]:
+            raise ValueError(
+                f"radix={radix!r} multiplies to {math.prod(digits)}, and the transformed lengths "
+                f"are {lengths}. Pass the factors of a single axis, or one integer for all axes."
+            )
+        return ((axes[0], digits),) if digits else ()
+    splits = tuple((n, uniform_radices(shape[n], digits[0])) for n in sorted(axes) if shape[n] > 1)
+    if any(set(radices) != set(digits) for _, radices in splits):
+        raise ValueError(
+            f"radix={radix!r} needs lengths that are powers of it, and they are {lengths}. "
+            "Pass the radices of a mixed-radix transform, or leave radix out."
+        )
+    return splits
+
+
+def _complex_dtype(like: Array, *names: str) -> str:
+    return np.result_type(result_dtypes(names, like)[1], np.complex64).name
+
+
+class UnorderedFFT:
+    """The FFT without its permutation, for a spectral step of your own between the two halves.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The shape of the arrays.
+    axes : int or sequence of int, optional
+        The axes to transform; by default all.
+    dtype : dtype, optional
+        The precision, by default complex128. A more precise input is transformed in its own.
+    radix : int or sequence of int, optional
+        One radix, of which every length must be a power, or the radices of a single axis,
+        outermost first. The order is then that of `digit_reversal`. Without it the order is the
+        fastest on this machine: take it from `indices`, and do not store it.
+    engine, workers
+        As in `convolve`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pac_array import UnorderedFFT
+    >>> t, x = UnorderedFFT(8, radix=2), np.arange(8.0)
+    >>> t.indices
+    (array([0, 4, 2, 6, 1, 5, 3, 7]),)
+    >>> np.allclose(t.forward(x), np.fft.fft(x)[t.indices[0]])
+    True
+    >>> np.allclose(t.inverse(t.forward(x)), x)
+    True
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        axes: Axes = None,
+        dtype: Any = None,
+        radix: Radix = None,
+        engine: str = "auto",
+        workers: int | None = None,
+    ) -> None:
+        check_engine(engine)
+        self._shape, host = as_shape(shape), np.empty(0)
+        self._axes = _transformed_axes(self._shape, axes)
+        self._dtype = _complex_dtype(host, "complex128" if dtype is None else as_dtype(dtype))
+        self._engine, self._workers = engine, as_workers(workers)
+        self._rough: tuple[int, ...] = ()
+        if radix is None:
+            home = engines.choose_engine(engine, host, self._dtype) if engine == "auto" else engine
+            self._splits, self._rough = divide_axes(self._shape, self._axes, self._dtype, home)
+        else:
+            self._splits = _given_splits(self._shape, self._axes, radix)
+        self._bound: dict[Hashable, tuple[Unordered, str]] = {}
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the arrays."""
+        return self._shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The complex dtype of the spectrum."""
+        return np.dtype(self._dtype)
+
+    @property
+    def indices(self) -> tuple[NDArray[np.int64], ...]:
+        """For each of `axes`, the index into `numpy.fft.fftn`'s result at each position."""
+        split = dict(self._splits)
+        return tuple(ordering.digit_reversal(split.get(n, [self._shape[n]])) for n in self._axes)
+
+    def __repr__(self) -> str:
+        return f"<UnorderedFFT of {self._shape} {self._dtype}, radices {dict(self._splits)}>"
+
+    def forward(self, x: Array, /, *, out: Array = None) -> Array:
+        """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
+        x = as_array(x, "x")
+        halves, target = self._checked(x, "x", out)
+        y = halves.forward(x, target, self._workers)
+        return out if y is target else deliver(y, out)
+
+    def inverse(self, spectrum: Array, /, *, out: Array = None) -> Array:
+        """Undo `forward`, scale included. `out` may be `spectrum`."""
+        spectrum = as_array(spectrum, "spectrum")
+        halves, target = self._checked(spectrum, "spectrum", out)
+        y = halves.inverse(spectrum, target, self._workers)
+        return out if y is target else deliver(y, out)
+
+    def _checked(self, array: Array, name: str, out: Array) -> tuple[Unordered, Array]:
+        """Return the transform for an input, and `out` as an engine takes it."""
+        if tuple(array.shape) != self._shape:
+            raise ValueError(
+                f"{name} has shape {tuple(array.shape)}, and this UnorderedFFT takes "
+                f"{self._shape}. Make another for the new shape, with axes for any batch."
+            )
+        key = arrays.placement(array, array), array.dtype
+        if key not in self._bound:
+            dtype = _complex_dtype(array, self._dtype, arrays.dtype_name(array))
+            engine = engines.choose_engine(self._engine, array, dtype)
+            halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
+            self._bound[key] = halves, dtype
+        halves, dtype = self._bound[key]
+        if out is not None:
+            check_out(out, self._shape, dtype, array)
+        return halves, np.asarray(out) if isinstance(out, np.ndarray) else out
+
+
+def _misfit(algorithm: str, length: int) -> str | None:
+    """Return what an algorithm needs, if this length does not have it."""
+    if length == 1:
+        return None
+    if algorithm == "rader" and prime_factors(length) != (length,):
+        return "a prime"
+    if algorithm == "prime-factor" and len(coprime_factors(length)) < 2:
+        return "a product of two coprime numbers"
+    if algorithm in ("dit", "dif") and prime_factors(length)[-1] > LARGEST_RADIX:
+        return f"a product of radices up to {LARGEST_RADIX}"
+    return None
+
+
+def _ordered(
+    x: Array, axes: Axes, radix: Radix, algorithm: str, engine: str, workers: int | None
+) -> Ordered:
+    """Check the arguments of `fftn` and `ifftn`."""
+    check_choice("algorithm", algorithm, ALGORITHMS)
+    check_engine(engine)
+    shape, dtype = tuple(x.shape), _complex_dtype(x, arrays.dtype_name(x))
+    chosen, engine = _transformed_axes(shape, axes), engines.choose_engine(engine, x, dtype)
+    for axis in chosen:
+        if needed := _misfit(algorithm, shape[axis]):
+            raise ValueError(
+                f"algorithm={algorithm!r} needs a length that is {needed}, and axis {axis} has "
+                f"{shape[axis]}. Use algorithm='auto'."
+            )
+    splits = None
+    if radix is not None:
+        if algorithm not in ("auto", "dit", "dif"):
+            raise ValueError(
+                f"radix={radix!r} has no meaning with algorithm={algorithm!r}. "
+                "Leave it out, or use algorithm='dit' or 'dif'."
+            )
+        splits = _given_splits(shape, chosen, radix)
+    elif algorithm in ("dit", "dif"):
+        long = tuple(axis for axis in chosen if shape[axis] > 1)
+        splits = choose_splits(shape, long, dtype, engines.engine(engine).model())
+    return Ordered(chosen, dtype, engine, algorithm, splits, as_workers(workers))
+
+
+def fftn(
+    x: Array,
+    /,
+    *,
+    axes: Axes = None,
+    radix: Radix = None,
+    algorithm: str = "auto",
+    engine: str = "auto",
+    workers: int | None = None,
+) -> Array:
+    """Return the discrete Fourier transform in natural order, as `numpy.fft.fftn` does.
+
+    Parameters
+    ----------
+    x : array
+        Real or complex, of any length.
+    axes, radix, engine, workers
+        As in `UnorderedFFT`.
+    algorithm : {"auto", "dit", "dif", "prime-factor", "rader", "bluestein"}
+        ``"dit"`` permutes and then runs the butterflies, and ``"dif"`` does the reverse.
+        ``"prime-factor"`` needs coprime factors and ``"rader"`` a prime; ``"bluestein"`` takes
+        every length.
+
+    Examples
+    --------
+    >>> from pac_array import fftn
+    >>> fftn([1, 2, 3, 4])
+    array([10.+0.j, -2.+2.j, -2.+0.j, -2.-2.j])
+    """
+    x = as_array(x, "x")
+    return _ordered(x, axes, radix, algorithm, engine, workers).forward(x)
+
+
+def ifftn(
+    x: Array,
+    /,
+    *,
+    axes: Axes = None,
+    radix: Radix = None,
+    algorithm: str = "auto",
+    engine: str = "auto",
+    workers: int | None = None,
+) -> Array:
+    """Undo `fftn`, scale included. The arguments are the same.
+
+    Examples
+    --------
+    >>> from pac_array import fftn, ifftn
+    >>> ifftn(fftn([1, 2, 3, 4])).real
+    array([1., 2., 3., 4.])
+    """
+    x = as_array(x, "x")
+    return _ordered(x, axes, radix, algorithm, engine, workers).inverse(x)

@@ -1,0 +1,97 @@
+"""Transforms of awkward lengths as permutation-avoiding convolutions: Rader's and Bluestein's."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pac_array import _arrays as arrays
+from pac_array._arrays import Array, cut, namespace, resident
+from pac_array._cache import cache
+from pac_array._math.numbers import prime_factors
+from pac_array._math.ordering import rader_order
+from pac_array._math.twiddles import roots
+from pac_array._methods.convolution import Convolution, Settings
+from pac_array._planning.radices import is_smooth
+from pac_array._problem import Axis, Boundary, Problem
+
+# Rader's convolution is half as long, but past the caches its gathers cost more than that saves.
+RADER_LENGTHS = range(256, 1 << 20)
+
+
+def _roots(k: NDArray[np.int64], n: int, dtype: str) -> NDArray[Any]:
+    return roots(k, n, np.result_type(np.finfo(dtype).dtype, np.float64)).astype(dtype)
+
+
+def _chirp(n: int, dtype: str) -> NDArray[Any]:
+    """Return exp(-pi i k^2 / n)."""
+    k = np.arange(n)
+    high, low = np.divmod(k, 1 << 20)  # Two halves keep the squares in 63 bits.
+    return _roots((k * high % (2 * n) << 20) + k * low, 2 * n, dtype)
+
+
+def _chirp_filter(n: int, dtype: str) -> NDArray[Any]:
+    return _chirp(n, dtype).conj()[abs(np.arange(1 - n, n))]
+
+
+def _rader_filter(prime: int, dtype: str) -> NDArray[Any]:
+    return _roots(rader_order(prime), prime, dtype)
+
+
+def _rader_samples(prime: int) -> NDArray[np.int64]:
+    return np.roll(rader_order(prime)[::-1], 1)
+
+
+def _rader_places(prime: int) -> NDArray[np.int64]:
+    places = np.zeros(prime, np.int64)
+    places[rader_order(prime)] = np.arange(1, prime)
+    return places
+
+
+class _Filter:
+    """A table that is convolved along one axis of arrays like `x`, transformed once."""
+
+    def __init__(self, x: Array, index: int, axis: Axis, table: NDArray[Any], engine: str) -> None:
+        axes = [axis if n == index else Axis(m, 1, m, batch=True) for n, m in enumerate(x.shape)]
+        boundary: Boundary = "constant" if axis.start else "wrap"
+        problem = Problem(tuple(axes), table.dtype.name, boundary)
+        self.convolution = Convolution(problem, Settings(engine, "pac", "unchecked", prepared=True))
+        with arrays.outside_trace(x):
+            self.h = arrays.send(table.reshape(problem.h_shape), x)
+            self.prepared = self.convolution.prepare(self.h, None)
+        self.nbytes = self.convolution.nbytes + table.nbytes + self.convolution.plan.tile_bytes
+
+
+def _convolve(
+    x: Array, index: int, axis: Axis, make: Any, n: int, engine: str, workers: int | None
+) -> Array:
+    dtype = arrays.dtype_name(x)
+    key = make, arrays.placement(x, x), tuple(x.shape), dtype, index, engine
+    known = cache.get(key) or cache.put(key, _Filter(x, index, axis, make(n, dtype), engine))
+    return known.convolution(x, known.h, None, workers, known.prepared)
+
+
+def bluestein(x: Array, axis: int, engine: str, workers: int | None) -> Array:
+    """Transform any length: 2 j k = j^2 + k^2 - (k - j)^2 makes the sum a convolution of chirps."""
+    n, xp = x.shape[axis], namespace(x)
+    chirp = resident(x, _chirp, n, arrays.dtype_name(x))
+    chirp = xp.reshape(chirp, (n, *[1] * (x.ndim - axis - 1)))
+    window = Axis(n, 2 * n - 1, n, n - 1)
+    return _convolve(x * chirp, axis, window, _chirp_filter, n, engine, workers) * chirp
+
+
+def rader(x: Array, axis: int, engine: str, workers: int | None) -> Array:
+    """Transform a prime length: with j = g^-a and k = g^b, the sum is circular in b - a."""
+    n, xp = x.shape[axis], namespace(x)
+    samples = xp.take(x, resident(x, _rader_samples, n), axis=axis)
+    sums = _convolve(samples, axis, Axis(n - 1, n - 1, n - 1), _rader_filter, n, engine, workers)
+    total = xp.sum(x, axis=axis, keepdims=True)
+    spectrum = xp.concat([total, sums + cut(x, axis, 0, 1)], axis=axis)
+    return xp.take(spectrum, resident(x, _rader_places, n), axis=axis)
+
+
+def by_convolution(x: Array, axis: int, engine: str, workers: int | None) -> Array:
+    """Transform one axis of complex data by the faster of the two."""
+    n = x.shape[axis]
+    fits = n in RADER_LENGTHS and prime_factors(n) == (n,) and is_smooth(n - 1)
+    return (rader if fits else bluestein)(x, axis, engine, workers)

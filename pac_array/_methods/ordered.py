@@ -1,0 +1,95 @@
+"""Transforms in natural order, by each algorithm of the paper."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pac_array import _arrays as arrays
+from pac_array._arrays import Array, namespace, resident
+from pac_array._cache import cache
+from pac_array._math.numbers import coprime_factors
+from pac_array._math.ordering import good_order, good_places
+from pac_array._methods.chirps import bluestein, rader
+from pac_array._methods.engines import engine
+from pac_array._methods.unordered import Unordered
+from pac_array._planning.radices import is_smooth
+from pac_array._planning.transforms import Splits, choose_splits
+from pac_array._problem import Shape
+
+ALGORITHMS = ("auto", "dit", "dif", "prime-factor", "rader", "bluestein")
+
+
+def divide_axes(
+    shape: Shape, axes: tuple[int, ...], dtype: str, engine_name: str
+) -> tuple[Splits, tuple[int, ...]]:
+    """Return the splits of the axes that butterflies transform best, and the other axes."""
+    smooth = tuple(axis for axis in axes if shape[axis] > 1 and is_smooth(shape[axis]))
+    rough = tuple(axis for axis in axes if not is_smooth(shape[axis]))
+    return choose_splits(shape, smooth, dtype, engine(engine_name).model()), rough
+
+
+class Ordered(NamedTuple):
+    """How to transform. `splits` are the caller's radices, or None to choose them."""
+
+    axes: tuple[int, ...]
+    dtype: str
+    engine: str
+    algorithm: str = "auto"
+    splits: Splits | None = None
+    workers: int | None = None
+
+    @np.errstate(all="ignore")
+    def forward(self, x: Array) -> Array:
+        """Return the transform, in a new array."""
+        if self.algorithm == "dit":  # The butterflies A are the merges, conjugated.
+            return _conjugate(self.inverse(_conjugate(self._cast(x))), self._size(x))
+        if self.algorithm in ("auto", "dif") or self._size(x) == 1 or 0 in x.shape:
+            halves = self._halves(tuple(x.shape))
+            return halves.permute(halves.forward(x, None, self.workers), True, self.workers)
+        x = self._cast(x)
+        for axis in (axis for axis in self.axes if x.shape[axis] > 1):
+            if self.algorithm == "prime-factor":
+                x = self._prime_factor(x, axis)
+            else:
+                by = rader if self.algorithm == "rader" else bluestein
+                x = by(x, axis, self.engine, self.workers)
+        return x
+
+    @np.errstate(all="ignore")
+    def inverse(self, x: Array) -> Array:
+        """Return the inverse transform, in a new array."""
+        if self.algorithm not in ("auto", "dit"):
+            return _conjugate(self.forward(_conjugate(self._cast(x))), 1) / self._size(x)
+        halves = self._halves(tuple(x.shape))
+        return halves.inverse(halves.permute(x, False, self.workers), None, self.workers)
+
+    def _cast(self, x: Array) -> Array:
+        return arrays.cast(x, self.dtype)
+
+    def _size(self, x: Array) -> int:
+        return math.prod([int(x.shape[axis]) for axis in self.axes])
+
+    def _divided(self, shape: Shape) -> tuple[Splits, tuple[int, ...]]:
+        if self.splits is not None:
+            return self.splits, ()
+        return divide_axes(shape, self.axes, self.dtype, self.engine)
+
+    def _halves(self, shape: Shape) -> Unordered:
+        return cache.build(Unordered, shape, *self._divided(shape), self.dtype, self.engine)
+
+    def _prime_factor(self, x: Array, axis: int) -> Array:
+        """Lay the axis out as a grid, and undo that and the digit reversals in one gather."""
+        xp, factors = namespace(x), coprime_factors(x.shape[axis])
+        shape = (*x.shape[:axis], *factors, *x.shape[axis + 1 :])
+        sides = self._replace(axes=tuple(range(axis, axis + len(factors))))
+        grid = xp.reshape(xp.take(x, resident(x, good_order, factors), axis=axis), shape)
+        spectrum = sides._halves(shape).forward(grid, None, self.workers)
+        split = dict(sides._divided(shape)[0])
+        places = resident(x, good_places, tuple(split.get(n, ()) for n in sides.axes), factors)
+        return xp.take(xp.reshape(spectrum, x.shape), places, axis=axis)
+
+
+def _conjugate(x: Array, scale: int = 1) -> Array:
+    conjugate = namespace(x).conj(x)
+    return conjugate if scale == 1 else conjugate * scale

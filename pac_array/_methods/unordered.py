@@ -1,0 +1,129 @@
+"""The two halves of a convolution on their own: the paper's A^T, and conj(A) / n."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pac_array import _arrays as arrays
+from pac_array._arrays import Array, namespace
+from pac_array._methods.chirps import by_convolution
+from pac_array._methods.engines import engine
+from pac_array._planning.transforms import Splits, transform_plan
+from pac_array._problem import Shape
+
+
+class Butterflies:
+    """The splits of some axes, the merges that undo them, and the gathers between two orders.
+
+    Arrays keep their axes, whatever order the plan lays them out in. A result may be `out`.
+    """
+
+    def __init__(self, shape: Shape, splits: Splits, dtype: str, engine_name: str) -> None:
+        started = engine(engine_name)
+        self._plan = plan = transform_plan(shape, splits, dtype, started.model())
+        arrays.require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
+        self._executor = started.executor(plan)
+        self._order = plan.order if plan.order != tuple(range(len(shape))) else None
+        self.nbytes = self._executor.nbytes
+
+    def split(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
+        """Return the spectrum in digit-reversed order."""
+
+        def run(x: Array, out: Array) -> Array:
+            if self._order is None:
+                return self._executor.forward(x, "x", out, workers)
+            return self._restored(self._executor.forward(x, "x", None, workers))
+
+        size = self._plan.transform_size
+        return self._apply(run, lambda g: self.merge(g, None, workers) * size, x, out)
+
+    def merge(self, spectrum: Array, out: Array = None, workers: int | None = None) -> Array:
+        """Undo `split`, scale included."""
+
+        def run(spectrum: Array, out: Array) -> Array:
+            return self._executor.inverse(self._arranged(spectrum), out, workers)
+
+        size = self._plan.transform_size
+        return self._apply(run, lambda g: self.split(g, None, workers) / size, spectrum, out)
+
+    def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
+        """Gather a spectrum from digit-reversed into natural order, or the other way."""
+
+        def run(spectrum: Array, out: Array) -> Array:
+            arranged = self._arranged(arrays.cast(spectrum, self._plan.problem.dtype))
+            return self._restored(self._executor.permute(arranged, to_natural, workers))
+
+        return self._apply(run, lambda g: self.permute(g, not to_natural, workers), spectrum, None)
+
+    def _arranged(self, array: Array) -> Array:
+        return namespace(array).permute_dims(array, self._order) if self._order else array
+
+    def _restored(self, array: Array) -> Array:
+        if self._order is None:
+            return array
+        return namespace(array).permute_dims(array, tuple(np.argsort(self._order).tolist()))
+
+    def _apply(
+        self,
+        run: Callable[[Array, Array], Array],
+        adjoint: Callable[[Array], Array],
+        x: Array,
+        out: Array,
+    ) -> Array:
+        """Run a linear map, on a NumPy view of the array if the engine needs one."""
+        if isinstance(x, np.ndarray) or self._plan.engine != "simd":
+            return run(x, out)
+        if arrays.needs_gradient(x):
+            from pac_array._methods.gradients import linear
+
+            x = arrays.cast(x, self._plan.problem.dtype)
+            return linear(lambda x: self._apply(run, adjoint, x, None), adjoint, x)
+        target = arrays.writable_view(out)
+        y = run(arrays.to_host(x), target)
+        return out if y is target else arrays.from_host(y, x)
+
+
+class Unordered:
+    """A transform by `Butterflies` along the `splits`, and in natural order along `rough` axes."""
+
+    def __init__(
+        self, shape: Shape, splits: Splits, rough: tuple[int, ...], dtype: str, engine_name: str
+    ) -> None:
+        empty = 0 in shape
+        self._rough, self._dtype, self._engine = () if empty else rough, dtype, engine_name
+        self._rough_size = math.prod(shape[axis] for axis in rough)
+        self._butterflies = (
+            Butterflies(shape, splits, dtype, engine_name) if splits and not empty else None
+        )
+        self.nbytes = self._butterflies.nbytes if self._butterflies else 0
+
+    def forward(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
+        """Return the spectrum, in `out` or in a new array."""
+        if self._rough:
+            x = self._convolved(x, workers)
+        if self._butterflies:
+            return self._butterflies.split(x, out, workers)
+        return x if self._rough else arrays.copy(arrays.cast(x, self._dtype))
+
+    def inverse(self, spectrum: Array, out: Array = None, workers: int | None = None) -> Array:
+        """Undo `forward`."""
+        if self._rough:
+            xp, spectrum = namespace(spectrum), arrays.cast(spectrum, self._dtype)
+            spectrum = xp.conj(self._convolved(xp.conj(spectrum), workers)) / self._rough_size
+        if self._butterflies:
+            return self._butterflies.merge(spectrum, out, workers)
+        return spectrum if self._rough else arrays.copy(arrays.cast(spectrum, self._dtype))
+
+    def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
+        """Gather a spectrum into natural order, or out of it. The result may be `spectrum`."""
+        if self._butterflies:
+            return self._butterflies.permute(spectrum, to_natural, workers)
+        return spectrum
+
+    @np.errstate(all="ignore")
+    def _convolved(self, x: Array, workers: int | None) -> Array:
+        x = arrays.cast(x, self._dtype)
+        for axis in self._rough:
+            x = by_convolution(x, axis, self._engine, workers)
+        return x
