@@ -6,10 +6,15 @@ import os
 from pathlib import Path
 
 SUITES = {
-    "paper": "circular",
-    "prepared": "circular",
-    "portable": "circular",
+    **dict.fromkeys(["paper", "prepared", "portable"], "circular"),
     "oneshot": "oneshot",
+    **dict.fromkeys(["auto", "sweep"], "sweeps"),
+    **dict.fromkeys(["threads", "latency", "memory", "options"], "costs"),
+    **dict.fromkeys(["unordered", "algorithms"], "transforms"),
+    **dict.fromkeys(["limits", "traffic"], "limits"),
+    **dict.fromkeys(["examples", "stream"], "applications"),
+    "accuracy": "accuracy",
+    "cluster": "cluster",
 }
 
 

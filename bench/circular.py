@@ -3,6 +3,7 @@
 import numpy as np
 
 from bench import peers
+from bench.plots import figure
 from bench.report import Row, Run, against_peers, progress, publish, size
 from bench.timing import race, random
 from pac_array import Convolver
@@ -38,7 +39,18 @@ def _row(run: Run, dtype: str, shape: tuple[int, ...]) -> Row:
 def paper(run: Run) -> None:
     """The paper's job: complex128 powers of two in one, two and three dimensions."""
     shapes = [(2**12,), (2**16,), (256, 256), (32, 32, 32)] if run.quick else PAPER
-    publish(run, "paper", [_row(run, "complex128", s) for s in progress(shapes, "paper")], NOTE)
+    rows = [_row(run, "complex128", shape) for shape in progress(shapes, "paper")]
+    publish(run, "paper", rows, NOTE)
+    names = [name for name in ("MKL", "FFTW", "ducc0", "scipy.fft") if name in rows[0]]
+    with figure(run.output / "paper.png", width=10) as (plot,):
+        for n, name in enumerate(names):
+            places = np.arange(len(rows)) + 0.2 * (n - (len(names) - 1) / 2)
+            plot.bar(places, [row.get(name, 0) for row in rows], 0.2, label=name)
+        plot.axhline(1, color="black", linewidth=1)
+        plot.set_xticks(range(len(rows)), [row["shape"] for row in rows], fontsize=8)
+        plot.set(
+            title="Circular convolution, complex128, one thread", ylabel="their time over ours"
+        )
 
 
 def prepared(run: Run) -> None:

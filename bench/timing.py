@@ -32,18 +32,23 @@ def is_right(result: Any, expected: Any) -> bool:
     return result.shape == expected.shape and relative_error(result, expected) < limit
 
 
-def race(runners: Mapping[str, Runner], seconds: float, expected: Any = None) -> dict[str, float]:
+def race(
+    runners: Mapping[str, Runner],
+    seconds: float,
+    expected: Any = None,
+    gains: Mapping[str, int] | None = None,
+) -> dict[str, float]:
     """Return each runner's median time, from rounds in which all take turns.
 
     There are at least three rounds, and more while `seconds` last. Each result is first compared
-    with `expected`, if that is given; a runner named "copy" is no convolution. If the first runner
-    is wrong the benchmark stops, and any other that is wrong is named and left out.
+    with `expected`, if that is given, times its entry in `gains`; "copy" and "peak" compute no
+    result. If the first runner is wrong the benchmark stops, and any other is named and left out.
     """
     calls: dict[str, int] = {}
     for name, run in runners.items():
-        if expected is None or name == "copy":
+        if expected is None or name in ("copy", "peak"):
             run()
-        elif not is_right(run(), expected):
+        elif not is_right(run() / gains[name] if gains else run(), expected):
             if not calls:
                 raise SystemExit(f"{name} gave a wrong result, so nothing is timed")
             print(f"\n{name} gave a wrong result for shape {expected.shape}, so it is left out")

@@ -4,17 +4,21 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
 from pac_array._cache import cache
+from pac_array._math.ordering import digit_reversal
 from pac_array._problem import Boundary
 
 Array = Any
 """An array of any library. The standard has no static type that they all share."""
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _DTYPES = (
     *("float64", "float32", "complex128", "complex64", "bool"),
@@ -32,6 +36,28 @@ def device(array: Array) -> Any:
     """Return where to put arrays that will meet this one; None if it is traced or sharded."""
     place = None if is_traced(array) else compat.device(array)
     return None if hasattr(place, "device_set") else place
+
+
+def _location(array: Array) -> Hashable:
+    place = device(array)
+    return namespace(array), place.id if compat.is_cupy_array(array) else place  # No hash there.
+
+
+def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make a function run with the device of one argument current, as CuPy requires."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def run(*arguments: P.args, **options: P.kwargs) -> T:
+            array: Array = arguments[position] if position < len(arguments) else None
+            if type(array) is np.ndarray or not compat.is_cupy_array(array):
+                return function(*arguments, **options)
+            with array.device:
+                return function(*arguments, **options)
+
+        return run
+
+    return decorate
 
 
 def is_traced(array: Array) -> bool:
@@ -53,7 +79,7 @@ def placement(x: Array, h: Array) -> Hashable:
     if isinstance(x, np.ndarray):
         return None
     wide = compat.is_jax_array(x) and sys.modules["jax"].config.jax_enable_x64
-    return namespace(x), device(x), wide, is_traced(x) or is_traced(h)
+    return _location(x), wide, is_traced(x) or is_traced(h)
 
 
 def needs_gradient(array: Array) -> bool:
@@ -162,13 +188,21 @@ def send(host: np.ndarray[Any, Any], like: Array) -> Array:
 
 def resident(like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments: Hashable) -> Array:
     """Return the table ``make(*arguments)`` on the device of an array, sending it only once."""
-    key = namespace(like), device(like), make, *arguments
+    key = _location(like), make, *arguments
     table = cache.get(key)
     if table is None:
         table = send(make(*arguments), like)
         if not is_traced(table):
             cache.put(key, table)
     return table
+
+
+def digit_reversed(array: Array, radices: Sequence[tuple[int, ...]]) -> Array:
+    """Gather each axis in the digit-reversed order of its radices. Without any it stays."""
+    for axis, digits in enumerate(radices):
+        if digits:
+            array = namespace(array).take(array, resident(array, digit_reversal, digits), axis=axis)
+    return array
 
 
 def zeros(shape: tuple[int, ...], dtype: str, like: Array) -> Array:

@@ -7,6 +7,7 @@ tiles: "pac" has one along every convolved axis, "overlap-save" has several.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -23,6 +24,10 @@ pair of conjugate residues.
 """
 
 
+# The points that a GPU's thread block holds. With 5120, doubles spill out of its registers.
+SHARED_POINTS = 4096
+
+
 class TileAxis(NamedTuple):
     """One axis of a tile, wherever the tile lies: all that its arithmetic depends on."""
 
@@ -31,6 +36,31 @@ class TileAxis(NamedTuple):
     radices: tuple[int, ...]
     packed: bool
     batch: bool
+
+
+class Stage(NamedTuple):
+    """One split of a tile."""
+
+    axis: int
+    above: tuple[int, ...]
+    """The earlier radices on its axis."""
+    radix: int
+    kept: int
+    """The number of children; fewer than the radix when conjugates are dropped."""
+    rest: int
+    """The points in a child."""
+    packed: bool
+
+
+def list_stages(axes: Sequence[TileAxis], form: Form) -> list[Stage]:
+    """Return the splits of all axes of a tile, outermost first."""
+    rest, stages = math.prod(axis.points for axis in axes), list[Stage]()
+    for number, axis in enumerate(axes):
+        for index, radix in enumerate(axis.radices):
+            rest //= radix
+            kept = radix // 2 + 1 if form == "hermitian" and not stages else radix
+            stages.append(Stage(number, axis.radices[:index], radix, kept, rest, axis.packed))
+    return stages
 
 
 class Tiling(NamedTuple):
@@ -102,7 +132,7 @@ class Plan:
     @property
     def reads_first(self) -> bool:
         """Whether all of the input is read, and found finite or not, before anything is written."""
-        return self.method != "direct" and self.tiles == 1
+        return self.engine == "simd" and self.method != "direct" and self.tiles == 1
 
     def tile_counts(self, role: Role) -> list[int]:
         """Return, for each tiling, how many tiles an array has. A broadcast one repeats its own."""
@@ -110,6 +140,10 @@ class Plan:
         return [
             t.tiles if (shape[t.axis] > 1 if t.batch else role != "h") else 1 for t in self.tilings
         ]
+
+    def digits(self, to_natural: bool) -> list[tuple[int, ...]]:
+        """Return the radices whose digit reversal gathers each axis of a spectrum."""
+        return [tiling.radices[:: -1 if to_natural else 1] for tiling in self.tilings]
 
     def spectrum_shape(self, role: Role) -> Shape:
         """Return the shape of an array's spectrum, in the order of the tilings."""

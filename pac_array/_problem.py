@@ -1,6 +1,7 @@
 """What is to be computed, as plain data: every mode is a window of the full convolution."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -25,6 +26,33 @@ class Axis(NamedTuple):
     def reach(self) -> tuple[int, int]:
         """The first position of x that the outputs depend on, and the number of such positions."""
         return self.start - self.taps + 1, self.outputs + self.taps - 1
+
+
+class Run(NamedTuple):
+    """From `position` on, the extended x is its elements from `element` on, `step` apart."""
+
+    position: int
+    length: int
+    element: int
+    step: int
+
+
+def runs(first: int, stop: int, extent: int, boundary: Boundary) -> Iterator[Run]:
+    """Describe the positions from `first` up to `stop` of an axis, less any constant fill."""
+    mirror = 2 * extent - (2 if boundary == "reflect" else 1)
+    period = {"wrap": extent, "reflect": max(mirror, 1)}.get(boundary, 2 * extent)
+    if boundary == "constant":
+        first, stop = max(first, 0), min(stop, extent)
+    while first < stop:
+        phase = first % period
+        if boundary == "edge" and not 0 <= first < extent:
+            run = Run(first, -first, 0, 0) if first < 0 else Run(first, stop - first, extent - 1, 0)
+        elif phase < extent:
+            run = Run(first, extent - phase, phase, 1)
+        else:
+            run = Run(first, period - phase, mirror - phase, -1)
+        yield run._replace(length=min(run.length, stop - first))
+        first += run.length
 
 
 @dataclass(frozen=True)

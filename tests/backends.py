@@ -1,25 +1,28 @@
 """The libraries and devices under test. One that is missing fails; only a GPU may be absent."""
 
 import contextlib
+import functools
 import importlib.util
 
 import numpy as np
 
 from tests.checker import REFERENCE, SIMD, Backend
+from tests.emulator import device
 
 
+@functools.cache
 def has_gpu():
     return importlib.util.find_spec("cupy") is not None and __import__("cupy").is_available()
 
 
-def _strict(device, double=True):
+def _strict(name, double=True):
     import array_api_strict as xp
 
     def fetch(array):
         return np.asarray(array.to_device(xp.Device("CPU_DEVICE")))
 
     return Backend(
-        "portable", lambda a: xp.asarray(a, device=xp.Device(device), copy=True), fetch, double
+        "portable", lambda a: xp.asarray(a, device=xp.Device(name), copy=True), fetch, double
     )
 
 
@@ -39,9 +42,9 @@ def _jax(engine, double):
         yield Backend(engine, jax.numpy.asarray, double=double)
 
 
-def _cupy(engine):
-    import cupy
-
+def cupy_backend(engine):
+    """Return an engine on CuPy if there is a GPU, and else on the emulator's stand-in."""
+    cupy = __import__("cupy") if has_gpu() else device.install()
     return Backend(engine, cupy.asarray, cupy.asnumpy)
 
 
@@ -55,9 +58,10 @@ MAKERS = {
     "torch-portable": lambda: _torch("portable"),
     "jax-simd": lambda: _jax("simd", double=False),
     "jax-portable": lambda: _jax("portable", double=True),
+    "cupy-portable": lambda: cupy_backend("portable"),
 }
-if has_gpu():
-    MAKERS["cupy-portable"] = lambda: _cupy("portable")
+if has_gpu():  # The emulator builds each kernel with g++, so it has a shorter list of its own.
+    MAKERS["cupy-cuda"] = lambda: cupy_backend("cuda")
 
 
 def open_backend(name):

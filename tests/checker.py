@@ -86,11 +86,11 @@ def check(
     if mode == "circular" and np.greater(h.shape, x.shape).any() and result.dtype.kind == "f":
         # Folding h first can turn inf - inf into an infinity, but never into a finite value.
         result, expected = (np.where(np.isfinite(a), a, np.nan) for a in (result, expected))
-    assert_close(result, expected, _typical_norm(x, h, expected, options))
+    assert_close(result, expected, typical_norm(x, h, expected, options))
     return result
 
 
-def _typical_norm(x, h, expected, options):
+def typical_norm(x, h, expected, options):
     """Return the norm that random data gives on average. A few outputs can all cancel by chance."""
     if expected.dtype == object or not expected.size:
         return 0.0

@@ -37,6 +37,16 @@ def as_array(value: Any, name: str) -> Array:
     return value
 
 
+def as_eager(value: Any, name: str) -> Array:
+    """Return an array that is in memory."""
+    if compat.is_dask_array(value):
+        raise TypeError(
+            f"{name} is a Dask array, and is needed in memory here. Pass {name}.compute(), "
+            "or use convolve, which takes Dask arrays for both inputs."
+        )
+    return as_array(value, name)
+
+
 def _describe(array: Array) -> str:
     return f"a {type(array).__module__.partition('.')[0]} array on {device(array)}"
 

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import array_api_compat as compat
 import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import Axes, as_array, as_integers, as_workers, follow
+from pac_array._api.lazy import convolve_lazily
 from pac_array._api.recipe import Description, Options, Recipe, describe, plan_call
 from pac_array._arrays import Array
 from pac_array._cache import cache
@@ -136,6 +138,7 @@ class _Known(NamedTuple):
         return self.recipe.nbytes
 
 
+@arrays.on_its_device(0)
 def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out: Array) -> Array:
     """Convolve with the fields of `Options`. A call that was seen before skips to its recipe."""
     if workers is not None:
@@ -145,6 +148,8 @@ def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out:
     place = None
     if type(x) is not np.ndarray or type(h) is not np.ndarray:
         x = as_array(x, "x")
+        if compat.is_dask_array(x):
+            return convolve_lazily(x, h, Options(*options), workers, out)
         h = follow(as_array(h, "h"), x)
         place = arrays.placement(x, h)
 

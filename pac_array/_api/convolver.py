@@ -14,9 +14,9 @@ from pac_array import _arrays as arrays
 from pac_array._api import pickling
 from pac_array._api.arguments import (
     Axes,
-    as_array,
     as_axes,
     as_dtype,
+    as_eager,
     as_integers,
     as_shape,
     as_workers,
@@ -65,6 +65,7 @@ class Convolver:
     'direct'
     """
 
+    @arrays.on_its_device(1)
     def __init__(
         self,
         h: Array,
@@ -83,8 +84,9 @@ class Convolver:
     ) -> None:
         axes = None if axes is None else as_integers("axes", axes)
         options = Options(mode, axes, boundary, fill_value, nan_policy, method, engine)
-        self._set_up(arrays.copy(as_array(h, "h")), shape, dtype, options, workers, None)
+        self._set_up(arrays.copy(as_eager(h, "h")), shape, dtype, options, workers, None)
 
+    @arrays.on_its_device(1)
     def _set_up(
         self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
     ) -> None:
@@ -98,6 +100,7 @@ class Convolver:
         self._inverse: tuple[float, Operator] | None = None
 
     @classmethod
+    @arrays.on_its_device(1)
     def from_spectrum(
         cls,
         spectrum: Array,
@@ -128,7 +131,7 @@ class Convolver:
         array([4., 1., 2., 3.])
         """
         check_engine(engine)
-        spectrum = arrays.copy(as_array(spectrum, "spectrum"))
+        spectrum = arrays.copy(as_eager(spectrum, "spectrum"))
         xp, shape, chosen = arrays.namespace(spectrum), spectrum.shape, as_axes(axes, spectrum.ndim)
         if not chosen or any(shape[axis] == 0 for axis in chosen):
             raise ValueError(f"spectrum has shape {tuple(shape)}. Pass at least one eigenvalue.")

@@ -5,10 +5,12 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
+import array_api_compat as compat
 import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import as_array, check_out, deliver, follow
+from pac_array._api.lazy import HOST, LazyRecipe, check_chunks
 from pac_array._api.recipe import Options, Recipe, describe, plan_call, result_dtypes
 from pac_array._arrays import Array
 from pac_array._methods import inversion
@@ -125,14 +127,23 @@ class Filter:
         return Prepared(convolution, h, spectrum, dtype, self.shape, problem if folds else None)
 
 
+def _recipe(prepared: Prepared, lazy: bool) -> Recipe | LazyRecipe:
+    convolution = prepared.convolution
+    if lazy:
+        return LazyRecipe(convolution.problem, convolution.settings, prepared.dtype, prepared.shape)
+    return Recipe(convolution, prepared.dtype, prepared.shape)
+
+
 class _FoldingRecipe:
     """A `Recipe` for a result that is first computed over all that x was extended to."""
 
-    def __init__(self, prepared: Prepared, problem: Problem) -> None:
+    def __init__(self, prepared: Prepared, problem: Problem, lazy: bool) -> None:
         self._dtype, self._shape, convolution = prepared.dtype, prepared.shape, prepared.convolution
         self._exact = convolution.settings.exact
         dtype = prepared.dtype if self._exact else convolution.problem.dtype
-        self._extended = Recipe(convolution, dtype, convolution.problem.y_shape)
+        self._extended = _recipe(
+            prepared._replace(dtype=dtype, shape=convolution.problem.y_shape), lazy
+        )
         self._fold = functools.partial(fold_adjoint, problem=problem)
 
     def run(self, y: Array, h: Array, out: Array, workers: int | None, spectrum: Any) -> Array:
@@ -154,8 +165,9 @@ class Operator:
         self._filter, self._prepare, self._name, self._shape = filter, prepare, name, shape
         self._workers = filter.workers
         self._prepared: dict[Hashable, Prepared] = {}
-        self._bindings: dict[Hashable, tuple[Recipe | _FoldingRecipe, Array, Any]] = {}
+        self._bindings: dict[Hashable, tuple[Recipe | LazyRecipe | _FoldingRecipe, Array, Any]] = {}
 
+    @arrays.on_its_device(1)
     def apply(self, x: Array, out: Array) -> Array:
         """Convolve. An input like one seen before goes straight to its recipe."""
         place = None
@@ -173,7 +185,10 @@ class Operator:
         recipe, h, spectrum = binding
         return recipe.run(x, h, out, self._workers, spectrum)
 
-    def _bind(self, x: Array) -> tuple[Recipe | _FoldingRecipe, Array, Any]:
+    def _bind(self, x: Array) -> tuple[Recipe | LazyRecipe | _FoldingRecipe, Array, Any]:
+        lazy = compat.is_dask_array(x)
+        if lazy:
+            check_chunks(x, self._name)
         leading = tuple(x.shape[: max(x.ndim - len(self._shape), 0)])
         if tuple(x.shape[len(leading) :]) != self._shape:
             raise ValueError(
@@ -181,13 +196,14 @@ class Operator:
                 "with any batch axes in front. Make another Convolver for the new shape."
             )
         dtype = arrays.dtype_name(as_array(x, self._name))
-        key = self._filter.key(x, dtype)
+        like = HOST if lazy else x
+        key = self._filter.key(like, dtype)
         if key not in self._prepared:
-            self._prepared[key] = self._prepare(x, dtype)
+            self._prepared[key] = self._prepare(like, dtype)
         prepared = self._prepared[key].batched(leading) if leading else self._prepared[key]
         recipe = (
-            _FoldingRecipe(prepared, prepared.folding)
+            _FoldingRecipe(prepared, prepared.folding, lazy)
             if prepared.folding
-            else Recipe(prepared.convolution, prepared.dtype, prepared.shape)
+            else _recipe(prepared, lazy)
         )
         return recipe, prepared.h, prepared.spectrum

@@ -7,7 +7,7 @@ import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api import pickling
-from pac_array._api.arguments import as_array, as_integers, follow
+from pac_array._api.arguments import as_eager, as_integers, follow
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
 from pac_array._api.recipe import result_dtypes
@@ -59,8 +59,9 @@ class StreamingConvolver:
     (array([1, 3]), array([ 6,  9, 12]), array([9, 5]))
     """
 
+    @arrays.on_its_device(1)
     def __init__(self, h: Array, /, block_size: int) -> None:
-        h = arrays.copy(as_array(h, "h"))
+        h = arrays.copy(as_eager(h, "h"))
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
         xp = arrays.namespace(h)
@@ -76,17 +77,18 @@ class StreamingConvolver:
     def __repr__(self) -> str:
         return f"<StreamingConvolver with h {tuple(self._h.shape)}, blocks of {self._block_size}>"
 
-    def process(self, chunk: Array) -> Array:
+    @arrays.on_its_device(1)
+    def process(self, chunk: Array, /) -> Array:
         """Take the next samples along the last axis, and return as many.
 
         A chunk that is refused leaves the stream as it was.
         """
         if type(chunk) is not np.ndarray:
-            chunk = as_array(chunk, "chunk")
+            chunk = as_eager(chunk, "chunk")
         kind = arrays.placement(chunk, self._h), chunk.shape[:-1], chunk.ndim, chunk.dtype
         filters, state = self._filters, self._state
         if filters is None or state is None or kind != self._accepted:
-            filters = self._filters_for(as_array(chunk, "chunk"))
+            filters = self._filters_for(as_eager(chunk, "chunk"))
         if arrays.dtype_name(chunk) != filters.kept:
             chunk = _converted(chunk, filters.kept)
         state, y = self._advance(filters, state or self._silence(filters, chunk), chunk)
@@ -100,7 +102,8 @@ class StreamingConvolver:
         like = self._h if self._state is None else self._state.histories[0]
         dtype = self._filters.signal.dtype if self._filters and self._state else None
         shape = (*like.shape[:-1], self._h.shape[-1] - 1)
-        y = self.process(arrays.zeros(shape, dtype or arrays.dtype_name(like), like))
+        silence = arrays.on_its_device(2)(arrays.zeros)
+        y = self.process(silence(shape, dtype or arrays.dtype_name(like), like))
         self._state = None
         return y
 

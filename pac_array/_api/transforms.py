@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import (
     Axes,
-    as_array,
     as_axes,
     as_dtype,
+    as_eager,
     as_integers,
     as_shape,
     as_workers,
@@ -83,6 +83,10 @@ def _given_splits(shape: Shape, axes: tuple[int, ...], radix: Radix) -> Splits:
             "Pass the radices of a mixed-radix transform, or leave radix out."
         )
     return splits
+
+
+def _largest(splits: Splits | None) -> int:
+    return max((radix for _, radices in splits or () for radix in radices), default=1)
 
 
 def _complex_dtype(like: Array, *names: str) -> str:
@@ -162,16 +166,18 @@ class UnorderedFFT:
     def __repr__(self) -> str:
         return f"<UnorderedFFT of {self._shape} {self._dtype}, radices {dict(self._splits)}>"
 
+    @arrays.on_its_device(1)
     def forward(self, x: Array, /, *, out: Array = None) -> Array:
         """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
-        x = as_array(x, "x")
+        x = as_eager(x, "x")
         halves, target = self._checked(x, "x", out)
         y = halves.forward(x, target, self._workers)
         return out if y is target else deliver(y, out)
 
+    @arrays.on_its_device(1)
     def inverse(self, spectrum: Array, /, *, out: Array = None) -> Array:
         """Undo `forward`, scale included. `out` may be `spectrum`."""
-        spectrum = as_array(spectrum, "spectrum")
+        spectrum = as_eager(spectrum, "spectrum")
         halves, target = self._checked(spectrum, "spectrum", out)
         y = halves.inverse(spectrum, target, self._workers)
         return out if y is target else deliver(y, out)
@@ -186,7 +192,7 @@ class UnorderedFFT:
         key = arrays.placement(array, array), array.dtype
         if key not in self._bound:
             dtype = _complex_dtype(array, self._dtype, arrays.dtype_name(array))
-            engine = engines.choose_engine(self._engine, array, dtype)
+            engine = engines.choose_engine(self._engine, array, dtype, _largest(self._splits))
             halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
             self._bound[key] = halves, dtype
         halves, dtype = self._bound[key]
@@ -215,7 +221,7 @@ def _ordered(
     check_choice("algorithm", algorithm, ALGORITHMS)
     check_engine(engine)
     shape, dtype = tuple(x.shape), _complex_dtype(x, arrays.dtype_name(x))
-    chosen, engine = _transformed_axes(shape, axes), engines.choose_engine(engine, x, dtype)
+    chosen, name = _transformed_axes(shape, axes), engines.choose_engine(engine, x, dtype)
     for axis in chosen:
         if needed := _misfit(algorithm, shape[axis]):
             raise ValueError(
@@ -232,10 +238,12 @@ def _ordered(
         splits = _given_splits(shape, chosen, radix)
     elif algorithm in ("dit", "dif"):
         long = tuple(axis for axis in chosen if shape[axis] > 1)
-        splits = choose_splits(shape, long, dtype, engines.engine(engine).model())
-    return Ordered(chosen, dtype, engine, algorithm, splits, as_workers(workers))
+        splits = choose_splits(shape, long, dtype, engines.engine(name).model())
+    name = engines.choose_engine(engine, x, dtype, _largest(splits))
+    return Ordered(chosen, dtype, name, algorithm, splits, as_workers(workers))
 
 
+@arrays.on_its_device(0)
 def fftn(
     x: Array,
     /,
@@ -265,10 +273,11 @@ def fftn(
     >>> fftn([1, 2, 3, 4])
     array([10.+0.j, -2.+2.j, -2.+0.j, -2.-2.j])
     """
-    x = as_array(x, "x")
+    x = as_eager(x, "x")
     return _ordered(x, axes, radix, algorithm, engine, workers).forward(x)
 
 
+@arrays.on_its_device(0)
 def ifftn(
     x: Array,
     /,
@@ -287,5 +296,5 @@ def ifftn(
     >>> ifftn(fftn([1, 2, 3, 4])).real
     array([1., 2., 3., 4.])
     """
-    x = as_array(x, "x")
+    x = as_eager(x, "x")
     return _ordered(x, axes, radix, algorithm, engine, workers).inverse(x)

@@ -16,7 +16,7 @@ from pac_array._methods import integers, nonfinite
 from pac_array._methods.engines import engine
 from pac_array._methods.standard import Standard
 from pac_array._plan import Plan
-from pac_array._planning.derived import adjoint_plan, batched_plan
+from pac_array._planning.derived import adjoint_plan, batched_plan, moved_plan
 from pac_array._planning.planner import Request, make_plan
 from pac_array._problem import Axis, Problem
 
@@ -72,12 +72,11 @@ class Convolution:
         changed = self.settings._replace(prepared=False, **settings)
         return cache.build(Convolution, problem or self.problem, changed)
 
-    def with_fill(self, fill: complex) -> Convolution:
-        """Return this convolution, on the same tiles, with another value outside x."""
-        if fill == self.problem.fill:
+    def moved(self, problem: Problem) -> Convolution:
+        """Return the convolution of `moved_plan`. It takes the same prepared filter."""
+        if problem == self.problem:
             return self
-        problem = dataclasses.replace(self.problem, fill=fill)
-        plan = dataclasses.replace(self.plan, problem=problem)
+        plan = moved_plan(self.plan, problem)
         return Convolution(problem, self.settings._replace(prepared=True), plan)
 
     def batched(self, leading: tuple[int, ...]) -> Convolution:
@@ -129,7 +128,7 @@ class Convolution:
         if settings.exact:
             return integers.convolve_exactly(self, x, h, out, workers, prepared)
         if out is not None and settings.nan_policy == "raise" and not self.plan.reads_first:
-            nonfinite.require_finite(x, h, self.problem.fill)
+            nonfinite.require_finite(x=x, h=h, fill_value=np.asarray(self.problem.fill))
         y = self.run(x, h, out, settings.nan_policy != "unchecked", workers, prepared)
         return nonfinite.recover(self, x, h, workers) if y is None else y
 

@@ -6,11 +6,15 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import array_api_compat as compat
+
 from pac_array._arrays import Array, is_on_host
 from pac_array._engines import Executor
 from pac_array._engines.portable.executor import PortableExecutor
+from pac_array._methods.selfcheck import check_engine
 from pac_array._plan import Plan
-from pac_array._planning.costs import ArrayModel, Model, VectorModel, real_bytes
+from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
+from pac_array._planning.radices import LARGEST_RADIX
 
 
 class Engine(NamedTuple):
@@ -35,12 +39,22 @@ def _start_simd() -> Engine:
     return Engine(model, executor.SimdExecutor)
 
 
+def _start_cuda() -> Engine:
+    import cupy
+
+    from pac_array._engines.cuda.executor import CudaExecutor
+
+    check_engine(DeviceModel(), CudaExecutor, cupy.asarray)
+    return Engine(DeviceModel, CudaExecutor)
+
+
 class Entry(NamedTuple):
     """An engine's start-up, the arrays it takes, and those arrays in words."""
 
     start: Callable[[], Engine]
     takes: Callable[[Array, str], bool]
     scope: str
+    largest_radix: int = LARGEST_RADIX
 
 
 ENGINES = {  # "auto" takes the first that serves.
@@ -48,6 +62,12 @@ ENGINES = {  # "auto" takes the first that serves.
         _start_simd,
         lambda array, dtype: is_on_host(array) and real_bytes(dtype) <= 8,
         "NumPy arrays, and torch and untraced JAX arrays on the CPU, up to double precision",
+    ),
+    "cuda": Entry(
+        _start_cuda,
+        lambda array, dtype: compat.is_cupy_array(array),
+        "CuPy arrays, with radices up to 20",
+        20,  # A larger butterfly does not fit a thread's registers.
     ),
     "portable": Entry(_start_portable, lambda array, dtype: True, "every array"),
 }
@@ -76,10 +96,14 @@ def engine(name: str) -> Engine:
     return started
 
 
-def choose_engine(name: str, array: Array, dtype: str) -> str:
+def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
     """Return the engine that computes on this array in this dtype. A named one never falls back."""
+
+    def serves(entry: Entry) -> bool:
+        return entry.takes(array, dtype) and radix <= entry.largest_radix
+
     if name != "auto":
-        if not ENGINES[name].takes(array, dtype):
+        if not serves(ENGINES[name]):
             raise ValueError(
                 f"engine={name!r} cannot compute on {type(array).__module__}."
                 f"{type(array).__name__} in {dtype}: it takes {ENGINES[name].scope}. "
@@ -88,7 +112,7 @@ def choose_engine(name: str, array: Array, dtype: str) -> str:
         engine(name)
         return name
     for candidate, entry in ENGINES.items():
-        if entry.takes(array, dtype):
+        if serves(entry):
             if not isinstance(_started(candidate), Exception):
                 return candidate
             _warn_once(candidate)

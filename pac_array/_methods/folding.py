@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pac_array._arrays import Array, cut, extension, namespace, window
+from pac_array._arrays import Array, cut, namespace, window
 from pac_array._math.numbers import round_up
-from pac_array._problem import Boundary, Problem, Shape
+from pac_array._problem import Boundary, Problem, Shape, runs
 
 
 def fold_period(array: Array, axis: int, period: int) -> Array:
@@ -36,20 +36,14 @@ def _fold_axis(z: Array, axis: int, first: int, extent: int, boundary: Boundary)
     """Add the margins of `z`, which starts at position `first`, to the elements they mirror."""
     xp, stop = namespace(z), first + z.shape[axis]
     total = window(z, axis, -first, extent)
-    for begin, end in [(first, min(stop, 0)), (max(first, extent), stop)]:
-        elements = extension(begin, end - begin, extent, boundary)
-        done = 0
-        while done < len(elements):  # Take the longest run that keeps one direction.
-            steps = np.diff(elements[done:])
-            step = int(steps[0]) if steps.size and abs(steps[0]) <= 1 else 1
-            length = 1 + int(np.argmin(np.append(steps == step, False)))
-            run = cut(z, axis, begin - first + done, begin - first + done + length)
-            if step < 1:
-                run = xp.flip(run, axis=axis) if step else xp.sum(run, axis=axis, keepdims=True)
-            low = int(elements[done : done + length].min())
-            if xp is np:
-                cut(total, axis, low, low + run.shape[axis])[...] += run
-            else:
-                total = total + window(run, axis, -low, extent)
-            done += length
+    margins = (*runs(first, min(stop, 0), extent, boundary), *runs(extent, stop, extent, boundary))
+    for position, length, element, step in margins:
+        run = cut(z, axis, position - first, position - first + length)
+        if step < 1:
+            run = xp.flip(run, axis=axis) if step else xp.sum(run, axis=axis, keepdims=True)
+        low = min(element, element + step * (length - 1))
+        if xp is np:
+            cut(total, axis, low, low + run.shape[axis])[...] += run
+        else:
+            total = total + window(run, axis, -low, extent)
     return total

@@ -7,15 +7,18 @@ limbs is convolved, and the partial results are added with carries.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import array_api_compat as compat
 import numpy as np
 
 from pac_array._arrays import Array, cast, dtype_name, is_traced, namespace, supports
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import Plan
+from pac_array._problem import Problem
 
 if TYPE_CHECKING:
     from pac_array._methods.convolution import Convolution
@@ -48,7 +51,21 @@ def rounding_error(plan: Plan) -> float:
     return relative * math.sqrt(samples * problem.taps)
 
 
-def _range_of_dtype(array: Array) -> int:
+def any_plan_error(problem: Problem) -> float:
+    """Bound `rounding_error` for transforms that are yet to be planned, in several steps.
+
+    No radix up to 16 has a d above 30 u for each bit of the length, and padding adds at most two
+    bits to an axis; two more stand for twists. A fill value that is taken out doubles the error,
+    and adding its share back does so again at most.
+    """
+    spans = [4 * (axis.samples + axis.taps) for axis in problem.axes if not axis.batch]
+    u = float(np.finfo(problem.dtype).eps) / 2
+    relative = math.expm1(u * (6 + 90 * (2 + sum(map(math.log2, spans)))))
+    return 4 * relative * math.sqrt(math.prod(spans) * problem.taps)
+
+
+def range_of_dtype(array: Array) -> int:
+    """Return the largest magnitude that an integer or bool array can hold."""
     name = dtype_name(array)
     return 1 if name == "bool" else max(np.iinfo(name).max, -np.iinfo(name).min)
 
@@ -56,12 +73,12 @@ def _range_of_dtype(array: Array) -> int:
 def _magnitude(array: Array) -> int:
     """Bound the absolute values: exactly, unless the array is traced."""
     if dtype_name(array) == "bool" or is_traced(array):
-        return _range_of_dtype(array)
+        return range_of_dtype(array)
     if not isinstance(array, np.ndarray) and dtype_name(array) in ("uint16", "uint32"):
         array = cast(array, "int64") if supports(array, "int64") else array  # torch has no max.
     xp = namespace(array)
     largest, smallest = xp.max(array), xp.min(array)
-    return _range_of_dtype(array) if is_traced(largest) else max(int(largest), -int(smallest), 1)
+    return range_of_dtype(array) if is_traced(largest) else max(int(largest), -int(smallest), 1)
 
 
 def convolve_exactly(
@@ -69,37 +86,61 @@ def convolve_exactly(
 ) -> Array:
     """Return the exact result in the widest integers of the device, or raise `OverflowError`."""
     integer = "int64" if supports(x, "int64") else "int32"
-    limit = 0.5 / rounding_error(convolution.plan)
+    error = rounding_error(convolution.plan)
     fill, h_size = abs(int(convolution.problem.fill.real)), _magnitude(h)
-    x_size = max(_range_of_dtype(x), fill)
-    if x_size * h_size >= limit:  # Only now is a pass over x worth its time.
+    x_size = max(range_of_dtype(x), fill)
+    if x_size * h_size * error >= 0.5:  # Only now is a pass over x worth its time.
         x_size = max(_magnitude(x), fill)
-    if x_size * h_size < limit:
+    if x_size * h_size * error < 0.5:
         return _rounded(convolution, x, h, out, integer, workers, prepared)
 
-    width = np.iinfo(integer).bits
-    fitting = [b for b in range(1, width - 12) if min(x_size, 1 << b) * min(h_size, 1 << b) < limit]
-    if not fitting and convolution.plan.method != "direct":  # Single precision, and very long.
+    width, bits = np.iinfo(integer).bits, limb_bits(x_size, h_size, error, integer)
+    if bits is None and convolution.plan.method != "direct":  # Single precision, and very long.
         return convolve_exactly(convolution.variant(method="direct"), x, h, out, workers, None)
     may_overflow = x_size * h_size * convolution.problem.taps >= 1 << (width - 1)
-    if not fitting or (may_overflow and (is_traced(x) or is_traced(h))):
+    if bits is None or (may_overflow and (is_traced(x) or is_traced(h))):
         raise OverflowError(
             f"an exact {integer} result cannot be promised for x of {dtype_name(x)} and h of "
             f"{dtype_name(h)} with {convolution.problem.taps} taps here. "
             "Use narrower integers, or convert an input to floats."
         )
 
-    bits = fitting[-1]
-    x_count, h_count = (ceil_div(size.bit_length(), bits) for size in (x_size, h_size))
+    def part(x_limb: Array, h_limb: Array, fill: int) -> Array:
+        filled = convolution.moved(dataclasses.replace(convolution.problem, fill=fill))
+        return _rounded(filled, x_limb, h_limb, None, integer, workers)
+
+    sums = limb_sums(
+        part, x, h, int(convolution.problem.fill.real), (x_size, h_size), bits, integer
+    )
+    return carried(sums, bits, width, may_overflow and not convolution.settings.wrapping)
+
+
+def limb_bits(x_size: int, h_size: int, error: float, integer: str) -> int | None:
+    """Return the widest limbs whose convolutions round to the right integers, if any do."""
+    widths = range(np.iinfo(integer).bits - 13, 0, -1)
+    return next(
+        (b for b in widths if min(x_size, 1 << b) * min(h_size, 1 << b) * error < 0.5), None
+    )
+
+
+def limb_sums(
+    convolve: Callable[[Array, Array, int], Array],
+    x: Array,
+    h: Array,
+    fill: int,
+    sizes: tuple[int, int],
+    bits: int,
+    integer: str,
+) -> list[Array]:
+    """Convolve each limb of x and of the fill with each of h, and add those of equal weight."""
+    x_count, h_count = (ceil_div(size.bit_length(), bits) for size in sizes)
     h_limbs = [_limb(_widened(h, integer), j, h_count, bits) for j in range(h_count)]
     sums: list[Array] = [0] * (x_count + h_count - 1)
     for i in range(x_count):
-        x_limb = _limb(_widened(x, integer), i, x_count, bits)
-        fill = _limb(int(convolution.problem.fill.real), i, x_count, bits)
-        part = convolution.with_fill(fill)
+        x_limb, fill_limb = (_limb(a, i, x_count, bits) for a in (_widened(x, integer), fill))
         for j, h_limb in enumerate(h_limbs):
-            sums[i + j] = sums[i + j] + _rounded(part, x_limb, h_limb, None, integer, workers)
-    return _carried(sums, bits, width, may_overflow and not convolution.settings.wrapping)
+            sums[i + j] = sums[i + j] + convolve(x_limb, h_limb, fill_limb)
+    return sums
 
 
 def _rounded(
@@ -127,7 +168,7 @@ def _limb(value: Array, index: int, count: int, bits: int) -> Array:
     return shifted if index == count - 1 else shifted & ((1 << bits) - 1)
 
 
-def _carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Array:
+def carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Array:
     """Return the sum of ``sums[k] << (bits * k)``.
 
     Once carries have made every digit but the top one non-negative, a prefix of the digits that
@@ -153,8 +194,16 @@ def add_exactly(add: Callable[..., Array], *terms: Array) -> Array:
     floating = "float64" if supports(terms[0], "float64") else "float32"
     estimate = add(*(cast(term, floating) for term in terms))
     total = add(*terms)
+    if compat.is_dask_array(total):
+        return total.map_blocks(_unwrapped, estimate, meta=total._meta)
+    return _unwrapped(total, estimate)
+
+
+def _unwrapped(total: Array, estimate: Array) -> Array:
     xp, integer = namespace(total), dtype_name(total)
-    wrapped = xp.any(xp.abs(estimate - cast(total, floating)) > float(np.iinfo(integer).max))
+    wrapped = xp.any(
+        xp.abs(estimate - xp.astype(total, estimate.dtype)) > float(np.iinfo(integer).max)
+    )
     if not is_traced(wrapped) and wrapped:
         raise _overflow(integer)
     return total

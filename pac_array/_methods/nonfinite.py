@@ -18,12 +18,13 @@ from pac_array._arrays import Array, cast, namespace, supports
 
 if TYPE_CHECKING:
     from pac_array._methods.convolution import Convolution
+    from pac_array._methods.lazy.convolution import LazyConvolution
 
 
 class _Operands(NamedTuple):
     """Convolves other arrays of the same shapes, with another fill value."""
 
-    like: Convolution
+    like: Convolution | LazyConvolution
     workers: int | None
 
     def convolve(self, x: Array, h: Array, fill: complex, policy: str = "unchecked") -> Array:
@@ -38,15 +39,11 @@ class _Operands(NamedTuple):
         return namespace(x).round(convolution(cast(x, dtype), cast(h, dtype), workers=self.workers))
 
 
-def require_finite(x: Array, h: Array, fill: complex) -> None:
+def require_finite(**inputs: Array) -> None:
     """Raise if an input holds an inf or a NaN."""
-    xp = namespace(x)
-    for name, array in [("x", x), ("h", h), ("fill_value", None)]:
-        if not (
-            cmath.isfinite(fill)
-            if array is None
-            else array.dtype == xp.bool or xp.all(xp.isfinite(array))
-        ):
+    for name, array in inputs.items():
+        xp = namespace(array)
+        if array.dtype != xp.bool and not xp.all(xp.isfinite(array)):
             raise ValueError(
                 f"{name} holds a NaN or an infinity, and nan_policy='raise'. "
                 "Remove it, or use nan_policy='propagate' or 'omit'."
@@ -73,15 +70,17 @@ def recover(convolution: Convolution, x: Array, h: Array, workers: int | None) -
     """Give the result of a convolution that met an inf or a NaN, as its policy defines it."""
     problem, policy = convolution.problem, convolution.settings.nan_policy
     if policy == "raise":
-        require_finite(x, h, problem.fill)
+        require_finite(x=x, h=h, fill_value=np.asarray(problem.fill))
     if policy == "omit":
         return omit(convolution, x, h, workers)
     x, h = cast(x, problem.dtype), cast(h, problem.dtype)
-    return _propagate(_Operands(convolution, workers), x, h, problem.fill)
+    return _propagate(convolution, x, h, workers)
 
 
 @np.errstate(all="ignore")
-def omit(convolution: Convolution, x: Array, h: Array, workers: int | None) -> Array:
+def omit(
+    convolution: Convolution | LazyConvolution, x: Array, h: Array, workers: int | None
+) -> Array:
     """Leave out the NaNs of x, and scale each output up by the weight that it lost."""
     problem, xp, operands = convolution.problem, namespace(x), _Operands(convolution, workers)
     x, h = cast(x, problem.dtype), cast(h, problem.dtype)
@@ -100,11 +99,12 @@ def omit(convolution: Convolution, x: Array, h: Array, workers: int | None) -> A
     return xp.where(whole, total, xp.where(void, xp.full_like(total, math.nan), scaled))
 
 
-def _propagate(operands: _Operands, x: Array, h: Array, fill: complex) -> Array:
+def _propagate(convolution: Convolution, x: Array, h: Array, workers: int | None) -> Array:
+    operands, fill = _Operands(convolution, workers), convolution.problem.fill
     xp, fill_bad = namespace(x), not cmath.isfinite(fill)
     x_bad, h_bad = ~xp.isfinite(x), ~xp.isfinite(h)
     finite = xp.where(x_bad, xp.zeros_like(x), x), xp.where(h_bad, xp.zeros_like(h), h)
-    y = _without_overflow(operands, *finite, 0 if fill_bad else fill)
+    y = _without_overflow(convolution, *finite, 0 if fill_bad else fill, workers)
 
     # An output is +inf if all of its non-finite terms are, so count them with and without signs.
     unsigned, signed = [], []
@@ -134,9 +134,11 @@ def _signs(array: Array, where: Array = None) -> Array:
     return signs if where is None else signs * cast(where, "int8")
 
 
-def _without_overflow(operands: _Operands, x: Array, h: Array, fill: complex) -> Array:
+def _without_overflow(
+    convolution: Convolution, x: Array, h: Array, fill: complex, workers: int | None
+) -> Array:
     """Convolve finite arrays whose spectra may overflow, though the result does not."""
-    xp, convolution = namespace(x), operands.like
+    xp, operands = namespace(x), _Operands(convolution, workers)
     problem = dataclasses.replace(convolution.problem, fill=fill)
     y = convolution.variant(problem).run(x, h, None, True, operands.workers)
     if y is not None:

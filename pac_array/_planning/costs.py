@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pac_array._math.numbers import prime_factors
-from pac_array._plan import Form, TileAxis, Tiling
+from pac_array._plan import SHARED_POINTS, Form, TileAxis, Tiling
 from pac_array._planning.radices import matrix_radices, register_radices
 from pac_array._problem import Problem
 
@@ -170,3 +170,38 @@ class ArrayModel(NamedTuple):
     def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
         per_output = 2 if problem.is_real else 5
         return problem.taps * (4000 + per_output * math.prod(problem.y_shape))
+
+
+class DeviceModel(NamedTuple):
+    """The `cuda` engine: a launch takes 4 microseconds, and memory moves 500 bytes a nanosecond.
+
+    These are round figures for a mid-range GPU, and not measurements.
+    """
+
+    engine: str = "cuda"
+
+    def lanes(self, dtype: str) -> int:
+        return 1
+
+    def radices(self, length: int) -> tuple[int, ...]:
+        return matrix_radices(length)
+
+    def stages(self, radices: tuple[int, ...]) -> float:
+        return _register_stages(radices)
+
+    def transform(
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+    ) -> float:
+        tiles, filters = _tile_counts(problem, tilings, prepared)
+        points = max(_points(tilings, form), 256)  # A smaller tile leaves threads idle.
+        outer = math.ceil(math.log(max(points / SHARED_POINTS, 1), SHARED_POINTS // 16))
+        trips = tiles * (4 * outer + 3) + filters * (2 * outer + 2)
+        work = (2 * tiles + filters) * sum(self.stages(tiling.radices) for tiling in tilings)
+        launches = 2 * outer + 1 + bool(filters) * (outer + 1)
+        return 4000 * launches + points * real_bytes(problem.dtype) * (2 * trips + work / 8) / 500
+
+    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+        size = np.dtype(problem.dtype).itemsize
+        # Each term is a load from cache and a bounds check; one thread takes 10 ns for it.
+        terms = math.prod(problem.y_shape) * size * (2 + problem.taps / 2) / 500
+        return 4000 + max(terms, 10 * problem.taps)

@@ -17,6 +17,18 @@ def batched_plan(plan: Plan, leading: tuple[int, ...]) -> Plan:
     return _retiled(plan, plan.problem.batched(leading), tilings)
 
 
+def moved_plan(plan: Plan, problem: Problem) -> Plan:
+    """Plan as many outputs of another x: a window of other length, start, boundary or fill.
+
+    Unless only the fill differs, the plan must be for outputs that depend on x alone.
+    """
+    shifts = [
+        new.start - old.start for new, old in zip(problem.axes, plan.problem.axes, strict=True)
+    ]
+    tilings = tuple(t._replace(origin=t.origin + shifts[t.axis]) for t in plan.tilings)
+    return _retiled(plan, problem, tilings)
+
+
 def adjoint_plan(plan: Plan) -> Plan:
     """Plan `Problem.adjoint` with the conjugate of the same spectrum.
 

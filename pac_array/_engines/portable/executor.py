@@ -1,16 +1,14 @@
 """Plans carried out breadth first, on all tiles at once."""
 
 import itertools
-import math
 from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, copy, cut, device, namespace, resident, window
+from pac_array._arrays import Array, cast, copy, cut, device, digit_reversed, namespace, window
 from pac_array._cache import cache
-from pac_array._engines.portable.stages import Stage
-from pac_array._math.ordering import digit_reversal
-from pac_array._plan import Plan
+from pac_array._engines.portable.stages import WholeStage
+from pac_array._plan import Plan, list_stages
 
 
 class PortableExecutor:
@@ -24,18 +22,12 @@ class PortableExecutor:
         self._plan = plan
         self._convolved = [(n, t) for n, t in enumerate(plan.tilings) if not t.batch]
         self._complex = np.result_type(plan.problem.dtype, np.complex64).name
-        self._stages: list[Stage] = []
-        self._spectrum_shape: list[int] = []
-        rest = math.prod(tiling.points for _, tiling in self._convolved)
-        for _, tiling in self._convolved:
-            blocks = 1
-            for index, radix in enumerate(tiling.radices):
-                rest //= radix
-                kept = radix // 2 + 1 if plan.form == "hermitian" and not self._stages else radix
-                shape = tiling.radices[:index], radix, kept, blocks, rest, tiling.packed
-                self._stages.append(cache.build(Stage, self._complex, *shape))
-                blocks *= kept
-            self._spectrum_shape.append(blocks)
+        self._stages: list[WholeStage] = []
+        self._spectrum_shape = [1] * len(self._convolved)
+        for stage in list_stages([tiling.shape for _, tiling in self._convolved], plan.form):
+            blocks = self._spectrum_shape[stage.axis]
+            self._stages.append(cache.build(WholeStage, self._complex, stage, blocks))
+            self._spectrum_shape[stage.axis] *= stage.kept
         self.nbytes = sum(stage.nbytes for stage in self._stages)
 
     def convolve(self, x: Array, h: Array, out: Array, check: bool, workers: int | None) -> Array:
@@ -76,12 +68,7 @@ class PortableExecutor:
         return self._merge(cast(spectrum, self._complex) * self._scale())
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
-        xp = namespace(spectrum)
-        for axis, tiling in self._convolved:
-            radices = tiling.radices[::-1] if to_natural else tiling.radices
-            indices = resident(spectrum, digit_reversal, radices)
-            spectrum = xp.take(spectrum, indices, axis=axis)
-        return spectrum
+        return digit_reversed(spectrum, self._plan.digits(to_natural))
 
     def _scale(self) -> Any:
         long_double = np.finfo(self._complex).bits > 64

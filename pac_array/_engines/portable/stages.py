@@ -15,6 +15,7 @@ from pac_array._arrays import Array, device, namespace, resident
 from pac_array._cache import cache
 from pac_array._math import butterflies
 from pac_array._math.twiddles import roots, stage_twiddles
+from pac_array._plan import Stage
 
 # Past this many entries, a twiddle table is kept as two factors and costs a second product.
 TABLE_ENTRIES = 1 << 14
@@ -27,24 +28,12 @@ def _matmul_is_exact(data: Array) -> bool:
     return data.dtype != xp.complex64 or "cpu" in str(device(data)).lower()
 
 
-class Stage:
-    """A split of one axis by `radix`, after the splits `above`, and the merge that undoes it.
+class WholeStage:
+    """A split of all `blocks` blocks of its axis, and the merge that undoes it."""
 
-    `kept` children remain, which is fewer than `radix` in the first split of Hermitian data. The
-    axis has `blocks` blocks, and behind each chunk lie `rest` values in all.
-    """
-
-    def __init__(
-        self,
-        dtype: str,
-        above: tuple[int, ...],
-        radix: int,
-        kept: int,
-        blocks: int,
-        rest: int,
-        packed: bool,
-    ) -> None:
-        self._key = dtype, above, radix, kept, blocks, rest, packed
+    def __init__(self, dtype: str, stage: Stage, blocks: int) -> None:
+        self._key = dtype, stage, blocks
+        _, above, radix, kept, rest, packed = stage
         self._radix, self._kept, self._rest = radix, kept, rest
         real = np.result_type(np.finfo(dtype).dtype, np.float64)
 
@@ -113,7 +102,7 @@ class Stage:
 
 
 def _table(stage: tuple[Any, ...], forward: bool, index: int) -> Any:
-    return cache.build(Stage, *stage).tables[forward][index]
+    return cache.build(WholeStage, *stage).tables[forward][index]
 
 
 def _scaled(data: Array, factors: Sequence[Array]) -> Array:

@@ -154,6 +154,6 @@ class SimdExecutor:
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
         source = np.ascontiguousarray(spectrum, self._complex)
         result = np.empty_like(source)
-        radices = [tiling.radices[:: 1 if to_natural else -1] for tiling in self._plan.tilings]
-        permutation.permute(self._target, source, result, radices, workers)
+        scatter = self._plan.digits(not to_natural)
+        permutation.permute(self._target, source, result, scatter, workers)
         return result

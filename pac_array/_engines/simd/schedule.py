@@ -7,7 +7,7 @@ down to the leaf.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._math.twiddles import stage_twiddles
-from pac_array._plan import Form, TileAxis
+from pac_array._plan import Form, Stage, TileAxis, list_stages
 
 # The outer pass goes on until blocks are this small. Half and twice this were up to 10% slower.
 CHILD_BYTES = 512 << 10
@@ -33,19 +33,6 @@ SEGMENT_BYTES = 4096
 MAX_COLUMN_ROWS = 128
 # A larger twiddle table is kept as two factors, at the price of a product for each block.
 TABLE_BYTES = 128 << 10
-
-
-class Stage(NamedTuple):
-    """One split above the leaf."""
-
-    axis: int
-    above: tuple[int, ...]
-    """The earlier radices on its axis."""
-    radix: int
-    kept: int
-    """The number of children; fewer than the radix when conjugates are dropped."""
-    vectors: int
-    """The length of a child."""
 
 
 class TransformTile:
@@ -65,11 +52,11 @@ class TransformTile:
         depth = 1
         while (
             depth < len(stages)
-            and stages[depth - 1].vectors * size > CHILD_BYTES
+            and stages[depth - 1].rest * size > CHILD_BYTES
             and math.prod(stage.kept for stage in stages[: depth + 1]) <= MAX_COLUMN_ROWS
         ):
             depth += 1
-        rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].vectors
+        rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].rest
         self.dense_bytes = rows * child * size
         self.children = 1 if self.dense_bytes <= UNIT_BYTES else rows
         self.row_stride = child * size
@@ -101,18 +88,14 @@ class TransformTile:
         return radices[:-1] if axis == len(self.tilings) - 1 and self.leaf_radix > 1 else radices
 
     def _list_stages(self) -> list[Stage]:
-        vectors = math.prod(tiling.points for tiling in self.tilings) // self.format.lanes
-        stages: list[Stage] = []
-        for axis in range(len(self.tilings)):
-            radices = self._radices(axis)
-            for index, radix in enumerate(radices):
-                vectors //= radix
-                kept = radix // 2 + 1 if self.form == "hermitian" and not stages else radix
-                stages.append(Stage(axis, radices[:index], radix, kept, vectors))
-        return stages or [Stage(0, (), 1, 1, vectors)]  # Something has to read the input.
+        """Return the stages above the leaf, with their `rest` counted in vectors."""
+        lanes, points = self.format.lanes, math.prod(tiling.points for tiling in self.tilings)
+        stages = list_stages(self.tilings, self.form)[: -1 if self.leaf_radix > 1 else None]
+        stages = stages or [Stage(0, (), 1, 1, points, False)]  # Something has to read the input.
+        return [stage._replace(rest=stage.rest // lanes) for stage in stages]
 
     def _twiddling(self, stage: Stage) -> Twiddling:
-        trivial = stage.radix == 1 or not (stage.above or self.tilings[stage.axis].packed)
+        trivial = stage.radix == 1 or not (stage.above or stage.packed)
         return "none" if trivial else "table"
 
     def _outer_level(self, index: int, depth: int) -> Level:
@@ -129,8 +112,8 @@ class TransformTile:
             else kernels.outer_stage(self.format, stage.radix, twiddling, forward, self.form)
             for forward in (True, False)
         )
-        _, fine = stage_twiddles(stage.above, stage.radix, packed=self.tilings[stage.axis].packed)
-        columns = stage.vectors // self._stages[depth - 1].vectors
+        _, fine = stage_twiddles(stage.above, stage.radix, packed=stage.packed)
+        columns = stage.rest // self._stages[depth - 1].rest
         blocks = math.prod(stage.kept for stage in self._stages[:index])
         return Level(
             split, merge, columns, blocks, fine=self._keep_twiddles(fine), period=len(fine)
@@ -140,9 +123,9 @@ class TransformTile:
         """Return the levels below the outer pass, which hands over `blocks` blocks at a time."""
         stages, size = self._stages, self.format.complex_bytes
         unit = depth
-        while unit < len(stages) and stages[unit - 1].vectors * size > UNIT_BYTES:
+        while unit < len(stages) and stages[unit - 1].rest * size > UNIT_BYTES:
             unit += 1
-        unit_vectors = blocks * stages[unit - 1].vectors
+        unit_vectors = blocks * stages[unit - 1].rest
         self.units = self.dense_bytes // (unit_vectors * size)
         self.unit_spectrum_bytes = round_up(unit_vectors, self.leaf_radix) * size
         self.spectrum_bytes = self.units * self.unit_spectrum_bytes
@@ -173,14 +156,14 @@ class TransformTile:
         coarse, fine = stage_twiddles(
             stage.above,
             stage.radix,
-            packed=self.tilings[stage.axis].packed,
+            packed=stage.packed,
             coarse_stages=known * factored,
         )
         twiddling = self._twiddling(stage) if coarse is None else "factored"
         return Level(
             kernels.stage(self.format, stage.radix, twiddling, True, prefetch),
             kernels.stage(self.format, stage.radix, twiddling, False, prefetch),
-            stage.vectors,
+            stage.rest,
             fine=self._keep_twiddles(fine),
             fine_step=period * row if known and coarse is None else 0,
             period=period,

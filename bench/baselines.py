@@ -1,0 +1,85 @@
+"""Our classes as one would write them on scipy.fft, with spectra stored and real transforms."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from scipy.sparse.linalg import LinearOperator
+
+
+class Convolver:
+    """Real data, in mode "same" or from a spectrum."""
+
+    def __init__(self, h: Any, shape: tuple[int, ...], mode: str) -> None:
+        assert mode == "same"
+        centres = [(k - 1) // 2 for k in h.shape]
+        needed = [max(n + k - 1 - c, k) for n, k, c in zip(shape, h.shape, centres, strict=True)]
+        self._shape, self._padded = shape, [scipy.fft.next_fast_len(n, True) for n in needed]
+        padded = np.pad(h, [(0, n - k) for n, k in zip(self._padded, h.shape, strict=True)])
+        self._spectrum = scipy.fft.rfftn(np.roll(padded, np.negative(centres), range(h.ndim)))
+        self._conjugate = self._spectrum.conj()
+
+    @classmethod
+    def from_spectrum(cls, spectrum: Any, dtype: Any) -> "Convolver":
+        made, half = cls.__new__(cls), spectrum[..., : spectrum.shape[-1] // 2 + 1]
+        made._shape = made._padded = spectrum.shape
+        made._inverse = np.divide(1, half, out=np.zeros_like(half), where=half != 0)
+        return made
+
+    def _times(self, factor: Any, x: Any) -> Any:
+        spectrum = scipy.fft.rfftn(x, self._padded)
+        spectrum *= factor
+        y = scipy.fft.irfftn(spectrum, self._padded, overwrite_x=True)
+        return y[tuple(map(slice, self._shape))]
+
+    def __call__(self, x: Any) -> Any:
+        return self._times(self._spectrum, x)
+
+    def adjoint(self, y: Any) -> Any:
+        return self._times(self._conjugate, y)
+
+    def solve(self, y: Any) -> Any:
+        return self._times(self._inverse, y)
+
+    def as_linear_operator(self) -> LinearOperator:
+        n = math.prod(self._shape)
+        return LinearOperator((n, n), lambda x: self(x.reshape(self._shape)).ravel(), dtype=float)
+
+
+class UnorderedFFT:
+    """In natural order, and in place wherever `out` is given."""
+
+    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
+        self._axes, self.indices = axes, tuple(np.arange(shape[axis]) for axis in axes)
+
+    def forward(self, x: Any, out: Any = None) -> Any:
+        return scipy.fft.fftn(x, axes=self._axes, overwrite_x=out is x)
+
+    def inverse(self, x: Any, out: Any = None) -> Any:
+        return scipy.fft.ifftn(x, axes=self._axes, overwrite_x=out is x)
+
+
+class StreamingConvolver:
+    """Equal partitions with a delay line of spectra, for chunks of the block size."""
+
+    def __init__(self, h: Any, block_size: int) -> None:
+        self._block, self._taps, self._now = block_size, h.shape[-1], 0
+        parts = np.pad(h, [(0, 0), (0, -h.shape[-1] % block_size)]).reshape(len(h), -1, block_size)
+        spectra = scipy.fft.rfft(parts, 2 * block_size).transpose(0, 2, 1)
+        self._spectra = np.ascontiguousarray(spectra.conj())  # `vecdot` conjugates them back.
+        self._line = np.zeros((*spectra.shape[:2], 2 * spectra.shape[2]), spectra.dtype)
+        self._window = np.zeros((len(h), 2 * block_size), h.dtype)
+
+    def process(self, chunk: Any) -> Any:
+        block, count = self._block, self._spectra.shape[-1]
+        self._window[:, :block], self._window[:, block:] = self._window[:, block:], chunk
+        self._now = (self._now - 1) % count
+        self._line[..., self._now :: count] = scipy.fft.rfft(self._window)[..., None]
+        total = np.vecdot(self._spectra, self._line[..., self._now : self._now + count])
+        return scipy.fft.irfft(total)[:, block:]
+
+    def flush(self) -> Any:
+        silence = np.zeros_like(self._window[:, self._block :])
+        tail = [self.process(silence) for _ in range(self._spectra.shape[-1])]
+        return np.concatenate(tail, axis=-1)[:, : self._taps - 1]

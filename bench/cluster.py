@@ -1,0 +1,99 @@
+"""Zarr to Zarr on two worker processes, with four times as much data as they may hold."""
+
+import logging
+import resource
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.fft
+from distributed import Client
+from scipy import signal
+
+from bench.report import Row, Run, publish, size
+from bench.timing import random
+from pac_array import convolve
+
+WORKERS, LIMIT = 2, 640 << 20
+Job = Callable[..., da.Array]
+
+
+def _written(path: Path, shape: tuple[int, ...], chunks: tuple[int, ...], seed: int) -> Path:
+    data = da.random.default_rng(seed).random(shape, "float32", chunks=chunks) - np.float32(0.5)
+    _store(data, path)
+    return path
+
+
+def _store(array: da.Array, path: Path) -> None:
+    array.to_zarr(path, mode="w", compressors=None)  # Random data does not compress.
+
+
+def _timed(job: Job, sources: list[Path], target: Path) -> tuple[float, float]:
+    """Return the seconds that a job takes on a new cluster, and a worker's peak memory in MiB."""
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    with Client(n_workers=WORKERS, threads_per_worker=1, memory_limit=LIMIT, **options) as client:
+        inputs = [da.from_zarr(source) for source in sources]
+        corners = [array.blocks[(slice(2),) * array.ndim] for array in inputs]
+        job(*corners).sum().compute()  # Workers import and compile what the job needs.
+        start = time.perf_counter()
+        _store(job(*inputs), target)
+        seconds = time.perf_counter() - start
+        peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return seconds, max(peaks.values()) / 1024
+
+
+def _row(folder: Path, sources: list[Path], ours: Job, peer: Job, rounds: int) -> Row:
+    targets = folder / "ours", folder / "peer"
+    runs = [
+        [_timed(job, sources, target) for job, target in zip((ours, peer), targets, strict=True)]
+        for _ in range(rounds)
+    ]
+    y, expected = map(da.from_zarr, targets)
+    error, scale = dask.compute(abs(y - expected).max(), abs(expected).max())
+    if not error < 1e-5 * scale:
+        raise SystemExit(f"the results differ by {error / scale:.1e}")
+    (our_time, our_peak), (peer_time, peer_peak) = np.median(runs, axis=0)
+    return {
+        "x": size(y.shape),
+        "input (GiB)": sum(da.from_zarr(source).nbytes for source in sources) / 2**30,
+        "ours (s)": our_time,
+        "peer": peer_time / our_time,
+        "our peak (MiB)": our_peak,
+        "peer's peak (MiB)": peer_peak,
+    }
+
+
+def _by_dask_fft(x: da.Array, h: da.Array) -> da.Array:
+    """Real transforms from scipy.fft, on slabs and then on pencils: the fewest exchanges."""
+    names = "rfftn", "fft", "ifft", "irfftn"
+    rfftn, fft, ifft, irfftn = (da.fft.fft_wrap(getattr(scipy.fft, name)) for name in names)
+    pencils = {0: -1, 1: -(-x.shape[1] // x.numblocks[0])}
+    a, b = (fft(rfftn(array, axes=(1, 2)).rechunk(pencils), axis=0) for array in (x, h))
+    return irfftn(ifft(a * b, axis=0).rechunk({0: x.chunks[0], 1: -1}), x.shape[1:], (1, 2))
+
+
+def cluster(run: Run) -> None:
+    """Halos against `map_overlap` with `fftconvolve`; both large against `dask.array.fft`."""
+    h, rows = random((31, 31), "float32"), []
+
+    def overlapped(x: Any) -> Any:
+        options = {"depth": 15, "boundary": 0, "trim": False, "chunks": x.chunks, "meta": x._meta}
+        return x.map_overlap(lambda block: signal.fftconvolve(block, h, "valid"), **options)
+
+    side, cube = (64, (16, 32, 32)) if run.quick else (2048, (640, 1024, 1024))
+    with tempfile.TemporaryDirectory() as name, dask.config.set({"temporary-directory": name}):
+        folder = Path(name)
+        for count in [2] if run.quick else [8, 80]:
+            x = _written(folder / "x", (count * side, 4 * side), (side, side), 0)
+            row = _row(folder, [x], lambda x: convolve(x, h, "same"), overlapped, 1)
+            rows.append({"job": "31^2 filter, same", **row})
+        pair = [_written(folder / n, cube, (4, *cube[1:]), seed) for seed, n in enumerate("xh")]
+        row = _row(folder, pair, lambda x, h: convolve(x, h, "circular"), _by_dask_fft, 1)
+        rows.append({"job": "both large, circular", **row})
+    note = f"float32, {WORKERS} workers of one thread and {LIMIT >> 20} MiB; peer's time over ours"
+    publish(run, "cluster", rows, note)

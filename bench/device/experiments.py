@@ -1,0 +1,134 @@
+"""The measurements: permutation-avoiding against standard, and the parts of one FFT."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bench.device.backends import Backend
+from bench.report import Row, size
+from bench.timing import is_right, race, random
+from pac_array._math.numbers import coprime_factors
+from pac_array._math.ordering import good_order
+from pac_array._methods.convolution import Convolution, Settings
+from pac_array._methods.unordered import Butterflies
+from pac_array._problem import Axis, Problem, Shape
+
+# The paper's count of real operations in one transform, over n log2 n.
+OPERATIONS = {2: 5.0, 4: 4.25, 8: 49 / 12}
+
+
+class Bench(NamedTuple):
+    """The setting of the experiments."""
+
+    backend: Backend
+    engine: str
+    dtype: str
+    seconds: float
+
+    def race(self, calls: dict[str, Callable[[Any], Any]], x: Any, expected: Any = None) -> Row:
+        """Time functions of `x` in turns, each to the end of its work on the device."""
+        finish, runners = self.backend.finish, {}
+        for name, call in calls.items():
+            compiled = self.backend.compile(call)
+            runners[name] = lambda compiled=compiled: finish(compiled(x))
+            result = self.backend.fetch(runners[name]())
+            if expected is not None and not is_right(result, expected):
+                raise SystemExit(f"{name} gave a wrong result for shape {expected.shape}")
+        return race(runners, self.seconds)
+
+    def convolution(self, shape: Shape, method: str, radix: int | None) -> Convolution:
+        """Plan a circular convolution."""
+        problem = Problem(tuple(Axis(n, n, n) for n in shape), self.dtype, "wrap")
+        return Convolution(problem, Settings(self.engine, method, "unchecked", radix=radix))
+
+    def inputs(self, shape: Shape) -> tuple[Any, Any, Any]:
+        """Return x and h on the device, and their convolution on the host."""
+        x, h = random(shape, self.dtype), random(shape, self.dtype, 1)
+        expected = np.fft.ifftn(np.fft.fftn(x) * np.fft.fftn(h))
+        return self.backend.send(x), self.backend.send(h), expected
+
+
+def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
+    """Time a prepared convolution three ways, and the butterflies and the gather of one FFT.
+
+    "unfused" is the standard method less its permutations, so it shows what they alone cost.
+    """
+    (x, h, expected), fft = bench.inputs(shape), bench.backend.fft
+    ordered = fft.fftn(h)
+    calls, parts = {"peer": lambda x: fft.ifftn(fft.fftn(x) * ordered)}, {}
+    for radix in radices:
+        for method in ("pac", "standard"):
+            convolution = bench.convolution(shape, method, radix)
+            state = convolution, convolution.prepare(h, 1)
+            calls[f"{method} {radix}"] = lambda x, s=state: s[0](x, h, None, 1, s[1])
+        splits = tuple((tiling.axis, tiling.radices) for tiling in convolution.plan.tilings)
+        halves = Butterflies(shape, splits, bench.dtype, bench.engine)
+
+        def unfused(x: Any, halves: Butterflies = halves, factor: Any = halves.split(h)) -> Any:  # noqa: B008
+            spectrum = halves.split(x, None, 1)
+            spectrum *= factor
+            return halves.merge(spectrum, None, 1)
+
+        calls[f"unfused {radix}"] = unfused
+        parts[f"butterflies {radix}"] = lambda x, halves=halves: halves.split(x, None, 1)
+        parts[f"permutation {radix}"] = lambda x, halves=halves: halves.permute(x, True, 1)
+    times, n, rows = bench.race(calls, x, expected) | bench.race(parts, x), math.prod(shape), []
+    for radix in radices:
+        pac, butterflies, gather = (
+            times[f"{k} {radix}"] for k in ("pac", "butterflies", "permutation")
+        )
+        rows.append(
+            {
+                "shape": size(shape),
+                "points": n,
+                "radix": radix,
+                "pac (ms)": 1e3 * pac,
+                **{k: times[f"{k} {radix}"] / pac for k in ("unfused", "standard")},
+                "own FFT": times["peer"] / pac,
+                "butterflies (ns)": 1e9 * butterflies / n,
+                "permutation (ns)": 1e9 * gather / n,
+                "its share": gather / (gather + butterflies),
+            }
+        )
+    return rows
+
+
+def prime_factor(bench: Bench, n: int) -> Row:
+    """Time one call through Good's map, with three gathers and with all six, and one without."""
+    (x, h, expected), factors = bench.inputs((n,)), coprime_factors(n)
+    order, back = map(bench.backend.send, (good_order(factors), np.argsort(good_order(factors))))
+
+    def on_grid(method: str) -> Callable[[Any], Any]:
+        convolution = bench.convolution(factors, method, None)
+        return lambda x: convolution(
+            x[order].reshape(factors), h[order].reshape(factors), None, 1
+        ).reshape(n)[back]
+
+    plain = bench.convolution((n,), "pac", None)
+    calls = {"three": on_grid("pac"), "six": on_grid("standard")}
+    times = bench.race({**calls, "none": lambda x: plain(x, h, None, 1)}, x, expected)
+    return {"n": size(factors), **{f"{k} permutations (ms)": 1e3 * t for k, t in times.items()}}
+
+
+def roofs(bench: Bench, points: int, side: int) -> tuple[float, float]:
+    """Return the bytes and the operations a second: of a scaling in place, and of a product."""
+    data, matrix = (bench.backend.send(random(s, bench.dtype)) for s in (points, (side, side)))
+
+    def scale(array: Any) -> Any:
+        array *= -1.0
+        return array
+
+    moved = bench.race({"scale": scale}, data)["scale"]
+    multiplied = bench.race({"product": lambda a: a @ a}, matrix)["product"]
+    return 2 * points * np.dtype(bench.dtype).itemsize / moved, 8 * side**3 / multiplied
+
+
+def modelled(row: Row, item: int, permuted: bool) -> tuple[float, float]:
+    """Return the paper's operations a byte for one FFT, and the operations a second it reached."""
+    bits = math.log2(row["points"])
+    operations = OPERATIONS[row["radix"]] * bits
+    traffic = 2 * item * (bits / math.log2(row["radix"]) + permuted)
+    nanoseconds = row["butterflies (ns)"] + permuted * row["permutation (ns)"]
+    return operations / traffic, 1e9 * operations / nanoseconds

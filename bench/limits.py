@@ -1,0 +1,79 @@
+"""How near the engines come to what the hardware allows."""
+
+import math
+
+import numpy as np
+
+from bench.report import Row, Run, progress, publish, size
+from bench.timing import race, random
+from pac_array import Convolver
+from pac_array._engines.cuda.launches import transform_job
+from pac_array._engines.simd.job import entry_point
+from pac_array._engines.simd.memory import address_of, aligned_copy, aligned_empty
+from pac_array._engines.simd.target import compiled, current_target
+from pac_array._engines.simd.vectors import Format, Kernel
+from pac_array._planning.costs import DeviceModel
+from pac_array._planning.planner import Request, make_plan
+from pac_array._problem import Axis, Problem
+
+CHAINS, STEPS = 12, 100_000
+
+
+@compiled
+def _multiply_adds(format: Format) -> Kernel:
+    """Run independent chains of fused multiply-adds, which keeps every unit busy."""
+    k = Kernel(format, "peak", 2)
+    data, steps = k.arguments
+    slots, factor = [k.slot(k.vector) for _ in range(CHAINS)], k.read_real(data)
+    for n, slot in enumerate(slots):
+        k.builder.store(k.read_real(data + n * k.vector_bytes), slot)
+    with k.loop(steps):
+        for slot in slots:
+            k.builder.store(
+                k.multiply_add(factor, factor, k.builder.load(slot, typ=k.vector)), slot
+            )
+    for n, slot in enumerate(slots):
+        k.write_real(data + n * k.vector_bytes, k.builder.load(slot, typ=k.vector))
+    return k
+
+
+def limits(run: Run) -> None:
+    """A prepared complex128 call against the core's FMA peak, and against a plain copy."""
+    exponents = [10] if run.quick else [12, 14, 16, 18, 20, 22, 24]
+    rows = [_row(run, 2**k) for k in progress(exponents, "limits")]
+    publish(run, "limits", rows, "circular, one thread, counting 10 n log2 n operations")
+
+
+def _row(run: Run, n: int) -> Row:
+    x, out = aligned_copy(random(n, "complex128"), complex), aligned_empty((n,), complex)
+    h, target = random(n, "complex128", 1), current_target()
+    ours, lanes = Convolver(h, n, "circular", workers=1), target.vector_bytes // 8
+    peak, data = entry_point(_multiply_adds(Format(target, 8, lanes)), 2), np.zeros(CHAINS * lanes)
+    runners = {
+        "ours": lambda: ours(x, out=out),
+        "copy": lambda: np.copyto(out, x),
+        "peak": lambda: peak(address_of(data), STEPS),
+    }
+    times = race(runners, run.seconds, np.fft.ifft(np.fft.fft(x) * np.fft.fft(h)))
+    rate, most = 10 * n * math.log2(n) / times["ours"], 2 * CHAINS * lanes * STEPS / times["peak"]
+    return {
+        "n": size(n),
+        "GFLOP/s": rate / 1e9,
+        "peak GFLOP/s": most / 1e9,
+        "share of peak": rate / most,
+        "plain copies": times["ours"] / times["copy"],
+    }
+
+
+def traffic(run: Run) -> None:
+    """The cuda engine's launches and trips through device memory, counted from its plans."""
+    rows = []
+    for shape in [(4096,), (2**16,), (2**20,), (2**24,), (1024, 1024), (256,) * 3]:
+        problem = Problem(tuple(Axis(n, n, n) for n in shape), "complex64", "wrap")
+        job = transform_job(
+            make_plan(problem, Request(DeviceModel(), "pac", True)), "x", "convolve"
+        )
+        # Each launch reads and writes every point once, and one of them reads the spectrum.
+        moved = 8 * (2 * len(job.launches) + 1)
+        rows.append({"shape": size(shape), "launches": len(job.launches), "bytes a point": moved})
+    publish(run, "traffic", rows, "prepared circular complex64; a model, not a measurement")

@@ -1,0 +1,32 @@
+"""Undo camera shake in a photograph, by the iteration of Richardson and Lucy."""
+
+import numpy as np
+from skimage import data
+
+from pac_array import Convolver, convolve
+
+SMALL, FULL = 128, 512  # pixels on a side
+STEPS = 100
+
+
+def inputs(n):
+    sharp = data.camera()[256 - n // 2 :, 256 - n // 2 :][:n, :n].astype("float32") + 1
+    shake = np.eye(15, dtype="float32") / 15
+    return convolve(sharp, shake, "same"), shake, sharp
+
+
+def solve(blurred, shake, _):
+    blur = Convolver(shake, blurred.shape, "same")
+    estimate, coverage = np.full_like(blurred, blurred.mean()), blur.adjoint(np.ones_like(blurred))
+    for _ in range(STEPS):
+        estimate *= blur.adjoint(blurred / blur(estimate))
+        estimate /= coverage
+    return estimate
+
+
+def check(estimate, blurred, _, sharp):
+    assert np.linalg.norm(estimate - sharp) < 0.5 * np.linalg.norm(blurred - sharp)
+
+
+def pictures(estimate, blurred, *_):
+    return {"blurred": blurred, "restored": estimate.clip(0, 256)}

@@ -1,0 +1,121 @@
+"""Which outputs an inf or a NaN reaches, when both arrays are large.
+
+A graph cannot branch on the data, and convolving indicators would double the cost for finite data.
+So each chunk reports boxes around its bad values, usually none, and each chunk of the result blanks
+what those boxes reach.
+"""
+
+import cmath
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+from dask.base import tokenize
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import NDArray
+
+from pac_array._arrays import Array
+from pac_array._methods.lazy.chunks import edges
+from pac_array._problem import Axis, Boundary, Problem, runs
+
+Boxes = NDArray[np.int64]
+"""Shape (boxes, 2, axes): the first and the last element of each box."""
+
+
+def finite_part(chunk: Array) -> Array:
+    """Return a chunk with zeros for its infs and NaNs."""
+    finite = np.isfinite(chunk)
+    return chunk if finite.all() else np.where(finite, chunk, 0)
+
+
+def _boxes(corner: tuple[int, ...], axis: int, gap: int, chunk: Array) -> Boxes:
+    """Join bad values that lie within `gap` along one axis. No window fits between two such."""
+    finite = np.isfinite(chunk)
+    if finite.all():
+        return np.empty((0, 2, chunk.ndim), np.int64)
+    points = np.argwhere(~np.moveaxis(finite, axis, -1))
+    steps = np.diff(points, axis=0)
+    breaks = np.flatnonzero(steps[:, :-1].any(axis=1) | (steps[:, -1] > gap))
+    ends = np.stack([points[np.append(0, breaks + 1)], points[np.append(breaks, -1)]], axis=1)
+    order = np.argsort([*(n for n in range(chunk.ndim) if n != axis), axis])
+    return np.asarray(ends[..., order] + corner)
+
+
+def _all_boxes(array: Array, problem: Problem) -> Delayed:
+    axis = max(problem.convolved, key=problem.h_shape.__getitem__)
+    gap, starts = problem.h_shape[axis], list(map(edges, array.chunks))
+    name = f"non-finite-{tokenize(array, axis, gap)}"
+    graph: dict[Any, Any] = {}
+    for index in np.ndindex(*array.numblocks):
+        corner = tuple(row[i] for row, i in zip(starts, index, strict=True))
+        graph[(name, *index)] = functools.partial(_boxes, corner, axis, gap), (array.name, *index)
+    graph[f"all-{name}"] = np.concatenate, list(graph)
+    layers = HighLevelGraph.from_collections(f"all-{name}", graph, dependencies=[array])
+    return Delayed(f"all-{name}", layers)
+
+
+def _outputs_reached(
+    ends: NDArray[np.int64], axis: Axis, boundary: Boundary, offset: int, count: int
+) -> list[NDArray[np.int64]]:
+    """Return ranges of `count` outputs from `offset` on: one for each box and image of it."""
+    if axis.batch:
+        return [ends - offset + (0, 1) if axis.samples > 1 else ends * 0 + (0, count)]
+    ranges, first = [], axis.reach[0] + offset
+    for run in runs(first, first + count + axis.taps - 1, axis.samples, boundary):
+        if run.step:
+            steps = ((ends - run.element) * run.step)[:, :: run.step]
+        else:
+            hit = (ends[:, :1] <= run.element) & (run.element <= ends[:, 1:])
+            steps = np.where(hit, (0, run.length), -1)
+        inside = (steps[:, 1:] >= 0) & (steps[:, :1] < run.length)
+        positions = steps.clip(0, run.length - 1) + run.position - first
+        ranges.append(np.where(inside, positions + np.array([1 - axis.taps, 1]), 0))
+    return ranges
+
+
+def _reached(boxes: Boxes, problem: Problem, corner: list[int], shape: tuple[int, ...]) -> Array:
+    """Mark the corners of each box of outputs with +1 and -1, so that running sums count them."""
+    counts = np.zeros(np.add(shape, 1), np.int64)
+    images = [
+        _outputs_reached(boxes[..., n], axis, problem.boundary, corner[n], shape[n])
+        for n, axis in enumerate(problem.axes)
+    ]
+    for ranges in itertools.product(*images):
+        for sides in np.ndindex(*[2] * len(shape)):
+            at = tuple(r[:, s].clip(0, n) for r, s, n in zip(ranges, sides, shape, strict=True))
+            np.add.at(counts, at, (-1) ** sum(sides))
+    for axis in range(len(shape)):
+        np.cumsum(counts, axis, out=counts)
+    return counts[tuple(map(slice, shape))] > 0
+
+
+def _swapped(problem: Problem) -> Problem:
+    axes = tuple(axis._replace(samples=axis.taps, taps=axis.samples) for axis in problem.axes)
+    return Problem(axes, problem.dtype)
+
+
+def _blank(problem: Problem, y: Array, x_boxes: Boxes, h_boxes: Boxes, block_info: Any) -> Array:
+    corner, masks = [low for low, _ in block_info[0]["array-location"]], []
+    if len(x_boxes):
+        masks.append(_reached(x_boxes, problem, corner, y.shape))
+    if len(h_boxes):
+        mirror = _swapped(problem)
+        if not problem.zero_extended:  # Every tap then meets a sample in every output.
+            axes = tuple(a if a.batch else Axis(1, 1, a.outputs) for a in mirror.axes)
+            mirror = dataclasses.replace(mirror, axes=axes, boundary="edge")
+            h_boxes = h_boxes * [axis.batch for axis in axes]
+        masks.append(_reached(h_boxes, mirror, corner, y.shape))
+    for n in () if cmath.isfinite(problem.fill) else problem.convolved:
+        axis = problem.axes[n]
+        last = axis.start + corner[n] + np.arange(y.shape[n]).reshape(-1, *[1] * (y.ndim - n - 1))
+        masks.append((last < axis.taps - 1) | (last >= axis.samples))
+    return np.where(functools.reduce(np.logical_or, masks), np.nan, y) if masks else y
+
+
+def blank_spoilt(y: Array, x: Array, h: Array, problem: Problem) -> Array:
+    """Put NaN where the direct sum is not finite, in the result of the finite parts."""
+    boxes = _all_boxes(x, problem), _all_boxes(h, _swapped(problem))
+    return y.map_blocks(functools.partial(_blank, problem), *boxes, meta=y._meta)
