@@ -115,10 +115,12 @@ class Plan:
     """The vector width along the last tiling. If that is split, its last radix equals this."""
     nanoseconds: float = 0.0
     """What the cost model expects one thread to take."""
+    channels: int = 1
+    """If above 1, the length of the last tiling: a batch that a direct sum takes as one element."""
     adjoint: bool = False
     """Whether tiles are correlated with a spectrum that another plan prepared."""
 
-    @property
+    @functools.cached_property
     def order(self) -> tuple[int, ...]:
         """The axes of the arrays, in the order of the tilings."""
         return tuple(tiling.axis for tiling in self.tilings)
@@ -128,11 +130,6 @@ class Plan:
         """The number of leading tilings that are batches taken one element at a time."""
         thin = [tiling.batch and tiling.length == 1 for tiling in self.tilings[:-1]]
         return [*thin, False].index(False)
-
-    @property
-    def reads_first(self) -> bool:
-        """Whether all of the input is read, and found finite or not, before anything is written."""
-        return self.engine == "simd" and self.method != "direct" and self.tiles == 1
 
     def tile_counts(self, role: Role) -> list[int]:
         """Return, for each tiling, how many tiles an array has. A broadcast one repeats its own."""

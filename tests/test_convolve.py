@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from pac_array import convolve, correlate
-from tests.checker import BOUNDARIES, FLOATS, METHODS, MODES, assert_close, check, random
+from pac_array import Convolver, convolve, correlate
+from tests.checker import BOUNDARIES, FLOATS, METHODS, MODES, SIMD, assert_close, check, random
+from tests.layouts import LAYOUTS
 from tests.oracle import direct_sum
 
 
@@ -186,3 +187,13 @@ def test_a_numpy_filter_follows_x(backend):
     result = backend.fetch(convolve(backend.send(x), [0.5, 0.25], engine=backend.engine))
     assert result.dtype == widest(backend)
     assert_close(result, direct_sum(x, [0.5, 0.25]))
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "float32", "complex128"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_interleaved_channels_are_summed_in_one_row(dtype, layout):
+    x, h = random((7, 150, 3), dtype), random((2, 5, 1), "float32")
+    assert Convolver(h, x.shape, "same", axes=(0, 1), method="direct").plan.channels == 3
+    for boundary in BOUNDARIES:
+        options = {"axes": (0, 1), "boundary": boundary, "fill_value": 2, "method": "direct"}
+        check(SIMD._replace(send=LAYOUTS[layout]), x, h, "same", **options)

@@ -8,6 +8,7 @@ import pytest
 import pac_array
 from pac_array import Convolver, convolve
 from pac_array._cache import ENTRY_BYTES, Cache, cache
+from pac_array._engines.simd.memory import aligned_empty
 from tests.checker import METHODS, assert_close, random
 from tests.layouts import LAYOUTS
 from tests.oracle import direct_sum
@@ -147,3 +148,30 @@ def test_clear_caches_frees_what_calls_left_behind():
     assert cache.nbytes == 0
     assert left < 200_000
     np.testing.assert_array_equal(convolver(x), expected[1])
+
+
+@pytest.mark.parametrize("n", [2**12, 2**18])
+@pytest.mark.parametrize("policy", ["propagate", "unchecked"])
+@pytest.mark.parametrize("shift", [0, 4, -4, "apart"])
+def test_an_aligned_out_is_worked_in_only_when_that_is_safe(n, policy, shift):
+    buffer, h = aligned_empty((3 * n,), complex), random(3, "complex128")
+    x, start = buffer[n : 2 * n], 0 if shift == "apart" else n + shift
+    convolver = Convolver(h, n, "circular", method="pac", nan_policy=policy)
+    data = random(n, "complex128")
+    for value in (1, np.nan) if policy == "propagate" else (1,):
+        data[7] = value
+        x[...] = data
+        assert_close(convolver(x, out=buffer[start : start + n]), direct_sum(data, h, "circular"))
+
+
+def test_the_memory_of_a_large_result_is_reused_only_when_no_view_is_left():
+    x = np.ones(2**22)
+    first = convolve(x, [1.0], "same")
+    view, address = first[5:], first.ctypes.data
+    assert first.flags.writeable
+    assert first.base.nbytes == first.nbytes
+    del first
+    second = convolve(x, [2.0], "same")
+    assert (view.max(), second.min()) == (1, 2)
+    del view
+    assert convolve(x, [3.0], "same").ctypes.data == address

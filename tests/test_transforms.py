@@ -9,6 +9,7 @@ import scipy.fft
 import torch
 
 from pac_array import UnorderedFFT, digit_reversal, fftn, ifftn
+from pac_array._engines.simd.memory import aligned_copy
 from tests.checker import assert_close, random
 from tests.layouts import LAYOUTS
 
@@ -92,7 +93,7 @@ def test_one_order_serves_every_backend(backend, shape, axes):
 )
 def test_large_transforms_in_place(host, shape, radix):
     t, x = UnorderedFFT(shape, radix=radix, engine=host.engine), random(shape, "complex128")
-    data = x.copy()
+    data = aligned_copy(x, x.dtype)
     assert t.forward(data, out=data) is data
     assert_close(data, reference(x)[np.ix_(*t.indices)])
     assert t.inverse(data, out=data) is data

@@ -148,6 +148,9 @@ def as_workers(workers: Any) -> int | None:
 def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
     """Raise unless `out` can take a result of this shape and dtype, computed from `inputs`."""
     x = inputs[0]
+    usual = type(out) is type(x) is np.ndarray and out.shape == shape and out.flags.carray
+    if usual and dtype_name(out) == dtype:
+        return
     is_array = isinstance(out, np.ndarray) or (
         compat.is_array_api_obj(out) and not isinstance(out, np.generic)
     )

@@ -90,7 +90,8 @@ def _largest(splits: Splits | None) -> int:
 
 
 def _complex_dtype(like: Array, *names: str) -> str:
-    return np.result_type(result_dtypes(names, like)[1], np.complex64).name
+    working = result_dtypes(names, like)[1]
+    return f"complex{2 * int(working[5:])}" if working.startswith("float") else working
 
 
 class UnorderedFFT:
@@ -238,7 +239,7 @@ def _ordered(
         splits = _given_splits(shape, chosen, radix)
     elif algorithm in ("dit", "dif"):
         long = tuple(axis for axis in chosen if shape[axis] > 1)
-        splits = choose_splits(shape, long, dtype, engines.engine(name).model())
+        splits = cache.build(choose_splits, shape, long, dtype, engines.engine(name).model())
     name = engines.choose_engine(engine, x, dtype, _largest(splits))
     return Ordered(chosen, dtype, name, algorithm, splits, as_workers(workers))
 

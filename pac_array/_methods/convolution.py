@@ -127,7 +127,7 @@ class Convolution:
             return arrays.zeros(self.problem.y_shape, self.problem.dtype, x)
         if settings.exact:
             return integers.convolve_exactly(self, x, h, out, workers, prepared)
-        if out is not None and settings.nan_policy == "raise" and not self.plan.reads_first:
+        if out is not None and settings.nan_policy == "raise":  # An engine finds out too late.
             nonfinite.require_finite(x=x, h=h, fill_value=np.asarray(self.problem.fill))
         y = self.run(x, h, out, settings.nan_policy != "unchecked", workers, prepared)
         return nonfinite.recover(self, x, h, workers) if y is None else y

@@ -123,4 +123,4 @@ def release_scratch() -> None:
     """Free the idle scratch of the engines that have started."""
     memory = sys.modules.get("pac_array._engines.simd.memory")
     if memory is not None:
-        memory.scratch.idle.clear()
+        memory.release()

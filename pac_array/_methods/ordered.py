@@ -73,7 +73,7 @@ class Ordered(NamedTuple):
     def _divided(self, shape: Shape) -> tuple[Splits, tuple[int, ...]]:
         if self.splits is not None:
             return self.splits, ()
-        return divide_axes(shape, self.axes, self.dtype, self.engine)
+        return cache.build(divide_axes, shape, self.axes, self.dtype, self.engine)
 
     def _halves(self, shape: Shape) -> Unordered:
         return cache.build(Unordered, shape, *self._divided(shape), self.dtype, self.engine)

@@ -25,6 +25,7 @@ class Butterflies:
         arrays.require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
         self._executor = started.executor(plan)
         self._order = plan.order if plan.order != tuple(range(len(shape))) else None
+        self._size = plan.transform_size
         self.nbytes = self._executor.nbytes
 
     def split(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
@@ -35,8 +36,7 @@ class Butterflies:
                 return self._executor.forward(x, "x", out, workers)
             return self._restored(self._executor.forward(x, "x", None, workers))
 
-        size = self._plan.transform_size
-        return self._apply(run, lambda g: self.merge(g, None, workers) * size, x, out)
+        return self._apply(run, lambda g: self.merge(g, None, workers) * self._size, x, out)
 
     def merge(self, spectrum: Array, out: Array = None, workers: int | None = None) -> Array:
         """Undo `split`, scale included."""
@@ -44,8 +44,7 @@ class Butterflies:
         def run(spectrum: Array, out: Array) -> Array:
             return self._executor.inverse(self._arranged(spectrum), out, workers)
 
-        size = self._plan.transform_size
-        return self._apply(run, lambda g: self.split(g, None, workers) / size, spectrum, out)
+        return self._apply(run, lambda g: self.split(g, None, workers) / self._size, spectrum, out)
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
         """Gather a spectrum from digit-reversed into natural order, or the other way."""

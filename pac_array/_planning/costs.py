@@ -1,7 +1,9 @@
 """What each engine is good at: its radices, and a model of its time in nanoseconds.
 
-Only ratios of costs decide anything. They count operations and bytes, with cache sizes that every
-current core reaches; ``python -m bench auto`` shows how well they choose on a given machine.
+Ratios of costs choose a plan; the scale only decides when threads pay. They count operations and
+bytes, with cache sizes that every current core reaches. The weights for `simd` are a rounded
+least-squares fit to the times of some 600 plans, scaled to a core of about 3 GHz.
+``python -m bench auto`` shows how well they choose on a given machine.
 """
 
 import functools
@@ -45,7 +47,7 @@ class Model(Protocol):
         """Return the time of a convolution by transforms."""
         ...
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         """Return the time of a direct sum."""
         ...
 
@@ -94,14 +96,20 @@ def _one_way(
     """Return the time to take one tile to its spectrum, or back."""
     points, last = _points(shape, form), shape[-1]
     vectors, size = points / lanes, 2 * points * real_bytes(dtype)
-    per_vector = sum(_register_stages(axis.radices) for axis in shape) + 2.0
+    per_vector = sum(_register_stages(axis.radices) for axis in shape)
     if not last.batch:  # The leaf transposes, and works on whole groups of vectors.
-        vectors, per_vector = max(vectors, lanes), per_vector + 0.5 * math.log2(lanes)
+        vectors, per_vector = max(vectors, lanes), per_vector + 2.3 * math.log2(lanes)
     # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
-    doublings = math.log2(size / (32 << 10))
-    per_byte = 0.006 * min(max(doublings, 0), 12) + 0.03 * min(max(doublings - 3.5, 0), 2.5)
+    doublings = math.log2(size / (16 << 10))
+    per_byte = 0.011 * min(max(doublings, 0), 13) + 0.005 * min(max(doublings - 4, 0), 3)
     samples = math.prod(axis.length for axis in shape)
-    return vectors * per_vector + size * per_byte + samples * (30 / last.length + strided) + 150
+    return vectors * per_vector + size * per_byte + samples * (20 / last.length + strided) + 120
+
+
+def _streaming(problem: Problem) -> float:
+    """Return the time to bring x in and y out, whatever the method."""
+    elements = math.prod(problem.x_shape) + math.prod(problem.y_shape)
+    return 0.035 * elements * real_bytes(problem.dtype) * (1 if problem.is_real else 2)
 
 
 class VectorModel(NamedTuple):
@@ -126,22 +134,25 @@ class VectorModel(NamedTuple):
         tiles, filters = _tile_counts(problem, tilings, prepared)
         shape = tuple([tiling.shape for tiling in tilings])
         strided = _is_strided(problem, tilings[-1].axis)
-        return (2 * tiles + filters) * _one_way(problem.dtype, shape, form, lanes, strided)
+        one_way = _one_way(problem.dtype, shape, form, lanes, strided)
+        second_call = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
+        return (2 * tiles + filters) * one_way + second_call + _streaming(problem)
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
         parts = 1 if problem.is_real else 2
         outputs = math.prod([tiling.step for tiling in tilings])
         samples = math.prod([tiling.length for tiling in tilings])
-        row_vectors = last.step * parts // self.lanes(problem.dtype)
+        row_vectors = last.step * channels * parts // self.lanes(problem.dtype)
         tap_rows = problem.taps / (last.length - last.step + 1)
         # Fewer than four sums at a time wait for the latency of the multiply-add.
-        per_tap = max(0.5 * parts**0.5, 1.7 / math.gcd(row_vectors, 8))
-        per_row = row_vectors * (problem.taps * per_tap + tap_rows * 0.3 + 2) + 40
-        one = outputs / last.step * per_row + 30 * samples / last.length + 60
-        if _is_strided(problem, last.axis):
-            one += 1.0 * (samples + outputs)
-        return tiles * one
+        sums = math.gcd(row_vectors, 8)
+        per_tap = max(0.45 * parts**0.5, 1.5 / sums)
+        per_row = row_vectors * (problem.taps * per_tap + tap_rows * 0.5 / sums + 0.7) + 70
+        one = outputs / last.step * per_row + 30
+        if channels == 1 and _is_strided(problem, last.axis):
+            one += samples + outputs
+        return tiles * one + _streaming(problem)
 
 
 class ArrayModel(NamedTuple):
@@ -167,7 +178,7 @@ class ArrayModel(NamedTuple):
         calls = (len(radices) + 2 * len(tilings)) * (2 if prepared else 3)
         return (2 * tiles + filters) * _points(tilings, form) * per_point + 10_000 * calls
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         per_output = 2 if problem.is_real else 5
         return problem.taps * (4000 + per_output * math.prod(problem.y_shape))
 
@@ -200,7 +211,7 @@ class DeviceModel(NamedTuple):
         launches = 2 * outer + 1 + bool(filters) * (outer + 1)
         return 4000 * launches + points * real_bytes(problem.dtype) * (2 * trips + work / 8) / 500
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling]) -> float:
+    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         size = np.dtype(problem.dtype).itemsize
         # Each term is a load from cache and a bounds check; one thread takes 10 ns for it.
         terms = math.prod(problem.y_shape) * size * (2 + problem.taps / 2) / 500

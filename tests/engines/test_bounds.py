@@ -10,7 +10,7 @@ import pytest
 
 import pac_array
 from pac_array import Convolver, convolve
-from pac_array._engines.simd import executor, job, memory, schedule
+from pac_array._engines.simd import executor, job, memory, schedule, views
 from tests.checker import BOUNDARIES, FLOATS, METHODS, assert_close, random
 from tests.guards import guarded, guarded_bytes, libc
 from tests.oracle import direct_sum
@@ -35,7 +35,7 @@ def at_end(request, build, monkeypatch):
         return keep(tile, guarded(table, request.param) if isinstance(table, np.ndarray) else table)
 
     monkeypatch.setattr(schedule.TransformTile, "_keep", keep_guarded)
-    monkeypatch.setattr(job, "_ZEROS", guarded(np.zeros(1, np.uint8), True))
+    monkeypatch.setattr(views, "_ZEROS", guarded(np.zeros(1, np.uint8), True))
     pac_array.clear_caches()
     return request.param
 
@@ -48,6 +48,7 @@ SHAPES = [
     ((3, 5), (7, 2)),
     ((20, 67), (4, 5)),
     ((9, 6, 16), (2, 3, 3)),
+    ((5, 41, 3), (2, 4, 1)),
 ]
 SPACINGS = [(1, 0), (1, 3), (-1, 0), (3, 1), (-2, 0)]
 

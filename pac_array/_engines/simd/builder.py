@@ -147,6 +147,13 @@ class Function:
         """Return `address` as an LLVM pointer."""
         return self.builder.inttoptr(address.value, POINTER)
 
+    def settled(self, value: Int) -> Int:
+        """Hide how a value was computed. LLVM would redo that in a loop, to save one register."""
+        block = self.builder.block
+        block.instructions.append(ir.Instruction(block, INT, "freeze", [value.value]))
+        self.builder.position_at_end(block)
+        return Int(self.builder, block.instructions[-1])
+
     def load(self, address: Int) -> Int:
         """Read an integer."""
         return Int(self.builder, self.builder.load(self.pointer(address), typ=INT))
@@ -201,7 +208,7 @@ class Function:
         self.builder.position_at_end(after)
 
     @contextmanager
-    def loop(self, stop: Int, start: Int | int = 0, step: Int | int = 1) -> Iterator[Int]:
+    def loop(self, stop: Int | int, start: Int | int = 0, step: Int | int = 1) -> Iterator[Int]:
         """Run the body for each index of ``range(start, stop, step)``."""
         index = Variable(self, start)
         with self.while_(lambda: index.get() < stop):

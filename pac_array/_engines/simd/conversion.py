@@ -94,3 +94,18 @@ def converter(target: Target, source_dtype: np.dtype[Any], target_dtype: np.dtyp
 def check_compiler(target: Target) -> None:
     """Compile the smallest kernel, which raises where a process may not run generated code."""
     converter(target, np.dtype("f8"), np.dtype("f8"))
+
+
+@compiled
+def channel_converter(target: Target, convert: int, channels: int, *gaps: int) -> Function:
+    """Apply a `converter` to elements of several channels, `gaps` bytes apart at its two ends."""
+    f = Function(target, "convert_channels", 5)
+    source, source_stride, result, result_stride, count = f.arguments
+    with f.when(
+        source_stride.equals(channels * gaps[0]) & result_stride.equals(channels * gaps[1])
+    ):
+        f.leave(f.call(convert, source, gaps[0], result, gaps[1], count * channels))
+    with f.loop(channels) as channel:
+        starts = source + channel * gaps[0], result + channel * gaps[1]
+        f.call(convert, starts[0], source_stride, starts[1], result_stride, count)
+    return f

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import LINE, WORD, Function, Record
-from pac_array._engines.simd.records import Call, Stencil, Table
+from pac_array._engines.simd.records import Call, Stencil, Table, View
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.numbers import round_up
@@ -21,11 +21,12 @@ SUMS = 8
 def sum_row(format: Format, vectors: int, is_complex: bool) -> Kernel:
     """Compute `size` bytes of one output row, `vectors` at a time. Return 1 if one is not finite.
 
-    The taps come in the order of the samples they meet. Complex rows stay interleaved: they are
-    summed once with the real parts of the taps and once with the imaginary parts.
+    Samples lie `spacing` bytes apart, and the first tap meets the last.
+    Complex rows stay interleaved: they are summed once with the real parts of the taps and once
+    with the imaginary parts. The rows at the `coming` addresses are prefetched.
     """
-    k = Kernel(format, "sum_row", 7)
-    rows, tap_rows, tap_row_count, taps, tap_count, result, size = k.arguments
+    k = Kernel(format, "sum_row", 10)
+    rows, tap_rows, tap_row_count, taps, tap_count, spacing, result, size, *coming = k.arguments
     builder, parts = k.builder, 2 if is_complex else 1
     item, zero = parts * k.real_bytes, k.vector(None)
     sums = [[k.slot(k.vector) for _ in range(parts)] for _ in range(vectors)]
@@ -36,15 +37,19 @@ def sum_row(format: Format, vectors: int, is_complex: bool) -> Kernel:
         return builder.load(slot, typ=k.vector)
 
     with k.loop(size, step=vectors * k.vector_bytes) as column:
+        for address in coming:
+            k.prefetch(address + column, vectors * k.vector_bytes)
         for slot in (slot for pair in sums for slot in pair):
             builder.store(zero, slot)
         with k.loop(tap_row_count) as row:
             samples = k.load(rows + k.load(tap_rows + WORD * row)) + column
             weights = taps + row * tap_count * item
-            with k.loop(tap_count * item, step=item) as tap:
-                factors = [k.broadcast_real(weights + tap + j * k.real_bytes) for j in range(parts)]
+            with k.loop(tap_count) as tap:
+                start = k.settled(samples + (tap_count - 1 - tap) * spacing)
+                weight = weights + tap * item
+                factors = [k.broadcast_real(weight + j * k.real_bytes) for j in range(parts)]
                 for index, pair in enumerate(sums):
-                    x = k.read_real(samples + tap + index * k.vector_bytes)
+                    x = k.read_real(start + index * k.vector_bytes)
                     for slot, factor in zip(pair, factors, strict=True):
                         builder.store(k.multiply_add(x, factor, get(slot)), slot)
         totals = [_join(k, *map(get, pair)) if is_complex else get(pair[0]) for pair in sums]
@@ -85,9 +90,14 @@ def sum_tiles(target: Target) -> Function:
 
             def add_up() -> None:
                 first = rows + f.load(stencil.results + WORD * row)
-                size = stencil.result_width * Record(f, records.View, job.y_view).item_bytes
-                shape = stencil.tap_rows, stencil.tap_row_count, taps, stencil.tap_count
-                bad = f.call(stencil.kernel, first, *shape, f.load(address + records.ROWS), size)
+                x_view, y_view = (Record(f, View, view) for view in (job.x_view, job.y_view))
+                item, result = y_view.item_bytes, f.load(address + records.ROWS)
+                shape = stencil.tap_rows, stencil.tap_row_count, taps, stencil.tap_count, item
+                newest = f.load(first + f.load(stencil.tap_rows))
+                coming = newest + x_view.ahead, result + y_view.ahead
+                bad = f.call(
+                    stencil.kernel, first, *shape, result, stencil.result_width * item, *coming
+                )
                 with f.when(bad & call.check):
                     f.leave(1)
 
@@ -105,22 +115,29 @@ class DirectTile:
     """The `Stencil` of a tile with `steps` outputs and `taps` taps along each axis."""
 
     def __init__(
-        self, target: Target, dtype: str, steps: tuple[int, ...], taps: tuple[int, ...]
+        self,
+        target: Target,
+        dtype: str,
+        steps: tuple[int, ...],
+        taps: tuple[int, ...],
+        channels: int,
     ) -> None:
         kind = np.dtype(dtype)
         parts = 2 if kind.kind == "c" else 1
         real_bytes = kind.itemsize // parts
         format = Format(target, real_bytes, target.vector_bytes // real_bytes)
-        vectors = math.gcd(steps[-1] * kind.itemsize // target.vector_bytes, SUMS // parts)
+        vectors = math.gcd(
+            steps[-1] * channels * kind.itemsize // target.vector_bytes, SUMS // parts
+        )
         *shape, width = (step + count - 1 for step, count in zip(steps, taps, strict=True))
         strides = [WORD * math.prod(shape[axis + 1 :]) for axis in range(len(shape))] + [0]
-        results, tap_rows = _positions(list(steps[:-1])), _positions(list(taps[:-1]))
+        results, tap_rows = _positions(list(steps[:-1])), _positions(list(taps[:-1]))[::-1]
         self._tables = [
             np.ascontiguousarray(table)
             for table in (_positions(shape), results @ strides, results, tap_rows @ strides)
         ]
         inputs, firsts, outputs, further = (table.ctypes.data for table in self._tables)
-        rows, staging_stride = math.prod(shape), round_up(width * kind.itemsize, LINE)
+        rows, staging_stride = math.prod(shape), round_up(width * channels * kind.itemsize, LINE)
         addresses = records.STAGING + (rows + 2) * staging_stride
         stencil = Stencil(
             sum_row(format, vectors, parts == 2),
@@ -131,7 +148,7 @@ class DirectTile:
         )
         self.table = Table([stencil])
         self.driver = sum_tiles(target)
-        self.next_rows = [0] * len(steps)
+        self.next_rows = [*[0] * (len(steps) - 2), 1, 0] if len(steps) > 1 else list(steps)
         self.row_bytes = staging_stride
         self.scratch_bytes = addresses + WORD * rows
         self.nbytes = sum(table.nbytes for table in self._tables)

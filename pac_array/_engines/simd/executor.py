@@ -10,10 +10,11 @@ from pac_array._cache import cache
 from pac_array._engines.simd import memory, permutation
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import DirectTile
-from pac_array._engines.simd.job import Job, Layout, Steps, Tile
+from pac_array._engines.simd.job import Job, Steps, Tile
 from pac_array._engines.simd.memory import Pool, address_of, aligned_empty
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import current_target
+from pac_array._engines.simd.views import Layout
 from pac_array._plan import Plan
 
 Array = NDArray[Any]
@@ -41,14 +42,17 @@ class SimdExecutor:
         problem, inner = plan.problem, plan.tilings[plan.outer :]
         self._dtype = np.dtype(problem.dtype)
         self._complex = np.result_type(self._dtype, np.complex64)
+        self._y_bytes = math.prod(problem.y_shape) * self._dtype.itemsize
         self._jobs: dict[tuple[Any, ...], Job] = {}
         self._apply = Steps("x", "correlate" if plan.adjoint else "convolve", "h")
         self._tile: Tile
         if plan.method == "direct":
+            inner = inner[: -1 if plan.channels > 1 else None]
             steps = tuple(tiling.step for tiling in inner)
             taps = tuple(tiling.length - tiling.step + 1 for tiling in inner)
-            self._tile = cache.build(DirectTile, self._target, problem.dtype, steps, taps)
-            self._reversal = tuple(slice(None, None, 1 if a.batch else -1) for a in problem.axes)
+            self._tile = cache.build(
+                DirectTile, self._target, problem.dtype, steps, taps, plan.channels
+            )
             self._spectrum_bytes = math.prod(taps) * self._dtype.itemsize
         else:
             shape = tuple(tiling.shape for tiling in inner)
@@ -56,12 +60,16 @@ class SimdExecutor:
             self._tile = cache.build(TransformTile, *key)
             self._spectrum_bytes = self._tile.spectrum_bytes
         self.nbytes = self._tile.nbytes
-        self._reads_first = plan.reads_first
-        self._pairs = plan.method != "direct" and plan.tile_counts("h") == plan.tile_counts("y")
+        # Whether all of the input is read, and found finite or not, before anything is written.
+        self._reads_first = plan.method != "direct" and plan.tiles == 1
+        filters = plan.tile_counts("h")
+        self._pairs = plan.method != "direct" and filters == plan.tile_counts("y")
+        self._prepared_bytes = math.prod(filters) * self._spectrum_bytes
 
     def _job(self, steps: Steps, x: Array | None, h: Array | None, y: Array | None) -> Job:
         key = (
-            steps,
+            steps.leaf,
+            steps.source,
             None if x is None else (x.strides, x.dtype),
             None if h is None else (h.strides, h.dtype),
             None if y is None else (y.strides, y.dtype),
@@ -71,7 +79,7 @@ class SimdExecutor:
             stored = self._spectrum_bytes if steps.spectrum else 0
             if steps.leaf in ("export", "import") and isinstance(self._tile, TransformTile):
                 stored = self._tile.dense_bytes
-            layouts = tuple(layout and Layout(*layout) for layout in key[1:])
+            layouts = tuple(layout and Layout(*layout) for layout in key[2:])
             job = Job(self._target, self._plan, self._tile, steps, layouts, stored)
             if len(self._jobs) >= MAX_JOBS:
                 self._jobs.clear()
@@ -88,8 +96,8 @@ class SimdExecutor:
 
     def _result(self, out: Array | None, source: Array) -> Array:
         """Return `out`, or a new array if writing to `out` would spoil `source`."""
-        if out is None or self._overwrites(out, source):
-            return np.empty(self._plan.problem.y_shape, self._dtype)
+        if out is None or (not self._reads_first and np.may_share_memory(source, out)):
+            return memory.new_result(self._plan.problem.y_shape, self._dtype, self._y_bytes)
         return out
 
     def convolve(
@@ -107,22 +115,21 @@ class SimdExecutor:
         )
 
     def prepare(self, h: Array, workers: int | None) -> Prepared:
-        return self._prepare(h, workers, Pool())
+        return self._prepare(h.copy() if self._plan.method == "direct" else h, workers, Pool())
 
     def _prepare(self, h: Array, workers: int | None, pool: Pool) -> Prepared:
-        plan = self._plan
-        if plan.method == "direct":
-            values = np.array(h[self._reversal].transpose(plan.order), self._dtype, order="C")
+        if self._plan.method == "direct":
+            values = np.ascontiguousarray(h.transpose(self._plan.order), self._dtype)
             return Prepared(values, address_of(values), pool)
-        values = aligned_empty((math.prod(plan.tile_counts("h")), self._spectrum_bytes), np.uint8)
-        h, address = self._readable(h), address_of(values)
+        h, values = self._readable(h), aligned_empty((self._prepared_bytes,), np.uint8)
+        address = address_of(values)
         self._job(_PREPARE, h, None, None).run(address_of(h), 0, 0, address, False, workers, pool)
         return Prepared(values, address, pool)
 
     def apply(
         self, prepared: Prepared, x: Array, out: Array | None, check: bool, workers: int | None
     ) -> Array | None:
-        x = self._readable(x)
+        x = x if x.dtype is self._dtype else self._readable(x)
         y = self._result(out, x)
         job = self._job(self._apply, x, None, y)
         finite = job.run(

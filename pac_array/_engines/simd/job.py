@@ -5,18 +5,22 @@ import functools
 import math
 import struct
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from pac_array._engines.simd import memory, records
-from pac_array._engines.simd.conversion import converter
+from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.direct import DirectTile
 from pac_array._engines.simd.kernels import Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Pool
-from pac_array._engines.simd.records import BOUNDARIES, Call, JobAxis, Table, View, ViewAxis
+from pac_array._engines.simd.records import (
+    UNIT_BYTES,
+    Call,
+    JobAxis,
+    Table,
+)
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
+from pac_array._engines.simd.views import Layout, ViewTables
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import Plan
 from pac_array._problem import Role
@@ -34,7 +38,6 @@ PIECE_NANOSECONDS = 20_000_000
 Tile = TransformTile | DirectTile
 
 _write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
-_ZEROS = np.zeros(1 << 16, np.uint8)
 
 
 @functools.cache
@@ -55,11 +58,8 @@ def piece_size(count: int, nanoseconds: float, threads: int) -> int:
     return ceil_div(count, pieces)
 
 
-class Layout(NamedTuple):
-    """All that a job needs to know of an array, whose shape the plan fixes."""
-
-    strides: tuple[int, ...]
-    dtype: np.dtype[Any]
+Layouts = tuple[Layout | None, ...]
+"""Those of x, h and y."""
 
 
 class Steps(NamedTuple):
@@ -81,24 +81,30 @@ class Job:
         plan: Plan,
         tile: Tile,
         steps: Steps,
-        layouts: tuple[Layout | None, ...],
+        layouts: Layouts,
         tile_spectrum_bytes: int,
     ) -> None:
-        self._target, self._plan, self._tile = target, plan, tile
-        self._tables: list[Any] = []
-        x, h, y = layouts
+        self._plan, self._tile = plan, tile
+        _, h, y = layouts
         counts = plan.tile_counts(steps.source if steps.source and y is None else "y")
         stored = plan.tile_counts(steps.spectrum) if steps.spectrum else [1] * len(counts)
         strides = [
             tile_spectrum_bytes * math.prod(stored[index + 1 :]) * (count > 1)
             for index, count in enumerate(stored)
         ]
+        roles: list[Role] = [steps.source or "x", "h", "y"]
+        self._views = [
+            layout and ViewTables(target, plan, role, layout, tile.row_bytes, tile.next_rows)
+            for role, layout in zip(roles, layouts, strict=True)
+        ]
+        self._axes = Table(map(JobAxis, counts, strides))
+        x_view, h_view, y_view = (view.address if view else 0 for view in self._views)
         job = records.Job(
-            self._view(steps.source or "x", x),
-            self._view("h", h),
-            self._view("y", y),
-            self._keep(Table(map(JobAxis, counts, strides))),
-            len(counts),
+            x_view,
+            h_view,
+            y_view,
+            self._axes.address,
+            len(counts) - (plan.channels > 1),
             plan.outer,
             tile.table.address,
         )
@@ -116,57 +122,61 @@ class Job:
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
             )
-        self._address = self._keep(Table([job]))
+        self._table = Table([job])
+        self._address = self._table.address
         self._run = entry_point(tile.driver)
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)
         self._scratch_bytes = max(SCRATCH_BYTES, tile.scratch_bytes + own_work)
-        entries, children, exits = self._phases
-        self._whole = 0, entries, 0, children, 0, exits
+        self._is_quick = not self._shared and self._nanoseconds < 2 * THREAD_NANOSECONDS
+        self._spans, self._may_be_x = self._input_spans(steps, layouts)
 
-    def _keep(self, table: Table) -> int:
-        self._tables.append(table)
-        return table.address
-
-    def _view(self, role: Role, layout: Layout | None) -> int:
-        if layout is None:
-            return 0
-        plan, problem = self._plan, self._plan.problem
-        shape, dtype = problem.shape(role), np.dtype(problem.dtype)
-        if plan.form == "complex" and plan.method != "direct":
-            dtype = np.result_type(dtype, np.complex64)
-        axes = []
-        for tiling in plan.tilings:
-            extent, stride = shape[tiling.axis], layout.strides[tiling.axis]
-            if tiling.batch:  # An array of length 1 is broadcast.
-                extent, stride = problem.y_shape[tiling.axis], stride * (extent > 1)
-            origin = {"x": tiling.origin, "h": 0, "y": -tiling.skip}[role]
-            axes.append(
-                ViewAxis(extent, stride, origin, tiling.step * (role != "h" or tiling.batch))
-            )
-
-        extended = role == "x" and not problem.zero_extended
-        fill = _ZEROS
-        if (extended and problem.fill != 0) or self._tile.row_bytes > fill.nbytes:
-            value = problem.fill if extended else 0
-            fill = np.full(self._tile.row_bytes // dtype.itemsize, value, dtype)
-            self._tables.append(fill)
-        ends = (dtype, layout.dtype) if role == "y" else (layout.dtype, dtype)
-        inner = axes[plan.outer :]
-        steps = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=True) if t.tiles > 1]
-        view = View(
-            axes=self._keep(Table(axes)),
-            convert=converter(self._target, *ends),
-            dense=layout.dtype == dtype and axes[-1].stride == dtype.itemsize,
-            item_bytes=dtype.itemsize,
-            boundary=BOUNDARIES.index(problem.boundary if extended else "constant"),
-            fill=memory.address_of(fill),
-            copy=converter(self._target, dtype, dtype),
-            zero_outside=not extended,
-            ahead=sum(a.stride * n for a, n in zip(inner, self._tile.next_rows, strict=True)),
-            next_tile=steps[-1] if steps and role != "y" else 0,
+    def _is_tile(self, role: Role, layout: Layout | None) -> bool:
+        """Return whether an array lies as the tile does. None stands for a dense spectrum."""
+        plan, shape = self._plan, self._plan.problem.shape(role)
+        return layout is None or (
+            layout.dtype.kind == "c"
+            and layout.dtype == plan.problem.dtype
+            and shape == plan.tile_shape
+            and all(t.axis == n and t.origin == t.skip == 0 for n, t in enumerate(plan.tilings))
+            and layout.is_dense(shape)
         )
-        return self._keep(Table([view]))
+
+    def _input_spans(self, steps: Steps, layouts: Layouts) -> tuple[list[tuple[int, int]], bool]:
+        """Return the bytes that each input covers, if the result can serve as the work array.
+
+        With them comes whether the result may then be the very same memory as the first input.
+        """
+        (x, h, y), problem, role = layouts, self._plan.problem, steps.source or "x"
+        large = self._plan.tiles == 1 and self._work_bytes > UNIT_BYTES
+        if not large or steps.leaf == "prepare" or not self._is_tile("y", y):
+            return [], False
+        spans = [x.span(problem.shape(role)) if x else (0, self._work_bytes)]
+        return spans + ([h.span(problem.h_shape)] if h else []), self._is_tile(role, x)
+
+    def _result_as_work(self, x: int, h: int, result: int, check: bool) -> int:
+        """Return `result` if the tile can lie there, which saves 5 to 10 % of a call; else 0."""
+        for index, (source, (low, high)) in enumerate(zip((x, h), self._spans, strict=False)):
+            in_place = index == 0 and source == result and self._may_be_x and not check
+            if not in_place and source + low < result + self._work_bytes and result < source + high:
+                return 0
+        return 0 if result % LINE else result
+
+    def _run_tiles(
+        self, x: int, h: int, y: int, spectrum: int, work: int, check: bool, start: int, stop: int
+    ) -> int:
+        """Take some tiles on this thread. With `check`, return 1 on an inf or a NaN."""
+        scratch = memory.scratch.borrow(self._scratch_bytes)
+        address, (columns, children, _) = scratch.address, self._phases
+        own = address + self._tile.scratch_bytes
+        _write_call(
+            scratch.view, 0, self._address, x, h, y, spectrum or address + records.UNIT_SPECTRUM,
+            work or own, own + self._work_bytes, check, start, stop,
+            0, columns, 0, children, 0, columns,
+        )  # fmt: skip
+        found = self._run(address)
+        memory.scratch.restore(scratch)
+        return found
 
     def run(
         self,
@@ -178,43 +188,37 @@ class Job:
         workers: int | None,
         pool: Pool = memory.x_work,
     ) -> bool:
-        """Run on the arrays at these addresses. With `check`, return False on an inf or a NaN."""
+        """Run on the arrays at these addresses, with 0 for those that the job does not have.
+
+        With `check`, return False on an inf or a NaN.
+        """
+        work = self._result_as_work(x or spectrum, h, y or spectrum, check) if self._spans else 0
+        if self._is_quick:
+            return not self._run_tiles(x, h, y, spectrum, work, check, 0, self._tiles)
         if self._shared:
-            return self._run_shared((x, h, y), spectrum, check, workers, pool)
-
-        def tiles(start: int, stop: int) -> int:
-            scratch = memory.scratch.borrow(self._scratch_bytes)
-            work = scratch.address + self._tile.scratch_bytes
-            _write_call(
-                *(scratch.array, 0, self._address, x, h, y),
-                spectrum or scratch.address + records.UNIT_SPECTRUM,
-                *(work, work + self._work_bytes, check, start, stop, *self._whole),
-            )
-            found = self._run(scratch.address)
-            memory.scratch.restore(scratch)
-            return found
-
-        if self._nanoseconds < 2 * THREAD_NANOSECONDS:
-            return not tiles(0, self._tiles)
+            return self._run_shared((x, h, y, spectrum, work), check, workers, pool)
         threads = thread_count(workers, self._nanoseconds)
         grain = piece_size(self._tiles, self._nanoseconds, threads)
+        tiles = functools.partial(self._run_tiles, x, h, y, spectrum, work, check)
         return not share(tiles, self._tiles, grain, threads)
 
     def _run_shared(
-        self, arrays: tuple[int, ...], spectrum: int, check: bool, workers: int | None, pool: Pool
+        self, addresses: tuple[int, ...], check: bool, workers: int | None, pool: Pool
     ) -> bool:
         """Take the tiles one at a time, with all threads in each of a tile's three phases."""
-        x_work = pool.borrow(self._work_bytes)
+        x, h, y, spectrum, work = addresses
+        x_work = None if work else pool.borrow(self._work_bytes)
         h_work = memory.h_work.borrow(self._work_bytes) if self._paired else None
+        works = x_work.address if x_work else work, h_work.address if h_work else 0
 
         def piece(tile: int, phase: int, start: int, stop: int) -> int:
             scratch = memory.scratch.borrow(self._scratch_bytes)
             ranges = [0] * 6
             ranges[2 * phase : 2 * phase + 2] = start, stop
             _write_call(
-                *(scratch.array, 0, self._address, *arrays),
+                *(scratch.view, 0, self._address, x, h, y),
                 spectrum or scratch.address + records.UNIT_SPECTRUM,
-                *(x_work.address, h_work.address if h_work else 0, check, tile, tile + 1, *ranges),
+                *(*works, check, tile, tile + 1, *ranges),
             )
             found = self._run(scratch.address)
             memory.scratch.restore(scratch)
@@ -223,11 +227,12 @@ class Job:
         nanoseconds = self._nanoseconds / self._tiles
         threads, found = thread_count(workers, nanoseconds), False
         for tile in range(self._tiles):
-            for phase, count in enumerate(self._phases[: 3 if arrays[2] else 2]):
+            for phase, count in enumerate(self._phases[: 3 if y else 2]):
                 if phase == 2 and h_work and tile == self._tiles - 1:
                     memory.h_work.restore(h_work)  # Before the result's pages are first touched.
                     h_work = None
                 grain = piece_size(count, nanoseconds, threads)
                 found = found or share(functools.partial(piece, tile, phase), count, grain, threads)
-        pool.restore(x_work)
+        if x_work:
+            pool.restore(x_work)
         return not found

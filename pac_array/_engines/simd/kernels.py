@@ -6,7 +6,7 @@ compiles nothing unless it brings a new radix.
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pac_array._engines.simd.builder import WORD, Int, Variable
 from pac_array._engines.simd.target import compiled
@@ -16,8 +16,18 @@ from pac_array._math.tracing import Complex, Real
 from pac_array._plan import Form
 
 Twiddling = Literal["none", "table", "factored"]
-Prefetch = Literal["none", "run", "rows"]
 Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
+
+
+class Shape(NamedTuple):
+    """The variants of a stage. By default it works in place."""
+
+    moving: bool = False
+    """Whether it goes between a column and its rows, and prefetches the rows `ahead` bytes on."""
+    prefetching: bool = False
+    """Whether it prefetches half as many bytes as it handles, from the address `ahead` on."""
+    single: bool = False
+    """Whether a chunk is one vector, so that no address needs computing."""
 
 
 def _block_twiddles(
@@ -41,33 +51,41 @@ def _cycle(index: Variable, period: Int) -> Int:
 
 
 @compiled
-def stage(
-    format: Format, radix: int, twiddling: Twiddling, forward: bool, prefetch: Prefetch
-) -> Kernel:
+def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape: Shape) -> Kernel:
     """Split or merge consecutive blocks, each `radix` chunks of `count` vectors.
 
-    Block b takes row ``b % period`` of the fine twiddles. While it computes, it can prefetch a
-    "run" of half as many bytes as it handles, from `ahead` on, or the "rows" of the children that
-    lie `ahead` bytes past these.
+    Block b takes row ``b % period`` of the fine twiddles.
     """
     k = Kernel(format, "stage", 10)
     source, source_stride, target, target_stride, count, blocks, *tables, ahead = k.arguments
-    fine, period, coarse = tables
+    (fine, period, coarse), size = tables, format.complex_bytes
     row, wanted = Variable(k, 0), Variable(k, ahead)
+
+    def chunks(start: Int, stride: Int) -> list[Int]:
+        if shape.single:
+            return [start + block * (radix * size) + j * size for j in range(radix)]
+        return [k.settled(start + (block * radix + j) * stride) for j in range(radix)]
+
+    def butterfly(column: Int | int) -> None:
+        if shape.prefetching:
+            k.prefetch(wanted.advance(radix * k.vector_bytes), radix * k.vector_bytes)
+        for address in (outputs if forward else inputs) if shape.moving else ():
+            k.prefetch(address + column + ahead, size)
+        values = [k.read(address + column) for address in inputs]
+        results = split(values, twiddles) if forward else merge(values, _conjugates(twiddles))
+        for address, z in zip(outputs, results, strict=True):
+            k.write(address + column, z)
+
     with k.loop(blocks) as block:
         table = fine + _cycle(row, period) * (2 * k.real_bytes * (radix - 1))
         twiddles = _block_twiddles(k, twiddling, radix, table, coarse)
-        inputs = [source + (block * radix + j) * source_stride for j in range(radix)]
-        outputs = [target + (block * radix + j) * target_stride for j in range(radix)]
-        with k.loop(count * format.complex_bytes, step=format.complex_bytes) as column:
-            if prefetch == "run":
-                k.prefetch(wanted.advance(radix * k.vector_bytes), radix * k.vector_bytes)
-            for address in (outputs if forward else inputs) if prefetch == "rows" else ():
-                k.prefetch(address + column + ahead, format.complex_bytes)
-            chunks = [k.read(address + column) for address in inputs]
-            results = split(chunks, twiddles) if forward else merge(chunks, _conjugates(twiddles))
-            for address, z in zip(outputs, results, strict=True):
-                k.write(address + column, z)
+        inputs = chunks(source, source_stride)
+        outputs = chunks(target, target_stride) if shape.moving else inputs
+        if shape.single:
+            butterfly(0)
+        else:
+            with k.loop(count * size, step=size) as column:
+                butterfly(column)
     return k
 
 
@@ -138,10 +156,7 @@ def leaf(format: Format, radix: int, twiddling: Twiddling, kind: Leaf) -> Kernel
     scale = Real(k, k.broadcast_real(scale_address))
     with k.loop(count * size, step=radix * size) as group:
         # A short last group repeats its last vector. Stores go backwards, so the true one stays.
-        offsets = [
-            group,
-            *((group + j * size).at_most((count - 1) * size) for j in range(1, radix)),
-        ]
+        offsets = [(group + j * size).at_most((count - 1) * size) for j in range(radix)]
         stored = [spectrum + group + j * size for j in range(radix)]
         table = fine + _cycle(row, period) * (size * (radix - 1))
         twiddles = [k.read(table + j * size) for j in range(radix - 1) if twiddling != "none"]

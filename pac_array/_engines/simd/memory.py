@@ -1,5 +1,6 @@
 """Aligned arrays, and the scratch that calls borrow instead of allocating."""
 
+import collections
 import ctypes
 import math
 import sys
@@ -13,10 +14,13 @@ from pac_array._cache import cache
 PAGE = 4096
 # Enough for any tile that one thread takes alone. Pages that are never touched cost nothing.
 SCRATCH_BYTES = 8 << 20
+# From 32 MiB on, glibc takes each array fresh from the system. With a short filter, those page
+# faults were 30 to 50 % of a call. So the memory of one dead result is kept, up to this size.
+RECYCLED_BYTES = range(31 << 20, 129 << 20)
 
 
 def _address_in_header(array: NDArray[Any]) -> int:
-    return _word_at(id(array) + object.__basicsize__).value
+    return _words_after_header[id(array) >> 3]  # type: ignore[no-any-return]
 
 
 def _address_by_ctypes(array: NDArray[Any]) -> int:
@@ -25,10 +29,10 @@ def _address_by_ctypes(array: NDArray[Any]) -> int:
 
 # NumPy's C API puts the address first in every array object. Reading it there takes a tenth of
 # the time of ``array.ctypes.data``, which would be a third of a small call.
-_word_at, _sample = ctypes.c_ssize_t.from_address, np.empty(2)[1:]
-_in_header = (
-    sys.implementation.name == "cpython" and _address_in_header(_sample) == _sample.ctypes.data
-)
+_words_after_header = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
+_sample = np.empty(2)[1:]
+_in_header = sys.implementation.name == "cpython" and sys.maxsize > 1 << 32
+_in_header = _in_header and _address_in_header(_sample) == _sample.ctypes.data
 address_of = _address_in_header if _in_header else _address_by_ctypes
 
 
@@ -37,7 +41,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike, alignment: int = 64)
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + alignment, np.uint8)
     start = -address_of(raw) % alignment
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, start)
 
 
 def aligned_copy(array: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
@@ -50,11 +54,11 @@ def aligned_copy(array: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
 class Block:
     """Bytes at a known address."""
 
-    __slots__ = ("address", "array", "nbytes")
+    __slots__ = ("address", "nbytes", "view")
 
     def __init__(self, nbytes: int) -> None:
-        self.array = aligned_empty((nbytes,), np.uint8, PAGE)
-        self.address, self.nbytes = address_of(self.array), nbytes
+        array = aligned_empty((nbytes,), np.uint8, PAGE)
+        self.address, self.nbytes, self.view = address_of(array), nbytes, array.data
 
 
 class Pool:
@@ -91,4 +95,39 @@ class CachedPool(Pool):
             cache.put(self._key, block)
 
 
+class _Lease:
+    """The memory of one result. When the last array on it goes, it waits for the next."""
+
+    def __init__(self, block: Block, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self._block, self._idle, self.nbytes = block, idle_result, block.nbytes
+        data = block.address, False
+        self.__array_interface__ = {
+            "version": 3,
+            "shape": shape,
+            "typestr": dtype.str,
+            "data": data,
+        }
+
+    def __del__(self) -> None:
+        self._idle.append(self._block)
+
+
+def new_result(shape: tuple[int, ...], dtype: np.dtype[Any], nbytes: int) -> NDArray[Any]:
+    """Return an uninitialised array for the user to keep."""
+    if nbytes not in RECYCLED_BYTES:
+        return np.empty(shape, dtype)
+    try:
+        block = idle_result.pop()
+    except IndexError:
+        block = Block(nbytes)
+    return np.asarray(_Lease(block if block.nbytes == nbytes else Block(nbytes), shape, dtype))
+
+
+def release() -> None:
+    """Free the idle memory that is not in the cache."""
+    scratch.idle.clear()
+    idle_result.clear()
+
+
+idle_result: collections.deque[Block] = collections.deque(maxlen=1)
 scratch, x_work, h_work = Pool(), CachedPool("x"), CachedPool("h")

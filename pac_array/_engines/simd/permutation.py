@@ -7,15 +7,17 @@ and every write a run of whole cache lines. The other axes only decide which row
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
+from pac_array._cache import cache
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import WORD, Function, Int
 from pac_array._engines.simd.job import entry_point, piece_size, thread_count
+from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._math.ordering import digit_reversal
 from pac_array._threads import share
@@ -56,29 +58,45 @@ def _leading(radices: Sequence[int]) -> int:
     return sum(math.prod(radices[: count + 1]) <= RUN for count in range(len(radices)))
 
 
+class _Tables(NamedTuple):
+    """Where each row goes, and each run of high, middle and low digits of the last axis."""
+
+    rows: NDArray[np.int64]
+    high: NDArray[np.int64]
+    middle: NDArray[np.int64]
+    low: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], radices: Sequence[tuple[int, ...]]) -> "_Tables":
+        axes = [digits or (length,) for length, digits in zip(shape, radices, strict=True)]
+        rows, digits = np.zeros(1, np.int64), axes[-1]
+        for places in map(digit_reversal, axes[:-1]):
+            rows = (rows[:, None] * places.size + places).ravel()
+        first = _leading(digits)
+        last = len(digits) - _leading(digits[first:][::-1])
+        return cls(rows, *map(digit_reversal, (digits[:first], digits[first:last], digits[last:])))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(table.nbytes for table in self)
+
+
 def permute(
     target: Target,
     source: NDArray[Any],
     result: NDArray[Any],
-    radices: Sequence[Sequence[int]],
+    radices: Sequence[tuple[int, ...]],
     workers: int | None,
 ) -> None:
     """Move position p of each axis to ``digit_reversal(radices)[p]``, between C-ordered arrays."""
-    rows = np.zeros(1, np.int64)
-    for length, digits in zip(source.shape[:-1], radices, strict=False):
-        places = digit_reversal(digits or (length,))
-        rows = (rows[:, None] * length + places).ravel()
-    digits = tuple(radices[-1]) or source.shape[-1:]
-    first = _leading(digits)
-    last = len(digits) - _leading(digits[first:][::-1])
-    tables = [digit_reversal(part) for part in (digits[:first], digits[first:last], digits[last:])]
-    described = [number for table in tables for number in (table.ctypes.data, table.size)]
+    rows, *tables = cache.build(_Tables.of, source.shape, tuple(radices))
+    described = [number for table in tables for number in (address_of(table), table.size)]
     gather = entry_point(_gather(target, source.itemsize), 12)
-    arrays = source.ctypes.data, result.ctypes.data
+    arrays = address_of(source), address_of(result)
 
     def piece(start: int, stop: int) -> int:
         buffer = memory.scratch.borrow(memory.SCRATCH_BYTES)
-        gather(*arrays, buffer.address, start, stop, rows.ctypes.data, *described)
+        gather(*arrays, buffer.address, start, stop, address_of(rows), *described)
         memory.scratch.restore(buffer)
         return 0
 

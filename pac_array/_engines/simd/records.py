@@ -1,6 +1,7 @@
 """The tables that Python writes and generated code reads. Every field is a 64-bit integer."""
 
 import array
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple, get_args
 
@@ -13,7 +14,7 @@ class Table:
     """Rows of integers at a fixed address."""
 
     def __init__(self, rows: Iterable[Iterable[int]]) -> None:
-        self._words = array.array("q", [word for row in rows for word in row])
+        self._words = array.array("q", list(itertools.chain.from_iterable(rows)))
         self.address, count = self._words.buffer_info()
         self.nbytes = 8 * count
 
@@ -208,6 +209,6 @@ TILE, COLUMN = 256, 768
 X_FRAME, H_FRAME, Y_FRAME = 1280, 3392, 5504
 MAX_ROWS = 64
 ROWS, PENDING = 7616, 8128
-UNIT_BYTES = 32 << 10  # The smallest first-level cache in use. Blocks this small go breadth first.
+UNIT_BYTES = 16 << 10  # A unit and its spectrum fit the smallest first-level cache in use.
 UNIT_SPECTRUM = 10 << 10
 STAGING = UNIT_SPECTRUM + UNIT_BYTES + (2 << 10)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd import driver, kernels, records
 from pac_array._engines.simd.builder import LINE
-from pac_array._engines.simd.kernels import Prefetch, Twiddling
+from pac_array._engines.simd.kernels import Shape, Twiddling
 from pac_array._engines.simd.memory import address_of, aligned_copy
 from pac_array._engines.simd.records import UNIT_BYTES, ColumnAxis, Level, Schedule, Table
 from pac_array._engines.simd.target import Target
@@ -106,7 +106,7 @@ class TransformTile:
                 stage.radix,
                 twiddling,
                 forward,
-                "rows" if index == depth - 1 else "none",
+                Shape(moving=index == depth - 1),
             )
             if index
             else kernels.outer_stage(self.format, stage.radix, twiddling, forward, self.form)
@@ -137,8 +137,9 @@ class TransformTile:
 
         levels = []
         for index, stage in list(enumerate(stages))[depth:]:
-            prefetch: Prefetch = "run" if unit <= index < unit + 2 else "none"
-            level = self._inner_level(stage, known(stage.axis, index), prefetch)
+            common = stage.radix in (4, 8)  # Variants of the others are not worth compiling.
+            shape = Shape(False, common and unit <= index < unit + 2, common and stage.rest == 1)
+            level = self._inner_level(stage, known(stage.axis, index), shape)
             if index < unit:
                 levels.append(
                     level._replace(children=stage.radix, carry=stage.radix * bool(stage.above))
@@ -149,7 +150,7 @@ class TransformTile:
                 blocks *= stage.radix
         return [*levels, self._leaf_level(unit_vectors, known(len(self.tilings) - 1, unit))]
 
-    def _inner_level(self, stage: Stage, known: int, prefetch: Prefetch) -> Level:
+    def _inner_level(self, stage: Stage, known: int, shape: Shape) -> Level:
         row = (stage.radix - 1) * self.complex.itemsize
         period = math.prod(stage.above[known:])
         factored = period > 1 and math.prod(stage.above) * row > TABLE_BYTES
@@ -161,8 +162,8 @@ class TransformTile:
         )
         twiddling = self._twiddling(stage) if coarse is None else "factored"
         return Level(
-            kernels.stage(self.format, stage.radix, twiddling, True, prefetch),
-            kernels.stage(self.format, stage.radix, twiddling, False, prefetch),
+            kernels.stage(self.format, stage.radix, twiddling, True, shape),
+            kernels.stage(self.format, stage.radix, twiddling, False, shape),
             stage.rest,
             fine=self._keep_twiddles(fine),
             fine_step=period * row if known and coarse is None else 0,

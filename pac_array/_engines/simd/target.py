@@ -13,7 +13,7 @@ from llvmlite import binding
 P = ParamSpec("P")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Target:
     """An instruction set and its vector registers."""
 

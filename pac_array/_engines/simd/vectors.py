@@ -7,6 +7,7 @@ parts, so arithmetic needs no shuffles. Users' complex arrays are *interleaved*.
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 
 from pac_array._engines.simd.builder import INT, INT32, Function, Int
@@ -102,17 +103,32 @@ class Kernel(Function):
         return self._operand(z.real.value()), self._operand(z.imag.value())
 
     def transpose(self, rows: Sequence[Complex]) -> list[Complex]:
-        """Transpose `lanes` complex vectors in registers. A single vector stays as it is."""
-        lanes, count = range(self.lanes), len(rows)
+        """Transpose `lanes` complex vectors in registers. A single vector stays as it is.
+
+        Rounds of even and odd picks do it: first of the reals within each 16 bytes, then of those
+        groups. Every instruction set has these as shuffles that need no index and spoil no input.
+        """
         parts = [list(part) for part in zip(*map(self._parts, rows), strict=True)]
-        for part in parts:
-            for step in (1 << bit for bit in range(count.bit_length() - 1)):
-                low = [count + k - step if k & step else k for k in lanes]
-                high = [count + k if k & step else k + step for k in lanes]
-                for k in (k for k in lanes if not k & step):
-                    a, b = part[k], part[k + step]
-                    part[k], part[k + step] = self.shuffle(a, b, low), self.shuffle(a, b, high)
+        group = min(16 // self.real_bytes, len(rows))
+        for unit, span in [(1, group), (group, len(rows))]:
+            for _ in range((span // unit).bit_length() - 1):
+                parts = [self._unzipped(part, unit, span) for part in parts]
         return [Complex.of(self, *pair) for pair in zip(*parts, strict=True)]
+
+    def _unzipped(self, vectors: list[Any], unit: int, span: int) -> list[Any]:
+        """Deal the even and the odd units of each span, of pairs of vectors `unit` apart."""
+        lanes = np.arange(2 * self.lanes).reshape(2, -1, span // unit // 2, 2, unit)
+        even, odd = (lanes[:, :, :, k].swapaxes(0, 1).ravel().tolist() for k in (0, 1))
+        order = np.arange(len(vectors)).reshape(-1, span // unit // 2, 2, unit)
+        sources, targets = order.transpose(0, 1, 3, 2), order.reshape(len(order), 2, -1, unit)
+        result = list(vectors)
+        for (a, b), (low, high) in zip(
+            sources.reshape(-1, 2), targets.transpose(0, 2, 3, 1).reshape(-1, 2), strict=True
+        ):
+            result[low], result[high] = (
+                self.shuffle(vectors[a], vectors[b], p) for p in (even, odd)
+            )
+        return result
 
     def any_nan(self, vector: Any) -> Int:
         """Return 1 if a lane is NaN, else 0."""

@@ -1,0 +1,94 @@
+"""A user's array as generated code sees it: its `View`, from its strides and dtype."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pac_array._engines.simd.conversion import channel_converter, converter
+from pac_array._engines.simd.memory import address_of
+from pac_array._engines.simd.records import BOUNDARIES, Table, View, ViewAxis
+from pac_array._engines.simd.target import Target
+from pac_array._plan import Plan
+from pac_array._problem import Role, Shape
+
+_ZEROS = np.zeros(1 << 16, np.uint8)
+_COMPLEX = {"float32": "complex64", "float64": "complex128"}
+
+
+class Layout(NamedTuple):
+    """All that a job needs to know of an array, whose shape the plan fixes."""
+
+    strides: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def span(self, shape: Shape) -> tuple[int, int]:
+        """Return the first byte and the end of the array, relative to its address."""
+        reach = [(n - 1) * stride for n, stride in zip(shape, self.strides, strict=True)]
+        return sum(min(r, 0) for r in reach), sum(max(r, 0) for r in reach) + self.dtype.itemsize
+
+    def is_dense(self, shape: Shape) -> bool:
+        """Return whether the array is in C order with no gaps."""
+        return all(
+            stride == self.dtype.itemsize * math.prod(shape[axis + 1 :]) or shape[axis] == 1
+            for axis, stride in enumerate(self.strides)
+        )
+
+
+def _axes(plan: Plan, role: Role, strides: tuple[int, ...]) -> list[ViewAxis]:
+    shape, axes = plan.problem.shape(role), []
+    for tiling in plan.tilings:
+        extent, stride = shape[tiling.axis], strides[tiling.axis]
+        if tiling.batch:  # An array of length 1 is broadcast.
+            extent, stride = plan.problem.y_shape[tiling.axis], stride * (extent > 1)
+        origin = tiling.origin if role == "x" else 0 if role == "h" else -tiling.skip
+        axes.append(ViewAxis(extent, stride, origin, tiling.step * (role != "h" or tiling.batch)))
+    return axes
+
+
+class ViewTables:
+    """The `View` of one array, for a tile with rows of `row_bytes`, and all that it points to."""
+
+    def __init__(
+        self,
+        target: Target,
+        plan: Plan,
+        role: Role,
+        layout: Layout,
+        row_bytes: int,
+        next_rows: Sequence[int],
+    ) -> None:
+        problem, axes = plan.problem, _axes(plan, role, layout.strides)
+        widened = plan.form == "complex" and plan.method != "direct"
+        dtype = np.dtype(_COMPLEX.get(problem.dtype, problem.dtype) if widened else problem.dtype)
+        extended, self._fill = role == "x" and not problem.zero_extended, _ZEROS
+        if (extended and problem.fill != 0) or row_bytes > _ZEROS.nbytes:
+            self._fill = np.full(
+                row_bytes // dtype.itemsize, problem.fill if extended else 0, dtype
+            )
+        moves = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=True) if t.tiles > 1]
+
+        order, size = -1 if role == "y" else 1, dtype.itemsize
+        convert, copy = (converter(target, *(own, dtype)[::order]) for own in (layout.dtype, dtype))
+        dense = layout.dtype == dtype and axes[-1].stride == size
+        if plan.channels > 1:
+            gaps = (axes.pop().stride, size)[::order]
+            convert = channel_converter(target, convert, plan.channels, *gaps)
+            copy = channel_converter(target, copy, plan.channels, size, size)
+            dense = dense and axes[-1].stride == plan.channels * size
+        self._axes = Table(axes)
+        view = View(
+            axes=self._axes.address,
+            convert=convert,
+            dense=dense,
+            item_bytes=plan.channels * size,
+            boundary=BOUNDARIES.index(problem.boundary if extended else "constant"),
+            fill=address_of(self._fill),
+            copy=copy,
+            zero_outside=not extended,
+            ahead=sum([a.stride * n for a, n in zip(axes[plan.outer :], next_rows, strict=True)]),
+            next_tile=moves[-1] if moves and role != "y" else 0,
+        )
+        self._table = Table([view])
+        self.address = self._table.address
