@@ -20,6 +20,12 @@ from bench.timing import random
 from pac_array import convolve
 
 WORKERS, LIMIT = 2, 640 << 20
+# Dask's own exchanges buffer 1 GiB by default, whatever a worker's limit. A worker that paused
+# near so small a limit would never resume, and one that passes it should show that, and not die.
+BUFFERS = {
+    **{f"distributed.p2p.{kind}.buffer": "32 MiB" for kind in ("comm", "storage")},
+    **{f"distributed.worker.memory.{action}": False for action in ("pause", "terminate")},
+}
 Job = Callable[..., da.Array]
 
 
@@ -86,7 +92,10 @@ def cluster(run: Run) -> None:
         return x.map_overlap(lambda block: signal.fftconvolve(block, h, "valid"), **options)
 
     side, cube = (64, (16, 32, 32)) if run.quick else (2048, (640, 1024, 1024))
-    with tempfile.TemporaryDirectory() as name, dask.config.set({"temporary-directory": name}):
+    with (
+        tempfile.TemporaryDirectory() as name,
+        dask.config.set(BUFFERS | {"temporary-directory": name}),
+    ):
         folder = Path(name)
         for count in [2] if run.quick else [8, 80]:
             x = _written(folder / "x", (count * side, 4 * side), (side, side), 0)

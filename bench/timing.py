@@ -55,10 +55,10 @@ def race(
             continue
         calls[name] = math.ceil(BATCH_SECONDS / _time(run, 1))
     times: dict[str, list[float]] = {name: [] for name in calls}
-    deadline, rounds = time.perf_counter() + seconds, 0
+    deadline, rounds, rng = time.perf_counter() + seconds, 0, np.random.default_rng(0)
     while rounds < 3 or time.perf_counter() < deadline:
-        for name, count in calls.items():
-            times[name].append(_time(runners[name], count))
+        for name in rng.permutation(list(calls)):  # Each leaves the caches in another state.
+            times[name].append(_time(runners[name], calls[name]))
         rounds += 1
     return {name: statistics.median(values) for name, values in times.items()}
 

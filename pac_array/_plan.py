@@ -145,7 +145,11 @@ class Plan:
     def spectrum_shape(self, role: Role) -> Shape:
         """Return the shape of an array's spectrum, in the order of the tilings."""
         counts = self.tile_counts(role)
-        return tuple(t.points * count for t, count in zip(self.tilings, counts, strict=True))
+        shape = [t.points * count for t, count in zip(self.tilings, counts, strict=True)]
+        if self.form == "hermitian":
+            first = list_stages([tiling.shape for tiling in self.tilings], self.form)[0]
+            shape[first.axis] = shape[first.axis] // first.radix * first.kept
+        return tuple(shape)
 
     @functools.cached_property
     def tiles(self) -> int:

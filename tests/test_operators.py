@@ -6,7 +6,8 @@ import scipy.sparse.linalg
 import torch
 
 from pac_array import Convolver
-from tests.checker import BOUNDARIES, METHODS, assert_close, random
+from pac_array._api import prepared
+from tests.checker import BOUNDARIES, METHODS, SIMD, assert_close, random
 from tests.oracle import direct_sum
 
 SETTINGS = [
@@ -120,7 +121,7 @@ def test_each_regularization_gets_its_own_answer():
 @pytest.mark.parametrize("real", [False, True])
 def test_from_spectrum(backend, axes, real):
     dtype = "float32" if real else "complex64"
-    h, x = random((6, 17), dtype) / 8, random((6, 17), dtype, 1)
+    h, x = random((4, 23), dtype) / 8, random((4, 23), dtype, 1)
     h[(0, 0) if axes is None else (..., 0)] += 4
     spectrum = backend.send(np.fft.fftn(h, axes=axes or (0, 1)))
     options = {"axes": axes, "dtype": dtype if real else None, "engine": backend.engine}
@@ -185,3 +186,10 @@ def test_gradients_pass_through_the_adjoint_and_the_inverse():
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("options", SETTINGS[1:5] + SETTINGS[6:10], ids=str)
+def test_the_adjoint_of_a_large_direct_sum_goes_by_margins(monkeypatch, options):
+    monkeypatch.setattr(prepared, "MARGIN_OUTPUTS", 0)
+    for shape, taps in [((30,), (4,)), ((3,), (9,)), ((9, 8), (3, 2)), ((4, 5, 3), (3, 1, 4))]:
+        assert_adjoint(SIMD, random(taps), shape, "direct", **options)

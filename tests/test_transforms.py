@@ -69,7 +69,7 @@ CASES = [
     ((24, 35), (0, 1)),
     ((64, 3), (1, 0)),
     ((3, 40, 5), (1,)),
-    ((6, 1, 34), (2, 1, 0)),
+    ((6, 1, 46), (2, 1, 0)),
     ((2, 32, 32), (1, 2)),
     ((0, 8), (1,)),
 ]
@@ -133,7 +133,7 @@ def test_every_algorithm(host, algorithm, shape, dtype):
 
 @pytest.mark.parametrize(
     ("algorithm", "n"),
-    [("dit", 12), ("dif", 12), ("prime-factor", 12), ("rader", 13), ("auto", 17)],
+    [("dit", 12), ("dif", 12), ("prime-factor", 12), ("rader", 13), ("auto", 23)],
 )
 def test_algorithms_on_every_backend(backend, algorithm, n):
     x = random((n, 3), "complex64")
@@ -151,8 +151,8 @@ def test_every_length_up_to_200(host):
 @pytest.mark.parametrize("engine", ["simd", "portable"])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_gradcheck(engine, dtype):
-    t = UnorderedFFT((6, 17), engine=engine)
-    x = torch.tensor(random((6, 17), dtype), requires_grad=True)
+    t = UnorderedFFT((6, 23), engine=engine)
+    x = torch.tensor(random((6, 23), dtype), requires_grad=True)
     for transform in (t.forward, t.inverse, functools.partial(fftn, engine=engine)):
         assert torch.autograd.gradcheck(transform, x, fast_mode=True)
 
@@ -160,7 +160,7 @@ def test_gradcheck(engine, dtype):
 def test_under_jit():
     import jax
 
-    x = random((4, 17), "complex64")
+    x = random((4, 23), "complex64")
     for _ in range(2):  # The second trace finds what the first one kept.
         assert_close(np.asarray(jax.jit(lambda x: fftn(x))(x)), reference(x))
 

@@ -24,8 +24,8 @@ def flux(conductivity):
     waves = np.fft.fftfreq(n)
     waves[n // 2] = 0  # The Nyquist wave has no real derivative.
     xi = np.array(np.meshgrid(*(waves[order] for order in fft.indices), indexing="ij"))
-    xi /= np.maximum(np.hypot(*xi), 1e-300)
-    contrast, load = 1 - conductivity / reference, np.array([1, 1j])
+    xi = xi / np.maximum(np.hypot(*xi), 1e-300) + 0j  # NumPy multiplies like dtypes fastest.
+    contrast, load = 1 - conductivity / reference + 0j, np.array([1, 1j])
     gradient = load[:, None, None] * np.ones((n, n))
     for _ in range(STEPS):
         gradient *= contrast

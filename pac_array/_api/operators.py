@@ -1,48 +1,24 @@
 """What a `Convolver` keeps: its filter for each library and dtype, and a recipe for each input."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
 from pac_array import _arrays as arrays
-from pac_array._api.arguments import as_array, check_out, deliver, follow
-from pac_array._api.lazy import HOST, LazyRecipe, check_chunks
-from pac_array._api.recipe import Options, Recipe, describe, plan_call, result_dtypes
+from pac_array._api.arguments import as_array, follow
+from pac_array._api.lazy import HOST, check_chunks
+from pac_array._api.prepared import Prepared, Runnable, recipe_for
+from pac_array._api.recipe import Options, describe, plan_call, result_dtypes
 from pac_array._arrays import Array
 from pac_array._methods import inversion
 from pac_array._methods.convolution import Convolution
-from pac_array._methods.folding import fold_adjoint
-from pac_array._methods.integers import add_exactly
 from pac_array._problem import Problem, Shape
 
 # Calls with more combinations of batch shape, dtype and library than this are set up afresh.
 MAX_BINDINGS = 64
-
-
-class Prepared(NamedTuple):
-    """A convolution with its filter transformed, and the dtype and shape of its result."""
-
-    convolution: Convolution
-    h: Array
-    spectrum: Any
-    dtype: str
-    shape: Shape
-    folding: Problem | None = None
-    """For a result that has yet to be folded back to x, the problem whose x that is."""
-
-    def batched(self, leading: Shape) -> "Prepared":
-        """Return the same with batch axes in front."""
-        h = arrays.namespace(self.h).reshape(self.h, (1,) * len(leading) + tuple(self.h.shape))
-        return self._replace(
-            convolution=self.convolution.batched(leading),
-            h=h,
-            shape=leading + self.shape,
-            folding=self.folding and self.folding.batched(leading),
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,35 +103,6 @@ class Filter:
         return Prepared(convolution, h, spectrum, dtype, self.shape, problem if folds else None)
 
 
-def _recipe(prepared: Prepared, lazy: bool) -> Recipe | LazyRecipe:
-    convolution = prepared.convolution
-    if lazy:
-        return LazyRecipe(convolution.problem, convolution.settings, prepared.dtype, prepared.shape)
-    return Recipe(convolution, prepared.dtype, prepared.shape)
-
-
-class _FoldingRecipe:
-    """A `Recipe` for a result that is first computed over all that x was extended to."""
-
-    def __init__(self, prepared: Prepared, problem: Problem, lazy: bool) -> None:
-        self._dtype, self._shape, convolution = prepared.dtype, prepared.shape, prepared.convolution
-        self._exact = convolution.settings.exact
-        dtype = prepared.dtype if self._exact else convolution.problem.dtype
-        self._extended = _recipe(
-            prepared._replace(dtype=dtype, shape=convolution.problem.y_shape), lazy
-        )
-        self._fold = functools.partial(fold_adjoint, problem=problem)
-
-    def run(self, y: Array, h: Array, out: Array, workers: int | None, spectrum: Any) -> Array:
-        if out is not None:
-            check_out(out, self._shape, self._dtype, y, h)
-        z = self._extended.run(y, h, None, workers, spectrum)
-        with np.errstate(all="ignore"):
-            x = add_exactly(self._fold, z) if self._exact else self._fold(z)
-        x = arrays.namespace(x).reshape(arrays.cast(x, self._dtype), self._shape)
-        return arrays.copy(x) if out is None else deliver(x, out)
-
-
 class Operator:
     """One of a filter's convolutions, for an argument called `name` that ends in `shape`."""
 
@@ -165,7 +112,7 @@ class Operator:
         self._filter, self._prepare, self._name, self._shape = filter, prepare, name, shape
         self._workers = filter.workers
         self._prepared: dict[Hashable, Prepared] = {}
-        self._bindings: dict[Hashable, tuple[Recipe | LazyRecipe | _FoldingRecipe, Array, Any]] = {}
+        self._bindings: dict[Hashable, tuple[Runnable, Array, Any]] = {}
 
     @arrays.on_its_device(1)
     def apply(self, x: Array, out: Array) -> Array:
@@ -185,7 +132,7 @@ class Operator:
         recipe, h, spectrum = binding
         return recipe.run(x, h, out, self._workers, spectrum)
 
-    def _bind(self, x: Array) -> tuple[Recipe | LazyRecipe | _FoldingRecipe, Array, Any]:
+    def _bind(self, x: Array) -> tuple[Runnable, Array, Any]:
         lazy = compat.is_dask_array(x)
         if lazy:
             check_chunks(x, self._name)
@@ -201,9 +148,4 @@ class Operator:
         if key not in self._prepared:
             self._prepared[key] = self._prepare(like, dtype)
         prepared = self._prepared[key].batched(leading) if leading else self._prepared[key]
-        recipe = (
-            _FoldingRecipe(prepared, prepared.folding, lazy)
-            if prepared.folding
-            else _recipe(prepared, lazy)
-        )
-        return recipe, prepared.h, prepared.spectrum
+        return recipe_for(prepared, x), prepared.h, prepared.spectrum

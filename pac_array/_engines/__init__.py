@@ -33,7 +33,7 @@ class Convolving(Protocol):
 
 
 class Executor(Convolving, Protocol):
-    """A plan that can also stop halfway, at the spectrum. Its tile is single and not Hermitian."""
+    """A plan that can also stop halfway, at the spectrum. Its tile is single."""
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None

@@ -1,4 +1,8 @@
-"""Transforms of awkward lengths as permutation-avoiding convolutions: Rader's and Bluestein's."""
+"""Transforms of awkward lengths as permutation-avoiding convolutions: Rader's and Bluestein's.
+
+Rader's convolution is half as long, but its two gathers cost more than that saves, so Bluestein's
+is the default. ``python -m bench algorithms`` compares them.
+"""
 
 from typing import Any
 
@@ -8,15 +12,10 @@ from numpy.typing import NDArray
 from pac_array import _arrays as arrays
 from pac_array._arrays import Array, cut, namespace, resident
 from pac_array._cache import cache
-from pac_array._math.numbers import prime_factors
 from pac_array._math.ordering import rader_order
 from pac_array._math.twiddles import roots
 from pac_array._methods.convolution import Convolution, Settings
-from pac_array._planning.radices import is_smooth
 from pac_array._problem import Axis, Boundary, Problem
-
-# Rader's convolution is half as long, but past the caches its gathers cost more than that saves.
-RADER_LENGTHS = range(256, 1 << 20)
 
 
 def _roots(k: NDArray[np.int64], n: int, dtype: str) -> NDArray[Any]:
@@ -88,10 +87,3 @@ def rader(x: Array, axis: int, engine: str, workers: int | None) -> Array:
     total = xp.sum(x, axis=axis, keepdims=True)
     spectrum = xp.concat([total, sums + cut(x, axis, 0, 1)], axis=axis)
     return xp.take(spectrum, resident(x, _rader_places, n), axis=axis)
-
-
-def by_convolution(x: Array, axis: int, engine: str, workers: int | None) -> Array:
-    """Transform one axis of complex data by the faster of the two."""
-    n = x.shape[axis]
-    fits = n in RADER_LENGTHS and prime_factors(n) == (n,) and is_smooth(n - 1)
-    return (rader if fits else bluestein)(x, axis, engine, workers)

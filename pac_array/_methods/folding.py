@@ -1,10 +1,13 @@
 """Adding the parts of an array that stand for the same elements: the adjoint of extending it."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
 from pac_array._arrays import Array, cut, namespace, window
 from pac_array._math.numbers import round_up
-from pac_array._problem import Boundary, Problem, Shape, runs
+from pac_array._problem import Boundary, Problem, Run, Shape, runs
 
 
 def fold_period(array: Array, axis: int, period: int) -> Array:
@@ -34,9 +37,14 @@ def sum_to_shape(array: Array, shape: Shape, problem: Problem) -> Array:
 
 def _fold_axis(z: Array, axis: int, first: int, extent: int, boundary: Boundary) -> Array:
     """Add the margins of `z`, which starts at position `first`, to the elements they mirror."""
-    xp, stop = namespace(z), first + z.shape[axis]
-    total = window(z, axis, -first, extent)
+    stop, total = first + z.shape[axis], window(z, axis, -first, extent)
     margins = (*runs(first, min(stop, 0), extent, boundary), *runs(extent, stop, extent, boundary))
+    return _add_runs(total, z, axis, first, margins)
+
+
+def _add_runs(total: Array, z: Array, axis: int, first: int, margins: Iterable[Run]) -> Array:
+    """Add runs of `z`, which starts at position `first`, to `total`; in place on NumPy."""
+    xp = namespace(z)
     for position, length, element, step in margins:
         run = cut(z, axis, position - first, position - first + length)
         if step < 1:
@@ -45,5 +53,40 @@ def _fold_axis(z: Array, axis: int, first: int, extent: int, boundary: Boundary)
         if xp is np:
             cut(total, axis, low, low + run.shape[axis])[...] += run
         else:
-            total = total + window(run, axis, -low, extent)
+            total = total + window(run, axis, -low, total.shape[axis])
     return total
+
+
+class Margin(NamedTuple):
+    """A slab of the result of `Problem.adjoint` that lies outside x along `axis`, from `first` on.
+
+    It spans x along the axes before that one, and all of the reach along those after.
+    """
+
+    problem: Problem
+    axis: int
+    first: int
+
+    def add(self, z: Array, x: Array, forward: Problem) -> None:
+        """Fold the slab, and add it to a NumPy array."""
+        for index in (index for index in forward.convolved if index > self.axis):
+            axis = forward.axes[index]
+            z = _fold_axis(z, index, axis.reach[0], axis.samples, forward.boundary)
+        span = self.first, self.first + z.shape[self.axis], x.shape[self.axis]
+        _add_runs(x, z, self.axis, self.first, runs(*span, forward.boundary))
+
+
+def divide_adjoint(problem: Problem) -> tuple[Problem, list[Margin]]:
+    """Cut the adjoint of a problem that folds into the part on x itself, and its margins."""
+    axes, margins = list(problem.adjoint().axes), []
+    for index in problem.convolved:
+        (first, count), extent, whole = (
+            problem.axes[index].reach,
+            problem.x_shape[index],
+            axes[index],
+        )
+        for begin, end in [(first, 0), (extent, first + count), (0, extent)]:
+            axes[index] = whole._replace(outputs=end - begin, start=whole.start + begin - first)
+            if end > begin != 0:
+                margins.append(Margin(Problem(tuple(axes), problem.dtype), index, begin))
+    return Problem(tuple(axes), problem.dtype), margins

@@ -8,24 +8,28 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._arrays import Array, namespace, resident
 from pac_array._cache import cache
-from pac_array._math.numbers import coprime_factors
+from pac_array._math.numbers import coprime_factors, prime_factors
 from pac_array._math.ordering import good_order, good_places
 from pac_array._methods.chirps import bluestein, rader
 from pac_array._methods.engines import engine
 from pac_array._methods.unordered import Unordered
-from pac_array._planning.radices import is_smooth
 from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Shape
 
 ALGORITHMS = ("auto", "dit", "dif", "prime-factor", "rader", "bluestein")
+
+# At 17 * 2^14 points the general butterfly takes 0.6 of the time of Bluestein's algorithm. Its
+# cost grows with the prime, and a GPU has registers for none larger than this.
+LARGEST_PRIME = 19
 
 
 def divide_axes(
     shape: Shape, axes: tuple[int, ...], dtype: str, engine_name: str
 ) -> tuple[Splits, tuple[int, ...]]:
     """Return the splits of the axes that butterflies transform best, and the other axes."""
-    smooth = tuple(axis for axis in axes if shape[axis] > 1 and is_smooth(shape[axis]))
-    rough = tuple(axis for axis in axes if not is_smooth(shape[axis]))
+    long = [axis for axis in axes if shape[axis] > 1]
+    smooth = tuple(axis for axis in long if prime_factors(shape[axis])[-1] <= LARGEST_PRIME)
+    rough = tuple(axis for axis in long if axis not in smooth)
     return choose_splits(shape, smooth, dtype, engine(engine_name).model()), rough
 
 

@@ -57,6 +57,7 @@ class Partitioned:
         self, parts: Sequence[Part], convolvers: Sequence[Callable[[Array], Array]], exact: bool
     ) -> None:
         self._parts, self._convolvers, self._exact = parts, convolvers, exact
+        self._block, self._period = parts[0].block, parts[1].block if parts[1:] else 0
 
     def start(self, recent: Array) -> State:
         """Return the state after these samples, of which there are as many as taps."""
@@ -74,31 +75,32 @@ class Partitioned:
 
     def room(self, state: State) -> int:
         """Return how many samples the next step can take."""
-        block = self._parts[0].block
-        period = self._parts[1].block if state.tails else 0
-        return min(block, period - state.position % period) if period else block
+        return (
+            min(self._block, self._period - state.position % self._period)
+            if self._period
+            else self._block
+        )
 
     def step(self, state: State, piece: Array) -> tuple[State, Array]:
         """Return the state after a piece that there is room for, and as many outputs."""
-        xp, parts, count = namespace(piece), self._parts, piece.shape[-1]
-        pieces = [state.histories[0], piece]
-        if count < parts[0].block:
-            shape = (*piece.shape[:-1], parts[0].block - count)
-            pieces.append(zeros(shape, dtype_name(piece), piece))
+        (position, histories, tails), xp, count = state, namespace(piece), piece.shape[-1]
+        pieces = [histories[0], piece]
+        if count < self._block:
+            pieces.append(zeros((*piece.shape[:-1], self._block - count), dtype_name(piece), piece))
         window = xp.concat(pieces, axis=-1)
-        y = self._convolvers[0](window[..., 1:])[..., :count]
-        if state.tails:
-            y = self._add(y, state.tails[0], state.position % parts[1].block)
+        y = self._convolvers[0](window[..., 1:])
+        y = y if count == self._block else y[..., :count]
+        fresh = [window[..., count : count + self._parts[0].stop]]
+        if tails:
+            y = self._add(y, tails[0], position % self._period)
 
-        position = state.position + count
-        histories = [window[..., count : count + parts[0].stop]]
-        for part, history in zip(parts[1:], state.histories[1:], strict=True):
-            if position % part.block:
-                break
-            histories.append(xp.concat([history[..., part.block :], histories[-1]], axis=-1))
-        ran = len(histories)
-        tails = self._tails(position, histories, state.tails[ran - 1 :])
-        return State(position, (*histories, *state.histories[ran:]), tails), y
+        position += count
+        if tails and position % self._period == 0:
+            for part, history in zip(self._parts[1:], histories[1:], strict=True):
+                if position % part.block == 0:
+                    fresh.append(xp.concat([history[..., part.block :], fresh[-1]], axis=-1))
+            tails = self._tails(position, fresh, tails[len(fresh) - 1 :])
+        return State(position, (*fresh, *histories[len(fresh) :]), tails), y
 
     def _tails(
         self, position: int, histories: Sequence[Array], later: tuple[Array, ...]
@@ -113,4 +115,7 @@ class Partitioned:
 
     def _add(self, y: Array, tail: Array, offset: int) -> Array:
         share = tail[..., offset : offset + y.shape[-1]]
-        return add_exactly(lambda a, b: a + b, y, share) if self._exact else y + share
+        if self._exact:
+            return add_exactly(lambda a, b: a + b, y, share)
+        y += share  # It is a fresh result, so no state has it yet.
+        return y

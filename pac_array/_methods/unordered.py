@@ -7,7 +7,7 @@ import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._arrays import Array, namespace
-from pac_array._methods.chirps import by_convolution
+from pac_array._methods.chirps import bluestein
 from pac_array._methods.engines import engine
 from pac_array._planning.transforms import Splits, transform_plan
 from pac_array._problem import Shape
@@ -124,5 +124,5 @@ class Unordered:
     def _convolved(self, x: Array, workers: int | None) -> Array:
         x = arrays.cast(x, self._dtype)
         for axis in self._rough:
-            x = by_convolution(x, axis, self._engine, workers)
+            x = bluestein(x, axis, self._engine, workers)
         return x

@@ -1,13 +1,13 @@
 """Both arrays large: the top splits run across the chunks, and each residue is convolved locally.
 
-With several axes, one is split whole while the chunks are slabs along another. One exchange then
-gives each task some frequencies with all of the other axes, and a second brings the result back.
+With several axes, the others are split while the chunks are slabs along one. An exchange then gives
+each task some frequencies with all of that axis, and a second brings the result back.
 
 A single long axis is laid out as rows, and is split across them. That takes an exchange to columns
 and one back to rows, each way: four in all. Row k is then a residue modulo z^m - c_k, and stays
 where it is, in whatever order the splits left it.
 
-Of real data only one residue in each conjugate pair travels.
+The first split of real data drops conjugate residues, so little more than half of them travel.
 """
 
 import dataclasses
@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from pac_array._arrays import Array, cut, window
 from pac_array._cache import cache
@@ -30,63 +29,51 @@ from pac_array._methods.engines import choose_engine, engine
 from pac_array._methods.lazy.chunks import result_chunks
 from pac_array._methods.unordered import Butterflies
 from pac_array._plan import Tiling
+from pac_array._planning.costs import Model
 from pac_array._planning.radices import is_smooth, next_padded_length
 from pac_array._planning.tilings import Factoring, single_tiles
-from pac_array._planning.transforms import choose_splits
+from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Axis, Boundary, Problem, runs
 
 
 class _Top(NamedTuple):
-    """The splits along one axis. Their radices are fixed here, so all workers have one order."""
+    """The splits of some axes. Their radices are fixed here, so all workers have one order."""
 
-    axis: int
-    radices: tuple[int, ...]
-    real: bool
-    dtype: str
+    splits: Splits
+    tilings: tuple[Tiling, ...]
+    data: str
+    """The dtype before the splits."""
     settings: Settings
     workers: int
 
     @property
-    def length(self) -> int:
-        return math.prod(self.radices)
+    def dtype(self) -> str:
+        """The dtype after them."""
+        return np.result_type(self.data, np.complex64).name
 
-    @property
-    def frequencies(self) -> NDArray[np.int64]:
-        """The frequencies that travel, in their order."""
-        order = digit_reversal(self.radices)
-        return order[2 * order <= self.length] if self.real else order
-
-    @property
-    def residues(self) -> Axis:
-        """The batch axis that they make."""
-        count = self.frequencies.size
-        return Axis(count, count, count, batch=True)
+    def residues(self, axis: int) -> int:
+        """Return how many residues an axis is split into."""
+        first, *later = dict(self.splits)[axis]
+        drops = self.data != self.dtype and axis == self.splits[0][0]
+        return (first // 2 + 1 if drops else first) * math.prod(later)
 
     def _butterflies(self, block: Array) -> Butterflies:
-        name = choose_engine(self.settings.engine, block, self.dtype)
-        return cache.build(Butterflies, block.shape, ((self.axis, self.radices),), self.dtype, name)
+        lengths = dict(enumerate(block.shape)) | {t.axis: t.length for t in self.tilings}
+        name = choose_engine(self.settings.engine, block, self.data)
+        return cache.build(Butterflies, tuple(lengths.values()), self.splits, self.data, name)
 
-    def split(self, block: Array, origin: int = 0, boundary: Boundary = "constant") -> Array:
-        block = window(block, self.axis, origin, self.length, boundary)
-        spectrum = self._butterflies(block).split(block, None, self.workers)
-        if not self.real:
-            return spectrum
-        return spectrum.take(digit_reversal(self.radices[::-1])[self.frequencies], self.axis)
+    def split(self, block: Array, boundary: Boundary | None = None) -> Array:
+        """Split a chunk of x, extended by its boundary, or one of h."""
+        for axis, length, _, _, origin, *_ in self.tilings:
+            block = window(block, axis, origin if boundary else 0, length, boundary or "constant")
+        return self._butterflies(block).split(block, None, self.workers)
 
-    def merge(self, spectrum: Array, skip: int, outputs: int) -> Array:
-        if self.real:  # Twice the residues that travelled have the same real part as all of them.
-            order, kept = digit_reversal(self.radices), self.frequencies
-            places = np.zeros(self.length, np.int64)
-            places[kept] = np.arange(kept.size)
-            weights = 2.0 * (2 * order <= self.length) - (2 * order % self.length == 0)
-            spectrum = spectrum.take(places[order], self.axis)
-            spectrum *= weights.astype(spectrum.real.dtype).reshape(self._along(spectrum))
-        block = self._butterflies(spectrum).merge(spectrum, None, self.workers)
-        block = cut(block.real if self.real else block, self.axis, skip, skip + outputs)
+    def merge(self, block: Array) -> Array:
+        """Merge a chunk of the result, and keep what did not wrap around."""
+        block = self._butterflies(block).merge(block, None, self.workers)
+        for tiling in self.tilings:
+            block = cut(block, tiling.axis, tiling.skip, tiling.skip + tiling.step)
         return np.ascontiguousarray(block)
-
-    def _along(self, block: Array) -> tuple[int, ...]:
-        return -1, *[1] * (block.ndim - self.axis - 1)
 
     def convolve(self, problem: Problem, x: Array, h: Array) -> Array:
         """Convolve residues along the axes of `problem` that are not batches."""
@@ -108,17 +95,23 @@ class _Top(NamedTuple):
                 x = window(x, index, *axes[index].reach, problem.boundary)
                 axes[index] = axes[index]._replace(start=axes[index].taps - 1)
         real = np.result_type(np.finfo(self.dtype).dtype, np.float64)
-        twist = roots(frequencies * np.arange(m), m * self.length, real).astype(self.dtype)
+        twist = roots(frequencies * np.arange(m), m * self.tilings[0].length, real).astype(
+            self.dtype
+        )
         y = self.convolve(Problem(tuple(axes), self.dtype, "wrap"), x * twist, h * twist)
         y *= twist.conj()
         return y
 
 
-def _top(problem: Problem, settings: Settings, axis: int, length: int, workers: int) -> _Top:
-    dtype = np.result_type(problem.dtype, np.complex64).name
-    model = engine(choose_engine(settings.engine, np.empty(0), dtype)).model()
-    ((_, radices),) = choose_splits((length,), (0,), dtype, model)
-    return _Top(axis, radices, problem.is_real, dtype, settings, workers)
+def _model(problem: Problem, settings: Settings) -> Model:
+    return engine(choose_engine(settings.engine, np.empty(0), problem.dtype)).model()
+
+
+def _top(problem: Problem, tilings: list[Tiling], settings: Settings, workers: int) -> _Top:
+    lengths = {tiling.axis: tiling.length for tiling in tilings}
+    shape = tuple(lengths.get(axis, 1) for axis in range(max(lengths) + 1))
+    splits = choose_splits(shape, tuple(lengths), problem.dtype, _model(problem, settings))
+    return _Top(splits, tuple(tilings), problem.dtype, settings, workers)
 
 
 def _mapped(function: Callable[..., Array], dtype: str, lengths: Array, *arrays: Array) -> Array:
@@ -131,16 +124,20 @@ def _exchanged(array: Array, chunks: dict[int, Any]) -> Array:
     return array.rechunk(chunks, block_size_limit=1)
 
 
-def _split(top: _Top, array: Array, **placement: Any) -> Array:
-    lengths = list(array.chunks)
-    lengths[top.axis] = (top.frequencies.size,)
-    return _mapped(functools.partial(top.split, **placement), top.dtype, lengths, array)
+def _split(top: _Top, array: Array, boundary: Boundary | None = None) -> Array:
+    lengths = dict(enumerate(array.chunks)) | {n: (top.residues(n),) for n, _ in top.splits}
+    return _mapped(
+        functools.partial(top.split, boundary=boundary), top.dtype, lengths.values(), array
+    )
 
 
-def _merge(top: _Top, array: Array, skip: int, outputs: int, dtype: str) -> Array:
-    lengths = list(array.chunks)
-    lengths[top.axis] = (outputs,)
-    return _mapped(functools.partial(top.merge, skip=skip, outputs=outputs), dtype, lengths, array)
+def _merge(top: _Top, array: Array) -> Array:
+    lengths = dict(enumerate(array.chunks)) | {t.axis: (t.step,) for t in top.tilings}
+    return _mapped(top.merge, top.data, lengths.values(), array)
+
+
+def _batch(length: int) -> Axis:
+    return Axis(length, length, length, batch=True)
 
 
 def _residue_chunks(problem: Problem, x: Array, h: Array) -> list[tuple[int, ...]]:
@@ -150,36 +147,34 @@ def _residue_chunks(problem: Problem, x: Array, h: Array) -> list[tuple[int, ...
     ]
 
 
-def _tiling(problem: Problem, axis: int, settings: Settings) -> Tiling:
-    model = engine(choose_engine(settings.engine, np.empty(0), problem.dtype)).model()
-    choices = single_tiles(problem, axis, Factoring(model))
-    return min(choices, key=lambda tiling: tiling.length)
-
-
 def _by_slabs(
-    problem: Problem, settings: Settings, x: Array, h: Array, slab: int, axis: int, workers: int
+    problem: Problem,
+    settings: Settings,
+    x: Array,
+    h: Array,
+    slab: int,
+    across: list[int],
+    workers: int,
 ) -> Array:
-    tiling, count = _tiling(problem, axis, settings), _count(problem, x, h)
-    top = _top(problem, settings, axis, tiling.length, workers)
-    whole = dict.fromkeys(problem.convolved, -1)
+    """Split the axes `across` within slabs, and convolve along the others after an exchange."""
+    factoring, count = Factoring(_model(problem, settings)), _count(problem, x, h)
+    tilings = [min(single_tiles(problem, n, factoring), key=lambda t: t.length) for n in across]
+    top, whole = _top(problem, tilings, settings, workers), dict.fromkeys(problem.convolved, -1)
 
     def slabs(array: Array) -> Array:
-        if array.numblocks[axis] == 1:
+        if all(array.numblocks[axis] == 1 for axis in across):
             return array
         return _exchanged(array, whole | {slab: ceil_div(array.shape[slab], count)})
 
-    pencils = whole | {axis: ceil_div(top.frequencies.size, count)}
-    x = _split(top, slabs(x), origin=tiling.origin, boundary=problem.boundary)
-    final, x, h = x.chunks, _exchanged(x, pencils), _exchanged(_split(top, slabs(h)), pencils)
-    axes = list(problem.axes)
-    axes[axis] = top.residues
+    pencils = whole | {across[0]: ceil_div(top.residues(across[0]), count)}
+    x, h = _split(top, slabs(x), problem.boundary), _split(top, slabs(h))
+    axes = (_batch(top.residues(n)) if n in across else a for n, a in enumerate(problem.axes))
     local = dataclasses.replace(problem, axes=tuple(axes))
+    back, x, h = result_chunks(local, x.chunks), _exchanged(x, pencils), _exchanged(h, pencils)
     y = _mapped(
         functools.partial(top.convolve, local), top.dtype, _residue_chunks(local, x, h), x, h
     )
-    back = result_chunks(local, final)
-    y = _exchanged(y, {index: back[index] for index in problem.convolved})
-    return _merge(top, y, tiling.skip, problem.y_shape[axis], problem.dtype)
+    return _merge(top, _exchanged(y, {index: back[index] for index in problem.convolved}))
 
 
 def _extended(array: Array, first: int, count: int, length: int, boundary: Boundary) -> Array:
@@ -219,12 +214,12 @@ def _row_layout(problem: Problem, chunk: int) -> tuple[int, int, int, int]:
     return next_padded_length(max(ceil_div(needed, chunk), 2), 1), chunk, origin, skip
 
 
-def _by_rows(problem: Problem, settings: Settings, x: Array, h: Array, workers: int) -> Array:
+def _by_rows(problem: Problem, x: Array, h: Array, settings: Settings, workers: int) -> Array:
     """Convolve along the last axis across chunks, and along any other within them."""
     *others, last = problem.axes
     chunk, row_axis = max(*x.chunks[-1], *h.chunks[-1]), len(others)
     rows, m, origin, skip = _row_layout(problem, chunk)
-    top = _top(problem, settings, row_axis, rows, workers)
+    top = _top(problem, [Tiling(row_axis, rows, rows, 1)], settings, workers)
     as_columns, as_rows = {-2: -1, -1: ceil_div(m, rows)}, {-2: 1, -1: -1}
 
     def residues(array: Array, first: int, count: int, boundary: Boundary) -> Array:
@@ -235,11 +230,12 @@ def _by_rows(problem: Problem, settings: Settings, x: Array, h: Array, workers: 
 
     reach = rows * m if problem.boundary in ("wrap", "constant") else last.reach[1]
     x, h = residues(x, origin, reach, problem.boundary), residues(h, 0, last.taps, "constant")
-    local = dataclasses.replace(problem, axes=(*others, top.residues, Axis(m, m, m)))
+    kept = digit_reversal(top.splits[0][1])[: top.residues(row_axis)]
+    local = dataclasses.replace(problem, axes=(*others, _batch(kept.size), Axis(m, m, m)))
     twisted = functools.partial(top.convolve_twisted, local)
-    frequencies = da.from_array(top.frequencies[:, None], chunks=1)
+    frequencies = da.from_array(kept[:, None], chunks=1)
     y = _mapped(twisted, top.dtype, _residue_chunks(local, x, h), x, h, frequencies)
-    y = _exchanged(_merge(top, _exchanged(y, as_columns), 0, rows, problem.dtype), as_rows)
+    y = _exchanged(_merge(top, _exchanged(y, as_columns)), as_rows)
     return y.reshape((*y.shape[:-2], rows * m), merge_chunks=False)[..., skip : skip + last.outputs]
 
 
@@ -257,9 +253,9 @@ def convolve_across_chunks(
     slab = max(problem.convolved, key=lambda n: (x.numblocks[n], h.numblocks[n], -n))
     wide = [n for n in problem.convolved if x.shape[n] >= max(_count(problem, x, h), 2)]
     if across := [n for n in wide if n != slab]:
-        return _by_slabs(problem, settings, x, h, slab, across[-1], workers)
+        return _by_slabs(problem, settings, x, h, slab, across, workers)
     long = max(problem.convolved, key=lambda n: x.shape[n] + h.shape[n])
     axes = (*problem.axes[:long], *problem.axes[long + 1 :], problem.axes[long])
     x, h = (da.moveaxis(array, long, -1) for array in (x, h))
-    y = _by_rows(dataclasses.replace(problem, axes=axes), settings, x, h, workers)
+    y = _by_rows(dataclasses.replace(problem, axes=axes), x, h, settings, workers)
     return da.moveaxis(y, -1, long)
