@@ -1,7 +1,7 @@
 """Zarr to Zarr on two worker processes, with four times as much data as they may hold."""
 
 import logging
-import resource
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from distributed import Client
 from scipy import signal
 
 from bench.report import Row, Run, publish, size
+from bench.resident import peak_mib
 from bench.timing import random
 from pac_array import convolve
 
@@ -49,8 +50,8 @@ def _timed(job: Job, sources: list[Path], target: Path) -> tuple[float, float]:
         start = time.perf_counter()
         _store(job(*inputs), target)
         seconds = time.perf_counter() - start
-        peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    return seconds, max(peaks.values()) / 1024
+        peaks = client.run(peak_mib)
+    return seconds, max(peaks.values())
 
 
 def _row(folder: Path, sources: list[Path], ours: Job, peer: Job, rounds: int) -> Row:
@@ -101,6 +102,7 @@ def cluster(run: Run) -> None:
             x = _written(folder / "x", (count * side, 4 * side), (side, side), 0)
             row = _row(folder, [x], lambda x: convolve(x, h, "same"), overlapped, 1)
             rows.append({"job": "31^2 filter, same", **row})
+            print(rows[-1], file=sys.stderr)  # The whole takes minutes.
         pair = [_written(folder / n, cube, (4, *cube[1:]), seed) for seed, n in enumerate("xh")]
         row = _row(folder, pair, lambda x, h: convolve(x, h, "circular"), _by_dask_fft, 1)
         rows.append({"job": "both large, circular", **row})

@@ -43,7 +43,7 @@ IMPORTS = {
 
 def _in_new_process(name: str, script: str) -> float:
     """Run a script that prints one number."""
-    code = f"import numpy as np, resource, time\n{script.format(IMPORTS[name])}"
+    code = f"import numpy as np, time\n{script.format(IMPORTS[name])}"
     return float(subprocess.check_output([sys.executable, "-c", code]))
 
 
@@ -96,21 +96,21 @@ def latency(run: Run) -> None:
 
 
 PEAK = """
+from bench.resident import peak_mib
 {{}}
 x, h = np.random.rand({}), np.random.rand({})
 convolve(x[:5000], h[:5000])
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = peak_mib()
 y = convolve(x, h)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+print(peak_mib() - before)
 """
 
 
 def memory(run: Run) -> None:
     """The growth of a fresh process's peak resident memory during one call, result included."""
     n, rows = 10**6 if run.quick else 10**7, []
-    unit = 2**20 if sys.platform == "darwin" else 2**10
     for taps in (n, 1000):
-        peaks = {f"{k} (MiB)": _in_new_process(k, PEAK.format(n, taps)) / unit for k in IMPORTS}
+        peaks = {f"{k} (MiB)": _in_new_process(k, PEAK.format(n, taps)) for k in IMPORTS}
         rows.append({"x": size(n), "h": size(taps), "result (MiB)": (n + taps) / 2**17, **peaks})
     publish(run, "memory", rows, "float64, full; peak extra memory")
 
