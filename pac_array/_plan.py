@@ -26,6 +26,8 @@ pair of conjugate residues.
 
 # The points that a GPU's thread block holds. With 5120, doubles spill out of its registers.
 SHARED_POINTS = 4096
+# The rows of a direct sum that share their loads, if those of a tile are a multiple of it.
+DIRECT_ROWS = 3
 
 
 class TileAxis(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pac_array._math.numbers import round_up
-from pac_array._plan import Form, Plan, Tiling
+from pac_array._plan import DIRECT_ROWS, Form, Plan, Tiling
 from pac_array._planning.costs import Model, real_bytes
 from pac_array._planning.tilings import (
     Factoring,
@@ -55,7 +55,7 @@ def make_plan(problem: Problem, request: Request) -> Plan:
     method, model, plans = request.method, request.model, list[Plan]()
     # A vector engine is no faster than this, so most calls need not cost a direct sum at all.
     terms = problem.taps * math.prod(problem.y_shape) if method == "auto" else 0
-    floor = 0.45 * terms / model.lanes(problem.dtype) if model.lanes(problem.dtype) > 1 else 0
+    floor = 0.3 * terms / model.lanes(problem.dtype) if model.lanes(problem.dtype) > 1 else 0
     if method == "direct" or (method == "auto" and floor < NEGLIGIBLE_NANOSECONDS):
         plans += _direct_plans(problem, model)
     if method != "direct" and not (plans and _cheapest(plans).nanoseconds < NEGLIGIBLE_NANOSECONDS):
@@ -91,7 +91,10 @@ def _direct_plans(problem: Problem, model: Model) -> Iterator[Plan]:
         rows = max(2, round(DIRECT_TILE_ROWS ** (1 / max(len(others), 1))))
         tilings = (
             *thin,
-            *(direct_tiling(problem, n, rows) for n in others),
+            *(
+                direct_tiling(problem, n, rows, 1, DIRECT_ROWS if n == others[-1] else 1)
+                for n in others
+            ),
             direct_tiling(problem, last, max(width // channels, lanes), lanes),
         )
         cost = model.direct(problem, tilings, channels)

@@ -113,10 +113,13 @@ def overlapping_tiles(problem: Problem, index: int, factoring: Factoring) -> lis
     return choices
 
 
-def direct_tiling(problem: Problem, index: int, longest: int, multiple: int = 1) -> Tiling:
+def direct_tiling(
+    problem: Problem, index: int, longest: int, multiple: int = 1, rows: int = 1
+) -> Tiling:
     """Cut an axis evenly into steps of about `longest` outputs at most, for a direct sum."""
     axis = problem.axes[index]
     step = ceil_div(axis.outputs, ceil_div(axis.outputs, longest))
+    step = round_up(step, rows if axis.taps > 1 else 1)
     if multiple > 1:  # Take whole vectors, and eight at a time where that wastes little.
         vectors = ceil_div(step, multiple)
         step = round_up(vectors, min(8, 1 << int(math.log2(vectors)))) * multiple

@@ -1,5 +1,6 @@
 """The direct sum, for short filters: a block of outputs stays in registers while taps pass by."""
 
+import itertools
 import math
 from typing import Any
 
@@ -7,56 +8,74 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import LINE, WORD, Function, Record
+from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record
 from pac_array._engines.simd.records import Call, Stencil, Table, View
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.numbers import round_up
+from pac_array._plan import DIRECT_ROWS
 
 # Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
 SUMS = 8
 
 
 @compiled
-def sum_row(format: Format, vectors: int, is_complex: bool) -> Kernel:
-    """Compute `size` bytes of one output row, `vectors` at a time. Return 1 if one is not finite.
+def sum_rows(format: Format, height: int, vectors: int, is_complex: bool) -> Kernel:
+    """Compute `size` bytes of `height` output rows, `vectors` at a time. Return 1 unless finite.
 
-    Samples lie `spacing` bytes apart, and the first tap meets the last.
-    Complex rows stay interleaved: they are summed once with the real parts of the taps and once
-    with the imaginary parts. The rows at the `coming` addresses are prefetched.
+    Each load serves all the output rows that it belongs to. Samples lie `spacing` bytes apart, and
+    the first tap meets the last. Complex rows stay interleaved: they are summed once with the real
+    parts of the taps and once with the imaginary parts. The `coming` rows are prefetched.
     """
-    k = Kernel(format, "sum_row", 10)
-    rows, tap_rows, tap_row_count, taps, tap_count, spacing, result, size, *coming = k.arguments
-    builder, parts = k.builder, 2 if is_complex else 1
-    item, zero = parts * k.real_bytes, k.vector(None)
-    sums = [[k.slot(k.vector) for _ in range(parts)] for _ in range(vectors)]
-    poison = k.slot(k.vector)
+    k = Kernel(format, "sum_rows", 9)
+    stencil_address, rows, taps, spacing, results, size, last_row, *ahead = k.arguments
+    stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
+    item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
+    sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
+    count, tap_rows = stencil.tap_count, stencil.tap_rows
     builder.store(zero, poison)
 
     def get(slot: Any) -> Any:
         return builder.load(slot, typ=k.vector)
 
+    def add_row(row: Int | int, outputs: range) -> None:
+        samples = k.load(plane_rows + row * WORD) + column + (count - 1) * spacing
+        starts = {
+            r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item) for r in outputs
+        }
+        with k.loop(count) as tap:
+            start = k.settled(samples - tap * spacing)
+            weights = {
+                (r, j): k.broadcast_real(starts[r] + tap * item + j * k.real_bytes)
+                for r, j in itertools.product(outputs, range(parts))
+            }
+            for n in range(vectors):
+                x = k.read_real(start + n * k.vector_bytes)
+                for (r, j), weight in weights.items():
+                    builder.store(k.multiply_add(x, weight, get(sums[r, n, j])), sums[r, n, j])
+
     with k.loop(size, step=vectors * k.vector_bytes) as column:
-        for address in coming:
-            k.prefetch(address + column, vectors * k.vector_bytes)
-        for slot in (slot for pair in sums for slot in pair):
+        for r in range(height):
+            for row, hint in zip((last_row, results), ahead, strict=True):
+                k.prefetch(k.load(row + r * WORD) + hint + column, vectors * k.vector_bytes)
+        for slot in sums.values():
             builder.store(zero, slot)
-        with k.loop(tap_row_count) as row:
-            samples = k.load(rows + k.load(tap_rows + WORD * row)) + column
-            weights = taps + row * tap_count * item
-            with k.loop(tap_count) as tap:
-                start = k.settled(samples + (tap_count - 1 - tap) * spacing)
-                weight = weights + tap * item
-                factors = [k.broadcast_real(weight + j * k.real_bytes) for j in range(parts)]
-                for index, pair in enumerate(sums):
-                    x = k.read_real(start + index * k.vector_bytes)
-                    for slot, factor in zip(pair, factors, strict=True):
-                        builder.store(k.multiply_add(x, factor, get(slot)), slot)
-        totals = [_join(k, *map(get, pair)) if is_complex else get(pair[0]) for pair in sums]
-        for index, total in enumerate(totals):
-            k.write_real(result + column + index * k.vector_bytes, total)
+        with k.loop(stencil.plane_count) as plane:
+            plane_rows = rows + k.load(stencil.planes + WORD * plane)
+            plane_taps = taps + plane * tap_rows * count * item
+            for r in range(1, height):
+                add_row(r - 1, range(r))
+            with k.loop(tap_rows, height - 1) as row:
+                add_row(row, range(height))
+            for r in range(1, height):
+                add_row(tap_rows + (r - 1), range(r, height))
+        totals = []
+        for r, n in np.ndindex(height, vectors):
+            pair = [get(sums[r, n, j]) for j in range(parts)]
+            totals.append(_join(k, *pair) if is_complex else pair[0])
+            k.write_real(k.load(results + r * WORD) + column + n * k.vector_bytes, totals[-1])
         while len(totals) > 1:
-            totals = [k.add(a, b) for a, b in zip(totals[::2], totals[1::2], strict=True)]
+            totals = [*totals[2:], k.add(*totals[:2])]
         builder.store(k.multiply_add(totals[0], 0.0, get(poison)), poison)
     k.leave(k.any_nan(get(poison)))
     return k
@@ -84,24 +103,25 @@ def sum_tiles(target: Target) -> Function:
             windows.open_rows(target, False),
             *(address, job.x_view, address + records.X_FRAME),
             *(stencil.offsets, stencil.rows, stencil.width, rows),
-            *(staging + stencil.staging_stride, stencil.staging_stride),
+            *(staging + stencil.height * stencil.staging_stride, stencil.staging_stride),
         )
-        with f.loop(stencil.result_rows) as row:
+        with f.loop(stencil.result_rows, step=stencil.height) as row:
 
             def add_up() -> None:
-                first = rows + f.load(stencil.results + WORD * row)
                 x_view, y_view = (Record(f, View, view) for view in (job.x_view, job.y_view))
-                item, result = y_view.item_bytes, f.load(address + records.ROWS)
-                shape = stencil.tap_rows, stencil.tap_row_count, taps, stencil.tap_count, item
-                newest = f.load(first + f.load(stencil.tap_rows))
-                coming = newest + x_view.ahead, result + y_view.ahead
-                bad = f.call(
-                    stencil.kernel, first, *shape, result, stencil.result_width * item, *coming
-                )
+                first, item = rows + f.load(stencil.results + WORD * row), y_view.item_bytes
+                newest = first + f.load(stencil.planes) + (stencil.tap_rows - 1) * WORD
+                results = address + records.ROWS, stencil.result_width * item
+                hints = newest, x_view.ahead, y_view.ahead
+                bad = f.call(stencil.kernel, stencil.address, first, taps, item, *results, *hints)
                 with f.when(bad & call.check):
                     f.leave(1)
 
-            found = stencil.result_offsets + WORD * inner * row, 1, stencil.result_width
+            found = (
+                stencil.result_offsets + WORD * inner * row,
+                stencil.height,
+                stencil.result_width,
+            )
             windows.write_rows(f, address, (*found, staging, stencil.staging_stride), add_up)
     return f
 
@@ -126,29 +146,31 @@ class DirectTile:
         parts = 2 if kind.kind == "c" else 1
         real_bytes = kind.itemsize // parts
         format = Format(target, real_bytes, target.vector_bytes // real_bytes)
-        vectors = math.gcd(
-            steps[-1] * channels * kind.itemsize // target.vector_bytes, SUMS // parts
-        )
+        tap_rows = taps[-2] if len(taps) > 1 else 1
+        height = DIRECT_ROWS if tap_rows >= DIRECT_ROWS - 1 and steps[-2] % DIRECT_ROWS == 0 else 1
+        most = (SUMS if height == 1 else target.registers // 4) // parts
+        vectors = math.gcd(steps[-1] * channels * kind.itemsize // target.vector_bytes, most)
         *shape, width = (step + count - 1 for step, count in zip(steps, taps, strict=True))
         strides = [WORD * math.prod(shape[axis + 1 :]) for axis in range(len(shape))] + [0]
-        results, tap_rows = _positions(list(steps[:-1])), _positions(list(taps[:-1]))[::-1]
+        results = _positions(list(steps[:-1]))
+        planes = _positions(list(taps[:-1]))[::tap_rows][::-1]
         self._tables = [
             np.ascontiguousarray(table)
-            for table in (_positions(shape), results @ strides, results, tap_rows @ strides)
+            for table in (_positions(shape), results @ strides, results, planes @ strides)
         ]
         inputs, firsts, outputs, further = (table.ctypes.data for table in self._tables)
         rows, staging_stride = math.prod(shape), round_up(width * channels * kind.itemsize, LINE)
-        addresses = records.STAGING + (rows + 2) * staging_stride
+        addresses = records.STAGING + (rows + height + 1) * staging_stride
         stencil = Stencil(
-            sum_row(format, vectors, parts == 2),
+            sum_rows(format, height, vectors, parts == 2),
             *(inputs, rows, width),
-            *(firsts, outputs, len(results), steps[-1]),
-            *(further, len(tap_rows), taps[-1]),
+            *(firsts, outputs, len(results), steps[-1], height),
+            *(further, len(planes), tap_rows, taps[-1]),
             *(staging_stride, addresses),
         )
         self.table = Table([stencil])
         self.driver = sum_tiles(target)
-        self.next_rows = [*[0] * (len(steps) - 2), 1, 0] if len(steps) > 1 else list(steps)
+        self.next_rows = [*[0] * (len(steps) - 2), height, 0] if len(steps) > 1 else list(steps)
         self.row_bytes = staging_stride
         self.scratch_bytes = addresses + WORD * rows
         self.nbytes = sum(table.nbytes for table in self._tables)

@@ -195,9 +195,12 @@ class Stencil(NamedTuple):
     result_offsets: int
     result_rows: int
     result_width: int
+    height: int
+    """How many output rows the kernel takes at a time."""
+    planes: int
+    """For each plane of the filter, how much further its input lies among the row addresses."""
+    plane_count: int
     tap_rows: int
-    """For each row of the filter, how much further its input row lies among the row addresses."""
-    tap_row_count: int
     tap_count: int
     staging_stride: int
     addresses: int
