@@ -8,12 +8,13 @@ trap 'rm -rf "$scratch"' EXIT
 
 python3 -m venv "$scratch/env"
 source "$scratch/env/bin/activate"
-pip install --quiet --no-compile --constraint ci/constraints.txt --editable ".[test,dev]"
+pip install --quiet --no-compile --editable ".[test,dev]"
 
 ruff check .
 ruff format --check .
 mypy
 lint-imports
+mkdocs build --site-dir "$scratch/site"
 
 python -m pytest -n auto
 

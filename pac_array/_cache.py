@@ -6,9 +6,9 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, TypeVar
 
-# Room for the two work arrays of a 2^22-point complex128 call, which halves its page faults.
+# Room for the two work arrays of a 2^22-point complex128 call, which then faults no pages for them.
 CAPACITY = 256 << 20
-# What the Python objects of a small entry take, measured with tracemalloc and rounded up.
+# An allowance for the Python objects of an entry.
 ENTRY_BYTES = 4096
 
 T = TypeVar("T")

@@ -24,7 +24,7 @@ pair of conjugate residues.
 """
 
 
-# The points that a GPU's thread block holds. With 5120, doubles spill out of its registers.
+# The points that a GPU's thread block holds. They take 32 of the 48 KiB of shared memory.
 SHARED_POINTS = 4096
 # The rows of a direct sum that share their loads, if those of a tile are a multiple of it.
 DIRECT_ROWS = 3

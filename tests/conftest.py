@@ -20,6 +20,7 @@ settings.register_profile(
     "long", settings.get_profile("quick"), max_examples=30_000, derandomize=False
 )
 settings.load_profile("quick")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")  # It compiles sooner.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Leave a GPU's memory to CuPy.
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from pac_array import Convolver
-from tests.checker import METHODS, assert_close, check, random
+from tests.checker import METHODS, assert_close, check, random, read_only
 from tests.oracle import direct_sum
 
 
@@ -67,3 +67,18 @@ def test_the_plan_is_frozen_and_prints():
         assert word in str(plan)
     with pytest.raises(dataclasses.FrozenInstanceError):
         plan.method = "direct"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_repeated_call_is_as_careful_as_the_first(method):
+    h, data = random(9), random(800)
+    convolver, x = Convolver(h, 400, "same", method=method), data[:400]
+    convolver(x)
+    assert_close(convolver(data[::2]), direct_sum(data[::2], h, "same"))
+    with pytest.raises(ValueError, match="out has shape"):
+        convolver(x, out=data)
+    with pytest.raises(ValueError, match="read-only"):
+        convolver(x, out=read_only(x))
+    for x[5] in (1.0, float("nan")):
+        expected = direct_sum(x, h, "same")
+        assert_close(convolver(x, out=data[3:403]), expected)

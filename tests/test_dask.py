@@ -200,13 +200,11 @@ def cluster():
         yield started
 
 
-@pytest.mark.xdist_group("cluster")
 def test_the_graph_of_exchanges_grows_in_proportion_on_a_cluster(cluster):
     with Client(cluster):
         assert tasks(512, True) <= 4.1 * tasks(128, True)
 
 
-@pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("large", [False, True])
 def test_a_worker_is_killed_in_the_middle_of_a_run(cluster, large, tmp_path):
     x, h, mark = random((64, 48)), random((64, 48) if large else (5, 5)), tmp_path / "killed"

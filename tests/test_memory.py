@@ -150,7 +150,7 @@ def test_clear_caches_frees_what_calls_left_behind():
     np.testing.assert_array_equal(convolver(x), expected[1])
 
 
-@pytest.mark.parametrize("n", [2**12, 2**18])
+@pytest.mark.parametrize("n", [2**14, 2**18])
 @pytest.mark.parametrize("policy", ["propagate", "unchecked"])
 @pytest.mark.parametrize("shift", [0, 4, -4, "apart"])
 def test_an_aligned_out_is_worked_in_only_when_that_is_safe(n, policy, shift):

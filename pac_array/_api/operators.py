@@ -11,8 +11,9 @@ from pac_array import _arrays as arrays
 from pac_array._api.arguments import as_array, follow
 from pac_array._api.lazy import HOST, check_chunks
 from pac_array._api.prepared import Prepared, Runnable, recipe_for
-from pac_array._api.recipe import Options, describe, plan_call, result_dtypes
+from pac_array._api.recipe import Options, Recipe, describe, plan_call, result_dtypes
 from pac_array._arrays import Array
+from pac_array._engines import Shortcut
 from pac_array._methods import inversion
 from pac_array._methods.convolution import Convolution
 from pac_array._problem import Problem, Shape
@@ -113,10 +114,16 @@ class Operator:
         self._workers = filter.workers
         self._prepared: dict[Hashable, Prepared] = {}
         self._bindings: dict[Hashable, tuple[Runnable, Array, Any]] = {}
+        self._shortcuts: dict[Hashable, Shortcut | None] = {}
+
+    def apply(self, x: Array, out: Array) -> Array:
+        """Convolve. An input like one seen before goes straight to its shortcut or its recipe."""
+        shortcut = type(x) is np.ndarray and self._shortcuts.get((None, x.shape, x.dtype))
+        y = shortcut(x, out) if shortcut else None
+        return self._by_recipe(x, out) if y is None else y
 
     @arrays.on_its_device(1)
-    def apply(self, x: Array, out: Array) -> Array:
-        """Convolve. An input like one seen before goes straight to its recipe."""
+    def _by_recipe(self, x: Array, out: Array) -> Array:
         place = None
         if type(x) is not np.ndarray:
             x = as_array(x, self._name)
@@ -128,7 +135,10 @@ class Operator:
                 binding = self._bind(x)
             if len(self._bindings) >= MAX_BINDINGS:
                 self._bindings.clear()
+                self._shortcuts.clear()
             self._bindings[key] = binding
+            if isinstance(binding[0], Recipe):
+                self._shortcuts[key] = binding[0].shortcut(x, binding[2])
         recipe, h, spectrum = binding
         return recipe.run(x, h, out, self._workers, spectrum)
 

@@ -17,7 +17,7 @@ from pac_array._methods.folding import divide_adjoint, fold_adjoint
 from pac_array._methods.integers import add_exactly
 from pac_array._problem import Problem, Shape
 
-# Below this many outputs, the calls for the margins take longer than a copy of the result.
+# Below this many outputs, a copy of the result is cheap beside the calls for the margins.
 MARGIN_OUTPUTS = 1 << 18
 
 

@@ -13,6 +13,7 @@ from pac_array._api.arguments import Axes, check_choice, check_engine, check_out
 from pac_array._api.shapes import MODES, Alignment, align, problem_axes
 from pac_array._arrays import Array
 from pac_array._cache import cache
+from pac_array._engines import Shortcut
 from pac_array._methods.convolution import Convolution, Settings
 from pac_array._methods.engines import choose_engine
 from pac_array._methods.folding import fold_period
@@ -160,6 +161,11 @@ class Recipe:
             shape == problem.y_shape and dtype in (problem.dtype, "int64") and 0 not in shape
         )
         self._numpy_dtype = np.dtype(dtype) if self._final else None
+
+    def shortcut(self, x: Array, prepared: Any) -> Shortcut | None:
+        """Return a function that does `run` for NumPy arrays like `x` in one step, if any does."""
+        plain = self._final and type(x) is np.ndarray and x.shape == self._x_shape
+        return self.convolution.shortcut(x, prepared) if plain else None
 
     def run(
         self, x: Array, h: Array, out: Array, workers: int | None, prepared: Any = None

@@ -15,7 +15,7 @@ from pac_array._arrays import Array
 from pac_array._methods.partitions import Partitioned, State, partition
 from pac_array._problem import Shape
 
-# A step takes about as long as this many samples do in one large call.
+# A step is mostly Python, and is reckoned at this many samples of one large call.
 STEP_SAMPLES = 4096
 
 
@@ -72,29 +72,39 @@ class StreamingConvolver:
         self._h, self._block_size = h, int(block_size)
         self._filters: _Filters | None = None
         self._state: State | None = None
-        self._accepted: Hashable = None
+        self._plain: Hashable = None
+        """The shape and dtype of a NumPy chunk that needs no further check or conversion."""
 
     def __repr__(self) -> str:
         return f"<StreamingConvolver with h {tuple(self._h.shape)}, blocks of {self._block_size}>"
 
-    @arrays.on_its_device(1)
     def process(self, chunk: Array, /) -> Array:
         """Take the next samples along the last axis, and return as many.
 
         A chunk that is refused leaves the stream as it was.
         """
-        if type(chunk) is not np.ndarray:
-            chunk = as_eager(chunk, "chunk")
-        kind = arrays.placement(chunk, self._h), chunk.shape[:-1], chunk.ndim, chunk.dtype
         filters, state = self._filters, self._state
-        if filters is None or state is None or kind != self._accepted:
-            filters = self._filters_for(as_eager(chunk, "chunk"))
+        if (
+            filters
+            and state
+            and type(chunk) is np.ndarray
+            and (chunk.shape, chunk.dtype) == self._plain
+        ):
+            self._state, y = self._advance(filters, state, chunk)
+            return y
+        return self._process_any(as_eager(chunk, "chunk"))
+
+    @arrays.on_its_device(1)
+    def _process_any(self, chunk: Array) -> Array:
+        filters, state = self._filters_for(chunk), self._state
         if arrays.dtype_name(chunk) != filters.kept:
             chunk = _converted(chunk, filters.kept)
         state, y = self._advance(filters, state or self._silence(filters, chunk), chunk)
         if filters.signal.dtype != filters.kept:
             y = arrays.cast(y, filters.signal.dtype)
-        self._filters, self._state, self._accepted = filters, state, kind
+        self._filters, self._state, self._plain = filters, state, None
+        if type(chunk) is np.ndarray and filters.signal.dtype == filters.kept:
+            self._plain = chunk.shape, chunk.dtype
         return y
 
     def flush(self) -> Array:

@@ -1,8 +1,15 @@
 """Engines carry out plans. Each offers an `Executor`, and none imports another."""
 
+from collections.abc import Callable
 from typing import Any, Literal, Protocol
 
 from pac_array._arrays import Array
+
+Shortcut = Callable[[Array, Array], Array]
+"""Takes x and an unchecked `out`, and gives the result, or None for a call that it cannot finish.
+
+An executor may offer them from ``shortcut(prepared, x, check)``.
+"""
 
 
 class Convolving(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._arrays import Array
 from pac_array._cache import cache
-from pac_array._engines import Convolving
+from pac_array._engines import Convolving, Shortcut
 from pac_array._methods import integers, nonfinite
 from pac_array._methods.engines import engine
 from pac_array._methods.standard import Standard
@@ -100,6 +100,13 @@ class Convolution:
         if self.settings.engine == "simd":
             h = arrays.to_host(h)
         return self._executor.prepare(arrays.detached(h), workers)
+
+    def shortcut(self, x: Array, prepared: Any) -> Shortcut | None:
+        """Return the engine's own way to repeat a prepared call, if this layer adds nothing."""
+        offer, policy = getattr(self._executor, "shortcut", None), self.settings.nan_policy
+        if offer is None or self._empty or self.settings.exact or policy == "raise":
+            return None
+        return offer(prepared, x, policy != "unchecked")  # type: ignore[no-any-return]
 
     def __call__(
         self,

@@ -7,7 +7,7 @@ import math
 
 from pac_array._math.numbers import ceil_div, prime_factors
 
-# The general butterfly costs r^2 / 2 products. Past 13, padding to twice the length is cheaper.
+# The general butterfly costs r^2 / 2 products. Past this prime, a longer length is used.
 LARGEST_PRIME = 13
 # The largest radix that a caller may ask for. Engines list the rows of a butterfly in fixed space.
 LARGEST_RADIX = 64

@@ -17,10 +17,10 @@ from pac_array._math import butterflies
 from pac_array._math.twiddles import roots, stage_twiddles
 from pac_array._plan import Stage
 
-# Past this many entries, a twiddle table is kept as two factors and costs a second product.
+# Past this many entries, a twiddle table is kept as two factors, of which one joins the matrices.
 TABLE_ENTRIES = 1 << 14
 # With chunks this long, a matrix for each block, twiddles included, is small beside the data.
-FOLDED_CHUNK = 1024
+FOLDED_CHUNK = 256
 
 
 def _matmul_is_exact(data: Array) -> bool:
@@ -51,9 +51,10 @@ class WholeStage:
             factors = [np.insert(table, 0, 1, axis=1) for table in tables if table is not None]
             factors[0] = factors[0][: blocks // math.prod(map(len, factors[1:]))]
         self._grid = tuple(map(len, factors)) or (1,)
-        self._folded = len(factors) == 1 and rest >= FOLDED_CHUNK
+        self._folded = int(len(factors) == 2 or (len(factors) == 1 and rest >= FOLDED_CHUNK))
+        """How many of the factors are part of the matrices."""
         if self._folded:
-            matrix = matrix * factors[0][:, None, :]
+            matrix = matrix * factors[0].reshape(-1, *[1] * len(factors), radix)
         factors = [
             table.reshape(-1, *[1] * (len(factors) - 1 - n), radix, 1)
             for n, table in enumerate(factors)
@@ -76,7 +77,7 @@ class WholeStage:
         xp, (matrix, *factors) = namespace(data), self._tables_near(data, True)
         data = xp.reshape(data, (-1, *self._grid, self._radix, self._rest))
         if _matmul_is_exact(data):
-            return self._multiply(matrix, data if self._folded else _scaled(data, factors))
+            return self._multiply(matrix, _scaled(data, factors[self._folded :]))
         chunks = xp.unstack(_scaled(data, factors), axis=-2)
         split = butterflies.split if self._kept == self._radix else butterflies.split_real
         return xp.stack(split(chunks), axis=-2)
@@ -86,8 +87,7 @@ class WholeStage:
         xp, (matrix, *factors) = namespace(data), self._tables_near(data, False)
         data = xp.reshape(data, (-1, *self._grid, self._kept, self._rest))
         if _matmul_is_exact(data):
-            data = self._multiply(matrix, data)
-            return data if self._folded else _scaled(data, factors)
+            return _scaled(self._multiply(matrix, data), factors[self._folded :])
         residues = xp.unstack(data, axis=-2)
         if self._kept == self._radix:
             return _scaled(xp.stack(butterflies.merge(residues), axis=-2), factors)
@@ -97,7 +97,10 @@ class WholeStage:
         if self._rest > 1:
             return matrix @ data
         xp = namespace(data)  # One large product is far faster than many with a vector.
-        product = xp.reshape(data, (-1, data.shape[-2])) @ matrix.mT
+        if not self._folded:
+            product = xp.reshape(data, (-1, data.shape[-2])) @ matrix.mT
+        else:
+            product = data[..., 0] @ matrix[:, 0, ...].mT
         return xp.reshape(product, (*data.shape[:-2], -1, 1))
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._cache import cache
+from pac_array._engines import Shortcut
 from pac_array._engines.simd import memory, permutation
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import DirectTile
-from pac_array._engines.simd.job import Job, Steps, Tile
+from pac_array._engines.simd.job import THREAD_NANOSECONDS, Job, Steps, Tile
 from pac_array._engines.simd.memory import Pool, address_of, aligned_empty
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import current_target
@@ -136,6 +137,33 @@ class SimdExecutor:
             address_of(x), 0, address_of(y), prepared.address, check, workers, prepared.pool
         )
         return y if finite else None
+
+    def shortcut(self, prepared: Prepared, x: Array, check: bool) -> Shortcut | None:
+        """Return `apply` for arrays like `x` as one function, if Python would be much of a call."""
+        if self._plan.nanoseconds > THREAD_NANOSECONDS or not can_convert(x.dtype):
+            return None
+        shape, dtype, strides = self._plan.problem.y_shape, self._dtype, x.strides
+        job, reads_first = (
+            self._job(self._apply, x, None, np.empty(shape, dtype)),
+            self._reads_first,
+        )
+
+        def run(x: Array, out: Array | None) -> Array | None:
+            if out is None:
+                out = np.empty(shape, dtype)
+            elif not (
+                type(out) is np.ndarray
+                and out.dtype is dtype
+                and out.shape == shape
+                and out.flags.carray
+                and (reads_first or not np.may_share_memory(x, out))
+            ):
+                return None
+            usable = x.strides == strides
+            done = usable and job.run(address_of(x), 0, address_of(out), prepared.address, check, 1)
+            return out if done else None
+
+        return run
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array | None, workers: int | None

@@ -13,7 +13,6 @@ from pac_array._engines.simd.direct import DirectTile
 from pac_array._engines.simd.kernels import Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Pool
 from pac_array._engines.simd.records import (
-    UNIT_BYTES,
     Call,
     JobAxis,
     Table,
@@ -30,7 +29,7 @@ from pac_array._threads import available_cpus, share
 SHARED_TILE_BYTES = 2 << 20
 # The next tile's input and this one's result must fit the second-level cache beside the tile.
 STREAMED_TILE_BYTES = 256 << 10
-# Waking a thread and waiting for it takes up to 0.15 ms; with less work than this it does not pay.
+# The least work for a thread. With it, ``python -m bench threads`` shows no size that loses.
 THREAD_NANOSECONDS = 500_000
 # The longest stay in generated code, which is how long Ctrl-C may have to wait.
 PIECE_NANOSECONDS = 20_000_000
@@ -148,7 +147,7 @@ class Job:
         With them comes whether the result may then be the very same memory as the first input.
         """
         (x, h, y), problem, role = layouts, self._plan.problem, steps.source or "x"
-        large = self._plan.tiles == 1 and self._work_bytes > UNIT_BYTES
+        large = self._plan.tiles == 1 and self._work_bytes >= STREAMED_TILE_BYTES
         if not large or steps.leaf == "prepare" or not self._is_tile("y", y):
             return [], False
         spans = [x.span(problem.shape(role)) if x else (0, self._work_bytes)]

@@ -22,7 +22,7 @@ from pac_array._engines.simd.target import Target, compiled
 from pac_array._math.ordering import digit_reversal
 from pac_array._threads import share
 
-# Runs of up to 64 elements were the fastest of 8 to 256 from 2^16 to 2^24 points.
+# A square of this side fits the second-level cache, and its rows are many cache lines long.
 RUN = 64
 NANOSECONDS_PER_ELEMENT = 3
 

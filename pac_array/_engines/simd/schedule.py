@@ -23,13 +23,13 @@ from pac_array._math.numbers import ceil_div, round_up
 from pac_array._math.twiddles import stage_twiddles
 from pac_array._plan import Form, Stage, TileAxis, list_stages
 
-# The outer pass goes on until blocks are this small. Half and twice this were up to 10% slower.
+# The outer pass goes on until blocks are this small. Half of this measured the same.
 CHILD_BYTES = 512 << 10
 # A column shares the second-level cache with the rows that it is read from and written to.
 COLUMN_BYTES = 256 << 10
-# Hardware prefetching works within a page. Rows of a quarter page made the pass 40% slower.
+# Hardware prefetching works within a page. So a row of a column is a page long, if it fits.
 SEGMENT_BYTES = 4096
-# With 512 rows their segments are so short that a second trip through memory is 12% faster.
+# More rows would be under half a page each. Larger children take another trip through memory.
 MAX_COLUMN_ROWS = 128
 # A larger twiddle table is kept as two factors, at the price of a product for each block.
 TABLE_BYTES = 128 << 10

@@ -1,0 +1,16 @@
+name: CI
+on: [push, pull_request]
+permissions:
+  contents: read
+jobs:
+  check:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # The script installs from this checkout's git URL.
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: bash ci/check.sh

@@ -1,0 +1,66 @@
+"""Every example in the README, the docs and the docstrings runs."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import pac_array
+from bench.applications import EXAMPLES
+from docs.examples.__main__ import run
+from pac_array import signal
+from tests.checker import assert_close
+from tests.oracle import direct_sum
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_doctest(text, names, name):
+    test = doctest.DocTestParser().get_doctest(text, names, name, name, 0)
+    assert doctest.DocTestRunner().run(test, clear_globs=False).failed == 0
+    names.update(test.globs)
+    return len(test.examples)
+
+
+def run_page(path):
+    """Run the blocks of a page in turn, and return the names that they made."""
+    names = {}
+    for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", path.read_text(), re.M | re.S):
+        if kind == "python":
+            exec(compile(code, path.name, "exec"), names)
+        else:
+            run_doctest(code, names, path.name)
+    return names
+
+
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```py" in page.read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page):
+    assert run_page(page)
+
+
+def test_the_readme_filters_a_photograph_on_the_simd_engine():
+    names = run_page(ROOT / "README.md")
+    photo, kernel = names["photo"], names["kernel"]
+    assert names["blur"].plan.engine == "simd"
+    expected = direct_sum(photo, kernel[..., None], "same", (0, 1), "reflect")
+    assert_close(names["blurred"], expected)
+    assert_close(names["again"], expected)
+
+
+def test_docstrings():
+    public = [signal, *(getattr(pac_array, name) for name in pac_array.__all__)]
+    public += [getattr(c, n) for c in public if inspect.isclass(c) for n in vars(c) if n[0] != "_"]
+    ran = sum(run_doctest(inspect.getdoc(thing), {}, repr(thing)) for thing in public)
+    sources = [path.read_text() for path in Path(pac_array.__file__).parent.rglob("*.py")]
+    assert ran == sum(source.count(">>> ") for source in sources)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_worked_examples(name, tmp_path):
+    run(name, small=True, folder=tmp_path)
+    assert (tmp_path / f"{name}.png").stat().st_size > 1000
