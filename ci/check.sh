@@ -5,25 +5,33 @@ cd "$(dirname "$0")/.."
 checkout=$PWD
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
+unset PYTHONDONTWRITEBYTECODE  # The tests start many processes, and each would compile SciPy anew.
+
+# A wheel and a git URL must each install and run outside the checkout, with no compiler in reach.
+check_installs() {
+    cd "$scratch"
+    python3 -m venv user
+    user/bin/pip wheel --quiet --no-deps --wheel-dir dist "$checkout"
+    for source in dist/*.whl "git+file://$checkout"; do
+        user/bin/pip install --quiet --no-compile "$source"
+        PATH=/nonexistent user/bin/python -m pac_array
+        user/bin/pip uninstall --quiet --yes pac-array
+    done
+}
+check_installs &
+installs=$!
 
 python3 -m venv "$scratch/env"
 source "$scratch/env/bin/activate"
 pip install --quiet --no-compile --editable ".[test,dev]"
+wait $installs
 
+mypy &
+types=$!
 ruff check .
 ruff format --check .
-mypy
 lint-imports
 mkdocs build --site-dir "$scratch/site"
 
 python -m pytest -n auto
-
-# A wheel and a git URL must each install and run outside the checkout, with no compiler in reach.
-python -m build --wheel --outdir "$scratch/dist" . >/dev/null
-python3 -m venv "$scratch/user"
-cd "$scratch"
-for source in dist/*.whl "git+file://$checkout"; do
-    user/bin/pip install --quiet "$source"
-    PATH=/nonexistent user/bin/python -m pac_array
-    user/bin/pip uninstall --quiet --yes pac-array
-done
+wait $types

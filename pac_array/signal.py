@@ -73,20 +73,22 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
     shapes = f"in1 and in2 have shapes {x.shape} and {h.shape}"
     if x.size == 0 and h.size > 0 and mode == "same" and method != "fft":
         return np.empty(x.shape, np.result_type(x, h))
-    if x.size == 0 or h.size == 0:
-        raise (IndexError if method == "fft" else ValueError)(f"{shapes}. Pass non-empty arrays.")
-    check_choice("mode", mode, _MODES)
     excess = np.subtract(x.shape, h.shape)
-    if mode == "valid" and method != "fft" and excess.min() < 0 < excess.max():
+    if mode == "valid" and excess.min() < 0 < excess.max():
         raise ValueError(
             f"{shapes}. For mode='valid', one must be at least as large on every axis."
         )
+    if x.size == 0 or h.size == 0:
+        raise (IndexError if method == "fft" else ValueError)(f"{shapes}. Pass non-empty arrays.")
+    check_choice("mode", mode, _MODES)
     return _convolve_as(np.result_type(x, h), x, h, mode, None, method.replace("fft", "auto"))
 
 
 def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "auto") -> Any:
     """Cross-correlate two arrays, as `scipy.signal.correlate` does."""
     h = np.asarray(in2)
+    if h.ndim:
+        check_choice("mode", mode, _MODES)
     return convolve(in1, reversed_conjugate(h, tuple(range(h.ndim))), mode, method)
 
 

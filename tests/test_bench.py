@@ -19,9 +19,10 @@ def bench(*arguments, folder):
 
 
 def test_every_suite(tmp_path):
-    done = bench("bench", "all", folder=tmp_path)
+    suites = [name for name in SUITES if name != "cluster"]  # That one starts four clusters.
+    done = bench("bench", *suites, folder=tmp_path)
     assert done.returncode == 0, done.stderr
-    for suite in SUITES:
+    for suite in suites:
         record = json.loads((tmp_path / f"{suite}.json").read_text())
         assert record["rows"]
         assert record["cpu"]

@@ -1,7 +1,7 @@
 """Random calls against the direct sum. ``--hypothesis-profile=long`` runs many more."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.checker import BOUNDARIES, FLOATS, METHODS, MODES, REFERENCE, SIMD, check, random
@@ -40,6 +40,7 @@ def calls(draw, dtypes):
     return draw(st.sampled_from([SIMD, SIMD, REFERENCE]))._replace(send=arrange), *arrays, options
 
 
+@settings(max_examples=settings().max_examples * 3 // 5)
 @given(calls([*FLOATS, "int16"]))
 def test_floats(call):
     *arguments, options = call

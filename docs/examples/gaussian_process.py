@@ -9,7 +9,7 @@ from scipy.sparse.linalg import cg
 from pac_array import Convolver
 
 SMALL, FULL = 24, 400  # points on a side
-LENGTH, NOISE = 3.0, 0.5  # The covariance's length in grid steps, and the deviation of the noise.
+LENGTH, NOISE = 10.0, 1.0  # The covariance's length in grid steps, and the deviation of the noise.
 
 
 def covariance(rows, columns):

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pac_array._math.numbers import round_up
-from pac_array._plan import DIRECT_ROWS, Form, Plan, Tiling
-from pac_array._planning.costs import Model, real_bytes
+from pac_array._plan import Form, Plan, Tiling
+from pac_array._planning.costs import Model
+from pac_array._planning.direct import direct_plan, least_direct_cost
 from pac_array._planning.tilings import (
     Factoring,
     batch_tiling,
-    direct_tiling,
     is_batch,
     is_periodic,
     overlapping_tiles,
@@ -22,11 +22,6 @@ METHODS = ("auto", "pac", "standard", "overlap-save", "direct")
 
 # A direct sum this quick is cheaper than looking for anything better.
 NEGLIGIBLE_NANOSECONDS = 3000
-# Rows of a direct sum: long enough to hide their set-up, and a filter's worth stays in cache.
-DIRECT_ROW_BYTES = 4096
-DIRECT_TILE_ROWS = 32
-# With more channels than this, they fill vectors by themselves.
-MOST_CHANNELS = 64
 # Lanes along a batch axis take this many vectors at a time, so that rows are whole cache lines.
 BATCH_VECTORS = 4
 
@@ -51,55 +46,21 @@ class Layout(NamedTuple):
 
 
 def make_plan(problem: Problem, request: Request) -> Plan:
-    """Return the cheapest plan for a problem."""
-    method, model, plans = request.method, request.model, list[Plan]()
-    # A vector engine is no faster than this, so most calls need not cost a direct sum at all.
-    terms = problem.taps * math.prod(problem.y_shape) if method == "auto" else 0
-    floor = 0.3 * terms / model.lanes(problem.dtype) if model.lanes(problem.dtype) > 1 else 0
-    if method == "direct" or (method == "auto" and floor < NEGLIGIBLE_NANOSECONDS):
-        plans += _direct_plans(problem, model)
-    if method != "direct" and not (plans and _cheapest(plans).nanoseconds < NEGLIGIBLE_NANOSECONDS):
-        for layout in _layouts(problem, request):
-            plans += _transform_plans(problem, request, layout)
-        if NEGLIGIBLE_NANOSECONDS <= floor < _cheapest(plans).nanoseconds:
-            plans += _direct_plans(problem, model)
-    return _cheapest(plans)
-
-
-def _cheapest(plans: list[Plan]) -> Plan:
-    return min(plans, key=lambda plan: plan.nanoseconds)
-
-
-def _direct_plans(problem: Problem, model: Model) -> Iterator[Plan]:
-    # A tile is thick along every axis but those on which the filter varies from tile to tile.
-    thick = [n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == 1]
-    thin = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
-    parts = 1 if problem.is_real else 2
-    width = DIRECT_ROW_BYTES // (parts * real_bytes(problem.dtype))
-    lanes = max(1, model.lanes(problem.dtype) // parts)
-    choices = [
-        (last, 1)
-        for last in dict.fromkeys([thick[-1], max(thick, key=problem.y_shape.__getitem__)])
-    ]
-    innermost = len(problem.axes) - 1
-    if thick[-2:] == [innermost - 1, innermost] and is_batch(problem.axes[-1]):
-        choices += [(innermost - 1, problem.y_shape[-1])] * (
-            1 < problem.y_shape[-1] <= MOST_CHANNELS
-        )
-    for last, channels in choices:
-        others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
-        rows = max(2, round(DIRECT_TILE_ROWS ** (1 / max(len(others), 1))))
-        tilings = (
-            *thin,
-            *(
-                direct_tiling(problem, n, rows, 1, DIRECT_ROWS if n == others[-1] else 1)
-                for n in others
-            ),
-            direct_tiling(problem, last, max(width // channels, lanes), lanes),
-        )
-        cost = model.direct(problem, tilings, channels)
-        tilings += (batch_tiling(problem, innermost, channels),) * (channels > 1)
-        yield Plan(problem, "direct", model.engine, tilings, nanoseconds=cost, channels=channels)
+    """Return the cheapest plan for a problem. A kind that cannot win is not costed."""
+    method, model = request.method, request.model
+    if method == "direct":
+        return direct_plan(problem, model)
+    floor = least_direct_cost(problem, model) if method == "auto" else math.inf
+    direct = direct_plan(problem, model) if floor < NEGLIGIBLE_NANOSECONDS else None
+    if direct and direct.nanoseconds < NEGLIGIBLE_NANOSECONDS:
+        return direct
+    plans = (
+        p for one in _layouts(problem, request) for p in _transform_plans(problem, request, one)
+    )
+    best = min(plans, key=lambda plan: plan.nanoseconds)
+    if floor >= best.nanoseconds:
+        return best
+    return min(direct or direct_plan(problem, model), best, key=lambda plan: plan.nanoseconds)
 
 
 def _layouts(problem: Problem, request: Request) -> Iterator[Layout]:

@@ -1,10 +1,9 @@
 """The ways to cut one axis into tiles."""
 
 import functools
-import math
 from typing import NamedTuple
 
-from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.numbers import ceil_div
 from pac_array._plan import Tiling
 from pac_array._planning.costs import Model
 from pac_array._planning.radices import (
@@ -111,18 +110,3 @@ def overlapping_tiles(problem: Problem, index: int, factoring: Factoring) -> lis
             placement = ceil_div(outputs, step), start - overlap, overlap
             choices.append(Tiling(index, length, step, *placement, radices, factoring.packed))
     return choices
-
-
-def direct_tiling(
-    problem: Problem, index: int, longest: int, multiple: int = 1, rows: int = 1
-) -> Tiling:
-    """Cut an axis evenly into steps of about `longest` outputs at most, for a direct sum."""
-    axis = problem.axes[index]
-    step = ceil_div(axis.outputs, ceil_div(axis.outputs, longest))
-    step = round_up(step, rows if axis.taps > 1 else 1)
-    if multiple > 1:  # Take whole vectors, and eight at a time where that wastes little.
-        vectors = ceil_div(step, multiple)
-        step = round_up(vectors, min(8, 1 << int(math.log2(vectors)))) * multiple
-    overlap = 0 if axis.batch else axis.taps - 1
-    tiles = ceil_div(axis.outputs, step)
-    return Tiling(index, step + overlap, step, tiles, axis.start - overlap, batch=is_batch(axis))

@@ -74,10 +74,10 @@ def test_the_aarch64_build_compiles():
 
     for format, register in [(Format(target, 8, 2), ".2d"), (Format(target, 4, 4), ".4s")]:
         for code in (
-            assembly(kernels.stage, format, 8, "factored", True, "run"),
+            assembly(kernels.stage, format, 8, "factored", True, kernels.Shape(prefetching=True)),
             assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
             assembly(kernels.leaf, format, format.lanes, "factored", "convolve"),
-            assembly(direct.sum_row, format, 4, True),
+            assembly(direct.sum_rows, format, 3, 4, True),
         ):
             assert "fmla" in code
             assert register in code

@@ -1,0 +1,67 @@
+"""The tiles of a direct sum."""
+
+import math
+
+from pac_array._math.numbers import ceil_div, round_up
+from pac_array._plan import DIRECT_ROWS, Plan, Tiling
+from pac_array._planning.costs import Model, real_bytes
+from pac_array._planning.tilings import batch_tiling, is_batch
+from pac_array._problem import Problem
+
+# Rows are long enough to hide their set-up, and a filter's worth of them stays in cache.
+ROW_BYTES = 4096
+TILE_ROWS = 32
+# With more channels than this, they fill vectors by themselves.
+MOST_CHANNELS = 64
+
+
+def least_direct_cost(problem: Problem, model: Model) -> float:
+    """Return a time that no direct sum beats: two vector multiply-adds in each cycle."""
+    lanes = model.lanes(problem.dtype)
+    return 0.3 * problem.taps * math.prod(problem.y_shape) / lanes if lanes > 1 else 0
+
+
+def direct_plan(problem: Problem, model: Model) -> Plan:
+    """Return the best direct sum. Its rows lie along the innermost axis or the longest."""
+    # A tile is thick along every axis but those on which the filter varies from tile to tile.
+    thick = [n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == 1]
+    lasts = dict.fromkeys([thick[-1], max(thick, key=problem.y_shape.__getitem__)])
+    plans = [_plan(problem, model, thick, last, 1) for last in lasts]
+    inner, channels = len(problem.axes) - 1, problem.y_shape[-1]
+    interleaved = thick[-2:] == [inner - 1, inner] and is_batch(problem.axes[-1])
+    if interleaved and 1 < channels <= MOST_CHANNELS:
+        plans.append(_plan(problem, model, thick, inner - 1, channels))
+    return min(plans, key=lambda plan: plan.nanoseconds)
+
+
+def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels: int) -> Plan:
+    parts = 1 if problem.is_real else 2
+    lanes = max(1, model.lanes(problem.dtype) // parts)
+    others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
+    side = max(2, round(TILE_ROWS ** (1 / max(len(others), 1))))
+    steps = {n: _even_step(problem.y_shape[n], side) for n in others}
+    if others and problem.h_shape[others[-1]] > 1:
+        steps[others[-1]] = round_up(steps[others[-1]], DIRECT_ROWS)
+    width = max(ROW_BYTES // (parts * real_bytes(problem.dtype) * channels), lanes)
+    # A row is whole vectors, and eight at a time where that wastes little.
+    vectors = ceil_div(_even_step(problem.y_shape[last], width), lanes)
+    steps[last] = round_up(vectors, min(8, 1 << int(math.log2(vectors)))) * lanes
+
+    tilings = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
+    tilings += [_tiling(problem, index, step) for index, step in steps.items()]
+    cost = model.direct(problem, tilings, channels)
+    if channels > 1:
+        tilings.append(batch_tiling(problem, thick[-1], channels))
+    return Plan(
+        problem, "direct", model.engine, tuple(tilings), nanoseconds=cost, channels=channels
+    )
+
+
+def _even_step(outputs: int, longest: int) -> int:
+    return ceil_div(outputs, ceil_div(outputs, longest))
+
+
+def _tiling(problem: Problem, index: int, step: int) -> Tiling:
+    axis = problem.axes[index]
+    overlap, tiles = 0 if axis.batch else axis.taps - 1, ceil_div(axis.outputs, step)
+    return Tiling(index, step + overlap, step, tiles, axis.start - overlap, batch=is_batch(axis))
