@@ -29,7 +29,7 @@ def check_lazy(x, h, x_chunks, h_chunks=None, mode="full", correlating=False, **
     with dask.config.set(scheduler=refuse):
         y = (correlate if correlating else convolve)(lazy_x, lazy_h, mode, **options)
     expected = direct_sum(x, h, mode, correlate=correlating, **options)
-    assert y.shape != x.shape or y.chunks == lazy_x.chunks
+    assert y.shape != x.shape or y.chunks == tuple(tuple(filter(None, c)) for c in lazy_x.chunks)
     shapes = y.map_blocks(
         lambda c, block_info: np.full(c.shape, c.shape == block_info[None]["chunk-shape"]),
         dtype=bool,
@@ -87,6 +87,16 @@ def test_uneven_chunks_and_a_filter_longer_than_a_chunk(large, options):
     check_lazy(random(96), random(45), [(5, 30, 1, 36, 24)], 20 if large else None, **options)
     x, h = random((12, 10), "complex128"), random((9, 7))
     check_lazy(x, h, (4, 10), (3, 7) if large else None, **options)
+
+
+@pytest.mark.parametrize("chunks", [(0, 0, 6, 0), (2, 0, 4), (3, 3, 0)])
+@pytest.mark.parametrize("x_chunks", [(20,), (0, 3, 0, 5, 4, 4, 4, 0)])
+def test_empty_chunks_survive_every_reversal(x_chunks, chunks):
+    options = {"correlating": True, "boundary": "symmetric"}
+    check_lazy(random(20), random(6), [x_chunks], [chunks], **options)
+    convolver = Convolver(random(6), 20, "same", boundary="symmetric")
+    lazy = convolver.adjoint(da.from_array(random(20), [x_chunks]))
+    assert_close(lazy.compute(), convolver.adjoint(random(20)))
 
 
 @pytest.mark.parametrize("h_chunks", [None, 10])

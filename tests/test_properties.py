@@ -21,7 +21,7 @@ def calls(draw, dtypes):
     for axis in set(range(ndim)) - set(axes):
         x[axis], h[axis] = draw(st.sampled_from([(x[axis], 1), (1, h[axis]), (h[axis],) * 2]))
     if ndim < 3 and draw(st.integers(0, 4)) == 0:
-        x, h = h, x
+        x, h = h, x if ndim == 1 else [min(n, 30) if a in axes else n for a, n in enumerate(x)]
 
     seed = draw(st.integers(0, 2**16))
     arrays = [

@@ -33,6 +33,11 @@ def check_chunks(array: Array, name: str) -> None:
         )
 
 
+def _without_empty_chunks(array: Array) -> Array:
+    """Dask reverses an axis wrongly if it has an empty chunk, as filtered arrays often do."""
+    return array.rechunk(tuple(tuple(filter(None, chunks)) or (0,) for chunks in array.chunks))
+
+
 class LazyRecipe(NamedTuple):
     """A `Recipe` that returns a Dask array."""
 
@@ -47,9 +52,8 @@ class LazyRecipe(NamedTuple):
 
         if out is not None:
             raise TypeError("out cannot be used with a Dask array. Store the lazy result instead.")
-        y = LazyConvolution(self.problem, self.settings)(
-            x.reshape(self.problem.x_shape), h, workers
-        )
+        x = _without_empty_chunks(x).reshape(self.problem.x_shape)
+        y = LazyConvolution(self.problem, self.settings)(x, h, workers)
         return y.astype(self.dtype).reshape(self.shape)
 
 
@@ -61,6 +65,7 @@ def convolve_lazily(x: Array, h: Array, options: Options, workers: int | None, o
         h = follow(h, x)
     if compat.is_dask_array(h):
         check_chunks(h, "h")
+        h = _without_empty_chunks(h)
     dtypes = arrays.dtype_name(x), arrays.dtype_name(h)
     description = describe(x.shape, h.shape, dtypes, HOST, options)
     choose_engine(options.engine, HOST, description.problem.dtype)

@@ -18,8 +18,7 @@ def overlaps(starts: list[int], low: int, high: int) -> Iterator[tuple[int, tupl
     """Yield each chunk that holds elements from `low` up to `high`, and its own range of them."""
     for index in range(bisect.bisect_right(starts, low) - 1, bisect.bisect_left(starts, high)):
         first, stop = starts[index : index + 2]
-        if stop > first:
-            yield index, (max(low, first) - first, min(high, stop) - first)
+        yield index, (max(low, first) - first, min(high, stop) - first)
 
 
 def resized(chunks: Chunks, length: int) -> Chunks:
@@ -31,7 +30,7 @@ def resized(chunks: Chunks, length: int) -> Chunks:
     starts = [start for start in edges(chunks)[:-1] if start < length]
     if length > sum(chunks):
         starts[-1:] = range(starts[-1], length, max(chunks))
-    return tuple(b - a for a, b in itertools.pairwise([*starts, length]) if b > a)
+    return tuple(b - a for a, b in itertools.pairwise([*starts, length]))
 
 
 def result_chunks(problem: Problem, x_chunks: tuple[Chunks, ...]) -> tuple[Chunks, ...]:

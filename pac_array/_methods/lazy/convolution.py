@@ -40,7 +40,6 @@ class LazyConvolution(NamedTuple):
             return da.zeros(problem.y_shape, dtype=dtype, chunks=chunks)
         if isinstance(h, np.ndarray) or h.size <= math.prod(x.chunksize):
             return convolve_with_halos(problem, settings, x, h, dtype, workers)
-        x, h = (array.rechunk([tuple(filter(None, c)) for c in array.chunks]) for array in (x, h))
         if settings.exact:
             y = self._exactly(x, h, workers)
         elif settings.nan_policy == "omit":

@@ -99,8 +99,6 @@ class _Task(NamedTuple):
 
     def run(self, h: Array, pieces: list[Any]) -> Array:
         problem, h = self.problem, h[_slices(self.taps)]
-        if 0 in problem.y_shape:
-            return np.empty(problem.y_shape, self.dtype)
         x = _joined(pieces)
         engine = choose_engine(self.settings.engine, x, problem.dtype)
         settings = self.settings._replace(engine=engine, prepared=True)
