@@ -108,7 +108,7 @@ def prime_factor(bench: Bench, n: int) -> Row:
 
     plain = bench.convolution((n,), "pac", None)
     calls = {"three": on_grid("pac"), "six": on_grid("standard")}
-    times = bench.race({**calls, "none": lambda x: plain(x, h, None, 1)}, x, expected)
+    times = bench.race({**calls, "no": lambda x: plain(x, h, None, 1)}, x, expected)
     return {"n": size(factors), **{f"{k} permutations (ms)": 1e3 * t for k, t in times.items()}}
 
 
