@@ -17,6 +17,7 @@ def figure(path: Path, panels: int = 1, width: float = 4.2, height: float = 3.4)
     for plot in plots:
         plot.grid(alpha=0.25)
         plot.set_axisbelow(True)
+        plot.tick_params(which="minor", labelbottom=False)
         plot.spines[["top", "right"]].set_visible(False)
         plot.title.set_fontsize(10)
         if plot.get_legend_handles_labels()[0]:
