@@ -1,7 +1,6 @@
 """Zarr to Zarr on two worker processes, with four times as much data as they may hold."""
 
 import logging
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,17 +14,18 @@ import scipy.fft
 from distributed import Client
 from scipy import signal
 
-from bench.report import Row, Run, publish, size
+from bench.report import Row, Run, progress, publish, size
 from bench.resident import peak_mib
 from bench.timing import random
 from pac_array import convolve
 
 WORKERS, LIMIT = 2, 640 << 20
-# Dask's own exchanges buffer 1 GiB by default, whatever a worker's limit. A worker that paused
-# near so small a limit would never resume, and one that passes it should show that, and not die.
-BUFFERS = {
+# Dask's own exchanges buffer 1 GiB by default, whatever a worker's limit. Workers neither spill,
+# pause nor restart, so that a peak shows what a job needs. Zarr need not look for empty chunks.
+SETTINGS = {
     **{f"distributed.p2p.{kind}.buffer": "32 MiB" for kind in ("comm", "storage")},
-    **{f"distributed.worker.memory.{action}": False for action in ("pause", "terminate")},
+    **{f"distributed.worker.memory.{n}": False for n in ("target", "spill", "pause", "terminate")},
+    "distributed.nanny.environ.ZARR_ARRAY__WRITE_EMPTY_CHUNKS": "True",
 }
 Job = Callable[..., da.Array]
 
@@ -40,7 +40,7 @@ def _store(array: da.Array, path: Path) -> None:
     array.to_zarr(path, mode="w", compressors=None)  # Random data does not compress.
 
 
-def _timed(job: Job, sources: list[Path], target: Path) -> tuple[float, float]:
+def _timed(job: Job, sources: list[Path], target: Path, runs: int = 1) -> tuple[float, float]:
     """Return the seconds that a job takes on a new cluster, and a worker's peak memory in MiB."""
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     with Client(n_workers=WORKERS, threads_per_worker=1, memory_limit=LIMIT, **options) as client:
@@ -48,23 +48,21 @@ def _timed(job: Job, sources: list[Path], target: Path) -> tuple[float, float]:
         corners = [array.blocks[(slice(2),) * array.ndim] for array in inputs]
         job(*corners).sum().compute()  # Workers import and compile what the job needs.
         start = time.perf_counter()
-        _store(job(*inputs), target)
-        seconds = time.perf_counter() - start
+        for _ in range(runs):
+            _store(job(*inputs), target)
+        seconds = (time.perf_counter() - start) / runs
         peaks = client.run(peak_mib)
     return seconds, max(peaks.values())
 
 
-def _row(folder: Path, sources: list[Path], ours: Job, peer: Job, rounds: int) -> Row:
-    targets = folder / "ours", folder / "peer"
-    runs = [
-        [_timed(job, sources, target) for job, target in zip((ours, peer), targets, strict=True)]
-        for _ in range(rounds)
-    ]
+def _row(sources: list[Path], ours: Job, peer: Job, runs: int = 1) -> Row:
+    targets = [sources[0].with_name(name) for name in ("ours", "peer")]
+    our_time, our_peak = _timed(ours, sources, targets[0], runs)
+    peer_time, peer_peak = _timed(peer, sources, targets[1])
     y, expected = map(da.from_zarr, targets)
     error, scale = dask.compute(abs(y - expected).max(), abs(expected).max())
     if not error < 1e-5 * scale:
         raise SystemExit(f"the results differ by {error / scale:.1e}")
-    (our_time, our_peak), (peer_time, peer_peak) = np.median(runs, axis=0)
     return {
         "x": size(y.shape),
         "input (GiB)": sum(da.from_zarr(source).nbytes for source in sources) / 2**30,
@@ -95,16 +93,16 @@ def cluster(run: Run) -> None:
     side, cube = (64, (16, 32, 32)) if run.quick else (2048, (640, 1024, 1024))
     with (
         tempfile.TemporaryDirectory() as name,
-        dask.config.set(BUFFERS | {"temporary-directory": name}),
+        dask.config.set(SETTINGS | {"temporary-directory": name}),
     ):
         folder = Path(name)
-        for count in [2] if run.quick else [8, 80]:
+        # A longer run meets more orders of the tasks, so the small job runs ten times over.
+        for count, runs in progress([(2, 1)] if run.quick else [(8, 10), (80, 1)], "cluster"):
             x = _written(folder / "x", (count * side, 4 * side), (side, side), 0)
-            row = _row(folder, [x], lambda x: convolve(x, h, "same"), overlapped, 1)
+            row = _row([x], lambda x: convolve(x, h, "same"), overlapped, runs)
             rows.append({"job": "31^2 filter, same", **row})
-            print(rows[-1], file=sys.stderr)  # The whole takes minutes.
         pair = [_written(folder / n, cube, (4, *cube[1:]), seed) for seed, n in enumerate("xh")]
-        row = _row(folder, pair, lambda x, h: convolve(x, h, "circular"), _by_dask_fft, 1)
+        row = _row(pair, lambda x, h: convolve(x, h, "circular"), _by_dask_fft)
         rows.append({"job": "both large, circular", **row})
     note = f"float32, {WORKERS} workers of one thread and {LIMIT >> 20} MiB; peer's time over ours"
     publish(run, "cluster", rows, note)

@@ -17,6 +17,9 @@ from pac_array._problem import Boundary
 Array = Any
 """An array of any library. The standard has no static type that they all share."""
 
+HOST = np.empty(0)
+"""Stands for any NumPy array, where only the library matters."""
+
 P = ParamSpec("P")
 T = TypeVar("T")
 

@@ -54,13 +54,18 @@ class Stage(NamedTuple):
     packed: bool
 
 
+def kept_residues(radix: int, drops_conjugates: bool) -> int:
+    """Return how many children a split has."""
+    return radix // 2 + 1 if drops_conjugates else radix
+
+
 def list_stages(axes: Sequence[TileAxis], form: Form) -> list[Stage]:
     """Return the splits of all axes of a tile, outermost first."""
     rest, stages = math.prod(axis.points for axis in axes), list[Stage]()
     for number, axis in enumerate(axes):
         for index, radix in enumerate(axis.radices):
             rest //= radix
-            kept = radix // 2 + 1 if form == "hermitian" and not stages else radix
+            kept = kept_residues(radix, form == "hermitian" and not stages)
             stages.append(Stage(number, axis.radices[:index], radix, kept, rest, axis.packed))
     return stages
 

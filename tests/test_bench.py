@@ -18,8 +18,8 @@ def bench(*arguments, folder):
     return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
 
 
-def test_every_suite(tmp_path):
-    suites = [name for name in SUITES if name != "cluster"]  # That one starts four clusters.
+@pytest.mark.parametrize("suites", [[n for n in SUITES if n != "cluster"], ["cluster"]], ids=len)
+def test_every_suite(tmp_path, suites):
     done = bench("bench", *suites, folder=tmp_path)
     assert done.returncode == 0, done.stderr
     for suite in suites:

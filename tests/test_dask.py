@@ -7,6 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -147,19 +148,20 @@ def test_batches_need_no_communication():
 @pytest.mark.parametrize(("shape", "chunks", "count"), [((4096,), 256, 4), ((64, 64), (8, 64), 2)])
 def test_x_takes_four_exchanges_or_two(monkeypatch, shape, chunks, count):
     x, h = (da.random.default_rng(n).normal(size=shape, chunks=chunks) for n in range(2))
-    exchange, moved, sizes = exchanges._exchanged, [], []
+    exchange, changed, moved, sizes = exchanges._exchanged, [], [], []
 
     def record(array, chunks):
         result = exchange(array, chunks)
-        moved.append(result is not array and x.name in array.dask.layers)
+        changed.append(result is not array)
+        moved.append(changed[-1] and x.name in array.dask.layers)
         return result
 
     monkeypatch.setattr(exchanges, "_exchanged", record)
     y = convolve(x, h, "circular")
-    assert sum(moved) == count
-    with dask.callbacks.Callback(posttask=lambda _, value, *__: sizes.append(np.size(value))):
+    assert sum(moved) == sum(changed) == count  # h goes with it.
+    with dask.callbacks.Callback(posttask=lambda _, value, *__: sizes.append(sizeof(value))):
         y.persist(optimize_graph=False, scheduler="synchronous")
-    assert max(sizes) <= 2 * x.size // x.npartitions
+    assert max(sizes) <= 4 * x.nbytes // x.npartitions  # A complex chunk of each.
 
 
 def tasks(chunks, large):

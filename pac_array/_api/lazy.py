@@ -9,13 +9,10 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import as_array, follow
 from pac_array._api.recipe import Options, describe
-from pac_array._arrays import Array
+from pac_array._arrays import HOST, Array
 from pac_array._methods.convolution import Settings
 from pac_array._methods.engines import choose_engine
 from pac_array._problem import Problem, Shape
-
-HOST = np.empty(0)
-"""Stands for the chunks, where only their library matters."""
 
 
 def check_chunks(array: Array, name: str) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import as_array, follow
-from pac_array._api.lazy import HOST, check_chunks
+from pac_array._api.lazy import check_chunks
 from pac_array._api.prepared import Prepared, Runnable, recipe_for
 from pac_array._api.recipe import Options, Recipe, describe, plan_call, result_dtypes
-from pac_array._arrays import Array
+from pac_array._arrays import HOST, Array
 from pac_array._engines import Shortcut
 from pac_array._methods import inversion
 from pac_array._methods.convolution import Convolution

@@ -22,7 +22,7 @@ from pac_array._api.arguments import (
     deliver,
 )
 from pac_array._api.recipe import result_dtypes
-from pac_array._arrays import Array
+from pac_array._arrays import HOST, Array
 from pac_array._cache import cache
 from pac_array._math import ordering
 from pac_array._math.numbers import coprime_factors, prime_factors
@@ -136,13 +136,13 @@ class UnorderedFFT:
         workers: int | None = None,
     ) -> None:
         check_engine(engine)
-        self._shape, host = as_shape(shape), np.empty(0)
+        self._shape = as_shape(shape)
         self._axes = _transformed_axes(self._shape, axes)
-        self._dtype = _complex_dtype(host, "complex128" if dtype is None else as_dtype(dtype))
+        self._dtype = _complex_dtype(HOST, "complex128" if dtype is None else as_dtype(dtype))
         self._engine, self._workers = engine, as_workers(workers)
         self._rough: tuple[int, ...] = ()
         if radix is None:
-            home = engines.choose_engine(engine, host, self._dtype) if engine == "auto" else engine
+            home = engines.choose_engine(engine, HOST, self._dtype) if engine == "auto" else engine
             self._splits, self._rough = divide_axes(self._shape, self._axes, self._dtype, home)
         else:
             self._splits = _given_splits(self._shape, self._axes, radix)

@@ -26,6 +26,11 @@ def roots(k: ArrayLike, n: int, real: DTypeLike = np.float64) -> NDArray[Any]:
     return np.asarray((np.cos(angle) + 1j * np.sin(angle)) * _QUARTER_TURNS[quarters % 4])
 
 
+def rounded_roots(k: ArrayLike, n: int, dtype: str) -> NDArray[Any]:
+    """Return `roots` in a complex dtype, computed in double precision at least."""
+    return roots(k, n, np.result_type(np.finfo(dtype).dtype, np.float64)).astype(dtype)
+
+
 @functools.lru_cache(maxsize=4096)
 def root(k: int, n: int) -> complex:
     """Return exp(-2 pi i k / n) as a Python number, so that it promotes no array."""

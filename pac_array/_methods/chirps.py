@@ -13,20 +13,16 @@ from pac_array import _arrays as arrays
 from pac_array._arrays import Array, cut, namespace, resident
 from pac_array._cache import cache
 from pac_array._math.ordering import rader_order
-from pac_array._math.twiddles import roots
+from pac_array._math.twiddles import rounded_roots
 from pac_array._methods.convolution import Convolution, Settings
 from pac_array._problem import Axis, Boundary, Problem
-
-
-def _roots(k: NDArray[np.int64], n: int, dtype: str) -> NDArray[Any]:
-    return roots(k, n, np.result_type(np.finfo(dtype).dtype, np.float64)).astype(dtype)
 
 
 def _chirp(n: int, dtype: str) -> NDArray[Any]:
     """Return exp(-pi i k^2 / n)."""
     k = np.arange(n)
     high, low = np.divmod(k, 1 << 20)  # Two halves keep the squares in 63 bits.
-    return _roots((k * high % (2 * n) << 20) + k * low, 2 * n, dtype)
+    return rounded_roots((k * high % (2 * n) << 20) + k * low, 2 * n, dtype)
 
 
 def _chirp_filter(n: int, dtype: str) -> NDArray[Any]:
@@ -34,7 +30,7 @@ def _chirp_filter(n: int, dtype: str) -> NDArray[Any]:
 
 
 def _rader_filter(prime: int, dtype: str) -> NDArray[Any]:
-    return _roots(rader_order(prime), prime, dtype)
+    return rounded_roots(rader_order(prime), prime, dtype)
 
 
 def _rader_samples(prime: int) -> NDArray[np.int64]:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pac_array._math.numbers import prime_factors
-from pac_array._plan import SHARED_POINTS, Form, TileAxis, Tiling
+from pac_array._plan import SHARED_POINTS, Form, TileAxis, Tiling, kept_residues
 from pac_array._planning.radices import matrix_radices, register_radices
 from pac_array._problem import Problem
 
@@ -64,7 +64,7 @@ def _points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
     if form != "hermitian":
         return points
     radix = next((tiling.radices[0] for tiling in tilings if tiling.radices), 1)
-    return points * (radix // 2 + 1) / radix
+    return points * kept_residues(radix, True) / radix
 
 
 def _tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> tuple[int, int]:

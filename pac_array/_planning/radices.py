@@ -6,6 +6,7 @@ import itertools
 import math
 
 from pac_array._math.numbers import ceil_div, prime_factors
+from pac_array._plan import kept_residues
 
 # The general butterfly costs r^2 / 2 products. Past this prime, a longer length is used.
 LARGEST_PRIME = 13
@@ -72,4 +73,4 @@ def uniform_radices(length: int, radix: int) -> tuple[int, ...]:
 def hermitian_radix(length: int) -> int:
     """Return the first radix that drops the most conjugates, of those that fit in registers."""
     divisors = [radix for radix in range(1, 21) if length % radix == 0 and is_smooth(radix)]
-    return min(divisors, key=lambda radix: (radix // 2 + 1) / radix)
+    return min(divisors, key=lambda radix: kept_residues(radix, True) / radix)

@@ -43,7 +43,6 @@ class SimdExecutor:
         problem, inner = plan.problem, plan.tilings[plan.outer :]
         self._dtype = np.dtype(problem.dtype)
         self._complex = np.result_type(self._dtype, np.complex64)
-        self._y_bytes = math.prod(problem.y_shape) * self._dtype.itemsize
         self._jobs: dict[tuple[Any, ...], Job] = {}
         self._apply = Steps("x", "correlate" if plan.adjoint else "convolve", "h")
         self._tile: Tile
@@ -98,7 +97,7 @@ class SimdExecutor:
     def _result(self, out: Array | None, source: Array) -> Array:
         """Return `out`, or a new array if writing to `out` would spoil `source`."""
         if out is None or (not self._reads_first and np.may_share_memory(source, out)):
-            return memory.new_result(self._plan.problem.y_shape, self._dtype, self._y_bytes)
+            return memory.new_result(self._plan.problem.y_shape, self._dtype)
         return out
 
     def convolve(
@@ -174,7 +173,7 @@ class SimdExecutor:
             or not (spectrum.flags.c_contiguous and spectrum.dtype == self._complex)
             or self._overwrites(spectrum, data)
         ):
-            spectrum = np.empty(self._plan.spectrum_shape(role), self._complex)
+            spectrum = memory.new_result(self._plan.spectrum_shape(role), self._complex)
         job = self._job(Steps(role, "export", role), data, None, None)
         job.run(address_of(data), 0, 0, address_of(spectrum), False, workers)
         return spectrum

@@ -13,7 +13,7 @@ from pac_array._engines.simd.target import compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.tracing import Complex, Real
-from pac_array._plan import Form
+from pac_array._plan import Form, kept_residues
 
 Twiddling = Literal["none", "table", "factored"]
 Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
@@ -104,7 +104,7 @@ def outer_stage(
     parts = 2 if form == "packed" else 1
     row_bytes = format.complex_bytes if form == "complex" else k.vector_bytes
     starts = [k.load(rows + WORD * j) for j in range(parts * radix)]
-    children = [work + j * stride for j in range(radix // 2 + 1 if form == "hermitian" else radix)]
+    children = [work + j * stride for j in range(kept_residues(radix, form == "hermitian"))]
     with k.loop(count) as column:
         outside = [start + column * row_bytes for start in starts]
         inside = [child + column * format.complex_bytes for child in children]

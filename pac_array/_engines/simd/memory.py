@@ -112,8 +112,9 @@ class _Lease:
         self._idle.append(self._block)
 
 
-def new_result(shape: tuple[int, ...], dtype: np.dtype[Any], nbytes: int) -> NDArray[Any]:
+def new_result(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """Return an uninitialised array for the user to keep."""
+    nbytes = math.prod(shape) * dtype.itemsize
     if nbytes not in RECYCLED_BYTES:
         return np.empty(shape, dtype)
     try:

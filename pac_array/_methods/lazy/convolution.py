@@ -17,7 +17,7 @@ from pac_array._methods.convolution import Settings
 from pac_array._methods.lazy.chunks import result_chunks
 from pac_array._methods.lazy.exchanges import convolve_across_chunks
 from pac_array._methods.lazy.halos import convolve_with_halos
-from pac_array._methods.lazy.spoilt import blank_spoilt, finite_part
+from pac_array._methods.lazy.spoilt import blank_spoilt, screen
 from pac_array._problem import Problem
 
 
@@ -51,9 +51,9 @@ class LazyConvolution(NamedTuple):
     def _checked(self, x: Array, h: Array, workers: int) -> Array:
         policy, fill = self.settings.nan_policy, self.problem.fill
         if policy == "propagate":
-            parts = (array.map_blocks(finite_part, meta=array._meta) for array in (x, h))
+            parts, boxes = screen(x, h, self.problem)
             y = self._finite(*parts, fill=fill if cmath.isfinite(fill) else 0, workers=workers)
-            return blank_spoilt(y, x, h, self.problem)
+            return blank_spoilt(y, boxes, self.problem)
         if policy == "raise":
             nonfinite.require_finite(fill_value=np.asarray(fill))
             x, h = (

@@ -8,30 +8,32 @@ and one back to rows, each way: four in all. Row k is then a residue modulo z^m 
 where it is, in whatever order the splits left it.
 
 The first split of real data drops conjugate residues, so little more than half of them travel.
+An exchange costs more by its pieces than by its bytes, so x and h travel as a pair where they can.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from pac_array._arrays import Array, cut, window
+from pac_array._arrays import HOST, Array, cut, window
 from pac_array._cache import cache
 from pac_array._math.numbers import ceil_div
 from pac_array._math.ordering import digit_reversal
-from pac_array._math.twiddles import roots
+from pac_array._math.twiddles import rounded_roots
 from pac_array._methods.convolution import Convolution, Settings
 from pac_array._methods.engines import choose_engine, engine
 from pac_array._methods.lazy.chunks import result_chunks
 from pac_array._methods.unordered import Butterflies
-from pac_array._plan import Tiling
+from pac_array._plan import Tiling, kept_residues
 from pac_array._planning.costs import Model
 from pac_array._planning.radices import is_smooth, next_padded_length
-from pac_array._planning.tilings import Factoring, single_tiles
+from pac_array._planning.tilings import Factoring, padding, single_tiles
 from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Axis, Boundary, Problem, runs
 
@@ -55,17 +57,21 @@ class _Top(NamedTuple):
         """Return how many residues an axis is split into."""
         first, *later = dict(self.splits)[axis]
         drops = self.data != self.dtype and axis == self.splits[0][0]
-        return (first // 2 + 1 if drops else first) * math.prod(later)
+        return kept_residues(first, drops) * math.prod(later)
 
     def _butterflies(self, block: Array) -> Butterflies:
         lengths = dict(enumerate(block.shape)) | {t.axis: t.length for t in self.tilings}
         name = choose_engine(self.settings.engine, block, self.data)
         return cache.build(Butterflies, tuple(lengths.values()), self.splits, self.data, name)
 
-    def split(self, block: Array, boundary: Boundary | None = None) -> Array:
-        """Split a chunk of x, extended by its boundary, or one of h."""
+    def extend(self, block: Array, boundary: Boundary | None) -> Array:
+        """Bring a chunk to the lengths of the splits: one of x by its boundary, or one of h."""
         for axis, length, _, _, origin, *_ in self.tilings:
             block = window(block, axis, origin if boundary else 0, length, boundary or "constant")
+        return block
+
+    def split(self, block: Array) -> Array:
+        """Split an extended chunk."""
         return self._butterflies(block).split(block, None, self.workers)
 
     def merge(self, block: Array) -> Array:
@@ -75,8 +81,9 @@ class _Top(NamedTuple):
             block = cut(block, tiling.axis, tiling.skip, tiling.skip + tiling.step)
         return np.ascontiguousarray(block)
 
-    def convolve(self, problem: Problem, x: Array, h: Array) -> Array:
+    def convolve(self, problem: Problem, *operands: Array) -> Array:
         """Convolve residues along the axes of `problem` that are not batches."""
+        x, h = _unpaired(operands)
         axes = tuple(
             Axis(n, k, max(n, k), batch=True) if axis.batch else axis._replace(samples=n)
             for axis, n, k in zip(problem.axes, x.shape, h.shape, strict=True)
@@ -87,24 +94,22 @@ class _Top(NamedTuple):
         )
         return convolution(x, h, None, self.workers)
 
-    def convolve_twisted(self, problem: Problem, x: Array, h: Array, frequencies: Array) -> Array:
+    def convolve_twisted(self, problem: Problem, frequencies: Array, *operands: Array) -> Array:
         """Convolve rows modulo z^m - c: scaling z by an m-th root of c makes that circular."""
+        x, h = _unpaired(operands)
         m, axes = x.shape[-1], list(problem.axes)
         if problem.boundary != "wrap":  # The rows wrap, so the other axes get their margins here.
             for index in problem.convolved[:-1]:
                 x = window(x, index, *axes[index].reach, problem.boundary)
                 axes[index] = axes[index]._replace(start=axes[index].taps - 1)
-        real = np.result_type(np.finfo(self.dtype).dtype, np.float64)
-        twist = roots(frequencies * np.arange(m), m * self.tilings[0].length, real).astype(
-            self.dtype
-        )
+        twist = rounded_roots(frequencies * np.arange(m), m * self.tilings[0].length, self.dtype)
         y = self.convolve(Problem(tuple(axes), self.dtype, "wrap"), x * twist, h * twist)
         y *= twist.conj()
         return y
 
 
 def _model(problem: Problem, settings: Settings) -> Model:
-    return engine(choose_engine(settings.engine, np.empty(0), problem.dtype)).model()
+    return engine(choose_engine(settings.engine, HOST, problem.dtype)).model()
 
 
 def _top(problem: Problem, tilings: list[Tiling], settings: Settings, workers: int) -> _Top:
@@ -124,23 +129,39 @@ def _exchanged(array: Array, chunks: dict[int, Any]) -> Array:
     return array.rechunk(chunks, block_size_limit=1)
 
 
-def _split(top: _Top, array: Array, boundary: Boundary | None = None) -> Array:
-    lengths = dict(enumerate(array.chunks)) | {n: (top.residues(n),) for n, _ in top.splits}
-    return _mapped(
-        functools.partial(top.split, boundary=boundary), top.dtype, lengths.values(), array
-    )
+def _paired(x: Array, h: Array) -> list[Array]:
+    """Return x and h as one array if they are chunked alike. Their first axis is there for this."""
+    if x.chunks != h.chunks:
+        return [x, h]
+    return [_mapped(lambda *pair: np.concatenate(pair), x.dtype, ((2,), *x.chunks[1:]), x, h)]
+
+
+def _unpaired(operands: Sequence[Array]) -> tuple[Array, Array]:
+    return operands[0][:1], operands[-1][-1:]
+
+
+def _resized(
+    function: Callable[[Array], Array], dtype: str, lengths: dict[int, int], array: Array
+) -> Array:
+    """Map a function that gives these axes, which are in one piece, these lengths."""
+    chunks = [(lengths[n],) if n in lengths else own for n, own in enumerate(array.chunks)]
+    return _mapped(function, dtype, chunks, array)
+
+
+def _split(top: _Top, array: Array) -> Array:
+    return _resized(top.split, top.dtype, {n: top.residues(n) for n, _ in top.splits}, array)
 
 
 def _merge(top: _Top, array: Array) -> Array:
-    lengths = dict(enumerate(array.chunks)) | {t.axis: (t.step,) for t in top.tilings}
-    return _mapped(top.merge, top.data, lengths.values(), array)
+    return _resized(top.merge, top.data, {t.axis: t.step for t in top.tilings}, array)
 
 
 def _batch(length: int) -> Axis:
     return Axis(length, length, length, batch=True)
 
 
-def _residue_chunks(problem: Problem, x: Array, h: Array) -> list[tuple[int, ...]]:
+def _residue_chunks(problem: Problem, operands: list[Array]) -> list[tuple[int, ...]]:
+    x, h = _unpaired(operands)
     return [
         (x if axis.samples > 1 else h).chunks[index] if axis.batch else (axis.outputs,)
         for index, axis in enumerate(problem.axes)
@@ -161,19 +182,19 @@ def _by_slabs(
     tilings = [min(single_tiles(problem, n, factoring), key=lambda t: t.length) for n in across]
     top, whole = _top(problem, tilings, settings, workers), dict.fromkeys(problem.convolved, -1)
 
-    def slabs(array: Array) -> Array:
-        if all(array.numblocks[axis] == 1 for axis in across):
-            return array
-        return _exchanged(array, whole | {slab: ceil_div(array.shape[slab], count)})
+    def slabs(array: Array, boundary: Boundary | None) -> Array:
+        if any(array.numblocks[axis] > 1 for axis in across):
+            array = _exchanged(array, whole | {slab: ceil_div(array.shape[slab], count)})
+        extend = functools.partial(top.extend, boundary=boundary)
+        return _resized(extend, top.data, {t.axis: t.length for t in tilings}, array)
 
     pencils = whole | {across[0]: ceil_div(top.residues(across[0]), count)}
-    x, h = _split(top, slabs(x), problem.boundary), _split(top, slabs(h))
+    x, h = slabs(x, problem.boundary), slabs(h, None)
+    operands = [_exchanged(_split(top, array), pencils) for array in _paired(x, h)]
     axes = (_batch(top.residues(n)) if n in across else a for n, a in enumerate(problem.axes))
     local = dataclasses.replace(problem, axes=tuple(axes))
-    back, x, h = result_chunks(local, x.chunks), _exchanged(x, pencils), _exchanged(h, pencils)
-    y = _mapped(
-        functools.partial(top.convolve, local), top.dtype, _residue_chunks(local, x, h), x, h
-    )
+    back, convolve = result_chunks(local, x.chunks), functools.partial(top.convolve, local)
+    y = _mapped(convolve, top.dtype, _residue_chunks(local, operands), *operands)
     return _merge(top, _exchanged(y, {index: back[index] for index in problem.convolved}))
 
 
@@ -204,13 +225,7 @@ def _row_layout(problem: Problem, chunk: int) -> tuple[int, int, int, int]:
         for rows in range(fewest, 4 * fewest):
             if samples % rows == 0 and is_smooth(rows):
                 return rows, samples // rows, start, 0
-    needed, origin, skip = outputs + taps - 1, start - taps + 1, taps - 1
-    if problem.zero_extended and start >= 0:
-        needed, origin, skip = (
-            max(start + outputs, samples + taps - 1 - start, samples, taps),
-            0,
-            start,
-        )
+    needed, origin, skip = padding(problem, -1)
     return next_padded_length(max(ceil_div(needed, chunk), 2), 1), chunk, origin, skip
 
 
@@ -222,19 +237,21 @@ def _by_rows(problem: Problem, x: Array, h: Array, settings: Settings, workers: 
     top = _top(problem, [Tiling(row_axis, rows, rows, 1)], settings, workers)
     as_columns, as_rows = {-2: -1, -1: ceil_div(m, rows)}, {-2: 1, -1: -1}
 
-    def residues(array: Array, first: int, count: int, boundary: Boundary) -> Array:
+    def in_rows(array: Array, first: int, count: int, boundary: Boundary) -> Array:
         array = _extended(array, first, min(count, rows * m), rows * m, boundary)
         array = _exchanged(array, dict.fromkeys(problem.convolved, -1) | {row_axis: m})
-        array = array.reshape((*array.shape[:-1], rows, m), merge_chunks=False)
-        return _exchanged(_split(top, _exchanged(array, as_columns)), as_rows)
+        return array.reshape((*array.shape[:-1], rows, m), merge_chunks=False)
 
     reach = rows * m if problem.boundary in ("wrap", "constant") else last.reach[1]
-    x, h = residues(x, origin, reach, problem.boundary), residues(h, 0, last.taps, "constant")
+    pair = _paired(
+        in_rows(x, origin, reach, problem.boundary), in_rows(h, 0, last.taps, "constant")
+    )
+    operands = [_exchanged(_split(top, _exchanged(array, as_columns)), as_rows) for array in pair]
     kept = digit_reversal(top.splits[0][1])[: top.residues(row_axis)]
     local = dataclasses.replace(problem, axes=(*others, _batch(kept.size), Axis(m, m, m)))
     twisted = functools.partial(top.convolve_twisted, local)
     frequencies = da.from_array(kept[:, None], chunks=1)
-    y = _mapped(twisted, top.dtype, _residue_chunks(local, x, h), x, h, frequencies)
+    y = _mapped(twisted, top.dtype, _residue_chunks(local, operands), frequencies, *operands)
     y = _exchanged(_merge(top, _exchanged(y, as_columns)), as_rows)
     return y.reshape((*y.shape[:-2], rows * m), merge_chunks=False)[..., skip : skip + last.outputs]
 
@@ -248,6 +265,12 @@ def convolve_across_chunks(
     problem: Problem, settings: Settings, x: Array, h: Array, workers: int
 ) -> Array:
     """Return the lazy result for finite Dask arrays, with zero as the fill value."""
+    x, h = (da.map_blocks(operator.itemgetter(None), a, new_axis=0, dtype=a.dtype) for a in (x, h))
+    y = _across_chunks(problem.batched((1,)), settings, x, h, workers)
+    return da.map_blocks(operator.itemgetter(0), y, drop_axis=0, dtype=y.dtype)
+
+
+def _across_chunks(problem: Problem, settings: Settings, x: Array, h: Array, workers: int) -> Array:
     shared = [n for n, axis in enumerate(problem.axes) if axis.batch and axis.samples == axis.taps]
     h = h.rechunk({index: x.chunks[index] for index in shared})
     slab = max(problem.convolved, key=lambda n: (x.numblocks[n], h.numblocks[n], -n))

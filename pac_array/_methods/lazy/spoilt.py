@@ -9,52 +9,67 @@ import cmath
 import dataclasses
 import functools
 import itertools
+import operator
 from typing import Any
 
+import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
+from dask.core import flatten
 from numpy.typing import NDArray
 
 from pac_array._arrays import Array
-from pac_array._methods.lazy.chunks import edges
 from pac_array._problem import Axis, Boundary, Problem, runs
 
 Boxes = NDArray[np.int64]
 """Shape (boxes, 2, axes): the first and the last element of each box."""
 
 
-def finite_part(chunk: Array) -> Array:
-    """Return a chunk with zeros for its infs and NaNs."""
-    finite = np.isfinite(chunk)
-    return chunk if finite.all() else np.where(finite, chunk, 0)
+def _corner(block_info: Any) -> list[int]:
+    return [low for low, _ in block_info[0]["array-location"]]
 
 
-def _boxes(corner: tuple[int, ...], axis: int, gap: int, chunk: Array) -> Boxes:
+def _boxes(bad: NDArray[np.bool_], axis: int, gap: int) -> Boxes:
     """Join bad values that lie within `gap` along one axis. No window fits between two such."""
-    finite = np.isfinite(chunk)
-    if finite.all():
-        return np.empty((0, 2, chunk.ndim), np.int64)
-    points = np.argwhere(~np.moveaxis(finite, axis, -1))
+    points = np.argwhere(np.moveaxis(bad, axis, -1))
     steps = np.diff(points, axis=0)
     breaks = np.flatnonzero(steps[:, :-1].any(axis=1) | (steps[:, -1] > gap))
     ends = np.stack([points[np.append(0, breaks + 1)], points[np.append(breaks, -1)]], axis=1)
-    order = np.argsort([*(n for n in range(chunk.ndim) if n != axis), axis])
-    return np.asarray(ends[..., order] + corner)
+    return ends[..., np.argsort([*(n for n in range(bad.ndim) if n != axis), axis])]
 
 
-def _all_boxes(array: Array, problem: Problem) -> Delayed:
+def _screened(problem: Problem, chunk: Array, block_info: Any) -> tuple[Array, Boxes]:
+    """Return a chunk with zeros for its infs and NaNs, and the boxes around them."""
+    finite = np.isfinite(chunk)
+    if finite.all():
+        return chunk, np.empty((0, 2, chunk.ndim), np.int64)
     axis = max(problem.convolved, key=problem.h_shape.__getitem__)
-    gap, starts = problem.h_shape[axis], list(map(edges, array.chunks))
-    name = f"non-finite-{tokenize(array, axis, gap)}"
-    graph: dict[Any, Any] = {}
-    for index in np.ndindex(*array.numblocks):
-        corner = tuple(row[i] for row, i in zip(starts, index, strict=True))
-        graph[(name, *index)] = functools.partial(_boxes, corner, axis, gap), (array.name, *index)
-    graph[f"all-{name}"] = np.concatenate, list(graph)
-    layers = HighLevelGraph.from_collections(f"all-{name}", graph, dependencies=[array])
-    return Delayed(f"all-{name}", layers)
+    boxes = _boxes(~finite, axis, problem.h_shape[axis])
+    return np.where(finite, chunk, 0), boxes + _corner(block_info)
+
+
+def _gathered(boxes: Array) -> Array:
+    """Return an array whose one chunk is all of the boxes."""
+    axes = tuple(range(boxes.ndim))
+    return da.blockwise(_joined, (), boxes, axes, meta=np.empty((), np.int64))
+
+
+def _joined(nested: list[Any]) -> Boxes:
+    return np.concatenate(list(flatten(nested)))
+
+
+def screen(x: Array, h: Array, problem: Problem) -> tuple[list[Array], list[Array]]:
+    """Return the finite parts of both arrays, and the boxes around the rest."""
+    x, h = (
+        array.map_blocks(functools.partial(_screened, own), meta=array._meta)
+        for array, own in [(x, problem), (h, _swapped(problem))]
+    )
+    if x.chunks == h.chunks:  # They will travel as a pair, so have one task make both.
+        x = h = da.map_blocks(operator.add, x, h, meta=x._meta)
+
+    def part(tuples: Array, index: int) -> Array:
+        return tuples.map_blocks(operator.itemgetter(index), meta=tuples._meta)
+
+    return [part(x, 0), part(h, -2)], [_gathered(part(x, 1)), _gathered(part(h, -1))]
 
 
 def _outputs_reached(
@@ -98,7 +113,7 @@ def _swapped(problem: Problem) -> Problem:
 
 
 def _blank(problem: Problem, y: Array, x_boxes: Boxes, h_boxes: Boxes, block_info: Any) -> Array:
-    corner, masks = [low for low, _ in block_info[0]["array-location"]], []
+    corner, masks = _corner(block_info), []
     if len(x_boxes):
         masks.append(_reached(x_boxes, problem, corner, y.shape))
     if len(h_boxes):
@@ -115,7 +130,6 @@ def _blank(problem: Problem, y: Array, x_boxes: Boxes, h_boxes: Boxes, block_inf
     return np.where(functools.reduce(np.logical_or, masks), np.nan, y) if masks else y
 
 
-def blank_spoilt(y: Array, x: Array, h: Array, problem: Problem) -> Array:
+def blank_spoilt(y: Array, boxes: list[Array], problem: Problem) -> Array:
     """Put NaN where the direct sum is not finite, in the result of the finite parts."""
-    boxes = _all_boxes(x, problem), _all_boxes(h, _swapped(problem))
     return y.map_blocks(functools.partial(_blank, problem), *boxes, meta=y._meta)
