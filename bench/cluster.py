@@ -11,6 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.fft
+import zarr
 from distributed import Client
 from scipy import signal
 
@@ -37,7 +38,9 @@ def _written(path: Path, shape: tuple[int, ...], chunks: tuple[int, ...], seed: 
 
 
 def _store(array: da.Array, path: Path) -> None:
-    array.to_zarr(path, mode="w", compressors=None)  # Random data does not compress.
+    """Write without the lock that `to_zarr` takes. Random data does not compress."""
+    layout = {"shape": array.shape, "chunks": array.chunksize, "dtype": array.dtype}
+    array.store(zarr.create_array(path, **layout, compressors=None, overwrite=True), lock=False)
 
 
 def _timed(job: Job, sources: list[Path], target: Path, runs: int = 1) -> tuple[float, float]:
