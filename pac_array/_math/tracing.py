@@ -6,6 +6,7 @@ multiplications by i therefore cost nothing, and other constants end up inside f
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -94,3 +95,8 @@ class Complex:
     def conjugate(self) -> Complex:
         """Return the complex conjugate."""
         return Complex(self.real, -self.imag)
+
+
+def conjugates(values: Iterable[Complex]) -> list[Complex]:
+    """Return the complex conjugate of each."""
+    return [z.conjugate() for z in values]

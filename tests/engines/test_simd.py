@@ -8,7 +8,7 @@ import pytest
 import scipy.fft
 
 from pac_array import Convolver, convolve
-from pac_array._engines.simd import conversion, direct, driver, kernels, windows
+from pac_array._engines.simd import conversion, direct, driver, kernels, leaf, windows
 from pac_array._engines.simd.target import Target, optimised
 from pac_array._engines.simd.vectors import Format
 from tests.checker import FLOATS, METHODS, assert_close, check, random
@@ -74,9 +74,9 @@ def test_the_aarch64_build_compiles():
 
     for format, register in [(Format(target, 8, 2), ".2d"), (Format(target, 4, 4), ".4s")]:
         for code in (
-            assembly(kernels.stage, format, 8, "factored", True, kernels.Shape(prefetching=True)),
+            assembly(kernels.stage, format, 8, "factored", True, kernels.Shape(moving=True)),
             assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
-            assembly(kernels.leaf, format, format.lanes, "factored", "convolve"),
+            assembly(leaf.leaf, format, format.lanes, format.lanes, "factored", "convolve"),
             assembly(direct.sum_rows, format, 3, 4, True),
         ):
             assert "fmla" in code

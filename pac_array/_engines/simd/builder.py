@@ -98,6 +98,12 @@ class Variable:
         self.set(before + step)
         return before
 
+    def cycle(self, period: Int) -> Int:
+        """Add 1 modulo `period`, without dividing, and return the value from before."""
+        before = self.get()
+        self.set((before + 1).equals(period).select(0, before + 1))
+        return before
+
 
 class Record:
     """A named tuple of integers in memory. Reading a field emits the load."""
@@ -143,6 +149,12 @@ class Function:
         with self.builder.goto_entry_block():
             return self.builder.alloca(kind)
 
+    def reserve(self, size: int) -> Int:
+        """Return the address of `size` bytes on the stack, which start on a cache line."""
+        slot = self.slot(ir.ArrayType(ir.IntType(8), size))
+        slot.align = LINE
+        return Int(self.builder, self.builder.ptrtoint(slot, INT))
+
     def pointer(self, address: Int) -> Any:
         """Return `address` as an LLVM pointer."""
         return self.builder.inttoptr(address.value, POINTER)
@@ -179,9 +191,9 @@ class Function:
         callee = module.globals.get(name) or ir.Function(module, kind, name)
         return self.builder.call(callee, arguments)
 
-    def prefetch(self, address: Int, size: int) -> None:
-        """Ask for `size` bytes in the second-level cache. No address can make this fault."""
-        hints = INT32(0), INT32(2), INT32(1)  # for reading, medium locality, data
+    def prefetch(self, address: Int, size: int, level: int = 2) -> None:
+        """Ask for `size` bytes in this level of the cache. No address can make this fault."""
+        hints = INT32(0), INT32(4 - level), INT32(1)  # for reading, locality, data
         for line in range(0, size, LINE):
             self.intrinsic("llvm.prefetch.p0", ir.VoidType(), self.pointer(address + line), *hints)
 

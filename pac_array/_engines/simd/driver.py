@@ -10,6 +10,9 @@ from pac_array._engines.simd.records import Call, ColumnAxis, Level, Schedule, V
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.windows import frame_axes, job_of
 
+# How far ahead the leaf prefetches the spectrum: it takes longer over this than memory does.
+SPECTRUM_AHEAD = 2048
+
 
 @compiled
 def transform_tiles(target: Target) -> Function:
@@ -63,25 +66,36 @@ def descend(target: Target) -> Function:
     unit_spectrum = spectrum + unit * job.unit_bytes
 
     with f.when(level.children.equals(0)):
-        for leaf, data in [(job.h_leaf, h), (job.x_leaf, x)]:
+        # What is read from memory next: the coming tiles, or else the spectrum and the next child.
+        def coming(frame: int, otherwise: Int) -> Int:
+            return job.streaming.equals(0).select(
+                otherwise, f.load(address + frame + WORD) + offset
+            )
+
+        for leaf, data, frame, soon in [
+            (job.h_leaf, h, records.H_FRAME, h),
+            (
+                job.x_leaf,
+                x,
+                records.X_FRAME,
+                coming(records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD),
+            ),
+        ]:
             with f.when(leaf):
-                f.call(leaf, data, unit_spectrum, level.vectors, *tables, schedule.scale)
+                later = coming(frame, data + schedule.next_child)
+                f.call(
+                    leaf, data, unit_spectrum, level.vectors, *tables, schedule.scale, soon, later
+                )
         f.leave()
 
     stride = level.vectors * schedule.vector_bytes
 
-    def run(view: Int, kernel: Int, data: Int, ahead: Int) -> None:
+    def run(view: Int, kernel: Int, data: Int) -> None:
         with f.when(view):
-            sizes = level.vectors, level.blocks
-            f.call(kernel, data, stride, data, stride, *sizes, *tables, ahead + level.ahead)
+            f.call(kernel, data, stride, data, stride, level.vectors, level.blocks, *tables, 0)
 
-    # What is read from memory next: the coming tiles, or else the spectrum and the next child.
-    def coming(frame: int, otherwise: Int) -> Int:
-        return job.streaming.equals(0).select(otherwise, f.load(address + frame + WORD) + offset)
-
-    next_x = job.unit_bytes.equals(0).select(x + schedule.row_stride, unit_spectrum)
-    run(job.h_view, level.split, h, coming(records.H_FRAME, h + schedule.row_stride))
-    run(job.x_view, level.split, x, coming(records.X_FRAME, next_x))
+    run(job.h_view, level.split, h)
+    run(job.x_view, level.split, x)
     with f.loop(level.children) as child:
         f.recurse(
             address,
@@ -91,7 +105,7 @@ def descend(target: Target) -> Function:
             block * level.carry + child,
             unit * level.children + child,
         )
-    run(job.y_view, level.merge, x, coming(records.Y_FRAME, x + schedule.row_stride))
+    run(job.y_view, level.merge, x)
     return f
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pac_array._engines.simd import memory, records
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.direct import DirectTile
-from pac_array._engines.simd.kernels import Leaf
+from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Pool
 from pac_array._engines.simd.records import (
     Call,

@@ -12,11 +12,10 @@ from pac_array._engines.simd.builder import WORD, Int, Variable
 from pac_array._engines.simd.target import compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, merge_real, split, split_real
-from pac_array._math.tracing import Complex, Real
+from pac_array._math.tracing import Complex, conjugates
 from pac_array._plan import Form, kept_residues
 
 Twiddling = Literal["none", "table", "factored"]
-Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
 
 
 class Shape(NamedTuple):
@@ -24,8 +23,6 @@ class Shape(NamedTuple):
 
     moving: bool = False
     """Whether it goes between a column and its rows, and prefetches the rows `ahead` bytes on."""
-    prefetching: bool = False
-    """Whether it prefetches half as many bytes as it handles, from the address `ahead` on."""
     single: bool = False
     """Whether a chunk is one vector, so that no address needs computing."""
 
@@ -39,17 +36,6 @@ def _block_twiddles(
     return [k.broadcast(fine + j) for j in offsets]
 
 
-def _conjugates(twiddles: Sequence[Complex]) -> list[Complex]:
-    return [w.conjugate() for w in twiddles]
-
-
-def _cycle(index: Variable, period: Int) -> Int:
-    """Return the index and step it modulo `period`, without dividing."""
-    now = index.get()
-    index.set((now + 1).equals(period).select(0, now + 1))
-    return now
-
-
 @compiled
 def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape: Shape) -> Kernel:
     """Split or merge consecutive blocks, each `radix` chunks of `count` vectors.
@@ -59,7 +45,7 @@ def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape
     k = Kernel(format, "stage", 10)
     source, source_stride, target, target_stride, count, blocks, *tables, ahead = k.arguments
     (fine, period, coarse), size = tables, format.complex_bytes
-    row, wanted = Variable(k, 0), Variable(k, ahead)
+    row = Variable(k, 0)
 
     def chunks(start: Int, stride: Int) -> list[Int]:
         if shape.single:
@@ -67,17 +53,15 @@ def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape
         return [k.settled(start + (block * radix + j) * stride) for j in range(radix)]
 
     def butterfly(column: Int | int) -> None:
-        if shape.prefetching:
-            k.prefetch(wanted.advance(radix * k.vector_bytes), radix * k.vector_bytes)
         for address in (outputs if forward else inputs) if shape.moving else ():
             k.prefetch(address + column + ahead, size)
         values = [k.read(address + column) for address in inputs]
-        results = split(values, twiddles) if forward else merge(values, _conjugates(twiddles))
+        results = split(values, twiddles) if forward else merge(values, conjugates(twiddles))
         for address, z in zip(outputs, results, strict=True):
             k.write(address + column, z)
 
     with k.loop(blocks) as block:
-        table = fine + _cycle(row, period) * (2 * k.real_bytes * (radix - 1))
+        table = fine + row.cycle(period) * (2 * k.real_bytes * (radix - 1))
         twiddles = _block_twiddles(k, twiddling, radix, table, coarse)
         inputs = chunks(source, source_stride)
         outputs = chunks(target, target_stride) if shape.moving else inputs
@@ -121,7 +105,7 @@ def outer_stage(
             if form == "hermitian":
                 chunks = merge_real(residues, radix)
             else:
-                chunks = merge(residues, _conjugates(twiddles))
+                chunks = merge(residues, conjugates(twiddles))
             for place, z in zip(places, chunks, strict=True):
                 _write_outside(k, form, place, z)
     return k
@@ -139,55 +123,6 @@ def _write_outside(k: Kernel, form: Form, place: Sequence[Int], z: Complex) -> N
     else:
         for address, part in zip(place, (z.real, z.imag), strict=False):
             k.write_real(address, part.value())
-
-
-@compiled
-def leaf(format: Format, radix: int, twiddling: Twiddling, kind: Leaf) -> Kernel:
-    """Finish `count` vectors: the split across their lanes, the product, and the merge.
-
-    It transposes `radix` vectors, so that each lane holds one block and has its own twiddles.
-    When the lanes are a batch, the radix is 1 and only the product is left. "prepare" stores the
-    scaled spectrum as the product will read it. "export" and "import" move it to and from an
-    interleaved array in digit-reversed order.
-    """
-    k = Kernel(format, "leaf", 7)
-    data, spectrum, count, fine, period, coarse, scale_address = k.arguments
-    size, row = format.complex_bytes, Variable(k, 0)
-    scale = Real(k, k.broadcast_real(scale_address))
-    with k.loop(count * size, step=radix * size) as group:
-        # A short last group repeats its last vector. Stores go backwards, so the true one stays.
-        offsets = [(group + j * size).at_most((count - 1) * size) for j in range(radix)]
-        stored = [spectrum + group + j * size for j in range(radix)]
-        table = fine + _cycle(row, period) * (size * (radix - 1))
-        twiddles = [k.read(table + j * size) for j in range(radix - 1) if twiddling != "none"]
-        if twiddling == "factored":
-            shared = _block_twiddles(k, "table", radix, coarse, coarse)
-            twiddles = [a * b for a, b in zip(twiddles, shared, strict=True)]
-
-        if kind == "import":
-            z = k.transpose([k.read(spectrum + at, interleaved=True) * scale for at in offsets])
-        else:
-            z = split(k.transpose([k.read(data + at) for at in offsets]), twiddles)
-
-        if kind == "prepare":
-            for address, value in zip(stored, z, strict=True):
-                k.write(address, value * scale)
-        elif kind == "export":
-            _write_back(k, spectrum, offsets, z, interleaved=True)
-        else:
-            if kind != "import":
-                h = [k.read(address) for address in stored]
-                h = _conjugates(h) if kind == "correlate" else h
-                z = [a * b for a, b in zip(z, h, strict=True)]
-            _write_back(k, data, offsets, merge(z, _conjugates(twiddles)), interleaved=False)
-    return k
-
-
-def _write_back(
-    k: Kernel, start: Int, offsets: Sequence[Int], columns: Sequence[Complex], interleaved: bool
-) -> None:
-    for offset, z in reversed(list(zip(offsets, k.transpose(columns), strict=True))):
-        k.write(start + offset, z, interleaved=interleaved)
 
 
 @compiled

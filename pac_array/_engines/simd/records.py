@@ -151,6 +151,8 @@ class Schedule(NamedTuple):
     staging_stride: int
     buffer: int
     """Where in the scratch a column lies between two levels."""
+    next_child: int
+    """How far ahead of itself the leaf prefetches the work array."""
 
 
 class ColumnAxis(NamedTuple):
@@ -178,8 +180,6 @@ class Level(NamedTuple):
     period: int = 1
     coarse: int = 0
     coarse_step: int = 0
-    ahead: int = 0
-    """What to prefetch: an offset into the spectrum of the unit, and into the next child."""
 
 
 class Stencil(NamedTuple):

@@ -7,6 +7,7 @@ down to the leaf.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from pac_array._engines.simd import driver, kernels, records
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.kernels import Shape, Twiddling
+from pac_array._engines.simd.leaf import Leaf, leaf
 from pac_array._engines.simd.memory import address_of, aligned_copy
 from pac_array._engines.simd.records import UNIT_BYTES, ColumnAxis, Level, Schedule, Table
 from pac_array._engines.simd.target import Target
@@ -33,6 +35,8 @@ SEGMENT_BYTES = 4096
 MAX_COLUMN_ROWS = 128
 # A larger twiddle table is kept as two factors, at the price of a product for each block.
 TABLE_BYTES = 128 << 10
+# Variants of the kernels for other radices are not worth compiling.
+COMMON_RADICES = (4, 8)
 
 
 class TransformTile:
@@ -62,15 +66,21 @@ class TransformTile:
         self.row_stride = child * size
         self.work_bytes = round_up(self.dense_bytes, LINE)
 
+        # The leaf also does the stage before its own, if the blocks of that fit its registers.
+        last = stages[-1]
+        inner = len(stages) > depth and last.axis == len(tilings) - 1
+        fits = last.radix in COMMON_RADICES and self.leaf_radix % last.radix == 0
+        self._fused = last.radix if inner and fits else 1
+
         levels = [self._outer_level(index, depth) for index in range(depth)]
         levels += self._inner_levels(depth, rows // self.children)
         self.table = Table([self._schedule(levels, depth, rows)])
         self.driver = driver.transform_tiles(target)
         self.nbytes = sum(table.nbytes for table in self._tables)
 
-    def leaf(self, kind: kernels.Leaf) -> int:
+    def leaf(self, kind: Leaf) -> int:
         """Return the address of a leaf kernel for this tile."""
-        return kernels.leaf(self.format, self.leaf_radix, self._leaf_twiddling, kind)
+        return leaf(self.format, self.leaf_radix, self._fused, self._leaf_twiddling, kind)
 
     def _keep(self, table: Table | NDArray[Any] | None) -> int:
         """Hold on to a table and return its address."""
@@ -81,6 +91,12 @@ class TransformTile:
 
     def _keep_twiddles(self, table: NDArray[Any] | None) -> int:
         return self._keep(None if table is None else table.astype(self.complex))
+
+    def _keep_planar(self, parts: list[NDArray[Any]]) -> int:
+        """Keep rows of complex vectors, given as parts of shape (rows, vectors, lanes)."""
+        table = np.concatenate(parts, axis=1)
+        planar = np.stack([table.real, table.imag], axis=2)
+        return self._keep(aligned_copy(planar, f"f{self.format.real_bytes}"))
 
     def _radices(self, axis: int) -> tuple[int, ...]:
         """Return the radices of an axis, without the leaf's."""
@@ -136,17 +152,15 @@ class TransformTile:
             return sum(stage.axis == axis for stage in stages[:stop])
 
         levels = []
-        for index, stage in list(enumerate(stages))[depth:]:
-            common = stage.radix in (4, 8)  # Variants of the others are not worth compiling.
-            shape = Shape(False, common and unit <= index < unit + 2, common and stage.rest == 1)
+        for index, stage in list(enumerate(stages))[depth : len(stages) - (self._fused > 1)]:
+            shape = Shape(single=stage.radix in COMMON_RADICES and stage.rest == 1)
             level = self._inner_level(stage, known(stage.axis, index), shape)
             if index < unit:
                 levels.append(
                     level._replace(children=stage.radix, carry=stage.radix * bool(stage.above))
                 )
             else:
-                ahead = (index - unit) * unit_vectors * size // 2
-                levels.append(level._replace(blocks=blocks, children=1, carry=1, ahead=ahead))
+                levels.append(level._replace(blocks=blocks, children=1, carry=1))
                 blocks *= stage.radix
         return [*levels, self._leaf_level(unit_vectors, known(len(self.tilings) - 1, unit))]
 
@@ -173,23 +187,29 @@ class TransformTile:
         )
 
     def _leaf_level(self, vectors: int, known: int) -> Level:
-        radix, above = self.leaf_radix, self._radices(len(self.tilings) - 1)
+        """Return the leaf's level, with the twiddles laid out as the `leaf` module describes."""
+        radix, fused, above = self.leaf_radix, self._fused, self._radices(len(self.tilings) - 1)
         self._leaf_twiddling: Twiddling = "none" if radix == 1 else "factored" if known else "table"
         if radix == 1:
             return Level(0, 0, vectors)
-        coarse, fine = stage_twiddles(
-            above, radix, packed=self.tilings[-1].packed, coarse_stages=known
-        )
+        twiddles = partial(stage_twiddles, packed=self.tilings[-1].packed, coarse_stages=known)
+        second = twiddles(above, radix)
+        firsts = [twiddles(above[:-1], fused)] if fused > 1 else []
+
+        def listed(rows: NDArray[Any]) -> NDArray[Any]:
+            return rows[:, None, np.arange(radix) % rows.shape[1]]
+
         # Each lane takes one block, and the blocks repeat with every row of the tile.
-        period = min(math.lcm(len(fine), radix) // radix, ceil_div(vectors, radix))
-        lanes = fine[np.arange(period * radix) % len(fine)].reshape(period, radix, radix - 1)
-        planar = np.stack([lanes.real, lanes.imag], axis=1).transpose(0, 3, 1, 2)
+        period = min(math.lcm(len(second.fine), radix) // radix, ceil_div(vectors, radix))
+        fine = [np.resize(second.fine, (period, radix, radix - 1)).swapaxes(1, 2)]
+        fine += [listed(np.resize(t.fine, (period, radix - radix // fused))) for t in firsts]
+        coarse = [listed(t.coarse) for t in (second, *firsts) if t.coarse is not None]
         return Level(
             *(0, 0, vectors),
-            fine=self._keep(aligned_copy(planar, f"f{self.format.real_bytes}")),
+            fine=self._keep_planar(fine),
             period=period,
-            coarse=self._keep_twiddles(coarse),
-            coarse_step=(radix - 1) * self.complex.itemsize if known else 0,
+            coarse=self._keep_planar(coarse) if coarse else 0,
+            coarse_step=len(coarse) * self.format.complex_bytes,
         )
 
     def _schedule(self, levels: list[Level], depth: int, rows: int) -> Schedule:
@@ -217,6 +237,7 @@ class TransformTile:
         buffer = records.STAGING + (offsets.shape[1] + 1) * staging_stride
         self.scratch_bytes = round_up(buffer + (depth > 1) * rows * self.row_bytes, LINE)
         reach = offsets.max(axis=(0, 1)).tolist()
+        block_bytes = (stage.rest * size for stage in self._stages[depth - 1 :])
         size_of_transform = math.prod(math.prod(tiling.radices) for tiling in self.tilings)
         return Schedule(
             levels=self._keep(Table(levels)),
@@ -239,6 +260,7 @@ class TransformTile:
             scale=self._keep_twiddles(np.array([1 / size_of_transform])),
             staging_stride=staging_stride,
             buffer=buffer,
+            next_child=next(n for n in block_bytes if n <= CHILD_BYTES),
         )
 
     def _column(self, outer: list[Stage]) -> tuple[NDArray[np.int64], list[int]]:

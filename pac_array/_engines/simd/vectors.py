@@ -5,6 +5,7 @@ parts, so arithmetic needs no shuffles. Users' complex arrays are *interleaved*.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,16 +42,24 @@ class Kernel(Function):
         self.vector = ir.VectorType(self.scalar, format.lanes)
 
     def _operand(self, a: Any) -> Any:
+        """Return the register of a value: a register, a constant, or a function that prints it."""
+        if callable(a):
+            return a()
         return self.vector([a] * self.lanes) if isinstance(a, float) else a
 
     def add(self, a: Any, b: Any) -> Any:
-        return self.builder.fadd(a, b, flags=_CONTRACT)
+        b = self._operand(b)  # Of two products, LLVM fuses the left one, so that comes last.
+        return self.builder.fadd(self._operand(a), b, flags=_CONTRACT)
 
     def subtract(self, a: Any, b: Any) -> Any:
-        return self.builder.fsub(a, b, flags=_CONTRACT)
+        b = self._operand(b)
+        return self.builder.fsub(self._operand(a), b, flags=_CONTRACT)
 
     def multiply(self, a: Any, b: Any) -> Any:
-        return self.builder.fmul(a, self._operand(b), flags=_CONTRACT)
+        def product() -> Any:
+            return self.builder.fmul(a, self._operand(b), flags=_CONTRACT)
+
+        return product if callable(b) else product()
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         name = f"llvm.fmuladd.v{self.lanes}f{8 * self.real_bytes}"
@@ -82,6 +91,20 @@ class Kernel(Function):
         """Load one complex number into every lane."""
         parts = (self.broadcast_real(address + k * self.real_bytes) for k in (0, 1))
         return Complex.of(self, *parts)
+
+    def factor(self, address: Int, *, broadcast: bool = False) -> Complex:
+        """Return a planar complex vector, or one lane of it, that is read where it multiplies.
+
+        It then holds no register in between, which halves the spills of the widest leaf.
+        """
+
+        def read(part: Int) -> Any:
+            if broadcast:
+                return self.broadcast_real(part)
+            self.builder.fence("seq_cst", "singlethread")  # No instruction: it keeps loads apart.
+            return self.read_real(part)
+
+        return Complex.of(self, *(partial(read, address + k * self.vector_bytes) for k in (0, 1)))
 
     def read(self, address: Int, *, interleaved: bool = False) -> Complex:
         """Load a complex vector."""
