@@ -170,7 +170,7 @@ class DirectTile:
         )
         self.table = Table([stencil])
         self.driver = sum_tiles(target)
-        self.next_rows = [*[0] * (len(steps) - 2), height, 0] if len(steps) > 1 else list(steps)
+        self.ahead = [*[0] * (len(steps) - 2), height, 0] if len(steps) > 1 else list(steps)
         self.row_bytes = staging_stride
         self.scratch_bytes = addresses + WORD * rows
         self.nbytes = sum(table.nbytes for table in self._tables)

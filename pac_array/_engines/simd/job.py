@@ -93,7 +93,7 @@ class Job:
         ]
         roles: list[Role] = [steps.source or "x", "h", "y"]
         self._views = [
-            layout and ViewTables(target, plan, role, layout, tile.row_bytes, tile.next_rows)
+            layout and ViewTables(target, plan, role, layout, tile.row_bytes, tile.ahead)
             for role, layout in zip(roles, layouts, strict=True)
         ]
         self._axes = Table(map(JobAxis, counts, strides))

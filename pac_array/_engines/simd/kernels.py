@@ -93,7 +93,7 @@ def outer_stage(
         outside = [start + column * row_bytes for start in starts]
         inside = [child + column * format.complex_bytes for child in children]
         for address in outside:
-            k.prefetch(address + ahead, row_bytes)
+            k.prefetch(address + ahead, row_bytes, level=1)
         places = [outside[j : j + parts] for j in range(0, len(outside), parts)]
         if forward:
             chunks = [_read_outside(k, form, place) for place in places]

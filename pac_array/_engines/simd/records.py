@@ -88,7 +88,7 @@ class View(NamedTuple):
     zero_outside: int
     """Whether a piece of a tile that lies outside the array needs no arithmetic."""
     ahead: int
-    """The bytes from the rows of one call of the outer stage to those of the next: a hint."""
+    """The bytes from a row in use to what should be prefetched."""
     next_tile: int
     """The bytes from this tile to the one to prefetch: the next, or for a result the same."""
 

@@ -31,6 +31,8 @@ CHILD_BYTES = 512 << 10
 COLUMN_BYTES = 256 << 10
 # Hardware prefetching works within a page. So a row of a column is a page long, if it fits.
 SEGMENT_BYTES = 4096
+# Long rows are prefetched this far ahead. A page ahead is the same set of the cache.
+PREFETCH_BYTES = 512
 # More rows would be under half a page each. Larger children take another trip through memory.
 MAX_COLUMN_ROWS = 128
 # A larger twiddle table is kept as two factors, at the price of a product for each block.
@@ -221,19 +223,18 @@ class TransformTile:
         segment = ceil_div(row_vectors, segments)
         self.columns = math.prod(columns[:-1]) * ceil_div(row_vectors, segment)
 
-        self.next_rows = [0] * len(columns)
-        """Where the rows of the next call of the outer stage lie, relative to those of this one."""
-        if len(offsets) > 1:
-            self.next_rows = offsets[1, 0].tolist()
-        elif segment < row_vectors or len(columns) == 1:
-            self.next_rows[-1] = segment * lanes
-        else:
-            self.next_rows[-2] = 1
-
         self.row_bytes = segment * size
-        staging_stride = (
-            round_up(self.row_bytes // (1 if self.form == "complex" else 2), LINE) + LINE
-        )
+        parts = 1 if self.form == "complex" else 2  # In the user's format, a real row is half.
+        self.ahead = [0] * len(columns)
+        """How far from its rows the outer stage prefetches: along them, or the next ones."""
+        if self.row_bytes > 4 * PREFETCH_BYTES or len(columns) == 1:
+            self.ahead[-1] = PREFETCH_BYTES * parts // self.complex.itemsize
+        elif len(offsets) > 1:
+            self.ahead = offsets[1, 0].tolist()
+        else:
+            self.ahead[-2] = 1
+
+        staging_stride = round_up(self.row_bytes // parts, LINE) + LINE
         buffer = records.STAGING + (offsets.shape[1] + 1) * staging_stride
         self.scratch_bytes = round_up(buffer + (depth > 1) * rows * self.row_bytes, LINE)
         reach = offsets.max(axis=(0, 1)).tolist()

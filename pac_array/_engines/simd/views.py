@@ -57,7 +57,7 @@ class ViewTables:
         role: Role,
         layout: Layout,
         row_bytes: int,
-        next_rows: Sequence[int],
+        ahead: Sequence[int],
     ) -> None:
         problem, axes = plan.problem, _axes(plan, role, layout.strides)
         widened = plan.form == "complex" and plan.method != "direct"
@@ -87,7 +87,7 @@ class ViewTables:
             fill=address_of(self._fill),
             copy=copy,
             zero_outside=not extended,
-            ahead=sum([a.stride * n for a, n in zip(axes[plan.outer :], next_rows, strict=True)]),
+            ahead=sum([a.stride * n for a, n in zip(axes[plan.outer :], ahead, strict=True)]),
             next_tile=moves[-1] if moves and role != "y" else 0,
         )
         self._table = Table([view])
