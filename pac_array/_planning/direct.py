@@ -9,7 +9,7 @@ from pac_array._planning.tilings import batch_tiling, is_batch
 from pac_array._problem import Problem
 
 # Rows are long enough to hide their set-up, and a filter's worth of them stays in cache.
-ROW_BYTES = 4096
+ROW_BYTES = 8192
 TILE_ROWS = 32
 # With more channels than this, they fill vectors by themselves.
 MOST_CHANNELS = 64

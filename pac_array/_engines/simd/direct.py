@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record
+from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.records import Call, Stencil, Table, View
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.vectors import Format, Kernel
@@ -28,7 +28,8 @@ def sum_rows(format: Format, height: int, vectors: int, is_complex: bool) -> Ker
     parts of the taps and once with the imaginary parts. The `coming` rows are prefetched.
     """
     k = Kernel(format, "sum_rows", 9)
-    stencil_address, rows, taps, spacing, results, size, last_row, *ahead = k.arguments
+    stencil_address, rows, taps, spacing, results, size, *hints = k.arguments
+    coming, coming_stride, result_ahead = hints
     stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
     item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
     sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
@@ -38,37 +39,42 @@ def sum_rows(format: Format, height: int, vectors: int, is_complex: bool) -> Ker
     def get(slot: Any) -> Any:
         return builder.load(slot, typ=k.vector)
 
-    def add_row(row: Int | int, outputs: range) -> None:
-        samples = k.load(plane_rows + row * WORD) + column + (count - 1) * spacing
+    def add_rows(*inputs: tuple[Int | int, range]) -> None:
+        """Pass all taps over some input rows, each of which adds to a range of the output rows."""
+        ends = [
+            k.load(plane_rows + row * WORD) + column + (count - 1) * spacing for row, _ in inputs
+        ]
         starts = {
-            r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item) for r in outputs
+            r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item)
+            for row, outputs in inputs
+            for r in outputs
         }
         with k.loop(count) as tap:
-            start = k.settled(samples - tap * spacing)
-            weights = {
-                (r, j): k.broadcast_real(starts[r] + tap * item + j * k.real_bytes)
-                for r, j in itertools.product(outputs, range(parts))
-            }
-            for n in range(vectors):
-                x = k.read_real(start + n * k.vector_bytes)
-                for (r, j), weight in weights.items():
-                    builder.store(k.multiply_add(x, weight, get(sums[r, n, j])), sums[r, n, j])
+            for end, (_, outputs) in zip(ends, inputs, strict=True):
+                start = k.settled(end - tap * spacing)
+                weights = {
+                    (r, j): k.broadcast_real(starts[r] + tap * item + j * k.real_bytes)
+                    for r, j in itertools.product(outputs, range(parts))
+                }
+                for n in range(vectors):
+                    x = k.read_real_here(start + n * k.vector_bytes)
+                    for (r, j), weight in weights.items():
+                        slot = sums[r, n, j]
+                        builder.store(k.multiply_add(x, weight, get(slot)), slot)
 
     with k.loop(size, step=vectors * k.vector_bytes) as column:
         for r in range(height):
-            for row, hint in zip((last_row, results), ahead, strict=True):
-                k.prefetch(k.load(row + r * WORD) + hint + column, vectors * k.vector_bytes)
+            for row in coming + r * coming_stride, k.load(results + r * WORD) + result_ahead:
+                k.prefetch(row + column, vectors * k.vector_bytes)
         for slot in sums.values():
             builder.store(zero, slot)
         with k.loop(stencil.plane_count) as plane:
             plane_rows = rows + k.load(stencil.planes + WORD * plane)
             plane_taps = taps + plane * tap_rows * count * item
-            for r in range(1, height):
-                add_row(r - 1, range(r))
+            for r in range(1, height):  # A row above and a row below keep all sums busy.
+                add_rows((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
             with k.loop(tap_rows, height - 1) as row:
-                add_row(row, range(height))
-            for r in range(1, height):
-                add_row(tap_rows + (r - 1), range(r, height))
+                add_rows((row, range(height)))
         totals = []
         for r, n in np.ndindex(height, vectors):
             pair = [get(sums[r, n, j]) for j in range(parts)]
@@ -89,32 +95,40 @@ def _join(k: Kernel, by_real: Any, by_imag: Any) -> Any:
 
 @compiled
 def sum_tiles(target: Target) -> Function:
-    """Carry out a call: find the input rows of each tile, then sum each of its output rows."""
+    """Carry out a call: sum the output rows of each tile, a few at a time."""
     f = Function(target, "sum_tiles", 1)
     (address,) = f.arguments
     call, job = Record(f, Call, address), windows.job_of(f, address)
     stencil, inner = Record(f, Stencil, job.schedule), job.ndim - job.outer
     rows, staging = address + stencil.addresses, address + records.STAGING
+    x_frame = address + records.X_FRAME
     with f.loop(inner) as axis:
         f.store(address + records.COLUMN + WORD * axis, 0)
     with f.loop(call.stop_tile, call.first_tile) as tile:
         taps = f.call(windows.aim(target), address, tile)
-        f.call(
-            windows.open_rows(target, False),
-            *(address, job.x_view, address + records.X_FRAME),
-            *(stencil.offsets, stencil.rows, stencil.width, rows),
-            *(staging + stencil.height * stencil.staging_stride, stencil.staging_stride),
-        )
+        opened = Variable(f, 0)
         with f.loop(stencil.result_rows, step=stencil.height) as row:
+            # Input rows are opened as late as can be, so that staged ones are still in cache.
+            first = f.load(stencil.results + WORD * row)
+            newest = (first + f.load(stencil.planes)) // WORD + stencil.tap_rows - 1
+            done, stop = opened.get(), newest + stencil.height
+            opened.set(stop)
+            place = staging + (stencil.height + done) * stencil.staging_stride
+            f.call(
+                windows.open_rows(target, False),
+                *(address, job.x_view, x_frame, stencil.offsets + WORD * inner * done),
+                *(stop - done, stencil.width, rows + WORD * done, place, stencil.staging_stride),
+            )
 
             def add_up() -> None:
                 x_view, y_view = (Record(f, View, view) for view in (job.x_view, job.y_view))
-                first, item = rows + f.load(stencil.results + WORD * row), y_view.item_bytes
-                newest = first + f.load(stencil.planes) + (stencil.tap_rows - 1) * WORD
+                item, position = y_view.item_bytes, stencil.offsets + WORD * inner * newest
                 results = address + records.ROWS, stencil.result_width * item
-                hints = newest, x_view.ahead, y_view.ahead
-                bad = f.call(stencil.kernel, stencil.address, first, taps, item, *results, *hints)
-                with f.when(bad & call.check):
+                coming = windows.unchecked_address(f, x_frame, position, inner) + x_view.ahead
+                between_rows = windows.frame_axes(f, x_frame)[(inner - 2).at_least(0)].stride
+                hints = coming, between_rows, y_view.ahead
+                inputs = stencil.address, rows + first, taps, item
+                with f.when(f.call(stencil.kernel, *inputs, *results, *hints) & call.check):
                     f.leave(1)
 
             found = (

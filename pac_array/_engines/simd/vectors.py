@@ -77,6 +77,11 @@ class Kernel(Function):
         """Load a real vector from any address."""
         return self.builder.load(self.pointer(address), typ=self.vector, align=1)
 
+    def read_real_here(self, address: Int) -> Any:
+        """Load a real vector, and keep LLVM from merging the load with another or hoisting it."""
+        self.builder.fence("seq_cst", "singlethread")  # It compiles to no instruction.
+        return self.read_real(address)
+
     def write_real(self, address: Int, vector: Any) -> None:
         """Store a real vector at any address."""
         self.builder.store(self._operand(vector), self.pointer(address), align=1)
@@ -97,13 +102,7 @@ class Kernel(Function):
 
         It then holds no register in between, which halves the spills of the widest leaf.
         """
-
-        def read(part: Int) -> Any:
-            if broadcast:
-                return self.broadcast_real(part)
-            self.builder.fence("seq_cst", "singlethread")  # No instruction: it keeps loads apart.
-            return self.read_real(part)
-
+        read = self.broadcast_real if broadcast else self.read_real_here
         return Complex.of(self, *(partial(read, address + k * self.vector_bytes) for k in (0, 1)))
 
     def read(self, address: Int, *, interleaved: bool = False) -> Complex:

@@ -74,6 +74,15 @@ def aim(target: Target) -> Function:
     return f
 
 
+def unchecked_address(f: Function, frame: Int, position: Int, axes: Int) -> Int:
+    """Return where a listed position of the tile would lie in the array: for prefetching only."""
+    address = Variable(f, f.load(frame))
+    with f.loop(axes) as index:
+        axis = frame_axes(f, frame)[index]
+        address.advance((axis.corner + f.load(position + WORD * index)) * axis.stride)
+    return address.get()
+
+
 def _is(boundary: Int, name: str) -> Int:
     return boundary.equals(BOUNDARIES.index(name))
 
