@@ -244,6 +244,13 @@ def cut(array: Array, axis: int, start: int, stop: int) -> Array:
     return array[(slice(None),) * axis + (slice(start, stop), ...)]
 
 
+def is_plain(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    """Return whether `out` is a writable C-ordered NumPy array of just this shape and dtype."""
+    return (
+        type(out) is np.ndarray and out.dtype is dtype and out.shape == shape and out.flags.carray
+    )
+
+
 def extension(first: int, count: int, extent: int, boundary: Boundary) -> np.ndarray[Any, Any]:
     """Return which elements stand at `count` positions from `first` on, as `numpy.pad` has it."""
     index = np.arange(first, first + count)

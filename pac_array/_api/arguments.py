@@ -8,7 +8,16 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from pac_array._arrays import Array, device, dtype_name, is_traced, namespace, needs_gradient, send
+from pac_array._arrays import (
+    Array,
+    device,
+    dtype_name,
+    is_plain,
+    is_traced,
+    namespace,
+    needs_gradient,
+    send,
+)
 from pac_array._methods.engines import ENGINES
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
@@ -148,8 +157,7 @@ def as_workers(workers: Any) -> int | None:
 def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
     """Raise unless `out` can take a result of this shape and dtype, computed from `inputs`."""
     x = inputs[0]
-    usual = type(out) is type(x) is np.ndarray and out.shape == shape and out.flags.carray
-    if usual and dtype_name(out) == dtype:
+    if type(x) is np.ndarray and is_plain(out, shape, np.dtype(dtype)):
         return
     is_array = isinstance(out, np.ndarray) or (
         compat.is_array_api_obj(out) and not isinstance(out, np.generic)

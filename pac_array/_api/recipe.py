@@ -160,7 +160,6 @@ class Recipe:
         self._final = (
             shape == problem.y_shape and dtype in (problem.dtype, "int64") and 0 not in shape
         )
-        self._numpy_dtype = np.dtype(dtype) if self._final else None
 
     def shortcut(self, x: Array, prepared: Any) -> Shortcut | None:
         """Return a function that does `run` for NumPy arrays like `x` in one step, if any does."""
@@ -175,12 +174,7 @@ class Recipe:
         if out is None:
             if self._result_bytes > 1 << 28:
                 arrays.require_memory(self._result_bytes, f"a result of shape {self.shape}")
-        elif not (  # The usual case is decided without a call.
-            type(out) is type(x) is np.ndarray
-            and out.dtype is self._numpy_dtype
-            and out.shape == self.shape
-            and out.flags.carray
-        ):
+        else:
             check_out(out, self.shape, self.dtype, x, h)
             target = np.asarray(out) if isinstance(out, np.ndarray) else out
         if x.shape != self._x_shape:

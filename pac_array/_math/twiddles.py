@@ -26,9 +26,14 @@ def roots(k: ArrayLike, n: int, real: DTypeLike = np.float64) -> NDArray[Any]:
     return np.asarray((np.cos(angle) + 1j * np.sin(angle)) * _QUARTER_TURNS[quarters % 4])
 
 
+def table_precision(dtype: str) -> np.dtype[Any]:
+    """Return the real dtype to compute the roots for `dtype` in: double precision at least."""
+    return np.result_type(np.finfo(dtype).dtype, np.float64)
+
+
 def rounded_roots(k: ArrayLike, n: int, dtype: str) -> NDArray[Any]:
-    """Return `roots` in a complex dtype, computed in double precision at least."""
-    return roots(k, n, np.result_type(np.finfo(dtype).dtype, np.float64)).astype(dtype)
+    """Return `roots` in a complex dtype."""
+    return roots(k, n, table_precision(dtype)).astype(dtype)
 
 
 @functools.lru_cache(maxsize=4096)

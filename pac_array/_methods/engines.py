@@ -11,7 +11,7 @@ import array_api_compat as compat
 from pac_array._arrays import Array, is_on_host
 from pac_array._engines import Executor
 from pac_array._engines.portable.executor import PortableExecutor
-from pac_array._methods.selfcheck import check_engine
+from pac_array._methods.selfcheck import try_out
 from pac_array._plan import Plan
 from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
 from pac_array._planning.radices import LARGEST_RADIX
@@ -44,7 +44,7 @@ def _start_cuda() -> Engine:
 
     from pac_array._engines.cuda.executor import CudaExecutor
 
-    check_engine(DeviceModel(), CudaExecutor, cupy.asarray)
+    try_out(DeviceModel(), CudaExecutor, cupy.asarray)
     return Engine(DeviceModel, CudaExecutor)
 
 

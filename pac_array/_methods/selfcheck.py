@@ -20,7 +20,7 @@ TRIALS = (
 TOLERANCE_EPSILONS = 30
 
 
-def check_engine(
+def try_out(
     model: Model, executor: Callable[[Plan], Executor], send: Callable[[Array], Array]
 ) -> None:
     """Raise unless an executor agrees with the portable one on the device that `send` reaches."""

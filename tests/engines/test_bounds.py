@@ -81,6 +81,17 @@ def test_large_arrays_against_guard_pages(at_end, shape, axes, dtype):
     assert_close(Convolver(h, shape, "circular", dtype=dtype, **options)(x, out=out), expected)
 
 
+@pytest.mark.parametrize(
+    ("shape", "taps"), [((40, 3100), (4, 3)), ((70, 2100), (1, 2)), ((7, 8, 1100), (2, 3, 2))]
+)
+@pytest.mark.parametrize(("boundary", "spacing"), [("constant", (1, 0)), ("reflect", (-1, 0))])
+def test_direct_sums_of_many_tiles_against_guard_pages(at_end, shape, taps, boundary, spacing):
+    x, h = random(shape), random(taps, seed=1)
+    expected = direct_sum(x, h, "same", boundary=boundary)
+    x, out = guarded(x, at_end, *spacing), guarded(np.zeros(shape), at_end)
+    assert_close(convolve(x, h, "same", boundary=boundary, method="direct", out=out), expected)
+
+
 def test_the_guard_pages_are_forbidden():
     inside = guarded_bytes(10, at_end=True)
 

@@ -14,7 +14,7 @@ import numpy as np
 from pac_array._arrays import Array, device, namespace, resident
 from pac_array._cache import cache
 from pac_array._math import butterflies
-from pac_array._math.twiddles import roots, stage_twiddles
+from pac_array._math.twiddles import roots, stage_twiddles, table_precision
 from pac_array._plan import Stage
 
 # Past this many entries, a twiddle table is kept as two factors, of which one joins the matrices.
@@ -35,7 +35,7 @@ class WholeStage:
         self._key = dtype, stage, blocks
         _, above, radix, kept, rest, packed = stage
         self._radix, self._kept, self._rest = radix, kept, rest
-        real = np.result_type(np.finfo(dtype).dtype, np.float64)
+        real = table_precision(dtype)
 
         def root(k: int, n: int) -> Any:
             return roots(k, n, real)[()]

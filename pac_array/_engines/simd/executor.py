@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pac_array._arrays import is_plain
 from pac_array._cache import cache
 from pac_array._engines import Shortcut
 from pac_array._engines.simd import memory, permutation
@@ -96,7 +97,7 @@ class SimdExecutor:
 
     def _result(self, out: Array | None, source: Array) -> Array:
         """Return `out`, or a new array if writing to `out` would spoil `source`."""
-        if out is None or (not self._reads_first and np.may_share_memory(source, out)):
+        if out is None or self._overwrites(out, source):
             return memory.new_result(self._plan.problem.y_shape, self._dtype)
         return out
 
@@ -142,25 +143,17 @@ class SimdExecutor:
         if self._plan.nanoseconds > THREAD_NANOSECONDS or not can_convert(x.dtype):
             return None
         shape, dtype, strides = self._plan.problem.y_shape, self._dtype, x.strides
-        job, reads_first = (
-            self._job(self._apply, x, None, np.empty(shape, dtype)),
-            self._reads_first,
-        )
+        job = self._job(self._apply, x, None, np.empty(shape, dtype))
 
         def run(x: Array, out: Array | None) -> Array | None:
+            if x.strides != strides:
+                return None
             if out is None:
                 out = np.empty(shape, dtype)
-            elif not (
-                type(out) is np.ndarray
-                and out.dtype is dtype
-                and out.shape == shape
-                and out.flags.carray
-                and (reads_first or not np.may_share_memory(x, out))
-            ):
+            elif not is_plain(out, shape, dtype) or self._overwrites(out, x):
                 return None
-            usable = x.strides == strides
-            done = usable and job.run(address_of(x), 0, address_of(out), prepared.address, check, 1)
-            return out if done else None
+            finite = job.run(address_of(x), 0, address_of(out), prepared.address, check, 1)
+            return out if finite else None
 
         return run
 
