@@ -11,7 +11,7 @@ not outer.
 from collections.abc import Callable
 
 from pac_array._engines.simd import records
-from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
+from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.records import (
     BOUNDARIES,
     Call,
@@ -23,6 +23,9 @@ from pac_array._engines.simd.records import (
     ViewAxis,
 )
 from pac_array._engines.simd.target import Target, compiled
+
+# After this much of a row, hardware prefetching has caught up.
+PREFETCHED_BYTES = 1024
 
 
 def job_of(f: Function, call: Int) -> Record:
@@ -175,6 +178,10 @@ def open_rows(target: Target, writing: bool) -> Function:
         with f.when((absent | ready).select(0, 1)):
             place = staging + (row + 1) * staging_stride
             f.store(addresses + WORD * row, place)
+            # Kernels prefetch near the staged row, so the array's own lines are asked for here.
+            wanted = start.get() + first * stride + (0 if writing else view.ahead)
+            with f.loop((count * stride).at_most(PREFETCHED_BYTES), step=LINE) as line:
+                f.prefetch(wanted + line, LINE)
             if writing:
                 begin = first.at_least(low)
                 Record(f, Pending, call + records.PENDING)[pieces.advance(1)].write(
