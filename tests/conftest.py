@@ -1,3 +1,4 @@
+import dataclasses
 import os
 
 import pytest
@@ -37,10 +38,16 @@ def host(request):
     return request.param
 
 
-@pytest.fixture(params=host_targets())
+BUILDS = dict(host_targets())
+if "AVX-512" not in BUILDS:  # LLVM splits vectors that are too wide, so any CPU can run them.
+    widest = next(iter(BUILDS.values()))
+    BUILDS["512-bit"] = dataclasses.replace(widest, name="512-bit", vector_bytes=64, registers=32)
+
+
+@pytest.fixture(params=BUILDS)
 def build(request):
-    """The simd engine at each vector width that this CPU can run."""
+    """The simd engine at each vector width."""
     pac_array.clear_caches()
-    with forced_target(host_targets()[request.param]):
+    with forced_target(BUILDS[request.param]):
         yield SIMD
     pac_array.clear_caches()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from pac_array import Convolver, convolve
+from pac_array import Convolver, UnorderedFFT, convolve
 from pac_array._engines.simd import conversion, direct, driver, kernels, leaf, windows
 from pac_array._engines.simd.target import Target, optimised
 from pac_array._engines.simd.vectors import Format
@@ -42,6 +42,20 @@ def test_large_tiles(build, shape, dtype):
     expected = expected if x.dtype.kind == "c" else expected.real
     assert_close(convolve(x, h, "circular"), expected)
     assert_close(Convolver(h, shape, "circular")(x), expected)
+
+
+@pytest.mark.parametrize(
+    "shape", [(64,), (192,), (1536,), (5 * 2048,), (3, 32), (5, 64), (7, 3, 128), (9, 384)], ids=str
+)
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_every_kind_of_leaf_on_whole_and_ragged_groups(build, shape, dtype):
+    x, h = random(shape, dtype), random(shape, dtype, 1)
+    a, b = (scipy.fft.fftn(array.astype(np.clongdouble)) for array in (x, h))
+    convolver, fft = Convolver(h, shape, "circular", method="pac"), UnorderedFFT(shape, dtype=dtype)
+    assert_close(convolver(x), scipy.fft.ifftn(a * b))
+    assert_close(convolver.adjoint(x), scipy.fft.ifftn(a * b.conj()))
+    assert_close(fft.forward(x), a[np.ix_(*fft.indices)])
+    assert_close(fft.inverse(fft.forward(x) * fft.forward(h)), scipy.fft.ifftn(a * b))
 
 
 @pytest.mark.parametrize(("x", "h"), [((700, 500), (500, 700)), ((60, 70, 50), (60, 50, 70))])
@@ -81,6 +95,7 @@ def test_the_aarch64_build_compiles():
         ):
             assert "fmla" in code
             assert register in code
+            assert "dmb" not in code  # Fences only steer the compiler.
     assert "rev" in assembly(conversion.converter, target, np.dtype(">i2"), np.dtype("c8"))
     for loops in (driver.descend, windows.aim, windows.stage_row):
         assert "ret" in assembly(loops, target)

@@ -5,10 +5,12 @@ them so that each lane holds one block, and splits once more with a twiddle for 
 lanes are a batch, both radices are 1 and only the product is left.
 
 The twiddles of a group are a complex vector for each chunk of the second split but the first, and
-then, if `fused` is over 1, a vector that lists those of the first split, block by block.
+then, if `fused` is over 1, a vector that lists those of the first split, block by block. Their
+coarse factors are one planar row: that list, and then a number for each of the other vectors.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal
 
 from pac_array._engines.simd.builder import LINE, Int, Variable
@@ -42,7 +44,7 @@ def leaf(format: Format, radix: int, fused: int, twiddling: Twiddling, kind: Lea
 
         table = fine + row.cycle(period) * (table_vectors * size)
         if twiddling == "factored":
-            table = _multiplied(k, table, coarse, table_vectors)
+            table = _multiplied(k, fused, table, coarse)
         splits, merges = _butterflies(k, radix, fused, table)
         h = [k.factor(spectrum + at) for at in stored]
 
@@ -75,16 +77,16 @@ def leaf(format: Format, radix: int, fused: int, twiddling: Twiddling, kind: Lea
     return k
 
 
-def _multiplied(k: Kernel, fine: Int, coarse: Int, vectors: int) -> Int:
-    """Put a group's twiddles together from their factors, and return their address on the stack.
-
-    The coarse ones of the second split are the same in all lanes, so one vector lists them.
-    """
-    size = 2 * k.vector_bytes
-    products = k.reserve(vectors * size)
-    for j in reversed(range(vectors)):
-        listed = j < k.lanes - 1
-        w = k.factor(coarse + (j * k.real_bytes if listed else size), broadcast=listed)
+def _multiplied(k: Kernel, fused: int, fine: Int, coarse: Int) -> Int:
+    """Put a group's twiddles together from their factors, and return their address on the stack."""
+    size, listed = 2 * k.vector_bytes, k.lanes - k.lanes // fused
+    factor = partial(k.factor, lanes=listed + k.lanes - 1)
+    factors = [
+        factor(coarse + (listed + j) * k.real_bytes, broadcast=True) for j in range(k.lanes - 1)
+    ]
+    factors += [factor(coarse)] if listed else []
+    products = k.reserve(len(factors) * size)
+    for j, w in reversed(list(enumerate(factors))):  # In the order of their use.
         k.write(products + j * size, k.read(fine + j * size) * w)
     return products
 

@@ -94,10 +94,8 @@ class TransformTile:
     def _keep_twiddles(self, table: NDArray[Any] | None) -> int:
         return self._keep(None if table is None else table.astype(self.complex))
 
-    def _keep_planar(self, parts: list[NDArray[Any]]) -> int:
-        """Keep rows of complex vectors, given as parts of shape (rows, vectors, lanes)."""
-        table = np.concatenate(parts, axis=1)
-        planar = np.stack([table.real, table.imag], axis=2)
+    def _keep_planar(self, table: NDArray[Any]) -> int:
+        planar = np.stack([table.real, table.imag], axis=-2)
         return self._keep(aligned_copy(planar, f"f{self.format.real_bytes}"))
 
     def _radices(self, axis: int) -> tuple[int, ...]:
@@ -195,24 +193,22 @@ class TransformTile:
         if radix == 1:
             return Level(0, 0, vectors)
         twiddles = partial(stage_twiddles, packed=self.tilings[-1].packed, coarse_stages=known)
-        second = twiddles(above, radix)
-        firsts = [twiddles(above[:-1], fused)] if fused > 1 else []
-
-        def listed(rows: NDArray[Any]) -> NDArray[Any]:
-            return rows[:, None, np.arange(radix) % rows.shape[1]]
+        second, listed = twiddles(above, radix), radix - radix // fused
+        firsts = [twiddles(above[:-1], fused)] if listed else []
 
         # Each lane takes one block, and the blocks repeat with every row of the tile.
         period = min(math.lcm(len(second.fine), radix) // radix, ceil_div(vectors, radix))
-        fine = [np.resize(second.fine, (period, radix, radix - 1)).swapaxes(1, 2)]
-        fine += [listed(np.resize(t.fine, (period, radix - radix // fused))) for t in firsts]
-        coarse = [listed(t.coarse) for t in (second, *firsts) if t.coarse is not None]
-        return Level(
-            *(0, 0, vectors),
-            fine=self._keep_planar(fine),
-            period=period,
-            coarse=self._keep_planar(coarse) if coarse else 0,
-            coarse_step=len(coarse) * self.format.complex_bytes,
-        )
+        fine = np.ones((period, radix - 1 + len(firsts), radix), complex)
+        fine[:, : radix - 1] = np.resize(second.fine, (period, radix, radix - 1)).swapaxes(1, 2)
+        for first in firsts:
+            fine[:, -1, :listed] = np.resize(first.fine, (period, listed))
+        level = Level(0, 0, vectors, fine=self._keep_planar(fine), period=period)
+        if second.coarse is None:
+            return level
+        splits = [*firsts * (radix // fused), second]
+        coarse = np.hstack([split.coarse for split in splits if split.coarse is not None])
+        step = coarse.shape[1] * self.complex.itemsize
+        return level._replace(coarse=self._keep_planar(coarse), coarse_step=step)
 
     def _schedule(self, levels: list[Level], depth: int, rows: int) -> Schedule:
         outer, lanes, size = self._stages[:depth], self.format.lanes, self.format.complex_bytes

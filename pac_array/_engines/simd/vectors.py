@@ -97,13 +97,15 @@ class Kernel(Function):
         parts = (self.broadcast_real(address + k * self.real_bytes) for k in (0, 1))
         return Complex.of(self, *parts)
 
-    def factor(self, address: Int, *, broadcast: bool = False) -> Complex:
+    def factor(self, address: Int, *, broadcast: bool = False, lanes: int = 0) -> Complex:
         """Return a planar complex vector, or one lane of it, that is read where it multiplies.
 
-        It then holds no register in between, which halves the spills of the widest leaf.
+        It then holds no register in between, which halves the spills of the widest leaf. `lanes`
+        is the distance to the imaginary parts, if that is not one vector.
         """
         read = self.broadcast_real if broadcast else self.read_real_here
-        return Complex.of(self, *(partial(read, address + k * self.vector_bytes) for k in (0, 1)))
+        imaginary = address + (lanes or self.lanes) * self.real_bytes
+        return Complex.of(self, partial(read, address), partial(read, imaginary))
 
     def read(self, address: Int, *, interleaved: bool = False) -> Complex:
         """Load a complex vector."""
