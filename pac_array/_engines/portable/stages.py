@@ -94,6 +94,8 @@ class WholeStage:
         return xp.stack(butterflies.merge_real(residues, self._radix), axis=-2)
 
     def _multiply(self, matrix: Array, data: Array) -> Array:
+        if isinstance(data, np.ndarray):  # Older NumPy rounds a strided product differently.
+            data = np.ascontiguousarray(data)
         if self._rest > 1:
             return matrix @ data
         xp = namespace(data)  # One large product is far faster than many with a vector.

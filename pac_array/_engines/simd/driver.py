@@ -10,7 +10,7 @@ from pac_array._engines.simd.records import Call, ColumnAxis, Level, Schedule, V
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.windows import frame_axes, job_of
 
-# How far ahead the leaf prefetches the spectrum: it takes longer over this than memory does.
+# How far ahead the leaf prefetches the spectrum. Its work on this much outlasts a read from memory.
 SPECTRUM_AHEAD = 2048
 
 
@@ -65,27 +65,19 @@ def descend(target: Target) -> Function:
     )
     unit_spectrum = spectrum + unit * job.unit_bytes
 
-    with f.when(level.children.equals(0)):
-        # What is read from memory next: the coming tiles, or else the spectrum and the next child.
-        def coming(frame: int, otherwise: Int) -> Int:
-            return job.streaming.equals(0).select(
-                otherwise, f.load(address + frame + WORD) + offset
-            )
+    # What is read from memory next: the coming tiles, or else the spectrum and the next child.
+    def coming(frame: int, otherwise: Int) -> Int:
+        return job.streaming.equals(0).select(otherwise, f.load(address + frame + WORD) + offset)
 
-        for leaf, data, frame, soon in [
-            (job.h_leaf, h, records.H_FRAME, h),
-            (
-                job.x_leaf,
-                x,
-                records.X_FRAME,
-                coming(records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD),
-            ),
-        ]:
-            with f.when(leaf):
-                later = coming(frame, data + schedule.next_child)
-                f.call(
-                    leaf, data, unit_spectrum, level.vectors, *tables, schedule.scale, soon, later
-                )
+    def finish(leaf: Int, data: Int, frame: int, soon: Int) -> None:
+        with f.when(leaf):
+            hints = soon, coming(frame, data + schedule.next_child)
+            f.call(leaf, data, unit_spectrum, level.vectors, *tables, schedule.scale, *hints)
+
+    with f.when(level.children.equals(0)):
+        soon = coming(records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD)
+        finish(job.h_leaf, h, records.H_FRAME, h)
+        finish(job.x_leaf, x, records.X_FRAME, soon)
         f.leave()
 
     stride = level.vectors * schedule.vector_bytes
