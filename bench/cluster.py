@@ -22,11 +22,10 @@ from pac_array import convolve
 
 WORKERS, LIMIT = 2, 640 << 20
 # Dask's own exchanges buffer 1 GiB by default, whatever a worker's limit. Workers neither spill,
-# pause nor restart, so that a peak shows what a job needs. Zarr need not look for empty chunks.
+# pause nor restart, so that a peak shows what a job needs.
 SETTINGS = {
     **{f"distributed.p2p.{kind}.buffer": "32 MiB" for kind in ("comm", "storage")},
     **{f"distributed.worker.memory.{n}": False for n in ("target", "spill", "pause", "terminate")},
-    "distributed.nanny.environ.ZARR_ARRAY__WRITE_EMPTY_CHUNKS": "True",
 }
 Job = Callable[..., da.Array]
 
@@ -38,9 +37,10 @@ def _written(path: Path, shape: tuple[int, ...], chunks: tuple[int, ...], seed: 
 
 
 def _store(array: da.Array, path: Path) -> None:
-    """Write without the lock that `to_zarr` takes. Random data does not compress."""
+    """Write without the lock of `to_zarr`. Random chunks are neither empty nor compressible."""
     layout = {"shape": array.shape, "chunks": array.chunksize, "dtype": array.dtype}
-    array.store(zarr.create_array(path, **layout, compressors=None, overwrite=True), lock=False)
+    plain = {"compressors": None, "config": {"write_empty_chunks": True}}
+    array.store(zarr.create_array(path, **layout, **plain, overwrite=True), lock=False)
 
 
 def _timed(job: Job, sources: list[Path], target: Path, runs: int = 1) -> tuple[float, float]:
@@ -66,11 +66,13 @@ def _row(sources: list[Path], ours: Job, peer: Job, runs: int = 1) -> Row:
     error, scale = dask.compute(abs(y - expected).max(), abs(expected).max())
     if not error < 1e-5 * scale:
         raise SystemExit(f"the results differ by {error / scale:.1e}")
+    copy_time, _ = _timed(lambda x, *_: x, sources, targets[1])
     return {
         "x": size(y.shape),
         "input (GiB)": sum(da.from_zarr(source).nbytes for source in sources) / 2**30,
         "ours (s)": our_time,
         "peer": peer_time / our_time,
+        "copy": copy_time / our_time,
         "our peak (MiB)": our_peak,
         "peer's peak (MiB)": peer_peak,
     }
@@ -107,5 +109,5 @@ def cluster(run: Run) -> None:
         pair = [_written(folder / n, cube, (4, *cube[1:]), seed) for seed, n in enumerate("xh")]
         row = _row(pair, lambda x, h: convolve(x, h, "circular"), _by_dask_fft)
         rows.append({"job": "both large, circular", **row})
-    note = f"float32, {WORKERS} workers of one thread and {LIMIT >> 20} MiB; peer's time over ours"
+    note = f"float32, {WORKERS} workers of one thread and {LIMIT >> 20} MiB; each time over ours"
     publish(run, "cluster", rows, note)
