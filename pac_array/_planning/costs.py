@@ -123,7 +123,7 @@ class VectorModel(NamedTuple):
         return self.vector_bytes // real_bytes(dtype)
 
     def radices(self, length: int) -> tuple[int, ...]:
-        # Radix 8 spills out of 16 registers, and is then 4 % slower than radix 4.
+        # Radix 8 spills out of 16 registers, and is then slower than radix 4.
         return register_radices(length, 8 if self.registers >= 32 else 4)
 
     def stages(self, radices: tuple[int, ...]) -> float:
