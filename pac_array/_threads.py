@@ -23,6 +23,17 @@ if hasattr(os, "register_at_fork"):  # A child inherits the pool, but none of it
     os.register_at_fork(after_in_child=_new_helpers)
 
 
+def _wait_for(helpers: list[Future[None]]) -> None:
+    """Wait even through Ctrl-C: a helper writes to arrays that only the caller keeps alive."""
+    try:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.exception()
+    except BaseException:
+        _wait_for(helpers)
+        raise
+
+
 def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) -> bool:
     """Call ``run(start, stop)`` on pieces that cover ``range(count)``; stop if one returns true.
 
@@ -31,12 +42,13 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
     """
     starts = iter(range(0, count, grain))
     stopped: list[bool] = []
+    runs = [run]  # Emptied at the end: the pool holds on to `work` for longer than the call.
 
     def work() -> None:
         for start in starts:
             if stopped:
                 return
-            if run(start, min(start + grain, count)):
+            if runs[0](start, min(start + grain, count)):
                 stopped.append(True)
 
     helpers: list[Future[None]] = []
@@ -51,7 +63,9 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
         stopped.append(True)
         raise
     finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        _wait_for(helpers)
+        runs.clear()
+    for helper in helpers:
+        if not helper.cancelled():
+            helper.result()
     return bool(stopped)

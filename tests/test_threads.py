@@ -3,13 +3,15 @@
 import subprocess
 import sys
 import threading
+import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import pac_array
-from pac_array import Convolver, convolve
+from pac_array import Convolver, _threads, convolve
 from pac_array._api.arguments import as_workers
 from pac_array._threads import available_cpus, share
 from tests.checker import random
@@ -60,6 +62,39 @@ def test_work_is_shared_and_every_piece_is_done_once():
     assert sorted(pieces) == list(range(20))
 
 
+def test_a_helper_that_is_late_holds_nothing_of_the_call(monkeypatch):
+    def run(start, stop):
+        return 0
+
+    alive, free = weakref.ref(run), threading.Event()
+    with ThreadPoolExecutor(1) as busy:
+        monkeypatch.setattr(_threads, "_helpers", busy)
+        busy.submit(free.wait, 30)
+        share(run, 20, 3, 2)
+        del run
+        held = alive()
+        free.set()
+    assert held is None
+
+
+@pytest.mark.parametrize("failing", ["MainThread", "helper_0", "helper_1"])
+def test_an_error_is_raised_only_when_every_helper_is_done(monkeypatch, failing):
+    done, together = [], threading.Barrier(3, timeout=30)
+
+    def run(start, stop):
+        together.wait()
+        if threading.current_thread().name == failing:
+            raise MemoryError
+        time.sleep(0.2 if threading.current_thread().name.startswith("helper") else 0)
+        done.append(start)
+
+    with ThreadPoolExecutor(2, "helper") as pool:
+        monkeypatch.setattr(_threads, "_helpers", pool)
+        with pytest.raises(MemoryError):
+            share(run, 3, 1, 3)
+        assert len(done) == 2
+
+
 def test_omp_num_threads_caps_the_default(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
     assert available_cpus() == as_workers(-1) == 1
@@ -93,13 +128,35 @@ try:  # Hours of work; the test's time limit is what would catch it running on.
 except KeyboardInterrupt:
     still_works()
 """
+INTERRUPT_WHILE_WAITING = """
+from pac_array._threads import share
+signal.signal(signal.SIGINT, signal.default_int_handler)
+done, both = [], threading.Barrier(2, timeout=30)
+def run(start, stop):
+    both.wait()
+    if threading.current_thread() is not threading.main_thread():
+        for _ in range(2):
+            time.sleep(0.2)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
+        done.append(start)
+try:
+    share(run, 2, 1, 2)
+except KeyboardInterrupt:
+    assert done, "a helper may still write to the caller's arrays"
+    still_works()
+"""
 EXIT = """
 threading.Thread(target=lambda: [convolve(x, x) for _ in iter(int, 1)], daemon=True).start()
 atexit.register(still_works)
 """
 
 
-@pytest.mark.parametrize("script", [FORK, INTERRUPT, EXIT], ids=["fork", "interrupt", "exit"])
+@pytest.mark.parametrize(
+    "script",
+    [FORK, INTERRUPT, INTERRUPT_WHILE_WAITING, EXIT],
+    ids=["fork", "interrupt", "interrupt while waiting", "exit"],
+)
 def test_the_library_survives(script):
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", START + script]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
