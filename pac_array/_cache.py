@@ -1,10 +1,11 @@
 """The one cache of the package: bounded in bytes, least recently used out first, thread-safe."""
 
+import dataclasses
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 # Room for the two work arrays of a 2^22-point complex128 call, which then faults no pages for them.
 CAPACITY = 256 << 20
@@ -14,50 +15,61 @@ ENTRY_BYTES = 4096
 T = TypeVar("T")
 
 
-class Sized(Protocol):
-    """Anything that knows how much memory it holds."""
-
-    @property
-    def nbytes(self) -> int: ...
+@dataclasses.dataclass(slots=True)
+class _Slot:
+    value: Any
+    nbytes: int
+    used: bool = False
 
 
 class Cache:
-    """A mapping that forgets. A value's size is its ``nbytes``, if it has one."""
+    """A mapping that forgets.
+
+    Keys compare in Python, so another thread may run in the middle of any lookup. A dict allows
+    that and the order of an `OrderedDict` does not. So a hit takes no lock and only marks its
+    entry, which moves to the back when its turn to go comes.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
+        self.on_clear: list[Callable[[], None]] = []
+        """Functions that free idle memory which is kept elsewhere."""
         self.reset()
 
     def reset(self) -> None:
         """Start afresh without waiting for anyone, as a forked child must."""
         self._lock = threading.RLock()
-        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._slots: OrderedDict[Hashable, _Slot] = OrderedDict()
         self.nbytes = 0
 
     def get(self, key: Hashable) -> Any:
-        """Return the value of `key`, or None. Both steps are atomic, so a hit takes no lock."""
-        try:
-            self._entries.move_to_end(key)
-            return self._entries[key][0]
-        except KeyError:
+        """Return the value of `key`, or None."""
+        slot = self._slots.get(key)
+        if slot is None:
             return None
+        slot.used = True
+        return slot.value
 
     def take(self, key: Hashable) -> Any:
         """Remove and return the value of `key`, or return None."""
         with self._lock:
-            value, size = self._entries.pop(key, (None, 0))
-            self.nbytes -= size
-        return value
+            slot = self._slots.pop(key, None)
+            self.nbytes -= slot.nbytes if slot else 0
+        return slot and slot.value
 
-    def put(self, key: Hashable, value: T) -> T:
-        """Keep `value` if it fits, and return it."""
-        size = ENTRY_BYTES + getattr(value, "nbytes", 0)
+    def put(self, key: Hashable, value: T, nbytes: int = 0) -> T:
+        """Keep `value` if it fits, and return it. Its size is its own ``nbytes``, if it has one."""
+        size = ENTRY_BYTES + getattr(value, "nbytes", nbytes)
         if size <= self.capacity:
             with self._lock:
                 self.take(key)
-                while self._entries and self.nbytes + size > self.capacity:
-                    self.nbytes -= self._entries.popitem(last=False)[1][1]
-                self._entries[key] = value, size
+                while self._slots and self.nbytes + size > self.capacity:
+                    oldest, slot = self._slots.popitem(last=False)
+                    if slot.used:
+                        slot.used, self._slots[oldest] = False, slot
+                    else:
+                        self.nbytes -= slot.nbytes
+                self._slots[key] = _Slot(value, size)
                 self.nbytes += size
         return value
 
@@ -69,8 +81,9 @@ class Cache:
     def clear(self) -> None:
         """Forget everything."""
         with self._lock:
-            self._entries.clear()
-            self.nbytes = 0
+            self._slots, self.nbytes = OrderedDict(), 0
+        for release in self.on_clear[:]:
+            release()
 
 
 cache = Cache(CAPACITY)

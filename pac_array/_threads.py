@@ -1,8 +1,11 @@
 """Sharing a range of independent pieces of work among threads."""
 
+import contextlib
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from threading import Lock
+from typing import Any
 
 
 def available_cpus() -> int:
@@ -23,14 +26,16 @@ if hasattr(os, "register_at_fork"):  # A child inherits the pool, but none of it
     os.register_at_fork(after_in_child=_new_helpers)
 
 
-def _wait_for(helpers: list[Future[None]]) -> None:
+def _finish(runs: list[Any], dealing: Lock, busy: list[Lock]) -> None:
     """Wait even through Ctrl-C: a helper writes to arrays that only the caller keeps alive."""
     try:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.exception()
+        with dealing:
+            runs.clear()
+        for own in busy[:]:
+            with own:
+                pass
     except BaseException:
-        _wait_for(helpers)
+        _finish(runs, dealing, busy)
         raise
 
 
@@ -40,32 +45,38 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
     The caller works too, and is back in Python after each piece of `grain` items, so that Ctrl-C
     is seen. Whatever happens, no helper is still running when this returns.
     """
-    starts = iter(range(0, count, grain))
-    stopped: list[bool] = []
-    runs = [run]  # Emptied at the end: the pool holds on to `work` for longer than the call.
+    starts, dealing = iter(range(0, count, grain)), Lock()
+    runs = [run]  # Emptied to stop. The pool holds on to `assist` for longer than the call.
+    busy: list[Lock] = []
+    found: list[bool] = []
+    errors: list[BaseException] = []
 
     def work() -> None:
-        for start in starts:
-            if stopped:
+        while True:
+            with dealing:  # Without the GIL, two threads can get one item from an iterator.
+                start, left = next(starts, count), runs[:]
+            if start == count or not left:
                 return
-            if runs[0](start, min(start + grain, count)):
-                stopped.append(True)
+            if left[0](start, min(start + grain, count)):
+                found.append(True)
+                runs.clear()
 
-    helpers: list[Future[None]] = []
-    try:
-        for _ in range(min(threads, -(-count // grain)) - 1):
+    def assist() -> None:
+        with (own := Lock()):
+            busy.append(own)
             try:
-                helpers.append(_helpers.submit(work))
-            except RuntimeError:  # The interpreter is exiting, or no thread can be had.
-                break
+                work()
+            except BaseException as error:  # noqa: BLE001 - the caller raises it
+                errors.append(error)
+                runs.clear()
+
+    try:
+        with contextlib.suppress(RuntimeError):  # The interpreter is exiting, or has no thread.
+            for _ in range(min(threads, -(-count // grain)) - 1):
+                _helpers.submit(assist)
         work()
-    except BaseException:
-        stopped.append(True)
-        raise
     finally:
-        _wait_for(helpers)
-        runs.clear()
-    for helper in helpers:
-        if not helper.cancelled():
-            helper.result()
-    return bool(stopped)
+        _finish(runs, dealing, busy)
+    if errors:
+        raise errors.pop()
+    return bool(found)

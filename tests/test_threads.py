@@ -62,6 +62,27 @@ def test_work_is_shared_and_every_piece_is_done_once():
     assert sorted(pieces) == list(range(20))
 
 
+def test_no_two_threads_are_dealt_a_piece_at_once(monkeypatch):
+    def careless_range(start, stop=None, step=1):
+        """Count as an iterator may without the GIL."""
+        if stop is None:
+            return range(start)
+        position = [start]
+
+        def advance():
+            taken = position[0]
+            time.sleep(1e-4)
+            position[0] = taken + step
+            return min(taken, stop)
+
+        return iter(advance, stop)
+
+    pieces = []
+    monkeypatch.setattr(_threads, "range", careless_range, raising=False)
+    share(lambda start, stop: pieces.append(start), 200, 1, 3)
+    assert sorted(pieces) == list(range(200))
+
+
 def test_a_helper_that_is_late_holds_nothing_of_the_call(monkeypatch):
     def run(start, stop):
         return 0
@@ -146,6 +167,22 @@ except KeyboardInterrupt:
     assert done, "a helper may still write to the caller's arrays"
     still_works()
 """
+CLEAR = """
+import sys
+from pac_array import Convolver, clear_caches
+sys.setswitchinterval(1e-5)
+def build():
+    for n in [*range(20, 40)] * 40:
+        Convolver(x[:3], n).adjoint(x[: n + 2])
+        convolve(x[:n], x[:n], method="pac")
+threads = [threading.Thread(target=build) for _ in range(3)]
+for thread in threads:
+    thread.start()
+while any(thread.is_alive() for thread in threads):
+    clear_caches()
+    time.sleep(1e-3)
+still_works()
+"""
 EXIT = """
 threading.Thread(target=lambda: [convolve(x, x) for _ in iter(int, 1)], daemon=True).start()
 atexit.register(still_works)
@@ -154,8 +191,8 @@ atexit.register(still_works)
 
 @pytest.mark.parametrize(
     "script",
-    [FORK, INTERRUPT, INTERRUPT_WHILE_WAITING, EXIT],
-    ids=["fork", "interrupt", "interrupt while waiting", "exit"],
+    [FORK, INTERRUPT, INTERRUPT_WHILE_WAITING, CLEAR, EXIT],
+    ids=["fork", "interrupt", "interrupt while waiting", "clearing the cache", "exit"],
 )
 def test_the_library_survives(script):
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", START + script]

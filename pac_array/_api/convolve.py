@@ -11,7 +11,6 @@ from pac_array._api.lazy import convolve_lazily
 from pac_array._api.recipe import Description, Options, Recipe, describe, plan_call
 from pac_array._arrays import Array
 from pac_array._cache import cache
-from pac_array._methods.engines import release_scratch
 
 
 def convolve(
@@ -123,7 +122,6 @@ def clear_caches() -> None:
     A `Convolver` keeps what it needs. Compiled kernels stay; they take a few kilobytes each.
     """
     cache.clear()
-    release_scratch()
 
 
 class _Known(NamedTuple):

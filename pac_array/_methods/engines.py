@@ -1,7 +1,6 @@
 """The list of engines, and the choice among them. An engine is imported when it is first used."""
 
 import functools
-import sys
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -117,10 +116,3 @@ def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
                 return candidate
             _warn_once(candidate)
     raise AssertionError("the portable engine takes every array")
-
-
-def release_scratch() -> None:
-    """Free the idle scratch of the engines that have started."""
-    memory = sys.modules.get("pac_array._engines.simd.memory")
-    if memory is not None:
-        memory.release()

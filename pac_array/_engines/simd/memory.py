@@ -124,11 +124,6 @@ def new_result(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     return np.asarray(_Lease(block if block.nbytes == nbytes else Block(nbytes), shape, dtype))
 
 
-def release() -> None:
-    """Free the idle memory that is not in the cache."""
-    scratch.idle.clear()
-    idle_result.clear()
-
-
 idle_result: collections.deque[Block] = collections.deque(maxlen=1)
 scratch, x_work, h_work = Pool(), CachedPool("x"), CachedPool("h")
+cache.on_clear += scratch.idle.clear, idle_result.clear
