@@ -13,7 +13,7 @@ from pac_array._engines.simd.memory import address_of, aligned_copy, aligned_emp
 from pac_array._engines.simd.target import compiled, current_target
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._planning.costs import DeviceModel
-from pac_array._planning.planner import Request, make_plan
+from pac_array._planning.planner import make_plan
 from pac_array._problem import Axis, Problem
 
 CHAINS, STEPS = 12, 100_000
@@ -70,9 +70,7 @@ def traffic(run: Run) -> None:
     rows = []
     for shape in [(4096,), (2**16,), (2**20,), (2**24,), (1024, 1024), (256,) * 3]:
         problem = Problem(tuple(Axis(n, n, n) for n in shape), "complex64", "wrap")
-        job = transform_job(
-            make_plan(problem, Request(DeviceModel(), "pac", True)), "x", "convolve"
-        )
+        job = transform_job(make_plan(problem, DeviceModel(), "pac", True), "x", "convolve")
         # Each launch reads and writes every point once, and one of them reads the spectrum.
         moved = 8 * (2 * len(job.launches) + 1)
         rows.append({"shape": size(shape), "launches": len(job.launches), "bytes a point": moved})

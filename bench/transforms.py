@@ -9,7 +9,7 @@ from bench.report import Row, Run, against_peers, progress, publish, size
 from bench.timing import race, random
 from pac_array import UnorderedFFT, fftn
 from pac_array._engines.simd.memory import aligned_copy, aligned_empty
-from pac_array._methods.ordered import ALGORITHMS
+from pac_array._transforms.ordered import ALGORITHMS
 
 
 def unordered(run: Run) -> None:

@@ -58,8 +58,8 @@ class Cache:
         return slot and slot.value
 
     def put(self, key: Hashable, value: T, nbytes: int = 0) -> T:
-        """Keep `value` if it fits, and return it. Its size is its own ``nbytes``, if it has one."""
-        size = ENTRY_BYTES + getattr(value, "nbytes", nbytes)
+        """Keep `value` if it fits, and return it. It takes `nbytes`, plus any of its own."""
+        size = ENTRY_BYTES + getattr(value, "nbytes", 0) + nbytes
         if size <= self.capacity:
             with self._lock:
                 self.take(key)

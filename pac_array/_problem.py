@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 Boundary = Literal["constant", "wrap", "reflect", "symmetric", "edge"]
 Role = Literal["x", "h", "y"]
@@ -31,26 +31,39 @@ class Axis(NamedTuple):
 class Run(NamedTuple):
     """From `position` on, the extended x is its elements from `element` on, `step` apart."""
 
-    position: int
-    length: int
-    element: int
-    step: int
+    position: Any
+    length: Any
+    element: Any
+    step: Any
+
+    @property
+    def elements(self) -> range:
+        """The elements that it holds, lowest first."""
+        last = self.element + self.step * (self.length - 1)
+        return range(min(self.element, last), max(self.element, last) + 1)
+
+
+def locate(position: Any, extent: int, boundary: Boundary) -> Run:
+    """Return the run from a position on, as `numpy.pad` has it. It takes NumPy arrays too."""
+    if boundary in ("constant", "edge"):
+        before, after = position < 0, position >= extent
+        inside = 1 - before - after
+        length = inside * extent - position + after * (1 << 62)
+        return Run(position, length, inside * position + after * (extent - 1), inside)
+    mirror = 2 * extent - (2 if boundary == "reflect" else 1)
+    period = {"wrap": extent, "reflect": max(mirror, 1), "symmetric": 2 * extent}[boundary]
+    phase = position % period
+    back = phase >= extent
+    length = extent + back * (period - extent) - phase
+    return Run(position, length, phase + back * (mirror - 2 * phase), 1 - 2 * back)
 
 
 def runs(first: int, stop: int, extent: int, boundary: Boundary) -> Iterator[Run]:
     """Describe the positions from `first` up to `stop` of an axis, less any constant fill."""
-    mirror = 2 * extent - (2 if boundary == "reflect" else 1)
-    period = {"wrap": extent, "reflect": max(mirror, 1)}.get(boundary, 2 * extent)
     if boundary == "constant":
         first, stop = max(first, 0), min(stop, extent)
     while first < stop:
-        phase = first % period
-        if boundary == "edge" and not 0 <= first < extent:
-            run = Run(first, -first, 0, 0) if first < 0 else Run(first, stop - first, extent - 1, 0)
-        elif phase < extent:
-            run = Run(first, extent - phase, phase, 1)
-        else:
-            run = Run(first, period - phase, mirror - phase, -1)
+        run = locate(first, extent, boundary)
         yield run._replace(length=min(run.length, stop - first))
         first += run.length
 
@@ -110,6 +123,12 @@ class Problem:
         axes = (*(Axis(length, 1, length, batch=True) for length in leading), *self.axes)
         return Problem(axes, self.dtype, self.boundary, self.fill)
 
+    def swapped(self) -> "Problem":
+        """Return the problem with x and h in each other's place, both extended by zeros."""
+        return Problem(
+            tuple(a._replace(samples=a.taps, taps=a.samples) for a in self.axes), self.dtype
+        )
+
     def adjoint(self) -> "Problem":
         """Return the problem that takes y to x, or to its reach, with h reversed and conjugated."""
         axes = []
@@ -119,3 +138,26 @@ class Problem:
             transposed = Axis(axis.outputs, axis.taps, count, start)
             axes.append(axis._replace(samples=axis.outputs) if axis.batch else transposed)
         return Problem(tuple(axes), self.dtype, "constant" if self.folds else self.boundary)
+
+
+class Operation(NamedTuple):
+    """A checked call: its problem, and the caller's choices for it."""
+
+    problem: Problem
+    dtype: str
+    """The dtype of the user's result. It may be narrower than the problem's, or an integer."""
+    engine: str
+    method: str = "auto"
+    nan_policy: str = "propagate"
+    wrapping: bool = False
+    """Whether an exact result that does not fit is taken modulo 2^64, as SciPy's is."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether the data is integers, and the result must be too."""
+        return self.dtype.startswith("int")
+
+    def variant(self, nan_policy: str, **changes: Any) -> "Operation":
+        """Return a floating-point operation like this one, with these changes to its problem."""
+        problem = replace(self.problem, **changes)
+        return self._replace(problem=problem, dtype=problem.dtype, nan_policy=nan_policy)

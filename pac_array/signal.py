@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pac_array._api.arguments import as_axes, check_choice
 from pac_array._api.convolve import call
-from pac_array._api.recipe import Options
+from pac_array._api.options import Options
 from pac_array._api.shapes import align, problem_axes
 from pac_array._arrays import reversed_conjugate
 

@@ -64,7 +64,7 @@ def main() -> None:
     from bench.device import experiments, figures
     from bench.device.backends import BACKENDS, NoDeviceError
     from bench.report import Run, progress, publish, size
-    from pac_array._methods.engines import choose_engine
+    from pac_array._core.engines import choose_engine
 
     try:
         backend = BACKENDS[arguments.backend](arguments.device, arguments.engine)

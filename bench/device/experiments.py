@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from bench.device.backends import Backend
 from bench.report import Row, size
 from bench.timing import is_right, race, random
+from pac_array._core.convolution import Convolution
+from pac_array._core.engines import engine
+from pac_array._frameworks import bridges
 from pac_array._math.numbers import coprime_factors
 from pac_array._math.ordering import good_order
-from pac_array._methods.convolution import Convolution, Settings
-from pac_array._methods.unordered import Butterflies
-from pac_array._problem import Axis, Problem, Shape
+from pac_array._planning.planner import make_plan
+from pac_array._problem import Axis, Operation, Problem, Shape
+from pac_array._transforms.unordered import Butterflies
 
 # The paper's count of real operations in one transform, over n log2 n.
 OPERATIONS = {2: 5.0, 4: 4.25, 8: 49 / 12}
@@ -41,13 +45,33 @@ class Bench(NamedTuple):
     def convolution(self, shape: Shape, method: str, radix: int | None) -> Convolution:
         """Plan a circular convolution."""
         problem = Problem(tuple(Axis(n, n, n) for n in shape), self.dtype, "wrap")
-        return Convolution(problem, Settings(self.engine, method, "unchecked", radix=radix))
+        return Convolution(
+            problem, make_plan(problem, engine(self.engine).model(), method, radix=radix)
+        )
+
+    def ready(self, convolution: Convolution, like: Any) -> Callable[[Any, Any], Any]:
+        """Return a function of x and h that takes arrays of this library, on one thread."""
+        operation = Operation(convolution.problem, self.dtype, self.engine, nan_policy="unchecked")
+        ready = bridges.ready(operation, convolution, like)
+        return lambda x, h: ready(x, h, None, 1)
+
+    def half(self, run: Callable[..., Any], option: Any = None) -> Callable[[Any], Any]:
+        """Return a method of `Butterflies` for arrays of any library, on one thread."""
+        return lambda x: bridges.transform(lambda x, _: run(x, option, 1), None, self.engine, x)(
+            x, None
+        )
 
     def inputs(self, shape: Shape) -> tuple[Any, Any, Any]:
         """Return x and h on the device, and their convolution on the host."""
         x, h = random(shape, self.dtype), random(shape, self.dtype, 1)
         expected = np.fft.ifftn(np.fft.fftn(x) * np.fft.fftn(h))
         return self.backend.send(x), self.backend.send(h), expected
+
+
+def _unfused(split: Callable[[Any], Any], factor: Any, merge: Callable[[Any], Any], x: Any) -> Any:
+    spectrum = split(x)
+    spectrum *= factor
+    return merge(spectrum)
 
 
 def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
@@ -61,19 +85,13 @@ def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
     for radix in radices:
         for method in ("pac", "standard"):
             convolution = bench.convolution(shape, method, radix)
-            state = convolution, convolution.prepare(h, 1)
-            calls[f"{method} {radix}"] = lambda x, s=state: s[0](x, h, None, 1, s[1])
+            calls[f"{method} {radix}"] = partial(bench.ready(convolution.prepare(h, 1), x), h=h)
         splits = tuple((tiling.axis, tiling.radices) for tiling in convolution.plan.tilings)
         halves = Butterflies(shape, splits, bench.dtype, bench.engine)
-
-        def unfused(x: Any, halves: Butterflies = halves, factor: Any = halves.split(h)) -> Any:  # noqa: B008
-            spectrum = halves.split(x, None, 1)
-            spectrum *= factor
-            return halves.merge(spectrum, None, 1)
-
-        calls[f"unfused {radix}"] = unfused
-        parts[f"butterflies {radix}"] = lambda x, halves=halves: halves.split(x, None, 1)
-        parts[f"permutation {radix}"] = lambda x, halves=halves: halves.permute(x, True, 1)
+        split, merge = bench.half(halves.split), bench.half(halves.merge)
+        calls[f"unfused {radix}"] = partial(_unfused, split, split(h), merge)
+        parts[f"butterflies {radix}"] = split
+        parts[f"permutation {radix}"] = bench.half(halves.permute, True)
     times, n, rows = bench.race(calls, x, expected) | bench.race(parts, x), math.prod(shape), []
     for radix in radices:
         pac, butterflies, gather = (
@@ -101,14 +119,14 @@ def prime_factor(bench: Bench, n: int) -> Row:
     order, back = map(bench.backend.send, (good_order(factors), np.argsort(good_order(factors))))
 
     def on_grid(method: str) -> Callable[[Any], Any]:
-        convolution = bench.convolution(factors, method, None)
-        return lambda x: convolution(
-            x[order].reshape(factors), h[order].reshape(factors), None, 1
-        ).reshape(n)[back]
+        convolution = bench.ready(bench.convolution(factors, method, None), x)
+        return lambda x: convolution(x[order].reshape(factors), h[order].reshape(factors)).reshape(
+            n
+        )[back]
 
-    plain = bench.convolution((n,), "pac", None)
+    plain = bench.ready(bench.convolution((n,), "pac", None), x)
     calls = {"three": on_grid("pac"), "six": on_grid("standard")}
-    times = bench.race({**calls, "no": lambda x: plain(x, h, None, 1)}, x, expected)
+    times = bench.race({**calls, "no": lambda x: plain(x, h)}, x, expected)
     return {"n": size(factors), **{f"{k} permutations (ms)": 1e3 * t for k, t in times.items()}}
 
 

@@ -8,17 +8,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from pac_array._arrays import (
-    Array,
-    device,
-    dtype_name,
-    is_plain,
-    is_traced,
-    namespace,
-    needs_gradient,
-    send,
-)
-from pac_array._methods.engines import ENGINES
+from pac_array._arrays import Array, device, dtype_name, library, namespace, readable, send
+from pac_array._core.engines import ENGINES
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
 
@@ -38,6 +29,7 @@ def as_array(value: Any, name: str) -> Array:
                 value = np.asarray(value)
             except ValueError as error:
                 raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+        value = library(value).accept(value, name)
     kind = dtype_name(value)
     if not kind.startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
         raise TypeError(
@@ -48,7 +40,7 @@ def as_array(value: Any, name: str) -> Array:
 
 def as_eager(value: Any, name: str) -> Array:
     """Return an array that is in memory."""
-    if compat.is_dask_array(value):
+    if type(value) is not np.ndarray and library(value).lazy:
         raise TypeError(
             f"{name} is a Dask array, and is needed in memory here. Pass {name}.compute(), "
             "or use convolve, which takes Dask arrays for both inputs."
@@ -157,8 +149,6 @@ def as_workers(workers: Any) -> int | None:
 def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
     """Raise unless `out` can take a result of this shape and dtype, computed from `inputs`."""
     x = inputs[0]
-    if type(x) is np.ndarray and is_plain(out, shape, np.dtype(dtype)):
-        return
     is_array = isinstance(out, np.ndarray) or (
         compat.is_array_api_obj(out) and not isinstance(out, np.generic)
     )
@@ -170,13 +160,13 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
         raise ValueError(f"out has shape {tuple(out.shape)}, and must have the result's, {shape}.")
     if dtype_name(out) != dtype:
         raise TypeError(f"out has dtype {dtype_name(out)}, and must have the result's, {dtype}.")
-    strides = out.stride() if compat.is_torch_array(out) else getattr(out, "strides", ())
+    strides = library(out).strides(out)
     repeats = 0 not in shape and any(s == 0 and n > 1 for s, n in zip(strides, shape, strict=False))
-    if repeats or is_traced(out) or not compat.is_writeable_array(out):
+    if repeats or not readable(out) or not compat.is_writeable_array(out):
         raise ValueError(
             "out is read-only, immutable or broadcast. Pass a writable array, or no out."
         )
-    if any(map(needs_gradient, (out, *inputs))):
+    if any(library(array).recorded(array) for array in (out, *inputs)):
         raise ValueError(
             "out cannot be used while torch records gradients. Use the returned tensor."
         )

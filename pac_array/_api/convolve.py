@@ -1,16 +1,17 @@
 """One-shot convolution and correlation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 
 from pac_array import _arrays as arrays
+from pac_array._api import layers
 from pac_array._api.arguments import Axes, as_array, as_integers, as_workers, follow
-from pac_array._api.lazy import convolve_lazily
-from pac_array._api.recipe import Description, Options, Recipe, describe, plan_call
+from pac_array._api.options import Options, describe
 from pac_array._arrays import Array
 from pac_array._cache import cache
+from pac_array._core.convolution import Ready, planned
+from pac_array._frameworks import bridges
 
 
 def convolve(
@@ -124,51 +125,39 @@ def clear_caches() -> None:
     cache.clear()
 
 
-class _Known(NamedTuple):
-    """A call that has been seen before."""
-
-    description: Description
-    recipe: Recipe
-    h_is_ready: bool
-
-    @property
-    def nbytes(self) -> int:
-        return self.recipe.nbytes
-
-
-@arrays.on_its_device(0)
 def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out: Array) -> Array:
-    """Convolve with the fields of `Options`. A call that was seen before skips to its recipe."""
-    if workers is not None:
+    """Convolve with the fields of `Options`. A call that was seen before is ready in the cache."""
+    if workers is not None and not (type(workers) is int and workers > 0):
         workers = as_workers(workers)
-    if options[1] is not None:
+    if options[1] is not None and type(options[1]) is not int:
         options = options[0], as_integers("axes", options[1]), *options[2:]
     place = None
     if type(x) is not np.ndarray or type(h) is not np.ndarray:
         x = as_array(x, "x")
-        if compat.is_dask_array(x):
-            return convolve_lazily(x, h, Options(*options), workers, out)
         h = follow(as_array(h, "h"), x)
         place = arrays.placement(x, h)
 
-    key = place, x.shape, h.shape, x.dtype, h.dtype, options
+    key = place, x.shape, h.shape, x.dtype, h.dtype, options, out is None
     try:
-        known: _Known | None = cache.get(key)
+        ready: Ready | None = cache.get(key)
     except TypeError:  # An option that cannot be hashed; checking it gives the better error.
-        known = None
-    if known is None:
-        known = _learn(as_array(x, "x"), as_array(h, "h"), Options(*options))
-        cache.put(key, known)
-    if not known.h_is_ready:
-        h = known.description.arrange_filter(h)
-    return known.recipe.run(x, h, out, workers)
+        ready = None
+    if ready is None:
+        x, h = as_array(x, "x"), as_array(h, "h")
+        ready = cache.put(key, *_compose(x, h, Options(*options), out is not None))
+    return ready(x, h, out, workers)
 
 
-def _learn(x: Array, h: Array, options: Options) -> _Known:
+@arrays.on_its_device(0)
+def _compose(x: Array, h: Array, options: Options, has_out: bool) -> tuple[Ready, int]:
+    """Check and plan a call. Return the layers that it needs, and the size of their tables."""
     dtypes = arrays.dtype_name(x), arrays.dtype_name(h)
-    description = describe(tuple(x.shape), tuple(h.shape), dtypes, x, options)
-    convolution = plan_call(description, h if arrays.is_traced(h) else x, options, prepared=False)
-    recipe = Recipe(convolution, description.dtype, description.shape)
-    return _Known(
-        description, recipe, h.shape == description.problem.h_shape and not options.correlating
-    )
+    operation, arrange = describe(tuple(x.shape), h, dtypes, x, options)
+    problem, lazy = operation.problem, arrays.library(x).lazy
+    convolution = None if lazy else planned(problem, operation.engine, operation.method)
+    ready = bridges.ready(operation, convolution, x)
+    if arrange:
+        ready = layers.with_inputs(ready, change_h=arrange)
+    shape = problem.y_shape if x.ndim or h.ndim else ()
+    ready = layers.finished(ready, operation, x, (problem.x_shape, problem.y_shape), shape, has_out)
+    return layers.on_device(ready, x), convolution.nbytes if convolution else 0

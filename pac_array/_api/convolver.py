@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from pac_array import _arrays as arrays
-from pac_array._api import pickling
+from pac_array._api import inversion, layers, operators, pickling
 from pac_array._api.arguments import (
     Axes,
+    as_array,
     as_axes,
     as_dtype,
     as_eager,
@@ -22,16 +22,20 @@ from pac_array._api.arguments import (
     as_workers,
     check_engine,
 )
-from pac_array._api.operators import Filter, Operator
-from pac_array._api.recipe import Options, result_dtypes
-from pac_array._arrays import Array
-from pac_array._methods import inversion
+from pac_array._api.operators import Bound
+from pac_array._api.options import Options, result_dtypes
+from pac_array._arrays import HOST, Array
+from pac_array._core.convolution import Ready
+from pac_array._frameworks import bridges
 from pac_array._plan import Plan
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
 
-# The asymmetry, in epsilons, that rounding may leave in the eigenvalues of a real operator.
-HERMITIAN_EPSILONS = 100
+# Calls with more combinations of batch shape, dtype and library than this are set up afresh.
+MAX_CALLS = 64
+
+Action = Literal["forward", "adjoint"] | float
+"""What a call does. A number is the regularization of `solve`."""
 
 _STORED_OPTIONS = ("mode", "axes", "boundary", "fill_value", "nan_policy", "method", "engine")
 
@@ -90,14 +94,72 @@ class Convolver:
     def _set_up(
         self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
     ) -> None:
-        dtype = arrays.dtype_name(h) if dtype is None else as_dtype(dtype)
-        filter = Filter(h, as_shape(shape), dtype, options, as_workers(workers), eigenvalues)
-        with arrays.outside_trace(h):
-            self._home = filter.forward(h, dtype)
-        self._filter, self._workers = filter, workers and int(workers)
-        self._forward = Operator(filter, filter.forward, "x", filter.shape)
-        self._adjoint = Operator(filter, filter.adjoint, "y", self._home.shape)
-        self._inverse: tuple[float, Operator] | None = None
+        self._h, self._eigenvalues, self._options = h, eigenvalues, options
+        self._dtype = arrays.dtype_name(h) if dtype is None else as_dtype(dtype)
+        self._shape, self._threads = as_shape(shape), as_workers(workers)
+        self._workers = workers and int(workers)
+        self._filters: dict[tuple[Action, Hashable], Bound] = {}
+        self._calls: dict[tuple[Any, ...], tuple[Ready, Array]] = {}
+        self._regularization: float | None = None
+        self._recorded = arrays.library(h).recorded
+        with arrays.library(h).lasting():
+            self._home = self._bound("forward", h, self._dtype)
+
+    def _bound(self, action: Action, like: Array, dtype: str) -> Bound:
+        """Return the filter or its inverse, for inputs of this dtype that lie where `like` does."""
+        dtypes = dtype, self._dtype, arrays.dtype_name(self._h)
+        key = action, (arrays.placement(like, self._h), result_dtypes(dtypes, like))
+        bound = self._filters.get(key)
+        if bound is None and isinstance(action, str):
+            bound = operators.bind(self._h, self._shape, dtypes, self._options, like, self._threads)
+        elif bound is None:
+            forward, spectrum = self._bound("forward", like, dtype), self._eigenvalues
+            precision = inversion.epsilon(self._h if spectrum is None else spectrum)
+            bound = operators.invert(forward, spectrum, float(action), precision, self._threads)
+        self._filters[key] = bound
+        return bound
+
+    def _apply(self, action: Action, x: Array, out: Array) -> Array:
+        place = None
+        if type(x) is not np.ndarray:
+            x = as_array(x, "x" if action == "forward" else "y")
+            place = arrays.placement(x, self._h)
+        key = action, place, x.shape, x.dtype, out is None
+        known = self._calls.get(key)
+        if known is None:
+            with arrays.library(x).lasting():
+                known = self._compose(x, action, out is not None)
+            if len(self._calls) >= MAX_CALLS:
+                self._calls = {}
+            self._calls[key] = known
+        return known[0](x, known[1], out, self._threads)
+
+    @arrays.on_its_device(1)
+    def _compose(self, x: Array, action: Action, has_out: bool) -> tuple[Ready, Array]:
+        """Check a call. Return the layers that it needs, and the filter that they take."""
+        name, taken, given = "x", self._shape, self._home.operation.problem.y_shape
+        if action != "forward":
+            name, taken, given = "y", given, taken
+        leading = tuple(x.shape[: max(x.ndim - len(taken), 0)])
+        if tuple(x.shape[len(leading) :]) != taken:
+            raise ValueError(
+                f"{name} has shape {tuple(x.shape)}, and this Convolver takes {taken}, "
+                "with any batch axes in front. Make another Convolver for the new shape."
+            )
+        dtype, like = arrays.dtype_name(as_array(x, name)), HOST if arrays.library(x).lazy else x
+        bound = self._bound("forward", like, dtype).batched(leading)
+        problem = bound.operation.problem
+        if action == "forward":
+            ready, h = bridges.ready(bound.operation, bound.convolution, x), bound.h
+        elif action == "adjoint":
+            ready, h = operators.adjoint(bound, x, self._threads)
+        else:
+            bound = self._bound(action, like, dtype).batched(leading)
+            ready, h = bridges.ready(bound.operation, bound.convolution, x), bound.h
+            ready = operators.folded([ready], [bound.operation.problem], problem, False)
+        made = (problem.x_shape, problem.y_shape)[:: 1 if action == "forward" else -1]
+        ready = layers.finished(ready, bound.operation, x, made, leading + given, has_out)
+        return layers.on_device(ready, x), h
 
     @classmethod
     @arrays.on_its_device(1)
@@ -132,7 +194,7 @@ class Convolver:
         """
         check_engine(engine)
         spectrum = arrays.copy(as_eager(spectrum, "spectrum"))
-        xp, shape, chosen = arrays.namespace(spectrum), spectrum.shape, as_axes(axes, spectrum.ndim)
+        shape, chosen = spectrum.shape, as_axes(axes, spectrum.ndim)
         if not chosen or any(shape[axis] == 0 for axis in chosen):
             raise ValueError(f"spectrum has shape {tuple(shape)}. Pass at least one eigenvalue.")
         if dtype is None:
@@ -141,8 +203,8 @@ class Convolver:
         working = result_dtypes((as_dtype(dtype),), spectrum)[1]
         h = inversion.filter_with(spectrum, chosen, engine, as_workers(workers))
         if not working.startswith("complex"):
-            _require_real(h, max(inversion.epsilon(spectrum), float(np.finfo(working).eps)), dtype)
-            h = xp.real(h)
+            precision = max(inversion.epsilon(spectrum), float(np.finfo(working).eps))
+            h = inversion.real_filter(h, precision, dtype)
         convolver, options = cls.__new__(cls), Options("circular", chosen, engine=engine)
         h = arrays.copy(arrays.cast(h, working))
         convolver._set_up(h, shape, dtype, options, workers, spectrum)
@@ -151,12 +213,12 @@ class Convolver:
     @property
     def shape(self) -> Shape:
         """The shape of `x`."""
-        return self._filter.shape
+        return self._shape
 
     @property
     def dtype(self) -> Any:
         """The dtype of `x`, in the library of `h`."""
-        return arrays.dtype_of(arrays.namespace(self._filter.h), self._filter.dtype)
+        return arrays.dtype_of(arrays.namespace(self._h), self._dtype)
 
     @property
     def plan(self) -> Plan:
@@ -164,15 +226,14 @@ class Convolver:
         return self._home.convolution.plan
 
     def __repr__(self) -> str:
-        filter = self._filter
         return (
-            f"<Convolver of x {filter.shape} {filter.dtype} with h {tuple(filter.h.shape)}, "
-            f"{filter.options.mode!r}, {self.plan.method} on {self.plan.engine}>"
+            f"<Convolver of x {self._shape} {self._dtype} with h {tuple(self._h.shape)}, "
+            f"{self._options.mode!r}, {self.plan.method} on {self.plan.engine}>"
         )
 
     def __call__(self, x: Array, /, *, out: Array = None) -> Array:
         """Convolve `x` with the filter. With `out`, nothing that grows with `x` is allocated."""
-        return self._forward.apply(x, out)
+        return self._apply("forward", x, out)
 
     def adjoint(self, y: Array, /, *, out: Array = None) -> Array:
         """Apply the conjugate transpose: from the shape of a result back to that of `x`.
@@ -185,7 +246,7 @@ class Convolver:
         >>> Convolver([1, 10], 3).adjoint([1, 2, 3, 4])
         array([21, 32, 43])
         """
-        return self._adjoint.apply(y, out)
+        return self._apply("adjoint", y, out)
 
     def solve(self, y: Array, /, *, regularization: float = 0.0, out: Array = None) -> Array:
         """Undo a circular convolution, by applying ``conj(H) / (|H|^2 + regularization)``.
@@ -199,23 +260,25 @@ class Convolver:
         >>> Convolver([2.0, 1.0], 4, "circular").solve([6.0, 5.0, 8.0, 11.0]).round(9)
         array([1., 2., 3., 4.])
         """
-        filter, known = self._filter, self._inverse
-        if filter.options.mode != "circular":
+        if self._options.mode != "circular":
             raise ValueError(
-                f"solve needs mode='circular', and this Convolver has mode={filter.options.mode!r}."
+                f"solve needs mode='circular', and this Convolver has mode={self._options.mode!r}."
                 " Pass as_linear_operator() to an iterative solver instead."
             )
-        if not isinstance(regularization, float | numbers.Real):
+        if not isinstance(regularization, (float, numbers.Real)):
             raise TypeError(f"regularization={regularization!r} is not valid. Pass a real number.")
         if not 0 <= regularization < math.inf:
             raise ValueError(
                 f"regularization={regularization} is not valid. Pass a finite one >= 0."
             )
-        # A torch graph through h can be walked once only, so it is not kept.
-        if known is None or known[0] != regularization or arrays.needs_gradient(filter.h):
-            prepare = functools.partial(filter.inverse, float(regularization))
-            known = self._inverse = regularization, Operator(filter, prepare, "y", self._home.shape)
-        return known[1].apply(y, out)
+        # Only the latest inverse is kept. A torch graph through h can be walked once only.
+        if regularization != self._regularization or self._recorded(self._h):
+            self._regularization = regularization
+            self._filters, self._calls = (
+                _without_inverses(self._filters),
+                _without_inverses(self._calls),
+            )
+        return self._apply(float(regularization), y, out)
 
     def as_linear_operator(self) -> Any:
         """Return a `scipy.sparse.linalg.LinearOperator` on flattened NumPy arrays.
@@ -228,13 +291,14 @@ class Convolver:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        problem, x_shape, y_shape = self._home.convolution.problem, self.shape, self._home.shape
+        problem = self._home.operation.problem
+        x_shape, y_shape = self._shape, problem.y_shape
         if problem.fill != 0:
             raise ValueError(
                 f"with fill_value={problem.fill!r} a Convolver is not linear. "
                 "Make one with fill_value=0, and subtract this one's result for zeros."
             )
-        if not isinstance(self._filter.h, np.ndarray):
+        if not isinstance(self._h, np.ndarray):
             raise TypeError("a LinearOperator works on NumPy arrays. Pass h as one.")
 
         def on_columns(apply: Any, shape: Shape) -> Any:
@@ -246,18 +310,17 @@ class Convolver:
             rmatvec=lambda y: self.adjoint(np.asarray(y).reshape(y_shape)).reshape(-1),
             matmat=on_columns(self, x_shape),
             rmatmat=on_columns(self.adjoint, y_shape),
-            dtype=np.dtype(self._home.dtype),
+            dtype=np.dtype(self._home.operation.dtype),
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        filter = self._filter
         return pickling.stored(
-            h=arrays.detached(filter.h),
-            shape=filter.shape,
-            dtype=filter.dtype,
+            h=arrays.detached(self._h),
+            shape=self._shape,
+            dtype=self._dtype,
             workers=self._workers,
-            eigenvalues=arrays.detached(filter.eigenvalues),
-            **{name: getattr(filter.options, name) for name in _STORED_OPTIONS},
+            eigenvalues=arrays.detached(self._eigenvalues),
+            **{name: getattr(self._options, name) for name in _STORED_OPTIONS},
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -269,16 +332,5 @@ class Convolver:
         )
 
 
-def _require_real(h: Array, epsilon: float, dtype: Any) -> None:
-    xp = arrays.namespace(h)
-    if arrays.is_traced(h) or 0 in h.shape:
-        return
-    h = arrays.detached(h)
-    largest = float(xp.max(xp.abs(h))) or 1.0
-    imaginary, whole = (float(xp.sum(xp.abs(a / largest) ** 2)) for a in (xp.imag(h), h))
-    if imaginary > whole * (HERMITIAN_EPSILONS * epsilon) ** 2:
-        raise ValueError(
-            f"dtype={dtype!r} is real, and spectrum is not Hermitian-symmetric: the filter's "
-            f"imaginary part is {math.sqrt(imaginary / whole):.1e} of it. Make spectrum[-k] the "
-            "conjugate of spectrum[k], the Nyquist frequency included, or use a complex dtype."
-        )
+def _without_inverses(known: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in known.copy().items() if isinstance(key[0], str)}

@@ -10,9 +10,9 @@ from pac_array._api import pickling
 from pac_array._api.arguments import as_eager, as_integers, follow
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
-from pac_array._api.recipe import result_dtypes
+from pac_array._api.options import result_dtypes
+from pac_array._api.partitions import Partitioned, State, partition
 from pac_array._arrays import Array
-from pac_array._methods.partitions import Partitioned, State, partition
 from pac_array._problem import Shape
 
 # A step is mostly Python, and is reckoned at this many samples of one large call.

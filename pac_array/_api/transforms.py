@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,19 @@ from pac_array._api.arguments import (
     check_out,
     deliver,
 )
-from pac_array._api.recipe import result_dtypes
+from pac_array._api.options import result_dtypes
 from pac_array._arrays import HOST, Array
 from pac_array._cache import cache
+from pac_array._core import engines
+from pac_array._frameworks import bridges
+from pac_array._frameworks.bridges import Linear
 from pac_array._math import ordering
 from pac_array._math.numbers import coprime_factors, prime_factors
-from pac_array._methods import engines
-from pac_array._methods.ordered import ALGORITHMS, Ordered, divide_axes
-from pac_array._methods.unordered import Unordered
 from pac_array._planning.radices import LARGEST_RADIX, uniform_radices
 from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Shape
+from pac_array._transforms.ordered import ALGORITHMS, Ordered, divide_axes
+from pac_array._transforms.unordered import Unordered
 
 Radix = int | Sequence[int] | None
 
@@ -146,7 +149,7 @@ class UnorderedFFT:
             self._splits, self._rough = divide_axes(self._shape, self._axes, self._dtype, home)
         else:
             self._splits = _given_splits(self._shape, self._axes, radix)
-        self._bound: dict[Hashable, tuple[Unordered, str]] = {}
+        self._calls: dict[Hashable, tuple[Linear, str]] = {}
 
     @property
     def shape(self) -> Shape:
@@ -167,39 +170,52 @@ class UnorderedFFT:
     def __repr__(self) -> str:
         return f"<UnorderedFFT of {self._shape} {self._dtype}, radices {dict(self._splits)}>"
 
-    @arrays.on_its_device(1)
     def forward(self, x: Array, /, *, out: Array = None) -> Array:
         """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
-        x = as_eager(x, "x")
-        halves, target = self._checked(x, "x", out)
-        y = halves.forward(x, target, self._workers)
-        return out if y is target else deliver(y, out)
+        return self._apply(as_eager(x, "x"), "x", out)
 
-    @arrays.on_its_device(1)
     def inverse(self, spectrum: Array, /, *, out: Array = None) -> Array:
         """Undo `forward`, scale included. `out` may be `spectrum`."""
-        spectrum = as_eager(spectrum, "spectrum")
-        halves, target = self._checked(spectrum, "spectrum", out)
-        y = halves.inverse(spectrum, target, self._workers)
-        return out if y is target else deliver(y, out)
+        return self._apply(as_eager(spectrum, "spectrum"), "spectrum", out)
 
-    def _checked(self, array: Array, name: str, out: Array) -> tuple[Unordered, Array]:
-        """Return the transform for an input, and `out` as an engine takes it."""
+    @arrays.on_its_device(1)
+    def _apply(self, array: Array, name: str, out: Array) -> Array:
         if tuple(array.shape) != self._shape:
             raise ValueError(
                 f"{name} has shape {tuple(array.shape)}, and this UnorderedFFT takes "
                 f"{self._shape}. Make another for the new shape, with axes for any batch."
             )
-        key = arrays.placement(array, array), array.dtype
-        if key not in self._bound:
-            dtype = _complex_dtype(array, self._dtype, arrays.dtype_name(array))
-            engine = engines.choose_engine(self._engine, array, dtype, _largest(self._splits))
-            halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
-            self._bound[key] = halves, dtype
-        halves, dtype = self._bound[key]
+        key = name, arrays.placement(array, array), array.dtype
+        run, dtype = self._calls.get(key) or self._calls.setdefault(key, self._compose(array, name))
         if out is not None:
             check_out(out, self._shape, dtype, array)
-        return halves, np.asarray(out) if isinstance(out, np.ndarray) else out
+        target = np.asarray(out) if isinstance(out, np.ndarray) else out
+        y = run(array, target)
+        return out if y is target else deliver(y, out)
+
+    def _compose(self, like: Array, name: str) -> tuple[Linear, str]:
+        dtype = _complex_dtype(like, self._dtype, arrays.dtype_name(like))
+        engine = engines.choose_engine(self._engine, like, dtype, _largest(self._splits))
+        halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
+        there, back = (partial(f, workers=self._workers) for f in (halves.forward, halves.inverse))
+        size = math.prod(self._shape[axis] for axis in self._axes)
+        return _half(there, back, size, name == "x", engine, like), dtype
+
+
+def _half(
+    there: Linear, back: Linear, size: int, forward: bool, engine: str, like: Array
+) -> Linear:
+    """Return a transform of `size` points or its inverse. Each is the other's adjoint, scaled."""
+    apply, other, scale = (there, back, size) if forward else (back, there, 1 / size)
+    return bridges.transform(apply, lambda y, _: other(y, None) * scale, engine, like)
+
+
+def in_order(transform: Ordered, x: Array, forward: bool) -> Array:
+    """Apply an ordered transform or its inverse to an array of any library."""
+    if isinstance(x, np.ndarray):
+        return transform.forward(x) if forward else transform.inverse(x)
+    there, back = (lambda x, _: transform.forward(x)), (lambda x, _: transform.inverse(x))
+    return _half(there, back, transform.size(x), forward, transform.engine, x)(x, None)
 
 
 def _misfit(algorithm: str, length: int) -> str | None:
@@ -241,7 +257,9 @@ def _ordered(
         long = tuple(axis for axis in chosen if shape[axis] > 1)
         splits = cache.build(choose_splits, shape, long, dtype, engines.engine(name).model())
     name = engines.choose_engine(engine, x, dtype, _largest(splits))
-    return Ordered(chosen, dtype, name, algorithm, splits, as_workers(workers))
+    return Ordered(
+        chosen, dtype, name, algorithm=algorithm, splits=splits, workers=as_workers(workers)
+    )
 
 
 @arrays.on_its_device(0)
@@ -275,7 +293,7 @@ def fftn(
     array([10.+0.j, -2.+2.j, -2.+0.j, -2.-2.j])
     """
     x = as_eager(x, "x")
-    return _ordered(x, axes, radix, algorithm, engine, workers).forward(x)
+    return in_order(_ordered(x, axes, radix, algorithm, engine, workers), x, True)
 
 
 @arrays.on_its_device(0)
@@ -298,4 +316,4 @@ def ifftn(
     array([1., 2., 3., 4.])
     """
     x = as_eager(x, "x")
-    return _ordered(x, axes, radix, algorithm, engine, workers).inverse(x)
+    return in_order(_ordered(x, axes, radix, algorithm, engine, workers), x, False)

@@ -1,15 +1,19 @@
 """Engines carry out plans. Each offers an `Executor`, and none imports another."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from pac_array._arrays import Array
 
-Shortcut = Callable[[Array, Array], Array]
-"""Takes x and an unchecked `out`, and gives the result, or None for a call that it cannot finish.
 
-An executor may offer them from ``shortcut(prepared, x, check)``.
-"""
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A filter as an engine reads it. Plans with one tile shape can share it."""
+
+    values: Array
+    """Its spectra, or for a direct sum its taps."""
+    idle: list[Any] = field(default_factory=list)
+    """The work arrays that its calls have finished with."""
 
 
 class Convolving(Protocol):
@@ -26,16 +30,17 @@ class Convolving(Protocol):
         """The size of the plan's tables."""
         ...
 
-    def convolve(self, x: Array, h: Array, out: Array, check: bool, workers: int | None) -> Array:
-        """Convolve once."""
+    def convolve(
+        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
+    ) -> Array:
+        """Convolve with `h`, or with the `Prepared` filter if the executor was made with one.
+
+        If the plan is an adjoint, correlate instead.
+        """
         ...
 
-    def prepare(self, h: Array, workers: int | None) -> Any:
-        """Return the filter in the form that `apply` takes, sharing no memory with `h`."""
-        ...
-
-    def apply(self, prepared: Any, x: Array, out: Array, check: bool, workers: int | None) -> Array:
-        """Convolve with a prepared filter, or if the plan is an adjoint, correlate with it."""
+    def prepare(self, h: Array, workers: int | None) -> Prepared:
+        """Transform a filter. The result shares no memory with `h`."""
         ...
 
 

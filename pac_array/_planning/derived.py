@@ -29,12 +29,12 @@ def moved_plan(plan: Plan, problem: Problem) -> Plan:
     return _retiled(plan, problem, tilings)
 
 
-def adjoint_plan(plan: Plan) -> Plan:
-    """Plan `Problem.adjoint` with the conjugate of the same spectrum.
+def adjoint_plan(plan: Plan, problem: Problem) -> Plan:
+    """Plan `Problem.adjoint`, or its part on x, with the conjugate of the same spectrum.
 
     That correlates a tile, so what wraps around lies at its end, and nothing is skipped.
     """
-    problem, tilings = plan.problem.adjoint(), []
+    tilings = []
     for tiling in plan.tilings:
         _, taps, outputs, start, _ = problem.axes[tiling.axis]
         step = outputs if tiling.tiles == 1 else tiling.step

@@ -26,17 +26,7 @@ NEGLIGIBLE_NANOSECONDS = 3000
 BATCH_VECTORS = 4
 
 
-class Request(NamedTuple):
-    """What the caller has fixed."""
-
-    model: Model
-    method: str = "auto"
-    prepared: bool = False
-    """Whether the filter is transformed ahead of time, so that its cost does not count."""
-    radix: int | None = None
-
-
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """The axes of a tile, in order, and how it is made complex and vectorised."""
 
     order: tuple[int, ...]
@@ -45,9 +35,14 @@ class Layout(NamedTuple):
     packed_axis: int | None = None
 
 
-def make_plan(problem: Problem, request: Request) -> Plan:
-    """Return the cheapest plan for a problem. A kind that cannot win is not costed."""
-    method, model = request.method, request.model
+def make_plan(
+    problem: Problem,
+    model: Model,
+    method: str = "auto",
+    prepared: bool = False,
+    radix: int | None = None,
+) -> Plan:
+    """Return the cheapest plan. The transform of a `prepared` filter does not count."""
     if method == "direct":
         return direct_plan(problem, model)
     floor = least_direct_cost(problem, model) if method == "auto" else math.inf
@@ -55,7 +50,9 @@ def make_plan(problem: Problem, request: Request) -> Plan:
     if direct and direct.nanoseconds < NEGLIGIBLE_NANOSECONDS:
         return direct
     plans = (
-        p for one in _layouts(problem, request) for p in _transform_plans(problem, request, one)
+        plan
+        for arrangement in _arrangements(problem, model, method)
+        for plan in _transform_plans(problem, arrangement, model, method, prepared, radix)
     )
     best = min(plans, key=lambda plan: plan.nanoseconds)
     if floor >= best.nanoseconds:
@@ -63,10 +60,10 @@ def make_plan(problem: Problem, request: Request) -> Plan:
     return min(direct or direct_plan(problem, model), best, key=lambda plan: plan.nanoseconds)
 
 
-def _layouts(problem: Problem, request: Request) -> Iterator[Layout]:
-    """List the layouts worth costing. Lanes go along the innermost axis or a long one."""
-    full, length = request.model.lanes(problem.dtype), problem.y_shape.__getitem__
-    ordered = request.method == "standard"
+def _arrangements(problem: Problem, model: Model, method: str) -> Iterator[Arrangement]:
+    """List the arrangements worth costing. Lanes go along the innermost axis or a long one."""
+    full, length = model.lanes(problem.dtype), problem.y_shape.__getitem__
+    ordered = method == "standard"
     split = [n for n in problem.convolved if ordered or not is_batch(problem.axes[n])]
     split = split or [problem.convolved[-1]]
     lasts = [split[-1], max(reversed(split), key=length)]
@@ -81,18 +78,25 @@ def _layouts(problem: Problem, request: Request) -> Iterator[Layout]:
         periodic = all(is_periodic(problem, n) for n in split)
         for lanes in dict.fromkeys(widths):
             if not problem.is_real:
-                yield Layout(order, lanes, "complex")
+                yield Arrangement(order, lanes, "complex")
                 continue
             if periodic:
-                yield Layout(order, lanes, "complex" if ordered else "hermitian")
+                yield Arrangement(order, lanes, "complex" if ordered else "hermitian")
             for axis in dict.fromkeys([order[0], last]):
                 if axis in split and lanes == full:
-                    yield Layout(order, lanes, "packed", axis)
+                    yield Arrangement(order, lanes, "packed", axis)
 
 
-def _transform_plans(problem: Problem, request: Request, layout: Layout) -> Iterator[Plan]:
-    """Yield a layout's best single tile and its best overlapping ones, as the method allows."""
-    model, (order, lanes, form, packed_axis) = request.model, layout
+def _transform_plans(
+    problem: Problem,
+    arrangement: Arrangement,
+    model: Model,
+    method: str,
+    prepared: bool,
+    radix: int | None,
+) -> Iterator[Plan]:
+    """Yield the best single tile and the best overlapping ones, as the method allows."""
+    order, lanes, form, packed_axis = arrangement
     thin = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in order]
     whole: list[list[Tiling]] = []
     parts: list[list[Tiling]] = []
@@ -101,7 +105,7 @@ def _transform_plans(problem: Problem, request: Request, layout: Layout) -> Iter
             index == order[-1]
             and len(order) > 1
             and is_batch(problem.axes[index])
-            and request.method != "standard"
+            and method != "standard"
         ):
             widest = min(BATCH_VECTORS * lanes, round_up(problem.y_shape[index], lanes))
             whole.append([batch_tiling(problem, index, width) for width in {lanes, widest}])
@@ -109,20 +113,20 @@ def _transform_plans(problem: Problem, request: Request, layout: Layout) -> Iter
             continue
         factoring = Factoring(
             model,
-            request.radix,
+            radix,
             lanes if index == order[-1] else 1,
             packed=index == packed_axis,
             hermitian=form == "hermitian" and index == order[0],
         )
         whole.append(single_tiles(problem, index, factoring))
-        several = request.method in ("auto", "overlap-save")
+        several = method in ("auto", "overlap-save")
         parts.append(overlapping_tiles(problem, index, factoring) if several else [])
 
-    def best(method: str, options: Sequence[Sequence[Tiling]]) -> Plan:
+    def best(name: str, options: Sequence[Sequence[Tiling]]) -> Plan:
         """Improve one axis at a time, until no change helps."""
 
         def cost(chosen: Sequence[Tiling]) -> float:
-            return model.transform(problem, (*thin, *chosen), form, lanes, request.prepared)
+            return model.transform(problem, (*thin, *chosen), form, lanes, prepared)
 
         chosen = [choices[(len(choices) - 1) // 2] for choices in options]
         lowest, settled, axis = cost(chosen), 0, 0
@@ -133,10 +137,10 @@ def _transform_plans(problem: Problem, request: Request, layout: Layout) -> Iter
                 if choice is not chosen[axis] and (price := cost(trial)) < lowest:
                     chosen, lowest, settled = trial, price, 1
             axis = (axis + 1) % len(options)
-        return Plan(problem, method, model.engine, (*thin, *chosen), form, lanes, lowest)
+        return Plan(problem, name, model.engine, (*thin, *chosen), form, lanes, lowest)
 
-    if request.method != "overlap-save" or not any(parts):
-        yield best("pac" if request.method == "auto" else request.method, whole)
+    if method != "overlap-save" or not any(parts):
+        yield best("pac" if method == "auto" else method, whole)
     if any(parts):  # At least the axis with the most room for tiles gets several.
         most = max(parts, key=len)
         yield best(

@@ -1,5 +1,6 @@
 """Generated code stays inside its buffers: one step outside meets a page that cannot be read."""
 
+import collections
 import ctypes
 import errno
 import itertools
@@ -10,7 +11,7 @@ import pytest
 
 import pac_array
 from pac_array import Convolver, convolve
-from pac_array._engines.simd import executor, job, memory, schedule, views
+from pac_array._engines.simd import executor, job, memory, records, views
 from tests.checker import BOUNDARIES, FLOATS, METHODS, assert_close, random
 from tests.guards import guarded, guarded_bytes, libc
 from tests.oracle import direct_sum
@@ -27,14 +28,15 @@ def at_end(request, build, monkeypatch):
     monkeypatch.setattr(memory, "aligned_empty", empty)
     monkeypatch.setattr(executor, "aligned_empty", empty)
     monkeypatch.setattr(job, "SCRATCH_BYTES", 0)
+    monkeypatch.setattr(job, "_idle_scratch", collections.deque(maxlen=0))
     monkeypatch.setattr(memory.Pool, "restore", lambda *_: None)
     monkeypatch.setattr(memory.CachedPool, "restore", lambda *_: None)
-    keep = schedule.TransformTile._keep
+    keep = records.Holder.keep
 
     def keep_guarded(tile, table):
         return keep(tile, guarded(table, request.param) if isinstance(table, np.ndarray) else table)
 
-    monkeypatch.setattr(schedule.TransformTile, "_keep", keep_guarded)
+    monkeypatch.setattr(records.Holder, "keep", keep_guarded)
     monkeypatch.setattr(views, "_ZEROS", guarded(np.zeros(1, np.uint8), True))
     pac_array.clear_caches()
     return request.param

@@ -8,13 +8,13 @@ import pytest
 
 import pac_array
 from pac_array import Convolver, UnorderedFFT, convolve, fftn
-from pac_array._methods import engines
+from pac_array._core import engines
 from tests.backends import cupy_backend, has_gpu
 from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
 from tests.emulator import kernels
 from tests.emulator.device import state
 from tests.oracle import direct_sum
-from tests.test_transforms import assert_unordered, reference
+from tests.transforms.test_transforms import assert_unordered, reference
 
 emulated = pytest.mark.skipif(has_gpu(), reason="a real CuPy is in use")
 

@@ -11,7 +11,7 @@ from pac_array._engines.cuda.launches import direct_job, transform_job
 from pac_array._engines.cuda.passes import BANKS, list_passes
 from pac_array._plan import TileAxis
 from pac_array._planning.costs import DeviceModel
-from pac_array._planning.planner import Request, make_plan
+from pac_array._planning.planner import make_plan
 from pac_array._planning.radices import is_smooth, matrix_radices
 from pac_array._planning.transforms import transform_plan
 from pac_array._problem import Axis, Problem
@@ -24,7 +24,7 @@ def circular(*shape):
 
 
 def convolution(dtype, axes, boundary, method="pac"):
-    plan = make_plan(Problem(tuple(axes), dtype, boundary), Request(DeviceModel(), method))
+    plan = make_plan(Problem(tuple(axes), dtype, boundary), DeviceModel(), method)
     if method == "direct":
         return [direct_job(plan)]
     return [transform_job(plan, "h", "prepare"), transform_job(plan, "x", "convolve")]

@@ -88,7 +88,7 @@ def test_the_aarch64_build_compiles():
 
     for format, register in [(Format(target, 8, 2), ".2d"), (Format(target, 4, 4), ".4s")]:
         for code in (
-            assembly(kernels.stage, format, 8, "factored", True, kernels.Shape(moving=True)),
+            assembly(kernels.stage, format, 8, "factored", True, kernels.Variant(moving=True)),
             assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
             assembly(leaf.leaf, format, format.lanes, format.lanes, "factored", "convolve"),
             assembly(direct.sum_rows, format, 3, 4, True),

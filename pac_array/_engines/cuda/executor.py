@@ -11,8 +11,9 @@ import numpy as np
 
 from pac_array._arrays import Array, digit_reversed
 from pac_array._cache import cache
+from pac_array._engines import Prepared
 from pac_array._engines.cuda.kernels import Action
-from pac_array._engines.cuda.launches import Job, array_order, direct_job, transform_job
+from pac_array._engines.cuda.launches import Launches, array_order, direct_job, transform_job
 from pac_array._engines.cuda.passes import Pass, twiddle_table
 from pac_array._plan import Plan
 
@@ -33,13 +34,13 @@ class CudaExecutor:
 
     nbytes = 0  # Its kernels and tables are entries of the cache themselves.
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._order = plan, array_order(plan)
+    def __init__(self, plan: Plan, prepared: Prepared | None = None) -> None:
+        self._plan, self._prepared, self._order = plan, prepared, array_order(plan)
         self._dtype = plan.problem.dtype
         self._complex = np.result_type(self._dtype, np.complex64).name
-        self._jobs: dict[tuple[str, str], Job] = {}
+        self._jobs: dict[tuple[str, str], Launches] = {}
 
-    def _job(self, role: Literal["x", "h"], action: Action) -> Job:
+    def _job(self, role: Literal["x", "h"], action: Action) -> Launches:
         if (role, action) not in self._jobs:
             plan, direct = self._plan, self._plan.method == "direct"
             self._jobs[role, action] = (
@@ -47,7 +48,7 @@ class CudaExecutor:
             )
         return self._jobs[role, action]
 
-    def _run(self, job: Job, **arrays: Array) -> Array:
+    def _run(self, job: Launches, **arrays: Array) -> Array:
         """Launch a job on the current device, and return its work array."""
         arrays["work"] = cupy.empty(job.work, self._complex) if job.work else None
         for kernel, blocks, numbers, one in job.launches:
@@ -63,7 +64,7 @@ class CudaExecutor:
     def _dense(self, array: Array) -> Array:
         return cupy.ascontiguousarray(array.transpose(self._order), self._dtype)
 
-    def _finish(self, job: Job, out: Array, check: bool, **inputs: Array) -> Array:
+    def _finish(self, job: Launches, out: Array, check: bool, **inputs: Array) -> Array:
         """Run a job that writes y: straight into `out`, if the kernels can."""
         shape, order = self._plan.problem.y_shape, self._order
         in_order = order == tuple(range(len(order)))
@@ -77,18 +78,16 @@ class CudaExecutor:
             return None
         return y if in_order else cupy.ascontiguousarray(y.transpose(np.argsort(order).tolist()))
 
-    def convolve(self, x: Array, h: Array, out: Array, check: bool, workers: int | None) -> Array:
-        return self.apply(self.prepare(h, workers), x, _apart(out, h), check, workers)
-
-    def prepare(self, h: Array, workers: int | None) -> Array:
+    def prepare(self, h: Array, workers: int | None) -> Prepared:
         if self._plan.method == "direct":
-            return self._dense(h).copy()
-        return self._run(self._job("h", "prepare"), x=self._dense(h))
+            return Prepared(self._dense(h).copy())
+        return Prepared(self._run(self._job("h", "prepare"), x=self._dense(h)))
 
-    def apply(
-        self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None
+    def convolve(
+        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
     ) -> Array:
-        out = _apart(out, x)
+        prepared = (self._prepared or self.prepare(h, workers)).values
+        out = _apart(out if self._prepared else _apart(out, h), x)
         job = self._job("x", "correlate" if self._plan.adjoint else "convolve")
         return self._finish(job, out, check, x=self._dense(x), spectrum=prepared)
 

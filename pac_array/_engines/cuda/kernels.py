@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from pac_array._engines.cuda import windows
 from pac_array._engines.cuda.passes import THREADS, Pass
-from pac_array._engines.cuda.printer import Index, Kernel, Source
+from pac_array._engines.cuda.printer import Index, Program, Source
 from pac_array._engines.cuda.windows import Arrays, Window, load, pair
 from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.numbers import ceil_div
@@ -182,7 +182,7 @@ def _combine(a: Values, b: Values, times: Callable[[Complex, Complex], Complex])
 
 def pass_kernel(
     arrays: Arrays, sides: tuple[tuple[int, bool], ...], one: Pass, action: Action
-) -> Kernel:
+) -> Program:
     """Return the kernel of one pass. The outermost reads x or writes y; the others use `work`.
 
     A prepared spectrum lies as the threads hold it: residue k of all butterflies side by side.
@@ -220,7 +220,7 @@ def pass_kernel(
     return s.finish(f"pac_{action}", one.block)
 
 
-def direct_kernel(arrays: Arrays, ndim: int) -> Kernel:
+def direct_kernel(arrays: Arrays, ndim: int) -> Program:
     """Return the kernel in which each thread adds up one output."""
     s = Source(arrays.real_bytes)
     number = s.index(f"(long long)blockIdx.x * {THREADS} + threadIdx.x")

@@ -9,7 +9,7 @@ import numpy as np
 from pac_array._cache import cache
 from pac_array._engines.cuda.kernels import Action, direct_kernel, pass_kernel
 from pac_array._engines.cuda.passes import Pass, list_passes
-from pac_array._engines.cuda.printer import Kernel
+from pac_array._engines.cuda.printer import Program
 from pac_array._engines.cuda.windows import Arrays
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import Plan
@@ -19,14 +19,14 @@ from pac_array._problem import Role
 class Launch(NamedTuple):
     """One kernel on a grid of `blocks` thread blocks."""
 
-    kernel: Kernel
+    kernel: Program
     blocks: int
     numbers: dict[str, np.generic]
     """The arguments that are not arrays, in the types of their parameters."""
     one: Pass | None = None
 
 
-class Job(NamedTuple):
+class Launches(NamedTuple):
     """Launches that follow each other, and the length of the work array that they share."""
 
     launches: list[Launch]
@@ -46,7 +46,7 @@ def _strides(shape: Sequence[int], item: int = 1) -> list[int]:
 
 
 def _launch(
-    kernel: Kernel, units: int, plan: Plan, role: Role, one: Pass | None, **axes: Sequence[int]
+    kernel: Program, units: int, plan: Plan, role: Role, one: Pass | None, **axes: Sequence[int]
 ) -> Launch:
     problem, order = plan.problem, array_order(plan)
     source, y = ([problem.shape(r)[axis] for axis in order] for r in (role, "y"))
@@ -71,16 +71,16 @@ def _arrays(plan: Plan, role: Role, batches: int) -> Arrays:
     return Arrays(problem.is_real, np.finfo(problem.dtype).bits // 8, boundary, batches)
 
 
-def direct_job(plan: Plan) -> Job:
+def direct_job(plan: Plan) -> Launches:
     """Return the one launch of a direct sum."""
     axes = [plan.problem.axes[axis] for axis in array_order(plan)]
     arrays = _arrays(plan, "x", sum(axis.batch for axis in axes))
     kernel, taps = cache.build(direct_kernel, arrays, len(axes)), [axis.taps for axis in axes]
     sizes = {"taps": taps, "start": [axis.start for axis in axes], "h_stride": _strides(taps)}
-    return Job([_launch(kernel, math.prod(plan.problem.y_shape), plan, "x", None, **sizes)], 0)
+    return Launches([_launch(kernel, math.prod(plan.problem.y_shape), plan, "x", None, **sizes)], 0)
 
 
-def transform_job(plan: Plan, role: Literal["x", "h"], action: Action) -> Job:
+def transform_job(plan: Plan, role: Literal["x", "h"], action: Action) -> Launches:
     """Return the outer splits of x or h, the innermost pass, and the merges, as `action` needs."""
     tilings, inner = plan.tilings, [tiling.shape for tiling in plan.tilings[plan.outer :]]
     *outer, innermost = list_passes(inner, plan.form)
@@ -101,4 +101,4 @@ def transform_job(plan: Plan, role: Literal["x", "h"], action: Action) -> Job:
     for one, step in steps:
         kernel = cache.build(pass_kernel, arrays, sides, one, step)
         launches.append(_launch(kernel, tiles * one.units, plan, role, one, **sizes))
-    return Job(launches, tiles * points if outer or not returns else 0)
+    return Launches(launches, tiles * points if outer or not returns else 0)

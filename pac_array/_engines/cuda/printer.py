@@ -33,7 +33,7 @@ class Index:
         return Index(f"({self} < {limit} ? {self} : {limit})")
 
 
-class Kernel(NamedTuple):
+class Program(NamedTuple):
     """A finished kernel, with the name and C type of each parameter, and its thread block."""
 
     name: str
@@ -125,10 +125,10 @@ class Source:
         self._depth -= 1
         self.emit("}")
 
-    def finish(self, name: str, block: tuple[int, int]) -> Kernel:
+    def finish(self, name: str, block: tuple[int, int]) -> Program:
         """Return the kernel, for thread blocks of this shape."""
         parameters = ", ".join(f"{kind} {name}" for name, kind in self._parameters.items())
         bounds = f"__launch_bounds__({block[0] * block[1]}, 1)"
         head = f'extern "C" __global__ void {bounds} {name}({parameters}) {{'
         source = "\n".join([head, *self._lines, "}", ""])
-        return Kernel(name, source, tuple(self._parameters.items()), block)
+        return Program(name, source, tuple(self._parameters.items()), block)

@@ -5,8 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, copy, cut, device, digit_reversed, namespace, window
+from pac_array._arrays import Array, cast, copy, device, digit_reversed, namespace
+from pac_array._arrays.windows import cut, window
 from pac_array._cache import cache
+from pac_array._engines import Prepared
 from pac_array._engines.portable.stages import WholeStage
 from pac_array._plan import Plan, list_stages
 
@@ -18,8 +20,8 @@ class PortableExecutor:
     then the axes of the plan, in its order.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, prepared: Prepared | None = None) -> None:
+        self._plan, self._prepared = plan, prepared
         self._convolved = [(n, t) for n, t in enumerate(plan.tilings) if not t.batch]
         self._complex = np.result_type(plan.problem.dtype, np.complex64).name
         self._stages: list[WholeStage] = []
@@ -30,20 +32,17 @@ class PortableExecutor:
             self._spectrum_shape[stage.axis] *= stage.kept
         self.nbytes = sum(stage.nbytes for stage in self._stages)
 
-    def convolve(self, x: Array, h: Array, out: Array, check: bool, workers: int | None) -> Array:
-        return self.apply(self.prepare(h, workers), x, out, check, workers)
-
     @np.errstate(all="ignore")
-    def prepare(self, h: Array, workers: int | None) -> Array:
+    def prepare(self, h: Array, workers: int | None) -> Prepared:
         if self._plan.method == "direct":
-            return copy(cast(h, self._plan.problem.dtype))
-        return self.forward(h, "h", None, workers) * self._scale()
+            return Prepared(copy(cast(h, self._plan.problem.dtype)))
+        return Prepared(self.forward(h, "h", None, workers) * self._scale())
 
     @np.errstate(all="ignore")
-    def apply(
-        self, prepared: Array, x: Array, out: Array, check: bool, workers: int | None
+    def convolve(
+        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
     ) -> Array:
-        xp = namespace(x)
+        xp, prepared = namespace(x), (self._prepared or self.prepare(h, workers)).values
         if self._plan.method == "direct":
             y = self._sum_directly(cast(x, self._plan.problem.dtype), prepared)
         else:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
-from pac_array._engines.simd.records import Call, Stencil, Table, View
+from pac_array._engines.simd.records import Call, Holder, Stencil, Table, View
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.numbers import round_up
@@ -142,7 +142,7 @@ def sum_tiles(target: Target) -> Function:
 
 def _positions(shape: list[int]) -> NDArray[np.int64]:
     """List the start of every row of an array whose leading axes have this shape."""
-    return np.indices((*shape, 1), np.int64).reshape(len(shape) + 1, -1).T
+    return np.indices((*shape, 1), np.int64).reshape(len(shape) + 1, -1).T.copy()
 
 
 class DirectTile:
@@ -168,23 +168,29 @@ class DirectTile:
         strides = [WORD * math.prod(shape[axis + 1 :]) for axis in range(len(shape))] + [0]
         results = _positions(list(steps[:-1]))
         planes = _positions(list(taps[:-1]))[::tap_rows][::-1]
-        self._tables = [
-            np.ascontiguousarray(table)
-            for table in (_positions(shape), results @ strides, results, planes @ strides)
-        ]
-        inputs, firsts, outputs, further = (table.ctypes.data for table in self._tables)
-        rows, staging_stride = math.prod(shape), round_up(width * channels * kind.itemsize, LINE)
+        held, rows = Holder(), math.prod(shape)
+        staging_stride = round_up(width * channels * kind.itemsize, LINE)
         addresses = records.STAGING + (rows + height + 1) * staging_stride
         stencil = Stencil(
-            sum_rows(format, height, vectors, parts == 2),
-            *(inputs, rows, width),
-            *(firsts, outputs, len(results), steps[-1], height),
-            *(further, len(planes), tap_rows, taps[-1]),
-            *(staging_stride, addresses),
+            kernel=sum_rows(format, height, vectors, parts == 2),
+            offsets=held.keep(_positions(shape)),
+            width=width,
+            results=held.keep(results @ strides),
+            result_offsets=held.keep(results),
+            result_rows=len(results),
+            result_width=steps[-1],
+            height=height,
+            planes=held.keep(planes @ strides),
+            plane_count=len(planes),
+            tap_rows=tap_rows,
+            tap_count=taps[-1],
+            staging_stride=staging_stride,
+            addresses=addresses,
         )
         self.table = Table([stencil])
         self.driver = sum_tiles(target)
         self.ahead = [*[0] * (len(steps) - 2), height, 0] if len(steps) > 1 else list(steps)
+        self.spectrum_bytes = math.prod(taps) * kind.itemsize
         self.row_bytes = staging_stride
         self.scratch_bytes = addresses + WORD * rows
-        self.nbytes = sum(table.nbytes for table in self._tables)
+        self._held, self.nbytes = held, held.nbytes

@@ -6,7 +6,7 @@ does no arithmetic on the data itself.
 
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
-from pac_array._engines.simd.records import Call, ColumnAxis, Level, Schedule, View
+from pac_array._engines.simd.records import Call, ColumnAxis, Level, Portion, Schedule, View
 from pac_array._engines.simd.target import Target, compiled
 from pac_array._engines.simd.windows import frame_axes, job_of
 
@@ -21,17 +21,22 @@ def transform_tiles(target: Target) -> Function:
     (address,) = f.arguments
     call, job = Record(f, Call, address), job_of(f, address)
     schedule = Record(f, Schedule, job.schedule)
+    part = Record(f, Portion, call.portion)
+    own: tuple[Int | int, ...] = records.UNIT_SPECTRUM, schedule.x_work, schedule.h_work
+    for name, place in zip(("spectrum", "x_work", "h_work"), own, strict=True):
+        with f.when(getattr(call, name).equals(0)):
+            call.write(**{name: address + place})
     with f.loop(call.stop_tile, call.first_tile) as tile:
         spectrum = f.call(windows.aim(target), address, tile)
         for view, frame, work in [
             (job.h_view, records.H_FRAME, call.h_work),
             (job.x_view, records.X_FRAME, call.x_work),
         ]:
-            with f.when(view), f.loop(call.stop_entry, call.first_entry) as column:
+            with f.when(view), f.loop(part.stop_entry, part.first_entry) as column:
                 f.call(outer_pass(target, True), address, view, address + frame, work, column)
 
         level = Record(f, Level, schedule.levels)[schedule.depth].address
-        with f.loop(call.stop_child, call.first_child) as child:
+        with f.loop(part.stop_child, part.first_child) as child:
             offset, block = child * schedule.row_stride, child % schedule.child_period
             f.call(descend(target), address, level, offset, spectrum, block, child)
             with f.when(call.check):
@@ -40,7 +45,7 @@ def transform_tiles(target: Target) -> Function:
                 with f.when(f.call(schedule.probe, *heads)):
                     f.leave(1)
 
-        with f.when(job.y_view), f.loop(call.stop_exit, call.first_exit) as column:
+        with f.when(job.y_view), f.loop(part.stop_exit, part.first_exit) as column:
             y_frame = address + records.Y_FRAME
             f.call(outer_pass(target, False), address, job.y_view, y_frame, call.x_work, column)
     return f

@@ -4,19 +4,15 @@ import ctypes
 import functools
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from pac_array._engines.simd import memory, records
+from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.direct import DirectTile
 from pac_array._engines.simd.leaf import Leaf
-from pac_array._engines.simd.memory import SCRATCH_BYTES, Pool
-from pac_array._engines.simd.records import (
-    Call,
-    JobAxis,
-    Table,
-)
+from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
+from pac_array._engines.simd.records import Binding, Call, JobAxis, Portion, Table
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
@@ -36,6 +32,7 @@ PIECE_NANOSECONDS = 20_000_000
 
 Tile = TransformTile | DirectTile
 
+_idle_scratch = memory.scratch.idle  # Its two methods would be a tenth of a small call.
 _write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
 
 
@@ -75,16 +72,15 @@ class Job:
     """The tables for one kind of call. It holds no array of the user's."""
 
     def __init__(
-        self,
-        target: Target,
-        plan: Plan,
-        tile: Tile,
-        steps: Steps,
-        layouts: Layouts,
-        tile_spectrum_bytes: int,
+        self, target: Target, plan: Plan, tile: Tile, steps: Steps, arrays: Mapping[str, Layout]
     ) -> None:
         self._plan, self._tile = plan, tile
-        _, h, y = layouts
+        h = arrays["h"] if steps.spectrum is None else None
+        y = None if steps.leaf in ("prepare", "export") else arrays["y"]
+        layouts = arrays[steps.source] if steps.source else None, h, y
+        tile_spectrum_bytes = tile.spectrum_bytes if steps.spectrum else 0
+        if steps.leaf in ("export", "import") and isinstance(tile, TransformTile):
+            tile_spectrum_bytes = tile.dense_bytes
         counts = plan.tile_counts(steps.source if steps.source and y is None else "y")
         stored = plan.tile_counts(steps.spectrum) if steps.spectrum else [1] * len(counts)
         strides = [
@@ -98,31 +94,32 @@ class Job:
         ]
         self._axes = Table(map(JobAxis, counts, strides))
         x_view, h_view, y_view = (view.address if view else 0 for view in self._views)
-        job = records.Job(
-            x_view,
-            h_view,
-            y_view,
-            self._axes.address,
-            len(counts) - (plan.channels > 1),
-            plan.outer,
-            tile.table.address,
+        binding = Binding(
+            x_view=x_view,
+            h_view=h_view,
+            y_view=y_view,
+            axes=self._axes.address,
+            ndim=len(counts) - (plan.channels > 1),
+            outer=plan.outer,
+            schedule=tile.table.address,
         )
         self._tiles, self._paired = math.prod(counts), h is not None
         self._nanoseconds = plan.nanoseconds * self._tiles / plan.tiles
-        self._work_bytes, self._phases = 0, (0, 0, 0)
+        self._work_bytes, whole = 0, Portion()
         if isinstance(tile, TransformTile):
             self._work_bytes = tile.work_bytes
-            self._phases = tile.columns, tile.children, tile.columns
-            job = job._replace(
+            whole = Portion(
+                stop_entry=tile.columns, stop_child=tile.children, stop_exit=tile.columns
+            )
+            binding = binding._replace(
                 streaming=self._tiles > 1
-                and len(tile.tilings) == 1
+                and len(plan.tilings) - plan.outer == 1
                 and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
             )
-        self._table = Table([job])
-        self._address = self._table.address
+        self._binding, self._whole, self._phases = Table([binding]), Table([whole]), whole[1::2]
         self._run = entry_point(tile.driver)
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)
@@ -161,20 +158,21 @@ class Job:
                 return 0
         return 0 if result % LINE else result
 
-    def _run_tiles(
-        self, x: int, h: int, y: int, spectrum: int, work: int, check: bool, start: int, stop: int
+    def _take(
+        self, addresses: Sequence[int], portion: Table, check: bool, start: int, stop: int
     ) -> int:
-        """Take some tiles on this thread. With `check`, return 1 on an inf or a NaN."""
-        scratch = memory.scratch.borrow(self._scratch_bytes)
-        address, (columns, children, _) = scratch.address, self._phases
-        own = address + self._tile.scratch_bytes
+        """Do a portion of some tiles on this thread. With `check`, return 1 on an inf or a NaN."""
+        try:
+            scratch = _idle_scratch.pop()
+        except IndexError:
+            scratch = None
+        if scratch is None or scratch.nbytes < self._scratch_bytes:
+            scratch = Block(self._scratch_bytes)
         _write_call(
-            scratch.view, 0, self._address, x, h, y, spectrum or address + records.UNIT_SPECTRUM,
-            work or own, own + self._work_bytes, check, start, stop,
-            0, columns, 0, children, 0, columns,
-        )  # fmt: skip
-        found = self._run(address)
-        memory.scratch.restore(scratch)
+            scratch.view, 0, self._binding.address, portion.address, check, start, stop, *addresses
+        )
+        found = self._run(scratch.address)
+        _idle_scratch.append(scratch)
         return found
 
     def run(
@@ -183,8 +181,8 @@ class Job:
         h: int,
         y: int,
         spectrum: int,
-        check: bool,
         workers: int | None,
+        check: bool = False,
         pool: Pool = memory.x_work,
     ) -> bool:
         """Run on the arrays at these addresses, with 0 for those that the job does not have.
@@ -193,41 +191,31 @@ class Job:
         """
         work = self._result_as_work(x or spectrum, h, y or spectrum, check) if self._spans else 0
         if self._is_quick:
-            return not self._run_tiles(x, h, y, spectrum, work, check, 0, self._tiles)
+            return not self._take((x, h, y, spectrum, work, 0), self._whole, check, 0, self._tiles)
         if self._shared:
-            return self._run_shared((x, h, y, spectrum, work), check, workers, pool)
+            return self._run_shared((x, h, y, spectrum), work, workers, check, pool)
         threads = thread_count(workers, self._nanoseconds)
         grain = piece_size(self._tiles, self._nanoseconds, threads)
-        tiles = functools.partial(self._run_tiles, x, h, y, spectrum, work, check)
+        tiles = functools.partial(self._take, (x, h, y, spectrum, work, 0), self._whole, check)
         return not share(tiles, self._tiles, grain, threads)
 
     def _run_shared(
-        self, addresses: tuple[int, ...], check: bool, workers: int | None, pool: Pool
+        self, arrays: tuple[int, ...], work: int, workers: int | None, check: bool, pool: Pool
     ) -> bool:
         """Take the tiles one at a time, with all threads in each of a tile's three phases."""
-        x, h, y, spectrum, work = addresses
         x_work = None if work else pool.borrow(self._work_bytes)
         h_work = memory.h_work.borrow(self._work_bytes) if self._paired else None
-        works = x_work.address if x_work else work, h_work.address if h_work else 0
+        addresses = *arrays, x_work.address if x_work else work, h_work.address if h_work else 0
 
-        def piece(tile: int, phase: int, start: int, stop: int) -> int:
-            scratch = memory.scratch.borrow(self._scratch_bytes)
-            ranges = [0] * 6
-            ranges[2 * phase : 2 * phase + 2] = start, stop
-            _write_call(
-                *(scratch.view, 0, self._address, x, h, y),
-                spectrum or scratch.address + records.UNIT_SPECTRUM,
-                *(*works, check, tile, tile + 1, *ranges),
-            )
-            found = self._run(scratch.address)
-            memory.scratch.restore(scratch)
-            return found
+        def piece(tile: int, phase: str, start: int, stop: int) -> int:
+            portion = Portion(**{f"first_{phase}": start, f"stop_{phase}": stop})
+            return self._take(addresses, Table([portion]), check, tile, tile + 1)
 
-        nanoseconds = self._nanoseconds / self._tiles
+        nanoseconds, phases = self._nanoseconds / self._tiles, ("entry", "child", "exit")
         threads, found = thread_count(workers, nanoseconds), False
         for tile in range(self._tiles):
-            for phase, count in enumerate(self._phases[: 3 if y else 2]):
-                if phase == 2 and h_work and tile == self._tiles - 1:
+            for phase, count in zip(phases[: 3 if arrays[2] else 2], self._phases, strict=False):
+                if phase == "exit" and h_work and tile == self._tiles - 1:
                     memory.h_work.restore(h_work)  # Before the result's pages are first touched.
                     h_work = None
                 grain = piece_size(count, nanoseconds, threads)

@@ -18,8 +18,8 @@ from pac_array._plan import Form, kept_residues
 Twiddling = Literal["none", "table", "factored"]
 
 
-class Shape(NamedTuple):
-    """The variants of a stage. By default it works in place."""
+class Variant(NamedTuple):
+    """The kind of a stage. By default it works in place."""
 
     moving: bool = False
     """Whether it goes between a column and its rows, and prefetches the rows `ahead` bytes on."""
@@ -37,7 +37,9 @@ def _block_twiddles(
 
 
 @compiled
-def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape: Shape) -> Kernel:
+def stage(
+    format: Format, radix: int, twiddling: Twiddling, forward: bool, variant: Variant
+) -> Kernel:
     """Split or merge consecutive blocks, each `radix` chunks of `count` vectors.
 
     Block b takes row ``b % period`` of the fine twiddles.
@@ -48,12 +50,12 @@ def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape
     row = Variable(k, 0)
 
     def chunks(start: Int, stride: Int) -> list[Int]:
-        if shape.single:
+        if variant.single:
             return [start + block * (radix * size) + j * size for j in range(radix)]
         return [k.settled(start + (block * radix + j) * stride) for j in range(radix)]
 
     def butterfly(column: Int | int) -> None:
-        for address in (outputs if forward else inputs) if shape.moving else ():
+        for address in (outputs if forward else inputs) if variant.moving else ():
             k.prefetch(address + column + ahead, size)
         values = [k.read(address + column) for address in inputs]
         results = split(values, twiddles) if forward else merge(values, conjugates(twiddles))
@@ -64,8 +66,8 @@ def stage(format: Format, radix: int, twiddling: Twiddling, forward: bool, shape
         table = fine + row.cycle(period) * (2 * k.real_bytes * (radix - 1))
         twiddles = _block_twiddles(k, twiddling, radix, table, coarse)
         inputs = chunks(source, source_stride)
-        outputs = chunks(target, target_stride) if shape.moving else inputs
-        if shape.single:
+        outputs = chunks(target, target_stride) if variant.moving else inputs
+        if variant.single:
             butterfly(0)
         else:
             with k.loop(count * size, step=size) as column:

@@ -2,8 +2,10 @@
 
 import collections
 import ctypes
+import functools
 import math
 import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,18 @@ SCRATCH_BYTES = 8 << 20
 RECYCLED_BYTES = range(31 << 20, 129 << 20)
 
 
-def _address_in_header(array: NDArray[Any]) -> int:
-    return _words_after_header[id(array) >> 3]  # type: ignore[no-any-return]
+def _in_headers(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence[int]:
+    words = _words_after_header
+    return (  # A loop would double the time.
+        0 if a is None else words[id(a) >> 3],
+        0 if b is None else words[id(b) >> 3],
+        0 if c is None else words[id(c) >> 3],
+        0 if d is None else words[id(d) >> 3],
+    )
 
 
-def _address_by_ctypes(array: NDArray[Any]) -> int:
-    return array.ctypes.data
+def _by_ctypes(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence[int]:
+    return tuple(0 if array is None else array.ctypes.data for array in (a, b, c, d))
 
 
 # NumPy's C API puts the address first in every array object. Reading it there takes a tenth of
@@ -32,8 +40,15 @@ def _address_by_ctypes(array: NDArray[Any]) -> int:
 _words_after_header = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
 _sample = np.empty(2)[1:]
 _in_header = sys.implementation.name == "cpython" and sys.maxsize > 1 << 32
-_in_header = _in_header and _address_in_header(_sample) == _sample.ctypes.data
-address_of = _address_in_header if _in_header else _address_by_ctypes
+addresses = (
+    _in_headers if _in_header and _in_headers(_sample) == _by_ctypes(_sample) else _by_ctypes
+)
+"""Returns the addresses of up to four arrays, with 0 for None."""
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Return the address of an array's first element."""
+    return addresses(array)[0]
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike, alignment: int = 64) -> NDArray[Any]:
@@ -64,8 +79,8 @@ class Block:
 class Pool:
     """Idle blocks. It never holds more than were in use at once; list operations are atomic."""
 
-    def __init__(self) -> None:
-        self.idle: list[Block] = []
+    def __init__(self, idle: list[Block]) -> None:
+        self.idle = idle
 
     def borrow(self, nbytes: int) -> Block:
         """Return a block of at least this size, for the caller alone."""
@@ -112,11 +127,15 @@ class _Lease:
         self._idle.append(self._block)
 
 
-def new_result(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Return an uninitialised array for the user to keep."""
+def allocator(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[], NDArray[Any]]:
+    """Return a function that makes an uninitialised array for the user to keep."""
     nbytes = math.prod(shape) * dtype.itemsize
-    if nbytes not in RECYCLED_BYTES:
-        return np.empty(shape, dtype)
+    if nbytes in RECYCLED_BYTES:
+        return functools.partial(_recycled, shape, dtype, nbytes)
+    return functools.partial(np.empty, shape, dtype)
+
+
+def _recycled(shape: tuple[int, ...], dtype: np.dtype[Any], nbytes: int) -> NDArray[Any]:
     try:
         block = idle_result.pop()
     except IndexError:
@@ -125,5 +144,5 @@ def new_result(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
 
 
 idle_result: collections.deque[Block] = collections.deque(maxlen=1)
-scratch, x_work, h_work = Pool(), CachedPool("x"), CachedPool("h")
+scratch, x_work, h_work = Pool([]), CachedPool("x"), CachedPool("h")
 cache.on_clear += scratch.idle.clear, idle_result.clear

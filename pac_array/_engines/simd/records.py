@@ -3,8 +3,11 @@
 import array
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
+from numpy.typing import NDArray
+
+from pac_array._engines.simd.memory import address_of
 from pac_array._problem import Boundary
 
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
@@ -19,30 +22,52 @@ class Table:
         self.nbytes = 8 * count
 
 
+class Holder:
+    """Keeps tables and arrays alive for the records that point to them."""
+
+    def __init__(self) -> None:
+        self._held: list[Table | NDArray[Any]] = []
+        self.nbytes = 0
+
+    def keep(self, table: Table | NDArray[Any] | None) -> int:
+        """Hold on to a table and return its address, or 0 for none."""
+        if table is None:
+            return 0
+        self._held.append(table)
+        self.nbytes += table.nbytes
+        return table.address if isinstance(table, Table) else address_of(table)
+
+
 class Call(NamedTuple):
     """One call into generated code. It lies at the start of the calling thread's scratch."""
 
-    job: int
+    binding: int
+    portion: int
+    check: int
+    """Whether to return 1, as early as possible, on meeting an inf or a NaN."""
+    first_tile: int
+    stop_tile: int
+    # The addresses. The driver takes the last three from the scratch, unless they are given.
     x: int
     h: int
     y: int
     spectrum: int
     x_work: int
     h_work: int
-    check: int
-    """Whether to return 1, as early as possible, on meeting an inf or a NaN."""
-    first_tile: int
-    stop_tile: int
-    # The part of each tile to do. Threads share a large tile by going through these in turn.
-    first_entry: int
-    stop_entry: int
-    first_child: int
-    stop_child: int
-    first_exit: int
-    stop_exit: int
 
 
-class Job(NamedTuple):
+class Portion(NamedTuple):
+    """The part of each tile to do. Threads share a large tile by going through these in turn."""
+
+    first_entry: int = 0
+    stop_entry: int = 0
+    first_child: int = 0
+    stop_child: int = 0
+    first_exit: int = 0
+    stop_exit: int = 0
+
+
+class Binding(NamedTuple):
     """A plan bound to the strides and dtypes of its arrays. An absent view is 0."""
 
     x_view: int
@@ -153,6 +178,9 @@ class Schedule(NamedTuple):
     """Where in the scratch a column lies between two levels."""
     next_child: int
     """How far ahead of itself the leaf prefetches the work array."""
+    x_work: int
+    h_work: int
+    """Where in the scratch the tiles of x and h lie, if one thread takes them alone."""
 
 
 class ColumnAxis(NamedTuple):
@@ -188,7 +216,6 @@ class Stencil(NamedTuple):
     kernel: int
     offsets: int
     """The position of each input row."""
-    rows: int
     width: int
     results: int
     """For each output row, the byte offset of its first input row among the row addresses."""

@@ -14,9 +14,9 @@ from pac_array._engines.simd import records
 from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.records import (
     BOUNDARIES,
+    Binding,
     Call,
     FrameAxis,
-    Job,
     JobAxis,
     Pending,
     View,
@@ -29,8 +29,8 @@ PREFETCHED_BYTES = 1024
 
 
 def job_of(f: Function, call: Int) -> Record:
-    """Return the job of a call."""
-    return Record(f, Job, Record(f, Call, call).job)
+    """Return the binding of a call's job."""
+    return Record(f, Binding, Record(f, Call, call).binding)
 
 
 def frame_axes(f: Function, frame: Int) -> Record:

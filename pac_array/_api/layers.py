@@ -1,0 +1,72 @@
+"""The outermost layers of a ready call: the user's shapes, dtype, `out` and device."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pac_array import _arrays as arrays
+from pac_array._api.arguments import check_out, deliver
+from pac_array._arrays import Array
+from pac_array._core.convolution import Ready
+from pac_array._problem import Operation, Shape
+
+
+def finished(
+    ready: Ready, operation: Operation, x: Array, own: Sequence[Shape], shape: Shape, has_out: bool
+) -> Ready:
+    """Adapt a layer, which takes and gives its `own` two shapes, to `x` and the user's `shape`."""
+    library, problem, dtype = arrays.library(x), operation.problem, operation.dtype
+    if x.shape != own[0]:
+        ready = with_inputs(ready, lambda x: arrays.namespace(x).reshape(x, own[0]))
+    if shape != own[1] or dtype not in (problem.dtype, "int64") or 0 in shape:
+        ready = _converted(ready, shape, dtype)
+    if has_out and library.lazy:
+        raise TypeError("out cannot be used with a Dask array. Store the lazy result instead.")
+    if has_out:
+        ready = _delivered(ready, shape, dtype)
+    elif not library.lazy:
+        nbytes = math.prod(shape) * np.dtype(problem.dtype).itemsize
+        arrays.require_memory(nbytes, f"a result of shape {shape}")
+    return ready
+
+
+def with_inputs(
+    ready: Ready,
+    change_x: Callable[[Array], Array] = lambda x: x,
+    change_h: Callable[[Array], Array] = lambda h: h,
+) -> Ready:
+    """Change the inputs first."""
+    return lambda x, h, out, workers: ready(change_x(x), change_h(h), out, workers)
+
+
+def on_device(ready: Ready, x: Array) -> Ready:
+    """Make the device of x current, if its library needs that."""
+    return arrays.on_its_device(0)(ready) if arrays.library(x).current else ready
+
+
+def _converted(ready: Ready, shape: Shape, dtype: str) -> Ready:
+    def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        y = arrays.cast(ready(x, h, None, workers), dtype)
+        return arrays.namespace(y).reshape(y, shape)
+
+    return call
+
+
+def _delivered(ready: Ready, shape: Shape, dtype: str) -> Ready:
+    plain = None if dtype == "bfloat16" else np.dtype(dtype)
+
+    def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        target = out
+        if not (  # The usual `out` is recognised at a glance.
+            type(out) is type(x) is np.ndarray
+            and out.dtype is plain
+            and out.shape == shape
+            and out.flags.carray
+        ):
+            check_out(out, shape, dtype, x, h)
+            target = np.asarray(out) if isinstance(out, np.ndarray) else out
+        y = ready(x, h, target, workers)
+        return out if y is target else deliver(y, out)
+
+    return call

@@ -1,0 +1,130 @@
+"""From the options that a user gave to the `Operation` that they mean."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from pac_array import _arrays as arrays
+from pac_array._api.arguments import Axes, check_choice, check_engine
+from pac_array._api.shapes import MODES, Alignment, align, problem_axes
+from pac_array._arrays import HOST, Array
+from pac_array._arrays.windows import fold_period
+from pac_array._core.engines import choose_engine
+from pac_array._planning.planner import METHODS
+from pac_array._problem import Boundary, Operation, Problem, Shape
+from pac_array._values.rules import NAN_POLICIES
+
+
+class Options(NamedTuple):
+    """The options of `convolve`, as the user gave them."""
+
+    mode: str = "full"
+    axes: Axes = None
+    boundary: Any = "constant"
+    fill_value: Any = 0
+    nan_policy: str = "propagate"
+    method: str = "auto"
+    engine: str = "auto"
+    correlating: bool = False
+    wrapping: bool = False
+
+    def check(self) -> None:
+        """Raise on an option that is wrong whatever the arrays."""
+        check_choice("mode", self.mode, MODES)
+        check_choice("boundary", self.boundary, get_args(Boundary))
+        check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
+        check_choice("method", self.method, METHODS)
+        check_engine(self.engine)
+        if not isinstance(self.fill_value, numbers.Complex | np.bool_):
+            raise TypeError(f"fill_value={self.fill_value!r} is not a number. Pass a scalar.")
+        if self.mode not in ("full", "same") and (
+            self.boundary != "constant" or self.fill_value != 0
+        ):
+            raise ValueError(
+                f"boundary={self.boundary!r} with fill_value={self.fill_value!r} has no meaning in "
+                f"mode={self.mode!r}. Leave both out, or use mode='full' or 'same'."
+            )
+
+
+@functools.lru_cache(maxsize=1024)
+def _promoted(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
+    dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]
+    if all(dtype.kind in "biu" for dtype in dtypes):
+        return "int64" if has_int64 else "int32", "float64" if has_float64 else "float32"
+    result = np.result_type(*dtypes).name
+    if not has_float64:
+        result = {"float64": "float32", "complex128": "complex64"}.get(result, result)
+    working = result.replace("float16", "float32")
+    return "bfloat16" if set(names) == {"bfloat16"} else result, working
+
+
+def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
+    """Return the dtypes of the result and of the arithmetic: NumPy's, as far as a device can."""
+    return _promoted(names, arrays.supports(like, "float64"), arrays.supports(like, "int64"))
+
+
+def _fill(value: Any, result: str) -> complex:
+    """Return the fill value as a Python number that the result's dtype can stand for."""
+    number = value.item() if isinstance(value, np.generic) else value
+    if result.startswith("complex"):
+        return complex(number)
+    if number.imag == 0 and not result.startswith("int"):
+        return float(number.real)
+    if number.imag == 0 and math.isfinite(number.real) and number.real == int(number.real):
+        return int(number.real)
+    raise ValueError(
+        f"fill_value={value!r} does not fit the result's dtype, {result}. "
+        "Convert x to one that holds it."
+    )
+
+
+def _arranged(alignment: Alignment, correlating: bool, problem: Problem, h: Array) -> Array:
+    """Return h as the problem has it: aligned with x, reversed to correlate, and folded."""
+    xp, (_, shape, order, convolved) = arrays.namespace(h), alignment
+    if h.shape != shape:  # Only an h with fewer dimensions than x is transposed.
+        h = xp.reshape(xp.permute_dims(h, order) if order else h, shape)
+    if correlating:
+        h = arrays.reversed_conjugate(h, convolved)
+    for axis, taps in enumerate(problem.h_shape):
+        if taps < shape[axis]:
+            h = fold_period(arrays.cast(h, problem.dtype), axis, taps)
+    return h
+
+
+def describe(
+    shape: Shape, h: Array, dtypes: tuple[str, ...], like: Array, options: Options
+) -> tuple[Operation, Callable[[Array], Array] | None]:
+    """Check a call on an x of this shape, in the library of `like`.
+
+    With the operation comes the function that makes its filter from `h`, if it needs one.
+    """
+    options.check()
+    lazy = arrays.library(like).lazy
+    like = HOST if lazy else like if arrays.readable(h) else h
+    alignment = align(shape, tuple(h.shape), options.axes)
+    axes = problem_axes(alignment, options.mode, options.correlating)
+    dtype, working = result_dtypes(dtypes, like)
+    exact, engine = dtype.startswith("int"), choose_engine(options.engine, like, working)
+    if exact and engine == "simd":  # The host has doubles, whatever the library offers.
+        working = "float64"
+    # Folding a long filter first saves time. It could overflow integers, or hide a tap from "omit".
+    if options.mode == "circular" and not exact and options.nan_policy != "omit":
+        axes = tuple(a if a.batch else a._replace(taps=min(a.taps, a.samples)) for a in axes)
+    boundary: Boundary = "wrap" if options.mode == "circular" else options.boundary
+    fill = _fill(options.fill_value, dtype) if boundary == "constant" else 0
+    problem = Problem(axes, working, boundary, fill)
+    operation = Operation(
+        problem=problem,
+        dtype=dtype,
+        engine=options.engine if lazy else engine,
+        method=options.method,
+        nan_policy=options.nan_policy,
+        wrapping=options.wrapping,
+    )
+    if h.shape == problem.h_shape and not options.correlating:
+        return operation, None
+    return operation, functools.partial(_arranged, alignment, options.correlating, problem)

@@ -1,0 +1,9 @@
+"""CuPy arrays."""
+
+from pac_array._arrays.library import Library
+
+LIBRARY = Library(
+    "cupy",
+    place=lambda array: array.device.id,  # The device itself has no hash.
+    current=lambda array: array.device,
+)

@@ -1,0 +1,41 @@
+"""What an array library must tell us beyond the Array API standard."""
+
+import contextlib
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import array_api_compat as compat
+import numpy as np
+
+Array = Any
+"""An array of any library. The standard has no static type that they all share."""
+
+
+class Library(NamedTuple):
+    """Functions of one array. The defaults serve any library that keeps to the standard."""
+
+    name: str
+    lazy: bool = False
+    """Whether an array is a graph of NumPy chunks."""
+    accept: Callable[[Array, str], Array] = lambda array, name: array
+    """Check the user's argument of this name, and return what we work with."""
+    device: Callable[[Array], Any] = compat.device
+    """Where to put arrays that will meet this one; None to leave that to the library."""
+    place: Callable[[Array], Hashable] = compat.device
+    """All that arrays must have in common to share a table."""
+    current: Callable[[Array], AbstractContextManager[Any]] | None = None
+    """Makes the array's device current, if the library needs that."""
+    lasting: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
+    """Arrays that are made in this context may outlive the call."""
+    readable: Callable[[Array], bool] = lambda array: True
+    """Whether the values exist yet."""
+    recorded: Callable[[Array], bool] = lambda array: False
+    """Whether the library is keeping a record of the operations on it."""
+    detached: Callable[[Array], Array] = lambda array: array
+    """The same values, outside any such record."""
+    on_host: Callable[[Array], bool] = lambda array: False
+    """Whether NumPy can view its memory."""
+    to_host: Callable[[Array], Array] = np.asarray
+    copy: Callable[[Array], Array] = lambda a: compat.array_namespace(a).asarray(a, copy=True)
+    strides: Callable[[Array], tuple[int, ...]] = lambda array: getattr(array, "strides", ())

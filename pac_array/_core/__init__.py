@@ -1,0 +1,1 @@
+"""The plain convolution: concrete floats, a plan and an executor."""

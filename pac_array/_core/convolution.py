@@ -1,0 +1,93 @@
+"""One convolution of floats, planned and ready to run. Every other layer wraps this one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from pac_array import _arrays as arrays
+from pac_array._arrays import Array
+from pac_array._cache import cache
+from pac_array._core.engines import engine
+from pac_array._core.standard import Standard
+from pac_array._engines import Convolving, Prepared
+from pac_array._plan import Plan
+from pac_array._planning.derived import adjoint_plan, batched_plan, moved_plan
+from pac_array._planning.planner import make_plan
+from pac_array._problem import Axis, Problem, Shape
+
+Ready = Callable[[Array, Array, Array, int | None], Array]
+"""Takes x, h, out and workers, all checked. It may fill `out` and return it, or return a new array.
+
+Each layer takes one of these and returns another, or the same one if it has nothing to add.
+"""
+
+
+class Convolution:
+    """A problem with its plan and executor, and perhaps its filter. Threads may share it.
+
+    `run` is `Convolving.convolve`. With a `prepared` filter it does not look at its argument h.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan, prepared: Prepared | None = None) -> None:
+        self.problem, self.plan, self._prepared = problem, plan, prepared
+        arrays.require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
+        plain = engine(plan.engine).executor(plan, prepared)
+        executor = Standard(plain, plan.adjoint, prepared) if plan.method == "standard" else plain
+        self._executor: Convolving = executor
+        self.nbytes, run = executor.nbytes, executor.convolve
+        self.run: Callable[..., Array] = run
+        if 0 in problem.y_shape:
+            self.run = lambda x, *_: arrays.zeros(problem.y_shape, problem.dtype, x)
+        elif plan.problem.x_shape != problem.x_shape:
+            self.run = lambda x, h, *rest: run(h, x, *rest)
+        elif plan.adjoint and prepared is None:  # Its tiles correlate, so h goes the other way.
+            axes = problem.convolved
+            self.run = lambda x, h, *rest: run(x, arrays.reversed_conjugate(h, axes), *rest)
+
+    def prepare(self, h: Array, workers: int | None) -> "Convolution":
+        """Return this convolution with its filter transformed."""
+        if 0 in self.problem.y_shape:
+            return self
+        h = arrays.to_host(h) if self.plan.engine == "simd" else arrays.detached(h)
+        return Convolution(self.problem, self.plan, self._executor.prepare(h, workers))
+
+    def unprepared(self, fill: complex) -> "Convolution":
+        """Return the same plan for any filter, with this fill value."""
+        if self._prepared is None and fill == self.problem.fill:
+            return self
+        problem = dataclasses.replace(self.problem, fill=fill)
+        return Convolution(problem, moved_plan(self.plan, problem))
+
+    def moved(self, problem: Problem) -> "Convolution":
+        """Return the convolution of `moved_plan`, with the same filter."""
+        return Convolution(problem, moved_plan(self.plan, problem), self._prepared)
+
+    def batched(self, leading: Shape) -> "Convolution":
+        """Return this convolution with batch axes in front, and the same filter."""
+        plan = batched_plan(self.plan, tuple(max(length, 1) for length in leading))
+        return Convolution(self.problem.batched(leading), plan, self._prepared)
+
+    def adjoint(self, problem: Problem, h: Array, workers: int | None) -> "Convolution":
+        """Return `Problem.adjoint` or its part on x, with filter `h`. A spectrum is shared."""
+        plan = self.plan
+        if plan.method == "direct" or 0 in self.problem.y_shape:
+            return plan_convolution(problem, plan.engine, plan.method, True).prepare(h, workers)
+        return Convolution(problem, adjoint_plan(plan, problem), self._prepared)
+
+
+def plan_convolution(problem: Problem, name: str, method: str, reused: bool = False) -> Convolution:
+    """Plan for the engine of this name. A filter that is `reused` will be prepared."""
+    shaped = problem
+    if 0 in problem.y_shape:  # It never runs, but a `Convolver` shows its plan.
+        axes = (axis if axis.outputs else Axis(1, 1, 1, batch=True) for axis in problem.axes)
+        shaped = dataclasses.replace(problem, axes=tuple(axes))
+    # Tiles are cut from the signal, so the larger array had better play that part.
+    larger = math.prod(problem.h_shape) > math.prod(problem.x_shape)
+    if larger and problem.zero_extended and not reused:
+        shaped = shaped.swapped()
+    return Convolution(problem, make_plan(shaped, engine(name).model(), method, reused))
+
+
+def planned(problem: Problem, name: str, method: str) -> Convolution:
+    """Return `plan_convolution` from the cache."""
+    return cache.build(plan_convolution, problem, name, method)

@@ -1,0 +1,1 @@
+"""Fourier transforms on their own: unordered, ordered, and as convolutions of chirps."""

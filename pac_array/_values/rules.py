@@ -1,0 +1,21 @@
+"""Which rules an operation's values need."""
+
+from pac_array._core.convolution import Convolution, Ready, planned
+from pac_array._problem import Operation
+from pac_array._values import integers, nonfinite
+
+NAN_POLICIES = {
+    "propagate": nonfinite.checked,
+    "omit": nonfinite.checked,
+    "raise": nonfinite.checked,
+    "unchecked": None,
+}
+
+
+def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
+    """Wrap a convolution of the operation's problem, by default the one that is planned for it."""
+    convolution = convolution or planned(operation.problem, operation.engine, operation.method)
+    rule = integers.exact if operation.exact else NAN_POLICIES[operation.nan_policy]
+    if rule is None or 0 in operation.problem.y_shape:
+        return convolution.run
+    return rule(operation, convolution)
