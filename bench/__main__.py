@@ -13,6 +13,7 @@ SUITES = {
     **dict.fromkeys(["unordered", "algorithms"], "transforms"),
     **dict.fromkeys(["limits", "traffic"], "limits"),
     **dict.fromkeys(["examples", "stream"], "applications"),
+    **dict.fromkeys(["missing", "rtol", "summed"], "values"),
     "accuracy": "accuracy",
     "cluster": "cluster",
 }

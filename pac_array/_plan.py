@@ -28,6 +28,13 @@ pair of conjugate residues.
 SHARED_POINTS = 4096
 # The rows of a direct sum that share their loads, if those of a tile are a multiple of it.
 DIRECT_ROWS = 3
+# With fewer taps in a row, adding up the lanes of each output would cost more than its terms.
+DOT_TAPS = 128
+
+
+def by_dots(outputs: int, taps: int, lanes: int) -> bool:
+    """Return whether a direct sum puts the taps of a row in its lanes, for lack of outputs."""
+    return outputs < 2 * lanes and taps >= DOT_TAPS
 
 
 class TileAxis(NamedTuple):

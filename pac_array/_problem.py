@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 Boundary = Literal["constant", "wrap", "reflect", "symmetric", "edge"]
 Role = Literal["x", "h", "y"]
 Shape = tuple[int, ...]
+Box = tuple[slice, ...]
 
 
 class Axis(NamedTuple):
@@ -26,6 +27,19 @@ class Axis(NamedTuple):
     def reach(self) -> tuple[int, int]:
         """The first position of x that the outputs depend on, and the number of such positions."""
         return self.start - self.taps + 1, self.outputs + self.taps - 1
+
+    def needed(self, boundary: Boundary) -> tuple[list[tuple[int, int]], int]:
+        """Return the ranges of x that the outputs depend on, and the position of the first."""
+        (first, count), n = self.reach, self.samples
+        if boundary == "wrap":
+            if count >= n:
+                return [(0, n)], 0
+            stop = first % n + count
+            return [(first % n, min(stop, n)), (0, stop - n)][: 1 + (stop > n)], first
+        low, high = min(max(first, 0), n - 1), max(min(first + count, n), 1)
+        if boundary in ("reflect", "symmetric"):  # A margin may mirror elements further in.
+            low, high = min(low, max(2 * n - first - count - 1, 0)), max(high, min(1 - first, n))
+        return [(low, high)], low
 
 
 class Run(NamedTuple):
@@ -96,9 +110,14 @@ class Problem:
         return tuple(index for index, axis in enumerate(self.axes) if not axis.batch)
 
     @property
+    def widths(self) -> Shape:
+        """How many positions of x an output depends on, along each axis."""
+        return tuple(1 if axis.batch else axis.taps for axis in self.axes)
+
+    @property
     def taps(self) -> int:
         """The number of terms in each output."""
-        return math.prod(axis.taps for axis in self.axes if not axis.batch)
+        return math.prod(self.widths)
 
     @property
     def is_real(self) -> bool:
@@ -122,6 +141,24 @@ class Problem:
         """Return this problem with batch axes of these lengths in front."""
         axes = (*(Axis(length, 1, length, batch=True) for length in leading), *self.axes)
         return Problem(axes, self.dtype, self.boundary, self.fill)
+
+    def cropped(self, box: Box) -> tuple["Problem", Box, Box]:
+        """Return the problem for a box of the outputs, and the boxes of x and h that it takes."""
+        axes, x, h = [], [], []
+        for axis, own in zip(self.axes, box, strict=True):
+            part = axis._replace(outputs=own.stop - own.start, start=axis.start + own.start)
+            if axis.batch:
+                samples, taps = (own if n > 1 else slice(0, 1) for n in (axis.samples, axis.taps))
+                first = part.start
+            else:
+                ranges, first = part.needed(self.boundary)
+                ranges, first = ([(0, axis.samples)], 0) if ranges[1:] else (ranges, first)
+                samples, taps = slice(*ranges[0]), slice(0, axis.taps)
+            sizes = samples.stop - samples.start, taps.stop - taps.start, part.outputs
+            axes.append(Axis(*sizes, part.start - first, axis.batch))
+            x.append(samples)
+            h.append(taps)
+        return Problem(tuple(axes), self.dtype, self.boundary, self.fill), tuple(x), tuple(h)
 
     def swapped(self) -> "Problem":
         """Return the problem with x and h in each other's place, both extended by zeros."""
@@ -149,6 +186,7 @@ class Operation(NamedTuple):
     engine: str
     method: str = "auto"
     nan_policy: str = "propagate"
+    rtol: float | None = None
     wrapping: bool = False
     """Whether an exact result that does not fit is taken modulo 2^64, as SciPy's is."""
 

@@ -1,13 +1,15 @@
 """Drop-in replacements for the convolutions of `scipy.signal`.
 
 They follow SciPy in argument names, result dtypes, empty inputs and exception types, and like
-SciPy they return NumPy arrays. All four choose their method by the same cost model.
+SciPy they return NumPy arrays. They are never less accurate than SciPy's.
 
 >>> from pac_array import signal
 >>> signal.fftconvolve([1, 2, 3], [1, 1], "same")
 array([1., 3., 5.])
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +24,7 @@ from pac_array._arrays import reversed_conjugate
 
 __all__ = ["convolve", "correlate", "fftconvolve", "oaconvolve"]
 
-_MODES = ("full", "same", "valid")
+_MODES, _METHODS = ("full", "same", "valid"), ("auto", "direct", "fft")
 
 
 def fftconvolve(
@@ -45,7 +47,7 @@ def fftconvolve(
     else:
         x, h = (a.astype(float) if a.dtype.kind not in "biufc" else a for a in (x, h))
         dtype = np.result_type(*(a if a.dtype.kind in "fc" else float for a in (x, h)), np.float32)
-        y = _convolve_as(dtype, x, h, mode, convolved)
+        y = _convolve_as(dtype, x, h, mode, None if axes is None else convolved)
     if mode == "same" and y.shape != x.shape:  # SciPy crops broadcast axes too.
         y = y[
             tuple(slice((m - n) // 2, (m + n) // 2) for m, n in zip(y.shape, x.shape, strict=True))
@@ -64,24 +66,27 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
     """Convolve two arrays in their common dtype, as `scipy.signal.convolve` does.
 
     Integers wrap around. ``method="direct"`` sums directly, so that each output's error is relative
-    to its own terms; ``"fft"`` and ``"auto"`` both take the fastest method.
+    to its own terms, and so does ``"auto"`` wherever SciPy's would. ``"fft"`` takes the fastest.
     """
     x, h = _pair(in1, in2)
     if x.ndim == 0:
         return x * h
-    check_choice("method", method, ("auto", "direct", "fft"))
-    shapes = f"in1 and in2 have shapes {x.shape} and {h.shape}"
-    if x.size == 0 and h.size > 0 and mode == "same" and method != "fft":
-        return np.empty(x.shape, np.result_type(x, h))
-    excess = np.subtract(x.shape, h.shape)
-    if mode == "valid" and excess.min() < 0 < excess.max():
-        raise ValueError(
-            f"{shapes}. For mode='valid', one must be at least as large on every axis."
-        )
-    if x.size == 0 or h.size == 0:
-        raise (IndexError if method == "fft" else ValueError)(f"{shapes}. Pass non-empty arrays.")
-    check_choice("mode", mode, _MODES)
-    return _convolve_as(np.result_type(x, h), x, h, mode, None, method.replace("fft", "auto"))
+    if not (x.size and h.size and mode in _MODES and mode != "valid" and method in _METHODS):
+        check_choice("method", method, _METHODS)
+        shapes = f"in1 and in2 have shapes {x.shape} and {h.shape}"
+        if x.size == 0 and h.size > 0 and mode == "same" and method != "fft":
+            return np.empty(x.shape, np.result_type(x, h))
+        excess = [n - k for n, k in zip(x.shape, h.shape, strict=True)]
+        if mode == "valid" and min(excess) < 0 < max(excess):
+            raise ValueError(
+                f"{shapes}. For mode='valid', one must be at least as large on every axis."
+            )
+        if x.size == 0 or h.size == 0:
+            error = IndexError if method == "fft" else ValueError
+            raise error(f"{shapes}. Pass non-empty arrays.")
+        check_choice("mode", mode, _MODES)
+    direct = method == "direct" or (method == "auto" and _scipy_sums_directly(x, h, mode))
+    return _convolve_as(np.result_type(x, h), x, h, mode, None, "direct" if direct else "auto")
 
 
 def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "auto") -> Any:
@@ -92,6 +97,34 @@ def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = 
     return convolve(in1, reversed_conjugate(h, tuple(range(h.ndim))), mode, method)
 
 
+def _scipy_sums_directly(x: NDArray[Any], h: NDArray[Any], mode: str) -> bool:
+    """Return True for all floating-point calls that SciPy's model gives to its direct sum."""
+    kinds = {x.dtype.kind, h.dtype.kind}
+    if kinds.isdisjoint("fc") or not kinds.issubset("biufc"):
+        return False
+    if _few_terms(x.shape, h.shape, mode):
+        return True
+    if kinds.isdisjoint("iu"):
+        return False
+    with np.errstate(all="ignore"):  # It takes care of integers, even if the result has none.
+        largest = float(np.abs(x).max()) * float(np.abs(h).max())
+    return bool(2**51 < largest * min(x.size, h.size) < math.inf)
+
+
+@functools.lru_cache(maxsize=256)
+def _few_terms(x: tuple[int, ...], h: tuple[int, ...], mode: str) -> bool:
+    """Weigh the terms against n log n. The limits lie just above those of SciPy 1.17."""
+    points = math.prod(n + k - 1 for n, k in zip(x, h, strict=True))
+    valid = math.prod(abs(n - k) + 1 for n, k in zip(x, h, strict=True))
+    n, k, work = math.prod(x), math.prod(h), points * math.log(points)
+    terms = valid * min(n, k) if mode == "valid" else n * k
+    if len(x) > 1:
+        return (points * min(n, k) if mode == "full" else terms) <= 0.4 * work + 6500
+    if mode == "same":
+        return terms <= work + 1000 if k > n else terms - k * k // 4 <= 35 * work + 3.6e6
+    return terms <= 27 * work + 4.7e6
+
+
 def _pair(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
     x, h = np.asarray(in1), np.asarray(in2)
     if x.ndim != h.ndim:
@@ -99,6 +132,11 @@ def _pair(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
             f"in1 and in2 have shapes {x.shape} and {h.shape}. Give them as many dimensions each."
         )
     return x, h
+
+
+@functools.lru_cache(maxsize=64)
+def _options(mode: str, axes: tuple[int, ...] | None, method: str) -> Options:
+    return Options(mode, axes, method=method, wrapping=True)
 
 
 def _convolve_as(
@@ -121,7 +159,7 @@ def _convolve_as(
             if h.size <= x.size
             else (x.astype(dtype, copy=False), h)
         )
-    options = Options(mode, axes, method=method, wrapping=True)
+    options = _options(mode, axes, method)
     return call(x, h, options, None, None).astype(dtype, copy=False)
 
 

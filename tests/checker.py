@@ -98,3 +98,36 @@ def typical_norm(x, h, expected, options):
     terms = np.prod([min(x.shape[a], h.shape[a]) for a in axes])
     finite = [np.abs(np.where(np.isfinite(a), a, 0).astype(np.clongdouble)) for a in (x, h)]
     return np.sqrt(np.mean(finite[0] ** 2) * np.mean(finite[1] ** 2) * terms * expected.size)
+
+
+@np.errstate(all="ignore")
+def assert_own_terms(result, x, h, rtol, mode="full", **meaning):
+    """Judge each output against the sum of the absolute values of its own terms."""
+    expected, limits = direct_sum(x, h, mode, **meaning), np.finfo(result.dtype)
+    meaning["fill_value"] = abs(meaning.get("fill_value", 0))
+    sizes = direct_sum(*(np.abs(a.astype(np.clongdouble)) for a in (x, h)), mode, **meaning)
+    finite = np.isfinite(expected.astype(result.dtype))
+    np.testing.assert_array_equal(np.isfinite(result), finite)
+    rounding = (2 + np.sqrt(min(x.size, h.size))) * limits.eps
+    allowed = max(rtol, rounding) * sizes + (sizes > 0) * h.size * limits.smallest_subnormal
+    assert (np.abs(result - expected) <= allowed)[finite].all()
+    if result.dtype.kind == "f" and (x >= 0).all() and (h >= 0).all():
+        assert (result >= 0).all()
+
+
+@np.errstate(all="ignore")
+def assert_omitted(result, x, h, mode="full", fill_value=0, **meaning):
+    """Compare with the formula of "omit" in direct sums, for a non-negative filter."""
+    gone, filled = np.isnan(x), not np.isnan(fill_value)
+    known, fill = np.where(gone, 0, x), fill_value if filled else 0
+    total = direct_sum(known, h, mode, fill_value=fill, **meaning)
+    weight = direct_sum(~gone * 1.0, h, mode, fill_value=float(filled), **meaning)
+    axes = meaning.get("axes")
+    whole = h.astype(total.dtype).sum(
+        None if axes is None else tuple(np.atleast_1d(axes)), keepdims=True
+    )
+    expected = np.where(whole == 0, total, total * whole / weight)
+    np.testing.assert_array_equal(np.isfinite(result), np.isfinite(expected))
+    limit = 1e-4 if np.finfo(result.dtype).bits == 32 else 1e-10
+    allowed = limit * max(np.abs(known).max(), abs(fill)) * np.abs(whole)
+    assert (np.abs(result - expected) <= allowed)[np.isfinite(expected)].all()

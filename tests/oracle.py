@@ -51,4 +51,11 @@ def direct_sum(x, h, mode="full", axes=None, boundary="constant", fill_value=0, 
             "circular": (k - 1 if correlate else 0, n),
         }[mode]
         window[a] = slice(margins[a] + start, margins[a] + start + count)
-    return full_sum(padded, h, axes)[tuple(window)]
+    if exact or (np.isfinite(padded).all() and np.isfinite(h).all()):
+        return full_sum(padded, h, axes)[tuple(window)]
+    # Long doubles are a hundred times slower on infs and NaNs, so doubles tell where those go.
+    double = complex if wide.kind == "c" else float
+    signs = (np.where(np.isfinite(a), np.sign(a), a).astype(double) for a in (padded, h))
+    spoilt = full_sum(*signs, axes)
+    y = full_sum(*(np.where(np.isfinite(a), a, 0) for a in (padded, h)), axes)
+    return np.where(np.isfinite(spoilt), y, spoilt)[tuple(window)]

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from pac_array import Convolver, StreamingConvolver
-from tests.checker import assert_close, random
+from tests.checker import assert_close, assert_own_terms, random
 from tests.oracle import direct_sum
 
 FIXTURES = Path(__file__).parent / "pickles"
@@ -65,3 +65,12 @@ def test_a_pickle_names_nothing_private_and_an_unknown_format_is_refused(made):
     blank = type(made).__new__(type(made))
     with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         blank.__setstate__({**made.__getstate__(), "format": 99})
+
+
+def test_a_convolver_of_format_2_keeps_its_rtol():
+    x = 10.0 ** -np.arange(120.0).reshape(3, 40)
+    assert_own_terms(fixture("convolver-2")(x), x, H, 1e-9, axes=1)
+
+
+def test_only_rtol_needs_format_2():
+    assert [Convolver(H, (9, 9), rtol=r).__getstate__()["format"] for r in (None, 0)] == [1, 2]

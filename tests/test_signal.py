@@ -8,9 +8,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.stats
 
 from pac_array import signal
-from tests.checker import assert_close, random
+from tests.checker import assert_close, assert_own_terms, random
 from tests.oracle import direct_sum
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
@@ -116,3 +117,24 @@ def test_values_that_scipy_gets_wrong():
     n = [314159265] * 2
     assert scipy.signal.convolve(n, n, method="fft").tolist() != direct_sum(n, n).tolist()
     assert signal.convolve(n, n, method="fft").tolist() == direct_sum(n, n).tolist()
+
+
+@pytest.mark.parametrize("name", ["convolve", "correlate"])
+def test_small_outputs_are_as_accurate_as_scipys(name):
+    law, impulse = scipy.stats.binom.pmf(np.arange(301), 300, 0.3), np.eye(1, 1000, 400)[0]
+    for x, h in [(law, law), (impulse, np.hanning(50)), (impulse.astype(int) << 52, law[:200])]:
+        y = getattr(signal, name)(x, h)
+        assert_own_terms(y, x, h, 0, correlate=name == "correlate")
+
+
+@pytest.mark.parametrize("mode", ["full", "same", "valid"])
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_whatever_scipy_sums_directly_is_summed_directly(mode, ndim):
+    rng, agreed = np.random.default_rng(ndim), []
+    for shapes in np.exp(rng.uniform(0, 16 / ndim, (3000, 2, ndim))).astype(int).tolist():
+        x, h = (np.broadcast_to(1.0, shape) for shape in shapes)
+        theirs = scipy.signal.choose_conv_method(x, h, mode) == "direct"
+        ours = signal._scipy_sums_directly(x, h, mode)
+        assert ours or not theirs, shapes
+        agreed.append(ours == theirs)
+    assert np.mean(agreed) > 0.95

@@ -8,6 +8,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from pac_array._api.reading import carries_mask, read
 from pac_array._arrays import Array, device, dtype_name, library, namespace, readable, send
 from pac_array._core.engines import ENGINES
 from pac_array._problem import Shape
@@ -16,20 +17,13 @@ from pac_array._threads import available_cpus
 Axes = int | Sequence[int] | None
 
 
-def as_array(value: Any, name: str) -> Array:
-    """Return an array of numbers: as it is if it has an Array API, else as NumPy reads it."""
+def as_array(value: Any, name: str, meets: Any = None, nan_policy: Any = None) -> Array:
+    """Return an array of numbers: as it is if it has an Array API, else as NumPy reads it.
+
+    `meets` is the other input, or the name of its dtype. Only an x has a `nan_policy`.
+    """
     if type(value) is not np.ndarray:
-        if isinstance(value, np.ma.MaskedArray):
-            raise TypeError(
-                f"{name} is a masked array, whose mask would be ignored. For missing samples, "
-                "pass x.filled(np.nan) with nan_policy='omit'."
-            )
-        if isinstance(value, np.ndarray | np.generic) or not compat.is_array_api_obj(value):
-            try:
-                value = np.asarray(value)
-            except ValueError as error:
-                raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-        value = library(value).accept(value, name)
+        value = read(value, name, meets, isinstance(nan_policy, str) and nan_policy == "omit")
     kind = dtype_name(value)
     if not kind.startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
         raise TypeError(
@@ -38,14 +32,14 @@ def as_array(value: Any, name: str) -> Array:
     return value
 
 
-def as_eager(value: Any, name: str) -> Array:
+def as_eager(value: Any, name: str, meets: Any = None) -> Array:
     """Return an array that is in memory."""
     if type(value) is not np.ndarray and library(value).lazy:
         raise TypeError(
             f"{name} is a Dask array, and is needed in memory here. Pass {name}.compute(), "
             "or use convolve, which takes Dask arrays for both inputs."
         )
-    return as_array(value, name)
+    return as_array(value, name, meets)
 
 
 def _describe(array: Array) -> str:
@@ -152,7 +146,7 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
     is_array = isinstance(out, np.ndarray) or (
         compat.is_array_api_obj(out) and not isinstance(out, np.generic)
     )
-    if not is_array or isinstance(out, np.ma.MaskedArray) or not _together(x, out):
+    if not is_array or carries_mask(out) or not _together(x, out):
         raise TypeError(
             f"out is a {type(out).__name__}, and must be {_describe(x)}, as the input is."
         )

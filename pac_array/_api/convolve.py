@@ -24,6 +24,7 @@ def convolve(
     boundary: str = "constant",
     fill_value: complex = 0,
     nan_policy: str = "propagate",
+    rtol: float | None = None,
     method: str = "auto",
     engine: str = "auto",
     workers: int | None = None,
@@ -49,8 +50,12 @@ def convolve(
         The value outside `x` when the boundary is ``"constant"``.
     nan_policy : {"propagate", "omit", "raise", "unchecked"}
         ``"propagate"``: an inf or NaN spoils only the outputs whose sum it enters. ``"omit"``: a
-        NaN in `x` is a missing sample, and the filter is renormalised around it. ``"raise"``:
-        refuse non-finite input. ``"unchecked"``: no test, and no wait for a device.
+        NaN or a masked element of `x` is missing, and the filter is renormalised around it.
+        ``"raise"``: refuse non-finite input. ``"unchecked"``: no test, and no wait for a device.
+    rtol : float, optional
+        By default an output's error is relative to the largest values near it. With `rtol` it is
+        at most `rtol` times the sum of the absolute values of its own terms, or a direct sum's
+        rounding if that is more. So zeros stay zero, and non-negative stays non-negative.
     method : {"auto", "pac", "overlap-save", "direct", "standard"}
         One permutation-avoiding transform, many small ones, the plain sum, or for comparison the
         transform with its permutations. ``"auto"`` chooses by a cost model.
@@ -83,7 +88,7 @@ def convolve(
     >>> convolve([1.0, 2.0, 3.0, 4.0], [1, 1, 1], "same", boundary="edge")
     array([ 4.,  6.,  9., 11.])
     """
-    options = mode, axes, boundary, fill_value, nan_policy, method, engine, False, False
+    options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, False, False
     return call(x, h, options, workers, out)
 
 
@@ -97,6 +102,7 @@ def correlate(
     boundary: str = "constant",
     fill_value: complex = 0,
     nan_policy: str = "propagate",
+    rtol: float | None = None,
     method: str = "auto",
     engine: str = "auto",
     workers: int | None = None,
@@ -113,7 +119,7 @@ def correlate(
     >>> correlate([1, 2, 3, 4], [1, 10], "valid")
     array([21, 32, 43])
     """
-    options = mode, axes, boundary, fill_value, nan_policy, method, engine, True, False
+    options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, True, False
     return call(x, h, options, workers, out)
 
 
@@ -133,8 +139,8 @@ def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out:
         options = options[0], as_integers("axes", options[1]), *options[2:]
     place = None
     if type(x) is not np.ndarray or type(h) is not np.ndarray:
-        x = as_array(x, "x")
-        h = follow(as_array(h, "h"), x)
+        x, h = as_array(x, "x", h, options[4]), as_array(h, "h", x)
+        h = follow(h, x)
         place = arrays.placement(x, h)
 
     key = place, x.shape, h.shape, x.dtype, h.dtype, options, out is None

@@ -37,7 +37,16 @@ MAX_CALLS = 64
 Action = Literal["forward", "adjoint"] | float
 """What a call does. A number is the regularization of `solve`."""
 
-_STORED_OPTIONS = ("mode", "axes", "boundary", "fill_value", "nan_policy", "method", "engine")
+_STORED_OPTIONS = (
+    "mode",
+    "axes",
+    "boundary",
+    "fill_value",
+    "nan_policy",
+    "method",
+    "engine",
+    "rtol",
+)
 
 
 class Convolver:
@@ -52,8 +61,8 @@ class Convolver:
     shape : int or sequence of int
         The shape of the `x` to come. A call may add leading batch axes.
     mode : {"full", "same", "valid", "circular"}
-        As in `convolve`, like `axes`, `boundary`, `fill_value`, `nan_policy`, `method`, `engine`
-        and `workers`.
+        As in `convolve`, like `axes`, `boundary`, `fill_value`, `nan_policy`, `rtol`, `method`,
+        `engine` and `workers`.
     dtype : dtype, optional
         The dtype of the `x` to come; by default that of `h`. An `x` that would lose its imaginary
         part or precision is computed at the promoted dtype.
@@ -82,13 +91,15 @@ class Convolver:
         boundary: str = "constant",
         fill_value: complex = 0,
         nan_policy: str = "propagate",
+        rtol: float | None = None,
         method: str = "auto",
         engine: str = "auto",
         workers: int | None = None,
     ) -> None:
         axes = None if axes is None else as_integers("axes", axes)
-        options = Options(mode, axes, boundary, fill_value, nan_policy, method, engine)
-        self._set_up(arrays.copy(as_eager(h, "h")), shape, dtype, options, workers, None)
+        options = Options(mode, axes, boundary, fill_value, nan_policy, method, engine, rtol)
+        h = as_eager(h, "h", h if dtype is None else as_dtype(dtype))
+        self._set_up(arrays.copy(h), shape, dtype, options, workers, None)
 
     @arrays.on_its_device(1)
     def _set_up(
@@ -122,7 +133,8 @@ class Convolver:
     def _apply(self, action: Action, x: Array, out: Array) -> Array:
         place = None
         if type(x) is not np.ndarray:
-            x = as_array(x, "x" if action == "forward" else "y")
+            name, policy = ("x", self._options.nan_policy) if action == "forward" else ("y", None)
+            x = as_array(x, name, self._home.operation.dtype, policy)
             place = arrays.placement(x, self._h)
         key = action, place, x.shape, x.dtype, out is None
         known = self._calls.get(key)
@@ -253,6 +265,7 @@ class Convolver:
 
         Without regularization, eigenvalues at rounding level count as zero, which gives the
         solution of least norm. The first call with a new `regularization` prepares that filter.
+        That takes transforms, so `rtol` does not apply here.
 
         Examples
         --------

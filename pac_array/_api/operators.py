@@ -79,6 +79,7 @@ def invert(
         dtype=working if operation.exact else operation.dtype,
         method="standard" if operation.method == "standard" else "auto",
         nan_policy=operation.nan_policy.replace("omit", "propagate"),
+        rtol=None,
     )
     return Bound.of(inverse, g, workers)
 

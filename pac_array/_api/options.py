@@ -29,6 +29,7 @@ class Options(NamedTuple):
     nan_policy: str = "propagate"
     method: str = "auto"
     engine: str = "auto"
+    rtol: Any = None
     correlating: bool = False
     wrapping: bool = False
 
@@ -41,6 +42,14 @@ class Options(NamedTuple):
         check_engine(self.engine)
         if not isinstance(self.fill_value, numbers.Complex | np.bool_):
             raise TypeError(f"fill_value={self.fill_value!r} is not a number. Pass a scalar.")
+        if isinstance(self.rtol, bool) or not isinstance(self.rtol, numbers.Real | None):
+            raise TypeError(
+                f"rtol={self.rtol!r} is not a real number. Pass one such as 1e-8, or None."
+            )
+        if self.rtol is not None and not 0 <= float(self.rtol) < 1:
+            raise ValueError(
+                f"rtol={self.rtol!r} is not valid. Pass one from 0 to under 1, or None."
+            )
         if self.mode not in ("full", "same") and (
             self.boundary != "constant" or self.fill_value != 0
         ):
@@ -123,6 +132,7 @@ def describe(
         engine=options.engine if lazy else engine,
         method=options.method,
         nan_policy=options.nan_policy,
+        rtol=None if options.rtol is None or exact else float(options.rtol),
         wrapping=options.wrapping,
     )
     if h.shape == problem.h_shape and not options.correlating:

@@ -6,20 +6,22 @@ step in `opened` that brings the one before up to date, and a fixture under test
 
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
 
 
 def stored(**fields: Any) -> dict[str, Any]:
-    """Return the state to pickle."""
-    return {"format": FORMAT, **fields}
+    """Return the state to pickle, in the oldest format that holds it. Format 2 adds `rtol`."""
+    if fields.get("rtol") is None:
+        return {"format": 1} | {name: value for name, value in fields.items() if name != "rtol"}
+    return {"format": 2, **fields}
 
 
 def opened(state: Any, kind: str) -> dict[str, Any]:
     """Return the fields of a pickled state, in the current format."""
     version = state.get("format") if isinstance(state, dict) else None
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ValueError(
             f"this {kind} was pickled in format version {version!r}, and this release of pac_array "
             f"opens versions up to {FORMAT}. Upgrade pac_array, or make the {kind} again."
         )
-    return dict(state)
+    return {"rtol": None, **state}

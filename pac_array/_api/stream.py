@@ -61,7 +61,7 @@ class StreamingConvolver:
 
     @arrays.on_its_device(1)
     def __init__(self, h: Array, /, block_size: int) -> None:
-        h = arrays.copy(as_eager(h, "h"))
+        h = arrays.copy(as_eager(h, "h", h))
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
         xp = arrays.namespace(h)
@@ -92,7 +92,7 @@ class StreamingConvolver:
         ):
             self._state, y = self._advance(filters, state, chunk)
             return y
-        return self._process_any(as_eager(chunk, "chunk"))
+        return self._process_any(as_eager(chunk, "chunk", self._h))
 
     @arrays.on_its_device(1)
     def _process_any(self, chunk: Array) -> Array:

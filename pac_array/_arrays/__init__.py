@@ -21,7 +21,9 @@ LIBRARIES = {  # Each has a module here, which is imported when its first array 
     "jax": compat.is_jax_array,
     "torch": compat.is_torch_array,
 }
-NUMPY = Library("numpy", on_host=lambda array: True, copy=lambda array: array.copy())
+NUMPY = Library(
+    "numpy", on_host=lambda array: True, to_host=np.asarray, copy=lambda array: array.copy()
+)
 
 HOST = np.empty(0)
 """Stands for any NumPy array, where only the library matters."""
@@ -100,7 +102,7 @@ def placement(x: Array, h: Array) -> Hashable:
 
 
 def to_host(array: Array) -> np.ndarray[Any, Any]:
-    """View a host array with NumPy. Only values that NumPy cannot express are copied."""
+    """View an array with NumPy. Only what is on a device, or has no such view, is copied."""
     if dtype_name(array) == "bfloat16":
         array = cast(array, "float32")
     return np.asarray(library(array).to_host(array))

@@ -2,6 +2,7 @@
 
 import math
 
+import dask.array as da
 import numpy as np
 
 from pac_array._arrays.library import Array, Library
@@ -13,11 +14,6 @@ def _accept(array: Array, name: str) -> Array:
             f"{name} has unknown chunk sizes (shape {array.shape}). "
             f"Call {name}.compute_chunk_sizes() first."
         )
-    if isinstance(array._meta, np.ma.MaskedArray):
-        raise TypeError(
-            f"{name} is a masked array, whose mask would be ignored. For missing samples, "
-            "pass dask.array.ma.filled(x, np.nan) with nan_policy='omit'."
-        )
     if type(array._meta) is not np.ndarray:
         raise TypeError(
             f"{name} has chunks of type {type(array._meta).__name__}. "
@@ -27,4 +23,12 @@ def _accept(array: Array, name: str) -> Array:
     return array.rechunk(tuple(tuple(filter(None, chunks)) or (0,) for chunks in array.chunks))
 
 
-LIBRARY = Library("dask", lazy=True, accept=_accept, place=lambda array: None)
+def _unmasked(array: Array) -> tuple[Array, Array]:
+    if not isinstance(array._meta, np.ma.MaskedArray):
+        return array, None
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    data = da.map_blocks(np.ma.getdata, array, meta=meta)
+    return data, da.map_blocks(np.ma.getmaskarray, array, meta=meta.astype(bool))
+
+
+LIBRARY = Library("dask", lazy=True, accept=_accept, unmasked=_unmasked, place=lambda array: None)

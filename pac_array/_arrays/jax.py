@@ -4,6 +4,7 @@ from typing import Any
 
 import array_api_compat as compat
 import jax
+import numpy as np
 
 from pac_array._arrays.library import Array, Library
 
@@ -20,5 +21,6 @@ LIBRARY = Library(
     place=lambda array: (_device(array), jax.config.jax_enable_x64),
     lasting=jax.ensure_compile_time_eval,
     readable=lambda array: not isinstance(array, jax.core.Tracer),
+    to_host=np.asarray,
     on_host=lambda array: getattr(_device(array), "platform", None) == "cpu",
 )

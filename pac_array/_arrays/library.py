@@ -36,6 +36,9 @@ class Library(NamedTuple):
     """The same values, outside any such record."""
     on_host: Callable[[Array], bool] = lambda array: False
     """Whether NumPy can view its memory."""
-    to_host: Callable[[Array], Array] = np.asarray
+    to_host: Callable[[Array], Array] = lambda array: np.from_dlpack(array, device="cpu")
+    """A NumPy view if there can be one, and else a copy."""
+    unmasked: Callable[[Array], tuple[Array, Array]] = lambda array: (array, None)
+    """The data, and if the array carries a mask, where it is masked."""
     copy: Callable[[Array], Array] = lambda a: compat.array_namespace(a).asarray(a, copy=True)
     strides: Callable[[Array], tuple[int, ...]] = lambda array: getattr(array, "strides", ())

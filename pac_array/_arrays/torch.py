@@ -10,7 +10,8 @@ LIBRARY = Library(
     recorded=lambda tensor: tensor.requires_grad and torch.is_grad_enabled(),
     detached=torch.Tensor.detach,
     on_host=lambda tensor: tensor.is_cpu,
-    to_host=lambda tensor: tensor.detach().resolve_conj().resolve_neg().numpy(),
+    to_host=lambda tensor: tensor.detach().resolve_conj().resolve_neg().cpu().numpy(),
+    unmasked=lambda t: (t.get_data(), ~t.get_mask()) if hasattr(t, "get_mask") else (t, None),
     # Its `asarray` would leave the autograd graph.
     copy=lambda tensor: tensor.clone(memory_format=torch.contiguous_format),
     strides=torch.Tensor.stride,

@@ -1,6 +1,7 @@
 """Extending an array past its ends, and the adjoint of that: folding the margins back."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,18 +27,38 @@ def window(
     xp, extent = namespace(array), array.shape[axis]
     if first >= 0 and first + count <= extent:
         return cut(array, axis, first, first + count)
-    if boundary != "constant":
-        elements = locate(np.arange(first, first + count), extent, boundary).element
-        return xp.take(array, send(elements, array), axis=axis)
 
-    def margin(length: int) -> Array:
-        shape = (*array.shape[:axis], length, *array.shape[axis + 1 :])
-        return xp.full(shape, fill, dtype=array.dtype, device=device(array))
+    def margin(first: int, length: int) -> Array:
+        if boundary == "constant":
+            shape = (*array.shape[:axis], length, *array.shape[axis + 1 :])
+            return xp.full(shape, fill, dtype=array.dtype, device=device(array))
+        elements = locate(np.arange(first, first + length), extent, boundary).element
+        return xp.take(array, send(elements, array), axis=axis)
 
     before = min(max(-first, 0), count)
     middle = cut(array, axis, *(min(max(end, 0), extent) for end in (first, first + count)))
     after = count - before - middle.shape[axis]
-    return xp.concat([margin(before), middle, margin(after)], axis=axis)
+    return xp.concat(
+        [margin(first, before), middle, margin(first + count - after, after)], axis=axis
+    )
+
+
+def extended(x: Array, problem: Problem, fill: complex) -> Array:
+    """Return all the positions of x that a problem's outputs depend on."""
+    for index in problem.convolved:
+        x = window(x, index, *problem.axes[index].reach, problem.boundary, fill)
+    return x
+
+
+def sliding(combine: Callable[[Array, Array], Array], array: Array, widths: Shape) -> Array:
+    """Take the maximum, or the like, of every box of these widths that lies within an array."""
+    for axis, width in enumerate(widths):
+        done = 1
+        while done < width:
+            step, length = min(done, width - done), array.shape[axis]
+            array = combine(cut(array, axis, 0, length - step), cut(array, axis, step, length))
+            done += step
+    return array
 
 
 def fold_period(array: Array, axis: int, period: int) -> Array:

@@ -35,10 +35,12 @@ class Convolution:
         executor = Standard(plain, plan.adjoint, prepared) if plan.method == "standard" else plain
         self._executor: Convolving = executor
         self.nbytes, run = executor.nbytes, executor.convolve
+        self.swapped = plan.problem.x_shape != problem.x_shape
+        """Whether the plan has h in the place of x."""
         self.run: Callable[..., Array] = run
         if 0 in problem.y_shape:
             self.run = lambda x, *_: arrays.zeros(problem.y_shape, problem.dtype, x)
-        elif plan.problem.x_shape != problem.x_shape:
+        elif self.swapped:
             self.run = lambda x, h, *rest: run(h, x, *rest)
         elif plan.adjoint and prepared is None:  # Its tiles correlate, so h goes the other way.
             axes = problem.convolved

@@ -9,9 +9,11 @@ from pac_array._arrays import Array, library
 from pac_array._core.selfcheck import try_out
 from pac_array._engines import Executor, Prepared
 from pac_array._engines.portable.executor import PortableExecutor
+from pac_array._engines.portable.survey import survey
 from pac_array._plan import Plan
 from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
 from pac_array._planning.radices import LARGEST_RADIX
+from pac_array._problem import Problem, Shape
 
 
 class Engine(NamedTuple):
@@ -19,6 +21,7 @@ class Engine(NamedTuple):
 
     model: Callable[[], Model]
     executor: Callable[[Plan, Prepared | None], Executor]
+    survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
 
 
 def _start_portable() -> Engine:
@@ -26,14 +29,14 @@ def _start_portable() -> Engine:
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import conversion, executor, target
+    from pac_array._engines.simd import conversion, executor, survey, target
 
     conversion.check_compiler(target.current_target())
 
     def model() -> Model:
         return VectorModel(target.current_target().vector_bytes, target.current_target().registers)
 
-    return Engine(model, executor.SimdExecutor)
+    return Engine(model, executor.SimdExecutor, survey.survey)
 
 
 def _start_cuda() -> Engine:

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from pac_array._arrays import Array, namespace
-from pac_array._engines import Executor, Prepared
+from pac_array._engines import Executor, Prepared, Remedy, Spoilt
 
 
 class Standard:
@@ -25,7 +25,7 @@ class Standard:
 
     @np.errstate(all="ignore")
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
+        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
     ) -> Array:
         prepared = (self._prepared or self.prepare(h, workers)).values
         spectrum, xp = self._spectrum(x, "x", workers), namespace(x)
@@ -34,8 +34,8 @@ class Standard:
             spectrum *= factor
         else:
             spectrum = spectrum * factor
-        if check and not xp.isfinite(xp.sum(spectrum)):
-            return None
+        if remedy and not xp.isfinite(xp.sum(spectrum)):
+            return Spoilt()
         return self._executor.inverse(
             self._executor.permute(spectrum, False, workers), out, workers
         )

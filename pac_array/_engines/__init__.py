@@ -1,9 +1,11 @@
 """Engines carry out plans. Each offers an `Executor`, and none imports another."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from pac_array._arrays import Array
+from pac_array._problem import Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +18,49 @@ class Prepared:
     """The work arrays that its calls have finished with."""
 
 
+Reading = Literal["all", "finite", "known", "missing", "omitting"]
+"""What a sample is read as: itself, 0 for an inf or a NaN, 0 for a NaN, or whether it is a NaN.
+
+"omitting" has a direct sum of short rows leave NaNs out, and scale up by the weight that it lost.
+"""
+
+
+class Sweep(NamedTuple):
+    """Another convolution of the tiles that met an inf or a NaN."""
+
+    reading: Reading
+    h: Array = None
+    """Another filter than the call's."""
+    floor: float = 0.0
+    """If not 0, y is divided by 1 less the result, and is NaN where that is smaller than this."""
+
+
+Remedy = Callable[[Array], Sequence[Sweep]]
+"""Takes h, and gives the sweeps that an engine may make. It is asked only if they are needed."""
+
+
+def no_sweeps(h: Array) -> Sequence[Sweep]:
+    """The remedy that has an engine stop."""
+    return ()
+
+
+class Spoilt(NamedTuple):
+    """The result of a convolution that met an inf or a NaN."""
+
+    y: Array = None
+    """The result after the sweeps, or None if the engine could not finish them."""
+    boxes: Sequence[Box] = ()
+    """They hold all the outputs that were swept."""
+    doubtful: bool = False
+    """Whether a sweep met its floor, or read an infinity of x as zero."""
+
+
 class Convolving(Protocol):
     """One plan, ready to convolve arrays whose shapes have been checked against it.
 
     Inputs may have any dtype that promotes to the plan's. Where there is an `out`, it has been
     checked too and may overlap the inputs; an executor may fill it and return it, or return a new
-    array. With `check`, a convolution returns None if it met an inf or a NaN. It may then have
+    array. With a `remedy`, it returns `Spoilt` if it met an inf or a NaN. It may then have
     written to `out`, but never to an input.
     """
 
@@ -31,7 +70,7 @@ class Convolving(Protocol):
         ...
 
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
+        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
     ) -> Array:
         """Convolve with `h`, or with the `Prepared` filter if the executor was made with one.
 

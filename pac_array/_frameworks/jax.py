@@ -2,20 +2,24 @@
 
 from collections.abc import Callable
 
-from pac_array._arrays import Array, readable, send, to_host
-from pac_array._core.convolution import Convolution, Ready
+import jax
+import jax.numpy as jnp
+
+from pac_array._arrays import Array, cast, readable, send, to_host
+from pac_array._arrays.windows import extended
+from pac_array._core.convolution import Convolution, Ready, planned
 from pac_array._problem import Operation
-from pac_array._values import nonfinite, rules
+from pac_array._values import missing, rules
 
 
 def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
     """Return the layer for JAX arrays."""
-    inner = rules.ready(operation, convolution)
+    plain = convolution or planned(operation.problem, operation.engine, operation.method)
+    inner = rules.ready(operation, plain)
     if operation.engine == "simd":
         return lambda x, h, out, workers: send(inner(to_host(x), to_host(h), None, workers), x)
     if operation.exact or 0 in operation.problem.y_shape:
         return inner
-    unchecked = rules.ready(operation._replace(nan_policy="unchecked"), convolution)
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if readable(x) and readable(h):
@@ -25,11 +29,47 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
                 "nan_policy='raise' needs values, which a traced array does not have. Use "
                 "nan_policy='unchecked' here, and check the inputs outside the traced function."
             )
+        if operation.rtol is not None and operation.method != "direct":
+            raise ValueError(
+                f"rtol={operation.rtol} needs values, which a traced array does not have. "
+                "Use method='direct' here, which has that accuracy without reading any."
+            )
         if operation.nan_policy == "omit":
-            return nonfinite.omit(operation, ready, x, h, workers)
-        return unchecked(x, h, None, workers)
+            return _omit(operation, x, h)
+        return plain.run(x, h, None, workers)
 
     return call
+
+
+def _omit(operation: Operation, x: Array, h: Array) -> Array:
+    """Trace both ways. The direct sums run only if some weight is too small for the other."""
+
+    def directly() -> Array:
+        return missing.quotient(operation, _looped, x, h, None)[0]
+
+    if operation.method == "direct":
+        return directly()
+    share = missing.least_share(operation.problem.dtype)
+    y, doubt = missing.quotient(operation, missing.using(ready, None), x, h, share)
+    return jax.lax.cond(jnp.any(doubt), lambda: jnp.where(doubt, directly(), y), lambda: y)
+
+
+def _looped(operation: Operation, x: Array, h: Array) -> Array:
+    """Sum directly, in a graph whose size does not grow with the filter's."""
+    problem = operation.problem
+    x, h = extended(cast(x, problem.dtype), problem, problem.fill), cast(h, problem.dtype)
+    h, taps = jnp.flip(h, problem.convolved), problem.widths
+    x_box = [a.samples if a.batch else a.outputs for a in problem.axes]
+    h_box = [a.taps if a.batch else 1 for a in problem.axes]
+
+    def add(tap: Array, total: Array) -> Array:
+        corner = jnp.unravel_index(tap, taps)
+        return total + jax.lax.dynamic_slice(x, corner, x_box) * jax.lax.dynamic_slice(
+            h, corner, h_box
+        )
+
+    zeros = jnp.zeros(problem.y_shape, x.dtype)
+    return jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), zeros)
 
 
 def viewed(apply: Callable[[Array, Array], Array], adjoint: object, x: Array, out: Array) -> Array:

@@ -10,7 +10,7 @@ from pac_array._arrays.torch import LIBRARY
 from pac_array._arrays.windows import fold, sum_to_shape
 from pac_array._core.convolution import Convolution, Ready
 from pac_array._problem import Axis, Operation
-from pac_array._values import nonfinite, rules
+from pac_array._values import missing, rules
 
 
 def _on_host(run: Callable[[Array], Array], out: Array) -> Array:
@@ -31,7 +31,7 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if LIBRARY.recorded(x) or LIBRARY.recorded(h):
             if operation.nan_policy == "omit":
-                return nonfinite.omit(operation, ready, x, h, workers)
+                return missing.by_own_terms(operation, missing.using(ready, workers), x, h)
             return _Convolve.apply(cast(x, dtype), cast(h, dtype), operation, plain, workers)  # type: ignore[no-untyped-call]
         return plain(x, h, out, workers)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pac_array._math.numbers import prime_factors
+from pac_array._math.numbers import ceil_div, prime_factors
 from pac_array._plan import SHARED_POINTS, Form, TileAxis, Tiling, kept_residues
 from pac_array._planning.radices import matrix_radices, register_radices
 from pac_array._problem import Problem
@@ -144,7 +144,7 @@ class VectorModel(NamedTuple):
         parts = 1 if problem.is_real else 2
         outputs = math.prod([tiling.step for tiling in tilings])
         samples = math.prod([tiling.length for tiling in tilings])
-        row_vectors = last.step * channels * parts // self.lanes(problem.dtype)
+        row_vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
         tap_rows = problem.taps / (last.length - last.step + 1)
         # Fewer than four sums at a time wait for the latency of the multiply-add.
         sums = math.gcd(row_vectors, 8)

@@ -3,7 +3,7 @@
 import math
 
 from pac_array._math.numbers import ceil_div, round_up
-from pac_array._plan import DIRECT_ROWS, Plan, Tiling
+from pac_array._plan import DIRECT_ROWS, Plan, Tiling, by_dots
 from pac_array._planning.costs import Model, real_bytes
 from pac_array._planning.tilings import batch_tiling, is_batch
 from pac_array._problem import Problem
@@ -46,6 +46,8 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     # A row is whole vectors, and eight at a time where that wastes little.
     vectors = ceil_div(_even_step(problem.y_shape[last], width), lanes)
     steps[last] = round_up(vectors, min(8, 1 << int(math.log2(vectors)))) * lanes
+    if channels == 1 and by_dots(problem.y_shape[last], problem.widths[last], lanes):
+        steps[last] = problem.y_shape[last]
 
     tilings = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
     tilings += [_tiling(problem, index, step) for index, step in steps.items()]

@@ -1,1 +1,1 @@
-"""What a result promises beyond a plain convolution: exact integers, and the NaN policies."""
+"""What a result promises beyond a plain convolution: exact integers, NaN policies and `rtol`."""

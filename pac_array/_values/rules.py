@@ -1,14 +1,16 @@
 """Which rules an operation's values need."""
 
+from collections.abc import Callable
+
 from pac_array._core.convolution import Convolution, Ready, planned
 from pac_array._problem import Operation
-from pac_array._values import integers, nonfinite
+from pac_array._values import integers, missing, nonfinite, tolerance
 
-NAN_POLICIES = {
-    "propagate": nonfinite.checked,
-    "omit": nonfinite.checked,
-    "raise": nonfinite.checked,
-    "unchecked": None,
+NAN_POLICIES: dict[str, Callable[[Operation, Convolution], Ready]] = {
+    "propagate": nonfinite.propagating,
+    "omit": missing.omitting,
+    "raise": nonfinite.raising,
+    "unchecked": tolerance.vouched,
 }
 
 
@@ -16,6 +18,6 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
     """Wrap a convolution of the operation's problem, by default the one that is planned for it."""
     convolution = convolution or planned(operation.problem, operation.engine, operation.method)
     rule = integers.exact if operation.exact else NAN_POLICIES[operation.nan_policy]
-    if rule is None or 0 in operation.problem.y_shape:
+    if 0 in operation.problem.y_shape:
         return convolution.run
-    return rule(operation, convolution)
+    return rule(operation, tolerance.cheapest(operation, convolution))

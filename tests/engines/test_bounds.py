@@ -12,7 +12,15 @@ import pytest
 import pac_array
 from pac_array import Convolver, convolve
 from pac_array._engines.simd import executor, job, memory, records, views
-from tests.checker import BOUNDARIES, FLOATS, METHODS, assert_close, random
+from tests.checker import (
+    BOUNDARIES,
+    FLOATS,
+    METHODS,
+    assert_close,
+    assert_omitted,
+    assert_own_terms,
+    random,
+)
 from tests.guards import guarded, guarded_bytes, libc
 from tests.oracle import direct_sum
 
@@ -92,6 +100,23 @@ def test_direct_sums_of_many_tiles_against_guard_pages(at_end, shape, taps, boun
     expected = direct_sum(x, h, "same", boundary=boundary)
     x, out = guarded(x, at_end, *spacing), guarded(np.zeros(shape), at_end)
     assert_close(convolve(x, h, "same", boundary=boundary, method="direct", out=out), expected)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("spacing", [(1, 0), (-1, 0)])
+def test_sweeps_surveys_and_dots_against_guard_pages(at_end, spacing, dtype):
+    for shape, taps, mode in [
+        ((700,), (40,), "same"),
+        ((21, 75), (4, 9), "full"),
+        ((303,), (301,), "valid"),
+    ]:
+        x, h = random(shape, dtype), np.abs(random(taps, dtype)).astype(dtype)
+        x, h = guarded(x, at_end, *spacing), guarded(h, at_end)
+        assert_own_terms(convolve(x, h, mode, method="pac", rtol=1e-4), x, h, 1e-4, mode)
+        x[..., -3:] = np.nan
+        for method in ("direct", "overlap-save"):
+            assert_close(convolve(x, h, mode, method=method), direct_sum(x, h, mode))
+            assert_omitted(convolve(x, h, mode, method=method, nan_policy="omit"), x, h, mode)
 
 
 def test_the_guard_pages_are_forbidden():

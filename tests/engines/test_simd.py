@@ -8,7 +8,7 @@ import pytest
 import scipy.fft
 
 from pac_array import Convolver, UnorderedFFT, convolve
-from pac_array._engines.simd import conversion, direct, driver, kernels, leaf, windows
+from pac_array._engines.simd import conversion, driver, kernels, leaf, sums, windows
 from pac_array._engines.simd.target import Target, optimised
 from pac_array._engines.simd.vectors import Format
 from tests.checker import FLOATS, METHODS, assert_close, check, random
@@ -79,6 +79,24 @@ def test_tables_are_under_a_sixteenth_of_the_data(build, shape):
     assert Convolver(h, shape, "circular")._home.convolution.nbytes < h.nbytes / 16
 
 
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_long_direct_sums_of_few_outputs_and_of_many_keep_the_promised_error(build, dtype):
+    for outputs, taps in [(1, 256), (1, 5003), (2, 300), (7, 1001), (15, 257), (100, 900)]:
+        x, h = random(outputs + taps - 1, dtype), random(taps, dtype, 1)
+        check(build, x, h, "valid", method="direct")
+        x[outputs + 3] = np.inf
+        check(build, x, h, "valid", method="direct", prepared=True)
+    check(build, random((4, 5, 302), dtype), random((2, 3, 300), dtype), "valid", method="direct")
+    check(
+        build,
+        random((2, 3), dtype),
+        random((2, 299), dtype),
+        "same",
+        method="direct",
+        boundary="wrap",
+    )
+
+
 def test_the_aarch64_build_compiles():
     target = Target("NEON", "aarch64-unknown-linux-gnu", "generic", "+neon", 16, 32)
 
@@ -91,12 +109,16 @@ def test_the_aarch64_build_compiles():
             assembly(kernels.stage, format, 8, "factored", True, kernels.Variant(moving=True)),
             assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
             assembly(leaf.leaf, format, format.lanes, format.lanes, "factored", "convolve"),
-            assembly(direct.sum_rows, format, 3, 4, True),
+            assembly(sums.sum_rows, format, 3, 4, "complex", True),
+            assembly(sums.sum_rows, format, 1, 2, "omitting", False),
+            assembly(sums.dot_rows, format, 2, True),
         ):
             assert "fmla" in code
             assert register in code
             assert "dmb" not in code  # Fences only steer the compiler.
-    assert "rev" in assembly(conversion.converter, target, np.dtype(">i2"), np.dtype("c8"))
+    assert "rev" in assembly(
+        conversion.converter, target, np.dtype(">i2"), np.dtype("c8"), "finite"
+    )
     for loops in (driver.descend, windows.aim, windows.stage_row):
         assert "ret" in assembly(loops, target)
 

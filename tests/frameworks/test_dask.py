@@ -233,3 +233,17 @@ def test_a_worker_is_killed_in_the_middle_of_a_run(cluster, large, tmp_path):
         y = convolve(lazy, da.from_array(h, (8, 48)) if large else h, "circular").compute()
     assert mark.exists()
     assert_close(y, direct_sum(x, h, "circular"))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize(("shape", "chunks"), [((4000,), 1000), ((40, 50), (10, 50))])
+@pytest.mark.parametrize("mode", ["full", "circular"])
+def test_exchanges_neither_overflow_nor_underflow_before_the_result_does(
+    mode, shape, chunks, dtype
+):
+    huge, tiny = np.finfo(dtype).max / 300, np.finfo(dtype).tiny * 1e7
+    for a, b in [(huge, 1e-6), (1e-6, huge), (huge, 0.05), (tiny**0.5, tiny**0.5)]:
+        x, h = np.full(shape, a, dtype), np.full(shape, b, dtype)
+        y = convolve(da.from_array(x, chunks), da.from_array(h, chunks), mode).compute()
+        ones = convolve(np.ones(shape, int), np.ones(shape, int), mode)
+        assert_close(y, ones * np.longdouble(x.real.flat[0]) * h.flat[0])

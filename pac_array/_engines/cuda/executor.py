@@ -11,7 +11,7 @@ import numpy as np
 
 from pac_array._arrays import Array, digit_reversed
 from pac_array._cache import cache
-from pac_array._engines import Prepared
+from pac_array._engines import Prepared, Remedy, Spoilt
 from pac_array._engines.cuda.kernels import Action
 from pac_array._engines.cuda.launches import Launches, array_order, direct_job, transform_job
 from pac_array._engines.cuda.passes import Pass, twiddle_table
@@ -75,7 +75,7 @@ class CudaExecutor:
         spoilt = (cupy.zeros if check else cupy.empty)((), np.int32)
         self._run(job, y=y, spoilt=spoilt, **inputs)
         if check and spoilt:  # The one wait for the device, which "unchecked" leaves out.
-            return None
+            return Spoilt()
         return y if in_order else cupy.ascontiguousarray(y.transpose(np.argsort(order).tolist()))
 
     def prepare(self, h: Array, workers: int | None) -> Prepared:
@@ -84,12 +84,12 @@ class CudaExecutor:
         return Prepared(self._run(self._job("h", "prepare"), x=self._dense(h)))
 
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
+        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
     ) -> Array:
         prepared = (self._prepared or self.prepare(h, workers)).values
         out = _apart(out if self._prepared else _apart(out, h), x)
         job = self._job("x", "correlate" if self._plan.adjoint else "convolve")
-        return self._finish(job, out, check, x=self._dense(x), spectrum=prepared)
+        return self._finish(job, out, bool(remedy), x=self._dense(x), spectrum=prepared)
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from pac_array._arrays import Array, cast, copy, device, digit_reversed, namespace
-from pac_array._arrays.windows import cut, window
+from pac_array._arrays.windows import cut, extended, window
 from pac_array._cache import cache
-from pac_array._engines import Prepared
+from pac_array._engines import Prepared, Remedy, Spoilt
 from pac_array._engines.portable.stages import WholeStage
 from pac_array._plan import Plan, list_stages
 
@@ -40,7 +40,7 @@ class PortableExecutor:
 
     @np.errstate(all="ignore")
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
+        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
     ) -> Array:
         xp, prepared = namespace(x), (self._prepared or self.prepare(h, workers)).values
         if self._plan.method == "direct":
@@ -48,7 +48,7 @@ class PortableExecutor:
         else:
             spectrum = xp.conj(prepared) if self._plan.adjoint else prepared
             y = self._merge(self.forward(x, "x", None, workers) * spectrum)
-        return None if check and not xp.all(xp.isfinite(y)) else y
+        return Spoilt() if remedy and not xp.all(xp.isfinite(y)) else y
 
     @np.errstate(all="ignore")
     def forward(
@@ -125,9 +125,7 @@ class PortableExecutor:
 
     def _sum_directly(self, x: Array, h: Array) -> Array:
         problem = self._plan.problem
-        for index in problem.convolved:
-            x = window(x, index, *problem.axes[index].reach, problem.boundary, problem.fill)
-        total = None
+        x, total = extended(x, problem, problem.fill), None
         for taps in itertools.product(*(range(problem.h_shape[n]) for n in problem.convolved)):
             samples, weight = x, h
             for index, tap in zip(problem.convolved, taps, strict=True):

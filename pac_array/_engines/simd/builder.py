@@ -191,6 +191,13 @@ class Function:
         callee = module.globals.get(name) or ir.Function(module, kind, name)
         return self.builder.call(callee, arguments)
 
+    def any(self, truths: Any) -> Int:
+        """Return 1 if a comparison held in some lane, else 0."""
+        found = self.intrinsic(
+            f"llvm.vector.reduce.or.v{truths.type.count}i1", ir.IntType(1), truths
+        )
+        return Int(self.builder, self.builder.zext(found, INT))
+
     def prefetch(self, address: Int, size: int, level: int = 2) -> None:
         """Ask for `size` bytes in this level of the cache. No address can make this fault."""
         hints = INT32(0), INT32(4 - level), INT32(1)  # for reading, locality, data

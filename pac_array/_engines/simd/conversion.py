@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from pac_array._engines.simd.builder import INT32, Function, Int
+from pac_array._engines import Reading
+from pac_array._engines.simd.builder import INT32, Function, Int, Variable
 from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.vectors import Format, Kernel
 
 # Adding this to a double below 2^51 rounds it, and leaves the integer in its low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -60,18 +62,50 @@ def _cast(f: Function, vector: Any, source: np.dtype[Any], target: np.dtype[Any]
     return vector
 
 
+def _screened(f: Function, vector: Any, reading: Reading, parts: int) -> Any:
+    """Read floats, of which `parts` make an element, as a `Reading` says."""
+    builder, kind, lanes = f.builder, vector.type, range(vector.type.count)
+    tested = builder.fsub(vector, vector) if reading == "finite" else vector
+    bad = builder.fcmp_unordered("uno", tested, tested)
+    if parts == 2:
+        partners = ir.VectorType(INT32, kind.count)([lane ^ 1 for lane in lanes])
+        bad = builder.or_(bad, builder.shuffle_vector(bad, bad, partners))
+    if reading == "missing":
+        return builder.select(bad, kind([float(lane % parts == 0) for lane in lanes]), kind(None))
+    return builder.select(bad, kind(None), vector)
+
+
+def _any_infinite(f: Function, vector: Any) -> Int:
+    kind = vector.type
+    bits = 64 if kind.element == ir.DoubleType() else 32
+    sizes = f.intrinsic(f"llvm.fabs.v{kind.count}f{bits}", kind, vector)
+    return f.any(f.builder.fcmp_ordered("==", sizes, kind([np.inf] * kind.count)))
+
+
 @compiled
-def converter(target: Target, source_dtype: np.dtype[Any], target_dtype: np.dtype[Any]) -> Function:
-    """Copy `count` elements between arrays that do not overlap, rounding if the target is int64."""
+def converter(
+    target: Target,
+    source_dtype: np.dtype[Any],
+    target_dtype: np.dtype[Any],
+    reading: Reading,
+) -> Function:
+    """Copy `count` elements between arrays that do not overlap, rounding if the target is int64.
+
+    Return 1 if an infinity was read as zero.
+    """
     f = Function(target, "convert", 5)
     source, source_stride, result, result_stride, count = f.arguments
-    scalar, _, parts = _scalar(source_dtype)
+    (scalar, _, parts), found = _scalar(source_dtype), Variable(f, 0)
 
     def move(origin: Int, place: Int, elements: int) -> None:
         kind = ir.VectorType(scalar, elements * parts)
         vector = _native(f, f.builder.load(f.pointer(origin), typ=kind, align=1), source_dtype)
-        vector = _native(f, _cast(f, vector, source_dtype, target_dtype), target_dtype)
-        f.builder.store(vector, f.pointer(place), align=1)
+        vector = _cast(f, vector, source_dtype, target_dtype)
+        if reading == "finite":
+            found.set(found.get() | _any_infinite(f, vector))
+        if reading != "all":
+            vector = _screened(f, vector, reading, _scalar(target_dtype)[2])
+        f.builder.store(_native(f, vector, target_dtype), f.pointer(place), align=1)
 
     width = max(1, target.vector_bytes // target_dtype.itemsize)
     dense = source_stride.equals(source_dtype.itemsize) & result_stride.equals(
@@ -85,15 +119,42 @@ def converter(target: Target, source_dtype: np.dtype[Any], target_dtype: np.dtyp
                 result + first * target_dtype.itemsize,
                 width,
             )
-        f.leave()
+        f.leave(found.get())
     with f.loop(count) as index:
         move(source + index * source_stride, result + index * result_stride, 1)
+    f.leave(found.get())
     return f
+
+
+@compiled
+def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
+    """Divide reals by 1 less those of the source. Under `floor` give NaN, and return 1."""
+    k = Kernel(Format(target, dtype.itemsize, target.vector_bytes // dtype.itemsize), "divide", 5)
+    source, source_stride, result, stride, count = k.arguments
+    builder, size, low = k.builder, dtype.itemsize, Variable(k, 0)
+
+    def divide(index: Int, lanes: int) -> None:
+        kind, place = ir.VectorType(k.scalar, lanes), k.pointer(result + index * stride)
+        lost = builder.load(k.pointer(source + index * source_stride), typ=kind, align=1)
+        left = builder.fsub(kind([1.0] * lanes), lost)
+        magnitude = k.intrinsic(f"llvm.fabs.v{lanes}f{8 * size}", kind, left)
+        small = builder.fcmp_unordered("<", magnitude, kind([floor] * lanes))
+        quotient = builder.fdiv(builder.load(place, typ=kind, align=1), left)
+        builder.store(builder.select(small, kind([np.nan] * lanes), quotient), place, align=1)
+        low.set(low.get() | k.any(small))
+
+    whole = (stride.equals(size) & source_stride.equals(size)).select(count - count % k.lanes, 0)
+    with k.loop(whole, step=k.lanes) as index:
+        divide(index, k.lanes)
+    with k.loop(count, whole) as index:
+        divide(index, 1)
+    k.leave(low.get())
+    return k
 
 
 def check_compiler(target: Target) -> None:
     """Compile the smallest kernel, which raises where a process may not run generated code."""
-    converter(target, np.dtype("f8"), np.dtype("f8"))
+    converter(target, np.dtype("f8"), np.dtype("f8"), "all")
 
 
 @compiled
@@ -105,7 +166,11 @@ def channel_converter(target: Target, convert: int, channels: int, *gaps: int) -
         source_stride.equals(channels * gaps[0]) & result_stride.equals(channels * gaps[1])
     ):
         f.leave(f.call(convert, source, gaps[0], result, gaps[1], count * channels))
+    found = Variable(f, 0)
     with f.loop(channels) as channel:
         starts = source + channel * gaps[0], result + channel * gaps[1]
-        f.call(convert, starts[0], source_stride, starts[1], result_stride, count)
+        found.set(
+            found.get() | f.call(convert, starts[0], source_stride, starts[1], result_stride, count)
+        )
+    f.leave(found.get())
     return f

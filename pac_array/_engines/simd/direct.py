@@ -1,96 +1,18 @@
-"""The direct sum, for short filters: a block of outputs stays in registers while taps pass by."""
+"""The direct sum, for short filters: the tables of a tile, and the driver that walks them."""
 
-import itertools
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
+from pac_array._engines.simd.builder import LINE, WORD, Function, Record, Variable
 from pac_array._engines.simd.records import Call, Holder, Stencil, Table, View
+from pac_array._engines.simd.sums import BLOCK, SUMS, Terms, dot_rows, sum_rows
 from pac_array._engines.simd.target import Target, compiled
-from pac_array._engines.simd.vectors import Format, Kernel
+from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import round_up
-from pac_array._plan import DIRECT_ROWS
-
-# Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
-SUMS = 8
-
-
-@compiled
-def sum_rows(format: Format, height: int, vectors: int, is_complex: bool) -> Kernel:
-    """Compute `size` bytes of `height` output rows, `vectors` at a time. Return 1 unless finite.
-
-    Each load serves all the output rows that it belongs to. Samples lie `spacing` bytes apart, and
-    the first tap meets the last. Complex rows stay interleaved: they are summed once with the real
-    parts of the taps and once with the imaginary parts. The `coming` rows are prefetched.
-    """
-    k = Kernel(format, "sum_rows", 9)
-    stencil_address, rows, taps, spacing, results, size, *hints = k.arguments
-    coming, coming_stride, result_ahead = hints
-    stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
-    item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
-    sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
-    count, tap_rows = stencil.tap_count, stencil.tap_rows
-    builder.store(zero, poison)
-
-    def get(slot: Any) -> Any:
-        return builder.load(slot, typ=k.vector)
-
-    def add_rows(*inputs: tuple[Int | int, range]) -> None:
-        """Pass all taps over some input rows, each of which adds to a range of the output rows."""
-        ends = [
-            k.load(plane_rows + row * WORD) + column + (count - 1) * spacing for row, _ in inputs
-        ]
-        starts = {
-            r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item)
-            for row, outputs in inputs
-            for r in outputs
-        }
-        with k.loop(count) as tap:
-            for end, (_, outputs) in zip(ends, inputs, strict=True):
-                start = k.settled(end - tap * spacing)
-                weights = {
-                    (r, j): k.broadcast_real(starts[r] + tap * item + j * k.real_bytes)
-                    for r, j in itertools.product(outputs, range(parts))
-                }
-                for n in range(vectors):
-                    x = k.read_real_here(start + n * k.vector_bytes)
-                    for (r, j), weight in weights.items():
-                        slot = sums[r, n, j]
-                        builder.store(k.multiply_add(x, weight, get(slot)), slot)
-
-    with k.loop(size, step=vectors * k.vector_bytes) as column:
-        for r in range(height):
-            for row in coming + r * coming_stride, k.load(results + r * WORD) + result_ahead:
-                k.prefetch(row + column, vectors * k.vector_bytes)
-        for slot in sums.values():
-            builder.store(zero, slot)
-        with k.loop(stencil.plane_count) as plane:
-            plane_rows = rows + k.load(stencil.planes + WORD * plane)
-            plane_taps = taps + plane * tap_rows * count * item
-            for r in range(1, height):  # A row above and a row below keep all sums busy.
-                add_rows((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
-            with k.loop(tap_rows, height - 1) as row:
-                add_rows((row, range(height)))
-        totals = []
-        for r, n in np.ndindex(height, vectors):
-            pair = [get(sums[r, n, j]) for j in range(parts)]
-            totals.append(_join(k, *pair) if is_complex else pair[0])
-            k.write_real(k.load(results + r * WORD) + column + n * k.vector_bytes, totals[-1])
-        while len(totals) > 1:
-            totals = [*totals[2:], k.add(*totals[:2])]
-        builder.store(k.multiply_add(totals[0], 0.0, get(poison)), poison)
-    k.leave(k.any_nan(get(poison)))
-    return k
-
-
-def _join(k: Kernel, by_real: Any, by_imag: Any) -> Any:
-    """Return ``by_real + i * by_imag`` for interleaved complex vectors."""
-    swapped = k.shuffle(by_imag, by_imag, (lane ^ 1 for lane in range(k.lanes)))
-    return k.multiply_add(swapped, k.vector([-1.0, 1.0] * (k.lanes // 2)), by_real)
+from pac_array._plan import DIRECT_ROWS, by_dots
 
 
 @compiled
@@ -129,7 +51,7 @@ def sum_tiles(target: Target) -> Function:
                 hints = coming, between_rows, y_view.ahead
                 inputs = stencil.address, rows + first, taps, item
                 with f.when(f.call(stencil.kernel, *inputs, *results, *hints) & call.check):
-                    f.leave(1)
+                    f.leave(tile + 1)
 
             found = (
                 stencil.result_offsets + WORD * inner * row,
@@ -137,10 +59,11 @@ def sum_tiles(target: Target) -> Function:
                 stencil.result_width,
             )
             windows.write_rows(f, address, (*found, staging, stencil.staging_stride), add_up)
+    f.leave(call.outcome)
     return f
 
 
-def _positions(shape: list[int]) -> NDArray[np.int64]:
+def row_positions(shape: list[int]) -> NDArray[np.int64]:
     """List the start of every row of an array whose leading axes have this shape."""
     return np.indices((*shape, 1), np.int64).reshape(len(shape) + 1, -1).T.copy()
 
@@ -155,6 +78,7 @@ class DirectTile:
         steps: tuple[int, ...],
         taps: tuple[int, ...],
         channels: int,
+        omitting: bool,
     ) -> None:
         kind = np.dtype(dtype)
         parts = 2 if kind.kind == "c" else 1
@@ -162,18 +86,23 @@ class DirectTile:
         format = Format(target, real_bytes, target.vector_bytes // real_bytes)
         tap_rows = taps[-2] if len(taps) > 1 else 1
         height = DIRECT_ROWS if tap_rows >= DIRECT_ROWS - 1 and steps[-2] % DIRECT_ROWS == 0 else 1
-        most = (SUMS if height == 1 else target.registers // 4) // parts
+        most = (SUMS if height == 1 else target.registers // 4) // (parts + omitting)
         vectors = math.gcd(steps[-1] * channels * kind.itemsize // target.vector_bytes, most)
+        terms: Terms = "omitting" if omitting else "complex" if parts == 2 else "real"
+        if channels == 1 and by_dots(steps[-1], taps[-1], format.lanes // parts):
+            height, kernel = 1, dot_rows(format, 1 if steps[-1] == 1 else 4 // parts, parts == 2)
+        else:
+            kernel = sum_rows(format, height, vectors, terms, taps[-1] > 2 * BLOCK)
         *shape, width = (step + count - 1 for step, count in zip(steps, taps, strict=True))
         strides = [WORD * math.prod(shape[axis + 1 :]) for axis in range(len(shape))] + [0]
-        results = _positions(list(steps[:-1]))
-        planes = _positions(list(taps[:-1]))[::tap_rows][::-1]
+        results = row_positions(list(steps[:-1]))
+        planes = row_positions(list(taps[:-1]))[::tap_rows][::-1]
         held, rows = Holder(), math.prod(shape)
         staging_stride = round_up(width * channels * kind.itemsize, LINE)
         addresses = records.STAGING + (rows + height + 1) * staging_stride
         stencil = Stencil(
-            kernel=sum_rows(format, height, vectors, parts == 2),
-            offsets=held.keep(_positions(shape)),
+            kernel=kernel,
+            offsets=held.keep(row_positions(shape)),
             width=width,
             results=held.keep(results @ strides),
             result_offsets=held.keep(results),

@@ -43,11 +43,12 @@ def transform_tiles(target: Target) -> Function:
                 blocks = schedule.rows // schedule.children
                 heads = call.x_work + offset, schedule.row_stride, blocks, schedule.probe_vectors
                 with f.when(f.call(schedule.probe, *heads)):
-                    f.leave(1)
+                    f.leave(tile + 1)
 
         with f.when(job.y_view), f.loop(part.stop_exit, part.first_exit) as column:
             y_frame = address + records.Y_FRAME
             f.call(outer_pass(target, False), address, job.y_view, y_frame, call.x_work, column)
+    f.leave(call.outcome)
     return f
 
 

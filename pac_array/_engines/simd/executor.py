@@ -8,7 +8,7 @@ import numpy as np
 
 from pac_array._arrays import Array
 from pac_array._cache import cache
-from pac_array._engines import Prepared
+from pac_array._engines import Prepared, Remedy, Spoilt, Sweep, no_sweeps
 from pac_array._engines.simd import memory, permutation
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.conversion import can_convert
@@ -17,6 +17,7 @@ from pac_array._engines.simd.job import Job, Steps, Tile
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import Pool, address_of, addresses, aligned_empty
 from pac_array._engines.simd.schedule import TransformTile
+from pac_array._engines.simd.sweeps import Route, sweep_tiles
 from pac_array._engines.simd.target import Target, current_target
 from pac_array._engines.simd.views import Layout
 from pac_array._plan import Plan
@@ -28,7 +29,7 @@ _overlap = np.may_share_memory
 _PREPARE = Steps("h", "prepare", "h")
 
 
-def _tile(target: Target, plan: Plan) -> Tile:
+def _tile(target: Target, plan: Plan, omitting: bool = False) -> Tile:
     inner, dtype = plan.tilings[plan.outer :], plan.problem.dtype
     if plan.method != "direct":
         shape = tuple(tiling.shape for tiling in inner)
@@ -36,7 +37,7 @@ def _tile(target: Target, plan: Plan) -> Tile:
     inner = inner[: -1 if plan.channels > 1 else None]
     steps = tuple(tiling.step for tiling in inner)
     taps = tuple(tiling.length - tiling.step + 1 for tiling in inner)
-    return cache.build(DirectTile, target, dtype, steps, taps, plan.channels)
+    return cache.build(DirectTile, target, dtype, steps, taps, plan.channels, omitting)
 
 
 class SimdExecutor:
@@ -63,10 +64,22 @@ class SimdExecutor:
             pairs = filters == plan.tile_counts("y")
             self._steps = (Steps("x", leaf, None),) if pairs else (*self._steps, _PREPARE)
 
-    def _bind(self, key: tuple[Any, ...], steps: Sequence[Steps], **arrays: Array) -> list[Job]:
+    def _bind(
+        self,
+        key: tuple[Any, ...],
+        steps: Sequence[Steps],
+        sweep: Sweep | None = None,
+        **arrays: Array,
+    ) -> list[Job]:
         """Make and keep the jobs for arrays that are laid out as these are."""
         layouts = {role: Layout(a.strides, a.dtype) for role, a in arrays.items() if a is not None}
-        jobs = [Job(self._target, self._plan, self._tile, one, layouts) for one in steps]
+        tile = self._tile
+        if sweep and sweep.reading == "omitting":
+            tile = _tile(self._target, self._plan, True)
+        elif sweep:
+            layouts["x"] = layouts["x"]._replace(reading=sweep.reading)
+            layouts["y"] = layouts["y"]._replace(floor=sweep.floor)
+        jobs = [Job(self._target, self._plan, tile, one, layouts) for one in steps]
         if len(self._jobs) >= MAX_JOBS:
             self._jobs = {}
         self._jobs[key] = jobs
@@ -74,7 +87,7 @@ class SimdExecutor:
 
     def _job(self, steps: Steps, role: str, array: Array) -> Job:
         key = steps, array.strides, array.dtype
-        return (self._jobs.get(key) or self._bind(key, [steps], **{role: array}))[0]
+        return (self._jobs.get(key) or self._bind(key, [steps], None, **{role: array}))[0]
 
     def _readable(self, array: Array) -> Array:
         return (
@@ -87,9 +100,9 @@ class SimdExecutor:
         return not self._reads_first and _overlap(array, out)
 
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, check: bool = False
+        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
     ) -> Array:
-        dtype, y, values, h = self._dtype, out, None, None if self._prepared else h
+        dtype, y, values, taps, h = self._dtype, out, None, h, None if self._prepared else h
         if y is None or (
             not self._reads_first and (_overlap(x, y) or (h is not None and _overlap(h, y)))
         ):
@@ -111,7 +124,37 @@ class SimdExecutor:
             spectrum += -spectrum % LINE
             jobs[1].run(at_h, 0, 0, spectrum, workers)
         spectrum = spectrum or self._spectrum
-        return y if jobs[0].run(at_x, at_h, at_y, spectrum, workers, check, self._pool) else None
+        left = jobs[0].run(at_x, at_h, at_y, spectrum, workers, remedy is not None, self._pool)
+        if not (left and remedy):
+            return y
+        if remedy is no_sweeps:
+            return Spoilt()
+        if self._reads_first and (_overlap(x, y) or _overlap(taps, y)):  # They are needed again.
+            return self.convolve(x, taps, None, workers, remedy)
+        arrays, call = {"x": x, "h": h, "y": y}, (at_x, at_h, at_y, spectrum, 0, 0)
+        if y.dtype != dtype or not (wanted := remedy(taps)):
+            return Spoilt()
+        sweeps = [self._sweep(one, key, arrays, call, workers) for one in wanted]
+        return sweep_tiles(
+            self._plan, Route(jobs[0], call, True), sweeps, left, y, workers, self._pool
+        )
+
+    def _sweep(
+        self,
+        sweep: Sweep,
+        key: tuple[Any, ...],
+        arrays: dict[str, Array],
+        call: tuple[int, ...],
+        workers: int | None,
+    ) -> Route:
+        """Bind a sweep to the arrays of a call."""
+        steps, prepared = self._steps[0], None
+        if sweep.h is not None:
+            steps, prepared = steps._replace(spectrum="h"), self.prepare(sweep.h, workers)
+            call = call[0], 0, call[2], address_of(prepared.values), 0, 0
+        key = *key, steps, sweep.reading, sweep.floor
+        jobs = self._jobs.get(key) or self._bind(key, [steps], sweep, **arrays)
+        return Route(jobs[0], call, not self._direct, prepared)
 
     def prepare(self, h: Array, workers: int | None) -> Prepared:
         if self._direct:

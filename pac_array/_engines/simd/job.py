@@ -2,14 +2,14 @@
 
 import ctypes
 import functools
+import itertools
 import math
 import struct
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
-from pac_array._engines.simd.direct import DirectTile
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
 from pac_array._engines.simd.records import Binding, Call, JobAxis, Portion, Table
@@ -30,7 +30,19 @@ THREAD_NANOSECONDS = 500_000
 # The longest stay in generated code, which is how long Ctrl-C may have to wait.
 PIECE_NANOSECONDS = 20_000_000
 
-Tile = TransformTile | DirectTile
+
+class Tile(Protocol):
+    """The tables for one shape of tile, and the driver that walks them."""
+
+    table: Table
+    driver: int
+    ahead: list[int]
+    """How far from its rows a kernel prefetches, along each axis."""
+    row_bytes: int
+    scratch_bytes: int
+    spectrum_bytes: int
+    nbytes: int
+
 
 _idle_scratch = memory.scratch.idle  # Its two methods would be a tenth of a small call.
 _write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
@@ -103,8 +115,8 @@ class Job:
             outer=plan.outer,
             schedule=tile.table.address,
         )
-        self._tiles, self._paired = math.prod(counts), h is not None
-        self._nanoseconds = plan.nanoseconds * self._tiles / plan.tiles
+        self.tiles, self._paired = math.prod(counts), h is not None
+        self._nanoseconds = plan.nanoseconds * self.tiles / plan.tiles
         self._work_bytes, whole = 0, Portion()
         if isinstance(tile, TransformTile):
             self._work_bytes = tile.work_bytes
@@ -112,7 +124,7 @@ class Job:
                 stop_entry=tile.columns, stop_child=tile.children, stop_exit=tile.columns
             )
             binding = binding._replace(
-                streaming=self._tiles > 1
+                streaming=self.tiles > 1
                 and len(plan.tilings) - plan.outer == 1
                 and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 x_leaf=tile.leaf(steps.leaf),
@@ -161,7 +173,7 @@ class Job:
     def _take(
         self, addresses: Sequence[int], portion: Table, check: bool, start: int, stop: int
     ) -> int:
-        """Do a portion of some tiles on this thread. With `check`, return 1 on an inf or a NaN."""
+        """Do a portion of some tiles on this thread, and return the outcome that `Call` has."""
         try:
             scratch = _idle_scratch.pop()
         except IndexError:
@@ -169,7 +181,15 @@ class Job:
         if scratch is None or scratch.nbytes < self._scratch_bytes:
             scratch = Block(self._scratch_bytes)
         _write_call(
-            scratch.view, 0, self._binding.address, portion.address, check, start, stop, *addresses
+            scratch.view,
+            0,
+            self._binding.address,
+            portion.address,
+            check,
+            0,
+            start,
+            stop,
+            *addresses,
         )
         found = self._run(scratch.address)
         _idle_scratch.append(scratch)
@@ -184,42 +204,61 @@ class Job:
         workers: int | None,
         check: bool = False,
         pool: Pool = memory.x_work,
-    ) -> bool:
+    ) -> Sequence[range]:
         """Run on the arrays at these addresses, with 0 for those that the job does not have.
 
-        With `check`, return False on an inf or a NaN.
+        With `check`, return the tiles that are left. Each range starts with an inf or a NaN.
         """
         work = self._result_as_work(x or spectrum, h, y or spectrum, check) if self._spans else 0
+        addresses, left = (x, h, y, spectrum, work, 0), []
         if self._is_quick:
-            return not self._take((x, h, y, spectrum, work, 0), self._whole, check, 0, self._tiles)
-        if self._shared:
-            return self._run_shared((x, h, y, spectrum), work, workers, check, pool)
-        threads = thread_count(workers, self._nanoseconds)
-        grain = piece_size(self._tiles, self._nanoseconds, threads)
-        tiles = functools.partial(self._take, (x, h, y, spectrum, work, 0), self._whole, check)
-        return not share(tiles, self._tiles, grain, threads)
+            outcome = self._take(addresses, self._whole, check, 0, self.tiles)
+            return [range(outcome - 1, self.tiles)] if outcome else ()
 
-    def _run_shared(
-        self, arrays: tuple[int, ...], work: int, workers: int | None, check: bool, pool: Pool
-    ) -> bool:
-        """Take the tiles one at a time, with all threads in each of a tile's three phases."""
+        def piece(start: int, stop: int) -> int:
+            if outcome := self.take(addresses, workers, check, pool, range(start, stop)):
+                left.append(range(outcome - 1, stop))
+            return 0
+
+        threads = self.threads(workers)
+        grain = self.tiles if self._shared else piece_size(self.tiles, self._nanoseconds, threads)
+        share(piece, self.tiles, grain, threads)
+        return left
+
+    def threads(self, workers: int | None) -> int:
+        """Return how many threads should take tiles side by side."""
+        return 1 if self._shared else thread_count(workers, self._nanoseconds)
+
+    def take(
+        self, addresses: Sequence[int], workers: int | None, check: bool, pool: Pool, tiles: range
+    ) -> int:
+        """Do some tiles in turn. All threads go through each of a large tile's three phases."""
+        if not self._shared:
+            return self._take(addresses, self._whole, check, tiles.start, tiles.stop)
+        *arrays, work, _ = addresses
         x_work = None if work else pool.borrow(self._work_bytes)
         h_work = memory.h_work.borrow(self._work_bytes) if self._paired else None
         addresses = *arrays, x_work.address if x_work else work, h_work.address if h_work else 0
+        nanoseconds, phases = self._nanoseconds / self.tiles, ("entry", "child", "exit")
+        threads, outcomes = thread_count(workers, nanoseconds), [0]
 
         def piece(tile: int, phase: str, start: int, stop: int) -> int:
             portion = Portion(**{f"first_{phase}": start, f"stop_{phase}": stop})
-            return self._take(addresses, Table([portion]), check, tile, tile + 1)
+            outcomes.append(
+                outcome := self._take(addresses, Table([portion]), check, tile, tile + 1)
+            )
+            return outcome > 0
 
-        nanoseconds, phases = self._nanoseconds / self._tiles, ("entry", "child", "exit")
-        threads, found = thread_count(workers, nanoseconds), False
-        for tile in range(self._tiles):
-            for phase, count in zip(phases[: 3 if arrays[2] else 2], self._phases, strict=False):
-                if phase == "exit" and h_work and tile == self._tiles - 1:
-                    memory.h_work.restore(h_work)  # Before the result's pages are first touched.
-                    h_work = None
-                grain = piece_size(count, nanoseconds, threads)
-                found = found or share(functools.partial(piece, tile, phase), count, grain, threads)
+        counts = zip(phases[: 3 if arrays[2] else 2], self._phases, strict=False)
+        for tile, (phase, count) in itertools.product(tiles, counts):
+            if phase == "exit" and h_work and tile == tiles[-1]:
+                memory.h_work.restore(h_work)  # Before the result's pages are first touched.
+                h_work = None
+            grain = piece_size(count, nanoseconds, threads)
+            if share(functools.partial(piece, tile, phase), count, grain, threads):
+                break
         if x_work:
             pool.restore(x_work)
-        return not found
+        if h_work:
+            memory.h_work.restore(h_work)
+        return max(outcomes) or min(outcomes)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pac_array._engines.simd.memory import address_of
 from pac_array._problem import Boundary
 
+DOUBTFUL = -1
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 
 
@@ -44,7 +45,9 @@ class Call(NamedTuple):
     binding: int
     portion: int
     check: int
-    """Whether to return 1, as early as possible, on meeting an inf or a NaN."""
+    """Whether to stop at an inf or a NaN, and return the number of its tile plus 1."""
+    outcome: int
+    """What to return otherwise. It starts at 0, and a converter may make it `DOUBTFUL`."""
     first_tile: int
     stop_tile: int
     # The addresses. The driver takes the last three from the scratch, unless they are given.

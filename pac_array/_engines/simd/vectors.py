@@ -154,8 +154,13 @@ class Kernel(Function):
             )
         return result
 
+    def lanes_from(self, first: Int) -> Any:
+        """Return a comparison that holds in the lanes from this one on."""
+        kind = ir.VectorType(INT, self.lanes)
+        start = self.builder.insert_element(kind(None), first.value, INT(0))
+        start = self.shuffle(start, start, [0] * self.lanes)
+        return self.builder.icmp_signed(">=", kind(list(range(self.lanes))), start)
+
     def any_nan(self, vector: Any) -> Int:
         """Return 1 if a lane is NaN, else 0."""
-        lanes = self.builder.fcmp_unordered("uno", vector, vector)
-        found = self.intrinsic(f"llvm.vector.reduce.or.v{self.lanes}i1", ir.IntType(1), lanes)
-        return Int(self.builder, self.builder.zext(found, INT))
+        return self.any(self.builder.fcmp_unordered("uno", vector, vector))

@@ -1,12 +1,14 @@
 """A user's array as generated code sees it: its `View`, from its strides and dtype."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pac_array._engines.simd.conversion import channel_converter, converter
+from pac_array._engines import Reading
+from pac_array._engines.simd.conversion import channel_converter, converter, divider
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import BOUNDARIES, Table, View, ViewAxis
 from pac_array._engines.simd.target import Target
@@ -22,6 +24,9 @@ class Layout(NamedTuple):
 
     strides: tuple[int, ...]
     dtype: np.dtype[Any]
+    reading: Reading = "all"
+    floor: float = 0.0
+    """As in a `Sweep`: how x is read, and how y is written."""
 
     def span(self, shape: Shape) -> tuple[int, int]:
         """Return the first byte and the end of the array, relative to its address."""
@@ -47,6 +52,11 @@ def _axes(plan: Plan, role: Role, strides: tuple[int, ...]) -> list[ViewAxis]:
     return axes
 
 
+def _read(value: complex, reading: Reading) -> complex:
+    bad = not cmath.isfinite(value) if reading == "finite" else cmath.isnan(value)
+    return float(bad) if reading == "missing" else 0 if bad and reading != "all" else value
+
+
 class ViewTables:
     """The `View` of one array, for a tile with rows of `row_bytes`, and all that it points to."""
 
@@ -64,14 +74,16 @@ class ViewTables:
         dtype = np.dtype(_COMPLEX.get(problem.dtype, problem.dtype) if widened else problem.dtype)
         extended, self._fill = role == "x" and not problem.zero_extended, _ZEROS
         if (extended and problem.fill != 0) or row_bytes > _ZEROS.nbytes:
-            self._fill = np.full(
-                row_bytes // dtype.itemsize, problem.fill if extended else 0, dtype
-            )
+            fill = _read(problem.fill if extended else 0, layout.reading)
+            self._fill = np.full(row_bytes // dtype.itemsize, fill, dtype)
         moves = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=True) if t.tiles > 1]
 
         order, size = -1 if role == "y" else 1, dtype.itemsize
-        convert, copy = (converter(target, *(own, dtype)[::order]) for own in (layout.dtype, dtype))
-        dense = layout.dtype == dtype and axes[-1].stride == size
+        source, result = (layout.dtype, dtype)[::order]
+        convert = converter(target, source, result, layout.reading)
+        convert = divider(target, dtype, layout.floor) if layout.floor else convert
+        copy = converter(target, dtype, dtype, "all")
+        dense = layout == Layout(layout.strides, dtype) and axes[-1].stride == size
         if plan.channels > 1:
             gaps = (axes.pop().stride, size)[::order]
             convert = channel_converter(target, convert, plan.channels, *gaps)

@@ -110,19 +110,22 @@ def _extend(index: Int, extent: Int, boundary: Int) -> tuple[Int, Int, Int]:
 
 @compiled
 def stage_row(target: Target) -> Function:
-    """Copy `count` elements of a row into `staging`, from `first` on, run by run."""
+    """Copy `count` elements of a row into `staging`, from `first` on, run by run.
+
+    Return whether the converter had something to report.
+    """
     f = Function(target, "stage_row", 6)
     view_address, axis_address, row, first, count, staging = f.arguments
     view, axis = Record(f, View, view_address), Record(f, FrameAxis, axis_address)
     item, stride, extent = view.item_bytes, axis.stride, axis.high
-    done = Variable(f, 0)
+    done, found = Variable(f, 0), Variable(f, 0)
     with f.while_(lambda: done.get() < count):
         index, left = first + done.get(), count - done.get()
         place = staging + done.get() * item
         inside = (index >= 0) & (index < extent)
         with f.when(inside):
             run = left.at_most(extent - index)
-            f.call(view.convert, row + index * stride, stride, place, item, run)
+            found.advance(f.call(view.convert, row + index * stride, stride, place, item, run))
             done.advance(run)
         outside = (index < 0) | (index >= extent)
         with f.when(outside & _is(view.boundary, "constant")):
@@ -132,8 +135,10 @@ def stage_row(target: Target) -> Function:
         with f.when(outside & view.boundary.differs(BOUNDARIES.index("constant"))):
             element, direction, length = _extend(index, extent, view.boundary)
             run = left.at_most(length)
-            f.call(view.convert, row + element * stride, direction * stride, place, item, run)
+            source = row + element * stride, direction * stride
+            found.advance(f.call(view.convert, *source, place, item, run))
             done.advance(run)
+    f.leave(found.get())
     return f
 
 
@@ -190,15 +195,9 @@ def open_rows(target: Target, writing: bool) -> Function:
                     elements=(first + count).at_most(high) - begin,
                 )
             else:
-                f.call(
-                    stage_row(target),
-                    view_address,
-                    axes[last].address,
-                    start.get(),
-                    first,
-                    count,
-                    place,
-                )
+                found = view_address, axes[last].address, start.get(), first, count, place
+                with f.when(f.call(stage_row(target), *found)):
+                    Record(f, Call, call).write(outcome=records.DOUBTFUL)
     f.leave(pieces.get())
     return f
 
@@ -218,4 +217,6 @@ def write_rows(
     stride = frame_axes(f, frame)[job.ndim - job.outer - 1].stride
     with f.loop(pieces) as index:
         piece = Record(f, Pending, call + records.PENDING)[index]
-        f.call(view.convert, piece.source, view.item_bytes, piece.target, stride, piece.elements)
+        ends = piece.source, view.item_bytes, piece.target, stride
+        with f.when(f.call(view.convert, *ends, piece.elements)):
+            Record(f, Call, call).write(outcome=records.DOUBTFUL)

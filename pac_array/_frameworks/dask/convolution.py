@@ -4,8 +4,10 @@ import cmath
 import functools
 import math
 
+import dask
 import dask.array as da
 import numpy as np
+from dask.utils import parse_bytes
 
 from pac_array._arrays import Array
 from pac_array._core.convolution import Ready
@@ -14,7 +16,9 @@ from pac_array._frameworks.dask.exchanges import convolve_across_chunks
 from pac_array._frameworks.dask.halos import convolve_with_halos
 from pac_array._frameworks.dask.spoilt import blank_spoilt, screen
 from pac_array._problem import Operation
-from pac_array._values import integers, nonfinite
+from pac_array._values import integers, missing, nonfinite
+
+_LARGER_TASKS = "Pass h.compute(), or set Dask's 'array.chunk-size' above the size of h."
 
 
 def ready(operation: Operation, convolution: object = None) -> Ready:
@@ -26,17 +30,45 @@ def ready(operation: Operation, convolution: object = None) -> Ready:
         chunks, workers = result_chunks(problem, x.chunks), workers or 1
         if 0 in problem.y_shape:
             return da.zeros(problem.y_shape, dtype=dtype, chunks=chunks)
-        if isinstance(h, np.ndarray) or h.size <= math.prod(x.chunksize):
+        # An exchange cannot look at the weights or the terms, and a task with all of h can.
+        careful = not operation.exact and (
+            operation.rtol is not None or operation.nan_policy == "omit"
+        )
+        limit = parse_bytes(dask.config.get("array.chunk-size")) if careful else 0
+        if isinstance(h, np.ndarray) or h.size <= math.prod(x.chunksize) or h.nbytes <= limit:
             return convolve_with_halos(operation._replace(dtype=dtype), x, h, workers)
         if operation.exact:
             y = _exactly(operation, x, h, workers)
+        elif operation.rtol is not None:
+            raise ValueError(
+                f"rtol={operation.rtol} needs all of h in one task, and it has {h.nbytes:,} bytes. "
+                + _LARGER_TASKS
+            )
         elif operation.nan_policy == "omit":
-            y = nonfinite.omit(operation, ready, x, h, workers)
+            y = _omit(operation, x, h, workers)
         else:
             y = _checked(operation, x.astype(dtype), h.astype(dtype), workers)
         return y.rechunk(chunks)
 
     return call
+
+
+def _omit(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Weigh in double precision, and refuse a chunk with a weight too small even for that."""
+    dtype = operation.problem.dtype
+    wide = operation.variant("omit", dtype=np.result_type(dtype, float).name)
+    share = missing.least_share(dtype, wide.dtype)
+    y, doubt = missing.quotient(wide, missing.using(ready, workers), x, h, share)
+    return da.map_blocks(_weighed, y, doubt.rechunk(y.chunks), meta=y._meta).astype(dtype)
+
+
+def _weighed(y: Array, doubt: Array) -> Array:
+    if doubt.any():
+        raise ValueError(
+            "nan_policy='omit' left some outputs too little weight for a transform across chunks. "
+            + _LARGER_TASKS
+        )
+    return y
 
 
 def _checked(operation: Operation, x: Array, h: Array, workers: int) -> Array:
@@ -54,7 +86,7 @@ def _checked(operation: Operation, x: Array, h: Array, workers: int) -> Array:
 
 def _finite(operation: Operation, x: Array, h: Array, fill: complex, workers: int) -> Array:
     """Convolve finite arrays. A fill value is taken out of x, and its share added back."""
-    plain = operation.variant("unchecked", fill=0)
+    plain = operation.variant(operation.nan_policy, fill=0)
     y = convolve_across_chunks(plain, x - fill if fill else x, h, workers)
     return y + fill * h.sum(axis=plain.problem.convolved, keepdims=True) if fill else y
 

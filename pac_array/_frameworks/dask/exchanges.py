@@ -11,6 +11,7 @@ The first split of real data drops conjugate residues, so little more than half 
 An exchange costs more by its pieces than by its bytes, so x and h travel as a pair where they can.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -24,7 +25,6 @@ import numpy as np
 from pac_array._arrays import HOST, Array
 from pac_array._arrays.windows import cut, window
 from pac_array._cache import cache
-from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine, engine
 from pac_array._frameworks.dask.chunks import result_chunks
 from pac_array._math.numbers import ceil_div
@@ -37,6 +37,7 @@ from pac_array._planning.tilings import Factoring, padding, single_tiles
 from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Axis, Boundary, Operation, Problem, runs
 from pac_array._transforms.unordered import Butterflies
+from pac_array._values import rules
 
 
 class _Top(NamedTuple):
@@ -57,6 +58,17 @@ class _Top(NamedTuple):
         """The dtype after them."""
         return np.result_type(self.data, np.complex64).name
 
+    @property
+    def headroom(self) -> float:
+        """A power of two that residues are divided by while they travel, so that none overflows."""
+        return 2.0 ** (1 + math.prod(tiling.length for tiling in self.tilings).bit_length())
+
+    def _enlarged(self, residues: Array) -> Array:
+        """Return residues at their true size, or None if that overflows."""
+        with contextlib.suppress(FloatingPointError), np.errstate(all="ignore", over="raise"):
+            return residues * self.headroom
+        return None
+
     def residues(self, axis: int) -> int:
         """Return how many residues an axis is split into."""
         first, *later = dict(self.splits)[axis]
@@ -75,12 +87,18 @@ class _Top(NamedTuple):
         return block
 
     def split(self, block: Array) -> Array:
-        """Split an extended chunk."""
-        return self._butterflies(block).split(block, None, self.workers)
+        """Split an extended chunk, and divide by `headroom`."""
+        return self._butterflies(block).split(block * (1 / self.headroom), None, self.workers)
 
     def merge(self, block: Array) -> Array:
         """Merge a chunk of the result, and keep what did not wrap around."""
-        block = self._butterflies(block).merge(block, None, self.workers)
+        larger = self._enlarged(block)
+        block = self._butterflies(block).merge(
+            block if larger is None else larger, None, self.workers
+        )
+        if larger is None:
+            with np.errstate(over="ignore"):
+                block *= self.headroom
         for tiling in self.tilings:
             block = cut(block, tiling.axis, tiling.skip, tiling.skip + tiling.step)
         return np.ascontiguousarray(block)
@@ -94,7 +112,13 @@ class _Top(NamedTuple):
         )
         name = choose_engine(self.operation.engine, x, self.dtype)
         local = Problem(axes, self.dtype, problem.boundary)
-        return planned(local, name, self.operation.method).run(x, h, None, self.workers)
+        unchecked = self.operation.nan_policy == "unchecked"
+        operation = self.operation.variant("unchecked" if unchecked else "propagate")
+        run = rules.ready(operation._replace(problem=local, dtype=self.dtype, engine=name))
+        if (larger := self._enlarged(h)) is not None:
+            return run(x, larger, None, self.workers)
+        with np.errstate(over="ignore"):
+            return run(x * self.headroom, h, None, self.workers)
 
     def convolve_twisted(self, problem: Problem, frequencies: Array, *operands: Array) -> Array:
         """Convolve rows modulo z^m - c: scaling z by an m-th root of c makes that circular."""

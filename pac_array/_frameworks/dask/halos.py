@@ -40,20 +40,6 @@ class Span(NamedTuple):
     """The part of h: all of it, unless this is a batch axis."""
 
 
-def _needed(axis: Axis, boundary: Boundary) -> tuple[list[Range], int]:
-    """Return the ranges of x that some outputs depend on, and the position of the first."""
-    (first, count), n = axis.reach, axis.samples
-    if boundary == "wrap":
-        if count >= n:
-            return [(0, n)], 0
-        stop = first % n + count
-        return [(first % n, min(stop, n)), (0, stop - n)][: 1 + (stop > n)], first
-    low, high = min(max(first, 0), n - 1), max(min(first + count, n), 1)
-    if boundary in ("reflect", "symmetric"):  # A margin mirrors elements that may lie further in.
-        low, high = min(low, max(2 * n - first - count - 1, 0)), max(high, min(1 - first, n))
-    return [(low, high)], low
-
-
 def _span(axis: Axis, starts: list[int], outputs: Range, boundary: Boundary) -> Span:
     count = outputs[1] - outputs[0]
     if axis.batch:
@@ -61,7 +47,7 @@ def _span(axis: Axis, starts: list[int], outputs: Range, boundary: Boundary) -> 
         local = Axis(samples[1] - samples[0], taps[1] - taps[0], count, batch=True)
         return Span(local, list(overlaps(starts, *samples)), taps)
     part = axis._replace(outputs=count, start=axis.start + outputs[0])
-    ranges, first = _needed(part, boundary)
+    ranges, first = part.needed(boundary)
     local = part._replace(samples=sum(b - a for a, b in ranges), start=part.start - first)
     return Span(local, [piece for r in ranges for piece in overlaps(starts, *r)], (0, axis.taps))
 

@@ -1,0 +1,183 @@
+"""The kernels of the direct sum: a block of outputs stays in registers while taps pass by."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Collection, Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from pac_array._engines.simd.builder import WORD, Int, Record, Variable, operand
+from pac_array._engines.simd.records import Stencil
+from pac_array._engines.simd.target import compiled
+from pac_array._engines.simd.vectors import Format, Kernel
+
+Terms = Literal["real", "complex", "omitting"]
+
+# Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
+SUMS = 8
+# Rounding grows with the root of a chain's length. So a long row is summed in blocks of this many.
+BLOCK = 48
+
+
+@contextlib.contextmanager
+def _in_blocks(k: Kernel, count: Int, sums: Collection[Any]) -> Iterator[Int]:
+    """Loop over terms that are added to `sums`, with the earlier blocks set aside on the stack."""
+    earlier = k.reserve(len(sums) * k.vector_bytes)
+    places = [earlier + n * k.vector_bytes for n in range(len(sums))]
+    for place, slot in zip(places, sums, strict=True):
+        k.write_real(place, k.builder.load(slot, typ=k.vector))
+    with k.loop(count, step=BLOCK) as first:
+        for slot in sums:
+            k.builder.store(k.vector(None), slot)
+        with k.loop(count.at_most(first + BLOCK), first) as index:
+            yield index
+        for place, slot in zip(places, sums, strict=True):
+            total = k.add(k.read_real(place), k.builder.load(slot, typ=k.vector))
+            k.write_real(place, total)
+            k.builder.store(total, slot)
+
+
+@compiled
+def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool) -> Kernel:
+    """Compute `size` bytes of `height` output rows, `vectors` at a time. Return 1 unless finite.
+
+    Each load serves all the output rows that it belongs to. Samples lie `spacing` bytes apart, and
+    the first tap meets the last. Complex rows stay interleaved: they are summed once with the real
+    parts of the taps and once with the imaginary parts. The `coming` rows are prefetched.
+    """
+    k, is_complex, omitting = Kernel(format, "sum_rows", 9), terms == "complex", terms == "omitting"
+    stencil_address, rows, taps, spacing, results, size, *hints = k.arguments
+    coming, coming_stride, result_ahead = hints
+    stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
+    item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
+    sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
+    if omitting:  # The weight that is left, and the whole weight by the very same additions.
+        sums |= {(r, n, 1): k.slot(k.vector) for r in range(height) for n in range(vectors + 1)}
+    count, tap_rows = stencil.tap_count, stencil.tap_rows
+    builder.store(zero, poison)
+
+    def get(slot: Any) -> Any:
+        return builder.load(slot, typ=k.vector)
+
+    def add(term: Any, slot: Any) -> None:
+        builder.store(k.add(get(slot), term), slot)
+
+    def add_rows(*inputs: tuple[Int | int, range]) -> None:
+        """Pass all taps over some input rows, each of which adds to a range of the output rows."""
+        ends = [
+            k.load(plane_rows + row * WORD) + column + (count - 1) * spacing for row, _ in inputs
+        ]
+        starts = {
+            r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item)
+            for row, outputs in inputs
+            for r in outputs
+        }
+        with _in_blocks(k, count, sums.values()) if long else k.loop(count) as tap:
+            for end, (_, outputs) in zip(ends, inputs, strict=True):
+                start = k.settled(end - tap * spacing)
+                weights = {
+                    (r, j): k.broadcast_real(starts[r] + tap * item + j * k.real_bytes)
+                    for r, j in itertools.product(outputs, range(parts))
+                }
+                for n in range(vectors):
+                    x = k.read_real_here(start + n * k.vector_bytes)
+                    known = builder.fcmp_ordered("ord", x, x) if omitting else None
+                    x = builder.select(known, x, zero) if omitting else x
+                    for (r, j), weight in weights.items():
+                        builder.store(k.multiply_add(x, weight, get(sums[r, n, j])), sums[r, n, j])
+                        if omitting:
+                            add(builder.select(known, weight, zero), sums[r, n, 1])
+                for r in outputs if omitting else ():
+                    add(weights[r, 0], sums[r, vectors, 1])
+
+    with k.loop(size, step=vectors * k.vector_bytes) as column:
+        for r in range(height):
+            for row in coming + r * coming_stride, k.load(results + r * WORD) + result_ahead:
+                k.prefetch(row + column, vectors * k.vector_bytes)
+        for slot in sums.values():
+            builder.store(zero, slot)
+        with k.loop(stencil.plane_count) as plane:
+            plane_rows = rows + k.load(stencil.planes + WORD * plane)
+            plane_taps = taps + plane * tap_rows * count * item
+            for r in range(1, height):  # A row above and a row below keep all sums busy.
+                add_rows((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
+            with k.loop(tap_rows, height - 1) as row:
+                add_rows((row, range(height)))
+        totals = []
+        for r, n in np.ndindex(height, vectors):
+            total = get(sums[r, n, 0])
+            if omitting:
+                total = _scaled_up(k, total, get(sums[r, n, 1]), get(sums[r, vectors, 1]))
+            totals.append(_join(k, total, get(sums[r, n, 1])) if is_complex else total)
+            k.write_real(k.load(results + r * WORD) + column + n * k.vector_bytes, totals[-1])
+        while len(totals) > 1:
+            totals = [*totals[2:], k.add(*totals[:2])]
+        builder.store(k.multiply_add(totals[0], 0.0, get(poison)), poison)
+    k.leave(k.any_nan(get(poison)))
+    return k
+
+
+@compiled
+def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
+    """Do what `sum_rows` does for one short row, `width` outputs at a time, with taps in the lanes.
+
+    A complex output has two sums, of products with the taps and with their parts exchanged.
+    """
+    k = Kernel(format, "dot_rows", 9)
+    stencil_address, rows, taps, _, results, size, *_ = k.arguments
+    stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
+    item, lanes, chains = parts * k.real_bytes, range(k.lanes), max(SUMS // (2 * width * parts), 2)
+    sums = {index: k.slot(k.vector) for index in np.ndindex(chains, width, parts)}
+    length, stride, spoilt = stencil.tap_count * item, k.vector_bytes, Variable(k, 0)
+    backwards = [k.lanes - parts - lane // parts * parts + lane % parts for lane in lanes]
+
+    def add(chain: int, at: Int, done: Int | None = None) -> None:
+        """Add the terms of the samples `at` bytes on, but for those before `done`."""
+        vector = k.read_real(row_taps + length - stride - at)
+        weights = [k.shuffle(vector, vector, [n ^ j for n in backwards]) for j in range(parts)]
+        for n, j in np.ndindex(width, parts):
+            before = builder.load(sums[chain, n, j], typ=k.vector)
+            after = k.multiply_add(k.read_real(samples + columns[n] + at), weights[j], before)
+            if done is not None:
+                after = builder.select(k.lanes_from((done - at) // k.real_bytes), after, before)
+            builder.store(after, sums[chain, n, j])
+
+    with k.loop(size, step=width * item) as column:
+        columns = [(column + n * item).at_most(size - item) for n in range(width)]
+        for slot in sums.values():
+            builder.store(k.vector(None), slot)
+        with k.loop(stencil.plane_count) as plane, k.loop(stencil.tap_rows) as row:
+            samples = k.load(rows + k.load(stencil.planes + WORD * plane) + WORD * row)
+            row_taps = taps + ((plane + 1) * stencil.tap_rows - 1 - row) * length
+            whole = length // (chains * stride)
+            with _in_blocks(k, whole, sums.values()) as step:
+                for chain in range(chains):
+                    add(chain, (step * chains + chain) * stride)
+            with k.loop(length, whole * chains * stride, stride) as done:
+                add(0, done.at_most(length - stride), done)
+        for n, j in np.ndindex(width, parts):
+            terms = [builder.load(sums[chain, n, j], typ=k.vector) for chain in range(chains)]
+            total = functools.reduce(k.add, terms)
+            if is_complex and j == 0:
+                total = k.multiply(total, k.vector([1.0, -1.0] * (k.lanes // 2)))
+            for distance in (1 << bit for bit in range(k.lanes.bit_length() - 1)):
+                total = k.add(total, k.shuffle(total, total, [lane ^ distance for lane in lanes]))
+            place = k.pointer(k.load(results) + columns[n] + j * k.real_bytes)
+            builder.store(builder.extract_element(total, operand(0)), place, align=1)
+            spoilt.set(spoilt.get() | k.any_nan(k.subtract(total, total)))
+    k.leave(spoilt.get())
+    return k
+
+
+def _scaled_up(k: Kernel, total: Any, left: Any, whole: Any) -> Any:
+    """Return ``total / left * whole``, or just `total` where no weight was lost."""
+    scaled = k.builder.fmul(k.builder.fdiv(total, left), whole)
+    return k.builder.select(k.builder.fcmp_ordered("==", left, whole), total, scaled)
+
+
+def _join(k: Kernel, by_real: Any, by_imag: Any) -> Any:
+    """Return ``by_real + i * by_imag`` for interleaved complex vectors."""
+    swapped = k.shuffle(by_imag, by_imag, (lane ^ 1 for lane in range(k.lanes)))
+    return k.multiply_add(swapped, k.vector([-1.0, 1.0] * (k.lanes // 2)), by_real)
