@@ -8,9 +8,10 @@ from bench.report import Row, Run, progress, publish, size
 from bench.timing import race, random
 from pac_array import Convolver
 from pac_array._engines.cuda.launches import transform_job
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.job import entry_point
 from pac_array._engines.simd.memory import address_of, aligned_copy, aligned_empty
-from pac_array._engines.simd.target import compiled, current_target
+from pac_array._engines.simd.target import current_target
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._planning.costs import DeviceModel
 from pac_array._planning.planner import make_plan
@@ -22,7 +23,7 @@ CHAINS, STEPS = 12, 100_000
 @compiled
 def _multiply_adds(format: Format) -> Kernel:
     """Run independent chains of fused multiply-adds, which keeps every unit busy."""
-    k = Kernel(format, "peak", 2)
+    k = Kernel(format, 2)
     data, steps = k.arguments
     slots, factor = [k.slot(k.vector) for _ in range(CHAINS)], k.read_real(data)
     for n, slot in enumerate(slots):

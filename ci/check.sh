@@ -5,6 +5,7 @@ cd "$(dirname "$0")/.."
 checkout=$PWD
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
+export PAC_ARRAY_CACHE_DIR=$scratch/kernels
 unset PYTHONDONTWRITEBYTECODE  # The tests start many processes, and each would compile SciPy anew.
 
 # A wheel and a git URL must each install and run outside the checkout, with no compiler in reach.

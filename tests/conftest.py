@@ -1,5 +1,6 @@
 import dataclasses
 import os
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,6 +22,9 @@ settings.register_profile(
     "long", settings.get_profile("quick"), max_examples=2000, derandomize=False
 )
 settings.load_profile("quick")
+if "PYTEST_XDIST_WORKER" not in os.environ:  # Workers and other child processes share it.
+    _kernels = tempfile.TemporaryDirectory(prefix="pac-array-tests-")
+    os.environ["PAC_ARRAY_CACHE_DIR"] = _kernels.name
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")  # It compiles sooner.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Leave a GPU's memory to CuPy.
 

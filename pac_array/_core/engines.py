@@ -29,9 +29,9 @@ def _start_portable() -> Engine:
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import conversion, executor, survey, target
+    from pac_array._engines.simd import executor, survey, target, windows
 
-    conversion.check_compiler(target.current_target())
+    windows.aim(target.current_target())  # It raises if this process may not run generated code.
 
     def model() -> Model:
         return VectorModel(target.current_target().vector_bytes, target.current_target().registers)

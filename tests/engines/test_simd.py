@@ -9,7 +9,8 @@ import scipy.fft
 
 from pac_array import Convolver, UnorderedFFT, convolve
 from pac_array._engines.simd import conversion, driver, kernels, leaf, sums, windows
-from pac_array._engines.simd.target import Target, optimised
+from pac_array._engines.simd.compiler import optimised
+from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from tests.checker import FLOATS, METHODS, assert_close, check, random
 
@@ -102,7 +103,9 @@ def test_the_aarch64_build_compiles():
 
     def assembly(kernel, *arguments):
         machine = target.machine()
-        return machine.emit_assembly(optimised(kernel.__wrapped__(*arguments).source(), machine))
+        return machine.emit_assembly(
+            optimised(kernel.__wrapped__(*arguments).source("kernel"), machine)
+        )
 
     for format, register in [(Format(target, 8, 2), ".2d"), (Format(target, 4, 4), ".4s")]:
         for code in (

@@ -6,19 +6,18 @@ strides are in bytes.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 
+from pac_array._engines.simd.compiler import Symbol
 from pac_array._engines.simd.target import Target
 
 INT, INT32, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 WORD, LINE = 8, 64
-
-_serial_numbers = itertools.count()
+_UNNAMED = "this kernel"
 
 
 def _arithmetic(instruction: str) -> Callable[[Int, Int | int], Int]:
@@ -128,9 +127,10 @@ class Record:
 class Function:
     """One function under construction."""
 
-    def __init__(self, target: Target, name: str, arity: int) -> None:
-        self.target, self.name = target, f"{name}_{next(_serial_numbers)}"
-        self._function = ir.Function(ir.Module(), ir.FunctionType(INT, [INT] * arity), self.name)
+    def __init__(self, target: Target, arity: int) -> None:
+        self.target = target
+        self.callees: list[str] = []
+        self._function = ir.Function(ir.Module(), ir.FunctionType(INT, [INT] * arity), _UNNAMED)
         self._function.attributes.add("nounwind")
         self.builder = ir.IRBuilder(self._function.append_basic_block())
         self.arguments = [Int(self.builder, argument) for argument in self._function.args]
@@ -138,11 +138,11 @@ class Function:
         self.builder.branch(body)
         self.builder.position_at_end(body)
 
-    def source(self) -> str:
+    def source(self, name: str) -> str:
         """Finish the function and return its LLVM IR."""
         if not self.builder.block.is_terminated:
             self.leave()
-        return str(self._function.module)
+        return str(self._function.module).replace(_UNNAMED, name)
 
     def slot(self, kind: Any) -> Any:
         """Reserve a local variable of an LLVM type."""
@@ -176,8 +176,13 @@ class Function:
 
     def call(self, address: Int | int, *arguments: Int | int) -> Int:
         """Call another generated function."""
-        kind = ir.FunctionType(INT, [INT] * len(arguments)).as_pointer()
-        callee = self.builder.inttoptr(operand(address), kind)
+        kind, module = ir.FunctionType(INT, [INT] * len(arguments)), self._function.module
+        if isinstance(address, Int):
+            callee = self.builder.inttoptr(address.value, kind.as_pointer())
+        else:
+            assert isinstance(address, Symbol), "a bare address means nothing in another process"
+            self.callees += [] if address.name in self.callees else [address.name]
+            callee = module.globals.get(address.name) or ir.Function(module, kind, address.name)
         return Int(self.builder, self.builder.call(callee, map(operand, arguments)))
 
     def recurse(self, *arguments: Int | int) -> Int:

@@ -7,7 +7,8 @@ from llvmlite import ir
 
 from pac_array._engines import Reading
 from pac_array._engines.simd.builder import INT32, Function, Int, Variable
-from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.compiler import compiled
+from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format, Kernel
 
 # Adding this to a double below 2^51 rounds it, and leaves the integer in its low bits.
@@ -93,7 +94,7 @@ def converter(
 
     Return 1 if an infinity was read as zero.
     """
-    f = Function(target, "convert", 5)
+    f = Function(target, 5)
     source, source_stride, result, result_stride, count = f.arguments
     (scalar, _, parts), found = _scalar(source_dtype), Variable(f, 0)
 
@@ -129,7 +130,7 @@ def converter(
 @compiled
 def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
     """Divide reals by 1 less those of the source. Under `floor` give NaN, and return 1."""
-    k = Kernel(Format(target, dtype.itemsize, target.vector_bytes // dtype.itemsize), "divide", 5)
+    k = Kernel(Format(target, dtype.itemsize, target.vector_bytes // dtype.itemsize), 5)
     source, source_stride, result, stride, count = k.arguments
     builder, size, low = k.builder, dtype.itemsize, Variable(k, 0)
 
@@ -152,15 +153,10 @@ def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
     return k
 
 
-def check_compiler(target: Target) -> None:
-    """Compile the smallest kernel, which raises where a process may not run generated code."""
-    converter(target, np.dtype("f8"), np.dtype("f8"), "all")
-
-
 @compiled
 def channel_converter(target: Target, convert: int, channels: int, *gaps: int) -> Function:
     """Apply a `converter` to elements of several channels, `gaps` bytes apart at its two ends."""
-    f = Function(target, "convert_channels", 5)
+    f = Function(target, 5)
     source, source_stride, result, result_stride, count = f.arguments
     with f.when(
         source_stride.equals(channels * gaps[0]) & result_stride.equals(channels * gaps[1])

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import LINE, WORD, Function, Record, Variable
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import Call, Holder, Stencil, Table, View
 from pac_array._engines.simd.sums import BLOCK, SUMS, Terms, dot_rows, sum_rows
-from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import round_up
 from pac_array._plan import DIRECT_ROWS, by_dots
@@ -18,7 +19,7 @@ from pac_array._plan import DIRECT_ROWS, by_dots
 @compiled
 def sum_tiles(target: Target) -> Function:
     """Carry out a call: sum the output rows of each tile, a few at a time."""
-    f = Function(target, "sum_tiles", 1)
+    f = Function(target, 1)
     (address,) = f.arguments
     call, job = Record(f, Call, address), windows.job_of(f, address)
     stencil, inner = Record(f, Stencil, job.schedule), job.ndim - job.outer

@@ -6,8 +6,9 @@ does no arithmetic on the data itself.
 
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import Call, ColumnAxis, Level, Portion, Schedule, View
-from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.windows import frame_axes, job_of
 
 # How far ahead the leaf prefetches the spectrum. Its work on this much outlasts a read from memory.
@@ -17,7 +18,7 @@ SPECTRUM_AHEAD = 2048
 @compiled
 def transform_tiles(target: Target) -> Function:
     """Carry out a call: enter each tile, finish its children, and leave it."""
-    f = Function(target, "transform_tiles", 1)
+    f = Function(target, 1)
     (address,) = f.arguments
     call, job = Record(f, Call, address), job_of(f, address)
     schedule = Record(f, Schedule, job.schedule)
@@ -59,7 +60,7 @@ def descend(target: Target) -> Function:
     When h is in the call, it is split in step with x, and each unit of its spectrum is used at
     once. `block` selects twiddles, and `unit` counts the calls at this level.
     """
-    f = Function(target, "descend", 6)
+    f = Function(target, 6)
     address, level_address, offset, spectrum, block, unit = f.arguments
     call, job, level = Record(f, Call, address), job_of(f, address), Record(f, Level, level_address)
     schedule = Record(f, Schedule, job.schedule)
@@ -114,7 +115,7 @@ def outer_pass(target: Target, forward: bool) -> Function:
     Between the levels the column lies in a buffer that stays in cache, so that all of them
     together cost one trip through memory.
     """
-    f = Function(target, "outer_pass", 5)
+    f = Function(target, 5)
     call, view_address, frame, work, column = f.arguments
     view, schedule = Record(f, View, view_address), Record(f, Schedule, job_of(f, call).schedule)
     levels, size = Record(f, Level, schedule.levels), schedule.vector_bytes

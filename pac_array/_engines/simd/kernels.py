@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from pac_array._engines.simd.builder import WORD, Int, Variable
-from pac_array._engines.simd.target import compiled
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.tracing import Complex, conjugates
@@ -44,7 +44,7 @@ def stage(
 
     Block b takes row ``b % period`` of the fine twiddles.
     """
-    k = Kernel(format, "stage", 10)
+    k = Kernel(format, 10)
     source, source_stride, target, target_stride, count, blocks, *tables, ahead = k.arguments
     (fine, period, coarse), size = tables, format.complex_bytes
     row = Variable(k, 0)
@@ -84,7 +84,7 @@ def outer_stage(
     `rows` holds an address for each chunk; packed data has two, the real part first. The same
     places `ahead` bytes further on are prefetched.
     """
-    k = Kernel(format, "outer_stage", 6)
+    k = Kernel(format, 6)
     rows, work, stride, count, table, ahead = k.arguments
     twiddles = _block_twiddles(k, twiddling, radix, table, table)
     parts = 2 if form == "packed" else 1
@@ -133,7 +133,7 @@ def probe(format: Format) -> Kernel:
 
     Every value of a merged block depends on all that went into it, so this sees one anywhere.
     """
-    k = Kernel(format, "probe", 4)
+    k = Kernel(format, 4)
     data, stride, blocks, count = k.arguments
     found = Variable(k, 0)
     with k.loop(blocks) as block, k.loop(2 * count) as column:

@@ -14,8 +14,8 @@ from functools import partial
 from typing import Literal
 
 from pac_array._engines.simd.builder import LINE, Int, Variable
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.kernels import Twiddling
-from pac_array._engines.simd.target import compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, Real, conjugates
@@ -31,7 +31,7 @@ Step = Callable[[list[Complex]], list[Complex]]
 @compiled
 def leaf(format: Format, radix: int, fused: int, twiddling: Twiddling, kind: Leaf) -> Kernel:
     """Finish `count` vectors, and prefetch as many from both `soon` and `later`."""
-    k = Kernel(format, "leaf", 9)
+    k = Kernel(format, 9)
     data, spectrum, count, fine, period, coarse, scale_address, soon, later = k.arguments
     size, row = format.complex_bytes, Variable(k, 0)
     scale, table_vectors = Real(k, k.broadcast_real(scale_address)), radix - 1 + (fused > 1)

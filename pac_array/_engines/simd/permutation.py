@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from pac_array._cache import cache
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import WORD, Function, Int
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.job import entry_point, piece_size, thread_count
 from pac_array._engines.simd.memory import address_of
-from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.target import Target
 from pac_array._math.ordering import digit_reversal
 from pac_array._threads import share
 
@@ -29,7 +30,7 @@ NANOSECONDS_PER_ELEMENT = 3
 
 @compiled
 def _gather(target: Target, item: int) -> Function:
-    f = Function(target, "gather", 12)
+    f = Function(target, 12)
     source, result, buffer, start, stop, rows, *tables = f.arguments
     high, highs, middle, middles, low, lows = tables
     element, pitch = ir.VectorType(ir.IntType(64), item // 8), (highs + 1) * item

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from pac_array._engines.simd.builder import WORD, Int, Record, Variable, operand
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import Stencil
-from pac_array._engines.simd.target import compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 
 Terms = Literal["real", "complex", "omitting"]
@@ -47,7 +47,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
     the first tap meets the last. Complex rows stay interleaved: they are summed once with the real
     parts of the taps and once with the imaginary parts. The `coming` rows are prefetched.
     """
-    k, is_complex, omitting = Kernel(format, "sum_rows", 9), terms == "complex", terms == "omitting"
+    k, is_complex, omitting = Kernel(format, 9), terms == "complex", terms == "omitting"
     stencil_address, rows, taps, spacing, results, size, *hints = k.arguments
     coming, coming_stride, result_ahead = hints
     stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
@@ -125,7 +125,7 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
 
     A complex output has two sums, of products with the taps and with their parts exchanged.
     """
-    k = Kernel(format, "dot_rows", 9)
+    k = Kernel(format, 9)
     stencil_address, rows, taps, _, results, size, *_ = k.arguments
     stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
     item, lanes, chains = parts * k.real_bytes, range(k.lanes), max(SUMS // (2 * width * parts), 2)

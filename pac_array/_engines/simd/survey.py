@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from pac_array._cache import cache
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import INT32, LINE, WORD, Function, Int, Record
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import row_positions
 from pac_array._engines.simd.job import Job, Steps
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import Call, Table
-from pac_array._engines.simd.target import Target, compiled, current_target
+from pac_array._engines.simd.target import Target, current_target
 from pac_array._engines.simd.views import Layout
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan import Plan, Tiling
@@ -40,7 +41,7 @@ def _extremes(target: Target, dtype: np.dtype[Any], cell: int) -> Function:
 
     Without their signs, floats are ordered as integers are, and a NaN comes after infinity.
     """
-    f = Function(target, "extremes", 4)
+    f = Function(target, 4)
     (row, count, table, fresh), builder, bits = f.arguments, f.builder, np.finfo(dtype).bits
     lanes, word, size = 8 * target.vector_bytes // bits, ir.IntType(bits), cell * dtype.itemsize
     kind, suffix = ir.VectorType(word, lanes), f"v{lanes}i{bits}"
@@ -71,7 +72,7 @@ def _extremes(target: Target, dtype: np.dtype[Any], cell: int) -> Function:
 @compiled
 def _survey_tiles(target: Target, dtype: np.dtype[Any], cell: int) -> Function:
     """Carry out a call. Each row is opened in three parts, so that only its margins are staged."""
-    f = Function(target, "survey_tiles", 1)
+    f = Function(target, 1)
     (address,) = f.arguments
     call, job = Record(f, Call, address), windows.job_of(f, address)
     tile, frame, last = (

@@ -1,16 +1,12 @@
-"""The CPU that code is generated for, and the compiler that does it."""
+"""The CPU that code is generated for."""
 
 import contextlib
 import functools
-import os
-import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ParamSpec
+from typing import Any
 
 from llvmlite import binding
-
-P = ParamSpec("P")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,54 +64,3 @@ def forced_target(target: Target) -> Iterator[None]:
         yield
     finally:
         _forced.pop()
-
-
-def optimised(source: str, machine: Any) -> Any:
-    """Parse LLVM IR and move its variables to registers. Traced code needs no other pass."""
-    module = binding.parse_assembly(source)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
-    return module
-
-
-# Machine code is never freed: other code holds its address, and there are only so many kernels.
-_compilers: dict[Target, tuple[Any, Any]] = {}
-_addresses: dict[Hashable, int] = {}
-_lock = threading.RLock()
-
-if hasattr(os, "register_at_fork"):  # A child must not inherit a half-made kernel.
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
-
-
-def load(name: str, source: str, target: Target) -> int:
-    """Compile LLVM IR into this process and return the address of its function `name`."""
-    with _lock:
-        if target not in _compilers:
-            binding.check_jit_execution()
-            machine = target.machine()
-            empty = binding.parse_assembly("")
-            _compilers[target] = machine, binding.create_mcjit_compiler(empty, machine)
-        machine, compiler = _compilers[target]
-        compiler.add_module(optimised(source, machine))
-        compiler.finalize_object()
-        return int(compiler.get_function_address(name))
-
-
-def compiled(trace: Callable[P, Any]) -> Callable[P, int]:
-    """Turn a function that traces a kernel into one that compiles it once and gives its address."""
-
-    @functools.wraps(trace)
-    def address(*arguments: P.args, **options: P.kwargs) -> int:
-        key = (trace, *arguments, *options.items())
-        if key not in _addresses:
-            with _lock:
-                if key not in _addresses:
-                    function = trace(*arguments, **options)
-                    _addresses[key] = load(function.name, function.source(), function.target)
-        return _addresses[key]
-
-    return address

@@ -34,8 +34,8 @@ class Format(NamedTuple):
 class Kernel(Function):
     """A function that computes on vectors of one format; a `Printer` for the tracer."""
 
-    def __init__(self, format: Format, name: str, arity: int) -> None:
-        super().__init__(format.target, name, arity)
+    def __init__(self, format: Format, arity: int) -> None:
+        super().__init__(format.target, arity)
         self.lanes, self.real_bytes = format.lanes, format.real_bytes
         self.vector_bytes = format.lanes * format.real_bytes
         self.scalar = ir.DoubleType() if format.real_bytes == 8 else ir.FloatType()

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 from pac_array._engines.simd import records
 from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
+from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import (
     BOUNDARIES,
     Binding,
@@ -22,7 +23,7 @@ from pac_array._engines.simd.records import (
     View,
     ViewAxis,
 )
-from pac_array._engines.simd.target import Target, compiled
+from pac_array._engines.simd.target import Target
 
 # After this much of a row, hardware prefetching has caught up.
 PREFETCHED_BYTES = 1024
@@ -41,7 +42,7 @@ def frame_axes(f: Function, frame: Int) -> Record:
 @compiled
 def aim(target: Target) -> Function:
     """Set the frames for tile number `tile`, and return the address of its filter."""
-    f = Function(target, "aim", 2)
+    f = Function(target, 2)
     address, tile = f.arguments
     call, job = Record(f, Call, address), job_of(f, address)
     rest, spectrum = Variable(f, tile), Variable(f, call.spectrum)
@@ -114,7 +115,7 @@ def stage_row(target: Target) -> Function:
 
     Return whether the converter had something to report.
     """
-    f = Function(target, "stage_row", 6)
+    f = Function(target, 6)
     view_address, axis_address, row, first, count, staging = f.arguments
     view, axis = Record(f, View, view_address), Record(f, FrameAxis, axis_address)
     item, stride, extent = view.item_bytes, axis.stride, axis.high
@@ -150,7 +151,7 @@ def open_rows(target: Target, writing: bool) -> Function:
     writing, every row outside the frame is the first staging row, which nobody reads, and the
     result is the number of pieces that `flush_rows` must copy afterwards.
     """
-    f = Function(target, "open_rows", 9)
+    f = Function(target, 9)
     call, view_address, frame, offsets, rows, count, addresses, staging, staging_stride = (
         f.arguments
     )
