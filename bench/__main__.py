@@ -9,11 +9,12 @@ SUITES = {
     **dict.fromkeys(["paper", "prepared", "portable"], "circular"),
     "oneshot": "oneshot",
     **dict.fromkeys(["auto", "sweep"], "sweeps"),
-    **dict.fromkeys(["threads", "latency", "memory", "options"], "costs"),
+    **dict.fromkeys(["threads", "memory", "options"], "costs"),
     **dict.fromkeys(["unordered", "algorithms"], "transforms"),
     **dict.fromkeys(["limits", "traffic"], "limits"),
     **dict.fromkeys(["examples", "stream"], "applications"),
     **dict.fromkeys(["missing", "rtol", "summed"], "values"),
+    "fresh": "fresh",
     "accuracy": "accuracy",
     "cluster": "cluster",
 }

@@ -1,16 +1,13 @@
-"""What a call costs besides its arithmetic: threads, start-up, memory and the checks."""
+"""What a call costs besides its arithmetic: threads, memory and the checks."""
 
-import statistics
 import subprocess
 import sys
-import time
 
 import numpy as np
-from scipy import signal
 
 from bench.oneshot import CASES, Case
 from bench.report import Row, Run, progress, publish, size
-from bench.timing import is_right, race, random
+from bench.timing import race
 from pac_array import Convolver, convolve
 
 
@@ -45,54 +42,6 @@ def _in_new_process(name: str, script: str) -> float:
     """Run a script that prints one number."""
     code = f"import numpy as np, time\n{script.format(IMPORTS[name])}"
     return float(subprocess.check_output([sys.executable, "-c", code]))
-
-
-FIRST_CALL = """
-x, h, start = np.random.rand(100_000), np.random.rand(1000), time.perf_counter()
-{}
-y = convolve(x, h)
-seconds = time.perf_counter() - start
-assert np.isclose(y.sum(), x.sum() * h.sum())
-print(seconds)
-"""
-
-
-def _new_shapes(count: int, longest: int, seed: int) -> dict[str, float]:
-    """Time calls whose shapes never repeat, so that no plan is found in a cache."""
-    rng, data = np.random.default_rng(seed), random(2 * longest, "float64")
-    seconds = dict.fromkeys(IMPORTS, 0.0)
-    calls = {"ours": lambda x, h: convolve(x, h, workers=1), "fftconvolve": signal.fftconvolve}
-    for n in rng.choice(np.arange(longest // 100, longest), count, replace=False):
-        x, h, results = data[:n], data[n : n + rng.integers(2, n)], []
-        for name, call in calls.items():
-            start = time.perf_counter()
-            results.append(call(x, h))
-            seconds[name] += (time.perf_counter() - start) / count
-        if not is_right(*results):
-            raise SystemExit(f"a wrong result for shapes {x.shape} and {h.shape}")
-    return seconds
-
-
-def latency(run: Run) -> None:
-    """The first call, calls whose shape is always new, and a tiny call."""
-    rounds = [
-        {name: _in_new_process(name, FIRST_CALL) for name in IMPORTS}
-        for _ in range(1 if run.quick else 5)
-    ]
-    first = {name: statistics.median(times[name] for times in rounds) for name in IMPORTS}
-    found = {"import and first call": first}
-    for longest in [2000] if run.quick else [2000, 20_000, 200_000]:
-        count = 20 if run.quick else 1000
-        _new_shapes(count, longest, 0)  # The same kinds of shape, so that the kernels exist.
-        found[f"new shapes, up to {longest:,} samples"] = _new_shapes(count, longest, 1)
-    x, h = random(100, "float64"), random(10, "float64")
-    tiny = {"ours": lambda: convolve(x, h), "fftconvolve": lambda: signal.fftconvolve(x, h)}
-    found["100 samples, 10 taps"] = race(tiny, run.seconds, np.convolve(x, h))
-    rows = [
-        {"call": name, "ours (ms)": 1e3 * t["ours"], "fftconvolve": t["fftconvolve"] / t["ours"]}
-        for name, t in found.items()
-    ]
-    publish(run, "latency", rows, "float64, one thread; fftconvolve's time over ours")
 
 
 PEAK = """

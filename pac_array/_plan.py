@@ -30,6 +30,10 @@ SHARED_POINTS = 4096
 DIRECT_ROWS = 3
 # With fewer taps in a row, adding up the lanes of each output would cost more than its terms.
 DOT_TAPS = 128
+# Rounding grows with the root of a chain's length. So a row of over two blocks is summed by blocks.
+BLOCK_TAPS = 48
+# The vectors that a brief direct sum takes from each row at a time, by the number of rows.
+BRIEF_VECTORS = {1: 8, DIRECT_ROWS: 4}
 
 
 def by_dots(outputs: int, taps: int, lanes: int) -> bool:
@@ -107,6 +111,20 @@ class Tiling(NamedTuple):
         return TileAxis(self.length, self.points, self.radices, self.packed, self.batch)
 
 
+Cover = tuple[int, int, int, int, int]
+"""The length, step, number, origin and skip of the tiles along one axis, as in a `Tiling`."""
+
+
+class Choice(NamedTuple):
+    """A brief plan, before it is made into a `Plan`."""
+
+    covers: list[Cover]
+    lanes: int
+    tile: tuple[TileAxis, ...] | None
+    """None for a direct sum."""
+    nanoseconds: float
+
+
 @dataclass(frozen=True)
 class Plan:
     """The method, engine, tile sizes and radices of one convolution.
@@ -133,6 +151,8 @@ class Plan:
     """If above 1, the length of the last tiling: a batch that a direct sum takes as one element."""
     adjoint: bool = False
     """Whether tiles are correlated with a spectrum that another plan prepared."""
+    brief: bool = False
+    """Whether it keeps to a small fixed set of kernels."""
 
     @functools.cached_property
     def order(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """One-shot convolution and correlation."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._api import layers
 from pac_array._api.arguments import Axes, as_array, as_integers, as_workers, follow
+from pac_array._api.brief import Kind
 from pac_array._api.options import Options, describe
 from pac_array._arrays import Array
 from pac_array._cache import cache
-from pac_array._core.convolution import Ready, planned
+from pac_array._core.convolution import planned
+from pac_array._engines import Ready
 from pac_array._frameworks import bridges
+from pac_array._problem import Operation
 
 
 def convolve(
@@ -126,7 +130,7 @@ def correlate(
 def clear_caches() -> None:
     """Free the cached plans, twiddle tables and work arrays.
 
-    A `Convolver` keeps what it needs. Compiled kernels stay; they take a few kilobytes each.
+    A `Convolver` keeps what it needs. Compiled kernels stay, in memory and on disk.
     """
     cache.clear()
 
@@ -147,18 +151,42 @@ def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out:
     try:
         ready: Ready | None = cache.get(key)
     except TypeError:  # An option that cannot be hashed; checking it gives the better error.
-        ready = None
+        Options(*options).check()
+        raise
     if ready is None:
-        x, h = as_array(x, "x"), as_array(h, "h")
-        ready = cache.put(key, *_compose(x, h, Options(*options), out is not None))
+        plain = place is None and out is None
+        kind_key = (x.ndim, h.ndim, x.dtype, h.dtype, options) if plain else None
+        kind: Kind | None = cache.get(kind_key)
+        if kind and (y := kind.once(x, h)) is not None:
+            return y
+        made = (kind and kind.ready(x, h)) or _make_ready(x, h, options, out, kind_key)
+        ready = cache.put(key, *made)
     return ready(x, h, out, workers)
 
 
-@arrays.on_its_device(0)
-def _compose(x: Array, h: Array, options: Options, has_out: bool) -> tuple[Ready, int]:
-    """Check and plan a call. Return the layers that it needs, and the size of their tables."""
+def _make_ready(
+    x: Array, h: Array, options: tuple[Any, ...], out: Array, kind_key: Hashable
+) -> tuple[Ready, int]:
+    """Check a call. Return its callable, and the size of its tables."""
+    x, h, checked = as_array(x, "x"), as_array(h, "h"), Options(*options)
     dtypes = arrays.dtype_name(x), arrays.dtype_name(h)
-    operation, arrange = describe(tuple(x.shape), h, dtypes, x, options)
+    operation, arrange = describe(tuple(x.shape), h, dtypes, x, checked)
+    if kind_key and not cache.get(kind_key) and (kind := Kind.of(operation, checked, x, h)):
+        cache.put(kind_key, kind)
+        if brief := kind.ready(x, h):
+            return brief
+    return _compose(operation, arrange, x, h, out is not None)
+
+
+@arrays.on_its_device(2)
+def _compose(
+    operation: Operation,
+    arrange: Callable[[Array], Array] | None,
+    x: Array,
+    h: Array,
+    has_out: bool,
+) -> tuple[Ready, int]:
+    """Plan a checked call, and wrap it in the layers that it needs."""
     problem, lazy = operation.problem, arrays.library(x).lazy
     convolution = None if lazy else planned(problem, operation.engine, operation.method)
     ready = bridges.ready(operation, convolution, x)

@@ -25,7 +25,7 @@ from pac_array._api.arguments import (
 from pac_array._api.operators import Bound
 from pac_array._api.options import Options, result_dtypes
 from pac_array._arrays import HOST, Array
-from pac_array._core.convolution import Ready
+from pac_array._engines import Ready
 from pac_array._frameworks import bridges
 from pac_array._plan import Plan
 from pac_array._problem import Shape

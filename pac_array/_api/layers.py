@@ -8,7 +8,7 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import check_out, deliver
 from pac_array._arrays import Array
-from pac_array._core.convolution import Ready
+from pac_array._engines import Ready
 from pac_array._problem import Operation, Shape
 
 

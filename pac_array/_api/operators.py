@@ -13,7 +13,8 @@ from pac_array._api.arguments import follow
 from pac_array._api.options import Options, describe, result_dtypes
 from pac_array._arrays import Array
 from pac_array._arrays.windows import added, fold
-from pac_array._core.convolution import Convolution, Ready, plan_convolution
+from pac_array._core.convolution import Convolution, plan_convolution
+from pac_array._engines import Ready
 from pac_array._frameworks import bridges
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values.integers import add_exactly

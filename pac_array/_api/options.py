@@ -104,6 +104,7 @@ def _arranged(alignment: Alignment, correlating: bool, problem: Problem, h: Arra
     return h
 
 
+@arrays.on_its_device(3)
 def describe(
     shape: Shape, h: Array, dtypes: tuple[str, ...], like: Array, options: Options
 ) -> tuple[Operation, Callable[[Array], Array] | None]:

@@ -38,6 +38,17 @@ def align(x: Shape, h: Shape, axes: Axes) -> Alignment:
     )
 
 
+def window(mode: str, n: int, k: int, correlating: bool) -> tuple[int, int]:
+    """Return how many outputs a mode has for n samples and k taps, and where they start."""
+    if mode == "full":
+        return n + k - 1, 0
+    if mode == "same":
+        return n, (k - 1) // 2
+    if mode == "valid":
+        return abs(n - k) + 1, min(n, k) - 1
+    return n, (k - 1) % n if correlating else 0
+
+
 def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Axis, ...]:
     """Describe the window of the full convolution that a mode asks for."""
     x, h, _, convolved = alignment
@@ -62,11 +73,5 @@ def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Ax
                 f"{'x' if n == 0 else 'h'} is empty along convolved axis {index} (shapes {x} and "
                 f"{h}). Pass at least one sample and one tap."
             )
-        outputs, start = {
-            "full": (n + k - 1, 0),
-            "same": (n, (k - 1) // 2),
-            "valid": (abs(n - k) + 1, min(n, k) - 1),
-            "circular": (n, (k - 1) % n if correlating else 0),
-        }[mode]
-        axes.append(Axis(n, k, outputs, start))
+        axes.append(Axis(n, k, *window(mode, n, k, correlating)))
     return tuple(axes)

@@ -15,12 +15,6 @@ from pac_array._planning.derived import adjoint_plan, batched_plan, moved_plan
 from pac_array._planning.planner import make_plan
 from pac_array._problem import Axis, Problem, Shape
 
-Ready = Callable[[Array, Array, Array, int | None], Array]
-"""Takes x, h, out and workers, all checked. It may fill `out` and return it, or return a new array.
-
-Each layer takes one of these and returns another, or the same one if it has nothing to add.
-"""
-
 
 class Convolution:
     """A problem with its plan and executor, and perhaps its filter. Threads may share it.

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pac_array._arrays import Array, library
 from pac_array._core.selfcheck import try_out
@@ -13,7 +13,7 @@ from pac_array._engines.portable.survey import survey
 from pac_array._plan import Plan
 from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
 from pac_array._planning.radices import LARGEST_RADIX
-from pac_array._problem import Problem, Shape
+from pac_array._problem import Boundary, Problem, Shape
 
 
 class Engine(NamedTuple):
@@ -22,6 +22,8 @@ class Engine(NamedTuple):
     model: Callable[[], Model]
     executor: Callable[[Plan, Prepared | None], Executor]
     survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
+    binder: Callable[[str, Boundary, bool], Any] | None = None
+    """Makes a `BriefBinder`, or the like."""
 
 
 def _start_portable() -> Engine:
@@ -29,14 +31,14 @@ def _start_portable() -> Engine:
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import executor, survey, target, windows
+    from pac_array._engines.simd import brief, executor, survey, target, windows
 
     windows.aim(target.current_target())  # It raises if this process may not run generated code.
 
     def model() -> Model:
         return VectorModel(target.current_target().vector_bytes, target.current_target().registers)
 
-    return Engine(model, executor.SimdExecutor, survey.survey)
+    return Engine(model, executor.SimdExecutor, survey.survey, brief.BriefBinder)
 
 
 def _start_cuda() -> Engine:

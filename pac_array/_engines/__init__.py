@@ -7,6 +7,12 @@ from typing import Any, Literal, NamedTuple, Protocol
 from pac_array._arrays import Array
 from pac_array._problem import Box
 
+Ready = Callable[[Array, Array, Array, int | None], Array]
+"""Takes x, h, out and workers, all checked. It may fill `out` and return it, or return a new array.
+
+Each layer takes one of these and returns another, or the same one if it has nothing to add.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:

@@ -9,7 +9,8 @@ import importlib
 from collections.abc import Callable
 
 from pac_array._arrays import Array, library
-from pac_array._core.convolution import Convolution, Ready
+from pac_array._core.convolution import Convolution
+from pac_array._engines import Ready
 from pac_array._problem import Operation
 from pac_array._values import rules
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from pac_array._arrays import Array, cast, readable, send, to_host
 from pac_array._arrays.windows import extended
-from pac_array._core.convolution import Convolution, Ready, planned
+from pac_array._core.convolution import Convolution, planned
+from pac_array._engines import Ready
 from pac_array._problem import Operation
 from pac_array._values import missing, rules
 

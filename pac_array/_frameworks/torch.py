@@ -8,7 +8,8 @@ import torch
 from pac_array._arrays import Array, cast, reversed_conjugate, to_host
 from pac_array._arrays.torch import LIBRARY
 from pac_array._arrays.windows import fold, sum_to_shape
-from pac_array._core.convolution import Convolution, Ready
+from pac_array._core.convolution import Convolution
+from pac_array._engines import Ready
 from pac_array._problem import Axis, Operation
 from pac_array._values import missing, rules
 

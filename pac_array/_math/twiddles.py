@@ -63,7 +63,7 @@ def stage_twiddles(
     index one small table, and its other digits a second.
     """
 
-    def table(quarters: NDArray[np.int64]) -> NDArray[Any]:
+    def table(quarters: Any) -> Any:
         return roots(quarters[:, None] * np.arange(1, radix), 4 * math.prod(above) * radix, real)
 
     start = 3 if packed else 0

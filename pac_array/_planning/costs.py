@@ -18,6 +18,9 @@ from pac_array._plan import SHARED_POINTS, Form, TileAxis, Tiling, kept_residues
 from pac_array._planning.radices import matrix_radices, register_radices
 from pac_array._problem import Problem
 
+# For each byte of x and of y, whatever the method.
+STREAMING_NANOSECONDS = 0.035
+
 
 class Model(Protocol):
     """An engine, as the planner sees it."""
@@ -90,7 +93,7 @@ def _register_stages(radices: tuple[int, ...]) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def _one_way(
+def one_way(
     dtype: str, shape: tuple[TileAxis, ...], form: Form, lanes: int, strided: bool
 ) -> float:
     """Return the time to take one tile to its spectrum, or back."""
@@ -106,10 +109,18 @@ def _one_way(
     return vectors * per_vector + size * per_byte + samples * (20 / last.length + strided) + 120
 
 
+def row_sum(vectors: int, sums: int, taps: int, tap_rows: float, parts: int) -> float:
+    """Return the time to sum one row of outputs directly, so many `sums` at a time."""
+    per_tap = max(0.45 * math.sqrt(parts), 1.5 / sums)  # Under four wait for the multiply-add.
+    return vectors * (taps * per_tap + tap_rows * 0.5 / sums + 0.7) + 70
+
+
 def _streaming(problem: Problem) -> float:
     """Return the time to bring x in and y out, whatever the method."""
     elements = math.prod(problem.x_shape) + math.prod(problem.y_shape)
-    return 0.035 * elements * real_bytes(problem.dtype) * (1 if problem.is_real else 2)
+    return (
+        STREAMING_NANOSECONDS * elements * real_bytes(problem.dtype) * (1 if problem.is_real else 2)
+    )
 
 
 class VectorModel(NamedTuple):
@@ -135,9 +146,9 @@ class VectorModel(NamedTuple):
         tiles, filters = _tile_counts(problem, tilings, prepared)
         shape = tuple([tiling.shape for tiling in tilings])
         strided = _is_strided(problem, tilings[-1].axis)
-        one_way = _one_way(problem.dtype, shape, form, lanes, strided)
+        each = one_way(problem.dtype, shape, form, lanes, strided)
         second_call = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
-        return (2 * tiles + filters) * one_way + second_call + _streaming(problem)
+        return (2 * tiles + filters) * each + second_call + _streaming(problem)
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
@@ -146,10 +157,7 @@ class VectorModel(NamedTuple):
         samples = math.prod([tiling.length for tiling in tilings])
         row_vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
         tap_rows = problem.taps / (last.length - last.step + 1)
-        # Fewer than four sums at a time wait for the latency of the multiply-add.
-        sums = math.gcd(row_vectors, 8)
-        per_tap = max(0.45 * parts**0.5, 1.5 / sums)
-        per_row = row_vectors * (problem.taps * per_tap + tap_rows * 0.5 / sums + 0.7) + 70
+        per_row = row_sum(row_vectors, math.gcd(row_vectors, 8), problem.taps, tap_rows, parts)
         one = outputs / last.step * per_row + 30
         if channels == 1 and _is_strided(problem, last.axis):
             one += samples + outputs

@@ -21,6 +21,11 @@ def least_direct_cost(problem: Problem, model: Model) -> float:
     return 0.3 * problem.taps * math.prod(problem.y_shape) / lanes if lanes > 1 else 0
 
 
+def tile_side(others: int) -> int:
+    """Return the most outputs of a tile along each of so many axes besides that of its rows."""
+    return max(2, round(math.pow(TILE_ROWS, 1 / max(others, 1))))
+
+
 def direct_plan(problem: Problem, model: Model) -> Plan:
     """Return the best direct sum. Its rows lie along the innermost axis or the longest."""
     # A tile is thick along every axis but those on which the filter varies from tile to tile.
@@ -38,7 +43,7 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     parts = 1 if problem.is_real else 2
     lanes = max(1, model.lanes(problem.dtype) // parts)
     others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
-    side = max(2, round(TILE_ROWS ** (1 / max(len(others), 1))))
+    side = tile_side(len(others))
     steps = {n: _even_step(problem.y_shape[n], side) for n in others}
     if others and problem.h_shape[others[-1]] > 1:
         steps[others[-1]] = round_up(steps[others[-1]], DIRECT_ROWS)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pac_array._math.numbers import round_up
 from pac_array._plan import Form, Plan, Tiling
+from pac_array._planning.brief import brief_plan
 from pac_array._planning.costs import Model
 from pac_array._planning.direct import direct_plan, least_direct_cost
 from pac_array._planning.tilings import (
@@ -43,6 +44,8 @@ def make_plan(
     radix: int | None = None,
 ) -> Plan:
     """Return the cheapest plan. The transform of a `prepared` filter does not count."""
+    if not (prepared or radix) and (plan := brief_plan(problem, model, method)):
+        return plan
     if method == "direct":
         return direct_plan(problem, model)
     floor = least_direct_cost(problem, model) if method == "auto" else math.inf

@@ -77,10 +77,10 @@ def is_periodic(problem: Problem, index: int) -> bool:
     return problem.boundary == "wrap" and max(taps, outputs) <= samples and is_smooth(samples)
 
 
-def padding(problem: Problem, index: int) -> tuple[int, int, int]:
+def padding(axis: Axis, zero_extended: bool) -> tuple[int, int, int]:
     """Return the least length of one padded tile along an axis, its origin and its skip."""
-    samples, taps, outputs, start, _ = problem.axes[index]
-    if problem.zero_extended and start >= 0:  # Only what is not asked for may wrap around.
+    samples, taps, outputs, start, _ = axis
+    if zero_extended and start >= 0:  # Only what is not asked for may wrap around.
         return max(start + outputs, samples + taps - 1 - start, samples, taps), 0, start
     return outputs + taps - 1, start - taps + 1, taps - 1
 
@@ -91,7 +91,7 @@ def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Til
     choices = []
     if is_periodic(problem, index) and not factoring.packed and samples % factoring.lanes == 0:
         choices.append((*factored(factoring, samples), start, 0))
-    needed, origin, skip = padding(problem, index)
+    needed, origin, skip = padding(problem.axes[index], problem.zero_extended)
     choices.append((*factoring.padded(needed), origin, skip))
     return [
         Tiling(index, length, outputs, 1, origin, skip, radices, factoring.packed)

@@ -12,7 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pac_array._arrays import Array, cast, dtype_name, library, namespace, readable, supports
-from pac_array._core.convolution import Convolution, Ready, planned
+from pac_array._core.convolution import Convolution, planned
+from pac_array._engines import Ready
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import Plan
 from pac_array._problem import Operation, Problem

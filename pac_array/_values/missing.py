@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pac_array._arrays import Array, cast, library, namespace, readable, supports
-from pac_array._core.convolution import Convolution, Ready, planned
-from pac_array._engines import Spoilt, Sweep, no_sweeps
+from pac_array._core.convolution import Convolution, planned
+from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
 from pac_array._plan import DOT_TAPS, Plan
 from pac_array._problem import Operation, Problem
 from pac_array._values import nonfinite

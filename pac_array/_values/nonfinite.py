@@ -13,8 +13,8 @@ import numpy as np
 
 from pac_array._arrays import Array, cast, namespace, supports
 from pac_array._arrays.windows import extended, sliding
-from pac_array._core.convolution import Convolution, Ready, planned
-from pac_array._engines import Spoilt, Sweep, no_sweeps
+from pac_array._core.convolution import Convolution, planned
+from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
 from pac_array._problem import Box, Operation, Problem
 from pac_array._values.tolerance import cheapest, vouched
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from pac_array._core.convolution import Convolution, Ready, planned
+from pac_array._core.convolution import Convolution, planned
+from pac_array._engines import Ready
 from pac_array._problem import Operation
 from pac_array._values import integers, missing, nonfinite, tolerance
 

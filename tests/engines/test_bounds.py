@@ -45,7 +45,7 @@ def at_end(request, build, monkeypatch):
         return keep(tile, guarded(table, request.param) if isinstance(table, np.ndarray) else table)
 
     monkeypatch.setattr(records.Holder, "keep", keep_guarded)
-    monkeypatch.setattr(views, "_ZEROS", guarded(np.zeros(1, np.uint8), True))
+    monkeypatch.setattr(views, "ZEROS", guarded(np.zeros(1, np.uint8), True))
     pac_array.clear_caches()
     return request.param
 

@@ -33,11 +33,11 @@ def _tile(target: Target, plan: Plan, omitting: bool = False) -> Tile:
     inner, dtype = plan.tilings[plan.outer :], plan.problem.dtype
     if plan.method != "direct":
         shape = tuple(tiling.shape for tiling in inner)
-        return cache.build(TransformTile, target, dtype, plan.form, plan.lanes, shape)
+        return cache.build(TransformTile, target, dtype, plan.form, plan.lanes, shape, plan.brief)
     inner = inner[: -1 if plan.channels > 1 else None]
     steps = tuple(tiling.step for tiling in inner)
     taps = tuple(tiling.length - tiling.step + 1 for tiling in inner)
-    return cache.build(DirectTile, target, dtype, steps, taps, plan.channels, omitting)
+    return cache.build(DirectTile, target, dtype, steps, taps, plan.channels, omitting, plan.brief)
 
 
 class SimdExecutor:

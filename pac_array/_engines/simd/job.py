@@ -12,7 +12,7 @@ from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
-from pac_array._engines.simd.records import Binding, Call, JobAxis, Portion, Table
+from pac_array._engines.simd.records import Binding, Call, JobAxis, Portion, Table, ViewAxis
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
@@ -44,6 +44,7 @@ class Tile(Protocol):
     nbytes: int
 
 
+NO_PORTION = Table([Portion()])
 _idle_scratch = memory.scratch.idle  # Its two methods would be a tenth of a small call.
 _write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
 
@@ -52,6 +53,33 @@ _write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_i
 def entry_point(address: int, arity: int = 1) -> Callable[..., int]:
     """Return a generated function as a Python one. It releases the GIL while it runs."""
     return ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arity)(address)
+
+
+def enter(
+    run: Callable[[int], int],
+    scratch_bytes: int,
+    binding: Table,
+    portion: Table,
+    check: bool,
+    start: int,
+    stop: int,
+    addresses: Sequence[int],
+) -> int:
+    """Have a driver do a portion of some tiles on this thread. Return the outcome of the `Call`."""
+    try:
+        scratch = _idle_scratch.pop()
+    except IndexError:
+        scratch = None
+    if scratch is None or scratch.nbytes < scratch_bytes:
+        scratch = Block(max(scratch_bytes, SCRATCH_BYTES))
+    x, h, y, spectrum, x_work, h_work = addresses  # Passing them by a star would take longer.
+    _write_call(
+        scratch.view, 0, binding.address, portion.address, check, 0, start, stop,
+        x, h, y, spectrum, x_work, h_work,
+    )  # fmt: skip
+    outcome = run(scratch.address)
+    _idle_scratch.append(scratch)
+    return outcome
 
 
 def thread_count(workers: int | None, nanoseconds: float) -> int:
@@ -104,8 +132,11 @@ class Job:
             layout and ViewTables(target, plan, role, layout, tile.row_bytes, tile.ahead)
             for role, layout in zip(roles, layouts, strict=True)
         ]
-        self._axes = Table(map(JobAxis, counts, strides))
-        x_view, h_view, y_view = (view.address if view else 0 for view in self._views)
+        absent = [ViewAxis(0, 0, 0, 0)] * len(counts)
+        of_arrays = (view.axes if view else absent for view in self._views)
+        rows = zip(map(JobAxis, counts, strides), *of_arrays, strict=False)  # Channels have none.
+        self._axes = Table(itertools.chain.from_iterable(rows))
+        x_view, h_view, y_view = (view.table.address if view else 0 for view in self._views)
         binding = Binding(
             x_view=x_view,
             h_view=h_view,
@@ -117,12 +148,10 @@ class Job:
         )
         self.tiles, self._paired = math.prod(counts), h is not None
         self._nanoseconds = plan.nanoseconds * self.tiles / plan.tiles
-        self._work_bytes, whole = 0, Portion()
+        self._work_bytes, whole = 0, NO_PORTION
         if isinstance(tile, TransformTile):
             self._work_bytes = tile.work_bytes
-            whole = Portion(
-                stop_entry=tile.columns, stop_child=tile.children, stop_exit=tile.columns
-            )
+            whole = tile.whole
             binding = binding._replace(
                 streaming=self.tiles > 1
                 and len(plan.tilings) - plan.outer == 1
@@ -131,11 +160,15 @@ class Job:
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
             )
-        self._binding, self._whole, self._phases = Table([binding]), Table([whole]), whole[1::2]
-        self._run = entry_point(tile.driver)
+        self._binding, self._whole, self._phases = (
+            Table([binding]),
+            whole,
+            getattr(tile, "phases", ()),
+        )
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)
-        self._scratch_bytes = max(SCRATCH_BYTES, tile.scratch_bytes + own_work)
+        self._bytes = tile.scratch_bytes + own_work
+        self._run = entry_point(tile.driver)
         self._is_quick = not self._shared and self._nanoseconds < 2 * THREAD_NANOSECONDS
         self._spans, self._may_be_x = self._input_spans(steps, layouts)
 
@@ -170,31 +203,6 @@ class Job:
                 return 0
         return 0 if result % LINE else result
 
-    def _take(
-        self, addresses: Sequence[int], portion: Table, check: bool, start: int, stop: int
-    ) -> int:
-        """Do a portion of some tiles on this thread, and return the outcome that `Call` has."""
-        try:
-            scratch = _idle_scratch.pop()
-        except IndexError:
-            scratch = None
-        if scratch is None or scratch.nbytes < self._scratch_bytes:
-            scratch = Block(self._scratch_bytes)
-        _write_call(
-            scratch.view,
-            0,
-            self._binding.address,
-            portion.address,
-            check,
-            0,
-            start,
-            stop,
-            *addresses,
-        )
-        found = self._run(scratch.address)
-        _idle_scratch.append(scratch)
-        return found
-
     def run(
         self,
         x: int,
@@ -210,17 +218,23 @@ class Job:
         With `check`, return the tiles that are left. Each range starts with an inf or a NaN.
         """
         work = self._result_as_work(x or spectrum, h, y or spectrum, check) if self._spans else 0
-        addresses, left = (x, h, y, spectrum, work, 0), []
-        if self._is_quick:
-            outcome = self._take(addresses, self._whole, check, 0, self.tiles)
-            return [range(outcome - 1, self.tiles)] if outcome else ()
+        addresses = x, h, y, spectrum, work, 0
+        if not self._is_quick:
+            return self._run_in_pieces(addresses, workers, check, pool)
+        outcome = enter(
+            self._run, self._bytes, self._binding, self._whole, check, 0, self.tiles, addresses
+        )
+        return [range(outcome - 1, self.tiles)] if outcome else ()
 
+    def _run_in_pieces(
+        self, addresses: Sequence[int], workers: int | None, check: bool, pool: Pool
+    ) -> list[range]:
         def piece(start: int, stop: int) -> int:
             if outcome := self.take(addresses, workers, check, pool, range(start, stop)):
                 left.append(range(outcome - 1, stop))
             return 0
 
-        threads = self.threads(workers)
+        threads, left = self.threads(workers), list[range]()
         grain = self.tiles if self._shared else piece_size(self.tiles, self._nanoseconds, threads)
         share(piece, self.tiles, grain, threads)
         return left
@@ -234,7 +248,16 @@ class Job:
     ) -> int:
         """Do some tiles in turn. All threads go through each of a large tile's three phases."""
         if not self._shared:
-            return self._take(addresses, self._whole, check, tiles.start, tiles.stop)
+            return enter(
+                self._run,
+                self._bytes,
+                self._binding,
+                self._whole,
+                check,
+                tiles.start,
+                tiles.stop,
+                addresses,
+            )
         *arrays, work, _ = addresses
         x_work = None if work else pool.borrow(self._work_bytes)
         h_work = memory.h_work.borrow(self._work_bytes) if self._paired else None
@@ -245,7 +268,16 @@ class Job:
         def piece(tile: int, phase: str, start: int, stop: int) -> int:
             portion = Portion(**{f"first_{phase}": start, f"stop_{phase}": stop})
             outcomes.append(
-                outcome := self._take(addresses, Table([portion]), check, tile, tile + 1)
+                outcome := enter(
+                    self._run,
+                    self._bytes,
+                    self._binding,
+                    Table([portion]),
+                    check,
+                    tile,
+                    tile + 1,
+                    addresses,
+                )
             )
             return outcome > 0
 

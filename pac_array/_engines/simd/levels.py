@@ -2,11 +2,12 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pac_array._cache import cache
 from pac_array._engines.simd import kernels
 from pac_array._engines.simd.cuts import COMMON_RADICES, Cuts
 from pac_array._engines.simd.kernels import Twiddling, Variant
@@ -21,13 +22,25 @@ from pac_array._plan import Form, Stage, TileAxis
 TABLE_BYTES = 128 << 10
 
 
-def interleaved(table: NDArray[Any] | None, format: Format) -> NDArray[Any] | None:
-    """Return complex numbers in the precision of a format."""
-    return None if table is None else table.astype(f"c{2 * format.real_bytes}")
-
-
 def _planar(table: NDArray[Any], format: Format) -> NDArray[Any]:
     return aligned_copy(np.stack([table.real, table.imag], axis=-2), f"f{format.real_bytes}")
+
+
+class _Twiddles(NamedTuple):
+    """`stage_twiddles` in a format's precision. Tiles with the same first radices share them."""
+
+    coarse: NDArray[Any] | None
+    fine: NDArray[Any]
+    nbytes: int
+
+    @classmethod
+    def of(
+        cls, above: tuple[int, ...], radix: int, packed: bool, known: int, format: Format
+    ) -> "_Twiddles":
+        coarse, fine = stage_twiddles(above, radix, packed=packed, coarse_stages=known)
+        dtype = f"c{2 * format.real_bytes}"
+        coarse, fine = None if coarse is None else coarse.astype(dtype), fine.astype(dtype)
+        return cls(coarse, fine, fine.nbytes + (0 if coarse is None else coarse.nbytes))
 
 
 def _twiddling(stage: Stage) -> Twiddling:
@@ -43,27 +56,27 @@ def outer_level(cuts: Cuts, index: int, form: Form, format: Format, held: Holder
         else kernels.outer_stage(format, stage.radix, _twiddling(stage), forward, form)
         for forward in (True, False)
     )
-    _, fine = stage_twiddles(stage.above, stage.radix, packed=stage.packed)
+    fine = cache.build(_Twiddles.of, stage.above, stage.radix, stage.packed, 0, format).fine
     return Level(
         split=split,
         merge=merge,
         vectors=stage.rest // cuts.child_vectors,
         blocks=math.prod(stage.kept for stage in cuts.stages[:index]),
-        fine=held.keep(interleaved(fine, format)),
+        fine=held.keep(fine),
         period=len(fine),
     )
 
 
-def inner_level(cuts: Cuts, index: int, format: Format, held: Holder) -> Level:
+def inner_level(cuts: Cuts, index: int, brief: bool, format: Format, held: Holder) -> Level:
     """Return a level below the outer pass: depth first above a unit, and breadth first within."""
     stage, in_unit = cuts.stages[index], index >= cuts.unit
     known, row = cuts.known(stage.axis, index), (stage.radix - 1) * 2 * format.real_bytes
     period = math.prod(stage.above[known:])
     factored = period > 1 and math.prod(stage.above) * row > TABLE_BYTES
-    coarse, fine = stage_twiddles(
-        stage.above, stage.radix, packed=stage.packed, coarse_stages=known * factored
-    )
-    twiddling = _twiddling(stage) if coarse is None else "factored"
+    wanted = stage.above, stage.radix, stage.packed, known * factored, format
+    coarse, fine, _ = cache.build(_Twiddles.of, *wanted)
+    twiddling: Twiddling = "table" if brief else _twiddling(stage)  # Ones, to spare two kernels.
+    twiddling = twiddling if coarse is None else "factored"
     variant = Variant(single=stage.radix in COMMON_RADICES and stage.rest == 1)
     return Level(
         split=kernels.stage(format, stage.radix, twiddling, True, variant),
@@ -72,35 +85,48 @@ def inner_level(cuts: Cuts, index: int, format: Format, held: Holder) -> Level:
         blocks=cuts.unit_vectors // (stage.radix * stage.rest) if in_unit else 1,
         children=1 if in_unit else stage.radix,
         carry=1 if in_unit else stage.radix * bool(stage.above),
-        fine=held.keep(interleaved(fine, format)),
+        fine=held.keep(fine),
         fine_step=period * row if known and coarse is None else 0,
         period=period,
-        coarse=held.keep(interleaved(coarse, format)),
+        coarse=held.keep(coarse),
         coarse_step=0 if coarse is None else row,
     )
 
 
-def leaf_level(cuts: Cuts, axes: tuple[TileAxis, ...], format: Format, held: Holder) -> Level:
-    """Return the leaf's level, with the twiddles laid out as the `leaf` module describes."""
-    radix, fused, above = cuts.leaf_radix, cuts.fused, axes[-1].radices[:-1]
-    level = Level(0, 0, cuts.unit_vectors)
+def leaf_level(
+    cuts: Cuts, axes: tuple[TileAxis, ...], brief: bool, format: Format, held: Holder
+) -> Level:
+    """Return the leaf's level."""
+    level, radix = Level(0, 0, cuts.unit_vectors), cuts.leaf_radix
     if radix == 1:
         return level
-    known = cuts.known(len(axes) - 1, cuts.unit)
-    twiddles = partial(stage_twiddles, packed=axes[-1].packed, coarse_stages=known)
+    known, above = cuts.known(len(axes) - 1, cuts.unit), axes[-1].radices[:-1]
+    # Each lane takes one block, and the blocks repeat with every row of the tile.
+    period = min(math.lcm(math.prod(above[known:]), radix) // radix, ceil_div(level.vectors, radix))
+    coarse, fine, _ = cache.build(_leaf_twiddles, axes[-1], cuts.fused, known, period, format)
+    level = level._replace(fine=held.keep(fine), period=period)
+    if coarse is not None:
+        return level._replace(coarse=held.keep(coarse), coarse_step=coarse[0].nbytes)
+    if brief and len(axes) == 1:  # Longer tiles need the leaf that takes factors anyway.
+        ones = np.ones((1, 2 * radix - radix // cuts.fused - 1))
+        return level._replace(coarse=held.keep(_planar(ones, format)))
+    return level
+
+
+def _leaf_twiddles(
+    axis: TileAxis, fused: int, known: int, period: int, format: Format
+) -> _Twiddles:
+    """Lay the twiddles out as the `leaf` module describes."""
+    above, radix = axis.radices[:-1], axis.radices[-1]
+    twiddles = partial(stage_twiddles, packed=axis.packed, coarse_stages=known)
     second, listed = twiddles(above, radix), radix - radix // fused
     firsts = [twiddles(above[:-1], fused)] if listed else []
-
-    # Each lane takes one block, and the blocks repeat with every row of the tile.
-    period = min(math.lcm(len(second.fine), radix) // radix, ceil_div(level.vectors, radix))
-    fine = np.ones((period, radix - 1 + len(firsts), radix), complex)
-    fine[:, : radix - 1] = np.resize(second.fine, (period, radix, radix - 1)).swapaxes(1, 2)
+    table = np.ones((period, radix - 1 + len(firsts), radix), complex)
+    table[:, : radix - 1] = np.resize(second.fine, (period, radix, radix - 1)).swapaxes(1, 2)
     for first in firsts:
-        fine[:, -1, :listed] = np.resize(first.fine, (period, listed))
-    level = level._replace(fine=held.keep(_planar(fine, format)), period=period)
+        table[:, -1, :listed] = np.resize(first.fine, (period, listed))
+    fine, splits = _planar(table, format), [*firsts * (radix // fused), second]
     if second.coarse is None:
-        return level
-    splits = [*firsts * (radix // fused), second]
-    coarse = np.hstack([split.coarse for split in splits if split.coarse is not None])
-    step = coarse.shape[1] * 2 * format.real_bytes
-    return level._replace(coarse=held.keep(_planar(coarse, format)), coarse_step=step)
+        return _Twiddles(None, fine, fine.nbytes)
+    coarse = _planar(np.hstack([s.coarse for s in splits if s.coarse is not None]), format)
+    return _Twiddles(coarse, fine, fine.nbytes + coarse.nbytes)

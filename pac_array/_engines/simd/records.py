@@ -1,7 +1,6 @@
 """The tables that Python writes and generated code reads. Every field is a 64-bit integer."""
 
 import array
-import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple, get_args
 
@@ -17,9 +16,14 @@ BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 class Table:
     """Rows of integers at a fixed address."""
 
+    __slots__ = ("address", "nbytes", "words")
+
     def __init__(self, rows: Iterable[Iterable[int]]) -> None:
-        self._words = array.array("q", list(itertools.chain.from_iterable(rows)))
-        self.address, count = self._words.buffer_info()
+        words: list[int] = []
+        for row in rows:
+            words += row
+        self.words = array.array("q", words)
+        self.address, count = self.words.buffer_info()
         self.nbytes = 8 * count
 
 
@@ -73,16 +77,16 @@ class Portion(NamedTuple):
 class Binding(NamedTuple):
     """A plan bound to the strides and dtypes of its arrays. An absent view is 0."""
 
-    x_view: int
-    h_view: int
-    y_view: int
     axes: int
-    """A `JobAxis` for each axis."""
+    """For each axis a `JobAxis`, and then a `ViewAxis` for each of x, h and y."""
+    schedule: int
+    """A `Schedule`, or for a direct sum a `Stencil`."""
     ndim: int
     outer: int
     """How many leading axes are batches that a tile is one element thick in."""
-    schedule: int
-    """A `Schedule`, or for a direct sum a `Stencil`."""
+    x_view: int = 0
+    h_view: int = 0
+    y_view: int = 0
     streaming: int = 0
     """Whether each tile is one short run of its array, which the tile before should prefetch."""
     x_leaf: int = 0
@@ -101,8 +105,6 @@ class JobAxis(NamedTuple):
 class View(NamedTuple):
     """A user's array, as tiles see it."""
 
-    axes: int
-    """A `ViewAxis` for each axis."""
     convert: int
     dense: int
     """Whether kernels can use its rows where they lie."""
@@ -115,9 +117,9 @@ class View(NamedTuple):
     """The converter that copies from that row."""
     zero_outside: int
     """Whether a piece of a tile that lies outside the array needs no arithmetic."""
-    ahead: int
+    ahead: int = 0
     """The bytes from a row in use to what should be prefetched."""
-    next_tile: int
+    next_tile: int = 0
     """The bytes from this tile to the one to prefetch: the next, or for a result the same."""
 
 
@@ -214,26 +216,31 @@ class Level(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """How one tile is summed directly."""
+    """Which rows of one tile are summed directly. Its `RowSizes` follow it."""
 
-    kernel: int
     offsets: int
     """The position of each input row."""
-    width: int
     results: int
     """For each output row, the byte offset of its first input row among the row addresses."""
     result_offsets: int
     result_rows: int
-    result_width: int
-    height: int
-    """How many output rows the kernel takes at a time."""
     planes: int
     """For each plane of the filter, how much further its input lies among the row addresses."""
     plane_count: int
     tap_rows: int
-    tap_count: int
-    staging_stride: int
-    addresses: int
+
+
+class RowSizes(NamedTuple):
+    """All of a direct sum that depends on the last axis."""
+
+    kernel: int
+    height: int
+    """How many output rows the kernel takes at a time."""
+    width: int = 0
+    result_width: int = 0
+    tap_count: int = 0
+    staging_stride: int = 0
+    addresses: int = 0
     """Where in the scratch the row addresses lie."""
 
 

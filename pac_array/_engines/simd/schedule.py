@@ -10,7 +10,7 @@ from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.cuts import CHILD_BYTES, cut
 from pac_array._engines.simd.kernels import Twiddling
 from pac_array._engines.simd.leaf import Leaf, leaf
-from pac_array._engines.simd.records import ColumnAxis, Holder, Schedule, Table
+from pac_array._engines.simd.records import ColumnAxis, Holder, Portion, Schedule, Table
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div, round_up
@@ -28,21 +28,32 @@ class TransformTile:
     """The `Schedule` of one shape of tile, with its twiddles. Plans with that tile share it."""
 
     def __init__(
-        self, target: Target, dtype: str, form: Form, lanes: int, axes: tuple[TileAxis, ...]
+        self,
+        target: Target,
+        dtype: str,
+        form: Form,
+        lanes: int,
+        axes: tuple[TileAxis, ...],
+        brief: bool,
     ) -> None:
         format, held = Format(target, np.finfo(dtype).bits // 8, lanes), Holder()
         cuts, size = cut(axes, form, format), format.complex_bytes
         outer, inner = cuts.stages[: cuts.depth], len(cuts.stages) - (cuts.fused > 1)
         stages = [levels.outer_level(cuts, n, form, format, held) for n in range(cuts.depth)]
-        stages += [levels.inner_level(cuts, n, format, held) for n in range(cuts.depth, inner)]
-        stages.append(levels.leaf_level(cuts, axes, format, held))
+        stages += [
+            levels.inner_level(cuts, n, brief, format, held) for n in range(cuts.depth, inner)
+        ]
+        stages.append(levels.leaf_level(cuts, axes, brief, format, held))
 
         offsets, columns = _column(axes, outer)
         row_vectors, parts = columns[-1] // lanes, 1 if form == "complex" else 2
         widest = max(1, min(SEGMENT_BYTES, COLUMN_BYTES // cuts.rows) // size)
         segment = ceil_div(row_vectors, ceil_div(row_vectors, widest))
-        self.columns = math.prod(columns[:-1]) * ceil_div(row_vectors, segment)
-        self.children, self.row_bytes = cuts.children, segment * size
+        entries = math.prod(columns[:-1]) * ceil_div(row_vectors, segment)
+        self.phases, self.row_bytes = (entries, cuts.children, entries), segment * size
+        self.whole = Table(
+            [Portion(stop_entry=entries, stop_child=cuts.children, stop_exit=entries)]
+        )
         self.ahead = _ahead(offsets, self.row_bytes, 2 * format.real_bytes // parts)
         self.units = cuts.rows * cuts.child_vectors // cuts.unit_vectors
         self.dense_bytes = cuts.rows * cuts.child_vectors * size
@@ -54,8 +65,8 @@ class TransformTile:
         buffer = records.STAGING + (offsets.shape[1] + 1) * staging_stride
         self.scratch_bytes = round_up(buffer + (cuts.depth > 1) * cuts.rows * self.row_bytes, LINE)
         blocks = (stage.rest * size for stage in cuts.stages[cuts.depth - 1 :])
-        scale = np.array([1 / math.prod(math.prod(axis.radices) for axis in axes)])
-        reach = offsets.max(axis=(0, 1)).tolist()
+        scale = 1 / math.prod([radix for axis in axes for radix in axis.radices])
+        reach = offsets[-1, -1].tolist()
         schedule = Schedule(
             levels=held.keep(Table(stages)),
             depth=cuts.depth,
@@ -74,7 +85,7 @@ class TransformTile:
             child_period=math.prod(outer[-1].above) * outer[-1].radix,
             probe=kernels.probe(format),
             probe_vectors=axes[-1].points // lanes if axes[-1].batch else 1,
-            scale=held.keep(levels.interleaved(scale, format)),
+            scale=held.keep(np.array([scale], f"f{format.real_bytes}")),
             staging_stride=staging_stride,
             buffer=buffer,
             next_child=next(n for n in blocks if n <= CHILD_BYTES),
@@ -93,15 +104,16 @@ class TransformTile:
 
 def _column(axes: tuple[TileAxis, ...], outer: list[Stage]) -> tuple[NDArray[np.int64], list[int]]:
     """Return the position of each row in each group of a column, and the grid of columns."""
-    columns, unit, digits = [a.points for a in axes], np.eye(len(axes), dtype=np.int64), []
+    columns, digits = [axis.points for axis in axes], []
     for stage in outer:
         columns[stage.axis] //= stage.radix
-        digits.append(np.arange(stage.radix)[:, None] * columns[stage.axis] * unit[stage.axis])
-    halves = [unit[n] * axis.points * [[0], [1]] for n, axis in enumerate(axes) if axis.packed]
-    offsets = np.zeros_like(unit[:1])
-    for digit in [*digits[1:], digits[0], *halves]:
-        offsets = (offsets[:, None] + digit).reshape(-1, len(unit))
-    return offsets.reshape(-1, outer[0].radix << len(halves), len(unit)), columns
+        digits.append((stage.axis, columns[stage.axis], stage.radix))
+    halves = [(n, axis.points, 2) for n, axis in enumerate(axes) if axis.packed]
+    rows = [[0] * len(axes)]
+    for n, step, count in [*digits[1:], digits[0], *halves]:
+        rows = [[*row[:n], row[n] + j * step, *row[n + 1 :]] for row in rows for j in range(count)]
+    offsets = np.array(rows, np.int64).reshape(-1, outer[0].radix << len(halves), len(axes))
+    return offsets, columns
 
 
 def _ahead(offsets: NDArray[np.int64], row_bytes: int, item_bytes: int) -> list[int]:

@@ -8,17 +8,21 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._engines.simd.builder import WORD, Int, Record, Variable, operand
+from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable, operand
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import Stencil
+from pac_array._engines.simd.records import RowSizes, Stencil
 from pac_array._engines.simd.vectors import Format, Kernel
+from pac_array._plan import BLOCK_TAPS
 
 Terms = Literal["real", "complex", "omitting"]
 
 # Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
 SUMS = 8
-# Rounding grows with the root of a chain's length. So a long row is summed in blocks of this many.
-BLOCK = 48
+
+
+def sizes_of(f: Function, stencil: Record) -> Record:
+    """Return the `RowSizes` that follow a `Stencil`."""
+    return Record(f, RowSizes, stencil[1].address)
 
 
 @contextlib.contextmanager
@@ -28,10 +32,10 @@ def _in_blocks(k: Kernel, count: Int, sums: Collection[Any]) -> Iterator[Int]:
     places = [earlier + n * k.vector_bytes for n in range(len(sums))]
     for place, slot in zip(places, sums, strict=True):
         k.write_real(place, k.builder.load(slot, typ=k.vector))
-    with k.loop(count, step=BLOCK) as first:
+    with k.loop(count, step=BLOCK_TAPS) as first:
         for slot in sums:
             k.builder.store(k.vector(None), slot)
-        with k.loop(count.at_most(first + BLOCK), first) as index:
+        with k.loop(count.at_most(first + BLOCK_TAPS), first) as index:
             yield index
         for place, slot in zip(places, sums, strict=True):
             total = k.add(k.read_real(place), k.builder.load(slot, typ=k.vector))
@@ -55,7 +59,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
     sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
     if omitting:  # The weight that is left, and the whole weight by the very same additions.
         sums |= {(r, n, 1): k.slot(k.vector) for r in range(height) for n in range(vectors + 1)}
-    count, tap_rows = stencil.tap_count, stencil.tap_rows
+    count, tap_rows = sizes_of(k, stencil).tap_count, stencil.tap_rows
     builder.store(zero, poison)
 
     def get(slot: Any) -> Any:
@@ -130,7 +134,7 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
     stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
     item, lanes, chains = parts * k.real_bytes, range(k.lanes), max(SUMS // (2 * width * parts), 2)
     sums = {index: k.slot(k.vector) for index in np.ndindex(chains, width, parts)}
-    length, stride, spoilt = stencil.tap_count * item, k.vector_bytes, Variable(k, 0)
+    length, stride, spoilt = sizes_of(k, stencil).tap_count * item, k.vector_bytes, Variable(k, 0)
     backwards = [k.lanes - parts - lane // parts * parts + lane % parts for lane in lanes]
 
     def add(chain: int, at: Int, done: Int | None = None) -> None:

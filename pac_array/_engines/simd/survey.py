@@ -109,7 +109,7 @@ class SurveyTile:
 
     def __init__(self, target: Target, dtype: np.dtype[Any], cell: list[int], cells: int) -> None:
         self._offsets = row_positions(cell[:-1])
-        self.table = Table([CellRow(cells, address_of(self._offsets), len(self._offsets))])
+        self.table = Table([CellRow(cells, self._offsets.address, math.prod(cell[:-1]))])
         self.driver, self.ahead = _survey_tiles(target, dtype, cell[-1]), [0] * len(cell)
         self.row_bytes = round_up(cell[-1] * cells * dtype.itemsize, LINE)
         self.scratch_bytes = records.STAGING + self.row_bytes

@@ -13,9 +13,9 @@ from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import BOUNDARIES, Table, View, ViewAxis
 from pac_array._engines.simd.target import Target
 from pac_array._plan import Plan
-from pac_array._problem import Role, Shape
+from pac_array._problem import Boundary, Role, Shape
 
-_ZEROS = np.zeros(1 << 16, np.uint8)
+ZEROS = np.zeros(1 << 16, np.uint8)
 _COMPLEX = {"float32": "complex64", "float64": "complex128"}
 
 
@@ -57,8 +57,28 @@ def _read(value: complex, reading: Reading) -> complex:
     return float(bad) if reading == "missing" else 0 if bad and reading != "all" else value
 
 
+def view_of(
+    target: Target, layout: Layout, dtype: np.dtype[Any], writing: bool, boundary: Boundary | None
+) -> View:
+    """Return the view of an array whose rows lie along its last stride, as elements of `dtype`.
+
+    It is zero outside, unless it has a `boundary`.
+    """
+    source, result = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
+    convert = converter(target, source, result, layout.reading)
+    return View(
+        convert=divider(target, dtype, layout.floor) if layout.floor else convert,
+        dense=layout == Layout((*layout.strides[:-1], dtype.itemsize), dtype),
+        item_bytes=dtype.itemsize,
+        boundary=BOUNDARIES.index(boundary or "constant"),
+        fill=address_of(ZEROS),
+        copy=converter(target, dtype, dtype, "all"),
+        zero_outside=boundary is None,
+    )
+
+
 class ViewTables:
-    """The `View` of one array, for a tile with rows of `row_bytes`, and all that it points to."""
+    """The `View` of one array of a plan, for a tile with rows of `row_bytes`, and its axes."""
 
     def __init__(
         self,
@@ -72,35 +92,26 @@ class ViewTables:
         problem, axes = plan.problem, _axes(plan, role, layout.strides)
         widened = plan.form == "complex" and plan.method != "direct"
         dtype = np.dtype(_COMPLEX.get(problem.dtype, problem.dtype) if widened else problem.dtype)
-        extended, self._fill = role == "x" and not problem.zero_extended, _ZEROS
-        if (extended and problem.fill != 0) or row_bytes > _ZEROS.nbytes:
-            fill = _read(problem.fill if extended else 0, layout.reading)
+        boundary = problem.boundary if role == "x" and not problem.zero_extended else None
+        view = view_of(
+            target, layout._replace(strides=(axes[-1].stride,)), dtype, role == "y", boundary
+        )
+        if (boundary and problem.fill != 0) or row_bytes > ZEROS.nbytes:
+            fill = _read(problem.fill if boundary else 0, layout.reading)
             self._fill = np.full(row_bytes // dtype.itemsize, fill, dtype)
+            view = view._replace(fill=address_of(self._fill))
         moves = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=True) if t.tiles > 1]
-
-        order, size = -1 if role == "y" else 1, dtype.itemsize
-        source, result = (layout.dtype, dtype)[::order]
-        convert = converter(target, source, result, layout.reading)
-        convert = divider(target, dtype, layout.floor) if layout.floor else convert
-        copy = converter(target, dtype, dtype, "all")
-        dense = layout == Layout(layout.strides, dtype) and axes[-1].stride == size
         if plan.channels > 1:
-            gaps = (axes.pop().stride, size)[::order]
-            convert = channel_converter(target, convert, plan.channels, *gaps)
-            copy = channel_converter(target, copy, plan.channels, size, size)
-            dense = dense and axes[-1].stride == plan.channels * size
-        self._axes = Table(axes)
-        view = View(
-            axes=self._axes.address,
-            convert=convert,
-            dense=dense,
-            item_bytes=plan.channels * size,
-            boundary=BOUNDARIES.index(problem.boundary if extended else "constant"),
-            fill=address_of(self._fill),
-            copy=copy,
-            zero_outside=not extended,
+            size = dtype.itemsize
+            gaps = (axes.pop().stride, size)[:: -1 if role == "y" else 1]
+            view = view._replace(
+                convert=channel_converter(target, view.convert, plan.channels, *gaps),
+                copy=channel_converter(target, view.copy, plan.channels, size, size),
+                dense=view.dense and axes[-1].stride == plan.channels * size,
+                item_bytes=plan.channels * size,
+            )
+        view = view._replace(
             ahead=sum([a.stride * n for a, n in zip(axes[plan.outer :], ahead, strict=True)]),
             next_tile=moves[-1] if moves and role != "y" else 0,
         )
-        self._table = Table([view])
-        self.address = self._table.address
+        self.axes, self.table = axes, Table([view])

@@ -45,24 +45,27 @@ def aim(target: Target) -> Function:
     f = Function(target, 2)
     address, tile = f.arguments
     call, job = Record(f, Call, address), job_of(f, address)
+    job_bytes, view_bytes = WORD * len(JobAxis._fields), WORD * len(ViewAxis._fields)
+    row_bytes = job_bytes + 3 * view_bytes
     rest, spectrum = Variable(f, tile), Variable(f, call.spectrum)
     with f.loop(job.ndim) as back:
         index = job.ndim - 1 - back
-        axis = Record(f, JobAxis, job.axes)[index]
+        axis = Record(f, JobAxis, job.axes + index * row_bytes)
         place, tiles = rest.get(), axis.tiles
         rest.set(place // tiles)
         f.store(address + records.TILE + WORD * index, place % tiles)
         spectrum.advance(place % tiles * axis.spectrum_stride)
 
-    for view, data, frame, writing in [
-        (job.x_view, call.x, address + records.X_FRAME, False),
-        (job.h_view, call.h, address + records.H_FRAME, False),
-        (job.y_view, call.y, address + records.Y_FRAME, True),
+    for view, data, frame, number in [
+        (job.x_view, call.x, address + records.X_FRAME, 0),
+        (job.h_view, call.h, address + records.H_FRAME, 1),
+        (job.y_view, call.y, address + records.Y_FRAME, 2),
     ]:
+        writing, own = number == 2, job.axes + job_bytes + number * view_bytes
         with f.when(view):
             base = Variable(f, data)
             with f.loop(job.ndim) as index:
-                axis = Record(f, ViewAxis, Record(f, View, view).axes)[index]
+                axis = Record(f, ViewAxis, own + index * row_bytes)
                 first = f.load(address + records.TILE + WORD * index) * axis.step
                 base.advance((index < job.outer).select(first * axis.stride, 0))
                 frame_axes(f, frame)[(index - job.outer).at_least(0)].write(

@@ -10,7 +10,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from pac_array._arrays import Array
-from pac_array._core.convolution import Ready
+from pac_array._engines import Ready
 from pac_array._frameworks.dask.chunks import result_chunks
 from pac_array._frameworks.dask.exchanges import convolve_across_chunks
 from pac_array._frameworks.dask.halos import convolve_with_halos

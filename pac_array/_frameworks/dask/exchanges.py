@@ -251,7 +251,7 @@ def _row_layout(problem: Problem, chunk: int) -> tuple[int, int, int, int]:
         for rows in range(fewest, 4 * fewest):
             if samples % rows == 0 and is_smooth(rows):
                 return rows, samples // rows, start, 0
-    needed, origin, skip = padding(problem, -1)
+    needed, origin, skip = padding(problem.axes[-1], problem.zero_extended)
     return next_padded_length(max(ceil_div(needed, chunk), 2), 1), chunk, origin, skip
 
 

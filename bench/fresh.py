@@ -1,0 +1,78 @@
+"""Fresh processes on shapes never seen before, against `scipy.signal.convolve`."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bench import script
+from bench.report import Row, Run, progress, publish
+from bench.timing import is_right, race, random
+from pac_array import convolve
+
+CASES = [
+    ("short", "float64"),
+    *(("signals", dtype) for dtype in ("float64", "complex64")),
+    ("icons", "float32"),
+    *(("images", dtype) for dtype in ("float32", "complex128")),
+    *(("volumes", dtype) for dtype in ("float32", "complex128")),
+]
+
+
+def _started(kernels: Path, *arguments: str) -> tuple[float, np.ndarray]:
+    """Return the time of a whole process, and that of each of its calls."""
+    names = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(kernels), "OMP_NUM_THREADS": "1"}
+    names.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed library has its bytecode.
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, script.__file__, *arguments], env=names)
+    return time.perf_counter() - start, np.array(output.split(), float)
+
+
+def _row(run: Run, loop: str, dtype: str, folder: Path) -> Row:
+    arguments, stored = (loop, dtype, "5" if run.quick else "200"), folder / "stored"
+    for library in ("ours", "scipy"):
+        _started(stored, library, *arguments, str(folder / f"{library}.npz"))
+    with np.load(folder / "ours.npz") as ours, np.load(folder / "scipy.npz") as theirs:
+        if not all(is_right(ours[name], theirs[name]) for name in theirs):
+            raise SystemExit(f"a wrong result in the loop over {loop}")
+
+    rounds = [
+        [
+            _started(stored, "ours", *arguments),
+            _started(stored, "scipy", *arguments),
+            _started(folder / f"empty {n}", "ours", *arguments),
+        ]
+        for n in range(1 if run.quick else 9)
+    ]
+    warm, theirs = (np.median([one[n][1] for one in rounds], axis=0) for n in (0, 1))
+    return {
+        "loop": loop,
+        "dtype": dtype,
+        "kernels": len(list(stored.iterdir())),
+        "median call (ms)": 1e3 * np.median(warm),
+        "median call": np.median(theirs) / np.median(warm),
+        "calls lost (%)": 100 * np.mean(warm > theirs),
+        "longest later (ms)": 1e3 * warm[1:].max(),
+        "script": statistics.median(one[1][0] / one[0][0] for one in rounds),
+        "empty cache": statistics.median(one[1][0] / one[2][0] for one in rounds),
+    }
+
+
+def fresh(run: Run) -> None:
+    """Scripts of 200 calls that each bring a new shape, and one tiny call that is repeated."""
+    rows = []
+    for case in progress(CASES[:1] if run.quick else CASES, "fresh"):
+        with tempfile.TemporaryDirectory() as folder:
+            rows.append(_row(run, *case, Path(folder)))
+    publish(run, "fresh", rows, "same, one thread; scipy.signal.convolve's time over ours")
+
+    x, h = random(100, "float64"), random(5, "float64", 1)
+    runners = {"ours": lambda: convolve(x, h), "np.convolve": lambda: np.convolve(x, h)}
+    times = race(runners, run.seconds, np.convolve(x, h))
+    row = {"ours (µs)": 1e6 * times["ours"], "np.convolve": times["np.convolve"] / times["ours"]}
+    publish(run, "tiny", [row], "100 by 5, repeated; np.convolve's time over ours")

@@ -1,0 +1,199 @@
+"""Kernels on disk: a good store spares compiling, and any other costs time and nothing else."""
+
+import errno
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pac_array
+from pac_array._engines.simd import store
+
+NAME, OTHER = (f"kernel_{digit * 32}" for digit in "ab")
+
+SCRIPT = """
+import hashlib, numpy as np
+from llvmlite import binding
+compiled, emit = [], binding.TargetMachine.emit_object
+binding.TargetMachine.emit_object = lambda *a: compiled.append(1) or emit(*a)
+{}
+from pac_array import convolve
+x = np.arange(50.0) / 7
+y = convolve(x, x[:5])
+assert np.allclose(y, np.convolve(x, x[:5]))
+print(len(compiled), hashlib.sha256(y).hexdigest())
+"""
+
+
+def start(folder, prelude="", **options):
+    names = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(folder), **options.pop("env", {})}
+    command = [sys.executable, "-W", "error", "-c", SCRIPT.format(prelude)]
+    names = {name: value for name, value in names.items() if value is not None}
+    return subprocess.Popen(command, env=names, stdout=subprocess.PIPE, text=True, **options)
+
+
+def finish(process):
+    """Return how many kernels a process compiled, and a digest of its result."""
+    count, digest = process.communicate(timeout=120)[0].split()
+    assert process.returncode == 0
+    return int(count), digest
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first") / "missing" / "kernels"
+    count, digest = finish(start(folder))
+    assert count == len(list(folder.iterdir())) > 3
+    return folder, count, digest
+
+
+@pytest.fixture
+def full(first, tmp_path):
+    """A copy of a store that holds all of the script's kernels."""
+    return Path(shutil.copytree(first[0], tmp_path / "kernels"))
+
+
+def test_a_second_process_compiles_nothing_and_gives_the_same_bits(first, full):
+    assert finish(start(full)) == (0, first[2])
+    assert {path.stat().st_mode & 0o077 for path in [first[0], *first[0].iterdir()]} == {0}
+
+
+DAMAGE = {
+    "truncated": lambda path: path.write_bytes(path.read_bytes()[:-40]),
+    "empty": lambda path: path.write_bytes(b""),
+    "gone": Path.unlink,
+    "open to others": lambda path: path.chmod(0o602),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_kernel_that_others_call_is_compiled_again(first, full, damage):
+    DAMAGE[damage](next(full.glob("stage_row_*")))
+    assert 0 < (found := finish(start(full)))[0] < first[1]
+    assert (found[1], finish(start(full))) == (first[2], (0, first[2]))
+
+
+REFUSING = """
+import builtins, os
+def refuse(path, mode="r", *a, **k):
+    if "x" in mode:
+        raise OSError({number}, "refused")
+    return real(path, mode, *a, **k)
+real, builtins.open = builtins.open, refuse
+"""
+
+
+@pytest.mark.parametrize("number", [errno.EROFS, errno.ENOSPC], ids=["read-only", "full"])
+def test_a_store_that_takes_no_writes_is_still_read(first, full, number):
+    next(full.glob("sum_rows_*")).unlink()
+    before = set(full.iterdir())
+    prelude = REFUSING.format(number=number)
+    if number == errno.ENOSPC:  # The system itself cuts the write short.
+        prelude = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert finish(start(full, prelude, env={"PYTHONDONTWRITEBYTECODE": "1"})) == (1, first[2])
+    assert set(full.iterdir()) == before
+
+
+def test_a_store_that_cannot_exist_or_is_switched_off(first, tmp_path):
+    (tmp_path / "file").touch()
+    for folder in (tmp_path / "file" / "kernels", ""):
+        environment = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+        assert finish(start(folder, env=environment)) == first[1:]
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_the_default_is_the_users_cache_directory(first, tmp_path):
+    names = {"PAC_ARRAY_CACHE_DIR": None, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    finish(start("", env=names))
+    assert len(list(tmp_path.rglob("pac-array/*.kernel"))) == first[1]
+
+
+STALE = {
+    "versions": "import llvmlite; llvmlite.__version__ += '.1'",
+    "CPU": """
+from pac_array._engines.simd import target
+import dataclasses
+target._forced.append(dataclasses.replace(t := target.current_target(), features=t.features + ","))
+""",
+}
+
+
+@pytest.mark.parametrize("change", [*STALE, "source"])
+def test_stale_kernels_are_not_used(first, full, tmp_path, change):
+    package = Path(shutil.copytree(Path(pac_array.__file__).parent, tmp_path / "pac_array"))
+    if change == "source":
+        with (package / "_math" / "butterflies.py").open("a") as file:
+            file.write("# changed\n")
+    assert finish(start(full, STALE.get(change, ""), cwd=tmp_path)) == first[1:]
+
+
+def test_many_processes_fill_one_store_at_once(first, tmp_path):
+    processes = [start(tmp_path / "kernels") for _ in range(5)]
+    assert {finish(process)[1] for process in processes} == {first[2]}
+    assert len(list((tmp_path / "kernels").iterdir())) == first[1]
+    assert finish(start(tmp_path / "kernels")) == (0, first[2])
+
+
+@pytest.fixture
+def kept(tmp_path, monkeypatch):
+    """The file of one entry."""
+    monkeypatch.setenv("PAC_ARRAY_CACHE_DIR", str(tmp_path))
+    store.write(NAME, b"code")
+    assert store.read(NAME) == b"code"
+    return tmp_path / f"{NAME}.kernel"
+
+
+def test_any_changed_byte_or_name_fails_the_digest(kept):
+    content = kept.read_bytes()
+    shutil.copy(kept, kept.with_stem(OTHER))
+    assert store.read(OTHER) is None
+    for n in range(len(content)):
+        kept.write_bytes(content[:n] + bytes([content[n] ^ 1]) + content[n + 1 :])
+        assert store.read(NAME) is None
+
+
+@pytest.mark.parametrize("bits", [0o020, 0o002])
+@pytest.mark.parametrize("which", ["file", "directory"])
+def test_what_others_can_write_is_not_trusted(kept, which, bits):
+    path = kept if which == "file" else kept.parent
+    path.chmod(path.stat().st_mode | bits)
+    assert store.read(NAME) is None
+    store.write(OTHER, b"code")
+    assert kept.with_stem(OTHER).exists() == (which == "file")
+
+
+def test_what_belongs_to_another_user_is_not_trusted(kept, monkeypatch):
+    status = os.fstat
+
+    def foreign(descriptor):
+        fields = list(status(descriptor))
+        return os.stat_result([*fields[:4], fields[4] + 1, *fields[5:]])
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fstat", foreign)
+        assert store.read(NAME) is None
+    monkeypatch.setattr(os, "geteuid", lambda: kept.stat().st_uid + 1)
+    store.write(OTHER, b"code")
+    assert (store.read(NAME), kept.with_stem(OTHER).exists()) == (None, False)
+
+
+def test_only_a_regular_file_is_read(kept):
+    kept.symlink_to(kept.rename(kept.with_name("elsewhere")))
+    assert store.read(NAME) is None
+    os.mkfifo(kept.with_stem(OTHER), 0o600)
+    assert store.read(OTHER) is None
+
+
+def test_the_size_is_bounded_and_only_our_least_used_files_go(kept, monkeypatch):
+    monkeypatch.setattr(store, "CAPACITY", 5 * 4096)
+    monkeypatch.setattr(store, "TRIM_EVERY", 1)
+    (kept.parent / "notes.kernel").write_bytes(bytes(10**5))
+    for n in range(20):
+        store.write(f"k_{n:032x}", b"code")
+        os.utime(kept.with_stem(f"k_{n:032x}"), (n, n))
+        assert store.read(NAME) == b"code"
+    expected = {"notes", NAME, *(f"k_{n:032x}" for n in range(15, 20))}
+    assert {path.stem for path in kept.parent.iterdir()} == expected
