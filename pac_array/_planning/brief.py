@@ -76,16 +76,9 @@ class Menu:
     def choose(self, axes: Sequence[Axis], zero_extended: bool, method: str) -> Choice | None:
         """Return the quicker of a direct sum and transforms, unless they are not brief."""
         best = self._direct(axes)
-        negligible = best is not None and best.nanoseconds < LEAD_NANOSECONDS
-        if (
-            method != "direct"
-            and not negligible
-            and not (
-                len(axes) == 1
-                and axes[0].taps <= TRIFLING_TAPS
-                and axes[0].outputs <= self.trifling_outputs
-            )
-        ):
+        _, taps, outputs, _, _ = axes[0]
+        trifling = len(axes) == 1 and taps <= TRIFLING_TAPS and outputs <= self.trifling_outputs
+        if not (method == "direct" or trifling or (best and best.nanoseconds < LEAD_NANOSECONDS)):
             other = self._transforms(axes, zero_extended)
             if other is None or best is None:  # The best plan may be of the kind that is missing.
                 return None

@@ -71,7 +71,12 @@ def sum_tiles(target: Target) -> Function:
 
 
 def row_positions(shape: Sequence[int]) -> Table:
-    """List the start of every row of an array whose leading axes have this shape."""
+    """List the start of every row of an array whose leading axes have this shape, or of more."""
+    return _positions(*[1 << (n - 1).bit_length() for n in shape[:1]], *shape[1:])
+
+
+@functools.lru_cache(maxsize=256)
+def _positions(*shape: int) -> Table:
     return Table(itertools.product(*map(range, shape), [0]))
 
 
