@@ -83,6 +83,8 @@ def rtol(run: Run) -> None:
             for name, photo in photos.items()
             for k in (9, 33)
         },
+        "camera alone by 33^2": (photos["camera"], bell((33, 33), "float64")),
+        "noise volume by 15^3": (random((32 * side,) * 3, "f8"), random((15,) * 3, "f8", 1)),
         "half zeros by 1,025 taps": (noise * (np.arange(n) < n // 2), bell((1025,), "float64")),
         "one 1e300 by 33^2": (np.where(image == image.max(), 1e300, image), bell((33, 33), "f8")),
         "300 decades by 1,025 taps": (

@@ -18,6 +18,7 @@ from pac_array._engines import Ready
 from pac_array._frameworks import bridges
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values.integers import add_exactly
+from pac_array._values.tolerance import cheapest
 
 # Below this many outputs, a copy of the result is cheap beside the calls for the margins.
 MARGIN_OUTPUTS = 1 << 18
@@ -34,6 +35,8 @@ class Bound(NamedTuple):
     def of(cls, operation: Operation, h: Array, workers: int | None) -> "Bound":
         """Plan the operation, and transform its filter."""
         plain = plan_convolution(operation.problem, operation.engine, operation.method, True)
+        if cheapest(operation, plain) is not plain:
+            plain = plan_convolution(operation.problem, operation.engine, "direct", True)
         return cls(operation, plain.prepare(h, workers), h)
 
     def batched(self, leading: Shape) -> "Bound":

@@ -121,7 +121,17 @@ def _finish(operation: Operation, spoilt: Spoilt, x: Array, h: Array, workers: i
     if operation.rtol is not None:
         return by_own_terms(operation, convolve, x, h)
     if spoilt.y is None:
-        y, unsure = quotient(operation, convolve, x, h, least_share(operation.problem.dtype))
+        # Taps that cancel leave little weight everywhere, which only doubles can vouch for.
+        dtype, xp = operation.problem.dtype, namespace(h)
+        taps = cast(h, dtype)
+        signed = xp.sum(xp.abs(taps)) > 2 * xp.sum(
+            xp.abs(xp.sum(taps, axis=operation.problem.convolved))
+        )
+        wide = np.result_type(dtype, float).name if signed and supports(x, "float64") else dtype
+        y, unsure = quotient(
+            operation.variant("omit", dtype=wide), convolve, x, h, least_share(dtype, wide)
+        )
+        y = cast(y, dtype)
         cells = Cells(operation, workers)
         return _mended(operation, cells, cells.of_y(unsure)[1] > 0, x, h, y)
     if spoilt.doubtful:  # The engine left NaN, which is right if nothing is in reach.

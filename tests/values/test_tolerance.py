@@ -13,7 +13,7 @@ from scipy.stats import binom
 
 from pac_array import Convolver, convolve, correlate
 from pac_array._values import cells
-from pac_array._values.tolerance import transform_error
+from pac_array._values.bounds import transform_error
 from tests.backends import cupy_backend
 from tests.checker import FLOATS, SIMD, assert_own_terms, random
 from tests.values.data import TRANSFORMS, bell, calls, computed, wild
@@ -42,6 +42,16 @@ def spiked(dtype):
     x = 1 + np.abs(random(3000, dtype)).astype(dtype)
     x[1000:1700], x[2500] = 0, 1e30
     return x, bell((21,), 2, dtype)
+
+
+@pytest.mark.parametrize("mode", ["full", "same", "circular"])
+@pytest.mark.parametrize(("shape", "taps"), [((3, 2500), (3, 700)), ((60, 70), (25, 25))])
+def test_filters_long_enough_for_every_bound(host, shape, taps, mode):
+    axes = (1,) if shape[0] == 3 else (0, 1)
+    for seed, dtype in enumerate(FLOATS):
+        x, h = wild(shape, dtype, seed, seed > 1), wild(taps, dtype, seed + 9, seed > 1)
+        y = computed(host, x, h, mode=mode, axes=axes, rtol=1e-6, method="pac")
+        assert_own_terms(y, x, h, 1e-6, mode, axes=axes)
 
 
 def test_on_every_backend(backend):
@@ -83,7 +93,11 @@ def test_correlation_the_adjoint_and_out(boundary):
 
 @pytest.mark.parametrize(
     ("shape", "taps", "kept"),
-    [((10**5,), (30_000,), 1), ((10**5,), (30_000,), 0.5), ((600, 600), (33, 33), 1)],
+    [
+        ((10**5,), (30_000,), 1),
+        ((10**5,), (30_000,), 0.5),
+        ((600, 600), (33, 33), 1),
+    ],
 )
 def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, kept):
     shares, summed = [0], cells.Cells.summed
@@ -156,6 +170,13 @@ def test_a_bad_rtol(rtol, error):
     convolve([1.0], [1.0], rtol=0.5)
     with pytest.raises(error, match="rtol="):
         convolve([1.0], [1.0], rtol=rtol)
+
+
+def test_the_plan_names_a_direct_sum_that_rtol_makes_the_quicker():
+    assert [Convolver(LAW, 2000, rtol=r).plan.method == "direct" for r in (None, 0.1)] == [
+        False,
+        True,
+    ]
 
 
 def test_integers_stay_exact_and_threads_change_no_bit():
