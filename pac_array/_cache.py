@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ from typing import Any, TypeVar
 CAPACITY = 256 << 20
 # An allowance for the Python objects of an entry.
 ENTRY_BYTES = 4096
+
+IMPORTED_AT = time.time()
 
 T = TypeVar("T")
 

@@ -4,15 +4,13 @@ What does not depend on the sizes is checked once for each kind of call. The eng
 planner's choice straight to the arrays. The layers are composed only if the data needs them.
 """
 
-from typing import Any
-
 from pac_array._api.layers import with_inputs
 from pac_array._api.options import Options
 from pac_array._api.shapes import window
 from pac_array._arrays import Array
 from pac_array._core.engines import engine
-from pac_array._engines import Ready
-from pac_array._planning.brief import TRIFLING_TAPS, menu, suits
+from pac_array._engines import Binder, Ready
+from pac_array._planning.brief import TRIFLING_TAPS, Menu, menu, suits
 from pac_array._problem import Axis, Operation, Problem
 from pac_array._values import rules
 
@@ -23,14 +21,10 @@ REPEATS = 8
 class Kind:
     """Calls on NumPy arrays that differ from a checked one in their sizes alone."""
 
-    def __init__(self, operation: Operation, options: Options, offer: Any, binder: Any) -> None:
-        self._operation, self._mode, self._correlating = (
-            operation,
-            options.mode,
-            options.correlating,
-        )
-        self._menu, self._binder, self._boundary = offer, binder, operation.problem.boundary
-        self._latest = (0, 0), 0
+    def __init__(self, operation: Operation, options: Options, offer: Menu, binder: Binder) -> None:
+        self._operation, self._menu, self._binder = operation, offer, binder
+        self._mode, self._correlating = options.mode, options.correlating
+        self._boundary, self._latest = operation.problem.boundary, ((0, 0), 0)
 
     @classmethod
     def of(cls, operation: Operation, options: Options, x: Array, h: Array) -> "Kind | None":
@@ -40,10 +34,10 @@ class Kind:
         whole = 0 < x.ndim == h.ndim == len(problem.convolved)
         if not (plain and whole and started.binder and operation.method in ("auto", "direct")):
             return None
-        binder = started.binder(
-            problem.dtype, problem.boundary, operation.nan_policy != "unchecked"
-        )
-        return cls(operation, options, menu(started.model(), problem.dtype, x.ndim), binder)
+        offer = menu(started.model(), problem.dtype, x.ndim)
+        check = operation.nan_policy != "unchecked"
+        binder = started.binder(problem.dtype, problem.boundary, check)
+        return cls(operation, options, offer, binder) if offer else None
 
     def once(self, x: Array, h: Array) -> Array:
         """Return the result of a trifling call with nothing kept, or None to have it made ready."""
@@ -82,9 +76,10 @@ class Kind:
             return _exchanged(ready) if swapped else ready
 
         h = _reversed(h) if self._correlating else h
-        bound = self._binder.bind(planned, choice, *((h, x) if swapped else (x, h)), composed)
+        x, h = (h, x) if swapped else (x, h)
+        bound = self._binder.bind(planned, choice, x, h, composed)
         if bound is None or not (swapped or self._correlating):
-            return bound  # type: ignore[no-any-return]
+            return bound
         ready = _exchanged(bound[0]) if swapped else bound[0]
         return with_inputs(ready, change_h=_reversed) if self._correlating else ready, bound[1]
 

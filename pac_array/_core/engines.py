@@ -3,11 +3,11 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pac_array._arrays import Array, library
 from pac_array._core.selfcheck import try_out
-from pac_array._engines import Executor, Prepared
+from pac_array._engines import Binder, Executor, Prepared
 from pac_array._engines.portable.executor import PortableExecutor
 from pac_array._engines.portable.survey import survey
 from pac_array._plan import Plan
@@ -22,8 +22,8 @@ class Engine(NamedTuple):
     model: Callable[[], Model]
     executor: Callable[[Plan, Prepared | None], Executor]
     survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
-    binder: Callable[[str, Boundary, bool], Any] | None = None
-    """Makes a `BriefBinder`, or the like."""
+    binder: Callable[[str, Boundary, bool], Binder] | None = None
+    """Takes the dtype, the boundary, and whether to check for infs and NaNs."""
 
 
 def _start_portable() -> Engine:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
 from pac_array._arrays import Array
-from pac_array._problem import Box
+from pac_array._plan import Choice
+from pac_array._problem import Axis, Box
 
 Ready = Callable[[Array, Array, Array, int | None], Array]
 """Takes x, h, out and workers, all checked. It may fill `out` and return it, or return a new array.
@@ -107,4 +108,27 @@ class Executor(Convolving, Protocol):
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
         """Gather a spectrum from digit-reversed into natural order, or the other way."""
+        ...
+
+
+class Binder(Protocol):
+    """Runs brief plans with no executor. It may decline any, by returning None."""
+
+    def bind(
+        self,
+        axes: Sequence[Axis],
+        choice: Choice,
+        x: Array,
+        h: Array,
+        composed: Callable[[], Ready],
+    ) -> tuple[Ready, int] | None:
+        """Return the call for arrays laid out as these, with the size of its tables.
+
+        It gives the bits that the plan's executor would. From the first call that has another
+        layout, wants threads, or meets an inf or a NaN, it leaves all to ``composed()``.
+        """
+        ...
+
+    def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
+        """Sum a trifling problem of one axis, and keep nothing."""
         ...

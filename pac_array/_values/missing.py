@@ -121,16 +121,9 @@ def _finish(operation: Operation, spoilt: Spoilt, x: Array, h: Array, workers: i
     if operation.rtol is not None:
         return by_own_terms(operation, convolve, x, h)
     if spoilt.y is None:
-        # Taps that cancel leave little weight everywhere, which only doubles can vouch for.
-        dtype, xp = operation.problem.dtype, namespace(h)
-        taps = cast(h, dtype)
-        signed = xp.sum(xp.abs(taps)) > 2 * xp.sum(
-            xp.abs(xp.sum(taps, axis=operation.problem.convolved))
-        )
-        wide = np.result_type(dtype, float).name if signed and supports(x, "float64") else dtype
-        y, unsure = quotient(
-            operation.variant("omit", dtype=wide), convolve, x, h, least_share(dtype, wide)
-        )
+        dtype, wide = operation.problem.dtype, _arithmetic(operation.problem, h)
+        share = least_share(dtype, wide)
+        y, unsure = quotient(operation.variant("omit", dtype=wide), convolve, x, h, share)
         y = cast(y, dtype)
         cells = Cells(operation, workers)
         return _mended(operation, cells, cells.of_y(unsure)[1] > 0, x, h, y)
@@ -139,6 +132,14 @@ def _finish(operation: Operation, spoilt: Spoilt, x: Array, h: Array, workers: i
         doubt = np.isnan(cells.of_y(y)[1]) & cells.reached(~np.isnan(cells.of_x(x)[0]))
         _mended(operation, cells, doubt, x, h, y)
     return spoilt.y
+
+
+def _arithmetic(problem: Problem, h: Array) -> str:
+    """Return double precision if the taps cancel: that leaves little weight everywhere."""
+    xp, h = namespace(h), cast(h, problem.dtype)
+    cancel = xp.sum(xp.abs(h)) > 2 * xp.sum(xp.abs(xp.sum(h, axis=problem.convolved)))
+    wide = cancel and supports(h, "float64")
+    return np.result_type(problem.dtype, float).name if wide else problem.dtype
 
 
 def _mended(

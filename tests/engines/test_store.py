@@ -130,6 +130,13 @@ def test_stale_kernels_are_not_used(first, full, tmp_path, change):
     assert finish(start(full, STALE.get(change, ""), cwd=tmp_path)) == first[1:]
 
 
+def test_nothing_is_stored_by_a_process_whose_source_changed_under_it(first, tmp_path):
+    shutil.copytree(Path(pac_array.__file__).parent, tmp_path / "pac_array")
+    upgrade = "import pac_array, time; time.sleep(0.05); import os; os.utime('pac_array/_plan.py')"
+    assert finish(start(tmp_path / "kernels", upgrade, cwd=tmp_path)) == first[1:]
+    assert not (tmp_path / "kernels").exists()
+
+
 def test_many_processes_fill_one_store_at_once(first, tmp_path):
     processes = [start(tmp_path / "kernels") for _ in range(5)]
     assert {finish(process)[1] for process in processes} == {first[2]}

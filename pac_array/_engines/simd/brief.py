@@ -27,7 +27,7 @@ _write_axis = struct.Struct(f"{_AXIS_WORDS}q").pack_into
 
 
 class BriefBinder:
-    """For results of one dtype, and one boundary, which is zeros if it is constant."""
+    """A `Binder` for one dtype, and one boundary, which is zeros if it is constant."""
 
     def __init__(self, dtype: str, boundary: Boundary, check: bool) -> None:
         self._target, self._name, self._dtype = current_target(), dtype, np.dtype(dtype)
@@ -52,11 +52,6 @@ class BriefBinder:
         h: Array,
         composed: Callable[[], Ready],
     ) -> tuple[Ready, int] | None:
-        """Return the call for arrays laid out as these, with the size of its tables, if it can be.
-
-        It gives the bits that the plan's executor would. From the first call that has another
-        layout, wants threads, or meets an inf or a NaN, it leaves all to ``composed()``.
-        """
         dtype, (covers, lanes, shape, nanoseconds) = self._dtype, choice
         layouts, rows, stride, tiles = (x.strides, h.strides), [], dtype.itemsize, 1
         if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
@@ -118,10 +113,7 @@ class BriefBinder:
         return call, tile.nbytes
 
     def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Sum a trifling problem of one axis, or return None if it has to be bound.
-
-        Even binding would take several times as long, so this rewrites the tables of one tile.
-        """
+        """Even binding would take several times as long, so rewrite the tables of one tile."""
         dtype, taps, item = self._dtype, h.size, self._dtype.itemsize
         if x.dtype is not dtype or x.strides[0] != item:
             return None

@@ -5,6 +5,7 @@ import hashlib
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec
 
@@ -12,6 +13,7 @@ import llvmlite
 import numpy as np
 from llvmlite import binding
 
+from pac_array._cache import IMPORTED_AT
 from pac_array._engines.simd import store
 from pac_array._engines.simd.target import Target
 
@@ -44,7 +46,10 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a half-made kern
 
 @functools.cache
 def _generator() -> str | None:
-    """Return a digest of the code and the versions that make kernels, or None with no source."""
+    """Return a digest of the code and the versions that make kernels.
+
+    Return None if the source is missing, or has changed since this process began to read it.
+    """
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     versions = sys.version, np.__version__, llvmlite.__version__, binding.llvm_version_info
     digest = hashlib.sha256(repr(versions).encode())
@@ -54,6 +59,8 @@ def _generator() -> str | None:
             for name in (name for name in files if name.endswith(".py")):
                 with open(name, "rb") as file:
                     digest.update(file.read())
+                    if IMPORTED_AT < os.fstat(file.fileno()).st_mtime <= time.time():
+                        return None
     except OSError:
         return None
     return digest.hexdigest()
