@@ -2,7 +2,7 @@
 
 The outputs are cut into cells of a hundred or two. A rule reads tables with an entry for each cell,
 and so finds the doubtful ones. Their windows of x are gathered into a batch, which is another
-convolution. At worst every cell is doubtful, and the call costs what the direct method does.
+convolution. At worst all cells are doubtful, and the call costs about two direct ones.
 """
 
 import functools
