@@ -9,6 +9,7 @@ Boundary = Literal["constant", "wrap", "reflect", "symmetric", "edge"]
 Role = Literal["x", "h", "y"]
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+Range = tuple[int, int]
 
 
 class Axis(NamedTuple):
@@ -28,7 +29,18 @@ class Axis(NamedTuple):
         """The first position of x that the outputs depend on, and the number of such positions."""
         return self.start - self.taps + 1, self.outputs + self.taps - 1
 
-    def needed(self, boundary: Boundary) -> tuple[list[tuple[int, int]], int]:
+    def cropped(self, outputs: Range, boundary: Boundary) -> tuple["Axis", list[Range], Range]:
+        """Return the axis for some outputs, the ranges of x to join for it, and the range of h."""
+        count = outputs[1] - outputs[0]
+        if self.batch:
+            x, h = (outputs if n > 1 else (0, 1) for n in (self.samples, self.taps))
+            return Axis(x[1] - x[0], h[1] - h[0], count, batch=True), [x], h
+        part = self._replace(outputs=count, start=self.start + outputs[0])
+        ranges, first = part._needed(boundary)
+        local = part._replace(samples=sum(b - a for a, b in ranges), start=part.start - first)
+        return local, ranges, (0, self.taps)
+
+    def _needed(self, boundary: Boundary) -> tuple[list[Range], int]:
         """Return the ranges of x that the outputs depend on, and the position of the first."""
         (first, count), n = self.reach, self.samples
         if boundary == "wrap":
@@ -146,18 +158,13 @@ class Problem:
         """Return the problem for a box of the outputs, and the boxes of x and h that it takes."""
         axes, x, h = [], [], []
         for axis, own in zip(self.axes, box, strict=True):
-            part = axis._replace(outputs=own.stop - own.start, start=axis.start + own.start)
-            if axis.batch:
-                samples, taps = (own if n > 1 else slice(0, 1) for n in (axis.samples, axis.taps))
-                first = part.start
-            else:
-                ranges, first = part.needed(self.boundary)
-                ranges, first = ([(0, axis.samples)], 0) if ranges[1:] else (ranges, first)
-                samples, taps = slice(*ranges[0]), slice(0, axis.taps)
-            sizes = samples.stop - samples.start, taps.stop - taps.start, part.outputs
-            axes.append(Axis(*sizes, part.start - first, axis.batch))
-            x.append(samples)
-            h.append(taps)
+            local, ranges, taps = axis.cropped((own.start, own.stop), self.boundary)
+            if ranges[1:]:  # A box cannot wrap around, so it takes the whole axis.
+                local = local._replace(samples=axis.samples, start=axis.start + own.start)
+                ranges = [(0, axis.samples)]
+            axes.append(local)
+            x.append(slice(*ranges[0]))
+            h.append(slice(*taps))
         return Problem(tuple(axes), self.dtype, self.boundary, self.fill), tuple(x), tuple(h)
 
     def swapped(self) -> "Problem":

@@ -162,10 +162,11 @@ def suits(axes: Sequence[Axis], wraps: bool) -> bool:
 
 def brief_plan(problem: Problem, model: Model, method: str) -> Plan | None:
     """Return the plan from the menu, if the problem is brief."""
-    axes, offer = problem.axes, menu(model, problem.dtype, len(problem.axes))
-    if not offer or method not in ("auto", "direct") or not suits(axes, problem.boundary == "wrap"):
+    axes = problem.axes
+    if method not in ("auto", "direct") or not suits(axes, problem.boundary == "wrap"):
         return None
-    if not (choice := offer.choose(axes, problem.zero_extended, method)):
+    offer = menu(model, problem.dtype, len(axes))
+    if not offer or not (choice := offer.choose(axes, problem.zero_extended, method)):
         return None
     tilings = [Tiling(n, *cover) for n, cover in enumerate(choice.covers)]
     plan = functools.partial(

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, library, namespace, readable, supports
+from pac_array._arrays import Array, cast, namespace, readable, supports
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
 from pac_array._plan import DOT_TAPS, Plan
@@ -60,7 +60,7 @@ def quotient(
     floor: Array = 0.0
     if share is not None:
         floor = share * xp.sum(xp.abs(h), axis=axes, keepdims=True)
-    elif not problem.is_real or library(h).lazy or not readable(h) or xp.any(h < 0):
+    elif not problem.is_real or not readable(h) or xp.any(h < 0):
         rounding = max(operation.rtol or 0, math.sqrt(problem.taps) * np.finfo(problem.dtype).eps)
         floor = float(rounding) * xp.abs(convolve(weighing, ~missing, xp.abs(h)))
 

@@ -18,8 +18,8 @@ from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
 from pac_array._problem import Box, Operation, Problem
 from pac_array._values.tolerance import cheapest, vouched
 
-# A look at the taps takes some microseconds. A briefer direct sum is tried first instead.
-BRIEF_NANOSECONDS = 50_000
+# A look at the taps takes some microseconds. A quicker direct sum is tried first instead.
+TRIAL_NANOSECONDS = 50_000
 SLAB_OUTPUTS = 1 << 18
 
 
@@ -86,10 +86,10 @@ def propagating(operation: Operation, convolution: Convolution) -> Ready:
 
 def _summing(operation: Operation, convolution: Convolution) -> Ready:
     """A direct sum errs only if an inf or a NaN among its taps meets the zeros around x."""
-    run, brief = convolution.run, convolution.plan.nanoseconds < BRIEF_NANOSECONDS
+    run, quick = convolution.run, convolution.plan.nanoseconds < TRIAL_NANOSECONDS
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if brief and type(y := run(x, h, out, workers, no_sweeps)) is not Spoilt:
+        if quick and type(y := run(x, h, out, workers, no_sweeps)) is not Spoilt:
             return y
         xp = namespace(x)
         taps = cast(x if convolution.swapped else h, operation.problem.dtype)

@@ -15,15 +15,14 @@ from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import DirectTile
 from pac_array._engines.simd.job import NO_PORTION, enter, entry_point, thread_count
 from pac_array._engines.simd.memory import addresses
-from pac_array._engines.simd.records import Binding, JobAxis, Table, ViewAxis
+from pac_array._engines.simd.records import AXIS_WORDS, Binding, Table
 from pac_array._engines.simd.schedule import PREFETCH_BYTES, TransformTile
 from pac_array._engines.simd.target import current_target
 from pac_array._engines.simd.views import Layout, view_of
 from pac_array._plan import BRIEF_VECTORS, Choice
 from pac_array._problem import Axis, Boundary
 
-_AXIS_WORDS = len(JobAxis._fields) + 3 * len(ViewAxis._fields)
-_write_axis = struct.Struct(f"{_AXIS_WORDS}q").pack_into
+_write_axis = struct.Struct(f"{AXIS_WORDS}q").pack_into
 
 
 class BriefBinder:
@@ -134,7 +133,7 @@ class BriefBinder:
         return None if spoilt else y
 
     def _row_tables(self) -> tuple[Any, ...]:
-        dtype, axis = self._dtype, Table([[0] * _AXIS_WORDS])
+        dtype, axis = self._dtype, Table([[0] * AXIS_WORDS])
         unit = BRIEF_VECTORS[1] * self._target.vector_bytes // dtype.itemsize
         tile = DirectTile(self._target, self._name, (unit,), (1,), brief=True)
         x_view, y_view = (self._view(role, dtype, dtype.itemsize) for role in "xy")

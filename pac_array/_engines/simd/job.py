@@ -148,10 +148,9 @@ class Job:
         )
         self.tiles, self._paired = math.prod(counts), h is not None
         self._nanoseconds = plan.nanoseconds * self.tiles / plan.tiles
-        self._work_bytes, whole = 0, NO_PORTION
+        self._work_bytes, self._whole, self._phases = 0, NO_PORTION, (0, 0, 0)
         if isinstance(tile, TransformTile):
-            self._work_bytes = tile.work_bytes
-            whole = tile.whole
+            self._work_bytes, self._whole, self._phases = tile.work_bytes, tile.whole, tile.phases
             binding = binding._replace(
                 streaming=self.tiles > 1
                 and len(plan.tilings) - plan.outer == 1
@@ -160,11 +159,7 @@ class Job:
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
             )
-        self._binding, self._whole, self._phases = (
-            Table([binding]),
-            whole,
-            getattr(tile, "phases", ()),
-        )
+        self._binding = Table([binding])
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)
         self._bytes = tile.scratch_bytes + own_work

@@ -132,6 +132,10 @@ class ViewAxis(NamedTuple):
     step: int
 
 
+AXIS_WORDS = len(JobAxis._fields) + 3 * len(ViewAxis._fields)
+"""The size of one row of `Binding.axes`."""
+
+
 class FrameAxis(NamedTuple):
     """A `ViewAxis` aimed at one tile: elements from `low` up to `high` may be touched."""
 

@@ -46,7 +46,7 @@ def aim(target: Target) -> Function:
     address, tile = f.arguments
     call, job = Record(f, Call, address), job_of(f, address)
     job_bytes, view_bytes = WORD * len(JobAxis._fields), WORD * len(ViewAxis._fields)
-    row_bytes = job_bytes + 3 * view_bytes
+    row_bytes = WORD * records.AXIS_WORDS
     rest, spectrum = Variable(f, tile), Variable(f, call.spectrum)
     with f.loop(job.ndim) as back:
         index = job.ndim - 1 - back

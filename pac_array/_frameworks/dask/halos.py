@@ -21,10 +21,8 @@ from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._core.engines import choose_engine
 from pac_array._frameworks.dask.chunks import edges, overlaps, result_chunks
-from pac_array._problem import Axis, Boundary, Operation, Problem
+from pac_array._problem import Axis, Boundary, Operation, Problem, Range
 from pac_array._values import rules
-
-Range = tuple[int, int]
 
 _preparing = threading.Lock()
 
@@ -41,15 +39,8 @@ class Span(NamedTuple):
 
 
 def _span(axis: Axis, starts: list[int], outputs: Range, boundary: Boundary) -> Span:
-    count = outputs[1] - outputs[0]
-    if axis.batch:
-        samples, taps = (outputs if n > 1 else (0, 1) for n in (axis.samples, axis.taps))
-        local = Axis(samples[1] - samples[0], taps[1] - taps[0], count, batch=True)
-        return Span(local, list(overlaps(starts, *samples)), taps)
-    part = axis._replace(outputs=count, start=axis.start + outputs[0])
-    ranges, first = part.needed(boundary)
-    local = part._replace(samples=sum(b - a for a, b in ranges), start=part.start - first)
-    return Span(local, [piece for r in ranges for piece in overlaps(starts, *r)], (0, axis.taps))
+    local, ranges, taps = axis.cropped(outputs, boundary)
+    return Span(local, [piece for r in ranges for piece in overlaps(starts, *r)], taps)
 
 
 def _prepared(name: str, h: Array, operation: Operation, workers: int) -> Convolution:
