@@ -8,6 +8,8 @@ from pathlib import Path
 SUITES = {
     **dict.fromkeys(["paper", "prepared", "portable"], "circular"),
     "oneshot": "oneshot",
+    **dict.fromkeys(["odd", "primes", "layouts"], "shapes"),
+    "drawn": "drawn",
     **dict.fromkeys(["auto", "sweep"], "sweeps"),
     **dict.fromkeys(["threads", "memory", "options"], "costs"),
     **dict.fromkeys(["unordered", "algorithms"], "transforms"),
@@ -34,6 +36,7 @@ def main() -> None:
         "--output", type=Path, default=Path("results"), help="folder for JSON and plots"
     )
     parser.add_argument("--vectors", help="force a narrower build of the simd engine, such as AVX2")
+    parser.add_argument("--seed", type=int, default=0, help="of the problems that are drawn")
     arguments = parser.parse_args()
     names = list(SUITES) if arguments.suites == ["all"] else arguments.suites or ["paper"]
     for name in set(names) - set(SUITES):
@@ -50,7 +53,7 @@ def main() -> None:
         print("{cpu} ({core}), {vectors}".format(**machine()))
         for name in names:
             suite = getattr(importlib.import_module(f"bench.{SUITES[name]}"), name)
-            suite(Run(arguments.quick, arguments.output))
+            suite(Run(arguments.quick, arguments.output, arguments.seed))
 
 
 if __name__ == "__main__":

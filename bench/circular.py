@@ -1,11 +1,13 @@
 """Prepared circular convolution against FFTW, MKL, ducc0 and scipy.fft."""
 
+from typing import Any
+
 import numpy as np
 
 from bench import peers
 from bench.plots import figure
 from bench.report import Row, Run, against_peers, progress, publish, size
-from bench.timing import race, random
+from bench.timing import Runner, race, random
 from pac_array import Convolver
 from pac_array._engines.simd.memory import aligned_copy, aligned_empty
 
@@ -26,11 +28,22 @@ EVERYDAY = [
 NOTE = "circular, filter prepared, out given, one thread; each peer's time over ours"
 
 
+def contest(x: Any, h: Any, axes: tuple[int, ...] = ()) -> dict[str, Runner]:
+    """Return our prepared circular convolution and each peer's."""
+    out = aligned_empty(x.shape, x.dtype)
+    ours = Convolver(h, x.shape, "circular", axes=axes or None, workers=1)
+    return {"ours": lambda: ours(x, out=out), **peers.convolvers(x, h, out, axes)}
+
+
+def operands(shape: tuple[int, ...], dtype: str) -> tuple[Any, Any]:
+    """Return an aligned signal, and a filter as large."""
+    return aligned_copy(random(shape, dtype), dtype), random(shape, dtype, 1)
+
+
 def _row(run: Run, dtype: str, shape: tuple[int, ...]) -> Row:
-    x, h = aligned_copy(random(shape, dtype), dtype), random(shape, dtype, 1)
-    out = aligned_empty(shape, dtype)
-    ours = Convolver(h, shape, "circular", workers=1)
-    runners = {"ours": lambda: ours(x, out=out), **peers.convolvers(x, h, out)}
+    x, h = operands(shape, dtype)
+    runners = contest(x, h)
+    out = runners["ours"]()
     runners["copy"] = lambda: np.copyto(out, x)
     times = race(runners, run.seconds, runners["scipy.fft"]())
     return {"dtype": dtype, "shape": size(shape), **against_peers(peers.best_setups(times))}

@@ -1,9 +1,11 @@
 """`convolve` with its defaults against whichever of the usual calls is best."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from bench.peers import installed
 from bench.report import Row, Run, against_peers, progress, publish, size
@@ -18,7 +20,7 @@ class Case(NamedTuple):
     x: tuple[int, ...]
     h: tuple[int, ...]
     mode: str
-    axes: int | None = None
+    axes: int | tuple[int, ...] | None = None
 
     def arrays(self) -> tuple[Any, Any]:
         """Return random inputs."""
@@ -44,6 +46,8 @@ QUICK = [CASES[5], Case("float32", (200, 200), (9, 9), "same")]
 
 # np.convolve is left out where its direct sum would take seconds, and could not win.
 DIRECT_PRODUCTS = 5e9
+# The same for ndimage, whose sum is not vectorised.
+NDIMAGE_TAPS = 50
 
 
 def usual_calls(case: Case, x: Any, h: Any) -> dict[str, Runner]:
@@ -54,19 +58,29 @@ def usual_calls(case: Case, x: Any, h: Any) -> dict[str, Runner]:
     }
     if x.ndim == 1 and h.size <= x.size and x.size * h.size < DIRECT_PRODUCTS:
         calls["np.convolve"] = lambda: np.convolve(x, h, case.mode)
-    cv2 = installed("cv2")
-    if cv2 and case.mode == "same" and case.axes is None and x.ndim <= 2 and x.dtype.kind == "f":
+    axes = np.arange(x.ndim) if case.axes is None else np.atleast_1d(case.axes) % x.ndim
+    if case.mode != "same" or h.size != math.prod(h.shape[axis] for axis in axes):
+        return calls
+    if h.size <= NDIMAGE_TAPS:
+        origin = [n % 2 - 1 for n in h.shape]
+        calls["ndimage"] = lambda: ndimage.convolve(x, h, mode="constant", origin=origin)
+    cv2, channels = installed("cv2"), x.ndim == 3 and h.shape[2] == 1 and x.shape[2] <= 4
+    if cv2 and x.dtype.kind == "f" and (x.ndim <= 2 or channels):
         cv2.setNumThreads(1)
-        image, kernel = np.atleast_2d(x), np.atleast_2d(np.flip(h)).copy()
+        image = np.atleast_2d(x)
+        kernel = np.atleast_2d(np.flip(h[..., 0] if channels else h)).copy()
         calls["cv2.filter2D"] = lambda: cv2.filter2D(
             image, -1, kernel, borderType=cv2.BORDER_CONSTANT
         ).reshape(x.shape)
     return calls
 
 
-def measure(case: Case, seconds: float) -> dict[str, float]:
-    """Race `convolve` against the peers on one case."""
+def measure(
+    case: Case, seconds: float, arrange: Callable[[Any], Any] = np.asarray
+) -> dict[str, float]:
+    """Race `convolve` against the peers on one case. `arrange` lays x out in memory."""
     x, h = case.arrays()
+    x = arrange(x)
     calls = usual_calls(case, x, h)
     ours = {"ours": lambda: convolve(x, h, case.mode, axes=case.axes, workers=1)}
     return race(ours | calls, seconds, calls["fftconvolve"]())

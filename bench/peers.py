@@ -14,6 +14,8 @@ import numpy as np
 from bench.timing import Runner
 from pac_array._engines.simd.memory import aligned_empty
 
+Axes = tuple[int, ...]
+
 # Measuring FFTW's plans for 2^24 points takes minutes, so what it learns on this CPU is kept.
 WISDOM = Path.home() / ".cache" / "pac-array"
 
@@ -37,77 +39,88 @@ def installed(name: str) -> Any:
         return None
 
 
-def _spectrum_for(x: Any) -> Any:
-    shape = x.shape if x.dtype.kind == "c" else (*x.shape[:-1], x.shape[-1] // 2 + 1)
+def _spectrum_for(x: Any, axes: Axes) -> Any:
+    halved = None if x.dtype.kind == "c" else axes[-1]
+    shape = tuple(n // 2 + 1 if axis == halved else n for axis, n in enumerate(x.shape))
     return aligned_empty(shape, np.result_type(x, np.complex64))
 
 
-def _fftw(x: Any, out: Any, in_place: bool) -> Pair:
+def _lengths(x: Any, axes: Axes) -> list[int]:
+    return [x.shape[axis] for axis in axes]
+
+
+def _fftw(x: Any, out: Any, axes: Axes, in_place: bool) -> Pair:
     from bench.report import cpu_name
 
     pyfftw, values = installed("pyfftw"), x.copy()
-    spectrum = out if in_place else _spectrum_for(x)
+    spectrum = out if in_place else _spectrum_for(x, axes)
     wisdom = WISDOM / f"fftw-{''.join(filter(str.isalnum, cpu_name()))}.pickle"
     if wisdom.exists():
         pyfftw.import_wisdom(pickle.loads(wisdom.read_bytes()))
-    options = {"axes": range(x.ndim), "threads": 1}
+    options = {"axes": axes, "threads": 1}
     forward = pyfftw.FFTW(x, spectrum, flags=["FFTW_MEASURE"], **options)
     flags = ["FFTW_MEASURE", "FFTW_DESTROY_INPUT"]
     backward = pyfftw.FFTW(spectrum, out, direction="FFTW_BACKWARD", flags=flags, **options)
     WISDOM.mkdir(parents=True, exist_ok=True)
     wisdom.write_bytes(pickle.dumps(pyfftw.export_wisdom()))
     x[...] = values  # Measuring overwrites the arrays.
-    return Pair(lambda: forward.execute() or spectrum, lambda _: backward.execute() or out, x.size)
+    gain = math.prod(_lengths(x, axes))
+    return Pair(lambda: forward.execute() or spectrum, lambda _: backward.execute() or out, gain)
 
 
-def _ducc(x: Any, out: Any) -> Pair:
-    fft, axes = installed("ducc0").fft, tuple(range(x.ndim))
+def _ducc(x: Any, out: Any, axes: Axes) -> Pair:
+    fft, lengths = installed("ducc0").fft, _lengths(x, axes)
     if x.dtype.kind == "c":
-        return Pair(lambda: fft.c2c(x, out=out), lambda s: fft.c2c(s, forward=False, out=s), x.size)
-    spectrum = _spectrum_for(x)
+        return Pair(
+            lambda: fft.c2c(x, axes, out=out),
+            lambda s: fft.c2c(s, axes, forward=False, out=s),
+            math.prod(lengths),
+        )
+    spectrum = _spectrum_for(x, axes)
     return Pair(
-        lambda: fft.r2c(x, out=spectrum),
-        lambda s: fft.c2r(s, axes, x.shape[-1], False, out=out, allow_overwriting_input=True),
-        x.size,
+        lambda: fft.r2c(x, axes, out=spectrum),
+        lambda s: fft.c2r(s, axes, lengths[-1], False, out=out, allow_overwriting_input=True),
+        math.prod(lengths),
     )
 
 
-def _mkl(x: Any, out: Any, in_place: bool) -> Pair:
-    fft, spectrum = installed("mkl_fft"), out if in_place else _spectrum_for(x)
-    if x.dtype.kind == "c":
-        forward, backward = (fft.fft, fft.ifft) if x.ndim == 1 else (fft.fftn, fft.ifftn)
-        return Pair(lambda: forward(x, out=spectrum), lambda s: backward(s, out=out))
-    if x.ndim == 1:
-        return Pair(lambda: fft.rfft(x, out=spectrum), lambda s: fft.irfft(s, x.size, out=out))
-    axes = tuple(range(x.ndim))
-    return Pair(lambda: fft.rfftn(x, out=spectrum), lambda s: fft.irfftn(s, x.shape, axes, out=out))
+def _mkl(x: Any, out: Any, axes: Axes, in_place: bool) -> Pair:
+    fft, spectrum = installed("mkl_fft"), out if in_place else _spectrum_for(x, axes)
+    lengths, real = _lengths(x, axes), "" if x.dtype.kind == "c" else "r"
+    many, along = ("", {"axis": axes[0]}) if len(axes) == 1 else ("n", {"axes": axes})
+    forward, backward = (getattr(fft, f"{way}{real}fft{many}") for way in ("", "i"))
+    size = [lengths if many else lengths[0]] if real else []
+    return Pair(
+        lambda: forward(x, out=spectrum, **along), lambda s: backward(s, *size, out=out, **along)
+    )
 
 
-def _scipy(x: Any) -> Pair:
-    fft = installed("scipy.fft")
-    if x.dtype.kind == "c":
-        return Pair(lambda: fft.fftn(x), lambda s: fft.ifftn(s, overwrite_x=True))
-    return Pair(lambda: fft.rfftn(x), lambda s: fft.irfftn(s, x.shape, overwrite_x=True))
+def _scipy(x: Any, axes: Axes) -> Pair:
+    fft, lengths = installed("scipy.fft"), _lengths(x, axes)
+    forward, backward = (fft.fftn, fft.ifftn) if x.dtype.kind == "c" else (fft.rfftn, fft.irfftn)
+    return Pair(lambda: forward(x, None, axes), lambda s: backward(s, lengths, axes, None, True))
 
 
-def pairs(x: Any, out: Any) -> dict[str, Pair]:
+def pairs(x: Any, out: Any, axes: Axes = ()) -> dict[str, Pair]:
     """Return each installed library's transforms. A name with a slash is one of several set-ups."""
-    found = {}
+    found, axes = {}, axes or tuple(range(x.ndim))
     for in_place in (False, True) if x.dtype.kind == "c" else (False,):
         setup = "in place" if in_place else "out of place"
         if installed("pyfftw"):
-            found[f"FFTW/{setup}"] = _fftw(x, out, in_place)
+            found[f"FFTW/{setup}"] = _fftw(x, out, axes, in_place)
         if installed("mkl_fft"):
-            found[f"MKL/{setup}"] = _mkl(x, out, in_place)
+            found[f"MKL/{setup}"] = _mkl(x, out, axes, in_place)
     if installed("ducc0"):
-        found["ducc0"] = _ducc(x, out)
-    return {**found, "scipy.fft": _scipy(x)}
+        found["ducc0"] = _ducc(x, out, axes)
+    return {**found, "scipy.fft": _scipy(x, axes)}
 
 
-def convolvers(x: Any, h: Any, out: Any) -> dict[str, Runner]:
+def convolvers(x: Any, h: Any, out: Any, axes: Axes = ()) -> dict[str, Runner]:
     """Return each library's circular convolution, with the spectrum and the scale stored."""
-    spectra = {1: _scipy(h).forward()}
-    spectra[x.size] = spectra[1] / x.size
+    axes = axes or tuple(range(x.ndim))
+    padding = [(0, x.shape[n] - h.shape[n] if n in axes else 0) for n in range(x.ndim)]
+    spectra, points = {1: _scipy(np.pad(h, padding), axes).forward()}, math.prod(_lengths(x, axes))
+    spectra[points] = spectra[1] / points
 
     def convolver(pair: Pair) -> Runner:
         def run() -> Any:
@@ -117,7 +130,7 @@ def convolvers(x: Any, h: Any, out: Any) -> dict[str, Runner]:
 
         return run
 
-    return {name: convolver(pair) for name, pair in pairs(x, out).items()}
+    return {name: convolver(pair) for name, pair in pairs(x, out, axes).items()}
 
 
 def best_setups(times: dict[str, float]) -> dict[str, float]:

@@ -29,6 +29,7 @@ class Run:
 
     quick: bool
     output: Path
+    seed: int = 0
 
     @property
     def seconds(self) -> float:
@@ -82,8 +83,8 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def publish(run: Run, name: str, rows: Sequence[Row], note: str, show: bool = True) -> None:
-    """Print the rows as a Markdown table, and write them to ``<output>/<name>.json``."""
+def table(rows: Sequence[Row]) -> str:
+    """Return the rows as a Markdown table."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     columns.sort(key=lambda column: column == "fastest peer")
     lines = [
@@ -92,9 +93,12 @@ def publish(run: Run, name: str, rows: Sequence[Row], note: str, show: bool = Tr
         *([_cell(row.get(c)) for c in columns] for row in rows),
     ]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
-    print(f"\n{name}: {note}\n")
-    for line in lines if show else ():
-        print("| " + " | ".join(map(str.ljust, line, widths)) + " |")
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def publish(run: Run, name: str, rows: Sequence[Row], note: str, show: bool = True) -> None:
+    """Print the rows, and write them to ``<output>/<name>.json``."""
+    print(f"\n{name}: {note}" + (f"\n\n{table(rows)}" if show else ""))
     ratios = [row["fastest peer"] for row in rows if "fastest peer" in row]
     if ratios:
         print(f"\ngeometric mean {geometric_mean(ratios):.2f}, lowest {min(ratios):.2f}")

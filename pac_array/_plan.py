@@ -8,11 +8,12 @@ tiles: "pac" has one along every convolved axis, "overlap-save" has several.
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pac_array._math.numbers import ceil_div, prime_factors, round_up
 from pac_array._problem import Problem, Role, Shape
 
 Form = Literal["complex", "packed", "hermitian"]
@@ -34,6 +35,19 @@ DOT_TAPS = 128
 BLOCK_TAPS = 48
 # The vectors that a brief direct sum takes from each row at a time, by the number of rows.
 BRIEF_VECTORS = {1: 8, DIRECT_ROWS: 4}
+# Within these, one axis is summed directly with no more thought: in some tens of microseconds.
+TRIFLING_TAPS, TRIFLING_BYTES = 2 * BLOCK_TAPS, 32 << 10
+# The outer pass goes on until blocks are this small. Half of this measured the same.
+CHILD_BYTES = 512 << 10
+# The largest prime whose butterfly is unrolled, and fits the registers of every engine.
+SMALL_PRIME = 13
+# So many idle lanes cost less than a unit that is one stage larger.
+IDLE_LANES = 0.08
+
+
+def is_looped(radix: int) -> bool:
+    """Return whether a butterfly is written as loops."""
+    return radix > SMALL_PRIME and prime_factors(radix) == (radix,)
 
 
 def by_dots(outputs: int, taps: int, lanes: int) -> bool:
@@ -81,6 +95,56 @@ def list_stages(axes: Sequence[TileAxis], form: Form) -> list[Stage]:
     return stages
 
 
+class Line(NamedTuple):
+    """What the leaf finishes in one lane: so many `points` of the last axis, of every channel.
+
+    Above the leaf a line lies along the `lanes`, in whole vectors.
+    """
+
+    lanes: int = 1
+    points: int = 1
+    """The product of the last radices; or, if the last axis is a batch, its length."""
+    channels: int = 1
+    """If above 1, the length of one more tiling: a batch that is taken as one element."""
+
+    @property
+    def scalars(self) -> int:
+        """Its length in complex numbers."""
+        return self.points * self.channels
+
+    @property
+    def vectors(self) -> int:
+        """Its length in vectors."""
+        return ceil_div(self.scalars, self.lanes)
+
+    def radices_of(self, axis: TileAxis) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Divide the radices of the last axis into those above the leaf and those within."""
+        count = len(axis.radices)
+        while count and math.prod(axis.radices[count:]) < self.points:
+            count -= 1
+        return axis.radices[:count], axis.radices[count:]
+
+    def is_turned(self, axis: TileAxis) -> bool:
+        """Return whether the leaf needs a buffer, because more than one butterfly is left."""
+        own = self.radices_of(axis)[1]
+        return len(own) > 1 or (len(own) == 1 and self.scalars != self.lanes)
+
+    def fullest(self, counts: Sequence[int]) -> int:
+        """Of some numbers of lines, return the least that fills the lanes about as well as any."""
+        shares = [count / round_up(count, self.lanes) for count in counts]
+        return min(
+            n for n, share in zip(counts, shares, strict=True) if share >= max(shares) - IDLE_LANES
+        )
+
+
+def upper_stages(axes: Sequence[TileAxis], form: Form, line: Line) -> list[Stage]:
+    """Return the splits above the leaf, with their `rest` in lines. At least one reads the data."""
+    stages = list_stages(axes, form)
+    stages = stages[: len(stages) - len(line.radices_of(axes[-1])[1])]
+    reading = Stage(0, (), radix=1, kept=1, rest=math.prod(a.points for a in axes), packed=False)
+    return [stage._replace(rest=stage.rest // line.points) for stage in stages or [reading]]
+
+
 class Tiling(NamedTuple):
     """The tiles along one axis.
 
@@ -119,7 +183,7 @@ class Choice(NamedTuple):
     """A brief plan, before it is made into a `Plan`."""
 
     covers: list[Cover]
-    lanes: int
+    line: Line
     tile: tuple[TileAxis, ...] | None
     """None for a direct sum."""
     nanoseconds: float
@@ -143,12 +207,9 @@ class Plan:
     tilings: tuple[Tiling, ...]
     """One for each axis, in the order in which a tile is laid out and split."""
     form: Form = "complex"
-    lanes: int = 1
-    """The vector width along the last tiling. If that is split, its last radix equals this."""
+    line: Line = field(default_factory=Line)
     nanoseconds: float = 0.0
     """What the cost model expects one thread to take."""
-    channels: int = 1
-    """If above 1, the length of the last tiling: a batch that a direct sum takes as one element."""
     adjoint: bool = False
     """Whether tiles are correlated with a spectrum that another plan prepared."""
     brief: bool = False

@@ -10,7 +10,8 @@ from pac_array._api.shapes import window
 from pac_array._arrays import Array
 from pac_array._core.engines import engine
 from pac_array._engines import Binder, Ready
-from pac_array._planning.brief import TRIFLING_TAPS, Menu, menu, suits
+from pac_array._plan import TRIFLING_TAPS
+from pac_array._planning.brief import Menu, menu, suits
 from pac_array._problem import Axis, Operation, Problem
 from pac_array._values import rules
 

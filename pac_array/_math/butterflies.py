@@ -76,19 +76,29 @@ def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
     return [column[j] for j in range(radix) for column in columns]
 
 
+def paired(low: T, high: T) -> tuple[T, T]:
+    """Return what meets the cosines and what meets the sines, of inputs j and n - j."""
+    return low + high, low - high
+
+
+def unpaired(even: T, odd: T) -> tuple[T, T]:
+    """Return outputs k and n - k, from the sums of the products with cosines and with sines."""
+    turned = odd * 1j
+    return even + turned, even - turned
+
+
 def _odd_dft(values: Sequence[T], sign: int, root: Root) -> list[T]:
-    """Pair input j with n - j: their sum meets only cosines, their difference only sines."""
+    """Transform an odd length by its matrix, of which pairing leaves a quarter."""
     n = len(values)
     half = range(1, n // 2 + 1)
-    sums = [values[j] + values[n - j] for j in half]
-    differences = [values[j] - values[n - j] for j in half]
-    low, high = [], []
+    sums, differences = zip(*(paired(values[j], values[n - j]) for j in half), strict=True)
+    results = []
     for k in half:
         roots = [root(sign * j * k, n) for j in half]
         even = _total([values[0], *(x * w.real for x, w in zip(sums, roots, strict=True))])
-        odd = _total([x * w.imag for x, w in zip(differences, roots, strict=True)]) * 1j
-        low.append(even + odd)
-        high.append(even - odd)
+        odd = _total([x * w.imag for x, w in zip(differences, roots, strict=True)])
+        results.append(unpaired(even, odd))
+    low, high = zip(*results, strict=True)
     return [_total([values[0], *sums]), *low, *reversed(high)]
 
 

@@ -25,6 +25,14 @@ def prime_factors(n: int) -> tuple[int, ...]:
     return (*factors, n) if n > 1 else tuple(factors)
 
 
+def divisors(n: int) -> list[int]:
+    """Return the divisors of `n`, smallest first."""
+    found = {1}
+    for prime in prime_factors(n):
+        found |= {divisor * prime for divisor in found}
+    return sorted(found)
+
+
 def coprime_factors(n: int) -> tuple[int, ...]:
     """Return the powers of distinct primes whose product is `n`, those of larger primes first."""
     primes = prime_factors(n)

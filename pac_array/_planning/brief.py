@@ -10,12 +10,14 @@ import math
 from collections.abc import Sequence
 
 from pac_array._plan import (
-    BLOCK_TAPS,
     BRIEF_VECTORS,
     DIRECT_ROWS,
     DOT_TAPS,
+    TRIFLING_BYTES,
+    TRIFLING_TAPS,
     Choice,
     Form,
+    Line,
     Plan,
     TileAxis,
     Tiling,
@@ -35,8 +37,6 @@ TILE_BYTES = 2 << 20
 CANDIDATES = 8
 # Transforms take longer to bind and need more kernels, so they must win by this much.
 LEAD_NANOSECONDS = 15_000
-# Within these, one axis is summed directly with no more thought: in some tens of microseconds.
-TRIFLING_TAPS, TRIFLING_BYTES = 2 * BLOCK_TAPS, 32 << 10
 
 
 def _radices(length: int) -> tuple[int, ...]:
@@ -50,7 +50,8 @@ class Menu:
 
     def __init__(self, model: Model, dtype: str, ndim: int) -> None:
         self._dtype, self._parts = dtype, 2 if dtype.startswith("c") else 1
-        self._lanes = min(model.lanes(dtype), MOST_LANES)
+        lanes = min(model.lanes(dtype), MOST_LANES)
+        self._line = Line(lanes, lanes)
         self.form: Form = "packed" if self._parts == 1 else "complex"
         self._vector = max(model.lanes(dtype) // self._parts, 1)
         self._item, self._side = self._parts * real_bytes(dtype), tile_side(ndim - 1)
@@ -60,7 +61,7 @@ class Menu:
         self._offers: list[tuple[list[int], list[float]]] = []
         middles = sorted(odd << twos for odd in (1, 3) for twos in range(13))
         for n in range(ndim):
-            first, last = (4,) * (n == 0), (4, self._lanes) * (n == ndim - 1)
+            first, last = (4,) * (n == 0), (4, lanes) * (n == ndim - 1)
             packed, axes = n == 0 and self._parts == 1, {}
             for radices in ((*first, *_radices(middle), *last) for middle in middles):
                 points = math.prod(radices)
@@ -91,7 +92,7 @@ class Menu:
         nanoseconds = best.nanoseconds + STREAMING_NANOSECONDS * self._item * (samples + outputs)
         if nanoseconds >= BRIEF_NANOSECONDS << len(axes) - 1:
             return None
-        return Choice(best.covers, best.lanes, best.tile, nanoseconds)
+        return Choice(best.covers, best.line, best.tile, nanoseconds)
 
     def _direct(self, axes: Sequence[Axis]) -> Choice | None:
         *others, (_, taps, outputs, start, _) = axes
@@ -112,7 +113,7 @@ class Menu:
         tiles = -(-outputs // step)
         covers.append((step + taps - 1, step, tiles, start - taps + 1, 0))
         row = row_sum(step // self._vector, vectors * height, terms, terms // taps, self._parts)
-        return Choice(covers, 1, None, rows * tiles * row)
+        return Choice(covers, Line(), None, rows * tiles * row)
 
     def _transforms(self, axes: Sequence[Axis], zero_extended: bool) -> Choice | None:
         covers, count, share = [], 1, 0.5 / len(axes)  # The filter's share, in tiles.
@@ -139,11 +140,11 @@ class Menu:
         key = tuple([cover[0] for cover in covers])
         if key not in self._tiles:
             tile = tuple(own[length] for own, length in zip(self._axes, key, strict=True))
-            self._tiles[key] = tile, one_way(self._dtype, tile, self.form, self._lanes, False)
+            self._tiles[key] = tile, one_way(self._dtype, tile, self.form, self._line, False)
         tile, nanoseconds = self._tiles[key]
         if math.prod(key) * self._item > TILE_BYTES:
             return None
-        return Choice(covers, self._lanes, tile, (2 * count + 1) * nanoseconds)
+        return Choice(covers, self._line, tile, (2 * count + 1) * nanoseconds)
 
 
 @functools.lru_cache(maxsize=64)
@@ -179,4 +180,4 @@ def brief_plan(problem: Problem, model: Model, method: str) -> Plan | None:
         for tiling, axis in zip(tilings, choice.tile, strict=True)
     ]
     method = "overlap-save" if any(tiling.tiles > 1 for tiling in tilings) else "pac"
-    return plan(method, tilings=tuple(tilings), form=offer.form, lanes=choice.lanes)
+    return plan(method, tilings=tuple(tilings), form=offer.form, line=choice.line)

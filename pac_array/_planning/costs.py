@@ -13,13 +13,26 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pac_array._math.numbers import ceil_div, prime_factors
-from pac_array._plan import SHARED_POINTS, Form, TileAxis, Tiling, kept_residues
+from pac_array._math.numbers import ceil_div, prime_factors, round_up
+from pac_array._plan import (
+    CHILD_BYTES,
+    SHARED_POINTS,
+    SMALL_PRIME,
+    Form,
+    Line,
+    TileAxis,
+    Tiling,
+    is_looped,
+    kept_residues,
+    upper_stages,
+)
 from pac_array._planning.radices import matrix_radices, register_radices
 from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
 STREAMING_NANOSECONDS = 0.035
+# Past this prime, padding is always cheaper than its butterfly.
+LOOPED_PRIME = 400
 
 
 class Model(Protocol):
@@ -30,6 +43,11 @@ class Model(Protocol):
     @property
     def engine(self) -> str:
         """The engine's name."""
+        ...
+
+    @property
+    def largest_prime(self) -> int:
+        """The largest that it has a butterfly for."""
         ...
 
     def lanes(self, dtype: str) -> int:
@@ -45,7 +63,7 @@ class Model(Protocol):
         ...
 
     def transform(
-        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         """Return the time of a convolution by transforms."""
         ...
@@ -85,8 +103,11 @@ def _is_strided(problem: Problem, axis: int) -> bool:
     return math.prod(problem.y_shape[axis + 1 :]) > 1
 
 
+@functools.lru_cache(maxsize=4096)
 def _register_stages(radices: tuple[int, ...]) -> float:
     def operations(prime: int) -> float:
+        if is_looped(prime):
+            return 2 + 0.23 * prime
         return 0.7 if prime == 2 else 0.55 + 0.32 * prime
 
     return sum(0.5 + sum(map(operations, prime_factors(radix))) for radix in radices)
@@ -94,25 +115,34 @@ def _register_stages(radices: tuple[int, ...]) -> float:
 
 @functools.lru_cache(maxsize=4096)
 def one_way(
-    dtype: str, shape: tuple[TileAxis, ...], form: Form, lanes: int, strided: bool
+    dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, strided: bool
 ) -> float:
     """Return the time to take one tile to its spectrum, or back."""
-    points, last = _points(shape, form), shape[-1]
-    vectors, size = points / lanes, 2 * points * real_bytes(dtype)
-    per_vector = sum(_register_stages(axis.radices) for axis in shape)
-    if not last.batch:  # The leaf transposes, and works on whole groups of vectors.
-        vectors, per_vector = max(vectors, lanes), per_vector + 2.3 * math.log2(lanes)
+    last, lanes, vector_bytes = shape[-1], line.lanes, 2 * line.lanes * real_bytes(dtype)
+    stages, own = upper_stages(shape, form, line), line.radices_of(last)[1]
+    lines = stages[0].kept * stages[0].rest
+    size = lines * line.vectors * vector_bytes
+    in_leaf, finished = _register_stages(own), float(lines)
+    above = sum(_register_stages(axis.radices) for axis in shape) - in_leaf
+    if own:  # The leaf transposes, and works on whole groups of lines.
+        in_leaf, finished = in_leaf + 2.3 * math.log2(lanes), max(lines, lanes)
+    if line.is_turned(last):
+        blocks = [lines, *(stage.rest for stage in stages)]
+        unit = line.fullest([n for n in blocks if n * size <= CHILD_BYTES * lines] or [1])
+        finished = lines * round_up(unit, lanes) / unit
+        in_leaf += 1.5 + (own != last.radices) + 1.5 * (line.scalars * vector_bytes > 32 << 10)
+    arithmetic = lines * line.vectors * above + finished * line.scalars / lanes * in_leaf
     # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
     doublings = math.log2(size / (16 << 10))
     per_byte = 0.011 * min(max(doublings, 0), 13) + 0.005 * min(max(doublings - 4, 0), 3)
-    samples = math.prod(axis.length for axis in shape)
-    return vectors * per_vector + size * per_byte + samples * (20 / last.length + strided) + 120
+    rows = math.prod(axis.length for axis in shape[:-1])
+    return arithmetic + size * per_byte + rows * (8 + strided * last.length * line.channels) + 120
 
 
 def row_sum(vectors: int, sums: int, taps: int, tap_rows: float, parts: int) -> float:
     """Return the time to sum one row of outputs directly, so many `sums` at a time."""
     per_tap = max(0.45 * math.sqrt(parts), 1.5 / sums)  # Under four wait for the multiply-add.
-    return vectors * (taps * per_tap + tap_rows * 0.5 / sums + 0.7) + 70
+    return vectors * (taps * per_tap + tap_rows * 0.5 / sums + 0.7) + 6
 
 
 def _streaming(problem: Problem) -> float:
@@ -129,6 +159,7 @@ class VectorModel(NamedTuple):
     vector_bytes: int
     registers: int
     engine: str = "simd"
+    largest_prime: int = LOOPED_PRIME
 
     def lanes(self, dtype: str) -> int:
         return self.vector_bytes // real_bytes(dtype)
@@ -141,12 +172,11 @@ class VectorModel(NamedTuple):
         return _register_stages(radices)
 
     def transform(
-        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         tiles, filters = _tile_counts(problem, tilings, prepared)
-        shape = tuple([tiling.shape for tiling in tilings])
-        strided = _is_strided(problem, tilings[-1].axis)
-        each = one_way(problem.dtype, shape, form, lanes, strided)
+        shape = tuple([tiling.shape for tiling in tilings[: -1 if line.channels > 1 else None]])
+        each = one_way(problem.dtype, shape, form, line, _is_strided(problem, tilings[-1].axis))
         second_call = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
         return (2 * tiles + filters) * each + second_call + _streaming(problem)
 
@@ -158,7 +188,7 @@ class VectorModel(NamedTuple):
         row_vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
         tap_rows = problem.taps / (last.length - last.step + 1)
         per_row = row_sum(row_vectors, math.gcd(row_vectors, 8), problem.taps, tap_rows, parts)
-        one = outputs / last.step * per_row + 30
+        one = outputs / last.step * per_row + 200
         if channels == 1 and _is_strided(problem, last.axis):
             one += samples + outputs
         return tiles * one + _streaming(problem)
@@ -168,6 +198,7 @@ class ArrayModel(NamedTuple):
     """The `portable` engine: each operation is a call and a trip through memory."""
 
     engine: str = "portable"
+    largest_prime: int = SMALL_PRIME
 
     def lanes(self, dtype: str) -> int:
         return 1
@@ -179,7 +210,7 @@ class ArrayModel(NamedTuple):
         return sum(5 + 0.15 * radix for radix in radices)
 
     def transform(
-        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         tiles, filters = _tile_counts(problem, tilings, prepared)
         radices = tuple(radix for tiling in tilings for radix in tiling.radices)
@@ -199,6 +230,7 @@ class DeviceModel(NamedTuple):
     """
 
     engine: str = "cuda"
+    largest_prime: int = SMALL_PRIME
 
     def lanes(self, dtype: str) -> int:
         return 1
@@ -210,7 +242,7 @@ class DeviceModel(NamedTuple):
         return _register_stages(radices)
 
     def transform(
-        self, problem: Problem, tilings: Sequence[Tiling], form: Form, lanes: int, prepared: bool
+        self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         tiles, filters = _tile_counts(problem, tilings, prepared)
         points = max(_points(tilings, form), 256)  # A smaller tile leaves threads idle.

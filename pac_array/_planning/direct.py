@@ -3,16 +3,16 @@
 import math
 
 from pac_array._math.numbers import ceil_div, round_up
-from pac_array._plan import DIRECT_ROWS, Plan, Tiling, by_dots
+from pac_array._plan import DIRECT_ROWS, Line, Plan, Tiling
 from pac_array._planning.costs import Model, real_bytes
-from pac_array._planning.tilings import batch_tiling, is_batch
+from pac_array._planning.tilings import batch_tiling, channels_of, is_batch
 from pac_array._problem import Problem
 
 # Rows are long enough to hide their set-up, and a filter's worth of them stays in cache.
 ROW_BYTES = 8192
 TILE_ROWS = 32
-# With more channels than this, they fill vectors by themselves.
-MOST_CHANNELS = 64
+# A tile of short rows has more of them, up to this size.
+TILE_BYTES = 16 << 10
 
 
 def least_direct_cost(problem: Problem, model: Model) -> float:
@@ -21,9 +21,9 @@ def least_direct_cost(problem: Problem, model: Model) -> float:
     return 0.3 * problem.taps * math.prod(problem.y_shape) / lanes if lanes > 1 else 0
 
 
-def tile_side(others: int) -> int:
+def tile_side(others: int, rows: int = TILE_ROWS) -> int:
     """Return the most outputs of a tile along each of so many axes besides that of its rows."""
-    return max(2, round(math.pow(TILE_ROWS, 1 / max(others, 1))))
+    return max(2, round(math.pow(rows, 1 / max(others, 1))))
 
 
 def direct_plan(problem: Problem, model: Model) -> Plan:
@@ -32,9 +32,8 @@ def direct_plan(problem: Problem, model: Model) -> Plan:
     thick = [n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == 1]
     lasts = dict.fromkeys([thick[-1], max(thick, key=problem.y_shape.__getitem__)])
     plans = [_plan(problem, model, thick, last, 1) for last in lasts]
-    inner, channels = len(problem.axes) - 1, problem.y_shape[-1]
-    interleaved = thick[-2:] == [inner - 1, inner] and is_batch(problem.axes[-1])
-    if interleaved and 1 < channels <= MOST_CHANNELS:
+    inner = len(problem.axes) - 1
+    if thick[-2:] == [inner - 1, inner] and (channels := channels_of(problem)) > 1:
         plans.append(_plan(problem, model, thick, inner - 1, channels))
     return min(plans, key=lambda plan: plan.nanoseconds)
 
@@ -43,16 +42,20 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     parts = 1 if problem.is_real else 2
     lanes = max(1, model.lanes(problem.dtype) // parts)
     others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
-    side = tile_side(len(others))
-    steps = {n: _even_step(problem.y_shape[n], side) for n in others}
-    if others and problem.h_shape[others[-1]] > 1:
+    item, shape = parts * real_bytes(problem.dtype) * channels, problem.y_shape
+    # Several tiles along the rows take eight vectors at a time.
+    row = _even_step(shape[last], max(ROW_BYTES // item, lanes))
+    row = row if row == shape[last] else round_up(row, 8 * lanes)
+    rows, steps = max(TILE_ROWS, TILE_BYTES // (row * item)), dict.fromkeys(others, 1)
+    # Axes that have taps share the rows, shortest first, and batches get those that are left.
+    summed = sorted((n for n in others if problem.widths[n] > 1), key=shape.__getitem__)
+    for done, n in enumerate([*summed, *(n for n in reversed(others) if n not in summed)]):
+        side = tile_side(len(summed) - done, rows) if n in summed else max(rows, 1)
+        steps[n] = _even_step(shape[n], side)
+        rows //= steps[n]
+    if others and others[-1] in summed:
         steps[others[-1]] = round_up(steps[others[-1]], DIRECT_ROWS)
-    width = max(ROW_BYTES // (parts * real_bytes(problem.dtype) * channels), lanes)
-    # A row is whole vectors, and eight at a time where that wastes little.
-    vectors = ceil_div(_even_step(problem.y_shape[last], width), lanes)
-    steps[last] = round_up(vectors, min(8, 1 << int(math.log2(vectors)))) * lanes
-    if channels == 1 and by_dots(problem.y_shape[last], problem.widths[last], lanes):
-        steps[last] = problem.y_shape[last]
+    steps[last] = row
 
     tilings = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
     tilings += [_tiling(problem, index, step) for index, step in steps.items()]
@@ -60,7 +63,12 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     if channels > 1:
         tilings.append(batch_tiling(problem, thick[-1], channels))
     return Plan(
-        problem, "direct", model.engine, tuple(tilings), nanoseconds=cost, channels=channels
+        problem,
+        "direct",
+        model.engine,
+        tuple(tilings),
+        line=Line(channels=channels),
+        nanoseconds=cost,
     )
 
 

@@ -4,14 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pac_array._math.numbers import round_up
-from pac_array._plan import Form, Plan, Tiling
+from pac_array._math.numbers import ceil_div
+from pac_array._plan import Form, Line, Plan, Tiling
 from pac_array._planning.brief import brief_plan
 from pac_array._planning.costs import Model
 from pac_array._planning.direct import direct_plan, least_direct_cost
+from pac_array._planning.lines import padded_line, periodic_lines
 from pac_array._planning.tilings import (
     Factoring,
     batch_tiling,
+    channels_of,
     is_batch,
     is_periodic,
     overlapping_tiles,
@@ -31,7 +33,7 @@ class Arrangement(NamedTuple):
     """The axes of a tile, in order, and how it is made complex and vectorised."""
 
     order: tuple[int, ...]
-    lanes: int
+    line: Line
     form: Form
     packed_axis: int | None = None
 
@@ -69,25 +71,32 @@ def _arrangements(problem: Problem, model: Model, method: str) -> Iterator[Arran
     ordered = method == "standard"
     split = [n for n in problem.convolved if ordered or not is_batch(problem.axes[n])]
     split = split or [problem.convolved[-1]]
-    lasts = [split[-1], max(reversed(split), key=length)]
+    ends = dict.fromkeys([(split[-1], 1), (max(reversed(split), key=length), 1)])
     if full > 1 and not ordered:
         batches = [n for n in range(len(problem.axes)) if n not in split and length(n) >= full]
-        lasts += batches[-1:]
-    for last in dict.fromkeys(lasts):
+        ends |= dict.fromkeys((n, 1) for n in batches[-1:])
+        if split[-1] == len(problem.axes) - 2:
+            ends[split[-1], channels_of(problem)] = None
+    periodic = [n for n in split if is_periodic(problem, n, model.largest_prime)]
+    for last, channels in ends:
         order = (*(n for n in split if n != last), last)
-        widths = [full]
-        if last in split and is_periodic(problem, last):
-            widths.append(math.gcd(full, problem.x_shape[last]))
-        periodic = all(is_periodic(problem, n) for n in split)
-        for lanes in dict.fromkeys(widths):
+        free = [padded_line(full, channels)]
+        if last not in split:
+            widest = ceil_div(length(last), ceil_div(length(last), BATCH_VECTORS * full))
+            free = [Line(full, width) for width in dict.fromkeys([full, widest])]
+        lines = free
+        if last in periodic:
+            rows = math.prod([problem.x_shape[n] for n in order[:-1]])
+            lines = [*free, *periodic_lines(full, channels, problem.x_shape[last], rows)]
+        for line in dict.fromkeys(lines):
             if not problem.is_real:
-                yield Arrangement(order, lanes, "complex")
+                yield Arrangement(order, line, "complex")
                 continue
-            if periodic:
-                yield Arrangement(order, lanes, "complex" if ordered else "hermitian")
+            if periodic == split:
+                yield Arrangement(order, line, "complex" if ordered else "hermitian")
             for axis in dict.fromkeys([order[0], last]):
-                if axis in split and lanes == full:
-                    yield Arrangement(order, lanes, "packed", axis)
+                if axis in split and (line in free or axis != last):
+                    yield Arrangement(order, line, "packed", axis)
 
 
 def _transform_plans(
@@ -99,8 +108,10 @@ def _transform_plans(
     radix: int | None,
 ) -> Iterator[Plan]:
     """Yield the best single tile and the best overlapping ones, as the method allows."""
-    order, lanes, form, packed_axis = arrangement
-    thin = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in order]
+    order, line, form, packed_axis = arrangement
+    count = len(problem.axes) - (line.channels > 1)
+    thin = [batch_tiling(problem, n) for n in range(count) if n not in order]
+    channels = [batch_tiling(problem, count, line.channels)] if line.channels > 1 else []
     whole: list[list[Tiling]] = []
     parts: list[list[Tiling]] = []
     for index in order:
@@ -110,16 +121,16 @@ def _transform_plans(
             and is_batch(problem.axes[index])
             and method != "standard"
         ):
-            widest = min(BATCH_VECTORS * lanes, round_up(problem.y_shape[index], lanes))
-            whole.append([batch_tiling(problem, index, width) for width in {lanes, widest}])
+            whole.append([batch_tiling(problem, index, line.points)])
             parts.append([])
             continue
         factoring = Factoring(
             model,
             radix,
-            lanes if index == order[-1] else 1,
+            line if index == order[-1] else Line(),
             packed=index == packed_axis,
             hermitian=form == "hermitian" and index == order[0],
+            largest_prime=model.largest_prime,
         )
         whole.append(single_tiles(problem, index, factoring))
         several = method in ("auto", "overlap-save")
@@ -129,7 +140,7 @@ def _transform_plans(
         """Improve one axis at a time, until no change helps."""
 
         def cost(chosen: Sequence[Tiling]) -> float:
-            return model.transform(problem, (*thin, *chosen), form, lanes, prepared)
+            return model.transform(problem, (*thin, *chosen, *channels), form, line, prepared)
 
         chosen = [choices[(len(choices) - 1) // 2] for choices in options]
         lowest, settled, axis = cost(chosen), 0, 0
@@ -140,7 +151,7 @@ def _transform_plans(
                 if choice is not chosen[axis] and (price := cost(trial)) < lowest:
                     chosen, lowest, settled = trial, price, 1
             axis = (axis + 1) % len(options)
-        return Plan(problem, name, model.engine, (*thin, *chosen), form, lanes, lowest)
+        return Plan(problem, name, model.engine, (*thin, *chosen, *channels), form, line, lowest)
 
     if method != "overlap-save" or not any(parts):
         yield best("pac" if method == "auto" else method, whole)

@@ -6,20 +6,19 @@ import itertools
 import math
 
 from pac_array._math.numbers import ceil_div, prime_factors
-from pac_array._plan import kept_residues
+from pac_array._plan import SMALL_PRIME, kept_residues
 
-# The general butterfly costs r^2 / 2 products. Past this prime, a longer length is used.
-LARGEST_PRIME = 13
-# The largest radix that a caller may ask for. Engines list the rows of a butterfly in fixed space.
+# The largest radix that a caller may ask for. A larger butterfly takes seconds to compile.
 LARGEST_RADIX = 64
 
 _ODD_PARTS = {math.prod(factors) for factors in itertools.product((1, 3, 5, 7), repeat=3)}
 _PADDED_LENGTHS = sorted(odd << twos for odd in _ODD_PARTS for twos in range(62))
 
 
-def is_smooth(length: int) -> bool:
-    """Return whether butterflies alone transform this length."""
-    for prime in range(2, LARGEST_PRIME + 1):
+@functools.lru_cache(maxsize=1024)
+def is_smooth(length: int, largest_prime: int = SMALL_PRIME) -> bool:
+    """Return whether butterflies of primes up to this one transform a length."""
+    for prime in range(2, min(largest_prime, length) + 1):
         while length % prime == 0:
             length //= prime
     return length == 1
@@ -71,6 +70,8 @@ def uniform_radices(length: int, radix: int) -> tuple[int, ...]:
 
 
 def hermitian_radix(length: int) -> int:
-    """Return the first radix that drops the most conjugates, of those that fit in registers."""
-    divisors = [radix for radix in range(1, 21) if length % radix == 0 and is_smooth(radix)]
-    return min(divisors, key=lambda radix: kept_residues(radix, True) / radix)
+    """Return the first radix that drops the most conjugates: a small one, or a prime."""
+    divisors = [radix for radix in range(1, 21) if length % radix == 0]
+    return min(
+        [*divisors, *prime_factors(length)], key=lambda radix: kept_residues(radix, True) / radix
+    )

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import Tiling
+from pac_array._plan import SMALL_PRIME, Line, Tiling
 from pac_array._planning.costs import Model
 from pac_array._planning.radices import (
     hermitian_radix,
@@ -18,6 +18,8 @@ from pac_array._problem import Axis, Problem
 CANDIDATES = 6
 # What a point costs besides the stages of one axis, in the units of `Model.stages`.
 OTHER_COSTS = 12
+# With more channels than this, they fill vectors by themselves.
+MOST_CHANNELS = 64
 
 
 class Factoring(NamedTuple):
@@ -25,15 +27,16 @@ class Factoring(NamedTuple):
 
     model: Model
     radix: int | None = None
-    lanes: int = 1
-    """More than 1 on the last axis of a tile, whose last radix it is."""
+    line: Line = Line()
+    """On the last axis of a tile, whose last radices make it up."""
     packed: bool = False
     hermitian: bool = False
+    largest_prime: int = SMALL_PRIME
 
     @property
     def multiple(self) -> int:
         """What every length must be a multiple of."""
-        return self.lanes * (1 + self.packed)
+        return self.line.points * (1 + self.packed)
 
     def padded(self, at_least: int) -> tuple[int, tuple[int, ...]]:
         """Return the cheapest length that is long enough, and its radices."""
@@ -43,11 +46,14 @@ class Factoring(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def factored(factoring: Factoring, length: int) -> tuple[int, tuple[int, ...]]:
     """Return a length with its radices."""
-    model, radix, lanes, _, hermitian = factoring
+    model, radix, line, _, hermitian, _ = factoring
     rest = length // factoring.multiple
     first = hermitian_radix(rest) if hermitian else 1
     middle = uniform_radices(rest // first, radix) if radix else model.radices(rest // first)
-    return length, (first,) * (first > 1) + middle + (lanes,) * (lanes > 1)
+    last = (
+        (line.points,) if line.scalars == line.lanes > line.channels else model.radices(line.points)
+    )
+    return length, (first,) * (first > 1) + middle + last
 
 
 @functools.lru_cache(maxsize=4096)
@@ -66,15 +72,25 @@ def is_batch(axis: Axis) -> bool:
     return axis.batch or (axis.taps == 1 and axis.start == 0 and axis.outputs == axis.samples)
 
 
+def channels_of(problem: Problem) -> int:
+    """Return the length of the last axis if it is a narrow batch, and else 1."""
+    narrow = len(problem.axes) > 1 and 1 < problem.y_shape[-1] <= MOST_CHANNELS
+    return problem.y_shape[-1] if narrow and is_batch(problem.axes[-1]) else 1
+
+
 def batch_tiling(problem: Problem, index: int, width: int = 1) -> Tiling:
     """Take a batch axis `width` elements at a time."""
     return Tiling(index, width, width, ceil_div(problem.y_shape[index], width), batch=True)
 
 
-def is_periodic(problem: Problem, index: int) -> bool:
+def is_periodic(problem: Problem, index: int, largest_prime: int) -> bool:
     """Return whether a transform of the axis's own length computes it, with no padding."""
     samples, taps, outputs, *_ = problem.axes[index]
-    return problem.boundary == "wrap" and max(taps, outputs) <= samples and is_smooth(samples)
+    return (
+        problem.boundary == "wrap"
+        and max(taps, outputs) <= samples
+        and is_smooth(samples, largest_prime)
+    )
 
 
 def padding(axis: Axis, zero_extended: bool) -> tuple[int, int, int]:
@@ -89,7 +105,8 @@ def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Til
     """Return the ways to cover an axis with one tile: unpadded if it is periodic, and padded."""
     samples, _, outputs, start, _ = problem.axes[index]
     choices = []
-    if is_periodic(problem, index) and not factoring.packed and samples % factoring.lanes == 0:
+    fits = not factoring.packed and samples % factoring.multiple == 0
+    if fits and is_periodic(problem, index, factoring.largest_prime):
         choices.append((*factored(factoring, samples), start, 0))
     needed, origin, skip = padding(problem.axes[index], problem.zero_extended)
     choices.append((*factoring.padded(needed), origin, skip))

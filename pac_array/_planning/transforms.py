@@ -2,8 +2,9 @@
 
 import math
 
-from pac_array._plan import Form, Plan, Tiling
+from pac_array._plan import Form, Line, Plan, Tiling
 from pac_array._planning.costs import Model
+from pac_array._planning.lines import periodic_lines
 from pac_array._planning.tilings import Factoring, batch_tiling, factored
 from pac_array._problem import Axis, Problem, Shape
 
@@ -12,16 +13,20 @@ Splits = tuple[tuple[int, tuple[int, ...]], ...]
 
 
 def choose_splits(shape: Shape, axes: tuple[int, ...], dtype: str, model: Model) -> Splits:
-    """Factor the axes as an engine likes them. The one that fills its lanes best goes last."""
-    full = model.lanes(dtype)
-    order = sorted(axes, key=lambda axis: (math.gcd(full, shape[axis]), axis))
-    splits = []
-    for axis in order:
-        lanes = math.gcd(full, shape[axis]) if axis == order[-1] else 1
-        hermitian = axis == order[0] and not dtype.startswith("complex")
-        factoring = Factoring(model, lanes=lanes, hermitian=hermitian)
-        splits.append((axis, factored(factoring, shape[axis])[1]))
-    return tuple(splits)
+    """Factor the axes as an engine likes them. They keep their order, unless the last is short."""
+    full, real = model.lanes(dtype), not dtype.startswith("complex")
+    order = sorted(axes, key=lambda axis: (min(shape[axis], full), axis))
+    if not order:
+        return ()
+
+    def split(axis: int, line: Line) -> tuple[int, tuple[int, ...]]:
+        factoring = Factoring(model, line=line, hermitian=real and axis == order[0])
+        return axis, factored(factoring, shape[axis])[1]
+
+    *others, last = order
+    lines = periodic_lines(full, 1, shape[last], math.prod(shape[axis] for axis in others))
+    choices = [(*(split(axis, Line()) for axis in others), split(last, line)) for line in lines]
+    return min(choices, key=lambda splits: transform_plan(shape, splits, dtype, model).nanoseconds)
 
 
 def transform_plan(shape: Shape, splits: Splits, dtype: str, model: Model) -> Plan:
@@ -33,10 +38,13 @@ def transform_plan(shape: Shape, splits: Splits, dtype: str, model: Model) -> Pl
         *(batch_tiling(problem, axis) for axis in range(len(shape)) if axis not in split),
         *(Tiling(axis, shape[axis], shape[axis], 1, radices=radices) for axis, radices in splits),
     )
-    last, full = splits[-1][1][-1], model.lanes(dtype)
-    lanes = last if full > 1 and 2 * full % last == 0 else 1
-    if problem.is_real and sum(len(radices) for _, radices in splits) == 1:
-        lanes = 1  # The split across lanes keeps every residue.
     form: Form = "hermitian" if problem.is_real else "complex"
-    one_way = model.transform(problem, tilings, form, lanes, prepared=True) / 2
-    return Plan(problem, "pac", model.engine, tilings, form, lanes, one_way)
+    # The leaf keeps every residue, so it cannot do the split that drops conjugates.
+    radices = splits[-1][1][problem.is_real and len(splits) == 1 :]
+    lines, full = [Line()], model.lanes(dtype)
+    for count in range(len(radices) if full > 1 else 0):
+        points = math.prod(radices[count:])
+        lines.append(Line(min(full, 1 << points.bit_length() - 1), points))
+    costs = {line: model.transform(problem, tilings, form, line, prepared=True) for line in lines}
+    line = min(costs, key=costs.__getitem__)
+    return Plan(problem, "pac", model.engine, tilings, form, line, costs[line] / 2)

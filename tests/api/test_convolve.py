@@ -194,7 +194,7 @@ def test_a_numpy_filter_follows_x(backend):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_interleaved_channels_are_summed_in_one_row(dtype, layout):
     x, h = random((7, 150, 3), dtype), random((2, 5, 1), "float32")
-    assert Convolver(h, x.shape, "same", axes=(0, 1), method="direct").plan.channels == 3
+    assert Convolver(h, x.shape, "same", axes=(0, 1), method="direct").plan.line.channels == 3
     for boundary in BOUNDARIES:
         options = {"axes": (0, 1), "boundary": boundary, "fill_value": 2, "method": "direct"}
         check(SIMD._replace(send=LAYOUTS[layout]), x, h, "same", **options)

@@ -8,7 +8,7 @@ import pytest
 import scipy.fft
 
 from pac_array import Convolver, UnorderedFFT, convolve
-from pac_array._engines.simd import conversion, driver, kernels, leaf, sums, windows
+from pac_array._engines.simd import conversion, driver, kernels, leaf, lines, sums, windows
 from pac_array._engines.simd.compiler import optimised
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
@@ -111,7 +111,9 @@ def test_the_aarch64_build_compiles():
         for code in (
             assembly(kernels.stage, format, 8, "factored", True, kernels.Variant(moving=True)),
             assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
-            assembly(leaf.leaf, format, format.lanes, format.lanes, "factored", "convolve"),
+            assembly(kernels.outer_stage, format, 31, "none", True, "hermitian"),
+            assembly(leaf.leaf, format, leaf.Square(*[format.lanes] * 3), "factored", "convolve"),
+            assembly(lines._turn, format, "factored", True, False),
             assembly(sums.sum_rows, format, 3, 4, "complex", True),
             assembly(sums.sum_rows, format, 1, 2, "omitting", False),
             assembly(sums.dot_rows, format, 2, True),
@@ -120,9 +122,9 @@ def test_the_aarch64_build_compiles():
             assert register in code
             assert "dmb" not in code  # Fences only steer the compiler.
     assert "rev" in assembly(
-        conversion.converter, target, np.dtype(">i2"), np.dtype("c8"), "finite"
+        conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "finite"
     )
-    for loops in (driver.descend, windows.aim, windows.stage_row):
+    for loops in (driver.descend, windows.aim, windows.copy_runs):
         assert "ret" in assembly(loops, target)
 
 

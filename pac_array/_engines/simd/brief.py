@@ -19,7 +19,7 @@ from pac_array._engines.simd.records import AXIS_WORDS, Binding, Table
 from pac_array._engines.simd.schedule import PREFETCH_BYTES, TransformTile
 from pac_array._engines.simd.target import current_target
 from pac_array._engines.simd.views import Layout, view_of
-from pac_array._plan import BRIEF_VECTORS, Choice
+from pac_array._plan import TRIFLING_BYTES, TRIFLING_TAPS, Choice
 from pac_array._problem import Axis, Boundary
 
 _write_axis = struct.Struct(f"{AXIS_WORDS}q").pack_into
@@ -51,7 +51,7 @@ class BriefBinder:
         h: Array,
         composed: Callable[[], Ready],
     ) -> tuple[Ready, int] | None:
-        dtype, (covers, lanes, shape, nanoseconds) = self._dtype, choice
+        dtype, (covers, line, shape, nanoseconds) = self._dtype, choice
         layouts, rows, stride, tiles = (x.strides, h.strides), [], dtype.itemsize, 1
         if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
             return None
@@ -73,7 +73,7 @@ class BriefBinder:
             portion, scratch_bytes, leaves, preparing = NO_PORTION, tile.scratch_bytes, (0, 0), None
         else:
             form = "complex" if dtype.kind == "c" else "packed"
-            tile = cache.build(TransformTile, self._target, self._name, form, lanes, shape, True)
+            tile = cache.build(TransformTile, self._target, self._name, form, line, shape, True)
             portion, scratch_bytes = tile.whole, tile.scratch_bytes + 2 * tile.work_bytes
             leaves = tile.leaf("convolve"), tile.spectrum_bytes // tile.units
         if tile.row_bytes > views.ZEROS.nbytes or stride >= memory.RECYCLED_BYTES.start:
@@ -120,22 +120,21 @@ class BriefBinder:
             idle = self._idle.pop()
         except IndexError:
             idle = self._row_tables()
-        run, binding, axis, tile, unit = idle
-        step = outputs + -outputs % unit
-        scratch_bytes = tile.resize(step, taps)
-        of_x, of_y = (x.size, item, start - taps + 1, step), (outputs, item, 0, step)
+        run, binding, axis, tile = idle
+        tile.table.words[-1] = taps
+        of_x, of_y = (x.size, item, start - taps + 1, outputs), (outputs, item, 0, outputs)
         _write_axis(axis.words, 0, 1, 0, *of_x, 0, 0, 0, 0, *of_y)
         y, values = np.empty(outputs, dtype), np.ascontiguousarray(h, dtype)
         at_x, at_y, spectrum, _ = addresses(x, y, values)
         places = at_x, 0, at_y, spectrum, 0, 0
-        spoilt = enter(run, scratch_bytes, binding, NO_PORTION, self._check, 0, 1, places)
+        spoilt = enter(run, tile.scratch_bytes, binding, NO_PORTION, self._check, 0, 1, places)
         self._idle.append(idle)
         return None if spoilt else y
 
     def _row_tables(self) -> tuple[Any, ...]:
         dtype, axis = self._dtype, Table([[0] * AXIS_WORDS])
-        unit = BRIEF_VECTORS[1] * self._target.vector_bytes // dtype.itemsize
-        tile = DirectTile(self._target, self._name, (unit,), (1,), brief=True)
+        most = (TRIFLING_BYTES // dtype.itemsize,), (TRIFLING_TAPS,)
+        tile = DirectTile(self._target, self._name, *most, brief=True)
         x_view, y_view = (self._view(role, dtype, dtype.itemsize) for role in "xy")
         binding = Binding(axis.address, tile.table.address, 1, 0, x_view=x_view, y_view=y_view)
-        return entry_point(tile.driver), Table([binding]), axis, tile, unit
+        return entry_point(tile.driver), Table([binding]), axis, tile

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
+from numpy.typing import NDArray
 
 from pac_array._engines.simd.compiler import Symbol
 from pac_array._engines.simd.target import Target
@@ -53,6 +54,9 @@ class Int:
 
     def __neg__(self) -> Int:
         return self * -1
+
+    def __rsub__(self, other: int) -> Int:
+        return -self + other
 
     def __bool__(self) -> bool:
         raise TypeError("a traced value has no truth value; use Function.when")
@@ -111,7 +115,11 @@ class Record:
         self._function, self._layout, self.address = function, layout, address
 
     def __getattr__(self, name: str) -> Int:
-        return self._function.load(self.address + WORD * self._layout._fields.index(name))
+        return self._function.load(self.place(name))
+
+    def place(self, name: str) -> Int:
+        """Return the address of a field."""
+        return self.address + WORD * int(self._layout._fields.index(name))
 
     def __getitem__(self, index: Int | int) -> Record:
         """Return the record `index` places further on."""
@@ -121,7 +129,7 @@ class Record:
     def write(self, **fields: Int | int) -> None:
         """Store some of the fields."""
         for name, value in fields.items():
-            self._function.store(self.address + WORD * self._layout._fields.index(name), value)
+            self._function.store(self.place(name), value)
 
 
 class Function:
@@ -154,6 +162,18 @@ class Function:
         slot = self.slot(ir.ArrayType(ir.IntType(8), size))
         slot.align = LINE
         return Int(self.builder, self.builder.ptrtoint(slot, INT))
+
+    def number(self, value: int) -> Int:
+        """Return a Python integer as a traced one."""
+        return Int(self.builder, operand(value))
+
+    def constant(self, table: NDArray[Any]) -> Int:
+        """Return the address of a copy of an array that is part of the machine code."""
+        module, kind = self._function.module, ir.ArrayType(ir.IntType(8), table.nbytes)
+        data = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+        data.initializer, data.global_constant = kind(bytearray(table.tobytes())), True
+        data.linkage, data.align = "private", 16
+        return self.settled(Int(self.builder, self.builder.ptrtoint(data, INT)))
 
     def pointer(self, address: Int) -> Any:
         """Return `address` as an LLVM pointer."""
@@ -238,3 +258,10 @@ class Function:
         with self.while_(lambda: index.get() < stop):
             yield index.get()
             index.advance(step)
+
+    @contextmanager
+    def covering(self, count: Int, size: int) -> Iterator[Int]:
+        """Run the body at the start of each piece of a size. The last overlaps the one before."""
+        final = (count - size).at_least(0)
+        with self.loop(count, step=size) as index:
+            yield index.at_most(final) if size > 1 else index

@@ -1,18 +1,45 @@
-"""A strided copy between any two dtypes: how rows that are not ready for the kernels get there."""
+"""A strided copy between any two dtypes: how boxes that are not ready for the kernels get there.
 
-from typing import Any
+Every converter takes a `Side` for the source and one for the result, and then the number of
+elements in a row and the number of rows. It returns 1 if it has something to report.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from pac_array._engines import Reading
-from pac_array._engines.simd.builder import INT32, Function, Int, Variable
+from pac_array._engines.simd.builder import INT32, LINE, Function, Int, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format, Kernel
 
+Dtypes = tuple[np.dtype[Any], np.dtype[Any]]
+"""Those of the source and of the result."""
+
 # Adding this to a double below 2^51 rounds it, and leaves the integer in its low bits.
 _ROUNDER = 1.5 * 2.0**52
+
+
+# A row of another page is prefetched so many rows before it is transposed.
+ROWS_AHEAD = 16
+
+
+class Side(NamedTuple):
+    """One end of a copy: an address, and the bytes between elements and between rows."""
+
+    start: Int
+    stride: Int
+    pitch: Int
+
+    def at(self, row: Int | int, index: Int | int) -> Int:
+        """Return the address of an element."""
+        return self.start + self.pitch * row + self.stride * index
+
+
+def _arguments(f: Function) -> tuple[Side, Side, Int, Int]:
+    return Side(*f.arguments[:3]), Side(*f.arguments[3:6]), f.arguments[6], f.arguments[7]
 
 
 def can_convert(dtype: np.dtype[Any]) -> bool:
@@ -83,60 +110,88 @@ def _any_infinite(f: Function, vector: Any) -> Int:
     return f.any(f.builder.fcmp_ordered("==", sizes, kind([np.inf] * kind.count)))
 
 
-@compiled
-def converter(
-    target: Target,
-    source_dtype: np.dtype[Any],
-    target_dtype: np.dtype[Any],
-    reading: Reading,
-) -> Function:
-    """Copy `count` elements between arrays that do not overlap, rounding if the target is int64.
+class _Copy(Function):
+    """A converter under construction."""
 
-    Return 1 if an infinity was read as zero.
-    """
-    f = Function(target, 5)
-    source, source_stride, result, result_stride, count = f.arguments
-    (scalar, _, parts), found = _scalar(source_dtype), Variable(f, 0)
+    def __init__(self, target: Target, dtypes: Dtypes, reading: Reading) -> None:
+        super().__init__(target, 8)
+        self._dtypes, self._reading, self.found = dtypes, reading, Variable(self, 0)
 
-    def move(origin: Int, place: Int, elements: int) -> None:
+    def read(self, address: Int, elements: int) -> Any:
+        """Load consecutive elements of the source, and convert them."""
+        (source, result), (scalar, _, parts) = self._dtypes, _scalar(self._dtypes[0])
         kind = ir.VectorType(scalar, elements * parts)
-        vector = _native(f, f.builder.load(f.pointer(origin), typ=kind, align=1), source_dtype)
-        vector = _cast(f, vector, source_dtype, target_dtype)
-        if reading == "finite":
-            found.set(found.get() | _any_infinite(f, vector))
-        if reading != "all":
-            vector = _screened(f, vector, reading, _scalar(target_dtype)[2])
-        f.builder.store(_native(f, vector, target_dtype), f.pointer(place), align=1)
+        vector = _native(self, self.builder.load(self.pointer(address), typ=kind, align=1), source)
+        vector = _cast(self, vector, source, result)
+        if self._reading == "finite":
+            self.found.set(self.found.get() | _any_infinite(self, vector))
+        if self._reading != "all":
+            vector = _screened(self, vector, self._reading, _scalar(result)[2])
+        return _native(self, vector, result)
 
-    width = max(1, target.vector_bytes // target_dtype.itemsize)
-    dense = source_stride.equals(source_dtype.itemsize) & result_stride.equals(
-        target_dtype.itemsize
-    )
-    with f.when(dense & (count >= width)):
-        with f.loop(count, step=width) as index:
-            first = index.at_most(count - width)  # The last vector overlaps the one before.
-            move(
-                source + first * source_dtype.itemsize,
-                result + first * target_dtype.itemsize,
-                width,
-            )
-        f.leave(found.get())
-    with f.loop(count) as index:
-        move(source + index * source_stride, result + index * result_stride, 1)
-    f.leave(found.get())
+    def write(self, address: Int, vector: Any) -> None:
+        """Store what `read` gave."""
+        self.builder.store(vector, self.pointer(address), align=1)
+
+
+@compiled
+def converter(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
+    """Copy between arrays that do not overlap, rounding if the result is int64.
+
+    It reports an infinity that was read as zero.
+    """
+    f = _Copy(target, dtypes, reading)
+    (source, result, count, rows), (before, after) = _arguments(f), [d.itemsize for d in dtypes]
+    dense = source.stride.equals(before) & result.stride.equals(after)
+    for width in sorted({max(1, size // after) for size in (target.vector_bytes, 16, 0)})[::-1]:
+        with f.when(dense & (count >= width) if width > 1 else count):
+            with f.loop(rows) as row:
+                origin, place = f.settled(source.at(row, 0)), f.settled(result.at(row, 0))
+                strides = (before, after) if width > 1 else (source.stride, result.stride)
+                with f.covering(count, width) as first:
+                    f.write(place + first * strides[1], f.read(origin + first * strides[0], width))
+            f.leave(f.found.get())
+    return f
+
+
+@compiled
+def transposer(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
+    """Be a `converter` that is quick where one side is dense along rows and the other across."""
+    f = _Copy(target, dtypes, reading)
+    (before, after), parts = [d.itemsize for d in dtypes], _scalar(dtypes[1])[2]
+    given, side = f.arguments, max(1, target.vector_bytes // after)
+    turned = [given[n] for n in (0, 2, 1, 3, 5, 4, 7, 6)]
+    ours = [given[2].equals(before).select(*pair) for pair in zip(given, turned, strict=True)]
+    source, result, count, rows = Side(*ours[:3]), Side(*ours[3:6]), ours[6], ours[7]
+    crossed = source.pitch.equals(before) & result.stride.equals(after)
+    with f.when(crossed & (count >= side) & (rows >= side)):
+        with f.covering(count, side) as first, f.covering(rows, side) as row:
+            starts = [source.at(row, first + n) for n in range(side)]
+            for start in starts:
+                f.prefetch(start + ROWS_AHEAD * source.stride, LINE)
+            vectors = [f.read(start, side) for start in starts]
+            zipped = np.arange(2 * side * parts).reshape(2, side, parts).swapaxes(0, 1)
+            halves = [ir.VectorType(INT32, side * parts)(z) for z in zipped.reshape(2, -1).tolist()]
+            for _ in range(side.bit_length() - 1):
+                pairs = zip(vectors, vectors[side // 2 :], strict=False)
+                vectors = [f.builder.shuffle_vector(*pair, z) for pair in pairs for z in halves]
+            for n, vector in enumerate(vectors):
+                f.write(result.at(row + n, first), vector)
+        f.leave(f.found.get())
+    f.leave(f.call(converter(target, dtypes, reading), *given))
     return f
 
 
 @compiled
 def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
-    """Divide reals by 1 less those of the source. Under `floor` give NaN, and return 1."""
-    k = Kernel(Format(target, dtype.itemsize, target.vector_bytes // dtype.itemsize), 5)
-    source, source_stride, result, stride, count = k.arguments
+    """Divide reals by 1 less those of the source. Under `floor` give NaN, and report that."""
+    k = Kernel(Format(target, dtype.itemsize, target.vector_bytes // dtype.itemsize), 8)
+    source, result, count, rows = _arguments(k)
     builder, size, low = k.builder, dtype.itemsize, Variable(k, 0)
 
     def divide(index: Int, lanes: int) -> None:
-        kind, place = ir.VectorType(k.scalar, lanes), k.pointer(result + index * stride)
-        lost = builder.load(k.pointer(source + index * source_stride), typ=kind, align=1)
+        kind, place = ir.VectorType(k.scalar, lanes), k.pointer(result.at(row, index))
+        lost = builder.load(k.pointer(source.at(row, index)), typ=kind, align=1)
         left = builder.fsub(kind([1.0] * lanes), lost)
         magnitude = k.intrinsic(f"llvm.fabs.v{lanes}f{8 * size}", kind, left)
         small = builder.fcmp_unordered("<", magnitude, kind([floor] * lanes))
@@ -144,29 +199,29 @@ def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
         builder.store(builder.select(small, kind([np.nan] * lanes), quotient), place, align=1)
         low.set(low.get() | k.any(small))
 
-    whole = (stride.equals(size) & source_stride.equals(size)).select(count - count % k.lanes, 0)
-    with k.loop(whole, step=k.lanes) as index:
-        divide(index, k.lanes)
-    with k.loop(count, whole) as index:
-        divide(index, 1)
+    dense = result.stride.equals(size) & source.stride.equals(size)
+    whole = dense.select(count - count % k.lanes, 0)
+    with k.loop(rows) as row:
+        with k.loop(whole, step=k.lanes) as index:
+            divide(index, k.lanes)
+        with k.loop(count, whole) as index:
+            divide(index, 1)
     k.leave(low.get())
     return k
 
 
 @compiled
 def channel_converter(target: Target, convert: int, channels: int, *gaps: int) -> Function:
-    """Apply a `converter` to elements of several channels, `gaps` bytes apart at its two ends."""
-    f = Function(target, 5)
-    source, source_stride, result, result_stride, count = f.arguments
+    """Apply a converter to elements of several channels, `gaps` bytes apart at its two ends."""
+    f = Function(target, 8)
+    (source, result, count, rows), found = _arguments(f), Variable(f, 0)
     with f.when(
-        source_stride.equals(channels * gaps[0]) & result_stride.equals(channels * gaps[1])
+        source.stride.equals(channels * gaps[0]) & result.stride.equals(channels * gaps[1])
     ):
-        f.leave(f.call(convert, source, gaps[0], result, gaps[1], count * channels))
-    found = Variable(f, 0)
+        flat = source.start, gaps[0], source.pitch, result.start, gaps[1], result.pitch
+        f.leave(f.call(convert, *flat, count * channels, rows))
     with f.loop(channels) as channel:
-        starts = source + channel * gaps[0], result + channel * gaps[1]
-        found.set(
-            found.get() | f.call(convert, starts[0], source_stride, starts[1], result_stride, count)
-        )
+        ends = source.start + channel * gaps[0], *source[1:], result.start + channel * gaps[1]
+        found.set(found.get() | f.call(convert, *ends, *result[1:], count, rows))
     f.leave(found.get())
     return f

@@ -1,122 +1,139 @@
 """The direct sum, for short filters: the tables of a tile, and the driver that walks them."""
 
 import functools
-import itertools
 import math
-import struct
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import LINE, WORD, Function, Record, Variable
+from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import Call, Holder, RowSizes, Stencil, Table, View
-from pac_array._engines.simd.sums import SUMS, Terms, dot_rows, sizes_of, sum_rows
+from pac_array._engines.simd.records import Call, Stencil, Table
+from pac_array._engines.simd.sums import SUMS, Terms, dot_rows, sum_rows, summation_at
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
+from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan import BLOCK_TAPS, BRIEF_VECTORS, DIRECT_ROWS, by_dots
 
-_SIZES = WORD * (len(Stencil._fields) + RowSizes._fields.index("width"))
-_write_sizes = struct.Struct("5q").pack_into
+# Shorter rows are staged whole, since finding their two ends apart would take longer.
+SPLIT_ROW_BYTES = 2048
+# One axis is prefetched this far ahead.
+AHEAD_BYTES = 8192
 
 
 @compiled
 def sum_tiles(target: Target) -> Function:
-    """Carry out a call: sum the output rows of each tile, a few at a time."""
+    """Carry out a call. Long rows are cut in three strips, so that only their ends are staged."""
     f = Function(target, 1)
     (address,) = f.arguments
-    call, job = Record(f, Call, address), windows.job_of(f, address)
-    stencil, inner = Record(f, Stencil, job.schedule), job.ndim - job.outer
-    sizes = sizes_of(f, stencil)
-    rows, staging = address + sizes.addresses, address + records.STAGING
-    x_frame = address + records.X_FRAME
-    with f.loop(inner) as axis:
-        f.store(address + records.COLUMN + WORD * axis, 0)
+    call, stencil = (
+        Record(f, Call, address),
+        Record(f, Stencil, windows.job_of(f, address).schedule),
+    )
     with f.loop(call.stop_tile, call.first_tile) as tile:
         taps = f.call(windows.aim(target), address, tile)
-        opened = Variable(f, 0)
-        with f.loop(stencil.result_rows, step=sizes.height) as row:
-            # Input rows are opened as late as can be, so that staged ones are still in cache.
-            first = f.load(stencil.results + WORD * row)
-            newest = (first + f.load(stencil.planes)) // WORD + stencil.tap_rows - 1
-            done, stop = opened.get(), newest + sizes.height
-            opened.set(stop)
-            place = staging + (sizes.height + done) * sizes.staging_stride
-            f.call(
-                windows.open_rows(target, False),
-                *(address, job.x_view, x_frame, stencil.offsets + WORD * inner * done),
-                *(stop - done, sizes.width, rows + WORD * done, place, sizes.staging_stride),
-            )
-
-            def add_up() -> None:
-                x_view, y_view = (Record(f, View, view) for view in (job.x_view, job.y_view))
-                item, position = y_view.item_bytes, stencil.offsets + WORD * inner * newest
-                results = address + records.ROWS, sizes.result_width * item
-                coming = windows.unchecked_address(f, x_frame, position, inner) + x_view.ahead
-                between_rows = windows.frame_axes(f, x_frame)[(inner - 2).at_least(0)].stride
-                hints = coming, between_rows, y_view.ahead
-                inputs = stencil.address, rows + first, taps, item
-                with f.when(f.call(sizes.kernel, *inputs, *results, *hints) & call.check):
+        frame, view, x_axes = windows.frame_at(f, address + records.X_FRAME)
+        x, y = x_axes[frame.last], windows.frame_at(f, address + records.Y_FRAME)[2][frame.last]
+        outputs, reach = y.high - y.low, f.load(stencil[1].address + WORD * frame.last) - 1
+        before, after = (
+            (margin > 0).select(margin.at_least(stencil.width), 0)
+            for margin in (-x.corner, x.corner + outputs + reach - x.high)
+        )
+        middle = outputs - before - after
+        apart = (middle * view.item_bytes >= SPLIT_ROW_BYTES) & frame.dense.differs(0)
+        before, middle = apart.select(before, 0), apart.select(middle, outputs)
+        with f.loop(3) as strip:
+            first = (strip < 1).select(0, (strip < 2).select(before, before + middle))
+            stop = (strip < 1).select(before, (strip < 2).select(before + middle, outputs))
+            with f.when(stop - first):
+                spoilt = _sum_strip(f, address, taps, first, stop - first)
+                with f.when(spoilt & call.check):
                     f.leave(tile + 1)
-
-            found = (
-                stencil.result_offsets + WORD * inner * row,
-                sizes.height,
-                sizes.result_width,
-            )
-            windows.write_rows(f, address, (*found, staging, sizes.staging_stride), add_up)
     f.leave(call.outcome)
     return f
 
 
-def row_positions(shape: Sequence[int]) -> Table:
-    """List the start of every row of an array whose leading axes have this shape, or of more."""
-    return _positions(*[1 << (n - 1).bit_length() for n in shape[:1]], *shape[1:])
+def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int:
+    """Sum `count` outputs of each row of the tile, a plane at a time. Return 1 unless finite."""
+    stencil = Record(f, Stencil, windows.job_of(f, call).schedule)
+    x_frame, y_frame = call + records.X_FRAME, call + records.Y_FRAME
+    (frame, view, x), (_, y_view, y) = windows.frame_at(f, x_frame), windows.frame_at(f, y_frame)
+    last, above = frame.last, (frame.last - 1).at_least(0)
 
+    def tap_count(axis: Int) -> Int:
+        return f.load(stencil[1].address + WORD * axis)
 
-@functools.lru_cache(maxsize=256)
-def _positions(*shape: int) -> Table:
-    return Table(itertools.product(*map(range, shape), [0]))
+    def outputs(axis: Int) -> tuple[Int, Int]:
+        rows = (y[axis].high - y[axis].low).at_least(axis.equals(above).select(stencil.height, 1))
+        return (axis < last).select(0, first), (axis < last).select(
+            rows, count.at_least(stencil.width)
+        )
 
+    y_staging = call + stencil.staging
+    x_staging = y_staging + windows.set_box(f, y_frame, outputs)
+    windows.set_box(f, x_frame, lambda axis: (y[axis].first, y[axis].size + tap_count(axis) - 1))
+    x_start = f.call(windows.open_box(f.target), x_frame, x_staging)
+    y_start = f.call(windows.open_box(f.target), y_frame, y_staging)
 
-@functools.lru_cache(maxsize=256)
-def _rows(steps: tuple[int, ...], taps: tuple[int, ...]) -> tuple[Holder, int, int, Stencil]:
-    """Return the tables for these outputs and taps along all axes but the last.
+    def planes(table: Int, counts: Callable[[Int], Int], axes: Record) -> Int:
+        """List the offset of each place along all axes but the last two. Return the end."""
+        f.store(table, 0)
+        end = Variable(f, table + WORD)
+        with f.loop(last - 1) as back:
+            axis, size = last - 2 - back, end.get() - table
+            end.set(table + size * counts(axis))
+            with f.loop(end.get(), table + size, WORD) as place:
+                f.store(place, f.load(place - size) + axes[axis].step)
+        return end.get()
 
-    With them come the number of input rows, the height, and the `Stencil`.
-    """
-    shape, held = [step + count - 1 for step, count in zip(steps, taps, strict=True)], Holder()
-    tap_rows = taps[-1] if taps else 1
-    height = DIRECT_ROWS if tap_rows >= DIRECT_ROWS - 1 and steps[-1] % DIRECT_ROWS == 0 else 1
-    results, planes = [0], [0]  # Where they start among the addresses of the input rows.
-    for length, step, count in zip(shape, steps, taps, strict=True):
-        results = [first * length + WORD * n for first in results for n in range(step)]
-        planes = [first * length + WORD * n for first in planes for n in range(count)]
-    stencil = Stencil(
-        offsets=held.keep(row_positions(shape)),
-        results=held.keep(Table([results])),
-        result_offsets=held.keep(row_positions(steps)),
-        result_rows=len(results),
-        planes=held.keep(Table([planes[::tap_rows][::-1]])),
-        plane_count=len(planes) // tap_rows,
+    of_taps = call + records.STAGING
+    of_x = planes(of_taps, tap_count, x)
+    of_y = planes(of_x, lambda axis: y[axis].size, x)
+    planes(of_y, lambda axis: y[axis].size, y)
+    summation, samples, results = summation_at(f, call + records.SUMMATION)
+    rows, tap_rows = ((last > 0).select(n, 1) for n in (y[above].size, tap_count(above)))
+    summation.write(
+        rows=rows,
+        row_bytes=y[last].size * view.item_bytes,
+        spacing=view.item_bytes,
+        taps=taps,
+        tap_count=tap_count(last),
         tap_rows=tap_rows,
+        planes=of_taps,
+        plane_count=(of_x - of_taps) // WORD,
     )
-    return held, math.prod(shape), height, stencil
+    # A staged box has been read already, so the next tile's is prefetched in its stead.
+    newest = f.load(of_x - WORD) + (tap_rows - 1) * x[above].stride
+    ahead = x_start.equals(x_staging).select(view.next_tile, view.ahead) + newest
+    x_coming = windows.unchecked_address(f, x_frame) + ahead
+    y_coming = windows.unchecked_address(f, y_frame) + y_start.equals(y_staging).select(
+        0, y_view.ahead
+    )
+    samples.write(pitch=x[above].step, coming_pitch=x[above].stride)
+    results.write(pitch=y[above].step, coming_pitch=y[above].stride)
+    spoilt = Variable(f, 0)
+    with f.loop(of_y - of_x, step=WORD) as plane:
+        x_offset, y_offset = f.load(of_x + plane), f.load(of_y + plane)
+        samples.write(start=x_start + x_offset, coming=x_coming + x_offset)
+        results.write(start=y_start + y_offset, coming=y_coming + y_offset)
+        spoilt.set(spoilt.get() | f.call(stencil.kernel, summation.address))
+    windows.close_box(f, y_frame, y_start, y_staging)
+    return spoilt.get()
 
 
 @functools.lru_cache(maxsize=256)
 def _kernel(
-    target: Target, dtype: str, height: int, row_bytes: int, long: bool, omitting: bool, brief: bool
-) -> int:
-    """Return the `sum_rows` that has the most sums for rows of this length."""
+    target: Target, dtype: str, height: int, row: int, long: bool, omitting: bool, brief: bool
+) -> tuple[int, int]:
+    """Return the `sum_rows` for rows of so many vectors, and the fewest bytes that it takes."""
     real_bytes, parts = np.finfo(dtype).bits // 8, 2 if dtype.startswith("c") else 1
     most = BRIEF_VECTORS[height] if brief else SUMS if height == 1 else target.registers // 4
-    vectors = math.gcd(row_bytes // target.vector_bytes, most // (parts + omitting))
+    most //= parts + omitting
+    vectors = most if brief else ceil_div(row, ceil_div(row, most))
     terms: Terms = "omitting" if omitting else "complex" if parts == 2 else "real"
-    return sum_rows(
-        Format(target, real_bytes, target.vector_bytes // real_bytes), height, vectors, terms, long
-    )
+    format = Format(target, real_bytes, target.vector_bytes // real_bytes)
+    return sum_rows(format, height, vectors, terms, long), max(vectors - 1, 1) * target.vector_bytes
 
 
 class DirectTile:
@@ -133,26 +150,31 @@ class DirectTile:
         brief: bool = False,
     ) -> None:
         kind, step, count = np.dtype(dtype), steps[-1], taps[-1]
-        self._held, rows, height, of_rows = _rows(steps[:-1], taps[:-1])
-        item = channels * kind.itemsize
-        if channels == 1 and by_dots(step, count, target.vector_bytes // item):
+        item, size = channels * kind.itemsize, target.vector_bytes
+        height = (
+            DIRECT_ROWS if len(taps) > 1 and taps[-2] > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
+        )
+        if channels == 1 and by_dots(step, count, size // item):
             parts = 2 if kind.kind == "c" else 1
-            format = Format(target, item // parts, target.vector_bytes * parts // item)
-            height, kernel = 1, dot_rows(format, 1 if step == 1 else 4 // parts, parts == 2)
-        else:
-            kernel = _kernel(
-                target, dtype, height, step * item, count > 2 * BLOCK_TAPS, omitting, brief
+            format = Format(target, item // parts, size * parts // item)
+            kernel, height, least = (
+                dot_rows(format, 1 if step == 1 else 4 // parts, parts == 2),
+                1,
+                1,
             )
-        self._item, self._rows, self._staged = item, rows, rows + height + 1
-        self.table = Table([of_rows, RowSizes(kernel, height)])
-        self.scratch_bytes, self.driver = self.resize(step, count), sum_tiles(target)
-        self.ahead = [*[0] * (len(steps) - 2), height, 0] if len(steps) > 1 else [step]
-        self.spectrum_bytes, self.nbytes = math.prod(taps) * kind.itemsize, self._held.nbytes
-
-    def resize(self, step: int, taps: int) -> int:
-        """Set the length of the rows, which the kernel must suit. Return the scratch they need."""
-        width = step + taps - 1
-        self.row_bytes = stride = width * self._item + -width * self._item % LINE
-        addresses = records.STAGING + self._staged * stride
-        _write_sizes(self.table.words, _SIZES, width, step, taps, stride, addresses)
-        return addresses + WORD * self._rows
+        else:
+            row, long = ceil_div(step * item, size), count > 2 * BLOCK_TAPS
+            kernel, least = _kernel(target, dtype, height, row, long, omitting, brief)
+        width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])
+        staging = records.STAGING + round_up(WORD * lists, LINE)
+        self.table = Table([Stencil(kernel, height, width, staging), taps])
+        outputs = *steps[:-1], max(step, width)
+        samples = [n + own - 1 for n, own in zip(outputs, taps, strict=True)]
+        self.scratch_bytes = (
+            staging + windows.staged_bytes(outputs, item) + windows.staged_bytes(samples, item)
+        )
+        self.driver, self.row_bytes = sum_tiles(target), samples[-1] * item
+        rows = height * ceil_div(AHEAD_BYTES // 4, height * step * item)
+        self.ahead = [*[0] * (len(steps) - 2), rows, 0] if steps[1:] else [AHEAD_BYTES // item]
+        self.beyond = [0] * len(steps)
+        self.spectrum_bytes, self.nbytes = math.prod(taps) * kind.itemsize, self.table.nbytes

@@ -7,9 +7,9 @@ does no arithmetic on the data itself.
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import Call, ColumnAxis, Level, Portion, Schedule, View
+from pac_array._engines.simd.records import Call, ColumnAxis, Level, Patch, Portion, Schedule, View
 from pac_array._engines.simd.target import Target
-from pac_array._engines.simd.windows import frame_axes, job_of
+from pac_array._engines.simd.windows import frame_at, job_of
 
 # How far ahead the leaf prefetches the spectrum. Its work on this much outlasts a read from memory.
 SPECTRUM_AHEAD = 2048
@@ -23,18 +23,25 @@ def transform_tiles(target: Target) -> Function:
     call, job = Record(f, Call, address), job_of(f, address)
     schedule = Record(f, Schedule, job.schedule)
     part = Record(f, Portion, call.portion)
-    own: tuple[Int | int, ...] = records.UNIT_SPECTRUM, schedule.x_work, schedule.h_work
+    own: tuple[Int | int, ...] = records.STAGING, schedule.x_work, schedule.h_work
     for name, place in zip(("spectrum", "x_work", "h_work"), own, strict=True):
         with f.when(getattr(call, name).equals(0)):
             call.write(**{name: address + place})
+
+    def tile_length(axis: Int) -> Int:
+        return Record(f, ColumnAxis, schedule.column_axes)[axis].length
+
     with f.loop(call.stop_tile, call.first_tile) as tile:
         spectrum = f.call(windows.aim(target), address, tile)
         for view, frame, work in [
             (job.h_view, records.H_FRAME, call.h_work),
             (job.x_view, records.X_FRAME, call.x_work),
         ]:
-            with f.when(view), f.loop(part.stop_entry, part.first_entry) as column:
-                f.call(outer_pass(target, True), address, view, address + frame, work, column)
+            with f.when(view):
+                with f.when(job.block.differs(0) & Record(f, View, view).gathered.differs(0)):
+                    windows.gather_tile(f, address + frame, address + job.block, tile_length)
+                with f.loop(part.stop_entry, part.first_entry) as column:
+                    f.call(outer_pass(target, True), address, address + frame, work, column)
 
         level = Record(f, Level, schedule.levels)[schedule.depth].address
         with f.loop(part.stop_child, part.first_child) as child:
@@ -48,7 +55,7 @@ def transform_tiles(target: Target) -> Function:
 
         with f.when(job.y_view), f.loop(part.stop_exit, part.first_exit) as column:
             y_frame = address + records.Y_FRAME
-            f.call(outer_pass(target, False), address, job.y_view, y_frame, call.x_work, column)
+            f.call(outer_pass(target, False), address, y_frame, call.x_work, column)
     f.leave(call.outcome)
     return f
 
@@ -70,16 +77,19 @@ def descend(target: Target) -> Function:
         level.period,
         level.coarse + block * level.coarse_step,
     )
-    unit_spectrum = spectrum + unit * job.unit_bytes
+    unit_spectrum, spare = spectrum + unit * job.unit_bytes, address + schedule.spare
 
     # What is read from memory next: the coming tiles, or else the spectrum and the next child.
     def coming(frame: int, otherwise: Int) -> Int:
-        return job.streaming.equals(0).select(otherwise, f.load(address + frame + WORD) + offset)
+        return job.streaming.equals(0).select(
+            otherwise, frame_at(f, address + frame)[0].coming + offset
+        )
 
     def finish(leaf: Int, data: Int, frame: int, soon: Int) -> None:
         with f.when(leaf):
             hints = soon, coming(frame, data + schedule.next_child)
-            f.call(leaf, data, unit_spectrum, level.vectors, *tables, schedule.scale, *hints)
+            twiddles = tables[0], tables[2], schedule.scale
+            f.call(leaf, data, unit_spectrum, level_address, *twiddles, *hints, spare)
 
     with f.when(level.children.equals(0)):
         soon = coming(records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD)
@@ -91,7 +101,9 @@ def descend(target: Target) -> Function:
 
     def run(view: Int, kernel: Int, data: Int) -> None:
         with f.when(view):
-            f.call(kernel, data, stride, data, stride, level.vectors, level.blocks, *tables, 0)
+            f.call(
+                kernel, data, stride, data, stride, level.vectors, level.blocks, *tables, 0, spare
+            )
 
     run(job.h_view, level.split, h)
     run(job.x_view, level.split, x)
@@ -115,45 +127,60 @@ def outer_pass(target: Target, forward: bool) -> Function:
     Between the levels the column lies in a buffer that stays in cache, so that all of them
     together cost one trip through memory.
     """
-    f = Function(target, 5)
-    call, view_address, frame, work, column = f.arguments
-    view, schedule = Record(f, View, view_address), Record(f, Schedule, job_of(f, call).schedule)
-    levels, size = Record(f, Level, schedule.levels), schedule.vector_bytes
+    f = Function(target, 4)
+    call, frame, work, column = f.arguments
+    (own, view, axes), schedule = frame_at(f, frame), Record(f, Schedule, job_of(f, call).schedule)
+    levels, size, spare = (
+        Record(f, Level, schedule.levels),
+        schedule.vector_bytes,
+        call + schedule.spare,
+    )
 
-    row, first = column // schedule.segments, column % schedule.segments * schedule.segment
-    vectors = schedule.segment.at_most(schedule.row_vectors - first)
-    place, width = work + (row * schedule.row_vectors + first) * size, vectors * size
-    outside = _set_column(f, call, frame, row, first * schedule.lanes, vectors * schedule.lanes)
+    offset, outside = _set_column(f, call, frame, column)
+    above, count = axes[(own.last - 1).at_least(0)], axes[own.last].size
+    rows, lines = (own.last > 0).select(above.size, 1), count // schedule.line_points
+    vectors, place = rows * lines * schedule.line_vectors, work + offset
+    width, flat = vectors * size, schedule.flat.differs(0)
+    shape = rows, flat.select(1, lines), flat.select(count, schedule.line_points) * view.item_bytes
     with f.when(outside & view.zero_outside):
         if forward:
-            item = view.item_bytes
-            with f.loop(schedule.rows) as child:
-                row_start = place + child * schedule.row_stride
-                f.call(view.copy, view.fill, item, row_start, item, width // item)
+            f.call(schedule.clear, place, schedule.row_stride, schedule.rows, width)
         f.leave()
 
     buffer, direct = call + schedule.buffer, schedule.depth.equals(1)
+    patches = Record(f, Patch, call + schedule.patches)
+
+    def aim_at(group: Int, index: Int) -> Int:
+        """Move the box to one patch of the column, and return where that would be staged."""
+        offsets = (
+            schedule.offsets + (group * schedule.group_patches + index) * (own.last + 1) * WORD
+        )
+        with f.loop(own.last + 1) as n:
+            position = f.load(call + records.COLUMN + WORD * n)
+            axes[n].write(first=position + f.load(offsets + WORD * n))
+        return call + schedule.staging + index * schedule.staging_stride
 
     def first_level() -> None:
         stride = direct.select(schedule.row_stride, schedule.groups * width)
-        job = job_of(f, call)
         with f.loop(schedule.groups) as group:
-            offsets = schedule.offsets + group * schedule.group_rows * (job.ndim - job.outer) * WORD
-            rows = offsets, schedule.group_rows, vectors * schedule.lanes
-            staging = call + records.STAGING, schedule.staging_stride
-            addresses = call + records.ROWS
-
-            def butterflies() -> None:
-                inside = direct.select(place, buffer + group * width)
-                kernel = levels.split if forward else levels.merge
-                f.call(kernel, addresses, inside, stride, vectors, levels.fine, view.ahead)
-
-            if forward:
-                opener = windows.open_rows(target, False)
-                f.call(opener, call, view_address, frame, *rows, addresses, *staging)
-                butterflies()
-            else:
-                windows.write_rows(f, call, (*rows, *staging), butterflies)
+            with f.loop(schedule.group_patches) as index:
+                staging = aim_at(group, index)
+                start = f.call(windows.open_box(target), frame, staging)
+                patches[index].write(
+                    start=start,
+                    pitch=above.step,
+                    coming=start + view.ahead,
+                    coming_pitch=above.step,
+                )
+                with f.when(start.equals(staging)):
+                    coming = windows.unchecked_address(f, frame) + (view.next_box if forward else 0)
+                    patches[index].write(coming=coming, coming_pitch=above.stride)
+            inside = direct.select(place, buffer + group * width)
+            kernel = levels.split if forward else levels.merge
+            f.call(kernel, patches.address, inside, stride, *shape, levels.fine, spare)
+            if not forward:
+                with f.loop(schedule.group_patches) as index:
+                    windows.close_box(f, frame, patches[index].start, aim_at(group, index))
 
     def later_levels() -> None:
         with f.loop(schedule.depth, 1) as count:
@@ -164,28 +191,37 @@ def outer_pass(target: Target, forward: bool) -> Function:
             ends = (level.split, *above, *below) if forward else (level.merge, *below, *above)
             sizes = level.vectors * vectors, level.blocks
             ahead = schedule.rows // level.blocks * schedule.row_stride
-            f.call(*ends, *sizes, level.fine, level.period, 0, ahead)
+            f.call(*ends, *sizes, level.fine, level.period, 0, ahead, spare)
 
     for step in (first_level, later_levels) if forward else (later_levels, first_level):
         step()
     return f
 
 
-def _set_column(f: Function, call: Int, frame: Int, row: Int, first: Int, count: Int) -> Int:
-    """Store the position of a column, and return 1 if all of its rows lie outside the frame."""
-    job = job_of(f, call)
-    last = job.ndim - job.outer - 1
-    rest, outside = Variable(f, row), Variable(f, 0)
-    with f.loop(last + 1) as back:
-        index = last - back
-        axis = Record(f, ColumnAxis, Record(f, Schedule, job.schedule).column_axes)[index]
-        position = Variable(f, first)
-        with f.when(back):
-            position.set(rest.get() % axis.columns)
-            rest.set(rest.get() // axis.columns)
-        f.store(call + records.COLUMN + WORD * index, position.get())
-        window = frame_axes(f, frame)[index]
-        begin = window.corner + position.get()
-        end = begin + axis.reach + back.equals(0).select(count, 1)
-        outside.set(((begin >= window.high) | (end <= window.low)).select(1, outside.get()))
-    return outside.get()
+def _set_column(f: Function, call: Int, frame: Int, column: Int) -> tuple[Int, Int]:
+    """Store the position of a column, and give the box the shape of its patches.
+
+    Return its offset in the work array, and 1 if all of its patches lie outside the frame.
+    """
+    grid = Record(f, ColumnAxis, Record(f, Schedule, job_of(f, call).schedule).column_axes)
+    rest, offset, outside = Variable(f, column), Variable(f, 0), Variable(f, 0)
+
+    def extent(index: Int) -> tuple[Int, Int]:
+        axis, window, place, pieces = (
+            grid[index],
+            frame_at(f, frame)[2][index],
+            rest.get(),
+            grid[index].pieces,
+        )
+        rest.set(place // pieces)
+        piece = place % pieces
+        offset.advance(piece * axis.piece_bytes)
+        position = piece * axis.thickness
+        count, begin = axis.thickness.at_most(axis.positions - position), window.corner + position
+        f.store(call + records.COLUMN + WORD * index, position)
+        beside = (begin >= window.high) | (begin + axis.reach + count <= window.low)
+        outside.set(beside.select(1, outside.get()))
+        return position, count
+
+    windows.set_box(f, frame, extent)
+    return offset.get(), outside.get()

@@ -30,14 +30,14 @@ _PREPARE = Steps("h", "prepare", "h")
 
 
 def _tile(target: Target, plan: Plan, omitting: bool = False) -> Tile:
-    inner, dtype = plan.tilings[plan.outer :], plan.problem.dtype
+    channels, dtype = plan.line.channels, plan.problem.dtype
+    inner = plan.tilings[plan.outer : -1 if channels > 1 else None]
     if plan.method != "direct":
         shape = tuple(tiling.shape for tiling in inner)
-        return cache.build(TransformTile, target, dtype, plan.form, plan.lanes, shape, plan.brief)
-    inner = inner[: -1 if plan.channels > 1 else None]
+        return cache.build(TransformTile, target, dtype, plan.form, plan.line, shape, plan.brief)
     steps = tuple(tiling.step for tiling in inner)
     taps = tuple(tiling.length - tiling.step + 1 for tiling in inner)
-    return cache.build(DirectTile, target, dtype, steps, taps, plan.channels, omitting, plan.brief)
+    return cache.build(DirectTile, target, dtype, steps, taps, channels, omitting, plan.brief)
 
 
 class SimdExecutor:

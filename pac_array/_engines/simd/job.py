@@ -37,7 +37,9 @@ class Tile(Protocol):
     table: Table
     driver: int
     ahead: list[int]
-    """How far from its rows a kernel prefetches, along each axis."""
+    """How far from its box a kernel prefetches, along each axis."""
+    beyond: list[int]
+    """How far the next box lies."""
     row_bytes: int
     scratch_bytes: int
     spectrum_bytes: int
@@ -129,7 +131,8 @@ class Job:
         ]
         roles: list[Role] = [steps.source or "x", "h", "y"]
         self._views = [
-            layout and ViewTables(target, plan, role, layout, tile.row_bytes, tile.ahead)
+            layout
+            and ViewTables(target, plan, role, layout, tile.row_bytes, (tile.ahead, tile.beyond))
             for role, layout in zip(roles, layouts, strict=True)
         ]
         absent = [ViewAxis(0, 0, 0, 0)] * len(counts)
@@ -142,7 +145,7 @@ class Job:
             h_view=h_view,
             y_view=y_view,
             axes=self._axes.address,
-            ndim=len(counts) - (plan.channels > 1),
+            ndim=len(counts) - (plan.line.channels > 1),
             outer=plan.outer,
             schedule=tile.table.address,
         )
@@ -153,16 +156,20 @@ class Job:
             self._work_bytes, self._whole, self._phases = tile.work_bytes, tile.whole, tile.phases
             binding = binding._replace(
                 streaming=self.tiles > 1
-                and len(plan.tilings) - plan.outer == 1
+                and binding.ndim - plan.outer == 1
                 and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=tile_spectrum_bytes // tile.units,
             )
-        self._binding = Table([binding])
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)
         self._bytes = tile.scratch_bytes + own_work
+        gathers = any(view and view.view.gathered for view in self._views[:2])
+        if own_work and gathers and isinstance(tile, TransformTile):
+            binding = binding._replace(block=self._bytes)
+            self._bytes += tile.block_bytes
+        self._binding = Table([binding])
         self._run = entry_point(tile.driver)
         self._is_quick = not self._shared and self._nanoseconds < 2 * THREAD_NANOSECONDS
         self._spans, self._may_be_x = self._input_spans(steps, layouts)
@@ -185,7 +192,8 @@ class Job:
         """
         (x, h, y), problem, role = layouts, self._plan.problem, steps.source or "x"
         large = self._plan.tiles == 1 and self._work_bytes >= STREAMED_TILE_BYTES
-        if not large or steps.leaf == "prepare" or not self._is_tile("y", y):
+        padded = self._plan.line.scalars % self._plan.line.lanes
+        if not large or padded or steps.leaf == "prepare" or not self._is_tile("y", y):
             return [], False
         spans = [x.span(problem.shape(role)) if x else (0, self._work_bytes)]
         return spans + ([h.span(problem.h_shape)] if h else []), self._is_tile(role, x)

@@ -5,16 +5,19 @@ applied to whole vectors, with broadcast twiddles. Sizes are run-time arguments:
 compiles nothing unless it brings a new radix.
 """
 
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeVar
 
-from pac_array._engines.simd.builder import WORD, Int, Variable
+from pac_array._engines.simd.builder import Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
+from pac_array._engines.simd.primes import Read, Write, looped_dft
+from pac_array._engines.simd.records import Patch
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.tracing import Complex, conjugates
-from pac_array._plan import Form, kept_residues
+from pac_array._plan import Form, is_looped, kept_residues
 
+T = TypeVar("T")
 Twiddling = Literal["none", "table", "factored"]
 
 
@@ -27,13 +30,55 @@ class Variant(NamedTuple):
     """Whether a chunk is one vector, so that no address needs computing."""
 
 
-def _block_twiddles(
+def _hoisted(radix: int, indices: range, make: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Return `make`, done here for all indices. A looped butterfly has too many for that."""
+    return make if is_looped(radix) else {j: make(j) for j in indices}.__getitem__
+
+
+def block_twiddles(
     k: Kernel, twiddling: Twiddling, radix: int, fine: Int, coarse: Int
-) -> list[Complex]:
-    offsets = [2 * k.real_bytes * j for j in range(radix - 1) if twiddling != "none"]
-    if twiddling == "factored":
-        return [k.broadcast(fine + j) * k.broadcast(coarse + j) for j in offsets]
-    return [k.broadcast(fine + j) for j in offsets]
+) -> Read | None:
+    """Return the twiddle of each chunk but the first."""
+
+    def twiddle(j: Int | int) -> Complex:
+        at = 2 * k.real_bytes * (j - 1)
+        own = k.broadcast(fine + at)
+        return own * k.broadcast(coarse + at) if twiddling == "factored" else own
+
+    return None if twiddling == "none" else _hoisted(radix, range(1, radix), twiddle)
+
+
+def _butterfly(
+    k: Kernel,
+    radix: int,
+    forward: bool,
+    real: bool,
+    ends: tuple[Read, Write],
+    twiddle: Read | None,
+    spare: Int,
+) -> None:
+    """Read, split or merge, and write. Of `real` chunks only half the residues are kept."""
+    read, write = ends
+    if is_looped(radix):
+
+        def twiddled(j: Int | int, z: Complex) -> Complex:
+            if twiddle is None or isinstance(j, int):  # Only chunk 0 is not in a loop.
+                return z
+            return z * (twiddle(j) if forward else twiddle(j).conjugate())
+
+        if forward:
+            looped_dft(k, radix, True, real, lambda j: twiddled(j, read(j)), write, spare)
+        else:
+            looped_dft(k, radix, False, real, read, lambda j, z: write(j, twiddled(j, z)), spare)
+        return
+    values = [read(j) for j in range(kept_residues(radix, real and not forward))]
+    twiddles = [twiddle(j) for j in range(1, radix)] if twiddle else []
+    if real:
+        results = split_real(values) if forward else merge_real(values, radix)
+    else:
+        results = split(values, twiddles) if forward else merge(values, conjugates(twiddles))
+    for j, z in enumerate(results):
+        write(j, z)
 
 
 @compiled
@@ -44,27 +89,32 @@ def stage(
 
     Block b takes row ``b % period`` of the fine twiddles.
     """
-    k = Kernel(format, 10)
-    source, source_stride, target, target_stride, count, blocks, *tables, ahead = k.arguments
+    k = Kernel(format, 11)
+    source, source_stride, target, target_stride, count, blocks, *tables, ahead, spare = k.arguments
     (fine, period, coarse), size = tables, format.complex_bytes
     row = Variable(k, 0)
 
-    def chunks(start: Int, stride: Int) -> list[Int]:
+    def chunks(start: Int, stride: Int) -> Callable[[Any], Int]:
         if variant.single:
-            return [start + block * (radix * size) + j * size for j in range(radix)]
-        return [k.settled(start + (block * radix + j) * stride) for j in range(radix)]
+            return lambda j: start + block * (radix * size) + j * size
+        return _hoisted(
+            radix, range(radix), lambda j: k.settled(start + (block * radix + j) * stride)
+        )
 
     def butterfly(column: Int | int) -> None:
-        for address in (outputs if forward else inputs) if variant.moving else ():
-            k.prefetch(address + column + ahead, size)
-        values = [k.read(address + column) for address in inputs]
-        results = split(values, twiddles) if forward else merge(values, conjugates(twiddles))
-        for address, z in zip(outputs, results, strict=True):
-            k.write(address + column, z)
+        def read(j: Int | int) -> Complex:
+            if variant.moving:
+                k.prefetch((outputs if forward else inputs)(j) + column + ahead, size)
+            elif is_looped(radix):  # Hardware does not follow so many streams.
+                k.prefetch(inputs(j) + column + size, size)
+            return k.read(inputs(j) + column)
+
+        ends = read, lambda j, z: k.write(outputs(j) + column, z)
+        _butterfly(k, radix, forward, False, ends, twiddle, spare)
 
     with k.loop(blocks) as block:
         table = fine + row.cycle(period) * (2 * k.real_bytes * (radix - 1))
-        twiddles = _block_twiddles(k, twiddling, radix, table, coarse)
+        twiddle = block_twiddles(k, twiddling, radix, table, coarse)
         inputs = chunks(source, source_stride)
         outputs = chunks(target, target_stride) if variant.moving else inputs
         if variant.single:
@@ -79,37 +129,49 @@ def stage(
 def outer_stage(
     format: Format, radix: int, twiddling: Twiddling, forward: bool, form: Form
 ) -> Kernel:
-    """Do the first split out of rows in the user's format, or the last merge into them.
+    """Do the first split out of patches in the user's format, or the last merge into them.
 
-    `rows` holds an address for each chunk; packed data has two, the real part first. The same
-    places `ahead` bytes further on are prefetched.
+    There is a `Patch` for each chunk; packed data has two, the real part first. Each has so many
+    `rows`, of so many `lines` of `line_bytes`. The last vector of a line overlaps the one before.
     """
-    k = Kernel(format, 6)
-    rows, work, stride, count, table, ahead = k.arguments
-    twiddles = _block_twiddles(k, twiddling, radix, table, table)
-    parts = 2 if form == "packed" else 1
-    row_bytes = format.complex_bytes if form == "complex" else k.vector_bytes
-    starts = [k.load(rows + WORD * j) for j in range(parts * radix)]
-    children = [work + j * stride for j in range(kept_residues(radix, form == "hermitian"))]
-    with k.loop(count) as column:
-        outside = [start + column * row_bytes for start in starts]
-        inside = [child + column * format.complex_bytes for child in children]
-        for address in outside:
-            k.prefetch(address + ahead, row_bytes, level=1)
-        places = [outside[j : j + parts] for j in range(0, len(outside), parts)]
-        if forward:
-            chunks = [_read_outside(k, form, place) for place in places]
-            residues = split_real(chunks) if form == "hermitian" else split(chunks, twiddles)
-            for address, z in zip(inside, residues, strict=True):
-                k.write(address, z)
-        else:
-            residues = [k.read(address) for address in inside]
-            if form == "hermitian":
-                chunks = merge_real(residues, radix)
-            else:
-                chunks = merge(residues, conjugates(twiddles))
-            for place, z in zip(places, chunks, strict=True):
-                _write_outside(k, form, place, z)
+    k = Kernel(format, 8)
+    table, work, stride, rows, lines, line_bytes, fine, spare = k.arguments
+    twiddle, patches = block_twiddles(k, twiddling, radix, fine, fine), Record(k, Patch, table)
+    parts, real = 2 if form == "packed" else 1, form == "hermitian"
+    size, done = format.complex_bytes if form == "complex" else k.vector_bytes, Variable(k, 0)
+    children = _hoisted(
+        radix, range(kept_residues(radix, real)), lambda j: k.settled(work + j * stride)
+    )
+
+    def row_of(j: Int | int) -> list[tuple[Int, Int]]:
+        own = [patches[parts * j + n] for n in range(parts)]
+        return [
+            (k.settled(p.start + row * p.pitch), k.settled(p.coming + row * p.coming_pitch))
+            for p in own
+        ]
+
+    def outside(j: Int | int) -> list[Int]:
+        found = starts(j)
+        for _, coming in found:
+            k.prefetch(coming + at, size, level=2 if is_looped(radix) else 1)
+        return [start + at for start, _ in found]
+
+    with k.loop(rows) as row:
+        starts = _hoisted(radix, range(radix), row_of)
+        with k.loop(lines) as line, k.covering(line_bytes, size) as column:
+            at, inside = k.settled(line * line_bytes + column), done.advance(format.complex_bytes)
+            ends: tuple[Read, Write] = (
+                (
+                    lambda j: _read_outside(k, form, outside(j)),
+                    lambda j, z: k.write(children(j) + inside, z),
+                )
+                if forward
+                else (
+                    lambda j: k.read(children(j) + inside),
+                    lambda j, z: _write_outside(k, form, outside(j), z),
+                )
+            )
+            _butterfly(k, radix, forward, real, ends, twiddle, spare)
     return k
 
 
@@ -125,6 +187,16 @@ def _write_outside(k: Kernel, form: Form, place: Sequence[Int], z: Complex) -> N
     else:
         for address, part in zip(place, (z.real, z.imag), strict=False):
             k.write_real(address, part.value())
+
+
+@compiled
+def clear(format: Format) -> Kernel:
+    """Set the first `size` bytes of some blocks to zero."""
+    k = Kernel(format, 4)
+    data, stride, blocks, size = k.arguments
+    with k.loop(blocks) as block, k.loop(size, step=k.vector_bytes) as column:
+        k.write_real(data + block * stride + column, 0.0)
+    return k
 
 
 @compiled

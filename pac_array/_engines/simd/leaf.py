@@ -1,8 +1,8 @@
 """The bottom of the recursion: the last splits, the product and the first merges, in registers.
 
-The leaf takes `radix` vectors at a time. It splits them in blocks of `fused` vectors, transposes
-them so that each lane holds one block, and splits once more with a twiddle for each lane. When the
-lanes are a batch, both radices are 1 and only the product is left.
+This leaf is for lines of one vector, and takes as many at a time as there are lanes. It splits them
+in blocks of `fused` vectors, transposes them so that each lane holds one line, and splits once more
+with a twiddle for each lane. When the lanes are a batch, only the product is left.
 
 The twiddles of a group are a complex vector for each chunk of the second split but the first, and
 then, if `fused` is over 1, a vector that lists those of the first split, block by block. Their
@@ -11,11 +11,12 @@ coarse factors are one planar row: that list, and then a number for each of the 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from pac_array._engines.simd.builder import LINE, Int, Variable
+from pac_array._engines.simd.builder import LINE, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.kernels import Twiddling
+from pac_array._engines.simd.records import Level
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, Real, conjugates
@@ -28,62 +29,79 @@ and from an interleaved array in digit-reversed order.
 Step = Callable[[list[Complex]], list[Complex]]
 
 
+class Square(NamedTuple):
+    """The work of a leaf on each group of vectors."""
+
+    vectors: int
+    """The lanes; or 1 if they are a batch."""
+    fused: int
+    radix: int
+    """That of the second split. The vectors are so many points of the channels."""
+
+
+def leaf_steps(
+    k: Kernel, kind: Leaf, splits: list[Step], merges: list[Step], stored: list[Int], scale: Int
+) -> list[Step]:
+    """Return what a kind of leaf does to its values. The spectrum is `stored` at these places."""
+    h = [k.factor(place) for place in stored]
+
+    def product(z: list[Complex]) -> list[Complex]:
+        factors = conjugates(h) if kind == "correlate" else h
+        return [a * b for a, b in zip(z, factors, strict=True)]
+
+    def scaled(z: list[Complex]) -> list[Complex]:
+        factor = Real(k, k.broadcast_real(scale))
+        return [value * factor for value in z]
+
+    others: dict[Leaf, list[Step]] = {
+        "prepare": [*splits, scaled],
+        "export": splits,
+        "import": [scaled, *merges],
+    }
+    return others.get(kind, [*splits, product, *merges])
+
+
 @compiled
-def leaf(format: Format, radix: int, fused: int, twiddling: Twiddling, kind: Leaf) -> Kernel:
-    """Finish `count` vectors, and prefetch as many from both `soon` and `later`."""
-    k = Kernel(format, 9)
-    data, spectrum, count, fine, period, coarse, scale_address, soon, later = k.arguments
-    size, row = format.complex_bytes, Variable(k, 0)
-    scale, table_vectors = Real(k, k.broadcast_real(scale_address)), radix - 1 + (fused > 1)
-    with k.loop(count * size, step=radix * size) as group:
+def leaf(format: Format, square: Square, twiddling: Twiddling, kind: Leaf) -> Kernel:
+    """Finish the unit of a `Level`, and prefetch as much from both `soon` and `later`."""
+    k, (vectors, fused, radix) = Kernel(format, 9), square
+    data, spectrum, level_address, fine, coarse, scale, soon, later, _ = k.arguments
+    level, size, row = Record(k, Level, level_address), format.complex_bytes, Variable(k, 0)
+    count, period, table_vectors = level.vectors, level.period, radix - 1 + (fused > 1)
+    with k.loop(count * size, step=vectors * size) as group:
         # A short last group repeats its last block. Stores go backwards, so the true one stays.
-        others = (group + j * size for j in range(fused, radix, fused))
+        others = (group + j * size for j in range(fused, vectors, fused))
         blocks = [group, *(block.at_most((count - fused) * size) for block in others)]
         offsets = [block + j * size for block in blocks for j in range(fused)]
-        stored = [group + j * size for j in range(radix)]
+        stored = [spectrum + group + j * size for j in range(vectors)]
 
         table = fine + row.cycle(period) * (table_vectors * size)
         if twiddling == "factored":
-            table = _multiplied(k, fused, table, coarse)
-        splits, merges = _butterflies(k, radix, fused, table)
-        h = [k.factor(spectrum + at) for at in stored]
-
-        def product(z: list[Complex]) -> list[Complex]:
-            factors = conjugates(h) if kind == "correlate" else h
-            return [a * b for a, b in zip(z, factors, strict=True)]
-
-        def scaled(z: list[Complex]) -> list[Complex]:
-            return [value * scale for value in z]
-
-        # Where the values come from, what is done to them, and where they go.
-        routes: dict[Leaf, tuple[Int, list[Step], Int]] = {
-            "prepare": (data, [*splits, scaled], spectrum),
-            "convolve": (data, [*splits, product, *merges], data),
-            "correlate": (data, [*splits, product, *merges], data),
-            "export": (data, [*splits, k.transpose], spectrum),
-            "import": (spectrum, [scaled, k.transpose, *merges], data),
-        }
-        source, steps, target = routes[kind]
+            table = _multiplied(k, square, table, coarse)
+        splits, merges = _butterflies(k, square, table)
+        splits += [k.transpose] * (kind == "export")
+        merges[:0] = [k.transpose] * (kind == "import")
+        steps = leaf_steps(k, kind, splits, merges, stored, scale)
+        source = spectrum if kind == "import" else data
         z = [k.read(source + at, interleaved=kind == "import") for at in offsets]
-        lines = range(0, radix * size, LINE)
+        lines = range(0, vectors * size, LINE)
         for index, step in enumerate(steps):
             for line in lines[index :: len(steps)]:  # All at once, they would stall the core.
                 k.prefetch(soon + group + line, LINE, level=1)
                 k.prefetch(later + group + line, LINE)
             z = step(z)
-        places = stored if kind == "prepare" else offsets
-        for at, value in reversed(list(zip(places, z, strict=True))):
-            k.write(target + at, value, interleaved=kind == "export")
+        target = spectrum if kind == "export" else data
+        places = stored if kind == "prepare" else [target + at for at in offsets]
+        for place, value in reversed(list(zip(places, z, strict=True))):
+            k.write(place, value, interleaved=kind == "export")
     return k
 
 
-def _multiplied(k: Kernel, fused: int, fine: Int, coarse: Int) -> Int:
+def _multiplied(k: Kernel, square: Square, fine: Int, coarse: Int) -> Int:
     """Put a group's twiddles together from their factors, and return their address on the stack."""
-    size, listed = 2 * k.vector_bytes, k.lanes - k.lanes // fused
-    factor = partial(k.factor, lanes=listed + k.lanes - 1)
-    factors = [
-        factor(coarse + (listed + j) * k.real_bytes, broadcast=True) for j in range(k.lanes - 1)
-    ]
+    size, listed, others = 2 * k.vector_bytes, k.lanes - k.lanes // square.fused, square.radix - 1
+    factor = partial(k.factor, lanes=listed + others)
+    factors = [factor(coarse + (listed + j) * k.real_bytes, broadcast=True) for j in range(others)]
     factors += [factor(coarse)] if listed else []
     products = k.reserve(len(factors) * size)
     for j, w in reversed(list(enumerate(factors))):  # In the order of their use.
@@ -91,27 +109,33 @@ def _multiplied(k: Kernel, fused: int, fine: Int, coarse: Int) -> Int:
     return products
 
 
-def _butterflies(k: Kernel, radix: int, fused: int, table: Int) -> tuple[list[Step], list[Step]]:
+def _butterflies(k: Kernel, square: Square, table: Int) -> tuple[list[Step], list[Step]]:
     """Return the steps from vectors to their spectrum, and the steps back."""
-    size = 2 * k.vector_bytes
+    size, (vectors, fused, radix) = 2 * k.vector_bytes, square
     of_lanes = [k.factor(table + j * size) for j in range(radix - 1)]
     listed = [
         k.factor(table + (radix - 1) * size + j * k.real_bytes, broadcast=True)
-        for j in range(radix - radix // fused)
+        for j in range(vectors - vectors // fused)
     ]
+
+    def by_channel(butterfly: Callable[..., list[Complex]], twiddles: Sequence[Complex]) -> Step:
+        channels = vectors // radix
+        return lambda z: [
+            value
+            for point in zip(
+                *(butterfly(z[c::channels], twiddles) for c in range(channels)), strict=True
+            )
+            for value in point
+        ]
 
     def by_block(butterfly: Callable[..., list[Complex]], twiddles: Sequence[Complex]) -> Step:
         return lambda z: [
             value
-            for b in range(radix // fused)
+            for b in range(vectors // fused)
             for value in butterfly(z[b * fused :][:fused], twiddles[b * (fused - 1) :][: fused - 1])
         ]
 
     return (
-        [by_block(split, listed), k.transpose, lambda z: split(z, of_lanes)],
-        [
-            lambda z: merge(z, conjugates(of_lanes)),
-            k.transpose,
-            by_block(merge, conjugates(listed)),
-        ],
+        [by_block(split, listed), k.transpose, by_channel(split, of_lanes)],
+        [by_channel(merge, conjugates(of_lanes)), k.transpose, by_block(merge, conjugates(listed))],
     )

@@ -11,15 +11,19 @@ from pac_array._cache import cache
 from pac_array._engines.simd import kernels
 from pac_array._engines.simd.cuts import COMMON_RADICES, Cuts
 from pac_array._engines.simd.kernels import Twiddling, Variant
+from pac_array._engines.simd.leaf import Square
+from pac_array._engines.simd.lines import Core
 from pac_array._engines.simd.memory import aligned_copy
-from pac_array._engines.simd.records import Holder, Level
+from pac_array._engines.simd.records import Holder, Level, Lines, Table
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div
 from pac_array._math.twiddles import stage_twiddles
-from pac_array._plan import Form, Stage, TileAxis
+from pac_array._plan import Form, Line, Stage, TileAxis, list_stages
 
 # A larger twiddle table is kept as two factors, at the price of a product for each block.
 TABLE_BYTES = 128 << 10
+# The largest radix that is split and merged in one kernel with the product.
+LARGEST_CORE = 16
 
 
 def _planar(table: NDArray[Any], format: Format) -> NDArray[Any]:
@@ -94,39 +98,105 @@ def inner_level(cuts: Cuts, index: int, brief: bool, format: Format, held: Holde
 
 
 def leaf_level(
-    cuts: Cuts, axes: tuple[TileAxis, ...], brief: bool, format: Format, held: Holder
+    cuts: Cuts, axes: tuple[TileAxis, ...], line: Line, brief: bool, format: Format, held: Holder
 ) -> Level:
-    """Return the leaf's level."""
-    level, radix = Level(0, 0, cuts.unit_vectors), cuts.leaf_radix
-    if radix == 1:
+    """Return the leaf's level, with the twiddles that differ from lane to lane."""
+    level, axis, lanes, square = Level(0, 0, cuts.unit_vectors), axes[-1], line.lanes, cuts.square
+    above = line.radices_of(axis)[0]
+    if square.vectors == 1 if square else not (above or axis.packed):
         return level
-    known, above = cuts.known(len(axes) - 1, cuts.unit), axes[-1].radices[:-1]
-    # Each lane takes one block, and the blocks repeat with every row of the tile.
-    period = min(math.lcm(math.prod(above[known:]), radix) // radix, ceil_div(level.vectors, radix))
-    coarse, fine, _ = cache.build(_leaf_twiddles, axes[-1], cuts.fused, known, period, format)
+    known, lines = cuts.known(len(axes) - 1, cuts.unit), level.vectors // line.vectors
+    # Each lane takes one line, and the lines repeat with every row of the tile.
+    period = min(math.lcm(math.prod(above[known:]), lanes) // lanes, ceil_div(lines, lanes))
+    wanted = above, axis.packed, known, period, format
+    coarse, fine, _ = (
+        cache.build(_square_twiddles, square, *wanted)
+        if square
+        else cache.build(_line_twiddles, line, *wanted)
+    )
     level = level._replace(fine=held.keep(fine), period=period)
     if coarse is not None:
         return level._replace(coarse=held.keep(coarse), coarse_step=coarse[0].nbytes)
-    if brief and len(axes) == 1:  # Longer tiles need the leaf that takes factors anyway.
-        ones = np.ones((1, 2 * radix - radix // cuts.fused - 1))
+    if brief and square and len(axes) == 1:  # Longer tiles need the leaf that takes factors anyway.
+        ones = np.ones((1, 2 * lanes - lanes // square.fused - 1))
         return level._replace(coarse=held.keep(_planar(ones, format)))
     return level
 
 
-def _leaf_twiddles(
-    axis: TileAxis, fused: int, known: int, period: int, format: Format
+def _square_twiddles(
+    square: Square, above: tuple[int, ...], packed: bool, known: int, period: int, format: Format
 ) -> _Twiddles:
     """Lay the twiddles out as the `leaf` module describes."""
-    above, radix = axis.radices[:-1], axis.radices[-1]
-    twiddles = partial(stage_twiddles, packed=axis.packed, coarse_stages=known)
-    second, listed = twiddles(above, radix), radix - radix // fused
+    (lanes, fused, radix), twiddles = (
+        square,
+        partial(stage_twiddles, packed=packed, coarse_stages=known),
+    )
+    second, listed = twiddles(above, radix), lanes - lanes // fused
     firsts = [twiddles(above[:-1], fused)] if listed else []
-    table = np.ones((period, radix - 1 + len(firsts), radix), complex)
-    table[:, : radix - 1] = np.resize(second.fine, (period, radix, radix - 1)).swapaxes(1, 2)
+    table = np.ones((period, radix - 1 + len(firsts), lanes), complex)
+    table[:, : radix - 1] = np.resize(second.fine, (period, lanes, radix - 1)).swapaxes(1, 2)
     for first in firsts:
         table[:, -1, :listed] = np.resize(first.fine, (period, listed))
-    fine, splits = _planar(table, format), [*firsts * (radix // fused), second]
+    fine, splits = _planar(table, format), [*firsts * (lanes // fused), second]
     if second.coarse is None:
         return _Twiddles(None, fine, fine.nbytes)
     coarse = _planar(np.hstack([s.coarse for s in splits if s.coarse is not None]), format)
     return _Twiddles(coarse, fine, fine.nbytes + coarse.nbytes)
+
+
+def _line_twiddles(
+    line: Line, above: tuple[int, ...], packed: bool, known: int, period: int, format: Format
+) -> _Twiddles:
+    """Return a vector for each scalar of a group of lines, and a number for each of a unit's."""
+
+    def by_scalar(table: NDArray[Any]) -> NDArray[Any]:
+        return np.pad(table, [(0, 0), (1, 0)], constant_values=1).repeat(line.channels, axis=1)
+
+    factors = stage_twiddles(above, line.points, packed=packed, coarse_stages=known)
+    table = np.resize(by_scalar(factors.fine), (period, line.lanes, line.scalars))
+    fine = _planar(table.swapaxes(1, 2), format)
+    if factors.coarse is None:
+        return _Twiddles(None, fine, fine.nbytes)
+    coarse = by_scalar(factors.coarse).astype(f"c{2 * format.real_bytes}")
+    return _Twiddles(coarse, fine, fine.nbytes + coarse.nbytes)
+
+
+def turned_lines(
+    cuts: Cuts, axis: TileAxis, line: Line, buffer: int, format: Format, held: Holder
+) -> tuple[Lines, Core]:
+    """Return the stages that finish a turned line, and the last of them, which has the product."""
+    radices = line.radices_of(axis)[1]
+    *stages, core = list_stages(
+        [
+            TileAxis(
+                line.points,
+                line.points,
+                radices + (1,) * (radices[-1] > LARGEST_CORE),
+                False,
+                False,
+            )
+        ],
+        "complex",
+    )
+
+    def twiddles(stage: Stage) -> int:
+        return held.keep(cache.build(_Twiddles.of, stage.above, stage.radix, False, 0, format).fine)
+
+    def level(stage: Stage) -> Level:
+        split, merge = (
+            kernels.stage(format, stage.radix, _twiddling(stage), forward, Variant())
+            for forward in (True, False)
+        )
+        vectors, blocks = stage.rest * line.channels, math.prod(stage.above)
+        return Level(split, merge, vectors, blocks, fine=twiddles(stage), period=blocks)
+
+    lines = Lines(
+        total=cuts.unit_vectors // line.vectors,
+        scalars=line.scalars,
+        vectors=line.vectors,
+        stages=held.keep(Table(map(level, stages))),
+        depth=len(stages),
+        twiddles=twiddles(core),
+        buffer=buffer,
+    )
+    return lines, Core(core.radix, line.channels, _twiddling(core))

@@ -89,6 +89,8 @@ class Binding(NamedTuple):
     y_view: int = 0
     streaming: int = 0
     """Whether each tile is one short run of its array, which the tile before should prefetch."""
+    block: int = 0
+    """Where in the scratch a tile is gathered, if one thread takes it alone."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
@@ -106,6 +108,7 @@ class View(NamedTuple):
     """A user's array, as tiles see it."""
 
     convert: int
+    writes: int
     dense: int
     """Whether kernels can use its rows where they lie."""
     item_bytes: int
@@ -117,8 +120,14 @@ class View(NamedTuple):
     """The converter that copies from that row."""
     zero_outside: int
     """Whether a piece of a tile that lies outside the array needs no arithmetic."""
+    across: int = 0
+    """The axis of a tile, other than the last, along which its elements lie closest."""
+    gathered: int = 0
+    """Whether they lie closer there than along the last, so that a tile is best copied whole."""
     ahead: int = 0
-    """The bytes from a row in use to what should be prefetched."""
+    """The bytes from a box in use to what should be prefetched."""
+    next_box: int = 0
+    """The same for a staged box, which has been read whole."""
     next_tile: int = 0
     """The bytes from this tile to the one to prefetch: the next, or for a result the same."""
 
@@ -136,21 +145,40 @@ AXIS_WORDS = len(JobAxis._fields) + 3 * len(ViewAxis._fields)
 """The size of one row of `Binding.axes`."""
 
 
+class Frame(NamedTuple):
+    """A `View` aimed at one tile. A `FrameAxis` follows for each axis that is not outer."""
+
+    call: int
+    view: int
+    last: int
+    """The index of the last of those axes."""
+    base: int
+    dense: int
+    coming: int
+    """An address worth prefetching."""
+
+
 class FrameAxis(NamedTuple):
-    """A `ViewAxis` aimed at one tile: elements from `low` up to `high` may be touched."""
+    """Position i of the tile is element ``corner + i``, if that is from `low` up to `high`."""
 
     corner: int
     low: int
     high: int
     stride: int
+    # The box: its positions, its stride if it is staged, and its stride as it was opened.
+    first: int
+    size: int
+    staged: int
+    step: int
 
 
-class Pending(NamedTuple):
-    """A piece of a staged row that has yet to be copied to the result."""
+class Patch(NamedTuple):
+    """Rows of the user's format as a kernel finds them, and rows for it to prefetch."""
 
-    source: int
-    target: int
-    elements: int
+    start: int
+    pitch: int
+    coming: int
+    coming_pitch: int
 
 
 class Schedule(NamedTuple):
@@ -165,39 +193,49 @@ class Schedule(NamedTuple):
     column_axes: int
     """A `ColumnAxis` for each axis that is not outer."""
     offsets: int
-    """For each row of a column, its position along those axes, in the order they are read."""
+    """For each patch of a column, its position along those axes, in the order they are read."""
     groups: int
     """The number of first butterflies in a column."""
-    group_rows: int
-    segment: int
-    """The width of a column, in vectors."""
-    segments: int
-    row_vectors: int
-    lanes: int
+    group_patches: int
+    line_points: int
+    line_vectors: int
+    flat: int
+    """Whether lines fill their vectors, so that a row can be taken as one."""
     vector_bytes: int
     rows: int
     row_stride: int
     children: int
     child_period: int
+    clear: int
     probe: int
     probe_vectors: int
     scale: int
-    staging_stride: int
-    buffer: int
-    """Where in the scratch a column lies between two levels."""
     next_child: int
     """How far ahead of itself the leaf prefetches the work array."""
+    staging_stride: int
+    # Places in the scratch.
+    patches: int
+    staging: int
+    buffer: int
+    """Where a column lies between two levels."""
+    spare: int
     x_work: int
     h_work: int
-    """Where in the scratch the tiles of x and h lie, if one thread takes them alone."""
+    """Where the tiles of x and h lie, if one thread takes them alone."""
 
 
 class ColumnAxis(NamedTuple):
-    """One axis of the outer pass."""
+    """One axis of the outer pass. Its `positions` are cut into `pieces` of some `thickness`."""
 
-    columns: int
+    positions: int
+    pieces: int
+    thickness: int
+    piece_bytes: int
+    """The distance between two pieces in the work array."""
     reach: int
-    """The largest offset of a row."""
+    """The largest offset of a patch."""
+    length: int
+    """That of the whole tile."""
 
 
 class Level(NamedTuple):
@@ -217,42 +255,53 @@ class Level(NamedTuple):
     period: int = 1
     coarse: int = 0
     coarse_step: int = 0
+    lines: int = 0
+    """The `Lines` of a leaf that turns them."""
+
+
+class Lines(NamedTuple):
+    """The lines of a unit, and the stages that finish them once they are turned."""
+
+    total: int
+    scalars: int
+    vectors: int
+    stages: int
+    """A `Level` for each of `depth` stages."""
+    depth: int
+    twiddles: int
+    """Those of one more stage, which goes with the product."""
+    buffer: int
+    """Where they are turned to, counted from the spare part of the scratch."""
 
 
 class Stencil(NamedTuple):
-    """Which rows of one tile are summed directly. Its `RowSizes` follow it."""
-
-    offsets: int
-    """The position of each input row."""
-    results: int
-    """For each output row, the byte offset of its first input row among the row addresses."""
-    result_offsets: int
-    result_rows: int
-    planes: int
-    """For each plane of the filter, how much further its input lies among the row addresses."""
-    plane_count: int
-    tap_rows: int
-
-
-class RowSizes(NamedTuple):
-    """All of a direct sum that depends on the last axis."""
+    """How a tile is summed directly. The number of taps along each axis follows it."""
 
     kernel: int
     height: int
-    """How many output rows the kernel takes at a time."""
-    width: int = 0
-    result_width: int = 0
-    tap_count: int = 0
-    staging_stride: int = 0
-    addresses: int = 0
-    """Where in the scratch the row addresses lie."""
+    """The fewest output rows that the kernel takes."""
+    width: int
+    """The fewest outputs in a row."""
+    staging: int
+    """Where in the scratch the boxes are staged, after the lists of planes."""
+
+
+class Summation(NamedTuple):
+    """One call of a direct sum's kernel. A `Patch` of x and one of y follow it."""
+
+    rows: int
+    row_bytes: int
+    spacing: int
+    """The bytes between two samples."""
+    taps: int
+    tap_count: int
+    tap_rows: int
+    planes: int
+    """For each plane of the filter, last one first, how much further its samples lie."""
+    plane_count: int
 
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
-TILE, COLUMN = 256, 768
-X_FRAME, H_FRAME, Y_FRAME = 1280, 3392, 5504
-MAX_ROWS = 64
-ROWS, PENDING = 7616, 8128
-UNIT_BYTES = 16 << 10  # A unit and its spectrum fit the smallest first-level cache in use.
-UNIT_SPECTRUM = 10 << 10
-STAGING = UNIT_SPECTRUM + UNIT_BYTES + (2 << 10)
+TILE, COLUMN, SUMMATION = 256, 768, 1280
+X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 14016, 4160)
+STAGING = 14 << 10

@@ -10,7 +10,7 @@ import numpy as np
 
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable, operand
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import RowSizes, Stencil
+from pac_array._engines.simd.records import Patch, Summation
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._plan import BLOCK_TAPS
 
@@ -20,9 +20,15 @@ Terms = Literal["real", "complex", "omitting"]
 SUMS = 8
 
 
-def sizes_of(f: Function, stencil: Record) -> Record:
-    """Return the `RowSizes` that follow a `Stencil`."""
-    return Record(f, RowSizes, stencil[1].address)
+def summation_at(f: Function, address: Int) -> tuple[Record, Record, Record]:
+    """Return a `Summation`, and its patches of x and of y."""
+    summation = Record(f, Summation, address)
+    samples = Record(f, Patch, summation[1].address)
+    return summation, samples, samples[1]
+
+
+def _plane_offset(k: Kernel, summation: Record, plane: Int) -> Int:
+    return k.load(summation.planes + WORD * (summation.plane_count - 1 - plane))
 
 
 @contextlib.contextmanager
@@ -45,21 +51,30 @@ def _in_blocks(k: Kernel, count: Int, sums: Collection[Any]) -> Iterator[Int]:
 
 @compiled
 def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool) -> Kernel:
-    """Compute `size` bytes of `height` output rows, `vectors` at a time. Return 1 unless finite.
+    """Compute `height` rows by `vectors` vectors at a time. Return 1 unless all is finite.
 
-    Each load serves all the output rows that it belongs to. Samples lie `spacing` bytes apart, and
-    the first tap meets the last. Complex rows stay interleaved: they are summed once with the real
-    parts of the taps and once with the imaginary parts. The `coming` rows are prefetched.
+    Each load serves all the output rows that it belongs to, and the first tap meets the last
+    sample. Complex rows stay interleaved: they are summed once with the real parts of the taps and
+    once with the imaginary parts. The last vector of a short row overlaps the one before.
     """
-    k, is_complex, omitting = Kernel(format, 9), terms == "complex", terms == "omitting"
-    stencil_address, rows, taps, spacing, results, size, *hints = k.arguments
-    coming, coming_stride, result_ahead = hints
-    stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
+    k, is_complex, omitting = Kernel(format, 1), terms == "complex", terms == "omitting"
+    (summation, samples, results), builder = summation_at(k, k.arguments[0]), k.builder
+    taps, spacing, size, pitch = (
+        summation.taps,
+        summation.spacing,
+        summation.row_bytes,
+        samples.pitch,
+    )
+    parts, offsets = (
+        1 + is_complex,
+        list[Int | int](range(0, vectors * k.vector_bytes, k.vector_bytes)),
+    )
+    offsets[-1] = (size - k.vector_bytes).at_most(offsets[-1]) if vectors > 1 else 0
     item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
     sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
     if omitting:  # The weight that is left, and the whole weight by the very same additions.
         sums |= {(r, n, 1): k.slot(k.vector) for r in range(height) for n in range(vectors + 1)}
-    count, tap_rows = sizes_of(k, stencil).tap_count, stencil.tap_rows
+    count, tap_rows = summation.tap_count, summation.tap_rows
     builder.store(zero, poison)
 
     def get(slot: Any) -> Any:
@@ -70,9 +85,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
 
     def add_rows(*inputs: tuple[Int | int, range]) -> None:
         """Pass all taps over some input rows, each of which adds to a range of the output rows."""
-        ends = [
-            k.load(plane_rows + row * WORD) + column + (count - 1) * spacing for row, _ in inputs
-        ]
+        ends = [k.settled(corner + pitch * row) for row, _ in inputs]
         starts = {
             r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item)
             for row, outputs in inputs
@@ -86,7 +99,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
                     for r, j in itertools.product(outputs, range(parts))
                 }
                 for n in range(vectors):
-                    x = k.read_real_here(start + n * k.vector_bytes)
+                    x = k.read_real_here(start + offsets[n])
                     known = builder.fcmp_ordered("ord", x, x) if omitting else None
                     x = builder.select(known, x, zero) if omitting else x
                     for (r, j), weight in weights.items():
@@ -96,26 +109,30 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
                 for r in outputs if omitting else ():
                     add(weights[r, 0], sums[r, vectors, 1])
 
-    with k.loop(size, step=vectors * k.vector_bytes) as column:
-        for r in range(height):
-            for row in coming + r * coming_stride, k.load(results + r * WORD) + result_ahead:
-                k.prefetch(row + column, vectors * k.vector_bytes)
+    with (
+        k.covering(summation.rows, height) as top,
+        k.covering(size, vectors * k.vector_bytes) as column,
+    ):
+        for patch, r in itertools.product((samples, results), range(height)):
+            coming = patch.coming + (top + r) * patch.coming_pitch
+            k.prefetch(coming + column, vectors * k.vector_bytes)
         for slot in sums.values():
             builder.store(zero, slot)
-        with k.loop(stencil.plane_count) as plane:
-            plane_rows = rows + k.load(stencil.planes + WORD * plane)
+        first = samples.start + top * pitch + column + (count - 1) * spacing
+        with k.loop(summation.plane_count) as plane:
+            corner = first + _plane_offset(k, summation, plane)
             plane_taps = taps + plane * tap_rows * count * item
             for r in range(1, height):  # A row above and a row below keep all sums busy.
                 add_rows((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
             with k.loop(tap_rows, height - 1) as row:
                 add_rows((row, range(height)))
-        totals = []
+        totals, places = [], [results.start + (top + r) * results.pitch for r in range(height)]
         for r, n in np.ndindex(height, vectors):
             total = get(sums[r, n, 0])
             if omitting:
                 total = _scaled_up(k, total, get(sums[r, n, 1]), get(sums[r, vectors, 1]))
             totals.append(_join(k, total, get(sums[r, n, 1])) if is_complex else total)
-            k.write_real(k.load(results + r * WORD) + column + n * k.vector_bytes, totals[-1])
+            k.write_real(places[r] + column + offsets[n], totals[-1])
         while len(totals) > 1:
             totals = [*totals[2:], k.add(*totals[:2])]
         builder.store(k.multiply_add(totals[0], 0.0, get(poison)), poison)
@@ -125,16 +142,16 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
 
 @compiled
 def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
-    """Do what `sum_rows` does for one short row, `width` outputs at a time, with taps in the lanes.
+    """Do what `sum_rows` does for short rows, `width` outputs at a time, with taps in the lanes.
 
     A complex output has two sums, of products with the taps and with their parts exchanged.
     """
-    k = Kernel(format, 9)
-    stencil_address, rows, taps, _, results, size, *_ = k.arguments
-    stencil, builder, parts = Record(k, Stencil, stencil_address), k.builder, 1 + is_complex
+    k = Kernel(format, 1)
+    (summation, patch, results), builder = summation_at(k, k.arguments[0]), k.builder
+    size, tap_rows, parts = summation.row_bytes, summation.tap_rows, 1 + is_complex
     item, lanes, chains = parts * k.real_bytes, range(k.lanes), max(SUMS // (2 * width * parts), 2)
     sums = {index: k.slot(k.vector) for index in np.ndindex(chains, width, parts)}
-    length, stride, spoilt = sizes_of(k, stencil).tap_count * item, k.vector_bytes, Variable(k, 0)
+    length, stride, spoilt = summation.tap_count * item, k.vector_bytes, Variable(k, 0)
     backwards = [k.lanes - parts - lane // parts * parts + lane % parts for lane in lanes]
 
     def add(chain: int, at: Int, done: Int | None = None) -> None:
@@ -148,13 +165,13 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
                 after = builder.select(k.lanes_from((done - at) // k.real_bytes), after, before)
             builder.store(after, sums[chain, n, j])
 
-    with k.loop(size, step=width * item) as column:
+    with k.loop(summation.rows) as top, k.loop(size, step=width * item) as column:
         columns = [(column + n * item).at_most(size - item) for n in range(width)]
         for slot in sums.values():
             builder.store(k.vector(None), slot)
-        with k.loop(stencil.plane_count) as plane, k.loop(stencil.tap_rows) as row:
-            samples = k.load(rows + k.load(stencil.planes + WORD * plane) + WORD * row)
-            row_taps = taps + ((plane + 1) * stencil.tap_rows - 1 - row) * length
+        with k.loop(summation.plane_count) as plane, k.loop(tap_rows) as row:
+            samples = patch.start + _plane_offset(k, summation, plane) + (top + row) * patch.pitch
+            row_taps = summation.taps + ((plane + 1) * tap_rows - 1 - row) * length
             whole = length // (chains * stride)
             with _in_blocks(k, whole, sums.values()) as step:
                 for chain in range(chains):
@@ -168,7 +185,7 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
                 total = k.multiply(total, k.vector([1.0, -1.0] * (k.lanes // 2)))
             for distance in (1 << bit for bit in range(k.lanes.bit_length() - 1)):
                 total = k.add(total, k.shuffle(total, total, [lane ^ distance for lane in lanes]))
-            place = k.pointer(k.load(results) + columns[n] + j * k.real_bytes)
+            place = k.pointer(results.start + top * results.pitch + columns[n] + j * k.real_bytes)
             builder.store(builder.extract_element(total, operand(0)), place, align=1)
             spoilt.set(spoilt.get() | k.any_nan(k.subtract(total, total)))
     k.leave(spoilt.get())

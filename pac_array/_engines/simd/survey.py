@@ -1,5 +1,6 @@
 """The least and the greatest magnitude in each cell of an array, in one trip through memory."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import INT32, LINE, WORD, Function, Int, Record
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.conversion import can_convert
-from pac_array._engines.simd.direct import row_positions
 from pac_array._engines.simd.job import Job, Steps
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import Call, Table
@@ -75,18 +75,11 @@ def _survey_tiles(target: Target, dtype: np.dtype[Any], cell: int) -> Function:
     f = Function(target, 1)
     (address,) = f.arguments
     call, job = Record(f, Call, address), windows.job_of(f, address)
-    tile, frame, last = (
-        Record(f, CellRow, job.schedule),
-        address + records.X_FRAME,
-        job.ndim - job.outer - 1,
-    )
-    with f.loop(last) as axis:
-        f.store(address + records.COLUMN + WORD * axis, 0)
+    tile, frame = Record(f, CellRow, job.schedule), address + records.X_FRAME
+    last = job.ndim - job.outer - 1
     with f.loop(call.stop_tile, call.first_tile) as number:
-        table, window = (
-            f.call(windows.aim(target), address, number),
-            windows.frame_axes(f, frame)[last],
-        )
+        table = f.call(windows.aim(target), address, number)
+        window = windows.frame_at(f, frame)[2][last]
         first = (((-window.corner).at_least(0) + cell - 1) // cell).at_most(tile.cells)
         stop = (
             ((window.high - window.corner).at_least(0) // cell).at_most(tile.cells).at_least(first)
@@ -94,13 +87,18 @@ def _survey_tiles(target: Target, dtype: np.dtype[Any], cell: int) -> Function:
         with f.loop(tile.rows) as row, f.loop(3) as part:
             low = (part < 1).select(0, (part < 2).select(first, stop))
             count = (part < 1).select(first, (part < 2).select(stop, tile.cells)) - low
+
+            def extent(axis: Int) -> tuple[Int, Int]:
+                offset = f.load(tile.offsets + WORD * ((last + 1) * row + axis))
+                return (axis < last).select(offset, low * cell), (axis < last).select(
+                    1, count * cell
+                )
+
             with f.when(count):
-                f.store(address + records.COLUMN + WORD * last, low * cell)
-                rows = tile.offsets + WORD * (last + 1) * row, 1, count * cell
-                places = address + records.ROWS, address + records.STAGING, 0
-                f.call(windows.open_rows(target, False), address, job.x_view, frame, *rows, *places)
+                windows.set_box(f, frame, extent)
+                samples = f.call(windows.open_box(target), frame, address + records.STAGING)
                 pairs, fresh = table + low * (np.finfo(dtype).bits // 4), row.equals(0).select(1, 0)
-                f.call(_extremes(target, dtype, cell), f.load(places[0]), count, pairs, fresh)
+                f.call(_extremes(target, dtype, cell), samples, count, pairs, fresh)
     return f
 
 
@@ -108,9 +106,10 @@ class SurveyTile:
     """The `Tile` of a `CellRow`, whose spectrum is the extremes."""
 
     def __init__(self, target: Target, dtype: np.dtype[Any], cell: list[int], cells: int) -> None:
-        self._offsets = row_positions(cell[:-1])
+        self._offsets = Table(itertools.product(*map(range, cell[:-1]), [0]))
         self.table = Table([CellRow(cells, self._offsets.address, math.prod(cell[:-1]))])
-        self.driver, self.ahead = _survey_tiles(target, dtype, cell[-1]), [0] * len(cell)
+        self.driver = _survey_tiles(target, dtype, cell[-1])
+        self.ahead = self.beyond = [0] * len(cell)
         self.row_bytes = round_up(cell[-1] * cells * dtype.itemsize, LINE)
         self.scratch_bytes = records.STAGING + self.row_bytes
         self.spectrum_bytes, self.nbytes = cells * np.finfo(dtype).bits // 4, 0

@@ -127,17 +127,21 @@ class Kernel(Function):
         return self._operand(z.real.value()), self._operand(z.imag.value())
 
     def transpose(self, rows: Sequence[Complex]) -> list[Complex]:
-        """Transpose `lanes` complex vectors in registers. A single vector stays as it is.
+        """Transpose `lanes` complex vectors in registers. A single vector stays as it is."""
+        parts = map(self.transpose_reals, zip(*map(self._parts, rows), strict=True))
+        return [Complex.of(self, *pair) for pair in zip(*parts, strict=True)]
 
-        Rounds of even and odd picks do it: first of the reals within each 16 bytes, then of those
-        groups. Every instruction set has these as shuffles that need no index and spoil no input.
+    def transpose_reals(self, rows: Sequence[Any]) -> list[Any]:
+        """Transpose real vectors, by rounds of even and odd picks.
+
+        The first rounds pick reals within each 16 bytes, and the others those groups. Every
+        instruction set has these as shuffles that need no index and spoil no input.
         """
-        parts = [list(part) for part in zip(*map(self._parts, rows), strict=True)]
-        group = min(16 // self.real_bytes, len(rows))
+        vectors, group = list(rows), min(16 // self.real_bytes, len(rows))
         for unit, span in [(1, group), (group, len(rows))]:
             for _ in range((span // unit).bit_length() - 1):
-                parts = [self._unzipped(part, unit, span) for part in parts]
-        return [Complex.of(self, *pair) for pair in zip(*parts, strict=True)]
+                vectors = self._unzipped(vectors, unit, span)
+        return vectors
 
     def _unzipped(self, vectors: list[Any], unit: int, span: int) -> list[Any]:
         """Deal the even and the odd units of each span, of pairs of vectors `unit` apart."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._engines import Reading
-from pac_array._engines.simd.conversion import channel_converter, converter, divider
+from pac_array._engines.simd.conversion import channel_converter, converter, divider, transposer
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import BOUNDARIES, Table, View, ViewAxis
 from pac_array._engines.simd.target import Target
@@ -60,20 +60,26 @@ def _read(value: complex, reading: Reading) -> complex:
 def view_of(
     target: Target, layout: Layout, dtype: np.dtype[Any], writing: bool, boundary: Boundary | None
 ) -> View:
-    """Return the view of an array whose rows lie along its last stride, as elements of `dtype`.
+    """Return the view of an array with the strides of a tile's axes, as elements of `dtype`.
 
     It is zero outside, unless it has a `boundary`.
     """
-    source, result = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
-    convert = converter(target, source, result, layout.reading)
+    dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
+    *gaps, last = [abs(stride) or math.inf for stride in layout.strides]
+    across = gaps.index(min(gaps)) if gaps else 0
+    crossed = bool(gaps) and gaps[across] < last < math.inf
+    convert = (transposer if crossed else converter)(target, dtypes, layout.reading)
     return View(
         convert=divider(target, dtype, layout.floor) if layout.floor else convert,
+        writes=writing,
         dense=layout == Layout((*layout.strides[:-1], dtype.itemsize), dtype),
         item_bytes=dtype.itemsize,
         boundary=BOUNDARIES.index(boundary or "constant"),
         fill=address_of(ZEROS),
-        copy=converter(target, dtype, dtype, "all"),
+        copy=converter(target, (dtype, dtype), "all"),
         zero_outside=boundary is None,
+        across=across,
+        gathered=crossed,
     )
 
 
@@ -87,31 +93,39 @@ class ViewTables:
         role: Role,
         layout: Layout,
         row_bytes: int,
-        ahead: Sequence[int],
+        hints: tuple[Sequence[int], Sequence[int]],
     ) -> None:
         problem, axes = plan.problem, _axes(plan, role, layout.strides)
         widened = plan.form == "complex" and plan.method != "direct"
         dtype = np.dtype(_COMPLEX.get(problem.dtype, problem.dtype) if widened else problem.dtype)
         boundary = problem.boundary if role == "x" and not problem.zero_extended else None
-        view = view_of(
-            target, layout._replace(strides=(axes[-1].stride,)), dtype, role == "y", boundary
-        )
+        channel = axes.pop() if plan.line.channels > 1 else None
+        strides = [a.stride * (a.extent > 1) for a in axes[plan.outer : -1]]
+        own = layout._replace(strides=(*strides, (channel or axes[-1]).stride))
+        view = view_of(target, own, dtype, role == "y", boundary)
+        if view.gathered:
+            row_bytes = max(
+                row_bytes, plan.tilings[len(axes) - 1].length * plan.line.channels * dtype.itemsize
+            )
         if (boundary and problem.fill != 0) or row_bytes > ZEROS.nbytes:
             fill = _read(problem.fill if boundary else 0, layout.reading)
             self._fill = np.full(row_bytes // dtype.itemsize, fill, dtype)
             view = view._replace(fill=address_of(self._fill))
-        moves = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=True) if t.tiles > 1]
-        if plan.channels > 1:
+        moves = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=False) if t.tiles > 1]
+        if channel:
             size = dtype.itemsize
-            gaps = (axes.pop().stride, size)[:: -1 if role == "y" else 1]
+            gaps = (channel.stride, size)[:: -1 if role == "y" else 1]
             view = view._replace(
-                convert=channel_converter(target, view.convert, plan.channels, *gaps),
-                copy=channel_converter(target, view.copy, plan.channels, size, size),
-                dense=view.dense and axes[-1].stride == plan.channels * size,
-                item_bytes=plan.channels * size,
+                convert=channel_converter(target, view.convert, plan.line.channels, *gaps),
+                copy=channel_converter(target, view.copy, plan.line.channels, size, size),
+                dense=view.dense and axes[-1].stride == plan.line.channels * size,
+                item_bytes=plan.line.channels * size,
             )
-        view = view._replace(
-            ahead=sum([a.stride * n for a, n in zip(axes[plan.outer :], ahead, strict=True)]),
-            next_tile=moves[-1] if moves and role != "y" else 0,
+        ahead, beyond = (
+            sum([a.stride * n for a, n in zip(axes[plan.outer :], hint, strict=True)])
+            for hint in hints
         )
-        self.axes, self.table = axes, Table([view])
+        next_tile = moves[-1] if moves and role != "y" else 0
+        self.axes = axes
+        self.view = view._replace(ahead=ahead, next_box=beyond, next_tile=next_tile)
+        self.table = Table([self.view])

@@ -1,14 +1,17 @@
-"""Implicit padding and cropping: finding the rows of a tile in the user's array.
+"""Implicit padding and cropping: finding a box of a tile in the user's array.
 
-Kernels take one address for each row. A row that lies inside a dense array is used where it is,
-and a row outside it is a shared row of the fill value. Any other row (at an edge, strided, or of
-another dtype) passes through a staging row in the scratch. All bounds checks are in this file.
+Kernels take an address and strides. A box that lies inside a dense array is used where it is, and
+a box outside it is a shared row of the fill value. Any other box (at an edge, strided, or of
+another dtype) passes through the scratch: it is *staged*. All bounds checks are in this file.
 
-A *frame* is a base address, an address worth prefetching, and a `FrameAxis` for each axis that is
-not outer.
+    aim        point the frames at a tile
+    set_box    choose a box in a frame
+    open_box   return its address, and leave its strides in the frame
+    close_box  copy a staged box to the result
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 from pac_array._engines.simd import records
 from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
@@ -17,16 +20,16 @@ from pac_array._engines.simd.records import (
     BOUNDARIES,
     Binding,
     Call,
+    Frame,
     FrameAxis,
     JobAxis,
-    Pending,
     View,
     ViewAxis,
 )
 from pac_array._engines.simd.target import Target
+from pac_array._math.numbers import round_up
 
-# After this much of a row, hardware prefetching has caught up.
-PREFETCHED_BYTES = 1024
+_ENDLESS = 1 << 62
 
 
 def job_of(f: Function, call: Int) -> Record:
@@ -34,9 +37,10 @@ def job_of(f: Function, call: Int) -> Record:
     return Record(f, Binding, Record(f, Call, call).binding)
 
 
-def frame_axes(f: Function, frame: Int) -> Record:
-    """Return the first axis of a frame."""
-    return Record(f, FrameAxis, frame + 2 * WORD)
+def frame_at(f: Function, address: Int) -> tuple[Record, Record, Record]:
+    """Return a frame, its view and its first axis."""
+    frame = Record(f, Frame, address)
+    return frame, Record(f, View, frame.view), Record(f, FrameAxis, frame[1].address)
 
 
 @compiled
@@ -56,171 +60,165 @@ def aim(target: Target) -> Function:
         f.store(address + records.TILE + WORD * index, place % tiles)
         spectrum.advance(place % tiles * axis.spectrum_stride)
 
-    for view, data, frame, number in [
-        (job.x_view, call.x, address + records.X_FRAME, 0),
-        (job.h_view, call.h, address + records.H_FRAME, 1),
-        (job.y_view, call.y, address + records.Y_FRAME, 2),
-    ]:
-        writing, own = number == 2, job.axes + job_bytes + number * view_bytes
-        with f.when(view):
-            base = Variable(f, data)
+    with f.loop(len(records.FRAMES)) as number:  # Those of x, h and y follow one another.
+        view = Record(f, View, f.load(job.place("x_view") + WORD * number))
+        with f.when(view.address):
+            frame = Record(f, Frame, address + records.X_FRAME + number * records.FRAMES.step)
+            frame.write(
+                call=address, view=view.address, last=job.ndim - job.outer - 1, dense=view.dense
+            )
+            axes, writing = frame_at(f, frame.address)[2], view.writes.differs(0)
+            base = Variable(f, f.load(call.place("x") + WORD * number))
             with f.loop(job.ndim) as index:
-                axis = Record(f, ViewAxis, own + index * row_bytes)
+                own = job.axes + index * row_bytes + job_bytes + number * view_bytes
+                axis = Record(f, ViewAxis, own)
                 first = f.load(address + records.TILE + WORD * index) * axis.step
                 base.advance((index < job.outer).select(first * axis.stride, 0))
-                frame_axes(f, frame)[(index - job.outer).at_least(0)].write(
+                axes[(index - job.outer).at_least(0)].write(
                     corner=first + axis.origin,
-                    low=first if writing else 0,
-                    high=axis.extent.at_most(first + axis.step) if writing else axis.extent,
+                    low=writing.select(first, 0),
+                    high=axis.extent.at_most(writing.select(first + axis.step, _ENDLESS)),
                     stride=axis.stride,
                 )
-            f.store(frame, base.get())
-            start = base.get() + frame_axes(f, frame).corner * frame_axes(f, frame).stride
-            f.store(frame + WORD, start + Record(f, View, view).next_tile)
+            frame.write(
+                base=base.get(), coming=base.get() + axes.corner * axes.stride + view.next_tile
+            )
     f.leave(spectrum.get())
     return f
 
 
-def unchecked_address(f: Function, frame: Int, position: Int, axes: Int) -> Int:
-    """Return where a listed position of the tile would lie in the array: for prefetching only."""
-    address = Variable(f, f.load(frame))
-    with f.loop(axes) as index:
-        axis = frame_axes(f, frame)[index]
-        address.advance((axis.corner + f.load(position + WORD * index)) * axis.stride)
+def set_box(f: Function, frame: Int, extent: Callable[[Int], tuple[Int | int, Int]]) -> Int:
+    """Give each axis, last one first, its first position and count. Return the staged bytes."""
+    own, view, axes = frame_at(f, frame)
+    size = Variable(f, view.item_bytes)
+    with f.loop(own.last + 1) as back:
+        first, count = extent(own.last - back)
+        axes[own.last - back].write(first=first, size=count, staged=size.get())
+        size.set((size.get() * count + (LINE - 1)) & -LINE)
+    return size.get()
+
+
+def staged_bytes(shape: Sequence[int], item: int) -> int:
+    """Return what `set_box` does for a box of this shape."""
+    return math.prod(shape[:-1]) * round_up(shape[-1] * item, LINE)
+
+
+def unchecked_address(f: Function, frame: Int) -> Int:
+    """Return where the box would start in the array: for prefetching only."""
+    own, _, axes = frame_at(f, frame)
+    address = Variable(f, own.base)
+    with f.loop(own.last + 1) as index:
+        address.advance((axes[index].corner + axes[index].first) * axes[index].stride)
     return address.get()
 
 
-def _is(boundary: Int, name: str) -> Int:
-    return boundary.equals(BOUNDARIES.index(name))
+def _run(f: Function, axis: Record, boundary: Int, index: Int) -> tuple[Int, Int, Int]:
+    """Return the element that stands at `index`, the direction of its run, and the run's length.
 
+    In a run of the fill value the element is -1.
+    """
 
-def _extend(index: Int, extent: Int, boundary: Int) -> tuple[Int, Int, Int]:
-    """Return the element that stands at `index`, the direction of its run, and the run's length."""
-    mirror = _is(boundary, "reflect").select(2 * extent - 2, 2 * extent - 1)
-    period = _is(boundary, "wrap").select(extent, 2 * extent)
-    period = _is(boundary, "reflect").select(mirror.at_least(1), period)
-    phase = (index < 0).select(period - 1 - (-index - 1) % period, index % period)
-    onward = phase < extent
-    element = onward.select(phase, mirror - phase)
-    length = onward.select(extent, period) - phase
+    def named(name: str) -> Int:
+        return boundary.equals(BOUNDARIES.index(name))
 
-    flat = _is(boundary, "edge") & ((index < 0) | (index >= extent))
-    return (
-        flat.select(index.at_least(0).at_most(extent - 1), element),
-        flat.select(0, onward.select(1, -1)),
-        flat.select((index < 0).select(-index, 1 << 62), length),
-    )
+    low, extent = axis.low, axis.high
+    element, direction, length = Variable(f, index), Variable(f, 1), Variable(f, extent - index)
+    with f.when((index < low) | (index >= extent)):
+        element.set(named("edge").select((index < 0).select(0, extent - 1), -1))
+        direction.set(0)
+        length.set((index < low).select(low - index, _ENDLESS))
+        with f.when(named("wrap") | named("reflect") | named("symmetric")):
+            mirror = named("reflect").select(2 * extent - 2, 2 * extent - 1)
+            period = named("wrap").select(extent, 2 * extent)
+            period = named("reflect").select(mirror.at_least(1), period)
+            phase = (index < 0).select(-index - 1, index) % period
+            phase = (index < 0).select(period - 1 - phase, phase)
+            onward = phase < extent
+            element.set(onward.select(phase, mirror - phase))
+            direction.set(onward.select(1, -1))
+            length.set(onward.select(extent, period) - phase)
+    return element.get(), direction.get(), length.get()
 
 
 @compiled
-def stage_row(target: Target) -> Function:
-    """Copy `count` elements of a row into `staging`, from `first` on, run by run.
-
-    Return whether the converter had something to report.
-    """
-    f = Function(target, 6)
-    view_address, axis_address, row, first, count, staging = f.arguments
-    view, axis = Record(f, View, view_address), Record(f, FrameAxis, axis_address)
-    item, stride, extent = view.item_bytes, axis.stride, axis.high
-    done, found = Variable(f, 0), Variable(f, 0)
-    with f.while_(lambda: done.get() < count):
-        index, left = first + done.get(), count - done.get()
-        place = staging + done.get() * item
-        inside = (index >= 0) & (index < extent)
-        with f.when(inside):
-            run = left.at_most(extent - index)
-            found.advance(f.call(view.convert, row + index * stride, stride, place, item, run))
-            done.advance(run)
-        outside = (index < 0) | (index >= extent)
-        with f.when(outside & _is(view.boundary, "constant")):
-            run = (index < 0).select(left.at_most(-index), left)
-            f.call(view.copy, view.fill, item, place, item, run)
-            done.advance(run)
-        with f.when(outside & view.boundary.differs(BOUNDARIES.index("constant"))):
-            element, direction, length = _extend(index, extent, view.boundary)
-            run = left.at_most(length)
-            source = row + element * stride, direction * stride
-            found.advance(f.call(view.convert, *source, place, item, run))
-            done.advance(run)
-    f.leave(found.get())
+def open_box(target: Target) -> Function:
+    """Return the address of a frame's box, `staging` if it is staged, and set its steps."""
+    f = Function(target, 2)
+    address, staging = f.arguments
+    frame, view, axes = frame_at(f, address)
+    start, ready, absent = Variable(f, frame.base), Variable(f, frame.dense), Variable(f, 0)
+    with f.loop(frame.last + 1) as index:
+        axis = axes[index]
+        element, direction, length = _run(f, axis, view.boundary, axis.corner + axis.first)
+        whole, onward = length >= axis.size, (index < frame.last) | direction.equals(1)
+        absent.set((whole & (element < 0)).select(1, absent.get()))
+        ready.set((whole & onward).select(ready.get(), 0))
+        start.advance(element * axis.stride)
+        axis.write(step=direction * axis.stride)
+    with f.when(ready.get().differs(0) & absent.get().equals(0)):
+        f.leave(start.get())
+    filled = absent.get().differs(0) & view.writes.equals(0)
+    with f.loop(frame.last + 1) as index:
+        axes[index].write(step=filled.select(0, axes[index].staged))
+    with f.when(filled):
+        f.leave(view.fill)
+    with f.when(view.writes.equals(0)):
+        copy_box(f, address, staging)
+    f.leave(staging)
     return f
+
+
+def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
+    """Finish a box of the result that has been written at the address from `open_box`."""
+    with f.when(opened.equals(staging)):
+        copy_box(f, frame, staging)
+
+
+def copy_box(f: Function, frame: Int, staging: Int) -> None:
+    """Copy a box between the array and the staging, in the direction of its view."""
+    f.call(copy_runs(f.target), frame, 0, Record(f, Frame, frame).base, staging, 1, 0, 0)
+
+
+def gather_tile(f: Function, frame: Int, block: Int, length: Callable[[Int], Int]) -> None:
+    """Copy a whole tile to `block`, and let the frame show that in place of the array."""
+    set_box(f, frame, lambda index: (0, length(index)))
+    copy_box(f, frame, block)
+    own, _, axes = frame_at(f, frame)
+    own.write(base=block, dense=1)
+    with f.loop(own.last + 1) as index:
+        axes[index].write(corner=0, low=0, high=axes[index].size, stride=axes[index].staged)
 
 
 @compiled
-def open_rows(target: Target, writing: bool) -> Function:
-    """Find `rows` rows of `count` elements, and list their addresses at `addresses`.
+def copy_runs(target: Target) -> Function:
+    """Copy a box from axis `index` on, run by run. It starts at `start`, or 0 for the fill value.
 
-    Row r starts at the frame's corner, plus the current column, plus row r of `offsets`. When
-    writing, every row outside the frame is the first staging row, which nobody reads, and the
-    result is the number of pieces that `flush_rows` must copy afterwards.
+    A converter takes two axes at once: the last, and `rows` along the one that the view prefers.
     """
-    f = Function(target, 9)
-    call, view_address, frame, offsets, rows, count, addresses, staging, staging_stride = (
-        f.arguments
-    )
-    view, job, axes = Record(f, View, view_address), job_of(f, call), frame_axes(f, frame)
-    last = job.ndim - job.outer - 1
-    constant = _is(view.boundary, "constant")
-    nowhere = staging if writing else view.fill
-    pieces = Variable(f, 0)
-
-    def position(axis: Int, row: Int) -> Int:
-        offset = f.load(offsets + WORD * (row * (last + 1) + axis))
-        return axes[axis].corner + f.load(call + records.COLUMN + WORD * axis) + offset
-
-    with f.loop(rows) as row:
-        start, missing = Variable(f, f.load(frame)), Variable(f, 0)
-        with f.loop(last) as axis:
-            index = Variable(f, position(axis, row))
-            with f.when((index.get() < axes[axis].low) | (index.get() >= axes[axis].high)):
-                missing.set(constant.select(1, 0))
-                if not writing:
-                    with f.when(missing.get().equals(0)):
-                        index.set(_extend(index.get(), axes[axis].high, view.boundary)[0])
-            start.advance(index.get() * axes[axis].stride)
-
-        first, low, high = position(last, row), axes[last].low, axes[last].high
-        stride = axes[last].stride
-        absent = missing.get().differs(0) | (constant & ((first >= high) | (first + count <= low)))
-        ready = view.dense.differs(0) & (first >= low) & (first + count <= high)
-        f.store(addresses + WORD * row, absent.select(nowhere, start.get() + first * stride))
-        with f.when((absent | ready).select(0, 1)):
-            place = staging + (row + 1) * staging_stride
-            f.store(addresses + WORD * row, place)
-            # Kernels prefetch near the staged row, so the array's own lines are asked for here.
-            wanted = start.get() + first * stride + (0 if writing else view.ahead)
-            with f.loop((count * stride).at_most(PREFETCHED_BYTES), step=LINE) as line:
-                f.prefetch(wanted + line, LINE)
-            if writing:
-                begin = first.at_least(low)
-                Record(f, Pending, call + records.PENDING)[pieces.advance(1)].write(
-                    source=place + (begin - first) * view.item_bytes,
-                    target=start.get() + begin * stride,
-                    elements=(first + count).at_most(high) - begin,
-                )
-            else:
-                found = view_address, axes[last].address, start.get(), first, count, place
-                with f.when(f.call(stage_row(target), *found)):
-                    Record(f, Call, call).write(outcome=records.DOUBTFUL)
-    f.leave(pieces.get())
+    f = Function(target, 7)
+    address, index, start, staging, rows, pitch, staged_pitch = f.arguments
+    frame, view, axes = frame_at(f, address)
+    across = (axes[view.across].size > 1).select(view.across, frame.last).at_most(frame.last - 1)
+    axis, done, writing = axes[index], Variable(f, 0), view.writes.differs(0)
+    with f.while_(lambda: done.get() < axis.size):
+        position = axis.corner + axis.first + done.get()
+        element, direction, length = _run(f, axis, view.boundary, position)
+        count, present = length.at_most(axis.size - done.get()), (element >= 0) & start.differs(0)
+        source, step = present.select(start + element * axis.stride, 0), direction * axis.stride
+        step, place = present.select(step, 0), staging + done.advance(count) * axis.staged
+        with f.when(index.equals(across)):
+            f.recurse(address, index + 1, source, place, count, step, axis.staged)
+        with f.when(index.differs(across) & (index < frame.last)), f.loop(count) as n:
+            onward = source + n * step, place + n * axis.staged
+            f.recurse(address, index + 1, *onward, rows, pitch, staged_pitch)
+        with f.when(index.equals(frame.last) & (present | view.writes.equals(0))):
+            fill = view.fill, view.item_bytes, f.number(0)
+            outside = [
+                present.select(*pair) for pair in zip((source, step, pitch), fill, strict=True)
+            ]
+            inside = [place, view.item_bytes, staged_pitch]
+            orders = zip(inside + outside, outside + inside, strict=True)
+            ends = [writing.select(*pair) for pair in orders]
+            with f.when(f.call(present.select(view.convert, view.copy), *ends, count, rows)):
+                Record(f, Call, frame.call).write(outcome=records.DOUBTFUL)
     return f
-
-
-def write_rows(
-    f: Function, call: Int, rows: tuple[Int | int, ...], write: Callable[[], None]
-) -> None:
-    """Emit `write` between finding rows of the result and copying the staged ones out.
-
-    `rows` holds the offsets, the number of rows, their length, the staging and its stride.
-    """
-    job, frame = job_of(f, call), call + records.Y_FRAME
-    view = Record(f, View, job.y_view)
-    found = (*rows[:3], call + records.ROWS, *rows[3:])
-    pieces = f.call(open_rows(f.target, True), call, view.address, frame, *found)
-    write()
-    stride = frame_axes(f, frame)[job.ndim - job.outer - 1].stride
-    with f.loop(pieces) as index:
-        piece = Record(f, Pending, call + records.PENDING)[index]
-        ends = piece.source, view.item_bytes, piece.target, stride
-        with f.when(f.call(view.convert, *ends, piece.elements)):
-            Record(f, Call, call).write(outcome=records.DOUBTFUL)
