@@ -13,7 +13,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pac_array._math.numbers import ceil_div, prime_factors, round_up
+from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.radices import kept_residues
 from pac_array._problem import Problem, Role, Shape
 
 Form = Literal["complex", "packed", "hermitian"]
@@ -39,15 +40,8 @@ BRIEF_VECTORS = {1: 8, DIRECT_ROWS: 4}
 TRIFLING_TAPS, TRIFLING_BYTES = 2 * BLOCK_TAPS, 32 << 10
 # The outer pass goes on until blocks are this small. Half of this measured the same.
 CHILD_BYTES = 512 << 10
-# The largest prime whose butterfly is unrolled, and fits the registers of every engine.
-SMALL_PRIME = 13
 # So many idle lanes cost less than a unit that is one stage larger.
 IDLE_LANES = 0.08
-
-
-def is_looped(radix: int) -> bool:
-    """Return whether a butterfly is written as loops."""
-    return radix > SMALL_PRIME and prime_factors(radix) == (radix,)
 
 
 def by_dots(outputs: int, taps: int, lanes: int) -> bool:
@@ -77,11 +71,6 @@ class Stage(NamedTuple):
     rest: int
     """The points in a child."""
     packed: bool
-
-
-def kept_residues(radix: int, drops_conjugates: bool) -> int:
-    """Return how many children a split has."""
-    return radix // 2 + 1 if drops_conjugates else radix
 
 
 def list_stages(axes: Sequence[TileAxis], form: Form) -> list[Stage]:

@@ -30,7 +30,7 @@ from pac_array._frameworks import bridges
 from pac_array._frameworks.bridges import Linear
 from pac_array._math import ordering
 from pac_array._math.numbers import coprime_factors, prime_factors
-from pac_array._planning.radices import LARGEST_RADIX, uniform_radices
+from pac_array._math.radices import LARGEST_RADIX, uniform_radices
 from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Shape
 from pac_array._transforms.ordered import ALGORITHMS, Ordered, divide_axes

@@ -10,9 +10,9 @@ from pac_array._core.selfcheck import try_out
 from pac_array._engines import Binder, Executor, Prepared
 from pac_array._engines.portable.executor import PortableExecutor
 from pac_array._engines.portable.survey import survey
+from pac_array._math.radices import LARGEST_RADIX
 from pac_array._plan import Plan
 from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
-from pac_array._planning.radices import LARGEST_RADIX
 from pac_array._problem import Boundary, Problem, Shape
 
 

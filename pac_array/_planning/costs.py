@@ -14,25 +14,20 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pac_array._math.numbers import ceil_div, prime_factors, round_up
-from pac_array._plan import (
-    CHILD_BYTES,
-    SHARED_POINTS,
+from pac_array._math.radices import (
+    LARGEST_LOOPED,
     SMALL_PRIME,
-    Form,
-    Line,
-    TileAxis,
-    Tiling,
     is_looped,
     kept_residues,
-    upper_stages,
+    matrix_radices,
+    rader_radices,
+    register_radices,
 )
-from pac_array._planning.radices import matrix_radices, register_radices
+from pac_array._plan import CHILD_BYTES, SHARED_POINTS, Form, Line, TileAxis, Tiling, upper_stages
 from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
 STREAMING_NANOSECONDS = 0.035
-# Past this prime, padding is always cheaper than its butterfly.
-LOOPED_PRIME = 400
 
 
 class Model(Protocol):
@@ -106,6 +101,8 @@ def _is_strided(problem: Problem, axis: int) -> bool:
 @functools.lru_cache(maxsize=4096)
 def _register_stages(radices: tuple[int, ...]) -> float:
     def operations(prime: int) -> float:
+        if inner := rader_radices(prime):
+            return 3 + 2 * _register_stages(inner) * math.prod(inner) / prime
         if is_looped(prime):
             return 2 + 0.23 * prime
         return 0.7 if prime == 2 else 0.55 + 0.32 * prime
@@ -159,7 +156,7 @@ class VectorModel(NamedTuple):
     vector_bytes: int
     registers: int
     engine: str = "simd"
-    largest_prime: int = LOOPED_PRIME
+    largest_prime: int = LARGEST_LOOPED
 
     def lanes(self, dtype: str) -> int:
         return self.vector_bytes // real_bytes(dtype)

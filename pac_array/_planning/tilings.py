@@ -4,14 +4,15 @@ import functools
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import SMALL_PRIME, Line, Tiling
-from pac_array._planning.costs import Model
-from pac_array._planning.radices import (
+from pac_array._math.radices import (
+    SMALL_PRIME,
     hermitian_radix,
     is_smooth,
     next_padded_length,
     uniform_radices,
 )
+from pac_array._plan import Line, Tiling
+from pac_array._planning.costs import Model
 from pac_array._problem import Axis, Problem
 
 # So many padded lengths span about a fifth; a longer one never makes up for its extra points.

@@ -15,6 +15,7 @@ from pac_array._arrays import Array, cast, dtype_name, library, namespace, reada
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines import Ready
 from pac_array._math.numbers import ceil_div
+from pac_array._math.radices import rader_radices
 from pac_array._plan import Plan
 from pac_array._problem import Operation, Problem
 
@@ -37,13 +38,27 @@ def rounding_error(plan: Plan) -> float:
     if plan.method == "direct":
         return 2 * u * problem.taps
     radices = [radix for tiling in plan.tilings for radix in tiling.radices]
-    relative = math.expm1(u * (6 + 3 * sum(math.sqrt(2 * r) * (r + 2) + 12 for r in radices)))
+    relative = math.expm1(u * (6 + 3 * sum(map(_stage_error, radices))))
     samples = math.prod(
         min(tiling.length, problem.x_shape[tiling.axis] if problem.zero_extended else math.inf)
         for tiling in plan.tilings
         if not tiling.batch
     )
     return relative * math.sqrt(samples * problem.taps)
+
+
+def _stage_error(radix: int) -> float:
+    """Return the d of `rounding_error`, in units of u.
+
+    Rader's butterfly is two transforms and a product, whose errors grow by the largest factor of
+    that product: a Gauss sum, or if it is padded at most a sum of 2 r roots. Twice that covers the
+    terms of higher order and the addition of chunk 0.
+    """
+    inner = rader_radices(radix)
+    if not inner:
+        return math.sqrt(2 * radix) * (radix + 2) + 12
+    gain = math.sqrt(radix) if math.prod(inner) < radix else 2 * radix
+    return 2 * gain * (6 + 2 * sum(map(_stage_error, inner))) + 12
 
 
 def any_plan_error(problem: Problem) -> float:

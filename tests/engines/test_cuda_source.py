@@ -9,10 +9,10 @@ from cuda.bindings import nvrtc
 
 from pac_array._engines.cuda.launches import direct_job, transform_job
 from pac_array._engines.cuda.passes import BANKS, list_passes
+from pac_array._math.radices import is_smooth, matrix_radices
 from pac_array._plan import TileAxis
 from pac_array._planning.costs import DeviceModel
 from pac_array._planning.planner import make_plan
-from pac_array._planning.radices import is_smooth, matrix_radices
 from pac_array._planning.transforms import transform_plan
 from pac_array._problem import Axis, Problem
 

@@ -7,7 +7,16 @@ does no arithmetic on the data itself.
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import Call, ColumnAxis, Level, Patch, Portion, Schedule, View
+from pac_array._engines.simd.records import (
+    Call,
+    ColumnAxis,
+    Level,
+    Patch,
+    Piece,
+    Portion,
+    Schedule,
+    View,
+)
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.windows import frame_at, job_of
 
@@ -136,12 +145,11 @@ def outer_pass(target: Target, forward: bool) -> Function:
         call + schedule.spare,
     )
 
-    offset, outside = _set_column(f, call, frame, column)
-    above, count = axes[(own.last - 1).at_least(0)], axes[own.last].size
-    rows, lines = (own.last > 0).select(above.size, 1), count // schedule.line_points
-    vectors, place = rows * lines * schedule.line_vectors, work + offset
-    width, flat = vectors * size, schedule.flat.differs(0)
-    shape = rows, flat.select(1, lines), flat.select(count, schedule.line_points) * view.item_bytes
+    offset, outside, piece = _set_column(f, call, frame, column)
+    above = axes[(own.last - 1).at_least(0)]
+    rows = (own.last > 0).select(above.size, 1)
+    vectors, place = rows * piece.vectors, work + offset * size
+    width, shape = vectors * size, (rows, piece.lines, piece.line * view.item_bytes)
     with f.when(outside & view.zero_outside):
         if forward:
             f.call(schedule.clear, place, schedule.row_stride, schedule.rows, width)
@@ -198,30 +206,27 @@ def outer_pass(target: Target, forward: bool) -> Function:
     return f
 
 
-def _set_column(f: Function, call: Int, frame: Int, column: Int) -> tuple[Int, Int]:
+def _set_column(f: Function, call: Int, frame: Int, column: Int) -> tuple[Int, Int, Record]:
     """Store the position of a column, and give the box the shape of its patches.
 
-    Return its offset in the work array, and 1 if all of its patches lie outside the frame.
+    Return its offset in the work array, 1 if all of its patches lie outside the frame, and its
+    `Piece` of the last axis.
     """
     grid = Record(f, ColumnAxis, Record(f, Schedule, job_of(f, call).schedule).column_axes)
-    rest, offset, outside = Variable(f, column), Variable(f, 0), Variable(f, 0)
+    rest, offset, outside, last = (Variable(f, value) for value in (column, 0, 0, 0))
 
     def extent(index: Int) -> tuple[Int, Int]:
-        axis, window, place, pieces = (
-            grid[index],
-            frame_at(f, frame)[2][index],
-            rest.get(),
-            grid[index].pieces,
-        )
-        rest.set(place // pieces)
-        piece = place % pieces
-        offset.advance(piece * axis.piece_bytes)
-        position = piece * axis.thickness
-        count, begin = axis.thickness.at_most(axis.positions - position), window.corner + position
-        f.store(call + records.COLUMN + WORD * index, position)
-        beside = (begin >= window.high) | (begin + axis.reach + count <= window.low)
+        axis, window, place = grid[index], frame_at(f, frame)[2][index], rest.get()
+        count = axis.piece_count
+        rest.set(place // count)
+        piece = Record(f, Piece, axis.pieces)[place % count]
+        last.set(last.get().equals(0).select(piece.address, last.get()))
+        offset.advance(piece.offset)
+        f.store(call + records.COLUMN + WORD * index, piece.first)
+        begin = window.corner + piece.first
+        beside = (begin >= window.high) | (begin + axis.reach + piece.size <= window.low)
         outside.set(beside.select(1, outside.get()))
-        return position, count
+        return piece.first, piece.size
 
     windows.set_box(f, frame, extent)
-    return offset.get(), outside.get()
+    return offset.get(), outside.get(), Record(f, Piece, last.get())

@@ -14,8 +14,9 @@ from pac_array._engines.simd.primes import Read, Write, looped_dft
 from pac_array._engines.simd.records import Patch
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, merge_real, split, split_real
+from pac_array._math.radices import is_looped, kept_residues
 from pac_array._math.tracing import Complex, conjugates
-from pac_array._plan import Form, is_looped, kept_residues
+from pac_array._plan import Form
 
 T = TypeVar("T")
 Twiddling = Literal["none", "table", "factored"]

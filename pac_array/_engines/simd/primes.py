@@ -1,25 +1,34 @@
 """The butterfly of a large prime p, as loops: unrolled, its p^2 multiply-adds would not compile.
 
-The sums and differences of opposite inputs meet a matrix of cosines and one of sines. With inputs
-and outputs in the order of the powers g^a of a primitive root, entry (a, b) of each depends on
-a + b alone, so the matrices are two short tables.
+With inputs and outputs in the order of the powers g^a of a primitive root, entry (a, b) of its
+matrix depends on a + b alone. So a moderate prime needs only a short table, and a large one is a
+convolution of length p - 1, as Rader found. A permutation of whole vectors costs next to nothing.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pac_array._engines.simd.builder import WORD, Int
-from pac_array._engines.simd.vectors import Kernel
-from pac_array._math.butterflies import paired, unpaired
+from pac_array._engines.simd.compiler import compiled
+from pac_array._engines.simd.vectors import Format, Kernel
+from pac_array._math.butterflies import merge, paired, split, unpaired
 from pac_array._math.numbers import ceil_div
 from pac_array._math.ordering import rader_order
-from pac_array._math.tracing import Complex, Real
-from pac_array._math.twiddles import roots
+from pac_array._math.radices import is_looped, rader_radices
+from pac_array._math.tracing import Complex, Real, conjugates
+from pac_array._math.twiddles import roots, stage_twiddles
 
 Read = Callable[[Int | int], Complex]
 Write = Callable[[Int | int, Complex], None]
+
+
+def spare_vectors(radix: int) -> int:
+    """Return how many complex vectors of room a butterfly needs."""
+    return max(radix, math.prod(rader_radices(radix))) if is_looped(radix) else 0
 
 
 def looped_dft(
@@ -27,9 +36,87 @@ def looped_dft(
 ) -> None:
     """Transform `prime` values. All are read before any is written.
 
-    If the chunks are `real`, only the residues up to half the prime exist. `spare` must hold
-    `prime` complex vectors.
+    If the chunks are `real`, only the residues up to half the prime exist.
     """
+    by = _by_convolution if rader_radices(prime) else _by_matrix
+    by(k, prime, forward, real, read, write, spare)
+
+
+def _by_convolution(
+    k: Kernel, prime: int, forward: bool, real: bool, read: Read, write: Write, spare: Int
+) -> None:
+    size, powers, half = 2 * k.vector_bytes, rader_order(prime), prime // 2
+    outputs = np.roll(powers[::-1], 1)
+    taken, given = k.constant(powers), k.constant(outputs if forward else prime - outputs)
+    first = read(0)
+    if real and not forward:  # Input p - j is the conjugate of input j, and lies half a turn on.
+        lower = np.flatnonzero(powers <= half)
+        places = k.constant(np.stack([lower, (lower + half) % (prime - 1)], axis=-1))
+        with k.loop(half) as n:
+            a, opposite = (k.load(places + WORD * (2 * n + side)) for side in (0, 1))
+            z = read(k.load(taken + WORD * a))
+            k.write(spare + a * size, z)
+            k.write(spare + opposite * size, z.conjugate())
+    else:
+        with k.loop(prime - 1) as a:
+            k.write(spare + a * size, read(k.load(taken + WORD * a)))
+    total = k.reserve(size)
+    k.call(_convolve(Format(k.target, k.real_bytes, k.lanes), prime), spare, total)
+    write(0, first + k.read(total))
+    kept = np.flatnonzero(outputs <= half) if real and forward else None
+    with k.loop(prime - 1 if kept is None else half) as n:
+        b = n if kept is None else k.load(k.constant(kept) + WORD * n)
+        write(k.load(given + WORD * b), first + k.read(spare + b * size))
+
+
+@compiled
+def _convolve(format: Format, prime: int) -> Kernel:
+    """Convolve p - 1 vectors in place with Rader's filter, and store their sum at `total`."""
+    k, size, radices = Kernel(format, 2), format.complex_bytes, rader_radices(prime)
+    (data, total), length, item = k.arguments, math.prod(radices), 2 * format.real_bytes
+    with k.loop(length * size, (prime - 1) * size, k.vector_bytes) as padding:
+        k.write_real(data + padding, 0.0)
+    taps = roots(np.roll(rader_order(prime)[::-1], 1), prime, np.longdouble)
+    spectrum = np.zeros(length, np.clongdouble)
+    spectrum[length - prime + 2 :], spectrum[: prime - 1] = taps[1:], taps
+    tables = []
+    for n, radix in enumerate(radices):
+        table = stage_twiddles(radices[:n], radix, real=np.longdouble).fine
+        chunks = list(spectrum.reshape(len(table), radix, -1).swapaxes(0, 1))
+        residues = split(chunks, list(table.T[..., None]), partial(roots, real=np.longdouble))
+        spectrum = np.stack(residues, axis=1).ravel()
+        tables.append(k.constant(table.astype(f"c{item}")))
+    factors = k.constant((spectrum / length).astype(f"c{item}"))
+
+    def stage(n: int, forward: bool, backward: bool) -> None:
+        radix, rest = radices[n], math.prod(radices[n + 1 :])
+        with k.loop(math.prod(radices[:n])) as block:
+            row = tables[n] + block * ((radix - 1) * item)
+            twiddles = [k.broadcast(row + j * item) for j in range(radix - 1) if n]
+            with k.loop(rest) as column:
+                start = k.settled(data + (block * (radix * rest) + column) * size)
+                z = [k.read(start + j * rest * size) for j in range(radix)]
+                z = split(z, twiddles) if forward else z
+                if forward and backward:
+                    with k.when(block.equals(0)):
+                        k.write(total, z[0])
+                    own = factors + block * (radix * item)
+                    z = [value * k.broadcast(own + j * item) for j, value in enumerate(z)]
+                for j, value in enumerate(merge(z, conjugates(twiddles)) if backward else z):
+                    k.write(start + j * rest * size, value)
+
+    last = len(radices) - 1
+    for n in range(last + 1):
+        stage(n, True, n == last)
+    for n in reversed(range(last)):
+        stage(n, False, True)
+    return k
+
+
+def _by_matrix(
+    k: Kernel, prime: int, forward: bool, real: bool, read: Read, write: Write, spare: Int
+) -> None:
+    """Multiply the sums of opposite inputs by cosines, and their differences by sines."""
     half, size, builder = prime // 2, k.vector_bytes, k.builder
     powers = rader_order(prime)
     kind = np.dtype(f"f{k.real_bytes}")

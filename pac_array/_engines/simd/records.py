@@ -197,10 +197,6 @@ class Schedule(NamedTuple):
     groups: int
     """The number of first butterflies in a column."""
     group_patches: int
-    line_points: int
-    line_vectors: int
-    flat: int
-    """Whether lines fill their vectors, so that a row can be taken as one."""
     vector_bytes: int
     rows: int
     row_stride: int
@@ -225,17 +221,26 @@ class Schedule(NamedTuple):
 
 
 class ColumnAxis(NamedTuple):
-    """One axis of the outer pass. Its `positions` are cut into `pieces` of some `thickness`."""
+    """One axis of the outer pass."""
 
-    positions: int
     pieces: int
-    thickness: int
-    piece_bytes: int
-    """The distance between two pieces in the work array."""
+    piece_count: int
     reach: int
     """The largest offset of a patch."""
     length: int
     """That of the whole tile."""
+
+
+class Piece(NamedTuple):
+    """The positions along one axis that a column takes, and how many vectors on they lie."""
+
+    first: int
+    size: int
+    offset: int
+    # Along the last axis: its length in vectors, which hold so many `lines` of a `line`'s points.
+    vectors: int = 0
+    line: int = 0
+    lines: int = 0
 
 
 class Level(NamedTuple):

@@ -29,10 +29,10 @@ from pac_array._core.engines import choose_engine, engine
 from pac_array._frameworks.dask.chunks import result_chunks
 from pac_array._math.numbers import ceil_div
 from pac_array._math.ordering import digit_reversal
+from pac_array._math.radices import is_smooth, kept_residues, next_padded_length
 from pac_array._math.twiddles import rounded_roots
-from pac_array._plan import Tiling, kept_residues
+from pac_array._plan import Tiling
 from pac_array._planning.costs import Model
-from pac_array._planning.radices import is_smooth, next_padded_length
 from pac_array._planning.tilings import Factoring, padding, single_tiles
 from pac_array._planning.transforms import Splits, choose_splits
 from pac_array._problem import Axis, Boundary, Operation, Problem, runs

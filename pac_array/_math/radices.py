@@ -6,8 +6,13 @@ import itertools
 import math
 
 from pac_array._math.numbers import ceil_div, prime_factors
-from pac_array._plan import SMALL_PRIME, kept_residues
 
+# The largest prime whose butterfly is unrolled, and fits the registers of every engine.
+SMALL_PRIME = 13
+# From these primes on, Rader's convolution beats the matrix: as it is, and if it must be padded.
+RADER_PRIME, PADDED_RADER_PRIME = 60, 160
+# The convolution inside a larger butterfly would not fit the second-level cache.
+LARGEST_LOOPED = 4100
 # The largest radix that a caller may ask for. A larger butterfly takes seconds to compile.
 LARGEST_RADIX = 64
 
@@ -67,6 +72,27 @@ def uniform_radices(length: int, radix: int) -> tuple[int, ...]:
     while length % radix == 0:
         length, count = length // radix, count + 1
     return (*matrix_radices(length, radix), *[radix] * count)
+
+
+def kept_residues(radix: int, drops_conjugates: bool) -> int:
+    """Return how many children a split has."""
+    return radix // 2 + 1 if drops_conjugates else radix
+
+
+def is_looped(radix: int) -> bool:
+    """Return whether a butterfly is written as loops."""
+    return radix > SMALL_PRIME and prime_factors(radix) == (radix,)
+
+
+@functools.lru_cache(maxsize=1024)
+def rader_radices(radix: int) -> tuple[int, ...]:
+    """Return those of the convolution inside a looped butterfly, or none if it is a matrix."""
+    if radix < RADER_PRIME or not is_looped(radix):
+        return ()
+    if is_smooth(radix - 1):
+        return register_radices(radix - 1, 4)
+    padded = next_padded_length(2 * radix - 3, 4)
+    return register_radices(padded, 4) if radix >= PADDED_RADER_PRIME else ()
 
 
 def hermitian_radix(length: int) -> int:
