@@ -23,7 +23,16 @@ from pac_array._math.radices import (
     rader_radices,
     register_radices,
 )
-from pac_array._plan import CHILD_BYTES, SHARED_POINTS, Form, Line, TileAxis, Tiling, upper_stages
+from pac_array._plan import (
+    CHILD_BYTES,
+    DIRECT_ROWS,
+    SHARED_POINTS,
+    Form,
+    Line,
+    TileAxis,
+    Tiling,
+    upper_stages,
+)
 from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
@@ -184,7 +193,8 @@ class VectorModel(NamedTuple):
         samples = math.prod([tiling.length for tiling in tilings])
         row_vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
         tap_rows = problem.taps / (last.length - last.step + 1)
-        per_row = row_sum(row_vectors, math.gcd(row_vectors, 8), problem.taps, tap_rows, parts)
+        height = DIRECT_ROWS if len(tilings) > 1 and tilings[-2].length > tilings[-2].step else 1
+        per_row = row_sum(row_vectors, min(row_vectors, 8) * height, problem.taps, tap_rows, parts)
         one = outputs / last.step * per_row + 200
         if channels == 1 and _is_strided(problem, last.axis):
             one += samples + outputs

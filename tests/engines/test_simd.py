@@ -114,8 +114,9 @@ def test_the_aarch64_build_compiles():
             assembly(kernels.outer_stage, format, 31, "none", True, "hermitian"),
             assembly(leaf.leaf, format, leaf.Square(*[format.lanes] * 3), "factored", "convolve"),
             assembly(lines._turn, format, "factored", True, False),
-            assembly(sums.sum_rows, format, 3, 4, "complex", True),
-            assembly(sums.sum_rows, format, 1, 2, "omitting", False),
+            assembly(sums.sum_rows, format, 3, 4, "complex", "many"),
+            assembly(sums.sum_rows, format, 1, 2, "omitting", "few"),
+            assembly(sums.sum_rows, format, 3, 2, "real", (3, 3, format.real_bytes)),
             assembly(sums.dot_rows, format, 2, True),
         ):
             assert "fmla" in code

@@ -259,6 +259,15 @@ class Function:
             yield index.get()
             index.advance(step)
 
+    def repeat(self, body: Callable[[Int | int], None], stop: Int | int, start: int = 0) -> None:
+        """Run a body for each index of a range, which is unrolled if it is known."""
+        if isinstance(stop, Int):
+            with self.loop(stop, start) as index:
+                body(index)
+        else:
+            for known in range(start, stop):
+                body(known)
+
     @contextmanager
     def covering(self, count: Int, size: int) -> Iterator[Int]:
         """Run the body at the start of each piece of a size. The last overlaps the one before."""

@@ -24,6 +24,8 @@ _ROUNDER = 1.5 * 2.0**52
 
 # A row of another page is prefetched so many rows before it is transposed.
 ROWS_AHEAD = 16
+# Rows that are shorter, such as the margins of a box, are copied a column at a time.
+SHORT_ROW = 8
 
 
 class Side(NamedTuple):
@@ -40,6 +42,15 @@ class Side(NamedTuple):
 
 def _arguments(f: Function) -> tuple[Side, Side, Int, Int]:
     return Side(*f.arguments[:3]), Side(*f.arguments[3:6]), f.arguments[6], f.arguments[7]
+
+
+def _turned(f: Function, turn: Int) -> tuple[Side, Side, Int, Int]:
+    """Return the arguments, with rows and columns in each other's place if `turn` holds."""
+    given = f.arguments
+    own = [
+        turn.select(given[n], same) for n, same in zip((0, 2, 1, 3, 5, 4, 7, 6), given, strict=True)
+    ]
+    return Side(*own[:3]), Side(*own[3:6]), own[6], own[7]
 
 
 def can_convert(dtype: np.dtype[Any]) -> bool:
@@ -143,14 +154,22 @@ def converter(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
     f = _Copy(target, dtypes, reading)
     (source, result, count, rows), (before, after) = _arguments(f), [d.itemsize for d in dtypes]
     dense = source.stride.equals(before) & result.stride.equals(after)
-    for width in sorted({max(1, size // after) for size in (target.vector_bytes, 16, 0)})[::-1]:
-        with f.when(dense & (count >= width) if width > 1 else count):
+    widths = sorted({size // after for size in (target.vector_bytes, 16) if size > after})
+    for width in reversed(widths):
+        with f.when(dense & (count >= width)):
+            last = count - width  # The last vector overlaps the one before.
             with f.loop(rows) as row:
                 origin, place = f.settled(source.at(row, 0)), f.settled(result.at(row, 0))
-                strides = (before, after) if width > 1 else (source.stride, result.stride)
-                with f.covering(count, width) as first:
-                    f.write(place + first * strides[1], f.read(origin + first * strides[0], width))
+                with f.loop(last, step=width) as first:
+                    f.write(place + first * after, f.read(origin + first * before, width))
+                f.write(place + last * after, f.read(origin + last * before, width))
             f.leave(f.found.get())
+    source, result, count, rows = _turned(f, (count < SHORT_ROW) & (count < rows))
+    with f.loop(rows) as row:
+        origin, place = f.settled(source.at(row, 0)), f.settled(result.at(row, 0))
+        with f.loop(count) as n:
+            f.write(place + n * result.stride, f.read(origin + n * source.stride, 1))
+    f.leave(f.found.get())
     return f
 
 
@@ -160,9 +179,7 @@ def transposer(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
     f = _Copy(target, dtypes, reading)
     (before, after), parts = [d.itemsize for d in dtypes], _scalar(dtypes[1])[2]
     given, side = f.arguments, max(1, target.vector_bytes // after)
-    turned = [given[n] for n in (0, 2, 1, 3, 5, 4, 7, 6)]
-    ours = [given[2].equals(before).select(*pair) for pair in zip(given, turned, strict=True)]
-    source, result, count, rows = Side(*ours[:3]), Side(*ours[3:6]), ours[6], ours[7]
+    source, result, count, rows = _turned(f, given[2].differs(before))
     crossed = source.pitch.equals(before) & result.stride.equals(after)
     with f.when(crossed & (count >= side) & (rows >= side)):
         with f.covering(count, side) as first, f.covering(rows, side) as row:

@@ -10,7 +10,7 @@ from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import Call, Stencil, Table
-from pac_array._engines.simd.sums import SUMS, Terms, dot_rows, sum_rows, summation_at
+from pac_array._engines.simd.sums import SUMS, Taps, Terms, dot_rows, sum_rows, summation_at
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div, round_up
@@ -18,6 +18,8 @@ from pac_array._plan import BLOCK_TAPS, BRIEF_VECTORS, DIRECT_ROWS, by_dots
 
 # Shorter rows are staged whole, since finding their two ends apart would take longer.
 SPLIT_ROW_BYTES = 2048
+# A kernel of so many multiply-adds takes some tens of milliseconds to compile.
+UNROLLED_TERMS = 220
 # One axis is prefetched this far ahead.
 AHEAD_BYTES = 8192
 
@@ -124,7 +126,7 @@ def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int
 
 @functools.lru_cache(maxsize=256)
 def _kernel(
-    target: Target, dtype: str, height: int, row: int, long: bool, omitting: bool, brief: bool
+    target: Target, dtype: str, height: int, row: int, taps: Taps, omitting: bool, brief: bool
 ) -> tuple[int, int]:
     """Return the `sum_rows` for rows of so many vectors, and the fewest bytes that it takes."""
     real_bytes, parts = np.finfo(dtype).bits // 8, 2 if dtype.startswith("c") else 1
@@ -133,7 +135,10 @@ def _kernel(
     vectors = most if brief else ceil_div(row, ceil_div(row, most))
     terms: Terms = "omitting" if omitting else "complex" if parts == 2 else "real"
     format = Format(target, real_bytes, target.vector_bytes // real_bytes)
-    return sum_rows(format, height, vectors, terms, long), max(vectors - 1, 1) * target.vector_bytes
+    if not isinstance(taps, str) and taps[0] * taps[1] * height * vectors * parts > UNROLLED_TERMS:
+        taps = "few"
+    least = max(vectors - 1, 1) * target.vector_bytes
+    return sum_rows(format, height, vectors, terms, taps), least
 
 
 class DirectTile:
@@ -148,6 +153,7 @@ class DirectTile:
         channels: int = 1,
         omitting: bool = False,
         brief: bool = False,
+        unrolled: bool = False,
     ) -> None:
         kind, step, count = np.dtype(dtype), steps[-1], taps[-1]
         item, size = channels * kind.itemsize, target.vector_bytes
@@ -163,8 +169,11 @@ class DirectTile:
                 1,
             )
         else:
-            row, long = ceil_div(step * item, size), count > 2 * BLOCK_TAPS
-            kernel, least = _kernel(target, dtype, height, row, long, omitting, brief)
+            known: Taps = (math.prod(taps[-2:-1]), count, item) if unrolled else "few"
+            known = "many" if count > 2 * BLOCK_TAPS else known
+            kernel, least = _kernel(
+                target, dtype, height, ceil_div(step * item, size), known, omitting, brief
+            )
         width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])
         staging = records.STAGING + round_up(WORD * lists, LINE)
         self.table = Table([Stencil(kernel, height, width, staging), taps])

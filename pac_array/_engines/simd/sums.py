@@ -15,6 +15,8 @@ from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._plan import BLOCK_TAPS
 
 Terms = Literal["real", "complex", "omitting"]
+Taps = Literal["few", "many"] | tuple[int, int, int]
+"""How many a row has; or for unrolled loops the rows, the taps in each, and the spacing."""
 
 # Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
 SUMS = 8
@@ -50,7 +52,7 @@ def _in_blocks(k: Kernel, count: Int, sums: Collection[Any]) -> Iterator[Int]:
 
 
 @compiled
-def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool) -> Kernel:
+def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps) -> Kernel:
     """Compute `height` rows by `vectors` vectors at a time. Return 1 unless all is finite.
 
     Each load serves all the output rows that it belongs to, and the first tap meets the last
@@ -59,22 +61,15 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
     """
     k, is_complex, omitting = Kernel(format, 1), terms == "complex", terms == "omitting"
     (summation, samples, results), builder = summation_at(k, k.arguments[0]), k.builder
-    taps, spacing, size, pitch = (
-        summation.taps,
-        summation.spacing,
-        summation.row_bytes,
-        samples.pitch,
-    )
-    parts, offsets = (
-        1 + is_complex,
-        list[Int | int](range(0, vectors * k.vector_bytes, k.vector_bytes)),
-    )
+    general = summation.tap_rows, summation.tap_count, summation.spacing
+    tap_rows, count, spacing = general if isinstance(taps, str) else taps
+    size, pitch, parts = summation.row_bytes, samples.pitch, 1 + is_complex
+    offsets: list[Int | int] = [n * k.vector_bytes for n in range(vectors)]
     offsets[-1] = (size - k.vector_bytes).at_most(offsets[-1]) if vectors > 1 else 0
     item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
     sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
     if omitting:  # The weight that is left, and the whole weight by the very same additions.
         sums |= {(r, n, 1): k.slot(k.vector) for r in range(height) for n in range(vectors + 1)}
-    count, tap_rows = summation.tap_count, summation.tap_rows
     builder.store(zero, poison)
 
     def get(slot: Any) -> Any:
@@ -83,17 +78,29 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
     def add(term: Any, slot: Any) -> None:
         builder.store(k.add(get(slot), term), slot)
 
+    def rows_of(start: Int, between: Int) -> list[Int]:
+        return list(
+            itertools.accumulate([start + top * between + column, *[between] * (height - 1)])
+        )
+
     def add_rows(*inputs: tuple[Int | int, range]) -> None:
         """Pass all taps over some input rows, each of which adds to a range of the output rows."""
         ends = [k.settled(corner + pitch * row) for row, _ in inputs]
         starts = {
-            r: k.settled(plane_taps + (tap_rows - 1 - row + r) * count * item)
+            r: plane_taps + (tap_rows - 1 - row + r) * count * item
             for row, outputs in inputs
             for r in outputs
         }
-        with _in_blocks(k, count, sums.values()) if long else k.loop(count) as tap:
+        starts = (
+            {r: k.settled(start) for r, start in starts.items()}
+            if isinstance(taps, str)
+            else starts
+        )
+
+        def add_tap(tap: Int | int) -> None:
             for end, (_, outputs) in zip(ends, inputs, strict=True):
-                start = k.settled(end - tap * spacing)
+                start = end - tap * spacing
+                start = start if isinstance(tap, int) else k.settled(start)
                 weights = {
                     (r, j): k.broadcast_real(starts[r] + tap * item + j * k.real_bytes)
                     for r, j in itertools.product(outputs, range(parts))
@@ -109,30 +116,35 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, long: bool
                 for r in outputs if omitting else ():
                     add(weights[r, 0], sums[r, vectors, 1])
 
+        if taps == "many":
+            with _in_blocks(k, summation.tap_count, sums.values()) as tap:
+                add_tap(tap)
+        else:
+            k.repeat(add_tap, count)
+
     with (
         k.covering(summation.rows, height) as top,
         k.covering(size, vectors * k.vector_bytes) as column,
     ):
-        for patch, r in itertools.product((samples, results), range(height)):
-            coming = patch.coming + (top + r) * patch.coming_pitch
-            k.prefetch(coming + column, vectors * k.vector_bytes)
+        for patch in samples, results:
+            for coming in rows_of(patch.coming, patch.coming_pitch):
+                k.prefetch(coming, vectors * k.vector_bytes)
         for slot in sums.values():
             builder.store(zero, slot)
         first = samples.start + top * pitch + column + (count - 1) * spacing
         with k.loop(summation.plane_count) as plane:
             corner = first + _plane_offset(k, summation, plane)
-            plane_taps = taps + plane * tap_rows * count * item
+            plane_taps = summation.taps + plane * tap_rows * count * item
             for r in range(1, height):  # A row above and a row below keep all sums busy.
                 add_rows((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
-            with k.loop(tap_rows, height - 1) as row:
-                add_rows((row, range(height)))
-        totals, places = [], [results.start + (top + r) * results.pitch for r in range(height)]
+            k.repeat(lambda row: add_rows((row, range(height))), tap_rows, height - 1)
+        totals, places = [], rows_of(results.start, results.pitch)
         for r, n in np.ndindex(height, vectors):
             total = get(sums[r, n, 0])
             if omitting:
                 total = _scaled_up(k, total, get(sums[r, n, 1]), get(sums[r, vectors, 1]))
             totals.append(_join(k, total, get(sums[r, n, 1])) if is_complex else total)
-            k.write_real(places[r] + column + offsets[n], totals[-1])
+            k.write_real(places[r] + offsets[n], totals[-1])
         while len(totals) > 1:
             totals = [*totals[2:], k.add(*totals[:2])]
         builder.store(k.multiply_add(totals[0], 0.0, get(poison)), poison)

@@ -29,6 +29,8 @@ from pac_array._engines.simd.records import (
 from pac_array._engines.simd.target import Target
 from pac_array._math.numbers import round_up
 
+# The margins of shorter rows take longer to fill one by one than the whole box does.
+SHORT_ROW_BYTES = 256
 _ENDLESS = 1 << 62
 
 
@@ -176,7 +178,15 @@ def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
 
 def copy_box(f: Function, frame: Int, staging: Int) -> None:
     """Copy a box between the array and the staging, in the direction of its view."""
-    f.call(copy_runs(f.target), frame, 0, Record(f, Frame, frame).base, staging, 1, 0, 0)
+    own, view, axes = frame_at(f, frame)
+    pitch, item = axes[(own.last - 1).at_least(0)].staged, view.item_bytes
+    constant = view.boundary.equals(BOUNDARIES.index("constant")) & own.dense.differs(0)
+    at_once = constant & (own.last > 0) & (pitch <= SHORT_ROW_BYTES) & view.writes.equals(0)
+    with f.when(at_once):
+        rows = axes.size * axes.staged // pitch
+        f.call(view.copy, view.fill, item, 0, staging, item, pitch, axes[own.last].size, rows)
+    filling = at_once.select(0, 1 - view.writes)
+    f.call(copy_runs(f.target), frame, 0, own.base, staging, filling, 1, 0, 0)
 
 
 def gather_tile(f: Function, frame: Int, block: Int, length: Callable[[Int], Int]) -> None:
@@ -193,10 +203,11 @@ def gather_tile(f: Function, frame: Int, block: Int, length: Callable[[Int], Int
 def copy_runs(target: Target) -> Function:
     """Copy a box from axis `index` on, run by run. It starts at `start`, or 0 for the fill value.
 
-    A converter takes two axes at once: the last, and `rows` along the one that the view prefers.
+    That is left out unless `filling`. A converter takes two axes at once: the last, and `rows`
+    along the one that the view prefers.
     """
-    f = Function(target, 7)
-    address, index, start, staging, rows, pitch, staged_pitch = f.arguments
+    f = Function(target, 8)
+    address, index, start, staging, filling, rows, pitch, staged_pitch = f.arguments
     frame, view, axes = frame_at(f, address)
     across = (axes[view.across].size > 1).select(view.across, frame.last).at_most(frame.last - 1)
     axis, done, writing = axes[index], Variable(f, 0), view.writes.differs(0)
@@ -206,12 +217,13 @@ def copy_runs(target: Target) -> Function:
         count, present = length.at_most(axis.size - done.get()), (element >= 0) & start.differs(0)
         source, step = present.select(start + element * axis.stride, 0), direction * axis.stride
         step, place = present.select(step, 0), staging + done.advance(count) * axis.staged
-        with f.when(index.equals(across)):
-            f.recurse(address, index + 1, source, place, count, step, axis.staged)
-        with f.when(index.differs(across) & (index < frame.last)), f.loop(count) as n:
-            onward = source + n * step, place + n * axis.staged
+        wanted = present | filling.differs(0)
+        with f.when(wanted & index.equals(across)):
+            f.recurse(address, index + 1, source, place, filling, count, step, axis.staged)
+        with f.when(wanted & index.differs(across) & (index < frame.last)), f.loop(count) as n:
+            onward = source + n * step, place + n * axis.staged, filling
             f.recurse(address, index + 1, *onward, rows, pitch, staged_pitch)
-        with f.when(index.equals(frame.last) & (present | view.writes.equals(0))):
+        with f.when(wanted & index.equals(frame.last)):
             fill = view.fill, view.item_bytes, f.number(0)
             outside = [
                 present.select(*pair) for pair in zip((source, step, pitch), fill, strict=True)
