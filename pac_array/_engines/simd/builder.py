@@ -6,7 +6,7 @@ strides are in bytes.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -65,6 +65,10 @@ class Int:
         """Choose by this truth value, without a branch."""
         chosen = self.builder.select(self.value, operand(if_true), operand(if_false))
         return Int(self.builder, chosen)
+
+    def choose(self, if_true: Sequence[Int | int], if_false: Sequence[Int | int]) -> list[Int]:
+        """Do `select` for each of several values."""
+        return [self.select(*pair) for pair in zip(if_true, if_false, strict=True)]
 
     def at_most(self, limit: Int | int) -> Int:
         """Return the smaller of the two."""

@@ -4,6 +4,7 @@ Every converter takes a `Side` for the source and one for the result, and then t
 elements in a row and the number of rows. It returns 1 if it has something to report.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,10 +47,7 @@ def _arguments(f: Function) -> tuple[Side, Side, Int, Int]:
 
 def _turned(f: Function, turn: Int) -> tuple[Side, Side, Int, Int]:
     """Return the arguments, with rows and columns in each other's place if `turn` holds."""
-    given = f.arguments
-    own = [
-        turn.select(given[n], same) for n, same in zip((0, 2, 1, 3, 5, 4, 7, 6), given, strict=True)
-    ]
+    own = turn.choose([f.arguments[n] for n in (0, 2, 1, 3, 5, 4, 7, 6)], f.arguments)
     return Side(*own[:3]), Side(*own[3:6]), own[6], own[7]
 
 
@@ -178,24 +176,28 @@ def transposer(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
     """Be a `converter` that is quick where one side is dense along rows and the other across."""
     f = _Copy(target, dtypes, reading)
     (before, after), parts = [d.itemsize for d in dtypes], _scalar(dtypes[1])[2]
-    given, side = f.arguments, max(1, target.vector_bytes // after)
-    source, result, count, rows = _turned(f, given[2].differs(before))
+    source, result, count, rows = _turned(f, f.arguments[2].differs(before))
     crossed = source.pitch.equals(before) & result.stride.equals(after)
-    with f.when(crossed & (count >= side) & (rows >= side)):
-        with f.covering(count, side) as first, f.covering(rows, side) as row:
-            starts = [source.at(row, first + n) for n in range(side)]
-            for start in starts:
-                f.prefetch(start + ROWS_AHEAD * source.stride, LINE)
-            vectors = [f.read(start, side) for start in starts]
-            zipped = np.arange(2 * side * parts).reshape(2, side, parts).swapaxes(0, 1)
-            halves = [ir.VectorType(INT32, side * parts)(z) for z in zipped.reshape(2, -1).tolist()]
-            for _ in range(side.bit_length() - 1):
-                pairs = zip(vectors, vectors[side // 2 :], strict=False)
-                vectors = [f.builder.shuffle_vector(*pair, z) for pair in pairs for z in halves]
-            for n, vector in enumerate(vectors):
-                f.write(result.at(row + n, first), vector)
-        f.leave(f.found.get())
-    f.leave(f.call(converter(target, dtypes, reading), *given))
+    widest = target.vector_bytes // after
+    for side in (n for n in (16, 8, 4, 2) if n <= widest):
+        zipped = np.arange(2 * side * parts).reshape(2, side, parts).swapaxes(0, 1).reshape(2, -1)
+        halves = [ir.VectorType(INT32, side * parts)(picks) for picks in zipped.tolist()]
+        with f.when(crossed & (count >= side) & (rows >= side)):
+            with f.covering(count, side) as first, f.covering(rows, side) as row:
+                starts = list(
+                    itertools.accumulate([source.at(row, first), *[source.stride] * (side - 1)])
+                )
+                for start in starts if side == widest else ():
+                    f.prefetch(start + ROWS_AHEAD * source.stride, LINE)
+                vectors = [f.read(start, side) for start in starts]
+                for _ in range(side.bit_length() - 1):
+                    pairs = zip(vectors, vectors[side // 2 :], strict=False)
+                    vectors = [f.builder.shuffle_vector(*pair, z) for pair in pairs for z in halves]
+                places = itertools.accumulate([result.at(row, first), *[result.pitch] * (side - 1)])
+                for place, vector in zip(places, vectors, strict=True):
+                    f.write(place, vector)
+            f.leave(f.found.get())
+    f.leave(f.call(converter(target, dtypes, reading), *f.arguments))
     return f
 
 

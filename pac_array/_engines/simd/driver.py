@@ -37,20 +37,31 @@ def transform_tiles(target: Target) -> Function:
         with f.when(getattr(call, name).equals(0)):
             call.write(**{name: address + place})
 
-    def tile_length(axis: Int) -> Int:
-        return Record(f, ColumnAxis, schedule.column_axes)[axis].length
+    def outer(forward: bool, view: Int, frame: Int, work: Int) -> None:
+        """Do the outer pass on one array, or on a copy of its tile if that is crossed."""
+        columns = (
+            (part.stop_entry, part.first_entry) if forward else (part.stop_exit, part.first_exit)
+        )
+        with f.when(view):
+            whole = job.block.differs(0) & Record(f, View, view).crossed.differs(0)
+            shown, block = Variable(f, frame), address + job.block
+            with f.when(whole):
+                grid = Record(f, ColumnAxis, schedule.column_axes)
+                shown.set(windows.show_block(f, frame, block, lambda axis: grid[axis].length))
+                if forward:
+                    windows.copy_box(f, frame, block)
+            with f.loop(*columns) as column:
+                f.call(outer_pass(target, forward), address, shown.get(), work, column)
+            if not forward:
+                with f.when(whole):
+                    windows.copy_box(f, frame, block)
 
     with f.loop(call.stop_tile, call.first_tile) as tile:
         spectrum = f.call(windows.aim(target), address, tile)
-        for view, frame, work in [
-            (job.h_view, records.H_FRAME, call.h_work),
-            (job.x_view, records.X_FRAME, call.x_work),
-        ]:
-            with f.when(view):
-                with f.when(job.block.differs(0) & Record(f, View, view).gathered.differs(0)):
-                    windows.gather_tile(f, address + frame, address + job.block, tile_length)
-                with f.loop(part.stop_entry, part.first_entry) as column:
-                    f.call(outer_pass(target, True), address, address + frame, work, column)
+        with f.loop(2) as second:
+            of_h = job.h_view, address + records.H_FRAME, call.h_work
+            of_x = job.x_view, address + records.X_FRAME, call.x_work
+            outer(True, *second.differs(0).choose(of_x, of_h))
 
         level = Record(f, Level, schedule.levels)[schedule.depth].address
         with f.loop(part.stop_child, part.first_child) as child:
@@ -62,9 +73,7 @@ def transform_tiles(target: Target) -> Function:
                 with f.when(f.call(schedule.probe, *heads)):
                     f.leave(tile + 1)
 
-        with f.when(job.y_view), f.loop(part.stop_exit, part.first_exit) as column:
-            y_frame = address + records.Y_FRAME
-            f.call(outer_pass(target, False), address, y_frame, call.x_work, column)
+        outer(False, job.y_view, address + records.Y_FRAME, call.x_work)
     f.leave(call.outcome)
     return f
 

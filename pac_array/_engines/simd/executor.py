@@ -12,6 +12,7 @@ from pac_array._engines import Prepared, Remedy, Spoilt, Sweep, no_sweeps
 from pac_array._engines.simd import memory, permutation
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.conversion import can_convert
+from pac_array._engines.simd.copies import COPIED_BYTES, copy_in_order, is_scattered
 from pac_array._engines.simd.direct import DirectTile
 from pac_array._engines.simd.job import Job, Steps, Tile
 from pac_array._engines.simd.leaf import Leaf
@@ -59,6 +60,7 @@ class SimdExecutor:
         self._jobs: dict[tuple[Any, ...], list[Job]] = {}
         self._latest: tuple[Any, list[Job]] = None, []
         self.nbytes = self._tile.nbytes
+        self._large = math.prod(plan.problem.x_shape) * self._dtype.itemsize >= COPIED_BYTES.start
         # Whether all of the input is read, and found finite or not, before anything is written.
         self._reads_first = not self._direct and plan.tiles == 1
         filters = plan.tile_counts("h")
@@ -94,12 +96,13 @@ class SimdExecutor:
         key = steps, array.strides, array.dtype
         return (self._jobs.get(key) or self._bind(key, [steps], None, **{role: array}))[0]
 
-    def _readable(self, array: Array) -> Array:
-        return (
-            array
-            if array.dtype is self._dtype or can_convert(array.dtype)
-            else array.astype(self._dtype)
-        )
+    def _readable(self, array: Array, role: str, workers: int | None) -> Array:
+        """Return the array, or a copy if its dtype or its layout calls for one."""
+        if not can_convert(array.dtype):
+            array = array.astype(self._dtype)
+        if self._large and is_scattered(self._plan, array):
+            return copy_in_order(self._target, self._plan, array, memory.idle_copies[role], workers)
+        return array
 
     def _overwrites(self, out: Array, array: Array) -> bool:
         return not self._reads_first and _overlap(array, out)
@@ -116,8 +119,11 @@ class SimdExecutor:
             h, values = None, np.ascontiguousarray(h.transpose(self._plan.order), dtype)
         elif h is not None and len(self._steps) > 1:
             values = np.empty(self._filter_bytes + LINE, np.uint8)
-        x = x if x.dtype is dtype else self._readable(x)
-        h = h if h is None or h.dtype is dtype else self._readable(h)
+        given = x
+        if self._large or x.dtype is not dtype:
+            x = self._readable(x, "x", workers)
+        if h is not None and (self._large or h.dtype is not dtype):
+            h = self._readable(h, "h", workers)
 
         key = x.strides, x.dtype, y.strides, y.dtype, h is None or (h.strides, h.dtype)
         latest, jobs = self._latest
@@ -134,8 +140,10 @@ class SimdExecutor:
             return y
         if remedy is no_sweeps:
             return Spoilt()
-        if self._reads_first and (_overlap(x, y) or _overlap(taps, y)):  # They are needed again.
-            return self.convolve(x, taps, None, workers, remedy)
+        if self._reads_first and (
+            _overlap(given, y) or _overlap(taps, y)
+        ):  # They are needed again.
+            return self.convolve(given, taps, None, workers, remedy)
         arrays, call = {"x": x, "h": h, "y": y}, (at_x, at_h, at_y, spectrum, 0, 0)
         if y.dtype != dtype or not (wanted := remedy(taps)):
             return Spoilt()
@@ -164,7 +172,8 @@ class SimdExecutor:
     def prepare(self, h: Array, workers: int | None) -> Prepared:
         if self._direct:
             return Prepared(np.array(h.transpose(self._plan.order), self._dtype, order="C"))
-        h, prepared = self._readable(h), Prepared(aligned_empty((self._filter_bytes,), np.uint8))
+        h = self._readable(h, "h", workers)
+        prepared = Prepared(aligned_empty((self._filter_bytes,), np.uint8))
         job, spectrum = self._job(_PREPARE, "h", h), address_of(prepared.values)
         job.run(address_of(h), 0, 0, spectrum, workers, pool=Pool(prepared.idle))
         return prepared
@@ -172,7 +181,7 @@ class SimdExecutor:
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
     ) -> Array:
-        data, spectrum = self._readable(data), out
+        data, spectrum = self._readable(data, role, workers), out
         if (
             spectrum is None
             or not (spectrum.flags.c_contiguous and spectrum.dtype == self._complex)

@@ -165,8 +165,8 @@ class Job:
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)
         self._bytes = tile.scratch_bytes + own_work
-        gathers = any(view and view.view.gathered for view in self._views[:2])
-        if own_work and gathers and isinstance(tile, TransformTile):
+        crossed = any(view and view.view.crossed for view in self._views)
+        if own_work and crossed and isinstance(tile, TransformTile):
             binding = binding._replace(block=self._bytes)
             self._bytes += tile.block_bytes
         self._binding = Table([binding])

@@ -76,6 +76,9 @@ class Block:
         self.address, self.nbytes, self.view = address_of(array), nbytes, array.data
 
 
+Idle = collections.deque[Block]
+
+
 class Pool:
     """Idle blocks. It never holds more than were in use at once; list operations are atomic."""
 
@@ -111,10 +114,12 @@ class CachedPool(Pool):
 
 
 class _Lease:
-    """The memory of one result. When the last array on it goes, it waits for the next."""
+    """The memory of one array. When the last array on it goes, it waits for the next."""
 
-    def __init__(self, block: Block, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        self._block, self._idle, self.nbytes = block, idle_result, block.nbytes
+    def __init__(
+        self, block: Block, shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle
+    ) -> None:
+        self._block, self._idle, self.nbytes = block, idle, block.nbytes
         data = block.address, False
         self.__array_interface__ = {
             "version": 3,
@@ -131,18 +136,22 @@ def allocator(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[], NDAr
     """Return a function that makes an uninitialised array for the user to keep."""
     nbytes = math.prod(shape) * dtype.itemsize
     if nbytes in RECYCLED_BYTES:
-        return functools.partial(_recycled, shape, dtype, nbytes)
+        return functools.partial(recycled, shape, dtype, idle_result)
     return functools.partial(np.empty, shape, dtype)
 
 
-def _recycled(shape: tuple[int, ...], dtype: np.dtype[Any], nbytes: int) -> NDArray[Any]:
+def recycled(shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle) -> NDArray[Any]:
+    """Return an uninitialised array, on the memory of an `idle` one if that has its size."""
+    nbytes = math.prod(shape) * dtype.itemsize
     try:
-        block = idle_result.pop()
+        block = idle.pop()
     except IndexError:
         block = Block(nbytes)
-    return np.asarray(_Lease(block if block.nbytes == nbytes else Block(nbytes), shape, dtype))
+    block = block if block.nbytes == nbytes else Block(nbytes)
+    kept = idle if nbytes < RECYCLED_BYTES.stop else Idle(maxlen=0)
+    return np.asarray(_Lease(block, shape, dtype, kept))
 
 
-idle_result: collections.deque[Block] = collections.deque(maxlen=1)
+idle_result, idle_copies = Idle(maxlen=1), {role: Idle(maxlen=1) for role in "xh"}
 scratch, x_work, h_work = Pool([]), CachedPool("x"), CachedPool("h")
-cache.on_clear += scratch.idle.clear, idle_result.clear
+cache.on_clear += [idle.clear for idle in (scratch.idle, idle_result, *idle_copies.values())]

@@ -90,7 +90,7 @@ class Binding(NamedTuple):
     streaming: int = 0
     """Whether each tile is one short run of its array, which the tile before should prefetch."""
     block: int = 0
-    """Where in the scratch a tile is gathered, if one thread takes it alone."""
+    """Where in the scratch a tile of a crossed view is staged, if one thread takes it alone."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
@@ -120,10 +120,8 @@ class View(NamedTuple):
     """The converter that copies from that row."""
     zero_outside: int
     """Whether a piece of a tile that lies outside the array needs no arithmetic."""
-    across: int = 0
-    """The axis of a tile, other than the last, along which its elements lie closest."""
-    gathered: int = 0
-    """Whether they lie closer there than along the last, so that a tile is best copied whole."""
+    crossed: int = 0
+    """Whether its elements lie closer along another axis, so that a tile is best copied whole."""
     ahead: int = 0
     """The bytes from a box in use to what should be prefetched."""
     next_box: int = 0
@@ -309,4 +307,4 @@ class Summation(NamedTuple):
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
 TILE, COLUMN, SUMMATION = 256, 768, 1280
 X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 14016, 4160)
-STAGING = 14 << 10
+BLOCK_FRAME, STAGING = FRAMES.stop, 18 << 10

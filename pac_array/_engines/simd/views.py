@@ -66,8 +66,7 @@ def view_of(
     """
     dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
     *gaps, last = [abs(stride) or math.inf for stride in layout.strides]
-    across = gaps.index(min(gaps)) if gaps else 0
-    crossed = bool(gaps) and gaps[across] < last < math.inf
+    crossed = min(gaps, default=last) < last < math.inf
     convert = (transposer if crossed else converter)(target, dtypes, layout.reading)
     return View(
         convert=divider(target, dtype, layout.floor) if layout.floor else convert,
@@ -78,8 +77,7 @@ def view_of(
         fill=address_of(ZEROS),
         copy=converter(target, (dtype, dtype), "all"),
         zero_outside=boundary is None,
-        across=across,
-        gathered=crossed,
+        crossed=crossed,
     )
 
 
@@ -103,7 +101,7 @@ class ViewTables:
         strides = [a.stride * (a.extent > 1) for a in axes[plan.outer : -1]]
         own = layout._replace(strides=(*strides, (channel or axes[-1]).stride))
         view = view_of(target, own, dtype, role == "y", boundary)
-        if view.gathered:
+        if view.crossed:
             row_bytes = max(
                 row_bytes, plan.tilings[len(axes) - 1].length * plan.line.channels * dtype.itemsize
             )
@@ -127,5 +125,7 @@ class ViewTables:
         )
         next_tile = moves[-1] if moves and role != "y" else 0
         self.axes = axes
-        self.view = view._replace(ahead=ahead, next_box=beyond, next_tile=next_tile)
+        self.view = view._replace(
+            ahead=0 if view.crossed else ahead, next_box=beyond, next_tile=next_tile
+        )
         self.table = Table([self.view])

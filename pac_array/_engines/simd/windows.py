@@ -189,14 +189,15 @@ def copy_box(f: Function, frame: Int, staging: Int) -> None:
     f.call(copy_runs(f.target), frame, 0, own.base, staging, filling, 1, 0, 0)
 
 
-def gather_tile(f: Function, frame: Int, block: Int, length: Callable[[Int], Int]) -> None:
-    """Copy a whole tile to `block`, and let the frame show that in place of the array."""
+def show_block(f: Function, frame: Int, block: Int, length: Callable[[Int], Int]) -> Int:
+    """Make a frame's box the whole tile. Return a frame that shows that box staged at `block`."""
     set_box(f, frame, lambda index: (0, length(index)))
-    copy_box(f, frame, block)
     own, _, axes = frame_at(f, frame)
-    own.write(base=block, dense=1)
+    other, _, others = frame_at(f, own.call + records.BLOCK_FRAME)
+    other.write(call=own.call, view=own.view, last=own.last, base=block, dense=1)
     with f.loop(own.last + 1) as index:
-        axes[index].write(corner=0, low=0, high=axes[index].size, stride=axes[index].staged)
+        others[index].write(corner=0, low=0, high=axes[index].size, stride=axes[index].staged)
+    return other.address
 
 
 @compiled
@@ -204,12 +205,11 @@ def copy_runs(target: Target) -> Function:
     """Copy a box from axis `index` on, run by run. It starts at `start`, or 0 for the fill value.
 
     That is left out unless `filling`. A converter takes two axes at once: the last, and `rows`
-    along the one that the view prefers.
+    along the one where elements lie closest, joined with those before it if they follow on.
     """
     f = Function(target, 8)
     address, index, start, staging, filling, rows, pitch, staged_pitch = f.arguments
     frame, view, axes = frame_at(f, address)
-    across = (axes[view.across].size > 1).select(view.across, frame.last).at_most(frame.last - 1)
     axis, done, writing = axes[index], Variable(f, 0), view.writes.differs(0)
     with f.while_(lambda: done.get() < axis.size):
         position = axis.corner + axis.first + done.get()
@@ -218,19 +218,19 @@ def copy_runs(target: Target) -> Function:
         source, step = present.select(start + element * axis.stride, 0), direction * axis.stride
         step, place = present.select(step, 0), staging + done.advance(count) * axis.staged
         wanted = present | filling.differs(0)
-        with f.when(wanted & index.equals(across)):
-            f.recurse(address, index + 1, source, place, filling, count, step, axis.staged)
-        with f.when(wanted & index.differs(across) & (index < frame.last)), f.loop(count) as n:
-            onward = source + n * step, place + n * axis.staged, filling
-            f.recurse(address, index + 1, *onward, rows, pitch, staged_pitch)
+        with f.when(wanted & (index < frame.last)):
+            old, new = (rows, present.select(pitch, 0), staged_pitch), (count, step, axis.staged)
+            joined = rows.equals(1) | (old[1].equals(count * step) & old[2].equals(count * new[2]))
+            closer = (count > 1) & (step.at_least(-step) <= old[1].at_least(-old[1]))
+            kept = (joined | closer).choose((joined.select(rows, 1) * count, *new[1:]), old)
+            times, *between = closer.choose(old, new)
+            with f.loop(joined.select(1, times)) as n:
+                onward = source + n * between[0], place + n * between[1], filling
+                f.recurse(address, index + 1, *onward, *kept)
         with f.when(wanted & index.equals(frame.last)):
-            fill = view.fill, view.item_bytes, f.number(0)
-            outside = [
-                present.select(*pair) for pair in zip((source, step, pitch), fill, strict=True)
-            ]
-            inside = [place, view.item_bytes, staged_pitch]
-            orders = zip(inside + outside, outside + inside, strict=True)
-            ends = [writing.select(*pair) for pair in orders]
+            outside = present.choose((source, step, pitch), (view.fill, view.item_bytes, 0))
+            inside = place, view.item_bytes, staged_pitch
+            ends = writing.choose((*inside, *outside), (*outside, *inside))
             with f.when(f.call(present.select(view.convert, view.copy), *ends, count, rows)):
                 Record(f, Call, frame.call).write(outcome=records.DOUBTFUL)
     return f
