@@ -144,11 +144,12 @@ class UnorderedFFT:
         self._dtype = _complex_dtype(HOST, "complex128" if dtype is None else as_dtype(dtype))
         self._engine, self._workers = engine, as_workers(workers)
         self._rough: tuple[int, ...] = ()
+        self._given: Splits | None = None
         if radix is None:
             home = engines.choose_engine(engine, HOST, self._dtype) if engine == "auto" else engine
             self._splits, self._rough = divide_axes(self._shape, self._axes, self._dtype, home)
         else:
-            self._splits = _given_splits(self._shape, self._axes, radix)
+            self._splits = self._given = _given_splits(self._shape, self._axes, radix)
         self._calls: dict[Hashable, tuple[Linear, str]] = {}
 
     @property
@@ -195,7 +196,7 @@ class UnorderedFFT:
 
     def _compose(self, like: Array, name: str) -> tuple[Linear, str]:
         dtype = _complex_dtype(like, self._dtype, arrays.dtype_name(like))
-        engine = engines.choose_engine(self._engine, like, dtype, _largest(self._splits))
+        engine = engines.choose_engine(self._engine, like, dtype, _largest(self._given))
         halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
         there, back = (partial(f, workers=self._workers) for f in (halves.forward, halves.inverse))
         size = math.prod(self._shape[axis] for axis in self._axes)

@@ -10,7 +10,7 @@ from pac_array._core.selfcheck import try_out
 from pac_array._engines import Binder, Executor, Prepared
 from pac_array._engines.portable.executor import PortableExecutor
 from pac_array._engines.portable.survey import survey
-from pac_array._math.radices import LARGEST_RADIX
+from pac_array._math.radices import LARGEST_LOOPED, LARGEST_RADIX
 from pac_array._plan import Plan
 from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
 from pac_array._problem import Boundary, Problem, Shape
@@ -64,6 +64,7 @@ ENGINES = {  # "auto" takes the first that serves.
         _start_simd,
         lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
         "NumPy arrays, and torch and untraced JAX arrays on the CPU, up to double precision",
+        LARGEST_LOOPED,
     ),
     "cuda": Entry(
         _start_cuda,

@@ -18,8 +18,8 @@ from pac_array._transforms.unordered import Unordered
 
 ALGORITHMS = ("auto", "dit", "dif", "prime-factor", "rader", "bluestein")
 
-# At 17 * 2^14 points the general butterfly takes 0.6 of the time of Bluestein's algorithm. Its
-# cost grows with the prime, and a GPU has registers for none larger than this.
+# At 17 * 2^14 points the general butterfly takes 0.6 of the time of Bluestein's algorithm. A GPU
+# has registers for no larger one.
 LARGEST_PRIME = 19
 
 
@@ -27,10 +27,13 @@ def divide_axes(
     shape: Shape, axes: tuple[int, ...], dtype: str, engine_name: str
 ) -> tuple[Splits, tuple[int, ...]]:
     """Return the splits of the axes that butterflies transform best, and the other axes."""
-    long = [axis for axis in axes if shape[axis] > 1]
-    smooth = tuple(axis for axis in long if prime_factors(shape[axis])[-1] <= LARGEST_PRIME)
+    model, long = engine(engine_name).model(), [axis for axis in axes if shape[axis] > 1]
+    # A larger butterfly pays if there are enough of them to fill the lanes.
+    fitting = min(model.largest_prime, math.prod(shape[n] for n in long) // model.lanes(dtype))
+    largest = max(LARGEST_PRIME, fitting)
+    smooth = tuple(axis for axis in long if prime_factors(shape[axis])[-1] <= largest)
     rough = tuple(axis for axis in long if axis not in smooth)
-    return choose_splits(shape, smooth, dtype, engine(engine_name).model()), rough
+    return choose_splits(shape, smooth, dtype, model), rough
 
 
 class Ordered(NamedTuple):

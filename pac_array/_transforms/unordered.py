@@ -6,7 +6,7 @@ import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._arrays import Array, namespace
-from pac_array._core.engines import engine
+from pac_array._core.engines import ENGINES, engine
 from pac_array._planning.transforms import Splits, transform_plan
 from pac_array._problem import Shape
 from pac_array._transforms.chirps import bluestein
@@ -51,12 +51,18 @@ class Butterflies:
 
 
 class Unordered:
-    """A transform by `Butterflies` along the `splits`, and in natural order along `rough` axes."""
+    """A transform by `Butterflies` along the `splits`, and in natural order along `rough` axes.
+
+    If another engine chose a radix that this one lacks, that axis is rough, and then gathered.
+    """
 
     def __init__(
         self, shape: Shape, splits: Splits, rough: tuple[int, ...], dtype: str, engine_name: str
     ) -> None:
-        empty = 0 in shape
+        empty, largest = 0 in shape, ENGINES[engine_name].largest_radix
+        foreign = {axis: own for axis, own in splits if max(own) > largest and not empty}
+        splits, rough = tuple(s for s in splits if s[0] not in foreign), (*rough, *foreign)
+        self._digits = [foreign.get(axis, ()) for axis in range(len(shape))]
         self._rough, self._dtype, self._engine = () if empty else rough, dtype, engine_name
         self._rough_size = math.prod(shape[axis] for axis in rough)
         self._butterflies = (
@@ -67,7 +73,7 @@ class Unordered:
     def forward(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
         """Return the spectrum, in `out` or in a new array."""
         if self._rough:
-            x = self._convolved(x, workers)
+            x = arrays.digit_reversed(self._convolved(x, workers), self._digits)
         if self._butterflies:
             return self._butterflies.split(x, out, workers)
         return x if self._rough else arrays.copy(arrays.cast(x, self._dtype))
@@ -76,6 +82,7 @@ class Unordered:
         """Undo `forward`."""
         if self._rough:
             xp, spectrum = namespace(spectrum), arrays.cast(spectrum, self._dtype)
+            spectrum = arrays.digit_reversed(spectrum, [own[::-1] for own in self._digits])
             spectrum = xp.conj(self._convolved(xp.conj(spectrum), workers)) / self._rough_size
         if self._butterflies:
             return self._butterflies.merge(spectrum, out, workers)

@@ -187,8 +187,10 @@ def transposer(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
                 starts = list(
                     itertools.accumulate([source.at(row, first), *[source.stride] * (side - 1)])
                 )
-                for start in starts if side == widest else ():
-                    f.prefetch(start + ROWS_AHEAD * source.stride, LINE)
+                for start, end in itertools.product(
+                    starts if side == widest else (), (0, side * before - 1)
+                ):
+                    f.prefetch(start + ROWS_AHEAD * source.stride + end, LINE)
                 vectors = [f.read(start, side) for start in starts]
                 for _ in range(side.bit_length() - 1):
                     pairs = zip(vectors, vectors[side // 2 :], strict=False)
