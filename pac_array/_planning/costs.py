@@ -24,15 +24,14 @@ from pac_array._math.radices import (
     register_radices,
 )
 from pac_array._plan import (
-    CHILD_BYTES,
     DIRECT_ROWS,
     SHARED_POINTS,
     Form,
     Line,
     TileAxis,
     Tiling,
-    upper_stages,
 )
+from pac_array._plan.cuts import cut
 from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
@@ -125,16 +124,16 @@ def one_way(
 ) -> float:
     """Return the time to take one tile to its spectrum, or back."""
     last, lanes, vector_bytes = shape[-1], line.lanes, 2 * line.lanes * real_bytes(dtype)
-    stages, own = upper_stages(shape, form, line), line.radices_of(last)[1]
-    lines = stages[0].kept * stages[0].rest
+    own = line.radices_of(last)[1]
+    in_leaf_alone = len(own) == sum(len(axis.radices) for axis in shape)
+    lines = _points(shape, "complex" if in_leaf_alone else form) / line.points
     size = lines * line.vectors * vector_bytes
-    in_leaf, finished = _register_stages(own), float(lines)
+    in_leaf, finished = _register_stages(own), lines
     above = sum(_register_stages(axis.radices) for axis in shape) - in_leaf
     if own:  # The leaf transposes, and works on whole groups of lines.
         in_leaf, finished = in_leaf + 2.3 * math.log2(lanes), max(lines, lanes)
     if line.is_turned(last):
-        blocks = [lines, *(stage.rest for stage in stages)]
-        unit = line.fullest([n for n in blocks if n * size <= CHILD_BYTES * lines] or [1])
+        unit = cut(shape, form, line, vector_bytes).unit_vectors // line.vectors
         finished = lines * round_up(unit, lanes) / unit
         in_leaf += 1.5 + (own != last.radices) + 1.5 * (line.scalars * vector_bytes > 32 << 10)
     arithmetic = lines * line.vectors * above + finished * line.scalars / lanes * in_leaf

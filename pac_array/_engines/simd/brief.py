@@ -76,7 +76,7 @@ class BriefBinder:
             form = "complex" if dtype.kind == "c" else "packed"
             tile = cache.build(TransformTile, self._target, self._name, form, line, shape, True)
             portion, scratch_bytes = tile.whole, tile.scratch_bytes + 2 * tile.work_bytes
-            leaves = tile.leaf("convolve"), tile.spectrum_bytes // tile.units
+            leaves = tile.leaf("convolve"), tile.unit_bytes
         if tile.row_bytes > views.ZEROS.nbytes or stride >= memory.RECYCLED_BYTES.start:
             return None
         shared = table.address, tile.table.address, len(axes), 0

@@ -37,7 +37,7 @@ def columns(
     offsets = np.array(found, np.int64).reshape(-1, outer[0].radix << len(halves), len(axes))
 
     rows = math.prod(stage.kept for stage in outer)
-    room = max(min(SEGMENT_BYTES, COLUMN_BYTES // rows) // vector_bytes, 1)
+    room = min(SEGMENT_BYTES, max(COLUMN_BYTES // rows, SEGMENT_BYTES // 4)) // vector_bytes
     grid = [_row_pieces(positions[-1] // line.points, line, room)]
     stride = positions[-1] // line.points * line.vectors
     for count in reversed(positions[:-1]):

@@ -20,7 +20,7 @@ from pac_array._engines.simd.target import Target
 P = ParamSpec("P")
 
 # All that can bear on a kernel's code, within the package.
-SOURCES = ("_engines/simd", "_engines/__init__.py", "_math", "_plan.py", "_problem.py")
+SOURCES = ("_engines/simd", "_engines/__init__.py", "_math", "_plan", "_problem.py")
 
 
 class Symbol(int):

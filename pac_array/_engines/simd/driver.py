@@ -63,12 +63,16 @@ def transform_tiles(target: Target) -> Function:
             of_x = job.x_view, address + records.X_FRAME, call.x_work
             outer(True, *second.differs(0).choose(of_x, of_h))
 
-        level = Record(f, Level, schedule.levels)[schedule.depth].address
         with f.loop(part.stop_child, part.first_child) as child:
-            offset, block = child * schedule.row_stride, child % schedule.child_period
+            first, block = child * schedule.siblings, child % schedule.child_period
+            blocks, offset = (
+                schedule.siblings.at_most(schedule.rows - first),
+                first * schedule.row_stride,
+            )
+            levels = (blocks < schedule.siblings).select(schedule.last_levels, schedule.levels)
+            level = Record(f, Level, levels)[schedule.depth].address
             f.call(descend(target), address, level, offset, spectrum, block, child)
             with f.when(call.check):
-                blocks = schedule.rows // schedule.children
                 heads = call.x_work + offset, schedule.row_stride, blocks, schedule.probe_vectors
                 with f.when(f.call(schedule.probe, *heads)):
                     f.leave(tile + 1)

@@ -121,7 +121,8 @@ class Job:
         y = None if steps.leaf in ("prepare", "export") else arrays["y"]
         layouts = arrays[steps.source] if steps.source else None, h, y
         tile_spectrum_bytes = tile.spectrum_bytes if steps.spectrum else 0
-        if steps.leaf in ("export", "import") and isinstance(tile, TransformTile):
+        dense = steps.leaf in ("export", "import")
+        if dense and isinstance(tile, TransformTile):
             tile_spectrum_bytes = tile.dense_bytes
         counts = plan.tile_counts(steps.source if steps.source and y is None else "y")
         stored = plan.tile_counts(steps.spectrum) if steps.spectrum else [1] * len(counts)
@@ -160,7 +161,11 @@ class Job:
                 and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
-                unit_bytes=tile_spectrum_bytes // tile.units,
+                unit_bytes=0
+                if self._paired
+                else tile.dense_unit_bytes
+                if dense
+                else tile.unit_bytes,
             )
         self._shared = self._work_bytes > SHARED_TILE_BYTES
         own_work = 0 if self._shared else self._work_bytes * (1 + self._paired)

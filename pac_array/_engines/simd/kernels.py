@@ -157,6 +157,11 @@ def outer_stage(
             k.prefetch(coming + at, size, level=2 if is_looped(radix) else 1)
         return [start + at for start, _ in found]
 
+    def child(j: Int | int) -> Int:
+        if is_looped(radix):  # Hardware does not follow so many streams.
+            k.prefetch(children(j) + inside + 2 * format.complex_bytes, format.complex_bytes)
+        return children(j) + inside
+
     with k.loop(rows) as row:
         starts = _hoisted(radix, range(radix), row_of)
         with k.loop(lines) as line, k.covering(line_bytes, size) as column:
@@ -164,11 +169,11 @@ def outer_stage(
             ends: tuple[Read, Write] = (
                 (
                     lambda j: _read_outside(k, form, outside(j)),
-                    lambda j, z: k.write(children(j) + inside, z),
+                    lambda j, z: k.write(child(j), z),
                 )
                 if forward
                 else (
-                    lambda j: k.read(children(j) + inside),
+                    lambda j: k.read(child(j)),
                     lambda j, z: _write_outside(k, form, outside(j), z),
                 )
             )

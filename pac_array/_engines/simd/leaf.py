@@ -11,7 +11,7 @@ coarse factors are one planar row: that list, and then a number for each of the 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from pac_array._engines.simd.builder import LINE, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
@@ -20,6 +20,7 @@ from pac_array._engines.simd.records import Level
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, Real, conjugates
+from pac_array._plan.cuts import Square
 
 Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
 """
@@ -27,16 +28,6 @@ Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
 and from an interleaved array in digit-reversed order.
 """
 Step = Callable[[list[Complex]], list[Complex]]
-
-
-class Square(NamedTuple):
-    """The work of a leaf on each group of vectors."""
-
-    vectors: int
-    """The lanes; or 1 if they are a batch."""
-    fused: int
-    radix: int
-    """That of the second split. The vectors are so many points of the channels."""
 
 
 def leaf_steps(

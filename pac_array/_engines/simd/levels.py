@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 
 from pac_array._cache import cache
 from pac_array._engines.simd import kernels
-from pac_array._engines.simd.cuts import COMMON_RADICES, Cuts
 from pac_array._engines.simd.kernels import Twiddling, Variant
-from pac_array._engines.simd.leaf import Square
 from pac_array._engines.simd.lines import Core
 from pac_array._engines.simd.memory import aligned_copy
 from pac_array._engines.simd.records import Holder, Level, Lines, Table
@@ -19,6 +17,7 @@ from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div
 from pac_array._math.twiddles import stage_twiddles
 from pac_array._plan import Form, Line, Stage, TileAxis, list_stages
+from pac_array._plan.cuts import COMMON_RADICES, Cuts, Square
 
 # A larger twiddle table is kept as two factors, at the price of a product for each block.
 TABLE_BYTES = 128 << 10

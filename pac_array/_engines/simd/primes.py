@@ -21,6 +21,7 @@ from pac_array._math.ordering import rader_order
 from pac_array._math.radices import is_looped, rader_radices
 from pac_array._math.tracing import Complex, Real, conjugates
 from pac_array._math.twiddles import roots, stage_twiddles
+from pac_array._plan.cuts import UNIT_BYTES
 
 Read = Callable[[Int | int], Complex]
 Write = Callable[[Int | int, Complex], None]
@@ -88,9 +89,9 @@ def _convolve(format: Format, prime: int) -> Kernel:
         tables.append(k.constant(table.astype(f"c{item}")))
     factors = k.constant((spectrum / length).astype(f"c{item}"))
 
-    def stage(n: int, forward: bool, backward: bool) -> None:
+    def stage(n: int, blocks: tuple[Int | int, Int | int], forward: bool, backward: bool) -> None:
         radix, rest = radices[n], math.prod(radices[n + 1 :])
-        with k.loop(math.prod(radices[:n])) as block:
+        with k.loop(blocks[1], blocks[0]) as block:
             row = tables[n] + block * ((radix - 1) * item)
             twiddles = [k.broadcast(row + j * item) for j in range(radix - 1) if n]
             with k.loop(rest) as column:
@@ -105,11 +106,19 @@ def _convolve(format: Format, prime: int) -> Kernel:
                 for j, value in enumerate(merge(z, conjugates(twiddles)) if backward else z):
                     k.write(start + j * rest * size, value)
 
-    last = len(radices) - 1
-    for n in range(last + 1):
-        stage(n, True, n == last)
-    for n in reversed(range(last)):
-        stage(n, False, True)
+    def finish(n: int, first: Int | int, stop: Int | int) -> None:
+        """Do some blocks from stage n down: one by one, until they fit the first-level cache."""
+        stage(n, (first, stop), True, n == len(radices) - 1)
+        if n == len(radices) - 1:
+            return
+        if math.prod(radices[n:]) * size > UNIT_BYTES:
+            with k.loop(stop * radices[n], first * radices[n]) as child:
+                finish(n + 1, child, child + 1)
+        else:
+            finish(n + 1, first * radices[n], stop * radices[n])
+        stage(n, (first, stop), False, True)
+
+    finish(0, 0, 1)
     return k
 
 

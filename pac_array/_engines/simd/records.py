@@ -183,10 +183,12 @@ class Schedule(NamedTuple):
     """How one tile is split.
 
     The outer pass takes the tile a column at a time through its first `depth` levels. That leaves
-    `rows` independent blocks, which `children` calls then finish depth first.
+    `rows` independent blocks, which are finished depth first, so many `siblings` at a time.
     """
 
     levels: int
+    last_levels: int
+    """Those for the last call, which may have fewer siblings."""
     depth: int
     column_axes: int
     """A `ColumnAxis` for each axis that is not outer."""
@@ -198,7 +200,7 @@ class Schedule(NamedTuple):
     vector_bytes: int
     rows: int
     row_stride: int
-    children: int
+    siblings: int
     child_period: int
     clear: int
     probe: int

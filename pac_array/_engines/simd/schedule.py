@@ -9,7 +9,6 @@ import numpy as np
 from pac_array._engines.simd import driver, kernels, levels, records
 from pac_array._engines.simd.builder import LINE, WORD
 from pac_array._engines.simd.columns import columns, hints
-from pac_array._engines.simd.cuts import Cuts, cut
 from pac_array._engines.simd.kernels import Twiddling
 from pac_array._engines.simd.leaf import Leaf, leaf
 from pac_array._engines.simd.lines import line_leaf
@@ -27,7 +26,8 @@ from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._engines.simd.windows import staged_bytes
 from pac_array._math.numbers import ceil_div, round_up
-from pac_array._plan import CHILD_BYTES, Form, Line, TileAxis
+from pac_array._plan import Form, Line, TileAxis
+from pac_array._plan.cuts import CHILD_BYTES, Cuts, cut
 
 
 class TransformTile:
@@ -43,10 +43,13 @@ class TransformTile:
         brief: bool,
     ) -> None:
         format, held = Format(target, np.finfo(dtype).bits // 8, line.lanes), Holder()
-        cuts, size = cut(axes, form, line, format), format.complex_bytes
+        cuts, size = cut(axes, form, line, format.complex_bytes), format.complex_bytes
         radices = [radix for axis in axes for radix in axis.radices]
         spare_bytes = round_up(max(map(spare_vectors, radices), default=0) * size, LINE)
-        stages = self._levels(cuts, axes, form, line, brief, spare_bytes, format, held)
+        stages = final = self._levels(cuts, axes, form, line, brief, spare_bytes, format, held)
+        if left := cuts.rows % cuts.siblings:
+            fewer = cuts._replace(rows=left, siblings=left)
+            final = self._levels(fewer, axes, form, line, brief, spare_bytes, format, held)
 
         outer, item = cuts.stages[: cuts.depth], 2 * format.real_bytes * line.channels
         offsets, grid = columns(axes, outer, line, size)
@@ -56,13 +59,17 @@ class TransformTile:
             [Portion(stop_entry=entries, stop_child=cuts.children, stop_exit=entries)]
         )
         tile_lines = cuts.rows * cuts.child_vectors // line.vectors
-        self.units = cuts.rows * cuts.child_vectors // cuts.unit_vectors
+        units, unit_lines = (
+            ceil_div(cuts.rows * cuts.child_vectors, cuts.unit_vectors),
+            cuts.unit_vectors // line.vectors,
+        )
         self.dense_bytes = tile_lines * line.points * item
         self.work_bytes = round_up(tile_lines * line.vectors * size, LINE)
         unit_bytes = cuts.unit_vectors * size
         if not cuts.square or cuts.square.vectors > 1:
-            unit_bytes = round_up(tile_lines // self.units, line.lanes) * line.points * item
-        self.spectrum_bytes = self.units * unit_bytes
+            unit_bytes = round_up(unit_lines, line.lanes) * line.points * item
+        self.spectrum_bytes, self.unit_bytes = units * unit_bytes, unit_bytes
+        self.dense_unit_bytes = unit_lines * line.points * item
 
         item //= 1 if form == "complex" else 2  # In the user's format, a real row is half as long.
         self.row_bytes, band = patch[-1] * item, math.prod(patch[:-1])
@@ -85,6 +92,7 @@ class TransformTile:
         ]
         schedule = Schedule(
             levels=held.keep(Table(stages)),
+            last_levels=held.keep(Table(final)),
             depth=cuts.depth,
             column_axes=held.keep(Table(column_axes)),
             offsets=held.keep(offsets),
@@ -93,7 +101,7 @@ class TransformTile:
             vector_bytes=size,
             rows=cuts.rows,
             row_stride=cuts.child_vectors * size,
-            children=cuts.children,
+            siblings=cuts.siblings,
             child_period=math.prod(outer[-1].above) * outer[-1].radix,
             clear=kernels.clear(format),
             probe=kernels.probe(format),

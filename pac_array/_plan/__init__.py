@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.numbers import ceil_div
 from pac_array._math.radices import kept_residues
 from pac_array._problem import Problem, Role, Shape
 
@@ -38,10 +38,6 @@ BLOCK_TAPS = 48
 BRIEF_VECTORS = {1: 8, DIRECT_ROWS: 4}
 # Within these, one axis is summed directly with no more thought: in some tens of microseconds.
 TRIFLING_TAPS, TRIFLING_BYTES = 2 * BLOCK_TAPS, 32 << 10
-# The outer pass goes on until blocks are this small. Half of this measured the same.
-CHILD_BYTES = 512 << 10
-# So many idle lanes cost less than a unit that is one stage larger.
-IDLE_LANES = 0.08
 
 
 def by_dots(outputs: int, taps: int, lanes: int) -> bool:
@@ -117,21 +113,6 @@ class Line(NamedTuple):
         """Return whether the leaf needs a buffer, because more than one butterfly is left."""
         own = self.radices_of(axis)[1]
         return len(own) > 1 or (len(own) == 1 and self.scalars != self.lanes)
-
-    def fullest(self, counts: Sequence[int]) -> int:
-        """Of some numbers of lines, return the least that fills the lanes about as well as any."""
-        shares = [count / round_up(count, self.lanes) for count in counts]
-        return min(
-            n for n, share in zip(counts, shares, strict=True) if share >= max(shares) - IDLE_LANES
-        )
-
-
-def upper_stages(axes: Sequence[TileAxis], form: Form, line: Line) -> list[Stage]:
-    """Return the splits above the leaf, with their `rest` in lines. At least one reads the data."""
-    stages = list_stages(axes, form)
-    stages = stages[: len(stages) - len(line.radices_of(axes[-1])[1])]
-    reading = Stage(0, (), radix=1, kept=1, rest=math.prod(a.points for a in axes), packed=False)
-    return [stage._replace(rest=stage.rest // line.points) for stage in stages or [reading]]
 
 
 class Tiling(NamedTuple):

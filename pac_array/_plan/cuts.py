@@ -1,0 +1,123 @@
+"""Where the `simd` engine cuts the stages of a tile, so that each part works within one cache.
+
+The stages of all axes form one list, cut in three by the size of their blocks. The *outer pass*
+takes the first stages a column at a time, until blocks fit the second-level cache. The middle
+stages go depth first. A block that fits the first-level cache is a *unit*: it goes breadth first,
+down to the leaf. If that turns its lines, a unit is also large enough to fill the lanes.
+"""
+
+import math
+from typing import NamedTuple
+
+from pac_array._math.numbers import ceil_div, round_up
+from pac_array._plan import Form, Line, Stage, TileAxis, list_stages
+
+# A unit and its spectrum fit the smallest first-level cache in use.
+UNIT_BYTES = 16 << 10
+# The outer pass goes on until blocks are this small. Half of this measured the same.
+CHILD_BYTES = 512 << 10
+# So many idle lanes cost less than a unit that is one stage larger.
+IDLE_LANES = 0.08
+# More rows would be under half a page each. Larger children take another trip through memory.
+MAX_COLUMN_ROWS = 128
+# Variants of the kernels for other radices are not worth compiling.
+COMMON_RADICES = (4, 8)
+
+
+class Square(NamedTuple):
+    """The work of a leaf on each group of vectors."""
+
+    vectors: int
+    """The lanes; or 1 if they are a batch."""
+    fused: int
+    radix: int
+    """That of the second split. The vectors are so many points of the channels."""
+
+
+class Cuts(NamedTuple):
+    """The stages above the leaf, with their `rest` counted in vectors, and who does which."""
+
+    stages: list[Stage]
+    depth: int
+    """How many stages the outer pass does."""
+    rows: int
+    """How many blocks it leaves."""
+    siblings: int
+    """How many of those one call finishes. If several, they are a unit together."""
+    unit: int
+    """The first stage that works on a unit."""
+    square: Square | None
+    """None if the leaf turns its lines. Its first split is the last of the stages."""
+
+    @property
+    def children(self) -> int:
+        """How many such calls there are. The last may have fewer siblings."""
+        return ceil_div(self.rows, self.siblings)
+
+    @property
+    def child_vectors(self) -> int:
+        """The size of a block after the outer pass."""
+        return self.stages[self.depth - 1].rest
+
+    @property
+    def unit_vectors(self) -> int:
+        """The size of a unit."""
+        return self.siblings * self.stages[self.unit - 1].rest
+
+    def known(self, axis: int, index: int) -> int:
+        """Count the stages of an axis whose digits the driver's `block` holds at a level."""
+        stop = min(index, self.unit) if self.rows > 1 == self.siblings else 0
+        return sum(stage.axis == axis for stage in self.stages[:stop])
+
+
+def cut(axes: tuple[TileAxis, ...], form: Form, line: Line, size: int) -> Cuts:
+    """Cut the stages of a tile, whose complex vectors are `size` bytes."""
+    stages = upper_stages(axes, form, line)
+    depth = 1
+    while (
+        depth < len(stages)
+        and stages[depth - 1].rest * size > CHILD_BYTES
+        and math.prod(stage.kept for stage in stages[: depth + 1]) <= MAX_COLUMN_ROWS
+    ):
+        depth += 1
+    rows, last = math.prod(stage.kept for stage in stages[:depth]), stages[-1]
+    child, turned = stages[depth - 1].rest, line.is_turned(axes[-1])
+
+    # The possible units as (vectors, siblings, first stage), down to one that fits the cache.
+    units = [(rows * child, rows, depth)] if rows * child * size <= CHILD_BYTES else []
+    siblings = line.lanes // math.gcd(line.lanes, child // line.vectors)
+    independent = all(stage.axis > stages[depth - 1].axis for stage in stages[depth:])
+    if independent and stages[depth - 1].axis < len(axes) - 1 and siblings < rows:
+        units += [(siblings * child, siblings, depth)] * (
+            turned and siblings * child * size <= 2 * CHILD_BYTES
+        )
+    for index in range(depth, len(stages) + 1):
+        if not units or units[-1][0] * size > UNIT_BYTES:
+            units.append((stages[index - 1].rest, 1, index))
+    if turned:
+        shares = [(n := unit[0] // line.vectors) / round_up(n, line.lanes) for unit in units]
+        units = [
+            u for u, share in zip(units, shares, strict=True) if share >= max(shares) - IDLE_LANES
+        ]
+    _, siblings, unit = units[-1]
+
+    vectors = line.lanes if line.points > 1 and not axes[-1].batch else 1
+    inner = len(stages) > depth and last.axis == len(axes) - 1
+    fits = last.radix in COMMON_RADICES and vectors % last.radix == 0  # The leaf's registers.
+    square = Square(vectors, last.radix if inner and fits else 1, min(line.points, vectors))
+    return Cuts(
+        stages=stages,
+        depth=depth,
+        rows=rows,
+        siblings=siblings,
+        unit=unit,
+        square=None if turned else square,
+    )
+
+
+def upper_stages(axes: tuple[TileAxis, ...], form: Form, line: Line) -> list[Stage]:
+    """Return the splits above the leaf, with `rest` in vectors. At least one reads the data."""
+    stages = list_stages(axes, form)
+    stages = stages[: len(stages) - len(line.radices_of(axes[-1])[1])]
+    reading = Stage(0, (), radix=1, kept=1, rest=math.prod(a.points for a in axes), packed=False)
+    return [s._replace(rest=s.rest // line.points * line.vectors) for s in stages or [reading]]
