@@ -47,6 +47,8 @@ def register_radices(length: int, power_of_two: int) -> tuple[int, ...]:
     roomy = power_of_two >= 8
     if left == 1 and odd and odd[-1] <= (7 if roomy else 5):  # Radix 2 is all loads and stores.
         odd[-1] *= twos.pop(0)
+    elif twos[:2] == [2, 4] and not odd:  # With no twiddles, radix 8 fits any registers.
+        twos[:2] = [8]
     elif twos[:2] == [2, 8]:
         twos[:2] = 4, 4
     nines = odd.count(3) // 2 * roomy

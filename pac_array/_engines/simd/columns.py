@@ -92,4 +92,4 @@ def hints(
         along[-2:], beyond[-2:] = (ceil_div(PREFETCH_BYTES, row * item), 0), (others[-1], 0)
     if len(offsets) > 1:
         beyond = list(offsets[1, 0].tolist())
-    return along if item * math.prod(patch) > 2 * PREFETCH_BYTES or not others else beyond, beyond
+    return along if item * math.prod(patch) > 4 * PREFETCH_BYTES or not others else beyond, beyond

@@ -4,6 +4,8 @@ The driver is compiled once. It reads sizes and kernel addresses from the tables
 does no arithmetic on the data itself.
 """
 
+from collections.abc import Callable
+
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
@@ -158,7 +160,10 @@ def outer_pass(target: Target, forward: bool) -> Function:
         call + schedule.spare,
     )
 
-    offset, outside, piece = _set_column(f, call, frame, column)
+    offset, piece = _set_column(f, call, frame, column)
+    grid = Record(f, ColumnAxis, schedule.column_axes)
+    inside, outside = windows.lies(f, frame, lambda axis: grid[axis].reach)
+    corner = windows.unchecked_address(f, frame)
     above = axes[(own.last - 1).at_least(0)]
     rows = (own.last > 0).select(above.size, 1)
     vectors, place = rows * piece.vectors, work + offset * size
@@ -169,77 +174,83 @@ def outer_pass(target: Target, forward: bool) -> Function:
         f.leave()
 
     buffer, direct = call + schedule.buffer, schedule.depth.equals(1)
-    patches = Record(f, Patch, call + schedule.patches)
+    patches, count, ahead = (
+        Record(f, Patch, call + schedule.patches),
+        schedule.group_patches,
+        view.ahead,
+    )
+
+    def each_axis(group: Int, index: Int, visit: Callable[[Int, Int], object]) -> None:
+        """Go through the offsets of one patch from the column's corner."""
+        offsets = schedule.offsets + (group * count + index) * (own.last + 1) * WORD
+        with f.loop(own.last + 1) as axis:
+            visit(axis, f.load(offsets + WORD * axis))
 
     def aim_at(group: Int, index: Int) -> Int:
-        """Move the box to one patch of the column, and return where that would be staged."""
-        offsets = (
-            schedule.offsets + (group * schedule.group_patches + index) * (own.last + 1) * WORD
-        )
-        with f.loop(own.last + 1) as n:
-            position = f.load(call + records.COLUMN + WORD * n)
-            axes[n].write(first=position + f.load(offsets + WORD * n))
+        """Move the box to one patch, and return where that would be staged."""
+        column = call + records.COLUMN
+        each_axis(group, index, lambda n, at: axes[n].write(first=f.load(column + WORD * n) + at))
         return call + schedule.staging + index * schedule.staging_stride
+
+    def open_patches(group: Int) -> None:
+        def note(start: Int, pitch: Int) -> None:
+            patches[index].write(start=start, pitch=pitch, coming=start + ahead, coming_pitch=pitch)
+
+        with f.when(inside), f.loop(count) as index:
+            address = Variable(f, corner)
+            each_axis(group, index, lambda axis, at: address.advance(at * axes[axis].stride))
+            note(address.get(), above.stride)
+        with f.when(1 - inside), f.loop(count) as index:
+            staging = aim_at(group, index)
+            start = f.call(windows.open_box(target), frame, staging)
+            note(start, above.step)
+            with f.when(start.equals(staging)):
+                coming = windows.unchecked_address(f, frame) + (view.next_box if forward else 0)
+                patches[index].write(coming=coming, coming_pitch=above.stride)
 
     def first_level() -> None:
         stride = direct.select(schedule.row_stride, schedule.groups * width)
         with f.loop(schedule.groups) as group:
-            with f.loop(schedule.group_patches) as index:
-                staging = aim_at(group, index)
-                start = f.call(windows.open_box(target), frame, staging)
-                patches[index].write(
-                    start=start,
-                    pitch=above.step,
-                    coming=start + view.ahead,
-                    coming_pitch=above.step,
-                )
-                with f.when(start.equals(staging)):
-                    coming = windows.unchecked_address(f, frame) + (view.next_box if forward else 0)
-                    patches[index].write(coming=coming, coming_pitch=above.stride)
-            inside = direct.select(place, buffer + group * width)
+            open_patches(group)
+            chunks = direct.select(place, buffer + group * width), stride
             kernel = levels.split if forward else levels.merge
-            f.call(kernel, patches.address, inside, stride, *shape, levels.fine, spare)
+            f.call(kernel, patches.address, *chunks, *shape, levels.fine, spare)
             if not forward:
-                with f.loop(schedule.group_patches) as index:
+                with f.when(1 - inside), f.loop(count) as index:
                     windows.close_box(f, frame, patches[index].start, aim_at(group, index))
 
     def later_levels() -> None:
-        with f.loop(schedule.depth, 1) as count:
-            index = count if forward else schedule.depth - count
+        with f.loop(schedule.depth, 1) as done:
+            index = done if forward else schedule.depth - done
             level, last = levels[index], index.equals(schedule.depth - 1)
             above = buffer, level.vectors * width
             below = last.select(place, buffer), last.select(schedule.row_stride, above[1])
             ends = (level.split, *above, *below) if forward else (level.merge, *below, *above)
             sizes = level.vectors * vectors, level.blocks
-            ahead = schedule.rows // level.blocks * schedule.row_stride
-            f.call(*ends, *sizes, level.fine, level.period, 0, ahead, spare)
+            next_block = schedule.rows // level.blocks * schedule.row_stride
+            f.call(*ends, *sizes, level.fine, level.period, 0, next_block, spare)
 
     for step in (first_level, later_levels) if forward else (later_levels, first_level):
         step()
     return f
 
 
-def _set_column(f: Function, call: Int, frame: Int, column: Int) -> tuple[Int, Int, Record]:
-    """Store the position of a column, and give the box the shape of its patches.
+def _set_column(f: Function, call: Int, frame: Int, column: Int) -> tuple[Int, Record]:
+    """Store the position of a column, and make the box its first patch.
 
-    Return its offset in the work array, 1 if all of its patches lie outside the frame, and its
-    `Piece` of the last axis.
+    Return its offset in the work array, and its `Piece` of the last axis.
     """
     grid = Record(f, ColumnAxis, Record(f, Schedule, job_of(f, call).schedule).column_axes)
-    rest, offset, outside, last = (Variable(f, value) for value in (column, 0, 0, 0))
+    rest, offset, last = (Variable(f, value) for value in (column, 0, 0))
 
-    def extent(index: Int) -> tuple[Int, Int]:
-        axis, window, place = grid[index], frame_at(f, frame)[2][index], rest.get()
-        count = axis.piece_count
+    def extent(axis: Int) -> tuple[Int, Int]:
+        place, count = rest.get(), grid[axis].piece_count
         rest.set(place // count)
-        piece = Record(f, Piece, axis.pieces)[place % count]
+        piece = Record(f, Piece, grid[axis].pieces)[place % count]
         last.set(last.get().equals(0).select(piece.address, last.get()))
         offset.advance(piece.offset)
-        f.store(call + records.COLUMN + WORD * index, piece.first)
-        begin = window.corner + piece.first
-        beside = (begin >= window.high) | (begin + axis.reach + piece.size <= window.low)
-        outside.set(beside.select(1, outside.get()))
+        f.store(call + records.COLUMN + WORD * axis, piece.first)
         return piece.first, piece.size
 
     windows.set_box(f, frame, extent)
-    return offset.get(), outside.get(), Record(f, Piece, last.get())
+    return offset.get(), Record(f, Piece, last.get())

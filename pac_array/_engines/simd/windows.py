@@ -105,8 +105,21 @@ def staged_bytes(shape: Sequence[int], item: int) -> int:
     return math.prod(shape[:-1]) * round_up(shape[-1] * item, LINE)
 
 
+def lies(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int]:
+    """Return whether the box, moved on by up to `reach`, is always usable in place; and outside."""
+    own, _, axes = frame_at(f, frame)
+    inside, outside = Variable(f, own.dense), Variable(f, 0)
+    with f.loop(own.last + 1) as index:
+        axis = axes[index]
+        begin = axis.corner + axis.first
+        end = begin + reach(index) + axis.size
+        inside.set(((begin >= axis.low) & (end <= axis.high)).select(inside.get(), 0))
+        outside.set(((begin >= axis.high) | (end <= axis.low)).select(1, outside.get()))
+    return inside.get(), outside.get()
+
+
 def unchecked_address(f: Function, frame: Int) -> Int:
-    """Return where the box would start in the array: for prefetching only."""
+    """Return where the box would start. Unless it `lies` inside, that is only for prefetching."""
     own, _, axes = frame_at(f, frame)
     address = Variable(f, own.base)
     with f.loop(own.last + 1) as index:
