@@ -6,6 +6,7 @@ stages go depth first. A block that fits the first-level cache is a *unit*: it g
 down to the leaf. If that turns its lines, a unit is also large enough to fill the lanes.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -63,6 +64,27 @@ class Cuts(NamedTuple):
     def unit_vectors(self) -> int:
         """The size of a unit."""
         return self.siblings * self.stages[self.unit - 1].rest
+
+    def weights(self) -> list[int]:
+        """Return how often each child counts, if the tile is real.
+
+        The first split keeps residues that are real themselves, so their children come in conjugate
+        pairs. Only the real part of the last merge is used: one of a pair can stand for both.
+        """
+        outer, first = self.stages[: self.depth], self.stages[0]
+        if self.siblings > 1:
+            return [1] * self.children
+        weights = []
+        for digits in itertools.product(*(range(stage.kept) for stage in outer)):
+            opposite, borrow = [], dict.fromkeys((stage.axis for stage in outer), 0)
+            for digit, stage in zip(
+                digits, outer, strict=True
+            ):  # The digits of minus its frequency.
+                opposite.append(-(digit + borrow[stage.axis]) % stage.radix)
+                borrow[stage.axis] |= digit > 0
+            paired = opposite[0] < first.kept and tuple(opposite) != digits
+            weights.append(2 * (digits < tuple(opposite)) if paired else 1)
+        return weights
 
     def known(self, axis: int, index: int) -> int:
         """Count the stages of an axis whose digits the driver's `block` holds at a level."""

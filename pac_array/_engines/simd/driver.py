@@ -73,7 +73,14 @@ def transform_tiles(target: Target) -> Function:
             )
             levels = (blocks < schedule.siblings).select(schedule.last_levels, schedule.levels)
             level = Record(f, Level, levels)[schedule.depth].address
-            f.call(descend(target), address, level, offset, spectrum, block, child)
+            scale = f.load(
+                schedule.scales + job.whole_spectrum.equals(0).select(WORD * (child + 1), 0)
+            )
+            f.store(address + records.SCALE, scale)
+            with f.when(scale):
+                f.call(descend(target), address, level, offset, spectrum, block, child)
+            with f.when(scale.equals(0) & job.y_view.differs(0)):
+                f.call(schedule.clear, call.x_work + offset, 0, 1, schedule.row_stride)
             with f.when(call.check):
                 heads = call.x_work + offset, schedule.row_stride, blocks, schedule.probe_vectors
                 with f.when(f.call(schedule.probe, *heads)):
@@ -112,7 +119,7 @@ def descend(target: Target) -> Function:
     def finish(leaf: Int, data: Int, frame: int, soon: Int) -> None:
         with f.when(leaf):
             hints = soon, coming(frame, data + schedule.next_child)
-            twiddles = tables[0], tables[2], schedule.scale
+            twiddles = tables[0], tables[2], address + records.SCALE
             f.call(leaf, data, unit_spectrum, level_address, *twiddles, *hints, spare)
 
     with f.when(level.children.equals(0)):

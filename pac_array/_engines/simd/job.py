@@ -159,6 +159,7 @@ class Job:
                 streaming=self.tiles > 1
                 and binding.ndim - plan.outer == 1
                 and tile.dense_bytes <= STREAMED_TILE_BYTES,
+                whole_spectrum=dense,
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=0

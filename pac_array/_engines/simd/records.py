@@ -91,6 +91,8 @@ class Binding(NamedTuple):
     """Whether each tile is one short run of its array, which the tile before should prefetch."""
     block: int = 0
     """Where in the scratch a tile of a crossed view is staged, if one thread takes it alone."""
+    whole_spectrum: int = 0
+    """Whether the caller sees the spectrum, so that no child may be skipped."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
@@ -205,7 +207,8 @@ class Schedule(NamedTuple):
     clear: int
     probe: int
     probe_vectors: int
-    scale: int
+    scales: int
+    """In a word each: the plain scale, and then that of each child, which is 0 if it is skipped."""
     next_child: int
     """How far ahead of itself the leaf prefetches the work array."""
     staging_stride: int
@@ -307,6 +310,6 @@ class Summation(NamedTuple):
 
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
-TILE, COLUMN, SUMMATION = 256, 768, 1280
+SCALE, TILE, COLUMN, SUMMATION = 128, 256, 768, 1280
 X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 14016, 4160)
 BLOCK_FRAME, STAGING = FRAMES.stop, 18 << 10

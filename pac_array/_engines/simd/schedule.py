@@ -85,7 +85,9 @@ class TransformTile:
         self.scratch_bytes = spare + spare_bytes + round_up(line.scalars * size, LINE)
 
         blocks = [stage.rest * size for stage in cuts.stages[cuts.depth - 1 : cuts.unit]]
-        scale = 1 / math.prod(radices)
+        weights = cuts.weights() if form == "hermitian" else [1] * cuts.children
+        scales = np.zeros((cuts.children + 1, WORD // format.real_bytes), f"f{format.real_bytes}")
+        scales[:, 0] = np.array([1, *weights]) / math.prod(radices)
         column_axes = [
             ColumnAxis(held.keep(Table(pieces)), len(pieces), reach, axis.length)
             for pieces, reach, axis in zip(grid, offsets[-1, -1].tolist(), axes, strict=True)
@@ -106,7 +108,7 @@ class TransformTile:
             clear=kernels.clear(format),
             probe=kernels.probe(format),
             probe_vectors=line.vectors if axes[-1].batch else ceil_div(line.channels, line.lanes),
-            scale=held.keep(np.array([scale], f"f{format.real_bytes}")),
+            scales=held.keep(scales),
             next_child=next((n for n in blocks if n <= CHILD_BYTES), 0),
             staging_stride=staging_stride,
             patches=patches,
