@@ -22,7 +22,14 @@ from pac_array._plan import (
     TileAxis,
     Tiling,
 )
-from pac_array._planning.costs import STREAMING_NANOSECONDS, Model, one_way, real_bytes, row_sum
+from pac_array._planning.costs import (
+    STAGED_ROW_NANOSECONDS,
+    STREAMING_NANOSECONDS,
+    Model,
+    one_way,
+    real_bytes,
+    row_sum,
+)
 from pac_array._planning.direct import ROW_BYTES, tile_side
 from pac_array._planning.tilings import OTHER_COSTS, padding
 from pac_array._problem import Axis, Problem
@@ -112,8 +119,8 @@ class Menu:
         step = -(-outputs // (tiles * unit)) * unit
         tiles = -(-outputs // step)
         covers.append((step + taps - 1, step, tiles, start - taps + 1, 0))
-        row = row_sum(step // self._vector, vectors * height, terms, terms // taps, self._parts)
-        return Choice(covers, Line(), None, rows * tiles * row)
+        row = row_sum(step // self._vector, vectors * height, terms, self._parts)
+        return Choice(covers, Line(), None, rows * tiles * (row + STAGED_ROW_NANOSECONDS))
 
     def _transforms(self, axes: Sequence[Axis], zero_extended: bool) -> Choice | None:
         covers, count, share = [], 1, 0.5 / len(axes)  # The filter's share, in tiles.
@@ -140,7 +147,7 @@ class Menu:
         key = tuple([cover[0] for cover in covers])
         if key not in self._tiles:
             tile = tuple(own[length] for own, length in zip(self._axes, key, strict=True))
-            self._tiles[key] = tile, one_way(self._dtype, tile, self.form, self._line, False)
+            self._tiles[key] = tile, one_way(self._dtype, tile, self.form, self._line)
         tile, nanoseconds = self._tiles[key]
         if math.prod(key) * self._item > TILE_BYTES:
             return None

@@ -2,7 +2,7 @@
 
 Ratios of costs choose a plan; the scale only decides when threads pay. They count operations and
 bytes, with cache sizes that every current core reaches. The weights for `simd` are a rounded
-least-squares fit to the times of some 600 plans, scaled to a core of about 3 GHz.
+least-squares fit to the times of some thousands of plans, scaled to a core of about 3 GHz.
 ``python -m bench auto`` shows how well they choose on a given machine.
 """
 
@@ -26,6 +26,7 @@ from pac_array._math.radices import (
 from pac_array._plan import (
     DIRECT_ROWS,
     SHARED_POINTS,
+    SHARED_TILE_BYTES,
     Form,
     Line,
     TileAxis,
@@ -36,6 +37,8 @@ from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
 STREAMING_NANOSECONDS = 0.035
+# For each row of x that a direct sum takes.
+STAGED_ROW_NANOSECONDS = 9
 
 
 class Model(Protocol):
@@ -101,27 +104,34 @@ def _tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) ->
     return tiles, 0 if prepared else filters
 
 
-def _is_strided(problem: Problem, axis: int) -> bool:
-    """Return whether neighbours along an axis lie apart in a C-ordered array."""
-    return math.prod(problem.y_shape[axis + 1 :]) > 1
+def _crossing(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool) -> float:
+    """Return what one tile's rows cost for not lying along the last axis of C-ordered arrays."""
+    shape, item = problem.y_shape, real_bytes(problem.dtype) * (1 if problem.is_real else 2)
+    stride = item * math.prod(shape[tilings[-1].axis + 1 :])
+    if stride <= item:
+        return 0
+    elements = math.prod([t.length for t in tilings]) + math.prod([t.step for t in tilings])
+    closest = max(tiling for tiling in tilings if shape[tiling.axis] > 1)
+    if copied_whole and closest.length > 1:
+        return 0.06 * item * elements
+    in_memory = math.prod(shape) * item > 1 << 20  # Each element then takes a cache line along.
+    return (1.2 + 0.03 * min(stride, 64) * in_memory) * elements
 
 
 @functools.lru_cache(maxsize=4096)
 def _register_stages(radices: tuple[int, ...]) -> float:
     def operations(prime: int) -> float:
         if inner := rader_radices(prime):
-            return 3 + 2 * _register_stages(inner) * math.prod(inner) / prime
+            return 8 + 2 * _register_stages(inner) * math.prod(inner) / prime
         if is_looped(prime):
-            return 2 + 0.23 * prime
+            return 5 + 0.23 * prime
         return 0.7 if prime == 2 else 0.55 + 0.32 * prime
 
     return sum(0.5 + sum(map(operations, prime_factors(radix))) for radix in radices)
 
 
 @functools.lru_cache(maxsize=4096)
-def one_way(
-    dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, strided: bool
-) -> float:
+def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line) -> float:
     """Return the time to take one tile to its spectrum, or back."""
     last, lanes, vector_bytes = shape[-1], line.lanes, 2 * line.lanes * real_bytes(dtype)
     own = line.radices_of(last)[1]
@@ -135,19 +145,19 @@ def one_way(
     if line.is_turned(last):
         unit = cut(shape, form, line, vector_bytes).unit_vectors // line.vectors
         finished = lines * round_up(unit, lanes) / unit
-        in_leaf += 1.5 + (own != last.radices) + 1.5 * (line.scalars * vector_bytes > 32 << 10)
+        in_leaf += 1.5 * (own != last.radices) + 2 * (line.scalars * vector_bytes > 32 << 10)
     arithmetic = lines * line.vectors * above + finished * line.scalars / lanes * in_leaf
     # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
     doublings = math.log2(size / (16 << 10))
-    per_byte = 0.011 * min(max(doublings, 0), 13) + 0.005 * min(max(doublings - 4, 0), 3)
-    rows = math.prod(axis.length for axis in shape[:-1])
-    return arithmetic + size * per_byte + rows * (8 + strided * last.length * line.channels) + 120
+    per_byte = 0.011 * min(max(doublings, 0), 13) + 0.01 * min(max(doublings - 4, 0), 3)
+    rows, planes = (math.prod([axis.length for axis in shape[:stop]]) for stop in (-1, -2))
+    first = next((axis.radices[0] for axis in shape if axis.radices), 1) << (form == "packed")
+    return arithmetic + size * per_byte + 6 * rows + 35 * max(planes, first) + 30
 
 
-def row_sum(vectors: int, sums: int, taps: int, tap_rows: float, parts: int) -> float:
+def row_sum(vectors: int, sums: int, taps: int, parts: int) -> float:
     """Return the time to sum one row of outputs directly, so many `sums` at a time."""
-    per_tap = max(0.45 * math.sqrt(parts), 1.5 / sums)  # Under four wait for the multiply-add.
-    return vectors * (taps * per_tap + tap_rows * 0.5 / sums + 0.7) + 6
+    return vectors * (taps * (0.3 * parts + 0.9 / sums) + 1.4)
 
 
 def _streaming(problem: Problem) -> float:
@@ -181,22 +191,21 @@ class VectorModel(NamedTuple):
     ) -> float:
         tiles, filters = _tile_counts(problem, tilings, prepared)
         shape = tuple([tiling.shape for tiling in tilings[: -1 if line.channels > 1 else None]])
-        each = one_way(problem.dtype, shape, form, line, _is_strided(problem, tilings[-1].axis))
+        each = one_way(problem.dtype, shape, form, line)
+        small = 2 * _points(tilings, form) * real_bytes(problem.dtype) <= SHARED_TILE_BYTES
+        each += _crossing(problem, tilings, small) / 2
         second_call = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
         return (2 * tiles + filters) * each + second_call + _streaming(problem)
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
         parts = 1 if problem.is_real else 2
-        outputs = math.prod([tiling.step for tiling in tilings])
-        samples = math.prod([tiling.length for tiling in tilings])
-        row_vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
-        tap_rows = problem.taps / (last.length - last.step + 1)
+        rows = math.prod([tiling.step for tiling in tilings[:-1]])
+        vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
         height = DIRECT_ROWS if len(tilings) > 1 and tilings[-2].length > tilings[-2].step else 1
-        per_row = row_sum(row_vectors, min(row_vectors, 8) * height, problem.taps, tap_rows, parts)
-        one = outputs / last.step * per_row + 200
-        if channels == 1 and _is_strided(problem, last.axis):
-            one += samples + outputs
+        one = rows * row_sum(vectors, min(vectors, 8) * height, problem.taps, parts) + 180
+        one += STAGED_ROW_NANOSECONDS * math.prod([tiling.length for tiling in tilings[:-1]])
+        one += _crossing(problem, tilings, True) if channels == 1 else 0
         return tiles * one + _streaming(problem)
 
 

@@ -10,13 +10,13 @@ from pac_array._cache import cache
 from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import LINE, Function, Int, Record
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.job import SHARED_TILE_BYTES, Job, Steps
+from pac_array._engines.simd.job import Job, Steps
 from pac_array._engines.simd.memory import RECYCLED_BYTES, Idle, address_of, recycled
 from pac_array._engines.simd.records import Call, Table
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import Plan, Tiling
+from pac_array._plan import SHARED_TILE_BYTES, Plan, Tiling
 from pac_array._problem import Axis, Problem, Shape
 
 # A smaller array stays in the second-level cache anyway, and a larger one is too dear to copy.

@@ -17,12 +17,10 @@ from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import Plan
+from pac_array._plan import SHARED_TILE_BYTES, Plan
 from pac_array._problem import Role
 from pac_array._threads import available_cpus, share
 
-# A larger tile does not stay in one core's cache, so threads do better to share it.
-SHARED_TILE_BYTES = 2 << 20
 # The next tile's input and this one's result must fit the second-level cache beside the tile.
 STREAMED_TILE_BYTES = 256 << 10
 # The least work for a thread. With it, ``python -m bench threads`` shows no size that loses.
