@@ -111,11 +111,15 @@ def _crossing(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool) -
     if stride <= item:
         return 0
     elements = math.prod([t.length for t in tilings]) + math.prod([t.step for t in tilings])
-    closest = max(tiling for tiling in tilings if shape[tiling.axis] > 1)
-    if copied_whole and closest.length > 1:
-        return 0.06 * item * elements
-    in_memory = math.prod(shape) * item > 1 << 20  # Each element then takes a cache line along.
-    return (1.2 + 0.03 * min(stride, 64) * in_memory) * elements
+    run = 1  # The elements that follow one another in the array.
+    for tiling in sorted(tilings, reverse=True):
+        run *= min(tiling.step, shape[tiling.axis])
+        if tiling.tiles > 1:
+            break
+    in_memory = math.prod(shape) * item > 1 << 20  # Each run then waits for a cache line.
+    run = run if copied_whole else 1
+    waiting = 0.03 * min(stride, 64 if run == 1 else 512) * in_memory / run
+    return elements * (waiting + (0.06 * item if run > 1 else 1.2))
 
 
 @functools.lru_cache(maxsize=4096)

@@ -13,6 +13,8 @@ ROW_BYTES = 8192
 TILE_ROWS = 32
 # A tile of short rows has more of them, up to this size.
 TILE_BYTES = 16 << 10
+# An axis this short is never cut while there are rows to spare.
+SHORT_AXIS = 8
 
 
 def least_direct_cost(problem: Problem, model: Model) -> float:
@@ -50,9 +52,9 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     # Axes that have taps share the rows, shortest first, and batches get those that are left.
     summed = sorted((n for n in others if problem.widths[n] > 1), key=shape.__getitem__)
     for done, n in enumerate([*summed, *(n for n in reversed(others) if n not in summed)]):
-        side = tile_side(len(summed) - done, rows) if n in summed else max(rows, 1)
-        steps[n] = _even_step(shape[n], side)
-        rows //= steps[n]
+        side = tile_side(len(summed) - done, rows) if n in summed else rows
+        steps[n] = shape[n] if shape[n] <= min(SHORT_AXIS, rows) else _even_step(shape[n], side)
+        rows = max(rows // steps[n], 1)
     if others and others[-1] in summed:
         steps[others[-1]] = round_up(steps[others[-1]], DIRECT_ROWS)
     steps[last] = row

@@ -25,8 +25,8 @@ METHODS = ("auto", "pac", "standard", "overlap-save", "direct")
 
 # A direct sum this quick is cheaper than looking for anything better.
 NEGLIGIBLE_NANOSECONDS = 3000
-# Lanes along a batch axis take this many vectors at a time, so that rows are whole cache lines.
-BATCH_VECTORS = 4
+# Lanes along a batch axis take up to so many vectors at a time.
+BATCH_VECTORS = (1, 4, 32)
 
 
 class Arrangement(NamedTuple):
@@ -82,8 +82,8 @@ def _arrangements(problem: Problem, model: Model, method: str) -> Iterator[Arran
         order = (*(n for n in split if n != last), last)
         free = [padded_line(full, channels)]
         if last not in split:
-            widest = ceil_div(length(last), ceil_div(length(last), BATCH_VECTORS * full))
-            free = [Line(full, width) for width in dict.fromkeys([full, widest])]
+            tiles = (ceil_div(length(last), vectors * full) for vectors in BATCH_VECTORS)
+            free = [Line(full, max(ceil_div(length(last), count), full)) for count in tiles]
         lines = free
         if last in periodic:
             rows = math.prod([problem.x_shape[n] for n in order[:-1]])

@@ -12,7 +12,7 @@ from pac_array import Convolver, UnorderedFFT, convolve, fftn, ifftn
 from pac_array._api.shapes import align, problem_axes
 from pac_array._core.convolution import Convolution
 from pac_array._core.engines import engine
-from pac_array._engines.simd import copies, executor
+from pac_array._engines.simd import copies, direct
 from pac_array._math.radices import rader_radices
 from pac_array._planning import planner
 from pac_array._problem import Problem
@@ -151,7 +151,7 @@ def test_channels_share_a_tile_but_no_rounding_and_no_nan(build, channels):
 def test_short_rows_give_the_same_bits_unrolled(build, monkeypatch, shape, taps, axes, dtype):
     x, h, results = random(shape, dtype), random(taps, dtype), []
     for threshold, boundary in itertools.product((0, math.inf), ("constant", "reflect")):
-        monkeypatch.setattr(executor, "UNROLLED_NANOSECONDS", threshold)
+        monkeypatch.setattr(direct, "UNROLLED_NANOSECONDS", threshold)
         options = {"axes": axes, "boundary": boundary, "method": "direct", "prepared": True}
         results.append(check(build, x, h, "same", **options))
     np.testing.assert_array_equal(results[:2], results[2:])

@@ -70,7 +70,9 @@ class BriefBinder:
         tile: DirectTile | TransformTile
         if shape is None:
             steps = tuple([cover[1] for cover in covers])
-            tile = DirectTile(self._target, self._name, steps, h.shape, brief=True)
+            tile = DirectTile(
+                self._target, self._name, steps, h.shape, brief=True, nanoseconds=nanoseconds
+            )
             portion, scratch_bytes, leaves, preparing = NO_PORTION, tile.scratch_bytes, (0, 0), None
         else:
             form = "complex" if dtype.kind == "c" else "packed"

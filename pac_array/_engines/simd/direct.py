@@ -18,6 +18,10 @@ from pac_array._plan import BLOCK_TAPS, BRIEF_VECTORS, DIRECT_ROWS, by_dots
 
 # Shorter rows are staged whole, since finding their two ends apart would take longer.
 SPLIT_ROW_BYTES = 2048
+# A quicker call has its arrays in cache, and prefetching would cost it a tenth.
+PREFETCHED_NANOSECONDS = 200_000
+# A longer call gets a kernel for its very taps, which saves an eighth on short rows.
+UNROLLED_NANOSECONDS = 500_000
 # A kernel of so many multiply-adds takes some tens of milliseconds to compile.
 UNROLLED_TERMS = 220
 # One axis is prefetched this far ahead.
@@ -103,6 +107,7 @@ def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int
         tap_count=tap_count(last),
         tap_rows=tap_rows,
         planes=of_taps,
+        prefetching=stencil.prefetching,
         plane_count=(of_x - of_taps) // WORD,
     )
     # A staged box has been read already, so the next tile's is prefetched in its stead.
@@ -142,7 +147,10 @@ def _kernel(
 
 
 class DirectTile:
-    """The `Stencil` of a tile with `steps` outputs and `taps` taps along each axis."""
+    """The `Stencil` of a tile with `steps` outputs and `taps` taps along each axis.
+
+    `nanoseconds` is the time of the whole call.
+    """
 
     def __init__(
         self,
@@ -153,7 +161,7 @@ class DirectTile:
         channels: int = 1,
         omitting: bool = False,
         brief: bool = False,
-        unrolled: bool = False,
+        nanoseconds: float = 0,
     ) -> None:
         kind, step, count = np.dtype(dtype), steps[-1], taps[-1]
         item, size = channels * kind.itemsize, target.vector_bytes
@@ -169,6 +177,7 @@ class DirectTile:
                 1,
             )
         else:
+            unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (brief or omitting)
             known: Taps = (math.prod(taps[-2:-1]), count, item) if unrolled else "few"
             known = "many" if count > 2 * BLOCK_TAPS else known
             kernel, least = _kernel(
@@ -176,7 +185,10 @@ class DirectTile:
             )
         width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])
         staging = records.STAGING + round_up(WORD * lists, LINE)
-        self.table = Table([Stencil(kernel, height, width, staging), taps])
+        stencil = Stencil(
+            kernel, height, width, prefetching=nanoseconds > PREFETCHED_NANOSECONDS, staging=staging
+        )
+        self.table = Table([stencil, taps])
         outputs = *steps[:-1], max(step, width)
         samples = [n + own - 1 for n, own in zip(outputs, taps, strict=True)]
         self.scratch_bytes = (

@@ -25,8 +25,6 @@ from pac_array._plan import Plan
 
 # Callers rarely bring more layouts than this to one plan; past it, the jobs are made afresh.
 MAX_JOBS = 16
-# A longer direct sum gets a kernel for its very taps.
-UNROLLED_NANOSECONDS = 500_000
 
 _overlap = np.may_share_memory
 _PREPARE = Steps("h", "prepare", "h")
@@ -40,10 +38,7 @@ def _tile(target: Target, plan: Plan, omitting: bool = False) -> Tile:
         return cache.build(TransformTile, target, dtype, plan.form, plan.line, shape, plan.brief)
     steps = tuple(tiling.step for tiling in inner)
     taps = tuple(tiling.length - tiling.step + 1 for tiling in inner)
-    unrolled = not (plan.brief or omitting) and plan.nanoseconds > UNROLLED_NANOSECONDS
-    return cache.build(
-        DirectTile, target, dtype, steps, taps, channels, omitting, plan.brief, unrolled
-    )
+    return DirectTile(target, dtype, steps, taps, channels, omitting, plan.brief, plan.nanoseconds)
 
 
 class SimdExecutor:

@@ -8,6 +8,8 @@ compiles nothing unless it brings a new radix.
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from llvmlite import ir
+
 from pac_array._engines.simd.builder import Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.primes import Read, Write, looped_dft
@@ -213,9 +215,14 @@ def probe(format: Format) -> Kernel:
     """
     k = Kernel(format, 4)
     data, stride, blocks, count = k.arguments
-    found = Variable(k, 0)
-    with k.loop(blocks) as block, k.loop(2 * count) as column:
-        vector = k.read_real(data + block * stride + column * k.vector_bytes)
-        found.set(found.get() | k.any_nan(k.subtract(vector, vector)))
-    k.leave(found.get())
+    words = ir.VectorType(ir.IntType(8 * k.real_bytes), k.lanes)
+    builder, found = k.builder, k.slot(words)
+    builder.store(words(None), found)
+    with k.loop(blocks) as block, k.loop(count) as column:
+        bits = builder.load(found, typ=words)
+        for part in (0, k.vector_bytes):
+            vector = k.read_real(data + block * stride + column * format.complex_bytes + part)
+            bits = builder.or_(bits, builder.bitcast(k.subtract(vector, vector), words))
+        builder.store(bits, found)
+    k.leave(k.any_nan(builder.bitcast(builder.load(found, typ=words), k.vector)))
     return k

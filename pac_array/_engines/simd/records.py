@@ -290,6 +290,7 @@ class Stencil(NamedTuple):
     """The fewest output rows that the kernel takes."""
     width: int
     """The fewest outputs in a row."""
+    prefetching: int
     staging: int
     """Where in the scratch the boxes are staged, after the lists of planes."""
 
@@ -307,6 +308,7 @@ class Summation(NamedTuple):
     planes: int
     """For each plane of the filter, last one first, how much further its samples lie."""
     plane_count: int
+    prefetching: int
 
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.

@@ -126,9 +126,10 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
         k.covering(summation.rows, height) as top,
         k.covering(size, vectors * k.vector_bytes) as column,
     ):
-        for patch in samples, results:
-            for coming in rows_of(patch.coming, patch.coming_pitch):
-                k.prefetch(coming, vectors * k.vector_bytes)
+        with k.when(summation.prefetching):
+            for patch in samples, results:
+                for coming in rows_of(patch.coming, patch.coming_pitch):
+                    k.prefetch(coming, vectors * k.vector_bytes)
         for slot in sums.values():
             builder.store(zero, slot)
         first = samples.start + top * pitch + column + (count - 1) * spacing
