@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeVar
 
-from pac_array._math.numbers import coprime_factors, prime_factors
+from pac_array._math.numbers import prime_factors
 from pac_array._math.twiddles import root
 
 
@@ -64,8 +64,6 @@ def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
     radix = 4 if n % 4 == 0 and n > 4 else prime_factors(n)[0]
     if radix == n:
         return _odd_dft(values, sign, root)
-    if len(factors := coprime_factors(n)) > 1:
-        return _coprime_dft(values, factors[0], sign, root)
     rows = [dft(values[j::radix], sign, root) for j in range(radix)]
     columns = [
         dft(
@@ -76,14 +74,6 @@ def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
         for k in range(n // radix)
     ]
     return [column[j] for j in range(radix) for column in columns]
-
-
-def _coprime_dft(values: Sequence[T], a: int, sign: int, root: Root) -> list[T]:
-    """Transform a length a b with no twiddles, by Good and Thomas, if a and b are coprime."""
-    n, b = len(values), len(values) // a
-    rows = [dft([values[(a * j + b * i) % n] for j in range(b)], sign, root) for i in range(a)]
-    columns = [dft([row[k] for row in rows], sign, root) for k in range(b)]
-    return [columns[k % b][k % a] for k in range(n)]
 
 
 def paired(low: T, high: T) -> tuple[T, T]:

@@ -147,7 +147,7 @@ class Menu:
         key = tuple([cover[0] for cover in covers])
         if key not in self._tiles:
             tile = tuple(own[length] for own, length in zip(self._axes, key, strict=True))
-            self._tiles[key] = tile, one_way(self._dtype, tile, self.form, self._line)
+            self._tiles[key] = tile, one_way(self._dtype, tile, self.form, self._line, True)
         tile, nanoseconds = self._tiles[key]
         if math.prod(key) * self._item > TILE_BYTES:
             return None

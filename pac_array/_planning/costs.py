@@ -135,8 +135,8 @@ def _register_stages(radices: tuple[int, ...]) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line) -> float:
-    """Return the time to take one tile to its spectrum, or back."""
+def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, edged: bool) -> float:
+    """Return the time to take one tile to its spectrum, or back. An `edged` one is staged."""
     last, lanes, vector_bytes = shape[-1], line.lanes, 2 * line.lanes * real_bytes(dtype)
     own = line.radices_of(last)[1]
     in_leaf_alone = len(own) == sum(len(axis.radices) for axis in shape)
@@ -156,7 +156,13 @@ def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line) -> 
     per_byte = 0.011 * min(max(doublings, 0), 13) + 0.01 * min(max(doublings - 4, 0), 3)
     rows, planes = (math.prod([axis.length for axis in shape[:stop]]) for stop in (-1, -2))
     first = next((axis.radices[0] for axis in shape if axis.radices), 1) << (form == "packed")
-    return arithmetic + size * per_byte + 6 * rows + 35 * max(planes, first) + 30
+    return (
+        arithmetic
+        + size * per_byte
+        + 6 * rows
+        + (50 if edged else 10) * max(planes, 1 if in_leaf_alone else first)
+        + 50
+    )
 
 
 def row_sum(vectors: int, sums: int, taps: int, parts: int) -> float:
@@ -195,7 +201,8 @@ class VectorModel(NamedTuple):
     ) -> float:
         tiles, filters = _tile_counts(problem, tilings, prepared)
         shape = tuple([tiling.shape for tiling in tilings[: -1 if line.channels > 1 else None]])
-        each = one_way(problem.dtype, shape, form, line)
+        edged = any(t.origin or t.length != problem.x_shape[t.axis] for t in tilings if not t.batch)
+        each = one_way(problem.dtype, shape, form, line, edged)
         small = 2 * _points(tilings, form) * real_bytes(problem.dtype) <= SHARED_TILE_BYTES
         each += _crossing(problem, tilings, small) / 2
         second_call = 7000 if 0 < filters < tiles else 0  # It prepares the filter.

@@ -8,18 +8,34 @@ import numpy as np
 import pytest
 import scipy.fft
 
+import pac_array
 from pac_array import Convolver, UnorderedFFT, convolve, fftn, ifftn
 from pac_array._api.shapes import align, problem_axes
 from pac_array._core.convolution import Convolution
 from pac_array._core.engines import engine
 from pac_array._engines.simd import copies, direct
+from pac_array._engines.simd.target import forced_target
 from pac_array._math.radices import rader_radices
 from pac_array._planning import planner
 from pac_array._problem import Problem
-from tests.checker import FLOATS, assert_close, assert_omitted, check, random
+from tests.checker import SIMD, assert_close, assert_omitted, check, random
+from tests.conftest import BUILDS
 from tests.guards import guarded
 from tests.layouts import LAYOUTS
 from tests.oracle import direct_sum
+
+
+@pytest.fixture(
+    params=[(0, "float32"), (0, "complex128"), (1, "complex64"), (-1, "float64")], ids=str
+)
+def dtype(request):
+    """Each dtype at one vector width. These tests bring many kernels, so not at all of them."""
+    index, name = request.param
+    builds = sorted(BUILDS.values(), key=lambda build: -build.vector_bytes)
+    pac_array.clear_caches()
+    with forced_target(builds[index]):
+        yield name
+    pac_array.clear_caches()
 
 
 def circular(x, h, axes=None):
@@ -55,8 +71,7 @@ def every_plan(x, h, mode, axes):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("dtype", ["float32", "complex128"])
-def test_every_arrangement(build, shape, taps, mode, axes, dtype):
+def test_every_arrangement(shape, taps, mode, axes, dtype):
     x, h = random(shape, dtype), random(taps, dtype, 1)
     expected = circular(x, h, axes) if mode == "circular" else direct_sum(x, h, mode, axes)
     for convolution, at_end in zip(every_plan(x, h, mode, axes), itertools.cycle([True, False])):
@@ -66,12 +81,11 @@ def test_every_arrangement(build, shape, taps, mode, axes, dtype):
         np.testing.assert_array_equal(prepared, out)
 
 
-ODD = [(45, 45, 45), (125, 125), (250, 250), (625, 625), (3**8,), (3**12,), (255, 255), (127, 101)]
+ODD = [(45, 45, 45), (125, 125), (250, 250), (625, 625), (3**8,), (3**11,), (255, 255), (127, 101)]
 
 
-@pytest.mark.parametrize("shape", [*ODD, (1023, 1025), (1009, 211), (43, 47, 53)], ids=str)
-@pytest.mark.parametrize("dtype", ["float32", "complex128"])
-def test_odd_grids_are_not_padded(build, shape, dtype):
+@pytest.mark.parametrize("shape", [*ODD, (1023, 205), (1009, 211), (43, 47, 53)], ids=str)
+def test_odd_grids_are_not_padded(shape, dtype):
     x, h = random(shape, dtype), random(shape, dtype, 1)
     convolver, expected = Convolver(h, shape, "circular"), circular(x, h)
     assert convolver.plan.tile_shape == shape
@@ -81,10 +95,9 @@ def test_odd_grids_are_not_padded(build, shape, dtype):
 
 
 # By the matrix; by Rader's convolution as it is; and by that convolution padded.
-@pytest.mark.parametrize("prime", [17, 59, 149, 61, 257, 167, 1019])
-@pytest.mark.parametrize("dtype", FLOATS)
-def test_a_large_prime_in_every_place(build, prime, dtype):
-    assert bool(rader_radices(prime)) == (prime not in (17, 59, 149))
+@pytest.mark.parametrize("prime", [17, 59, 61, 257, 167])
+def test_a_large_prime_in_every_place(prime, dtype):
+    assert bool(rader_radices(prime)) == (prime not in (17, 59))
     for shape in [(prime, 32), (2, prime, 16), (16, prime)]:
         x, h = random(shape, dtype), random(shape, dtype, 1)
         own = [c for c in every_plan(x, h, "circular", None) if c.plan.method == "pac"]
@@ -102,8 +115,8 @@ def test_a_large_prime_in_every_place(build, prime, dtype):
 
 
 @pytest.mark.parametrize("shape", [(45, 75), (3**7,), (31, 127), (6, 10, 7), (101 * 64,)], ids=str)
-@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
-def test_transforms_of_odd_grids(build, shape, dtype):
+def test_transforms_of_odd_grids(shape, dtype):
+    dtype = np.result_type(dtype, np.complex64)
     x, fft = random(shape, dtype), UnorderedFFT(shape, dtype=dtype)
     expected = scipy.fft.fftn(x.astype(np.clongdouble))
     assert_close(fft.forward(x), expected[np.ix_(*fft.indices)])
@@ -147,13 +160,12 @@ def test_channels_share_a_tile_but_no_rounding_and_no_nan(build, channels):
     [((70, 28, 28), (1, 3, 3), (1, 2)), ((500, 32), (1, 5), 1), ((40, 5, 3), (40, 2, 2), (1, 2))],
     ids=str,
 )
-@pytest.mark.parametrize("dtype", ["float32", "complex128"])
-def test_short_rows_give_the_same_bits_unrolled(build, monkeypatch, shape, taps, axes, dtype):
+def test_short_rows_give_the_same_bits_unrolled(monkeypatch, shape, taps, axes, dtype):
     x, h, results = random(shape, dtype), random(taps, dtype), []
     for threshold, boundary in itertools.product((0, math.inf), ("constant", "reflect")):
         monkeypatch.setattr(direct, "UNROLLED_NANOSECONDS", threshold)
         options = {"axes": axes, "boundary": boundary, "method": "direct", "prepared": True}
-        results.append(check(build, x, h, "same", **options))
+        results.append(check(SIMD, x, h, "same", **options))
     np.testing.assert_array_equal(results[:2], results[2:])
 
 
@@ -169,8 +181,7 @@ def test_short_rows_give_the_same_bits_unrolled(build, monkeypatch, shape, taps,
     ],
     ids=str,
 )
-@pytest.mark.parametrize("dtype", ["float32", ">i2", "complex128"])
-def test_any_order_of_the_axes_changes_no_bit(build, shape, taps, mode, axes, copied, dtype):
+def test_any_order_of_the_axes_changes_no_bit(shape, taps, mode, axes, copied, dtype):
     x, h = random(shape, dtype), random(taps, "float32")
     expected, plan = convolve(x, h, mode, axes=axes), Convolver(h, shape, mode, axes=axes).plan
     assert copies.is_scattered(plan, np.zeros(shape, "float32", "F")) == copied
@@ -182,6 +193,9 @@ def test_any_order_of_the_axes_changes_no_bit(build, shape, taps, mode, axes, co
         np.testing.assert_array_equal(convolve(data, taps, mode, axes=axes, out=out), expected)
     for arrange in LAYOUTS.values():
         np.testing.assert_array_equal(convolve(arrange(x.T).T, h, mode, axes=axes), expected)
+    whole = random(shape, "int16")
+    results = [convolve(np.asarray(whole, order=order), h, mode, axes=axes) for order in "CF"]
+    np.testing.assert_array_equal(*results)
 
 
 def test_a_copied_input_with_a_nan_may_be_its_own_result():

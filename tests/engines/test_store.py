@@ -71,7 +71,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_kernel_that_others_call_is_compiled_again(first, full, damage):
-    DAMAGE[damage](next(full.glob("stage_row_*")))
+    DAMAGE[damage](next(full.glob("copy_runs_*")))
     assert 0 < (found := finish(start(full)))[0] < first[1]
     assert (found[1], finish(start(full))) == (first[2], (0, first[2]))
 
@@ -132,7 +132,9 @@ def test_stale_kernels_are_not_used(first, full, tmp_path, change):
 
 def test_nothing_is_stored_by_a_process_whose_source_changed_under_it(first, tmp_path):
     shutil.copytree(Path(pac_array.__file__).parent, tmp_path / "pac_array")
-    upgrade = "import pac_array, time; time.sleep(0.05); import os; os.utime('pac_array/_plan.py')"
+    upgrade = (
+        "import pac_array, time; time.sleep(0.05); import os; os.utime('pac_array/_problem.py')"
+    )
     assert finish(start(tmp_path / "kernels", upgrade, cwd=tmp_path)) == first[1:]
     assert not (tmp_path / "kernels").exists()
 
