@@ -44,14 +44,13 @@ def register_radices(length: int, power_of_two: int) -> tuple[int, ...]:
     odd = [prime for prime in reversed(prime_factors(length)) if prime > 2]
     count, left = divmod(prime_factors(length).count(2), power_of_two.bit_length() - 1)
     twos = [1 << left] * bool(left) + [power_of_two] * count
-    roomy = power_of_two >= 8
-    if left == 1 and odd and odd[-1] <= (7 if roomy else 5):  # Radix 2 is all loads and stores.
+    if left == 1 and odd and odd[-1] <= 5:  # A stage of radix 2 is all loads and stores.
         odd[-1] *= twos.pop(0)
     elif twos[:2] == [2, 4] and not odd:  # With no twiddles, radix 8 fits any registers.
         twos[:2] = [8]
     elif twos[:2] == [2, 8]:
         twos[:2] = 4, 4
-    nines = odd.count(3) // 2 * roomy
+    nines = odd.count(3) // 2 * (power_of_two >= 8)
     odd = [prime for prime in odd if prime != 3] + [3] * (odd.count(3) - 2 * nines) + [9] * nines
     if not odd and twos[-3:] == [8, 8, 8]:  # The first stage waits for memory, so give it work.
         twos.insert(0, twos.pop())

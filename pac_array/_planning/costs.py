@@ -32,11 +32,13 @@ from pac_array._plan import (
     TileAxis,
     Tiling,
 )
-from pac_array._plan.cuts import cut
+from pac_array._plan.cuts import COMMON_RADICES, cut
 from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
 STREAMING_NANOSECONDS = 0.035
+# The kernels of each large prime take some 50 ms to compile. One call is charged this share.
+PRIME_NANOSECONDS = 2_000_000
 # For each row of x that a direct sum takes.
 STAGED_ROW_NANOSECONDS = 9
 
@@ -104,22 +106,21 @@ def _tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) ->
     return tiles, 0 if prepared else filters
 
 
-def _crossing(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool) -> float:
-    """Return what one tile's rows cost for not lying along the last axis of C-ordered arrays."""
+def _fetching(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool) -> float:
+    """Return what one tile of x and one of y cost for not being one run of a C-ordered array."""
     shape, item = problem.y_shape, real_bytes(problem.dtype) * (1 if problem.is_real else 2)
-    stride = item * math.prod(shape[tilings[-1].axis + 1 :])
-    if stride <= item:
+    stride, in_memory = math.prod(shape[tilings[-1].axis + 1 :]), math.prod(shape) * item > 1 << 20
+    if stride == 1 and not in_memory:
         return 0
-    elements = math.prod([t.length for t in tilings]) + math.prod([t.step for t in tilings])
     run = 1  # The elements that follow one another in the array.
-    for tiling in sorted(tilings, reverse=True):
+    for tiling in sorted(tilings, reverse=True) if copied_whole or stride == 1 else ():
         run *= min(tiling.step, shape[tiling.axis])
         if tiling.tiles > 1:
             break
-    in_memory = math.prod(shape) * item > 1 << 20  # Each run then waits for a cache line.
-    run = run if copied_whole else 1
-    waiting = 0.03 * min(stride, 64 if run == 1 else 512) * in_memory / run
-    return elements * (waiting + (0.06 * item if run > 1 else 1.2))
+    waiting = 0.03 * (512 if run > 1 else min(stride * item, 64)) * in_memory / run
+    moving = 0 if stride == 1 else 0.06 * item if run > 1 else 1.2
+    elements = math.prod([t.length for t in tilings]) + math.prod([t.step for t in tilings])
+    return elements * (waiting + moving)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -138,7 +139,7 @@ def _register_stages(radices: tuple[int, ...]) -> float:
 def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, edged: bool) -> float:
     """Return the time to take one tile to its spectrum, or back. An `edged` one is staged."""
     last, lanes, vector_bytes = shape[-1], line.lanes, 2 * line.lanes * real_bytes(dtype)
-    own = line.radices_of(last)[1]
+    upper, own = line.radices_of(last)
     in_leaf_alone = len(own) == sum(len(axis.radices) for axis in shape)
     lines = _points(shape, "complex" if in_leaf_alone else form) / line.points
     size = lines * line.vectors * vector_bytes
@@ -146,10 +147,12 @@ def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, edg
     above = sum(_register_stages(axis.radices) for axis in shape) - in_leaf
     if own:  # The leaf transposes, and works on whole groups of lines.
         in_leaf, finished = in_leaf + 2.3 * math.log2(lanes), max(lines, lanes)
-    if line.is_turned(last):
+    if not line.is_turned(last):
+        above -= bool(upper) and upper[-1] in COMMON_RADICES and lanes % upper[-1] == 0  # Fused.
+    else:
         unit = cut(shape, form, line, vector_bytes).unit_vectors // line.vectors
         finished = lines * round_up(unit, lanes) / unit
-        in_leaf += 1.5 * (own != last.radices) + 2 * (line.scalars * vector_bytes > 32 << 10)
+        in_leaf += 1.5 * bool(upper) + 2 * (line.scalars * vector_bytes > 32 << 10)
     arithmetic = lines * line.vectors * above + finished * line.scalars / lanes * in_leaf
     # A byte costs more with each doubling of the tile, most steeply as it leaves the caches.
     doublings = math.log2(size / (16 << 10))
@@ -159,7 +162,7 @@ def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, edg
     return (
         arithmetic
         + size * per_byte
-        + 6 * rows
+        + 6 * (rows << last.packed)
         + (50 if edged else 10) * max(planes, 1 if in_leaf_alone else first)
         + 50
     )
@@ -204,9 +207,11 @@ class VectorModel(NamedTuple):
         edged = any(t.origin or t.length != problem.x_shape[t.axis] for t in tilings if not t.batch)
         each = one_way(problem.dtype, shape, form, line, edged)
         small = 2 * _points(tilings, form) * real_bytes(problem.dtype) <= SHARED_TILE_BYTES
-        each += _crossing(problem, tilings, small) / 2
-        second_call = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
-        return (2 * tiles + filters) * each + second_call + _streaming(problem)
+        each += _fetching(problem, tilings, small) / 2
+        setting_up = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
+        primes = {radix for axis in shape for radix in axis.radices if is_looped(radix)}
+        setting_up += 0 if prepared else PRIME_NANOSECONDS * len(primes)
+        return (2 * tiles + filters) * each + setting_up + _streaming(problem)
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
@@ -216,7 +221,7 @@ class VectorModel(NamedTuple):
         height = DIRECT_ROWS if len(tilings) > 1 and tilings[-2].length > tilings[-2].step else 1
         one = rows * row_sum(vectors, min(vectors, 8) * height, problem.taps, parts) + 180
         one += STAGED_ROW_NANOSECONDS * math.prod([tiling.length for tiling in tilings[:-1]])
-        one += _crossing(problem, tilings, True) if channels == 1 else 0
+        one += _fetching(problem, tilings, True) if channels == 1 else 0
         return tiles * one + _streaming(problem)
 
 

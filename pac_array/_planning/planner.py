@@ -1,10 +1,11 @@
 """Choosing the method, the layout of a tile, and its size along each axis."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div
+from pac_array._math.radices import SMALL_PRIME
 from pac_array._plan import Form, Line, Plan, Tiling
 from pac_array._planning.brief import brief_plan
 from pac_array._planning.costs import Model
@@ -25,6 +26,10 @@ METHODS = ("auto", "pac", "standard", "overlap-save", "direct")
 
 # A direct sum this quick is cheaper than looking for anything better.
 NEGLIGIBLE_NANOSECONDS = 3000
+# On fewer outputs, padding costs one call less than the kernels and the search that avoid it.
+FRUGAL_OUTPUTS = 100_000
+# A search is given up if it starts this many times dearer than another for the same method.
+PROMISING = 1.35
 # Lanes along a batch axis take up to so many vectors at a time.
 BATCH_VECTORS = (1, 4, 32)
 
@@ -35,7 +40,35 @@ class Arrangement(NamedTuple):
     order: tuple[int, ...]
     line: Line
     form: Form
+    largest_prime: int
     packed_axis: int | None = None
+
+
+class Search:
+    """The best choice of a tiling for each axis. It starts from the middle one of each."""
+
+    def __init__(
+        self,
+        method: str,
+        options: Sequence[Sequence[Tiling]],
+        cost: Callable[[Sequence[Tiling]], float],
+        plan: Callable[[str, Sequence[Tiling], float], Plan],
+    ) -> None:
+        self.method, self._options, self._cost, self._plan = method, options, cost, plan
+        self._chosen = [choices[(len(choices) - 1) // 2] for choices in options]
+        self.lowest = cost(self._chosen)
+
+    def finish(self) -> Plan:
+        """Improve one axis at a time, until no change helps."""
+        chosen, lowest, settled, axis = self._chosen, self.lowest, 0, 0
+        while settled < len(chosen):
+            settled += 1
+            for choice in self._options[axis]:
+                trial = [*chosen[:axis], choice, *chosen[axis + 1 :]]
+                if choice is not chosen[axis] and (price := self._cost(trial)) < lowest:
+                    chosen, lowest, settled = trial, price, 1
+            axis = (axis + 1) % len(chosen)
+        return self._plan(self.method, chosen, lowest)
 
 
 def make_plan(
@@ -54,18 +87,25 @@ def make_plan(
     direct = direct_plan(problem, model) if floor < NEGLIGIBLE_NANOSECONDS else None
     if direct and direct.nanoseconds < NEGLIGIBLE_NANOSECONDS:
         return direct
-    plans = (
-        plan
-        for arrangement in _arrangements(problem, model, method)
-        for plan in _transform_plans(problem, arrangement, model, method, prepared, radix)
-    )
+    frugal = not prepared and math.prod(problem.y_shape) < FRUGAL_OUTPUTS
+    searches = [
+        search
+        for arrangement in _arrangements(problem, model, method, frugal)
+        for search in _searches(problem, arrangement, model, method, prepared, radix)
+    ]
+    bars = {search.method: math.inf for search in searches}
+    for search in searches:
+        bars[search.method] = min(bars[search.method], PROMISING * search.lowest)
+    plans = (search.finish() for search in searches if search.lowest <= bars[search.method])
     best = min(plans, key=lambda plan: plan.nanoseconds)
     if floor >= best.nanoseconds:
         return best
     return min(direct or direct_plan(problem, model), best, key=lambda plan: plan.nanoseconds)
 
 
-def _arrangements(problem: Problem, model: Model, method: str) -> Iterator[Arrangement]:
+def _arrangements(
+    problem: Problem, model: Model, method: str, frugal: bool
+) -> Iterator[Arrangement]:
     """List the arrangements worth costing. Lanes go along the innermost axis or a long one."""
     full, length = model.lanes(problem.dtype), problem.y_shape.__getitem__
     ordered = method == "standard"
@@ -77,7 +117,8 @@ def _arrangements(problem: Problem, model: Model, method: str) -> Iterator[Arran
         ends |= dict.fromkeys((n, 1) for n in batches[-1:])
         if split[-1] == len(problem.axes) - 2:
             ends[split[-1], channels_of(problem)] = None
-    periodic = [n for n in split if is_periodic(problem, n, model.largest_prime)]
+    largest_prime = min(model.largest_prime, SMALL_PRIME) if frugal else model.largest_prime
+    periodic = [n for n in split if is_periodic(problem, n, largest_prime)]
     for last, channels in ends:
         order = (*(n for n in split if n != last), last)
         free = [padded_line(full, channels)]
@@ -85,30 +126,30 @@ def _arrangements(problem: Problem, model: Model, method: str) -> Iterator[Arran
             tiles = (ceil_div(length(last), vectors * full) for vectors in BATCH_VECTORS)
             free = [Line(full, max(ceil_div(length(last), count), full)) for count in tiles]
         lines = free
-        if last in periodic:
+        if periodic == split or (last in periodic and not frugal):
             rows = math.prod([problem.x_shape[n] for n in order[:-1]])
             lines = [*free, *periodic_lines(full, channels, problem.x_shape[last], rows)]
         for line in dict.fromkeys(lines):
             if not problem.is_real:
-                yield Arrangement(order, line, "complex")
+                yield Arrangement(order, line, "complex", largest_prime)
                 continue
             if periodic == split:
-                yield Arrangement(order, line, "complex" if ordered else "hermitian")
+                yield Arrangement(order, line, "complex" if ordered else "hermitian", largest_prime)
             for axis in dict.fromkeys([order[0], last]):
                 if axis in split and (line in free or axis != last):
-                    yield Arrangement(order, line, "packed", axis)
+                    yield Arrangement(order, line, "packed", largest_prime, axis)
 
 
-def _transform_plans(
+def _searches(
     problem: Problem,
     arrangement: Arrangement,
     model: Model,
     method: str,
     prepared: bool,
     radix: int | None,
-) -> Iterator[Plan]:
-    """Yield the best single tile and the best overlapping ones, as the method allows."""
-    order, line, form, packed_axis = arrangement
+) -> Iterator[Search]:
+    """Yield the search for a single tile and that for overlapping ones, as the method allows."""
+    order, line, form, largest_prime, packed_axis = arrangement
     count = len(problem.axes) - (line.channels > 1)
     thin = [batch_tiling(problem, n) for n in range(count) if n not in order]
     channels = [batch_tiling(problem, count, line.channels)] if line.channels > 1 else []
@@ -130,33 +171,22 @@ def _transform_plans(
             line if index == order[-1] else Line(),
             packed=index == packed_axis,
             hermitian=form == "hermitian" and index == order[0],
-            largest_prime=model.largest_prime,
+            largest_prime=largest_prime,
         )
         whole.append(single_tiles(problem, index, factoring))
         several = method in ("auto", "overlap-save")
-        parts.append(overlapping_tiles(problem, index, factoring) if several else [])
+        parts.append(overlapping_tiles(problem.axes[index], index, factoring) if several else [])
 
-    def best(name: str, options: Sequence[Sequence[Tiling]]) -> Plan:
-        """Improve one axis at a time, until no change helps."""
+    def cost(chosen: Sequence[Tiling]) -> float:
+        return model.transform(problem, (*thin, *chosen, *channels), form, line, prepared)
 
-        def cost(chosen: Sequence[Tiling]) -> float:
-            return model.transform(problem, (*thin, *chosen, *channels), form, line, prepared)
-
-        chosen = [choices[(len(choices) - 1) // 2] for choices in options]
-        lowest, settled, axis = cost(chosen), 0, 0
-        while settled < len(options):
-            settled += 1
-            for choice in options[axis]:
-                trial = [*chosen[:axis], choice, *chosen[axis + 1 :]]
-                if choice is not chosen[axis] and (price := cost(trial)) < lowest:
-                    chosen, lowest, settled = trial, price, 1
-            axis = (axis + 1) % len(options)
-        return Plan(problem, name, model.engine, (*thin, *chosen, *channels), form, line, lowest)
+    def plan(name: str, chosen: Sequence[Tiling], nanoseconds: float) -> Plan:
+        tilings = (*thin, *chosen, *channels)
+        return Plan(problem, name, model.engine, tilings, form, line, nanoseconds)
 
     if method != "overlap-save" or not any(parts):
-        yield best("pac" if method == "auto" else method, whole)
+        yield Search("pac" if method == "auto" else method, whole, cost, plan)
     if any(parts):  # At least the axis with the most room for tiles gets several.
         most = max(parts, key=len)
-        yield best(
-            "overlap-save", [p if p is most else p + w for p, w in zip(parts, whole, strict=True)]
-        )
+        options = [p if p is most else p + w for p, w in zip(parts, whole, strict=True)]
+        yield Search("overlap-save", options, cost, plan)

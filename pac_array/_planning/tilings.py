@@ -117,9 +117,10 @@ def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Til
     ]
 
 
-def overlapping_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Tiling]:
+@functools.lru_cache(maxsize=64)
+def overlapping_tiles(axis: Axis, index: int, factoring: Factoring) -> list[Tiling]:
     """Return ways to cover an axis with several tiles, about one for each power of two."""
-    _, taps, outputs, start, _ = problem.axes[index]
+    _, taps, outputs, start, _ = axis
     overlap, choices = taps - 1, []
     shortest = max(factoring.multiple, 1 << (taps + taps // 4).bit_length())
     for limit in (shortest << doublings for doublings in range(8)):

@@ -51,9 +51,9 @@ def every_plan(x, h, mode, axes):
     shapes = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
     problem = Problem(shapes, x.dtype.name, "wrap" if mode == "circular" else "constant")
     model = engine("simd").model()
-    for arrangement in planner._arrangements(problem, model, "auto"):
-        for plan in planner._transform_plans(problem, arrangement, model, "auto", False, None):
-            yield Convolution(problem, plan)
+    for arrangement in planner._arrangements(problem, model, "auto", False):
+        for search in planner._searches(problem, arrangement, model, "auto", True, None):
+            yield Convolution(problem, search.finish())
 
 
 @pytest.mark.parametrize(
