@@ -92,6 +92,29 @@ class Cuts(NamedTuple):
         return sum(stage.axis == axis for stage in self.stages[:stop])
 
 
+class _Unit(NamedTuple):
+    vectors: int
+    siblings: int
+    first_stage: int
+
+
+def _units(stages: list[Stage], depth: int, line: Line, size: int, grouped: bool) -> list[_Unit]:
+    """List the possible units, largest first, down to one that fits the first-level cache.
+
+    If they may be `grouped`, that includes as many siblings as it takes to fill the lanes.
+    """
+    rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].rest
+    units = [_Unit(rows * child, rows, depth)] if rows * child * size <= CHILD_BYTES else []
+    siblings = line.lanes // math.gcd(line.lanes, child // line.vectors)
+    same_twiddles = all(stage.axis > stages[depth - 1].axis for stage in stages[depth:])
+    if grouped and same_twiddles and siblings < rows and siblings * child * size <= 2 * CHILD_BYTES:
+        units.append(_Unit(siblings * child, siblings, depth))
+    for index in range(depth, len(stages) + 1):
+        if not units or units[-1].vectors * size > UNIT_BYTES:
+            units.append(_Unit(stages[index - 1].rest, 1, index))
+    return units
+
+
 def cut(axes: tuple[TileAxis, ...], form: Form, line: Line, size: int) -> Cuts:
     """Cut the stages of a tile, whose complex vectors are `size` bytes."""
     stages = upper_stages(axes, form, line)
@@ -103,24 +126,14 @@ def cut(axes: tuple[TileAxis, ...], form: Form, line: Line, size: int) -> Cuts:
     ):
         depth += 1
     rows, last = math.prod(stage.kept for stage in stages[:depth]), stages[-1]
-    child, turned = stages[depth - 1].rest, line.is_turned(axes[-1])
-
-    # The possible units as (vectors, siblings, first stage), down to one that fits the cache.
-    units = [(rows * child, rows, depth)] if rows * child * size <= CHILD_BYTES else []
-    siblings = line.lanes // math.gcd(line.lanes, child // line.vectors)
-    independent = all(stage.axis > stages[depth - 1].axis for stage in stages[depth:])
-    if independent and stages[depth - 1].axis < len(axes) - 1 and siblings < rows:
-        units += [(siblings * child, siblings, depth)] * (
-            turned and siblings * child * size <= 2 * CHILD_BYTES
-        )
-    for index in range(depth, len(stages) + 1):
-        if not units or units[-1][0] * size > UNIT_BYTES:
-            units.append((stages[index - 1].rest, 1, index))
+    turned = line.is_turned(axes[-1])
+    units = _units(
+        stages, depth, line, size, grouped=turned and stages[depth - 1].axis < len(axes) - 1
+    )
     if turned:
-        shares = [(n := unit[0] // line.vectors) / round_up(n, line.lanes) for unit in units]
-        units = [
-            u for u, share in zip(units, shares, strict=True) if share >= max(shares) - IDLE_LANES
-        ]
+        lines = [unit.vectors // line.vectors for unit in units]
+        shares = [count / round_up(count, line.lanes) for count in lines]
+        units = list(itertools.compress(units, (s >= max(shares) - IDLE_LANES for s in shares)))
     _, siblings, unit = units[-1]
 
     vectors = line.lanes if line.points > 1 and not axes[-1].batch else 1

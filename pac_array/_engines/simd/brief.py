@@ -23,6 +23,9 @@ from pac_array._engines.simd.views import Layout, view_of
 from pac_array._plan import TRIFLING_BYTES, TRIFLING_TAPS, Choice
 from pac_array._problem import Axis, Boundary
 
+# On a longer call, transposing the tiles of a Fortran-ordered x makes up for composing the layers.
+CROSSED_NANOSECONDS = 50_000
+
 _write_axis = struct.Struct(f"{AXIS_WORDS}q").pack_into
 
 
@@ -55,6 +58,8 @@ class BriefBinder:
         dtype, (covers, line, shape, nanoseconds) = self._dtype, choice
         layouts, rows, stride, tiles = (x.strides, h.strides), [], dtype.itemsize, 1
         if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
+            return None
+        if nanoseconds > CROSSED_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
             return None
         for n in range(len(axes) - 1, -1, -1):
             (samples, taps, outputs, _, _), (_, step, count, origin, skip) = axes[n], covers[n]

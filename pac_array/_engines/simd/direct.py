@@ -24,7 +24,7 @@ PREFETCHED_NANOSECONDS = 200_000
 UNROLLED_NANOSECONDS = 500_000
 # A kernel of so many multiply-adds takes some tens of milliseconds to compile.
 UNROLLED_TERMS = 220
-# One axis is prefetched this far ahead.
+# One axis is prefetched this far ahead, and short rows a quarter as far.
 AHEAD_BYTES = 8192
 
 
@@ -33,10 +33,8 @@ def sum_tiles(target: Target) -> Function:
     """Carry out a call. Long rows are cut in three strips, so that only their ends are staged."""
     f = Function(target, 1)
     (address,) = f.arguments
-    call, stencil = (
-        Record(f, Call, address),
-        Record(f, Stencil, windows.job_of(f, address).schedule),
-    )
+    call, job = Record(f, Call, address), windows.job_of(f, address)
+    stencil = Record(f, Stencil, job.schedule)
     with f.loop(call.stop_tile, call.first_tile) as tile:
         taps = f.call(windows.aim(target), address, tile)
         frame, view, x_axes = windows.frame_at(f, address + records.X_FRAME)
@@ -72,9 +70,8 @@ def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int
 
     def outputs(axis: Int) -> tuple[Int, Int]:
         rows = (y[axis].high - y[axis].low).at_least(axis.equals(above).select(stencil.height, 1))
-        return (axis < last).select(0, first), (axis < last).select(
-            rows, count.at_least(stencil.width)
-        )
+        corner, size = (axis < last).choose((0, rows), (first, count.at_least(stencil.width)))
+        return corner, size
 
     y_staging = call + stencil.staging
     x_staging = y_staging + windows.set_box(f, y_frame, outputs)
@@ -82,21 +79,10 @@ def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int
     x_start = f.call(windows.open_box(f.target), x_frame, x_staging)
     y_start = f.call(windows.open_box(f.target), y_frame, y_staging)
 
-    def planes(table: Int, counts: Callable[[Int], Int], axes: Record) -> Int:
-        """List the offset of each place along all axes but the last two. Return the end."""
-        f.store(table, 0)
-        end = Variable(f, table + WORD)
-        with f.loop(last - 1) as back:
-            axis, size = last - 2 - back, end.get() - table
-            end.set(table + size * counts(axis))
-            with f.loop(end.get(), table + size, WORD) as place:
-                f.store(place, f.load(place - size) + axes[axis].step)
-        return end.get()
-
     of_taps = call + records.STAGING
-    of_x = planes(of_taps, tap_count, x)
-    of_y = planes(of_x, lambda axis: y[axis].size, x)
-    planes(of_y, lambda axis: y[axis].size, y)
+    of_x = _list_planes(f, last, of_taps, tap_count, x)
+    of_y = _list_planes(f, last, of_x, lambda axis: y[axis].size, x)
+    _list_planes(f, last, of_y, lambda axis: y[axis].size, y)
     summation, samples, results = summation_at(f, call + records.SUMMATION)
     rows, tap_rows = ((last > 0).select(n, 1) for n in (y[above].size, tap_count(above)))
     summation.write(
@@ -114,9 +100,8 @@ def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int
     newest = f.load(of_x - WORD) + (tap_rows - 1) * x[above].stride
     ahead = x_start.equals(x_staging).select(view.next_tile, view.ahead) + newest
     x_coming = windows.unchecked_address(f, x_frame) + ahead
-    y_coming = windows.unchecked_address(f, y_frame) + y_start.equals(y_staging).select(
-        0, y_view.ahead
-    )
+    y_ahead = y_start.equals(y_staging).select(0, y_view.ahead)
+    y_coming = windows.unchecked_address(f, y_frame) + y_ahead
     samples.write(pitch=x[above].step, coming_pitch=x[above].stride)
     results.write(pitch=y[above].step, coming_pitch=y[above].stride)
     spoilt = Variable(f, 0)
@@ -127,6 +112,20 @@ def _sum_strip(f: Function, call: Int, taps: Int, first: Int, count: Int) -> Int
         spoilt.set(spoilt.get() | f.call(stencil.kernel, summation.address))
     windows.close_box(f, y_frame, y_start, y_staging)
     return spoilt.get()
+
+
+def _list_planes(
+    f: Function, last: Int, table: Int, counts: Callable[[Int], Int], axes: Record
+) -> Int:
+    """List the offset of each place along all axes but the last two. Return the end."""
+    f.store(table, 0)
+    end = Variable(f, table + WORD)
+    with f.loop(last - 1) as back:
+        axis, size = last - 2 - back, end.get() - table
+        end.set(table + size * counts(axis))
+        with f.loop(end.get(), table + size, WORD) as place:
+            f.store(place, f.load(place - size) + axes[axis].step)
+    return end.get()
 
 
 @functools.lru_cache(maxsize=256)
@@ -165,29 +164,23 @@ class DirectTile:
     ) -> None:
         kind, step, count = np.dtype(dtype), steps[-1], taps[-1]
         item, size = channels * kind.itemsize, target.vector_bytes
-        height = (
-            DIRECT_ROWS if len(taps) > 1 and taps[-2] > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
-        )
+        tap_rows = math.prod(taps[-2:-1])
+        height = DIRECT_ROWS if tap_rows > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
         if channels == 1 and by_dots(step, count, size // item):
             parts = 2 if kind.kind == "c" else 1
             format = Format(target, item // parts, size * parts // item)
-            kernel, height, least = (
-                dot_rows(format, 1 if step == 1 else 4 // parts, parts == 2),
-                1,
-                1,
-            )
+            kernel = dot_rows(format, 1 if step == 1 else 4 // parts, parts == 2)
+            height = least = 1
         else:
             unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (brief or omitting)
-            known: Taps = (math.prod(taps[-2:-1]), count, item) if unrolled else "few"
+            known: Taps = (tap_rows, count, item) if unrolled else "few"
             known = "many" if count > 2 * BLOCK_TAPS else known
-            kernel, least = _kernel(
-                target, dtype, height, ceil_div(step * item, size), known, omitting, brief
-            )
+            row = ceil_div(step * item, size)
+            kernel, least = _kernel(target, dtype, height, row, known, omitting, brief)
         width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])
         staging = records.STAGING + round_up(WORD * lists, LINE)
-        stencil = Stencil(
-            kernel, height, width, prefetching=nanoseconds > PREFETCHED_NANOSECONDS, staging=staging
-        )
+        prefetching = nanoseconds > PREFETCHED_NANOSECONDS
+        stencil = Stencil(kernel, height, width, prefetching=prefetching, staging=staging)
         self.table = Table([stencil, taps])
         outputs = *steps[:-1], max(step, width)
         samples = [n + own - 1 for n, own in zip(outputs, taps, strict=True)]

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pac_array._engines.simd import driver, kernels, levels, records
 from pac_array._engines.simd.builder import LINE, WORD
@@ -16,8 +18,8 @@ from pac_array._engines.simd.primes import spare_vectors
 from pac_array._engines.simd.records import (
     ColumnAxis,
     Holder,
-    Level,
     Patch,
+    Piece,
     Portion,
     Schedule,
     Table,
@@ -42,59 +44,29 @@ class TransformTile:
         axes: tuple[TileAxis, ...],
         brief: bool,
     ) -> None:
-        format, held = Format(target, np.finfo(dtype).bits // 8, line.lanes), Holder()
+        format = Format(target, np.finfo(dtype).bits // 8, line.lanes)
+        self._format, self._form, self._line, self._axes = format, form, line, axes
+        held = self._held = Holder()
         cuts, size = cut(axes, form, line, format.complex_bytes), format.complex_bytes
-        radices = [radix for axis in axes for radix in axis.radices]
-        spare_bytes = round_up(max(map(spare_vectors, radices), default=0) * size, LINE)
-        stages = final = self._levels(cuts, axes, form, line, brief, spare_bytes, format, held)
-        if left := cuts.rows % cuts.siblings:
-            fewer = cuts._replace(rows=left, siblings=left)
-            final = self._levels(fewer, axes, form, line, brief, spare_bytes, format, held)
+        self._radices = [radix for axis in axes for radix in axis.radices]
+        self._spare_bytes = round_up(max(map(spare_vectors, self._radices), default=0) * size, LINE)
+        outer, left = cuts.stages[: cuts.depth], cuts.rows % cuts.siblings
+        first = self._levels(cuts, brief)
+        last = self._levels(cuts._replace(rows=left, siblings=left), brief) if left else first
 
-        outer, item = cuts.stages[: cuts.depth], 2 * format.real_bytes * line.channels
         offsets, grid = columns(axes, outer, line, size)
-        entries, patch = math.prod(map(len, grid)), [max(p.size for p in pieces) for pieces in grid]
+        entries = math.prod(map(len, grid))
         self.phases = entries, cuts.children, entries
-        self.whole = Table(
-            [Portion(stop_entry=entries, stop_child=cuts.children, stop_exit=entries)]
-        )
-        tile_lines = cuts.rows * cuts.child_vectors // line.vectors
-        units, unit_lines = (
-            ceil_div(cuts.rows * cuts.child_vectors, cuts.unit_vectors),
-            cuts.unit_vectors // line.vectors,
-        )
-        self.dense_bytes = tile_lines * line.points * item
-        self.work_bytes = round_up(tile_lines * line.vectors * size, LINE)
-        unit_bytes = cuts.unit_vectors * size
-        if not cuts.square or cuts.square.vectors > 1:
-            unit_bytes = round_up(unit_lines, line.lanes) * line.points * item
-        self.spectrum_bytes, self.unit_bytes = units * unit_bytes, unit_bytes
-        self.dense_unit_bytes = unit_lines * line.points * item
-
-        item //= 1 if form == "complex" else 2  # In the user's format, a real row is half as long.
-        self.row_bytes, band = patch[-1] * item, math.prod(patch[:-1])
-        self.ahead, self.beyond = hints(offsets, patch, len(grid[-1]) == 1, item)
-        self.block_bytes = staged_bytes([axis.length for axis in axes], item)
-        staging_stride = band * round_up(self.row_bytes, LINE) + LINE
-        column_bytes = cuts.rows * band * max(piece.vectors for piece in grid[-1]) * size
-        # The scratch: a unit's spectrum, the patches and their staging, a column, and spare room.
-        patches = records.STAGING + round_up(unit_bytes, LINE)
-        staging = patches + round_up(offsets.shape[1] * WORD * len(Patch._fields), LINE)
-        buffer = staging + offsets.shape[1] * staging_stride
-        spare = buffer + (cuts.depth > 1) * round_up(column_bytes, LINE)
-        self.scratch_bytes = spare + spare_bytes + round_up(line.scalars * size, LINE)
-
-        blocks = [stage.rest * size for stage in cuts.stages[cuts.depth - 1 : cuts.unit]]
-        weights = cuts.weights() if form == "hermitian" else [1] * cuts.children
-        scales = np.zeros((cuts.children + 1, WORD // format.real_bytes), f"f{format.real_bytes}")
-        scales[:, 0] = np.array([1, *weights]) / math.prod(radices)
+        whole = Portion(stop_entry=entries, stop_child=cuts.children, stop_exit=entries)
         column_axes = [
             ColumnAxis(held.keep(Table(pieces)), len(pieces), reach, axis.length)
             for pieces, reach, axis in zip(grid, offsets[-1, -1].tolist(), axes, strict=True)
         ]
+        self._measure(cuts)
+        blocks = [stage.rest * size for stage in cuts.stages[cuts.depth - 1 : cuts.unit]]
         schedule = Schedule(
-            levels=held.keep(Table(stages)),
-            last_levels=held.keep(Table(final)),
+            levels=first,
+            last_levels=last,
             depth=cuts.depth,
             column_axes=held.keep(Table(column_axes)),
             offsets=held.keep(offsets),
@@ -108,33 +80,18 @@ class TransformTile:
             clear=kernels.clear(format),
             probe=kernels.probe(format),
             probe_vectors=line.vectors if axes[-1].batch else ceil_div(line.channels, line.lanes),
-            scales=held.keep(scales),
+            scales=held.keep(self._scales(cuts)),
             next_child=next((n for n in blocks if n <= CHILD_BYTES), 0),
-            staging_stride=staging_stride,
-            patches=patches,
-            staging=staging,
-            buffer=buffer,
-            spare=spare,
-            x_work=self.scratch_bytes,
-            h_work=self.scratch_bytes + self.work_bytes,
+            **self._lay_out_scratch(cuts, offsets, grid),
         )
-        self.table, self.driver = Table([schedule]), driver.transform_tiles(target)
-        self._held, self.nbytes = held, held.nbytes
+        self.table, self.whole = Table([schedule]), Table([whole])
+        self.driver, self.nbytes = driver.transform_tiles(target), held.nbytes
 
-    def _levels(
-        self,
-        cuts: Cuts,
-        axes: tuple[TileAxis, ...],
-        form: Form,
-        line: Line,
-        brief: bool,
-        spare_bytes: int,
-        format: Format,
-        held: Holder,
-    ) -> list[Level]:
-        """Return all levels, and choose the leaf."""
+    def _levels(self, cuts: Cuts, brief: bool) -> int:
+        """Return the table of all levels, and choose the leaf."""
+        format, line, axes, held = self._format, self._line, self._axes, self._held
         inner = range(cuts.depth, len(cuts.stages) - bool(cuts.square and cuts.square.fused > 1))
-        stages = [levels.outer_level(cuts, n, form, format, held) for n in range(cuts.depth)]
+        stages = [levels.outer_level(cuts, n, self._form, format, held) for n in range(cuts.depth)]
         stages += [levels.inner_level(cuts, n, brief, format, held) for n in inner]
         last = levels.leaf_level(cuts, axes, line, brief, format, held)
         twiddling: Twiddling = "factored" if last.coarse else "table" if last.fine else "none"
@@ -142,7 +99,54 @@ class TransformTile:
         """Returns the address of a leaf kernel for this tile."""
         if cuts.square:
             self.leaf = partial(leaf, format, cuts.square, twiddling)
-            return [*stages, last]
-        lines, core = levels.turned_lines(cuts, axes[-1], line, spare_bytes, format, held)
-        self.leaf = partial(line_leaf, format, core, twiddling)
-        return [*stages, last._replace(lines=held.keep(Table([lines])))]
+        else:
+            lines, core = levels.turned_lines(cuts, axes[-1], line, self._spare_bytes, format, held)
+            self.leaf = partial(line_leaf, format, core, twiddling)
+            last = last._replace(lines=held.keep(Table([lines])))
+        return held.keep(Table([*stages, last]))
+
+    def _measure(self, cuts: Cuts) -> None:
+        """Find the sizes of the work array, and of a spectrum: as leaves store it, and dense."""
+        line, size = self._line, self._format.complex_bytes
+        vectors, line_bytes = cuts.rows * cuts.child_vectors, line.scalars * size // line.lanes
+        unit_lines = cuts.unit_vectors // line.vectors
+        self.work_bytes = round_up(vectors * size, LINE)
+        self.dense_bytes = vectors // line.vectors * line_bytes
+        self.dense_unit_bytes = unit_lines * line_bytes
+        transposed = not cuts.square or cuts.square.vectors > 1
+        by_groups = round_up(unit_lines, line.lanes) * line_bytes
+        self.unit_bytes = by_groups if transposed else cuts.unit_vectors * size
+        self.spectrum_bytes = ceil_div(vectors, cuts.unit_vectors) * self.unit_bytes
+
+    def _scales(self, cuts: Cuts) -> NDArray[Any]:
+        weights = cuts.weights() if self._form == "hermitian" else [1] * cuts.children
+        real_bytes = self._format.real_bytes
+        scales = np.zeros((cuts.children + 1, WORD // real_bytes), f"f{real_bytes}")
+        scales[:, 0] = np.array([1, *weights]) / math.prod(self._radices)
+        return scales
+
+    def _lay_out_scratch(
+        self, cuts: Cuts, offsets: NDArray[np.int64], grid: list[list[Piece]]
+    ) -> dict[str, int]:
+        """Size the patches, and return the fields of the `Schedule` that concern the scratch."""
+        size, count = self._format.complex_bytes, offsets.shape[1]
+        item = self._format.real_bytes * self._line.channels * (2 if self._form == "complex" else 1)
+        patch = [max(piece.size for piece in pieces) for pieces in grid]
+        self.row_bytes = patch[-1] * item
+        self.ahead, self.beyond = hints(offsets, patch, len(grid[-1]) == 1, item)
+        self.block_bytes = staged_bytes([axis.length for axis in self._axes], item)
+        staging_stride = staged_bytes(patch, item) + LINE
+        patch_vectors = math.prod(patch[:-1]) * max(piece.vectors for piece in grid[-1])
+        parts = {
+            "patches": count * WORD * len(Patch._fields),
+            "staging": count * staging_stride,
+            "buffer": (cuts.depth > 1) * cuts.rows * patch_vectors * size,
+            "spare": self._spare_bytes + (not cuts.square) * self._line.scalars * size,
+            "x_work": self.work_bytes,
+            "h_work": self.work_bytes,
+        }
+        end, places = records.STAGING + round_up(self.unit_bytes, LINE), {}  # A unit's spectrum.
+        for name, nbytes in parts.items():
+            places[name], end = end, end + round_up(nbytes, LINE)
+        self.scratch_bytes = places["x_work"]
+        return {"staging_stride": staging_stride, **places}
