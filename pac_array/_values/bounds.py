@@ -19,11 +19,15 @@ def transform_error(plan: Plan) -> float:
     """Return E over the largest |x| in a tile of n points, and over the 2-norm of h.
 
     The error is a multiple of the two 2-norms, as in `rounding_error`. That takes every rounding at
-    its worst, and here the multiple is one epsilon for each doubling of n. No data that the tests
-    know of comes within a third of it, and random data stays sqrt(n) times lower still.
+    its worst, and here the multiple is one epsilon for each binary digit of each radix, and one
+    more if it is odd. No data that the tests know of comes within a third of it, and random data
+    stays sqrt(n) times lower still.
     """
     points = math.prod(tiling.length for tiling in plan.tilings if not tiling.batch)
-    return (4 + math.log2(points)) * float(np.finfo(plan.problem.dtype).eps) * math.sqrt(points)
+    digits = sum(
+        t.packed + sum((r - 1).bit_length() + r % 2 for r in t.radices) for t in plan.tilings
+    )
+    return (4 + digits) * float(np.finfo(plan.problem.dtype).eps) * math.sqrt(points)
 
 
 def tap_sizes(h: Array, dtype: str) -> Table:

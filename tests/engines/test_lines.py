@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,11 +14,12 @@ from pac_array import Convolver, UnorderedFFT, convolve, fftn, ifftn
 from pac_array._api.shapes import align, problem_axes
 from pac_array._core.convolution import Convolution
 from pac_array._core.engines import engine
-from pac_array._engines.simd import copies, direct
+from pac_array._engines.simd import copies, direct, memory
 from pac_array._engines.simd.target import forced_target
 from pac_array._math.radices import rader_radices
 from pac_array._planning import planner
 from pac_array._problem import Problem
+from tests.api.test_memory import peak_bytes
 from tests.checker import SIMD, assert_close, assert_omitted, check, random
 from tests.conftest import BUILDS
 from tests.guards import guarded
@@ -203,3 +205,15 @@ def test_a_copied_input_with_a_nan_may_be_its_own_result():
     x[100, 200] = np.nan
     expected = convolve(x.copy(), h, "circular", method="pac")
     np.testing.assert_array_equal(convolve(x, h, "circular", method="pac", out=x), expected)
+
+
+def test_the_memory_of_a_copy_is_used_again():
+    shapes = (512, 512), (384, 400)
+    calls = [
+        partial(Convolver(x, x.shape, "circular"), np.asfortranarray(x), out=np.empty_like(x))
+        for x in map(random, shapes)
+    ]
+    for call in calls:
+        call()
+    assert memory.idle_copies["x"]
+    assert peak_bytes(lambda: [call() for call in calls]) < 50_000

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.signal
 
 from pac_array import Convolver, UnorderedFFT, convolve
 from pac_array._engines.simd import conversion, driver, kernels, leaf, lines, sums, windows
@@ -62,13 +63,11 @@ def test_every_kind_of_leaf_on_whole_and_ragged_groups(build, shape, dtype):
 @pytest.mark.parametrize(("x", "h"), [((700, 500), (500, 700)), ((60, 70, 50), (60, 50, 70))])
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])
 def test_large_padded_tiles_skip_their_zeros_safely(x, h, dtype):
-    from scipy.signal import fftconvolve
-
     x, h = random(x, dtype), random(h, dtype)
     for mode in ("full", "same"):
         assert_close(
             convolve(x, h, mode, method="pac"),
-            fftconvolve(x * np.float64(1), h * np.float64(1), mode),
+            scipy.signal.fftconvolve(x * np.float64(1), h * np.float64(1), mode),
         )
 
 
@@ -96,6 +95,15 @@ def test_long_direct_sums_of_few_outputs_and_of_many_keep_the_promised_error(bui
         method="direct",
         boundary="wrap",
     )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("taps", [(90, 90), (27, 24, 9), (2000, 3)], ids=str)
+def test_direct_sums_of_many_short_rows_of_taps_keep_the_promised_error(taps, dtype):
+    x = random((*(n + 2 for n in taps[:-1]), taps[-1] + 40), dtype)
+    h, wide = random(taps, dtype), np.result_type(dtype, np.longdouble)
+    expected = scipy.signal.fftconvolve(x.astype(wide), h.astype(wide), "valid")
+    assert_close(convolve(x, h, "valid", method="direct"), expected)
 
 
 def test_the_aarch64_build_compiles():

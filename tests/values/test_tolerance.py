@@ -114,17 +114,18 @@ def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, 
     assert 0 < max(shares) < 0.03
 
 
-@pytest.mark.parametrize("n", [16, 1000, 7 * 9 * 1024, 2**18])
+@pytest.mark.parametrize("n", [16, 1000, 3**8, 7 * 9 * 1024, 2**18, (149, 53), (61, 167)], ids=str)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_the_error_of_a_transform_on_the_worst_data_known(host, n, dtype):
+    shape, n = n, np.prod(n)
     k, spike = np.arange(n), np.eye(1, n, n // 3)[0]
     waves = [np.cos(2 * np.pi * k * (n // 7) / n), np.cos(np.pi * (k * k % (2 * n)) / n)]
-    for x in (np.ones(n) / 3, (-1.0) ** k, np.sign(random(n)), *waves):
+    for x in (np.ones(n) / 3, np.ones(n) * 0.7, (-1.0) ** k, np.sign(random(n)), *waves):
         for h in (x[::-1], spike):
-            x, h = x.astype(dtype), h.astype(dtype)
-            convolver = Convolver(h, n, "circular", method="pac", engine=host.engine)
-            a, b = (scipy.fft.fft(array.astype(np.clongdouble)) for array in (x, h))
-            error = np.abs(convolver(x) - scipy.fft.ifft(a * b)).max()
+            x, h = (array.astype(dtype).reshape(shape) for array in (x, h))
+            convolver = Convolver(h, shape, "circular", method="pac", engine=host.engine)
+            a, b = (scipy.fft.fftn(array.astype(np.clongdouble)) for array in (x, h))
+            error = np.abs(convolver(x) - scipy.fft.ifftn(a * b)).max()
             assert (
                 error <= transform_error(convolver.plan) * np.abs(x).max() * np.linalg.norm(h) / 3
             )

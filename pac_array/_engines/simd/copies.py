@@ -19,7 +19,7 @@ from pac_array._math.numbers import ceil_div
 from pac_array._plan import SHARED_TILE_BYTES, Plan, Tiling
 from pac_array._problem import Axis, Problem, Shape
 
-# A smaller array stays in the second-level cache anyway, and a larger one is too dear to copy.
+# A smaller array stays in the second-level cache, and a larger copy could not be kept for reuse.
 COPIED_BYTES = range(512 << 10, RECYCLED_BYTES.stop)
 # Both sides of a tile of the copy are runs of about this length.
 RUN_BYTES = 1024
@@ -31,12 +31,11 @@ def is_scattered(plan: Plan, array: NDArray[Any]) -> bool:
     long = [tiling for tiling in plan.tilings if array.shape[tiling.axis] > 1]
     closest = min(long, key=lambda t: abs(array.strides[t.axis]) or math.inf, default=None)
     nbytes = array.size * np.dtype(plan.problem.dtype).itemsize
-    if closest is None or closest is long[-1] or nbytes < COPIED_BYTES.start:
+    if closest is None or closest is long[-1] or nbytes not in COPIED_BYTES:
         return False
-    if plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2:
-        return nbytes < max(COPIED_BYTES.stop, 2 * plan.tile_bytes)
+    large = plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2
     thin = closest.tiles > 1 and closest.step * array.itemsize < LINE
-    return nbytes in COPIED_BYTES and (thin or plan.line.channels > 1)
+    return large or thin or plan.line.channels > 1
 
 
 @compiled
@@ -93,7 +92,7 @@ def copy_in_order(
 ) -> NDArray[Any]:
     """Return a copy in the problem's dtype, whose axes lie as the plan's do."""
     source = array.transpose(plan.order)
-    copy = recycled(source.shape, np.dtype(plan.problem.dtype), idle)
+    copy = recycled(source.shape, np.dtype(plan.problem.dtype), idle, snug=False)
     pair = source.squeeze(), copy.squeeze()
     job = cache.build(_job, target, pair[0].shape, *(Layout(a.strides, a.dtype) for a in pair))
     job.run(address_of(source), 0, address_of(copy), 0, workers)

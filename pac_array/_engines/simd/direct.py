@@ -24,6 +24,8 @@ PREFETCHED_NANOSECONDS = 200_000
 UNROLLED_NANOSECONDS = 500_000
 # A kernel of so many multiply-adds takes some tens of milliseconds to compile.
 UNROLLED_TERMS = 220
+# One chain of more terms would round by over half the promised error, so rows are summed apart.
+CHAINED_TAPS = 1000
 # One axis is prefetched this far ahead, and short rows a quarter as far.
 AHEAD_BYTES = 8192
 
@@ -174,7 +176,7 @@ class DirectTile:
         else:
             unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (brief or omitting)
             known: Taps = (tap_rows, count, item) if unrolled else "few"
-            known = "many" if count > 2 * BLOCK_TAPS else known
+            known = "many" if count > 2 * BLOCK_TAPS or math.prod(taps) > CHAINED_TAPS else known
             row = ceil_div(step * item, size)
             kernel, least = _kernel(target, dtype, height, row, known, omitting, brief)
         width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])

@@ -140,16 +140,17 @@ def allocator(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[], NDAr
     return functools.partial(np.empty, shape, dtype)
 
 
-def recycled(shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle) -> NDArray[Any]:
-    """Return an uninitialised array, on the memory of an `idle` one if that has its size."""
+def recycled(
+    shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle, snug: bool = True
+) -> NDArray[Any]:
+    """Return an uninitialised array, on `idle` memory that fits: exactly, if `snug`."""
     nbytes = math.prod(shape) * dtype.itemsize
     try:
         block = idle.pop()
     except IndexError:
         block = Block(nbytes)
-    block = block if block.nbytes == nbytes else Block(nbytes)
-    kept = idle if nbytes < RECYCLED_BYTES.stop else Idle(maxlen=0)
-    return np.asarray(_Lease(block, shape, dtype, kept))
+    fits = block.nbytes == nbytes if snug else block.nbytes >= nbytes
+    return np.asarray(_Lease(block if fits else Block(nbytes), shape, dtype, idle))
 
 
 idle_result, idle_copies = Idle(maxlen=1), {role: Idle(maxlen=1) for role in "xh"}

@@ -23,6 +23,9 @@ from pac_array._math.tracing import Complex, Real, conjugates
 from pac_array._math.twiddles import roots, stage_twiddles
 from pac_array._plan.cuts import UNIT_BYTES
 
+# So many terms can be added up in one chain, within the error of a butterfly that is unrolled.
+PLAIN_TERMS = 9
+
 Read = Callable[[Int | int], Complex]
 Write = Callable[[Int | int, Complex], None]
 
@@ -149,7 +152,8 @@ def _by_matrix(
         return Complex(*parts[:2]), Complex(*parts[2:])
 
     first, totals = read(0), [k.slot(k.vector) for _ in live[: len(live) // 2]]
-    for slot in totals:
+    lost = [k.slot(k.vector) for _ in totals]
+    for slot in totals + lost:
         builder.store(k.vector(None), slot)
     with k.loop(half) as a:
         j = k.load(indices + WORD * a)
@@ -162,8 +166,12 @@ def _by_matrix(
         values = [parts[n].value() for n in live]
         for n, value in enumerate(values):
             k.write_real(spare + (a * len(live) + n) * size, value)
-        for slot, value in zip(totals, values, strict=False):
-            builder.store(k.add(get(slot), value), slot)
+        for slot, error, value in zip(totals, lost, values, strict=False):
+            # Kahan's sum. On data with a large mean, a plain one rounds the same way each time.
+            before, term = get(slot), k.subtract(value, get(error)) if half > PLAIN_TERMS else value
+            builder.store(after := k.add(before, term), slot)
+            if half > PLAIN_TERMS:
+                builder.store(k.subtract(k.subtract(after, before), term), error)
     write(0, first + complex_pair([get(slot) for slot in totals])[0])
 
     most = (k.target.registers - len(live)) // len(live) - 1 + (k.target.registers < 32)
