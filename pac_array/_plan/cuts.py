@@ -45,6 +45,8 @@ class Cuts(NamedTuple):
     """How many blocks it leaves."""
     siblings: int
     """How many of those one call finishes. If several, they are a unit together."""
+    taken: int
+    """The same for the call at hand, since the last may have fewer."""
     unit: int
     """The first stage that works on a unit."""
     square: Square | None
@@ -52,7 +54,7 @@ class Cuts(NamedTuple):
 
     @property
     def children(self) -> int:
-        """How many such calls there are. The last may have fewer siblings."""
+        """How many such calls there are."""
         return ceil_div(self.rows, self.siblings)
 
     @property
@@ -63,7 +65,7 @@ class Cuts(NamedTuple):
     @property
     def unit_vectors(self) -> int:
         """The size of a unit."""
-        return self.siblings * self.stages[self.unit - 1].rest
+        return self.taken * self.stages[self.unit - 1].rest
 
     def weights(self) -> list[int]:
         """Return how often each child counts, if the tile is real.
@@ -106,8 +108,10 @@ def _units(stages: list[Stage], depth: int, line: Line, size: int, grouped: bool
     rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].rest
     units = [_Unit(rows * child, rows, depth)] if rows * child * size <= CHILD_BYTES else []
     siblings = line.lanes // math.gcd(line.lanes, child // line.vectors)
-    same_twiddles = all(stage.axis > stages[depth - 1].axis for stage in stages[depth:])
-    if grouped and same_twiddles and siblings < rows and siblings * child * size <= 2 * CHILD_BYTES:
+    # Their twiddles must be the same, or follow one another in the tables.
+    later = {stage.axis for stage in stages[depth:]}
+    in_turn = stages[depth - 1].axis not in later or stages[0].axis == stages[depth - 1].axis
+    if grouped and in_turn and siblings < rows and siblings * child * size <= 2 * CHILD_BYTES:
         units.append(_Unit(siblings * child, siblings, depth))
     for index in range(depth, len(stages) + 1):
         if not units or units[-1].vectors * size > UNIT_BYTES:
@@ -145,6 +149,7 @@ def cut(axes: tuple[TileAxis, ...], form: Form, line: Line, size: int) -> Cuts:
         depth=depth,
         rows=rows,
         siblings=siblings,
+        taken=siblings,
         unit=unit,
         square=None if turned else square,
     )

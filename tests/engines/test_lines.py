@@ -86,7 +86,9 @@ def test_every_arrangement(shape, taps, mode, axes, dtype):
 ODD = [(45, 45, 45), (125, 125), (250, 250), (625, 625), (3**8,), (3**11,), (255, 255), (127, 101)]
 
 
-@pytest.mark.parametrize("shape", [*ODD, (1023, 205), (1009, 211), (43, 47, 53)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [*ODD, (1023, 205), (1009, 211), (302, 401), (4 * 131, 257), (43, 47, 53)], ids=str
+)
 def test_odd_grids_are_not_padded(shape, dtype):
     x, h = random(shape, dtype), random(shape, dtype, 1)
     convolver, expected = Convolver(h, shape, "circular"), circular(x, h)

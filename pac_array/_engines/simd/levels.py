@@ -80,6 +80,9 @@ def inner_level(cuts: Cuts, index: int, brief: bool, format: Format, held: Holde
     coarse, fine, _ = cache.build(_Twiddles.of, *wanted)
     twiddling: Twiddling = "table" if brief else _twiddling(stage)  # Ones, to spare two kernels.
     twiddling = twiddling if coarse is None else "factored"
+    step = period * row if known and coarse is None else 0
+    if cuts.siblings > 1 and stage.axis == cuts.stages[cuts.depth - 1].axis:
+        step = cuts.siblings * cuts.child_vectors // (stage.radix * stage.rest) * row
     variant = Variant(single=stage.radix in COMMON_RADICES and stage.rest == 1)
     return Level(
         split=kernels.stage(format, stage.radix, twiddling, True, variant),
@@ -89,7 +92,7 @@ def inner_level(cuts: Cuts, index: int, brief: bool, format: Format, held: Holde
         children=1 if in_unit else stage.radix,
         carry=1 if in_unit else stage.radix * bool(stage.above),
         fine=held.keep(fine),
-        fine_step=period * row if known and coarse is None else 0,
+        fine_step=step,
         period=period,
         coarse=held.keep(coarse),
         coarse_step=0 if coarse is None else row,

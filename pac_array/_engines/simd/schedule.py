@@ -52,7 +52,7 @@ class TransformTile:
         self._spare_bytes = round_up(max(map(spare_vectors, self._radices), default=0) * size, LINE)
         outer, left = cuts.stages[: cuts.depth], cuts.rows % cuts.siblings
         first = self._levels(cuts, brief)
-        last = self._levels(cuts._replace(rows=left, siblings=left), brief) if left else first
+        last = self._levels(cuts._replace(taken=left), brief) if left else first
 
         offsets, grid = columns(axes, outer, line, size)
         entries = math.prod(map(len, grid))
