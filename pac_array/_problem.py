@@ -173,6 +173,16 @@ class Problem:
             tuple(a._replace(samples=a.taps, taps=a.samples) for a in self.axes), self.dtype
         )
 
+    def lags(self) -> "Problem":
+        """Return the problem that takes x to h reversed, with y reversed as the filter."""
+        axes = tuple(
+            a._replace(taps=a.outputs)
+            if a.batch
+            else Axis(a.samples, a.outputs, a.taps, a.start - a.taps + a.outputs)
+            for a in self.axes
+        )
+        return replace(self, axes=axes)
+
     def adjoint(self) -> "Problem":
         """Return the problem that takes y to x, or to its reach, with h reversed and conjugated."""
         axes = []

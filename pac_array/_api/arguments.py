@@ -154,15 +154,16 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
         raise ValueError(f"out has shape {tuple(out.shape)}, and must have the result's, {shape}.")
     if dtype_name(out) != dtype:
         raise TypeError(f"out has dtype {dtype_name(out)}, and must have the result's, {dtype}.")
+    if any(library(array).recorded(array) for array in (out, *inputs)):
+        raise ValueError(
+            "out cannot be used while torch records gradients or runs a torch.func transform. "
+            "Use the returned tensor."
+        )
     strides = library(out).strides(out)
     repeats = 0 not in shape and any(s == 0 and n > 1 for s, n in zip(strides, shape, strict=False))
     if repeats or not readable(out) or not compat.is_writeable_array(out):
         raise ValueError(
             "out is read-only, immutable or broadcast. Pass a writable array, or no out."
-        )
-    if any(library(array).recorded(array) for array in (out, *inputs)):
-        raise ValueError(
-            "out cannot be used while torch records gradients. Use the returned tensor."
         )
 
 

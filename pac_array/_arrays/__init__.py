@@ -163,7 +163,8 @@ def resident(like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments:
     key = namespace(like), library(like).place(like), make, *arguments
     table = cache.get(key)
     if table is None:
-        table = send(make(*arguments), like)
+        with library(like).lasting():
+            table = send(make(*arguments), like)
         if readable(table):
             cache.put(key, table)
     return table

@@ -41,8 +41,9 @@ class Convolution:
             self.run = lambda x, h, *rest: run(x, arrays.reversed_conjugate(h, axes), *rest)
 
     def prepare(self, h: Array, workers: int | None) -> "Convolution":
-        """Return this convolution with its filter transformed."""
-        if 0 in self.problem.y_shape:
+        """Return this convolution with its filter transformed, if the engine can see that yet."""
+        unseen = self.plan.engine == "simd" and not arrays.readable(h)
+        if unseen or 0 in self.problem.y_shape:
             return self
         h = arrays.to_host(h) if self.plan.engine == "simd" else arrays.detached(h)
         return Convolution(self.problem, self.plan, self._executor.prepare(h, workers))

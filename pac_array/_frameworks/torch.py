@@ -1,16 +1,18 @@
-"""torch: CPU tensors are viewed with NumPy, and gradients are convolutions on the same engine."""
+"""torch: CPU tensors are viewed with NumPy, and derivatives and batches are convolutions again."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from pac_array._arrays import Array, cast, reversed_conjugate, to_host
+from pac_array._arrays import Array, cast, dtype_of, reversed_conjugate, to_host
 from pac_array._arrays.torch import LIBRARY
 from pac_array._arrays.windows import fold, sum_to_shape
 from pac_array._core.convolution import Convolution
 from pac_array._engines import Ready
-from pac_array._problem import Axis, Operation
+from pac_array._problem import Axis, Operation, Problem
 from pac_array._values import missing, rules
 
 
@@ -25,54 +27,93 @@ def _on_host(run: Callable[[Array], Array], out: Array) -> Array:
     return out if y is target else torch.from_numpy(y)
 
 
+@dataclasses.dataclass(frozen=True)  # torch would take a tuple apart.
+class _Node:
+    """All that a convolution has besides its two tensors."""
+
+    operation: Operation
+    plain: Ready
+    workers: int | None
+
+    def related(self, problem: Problem, x: Array, h: Array) -> Array:
+        """Compute a derivative, which is another problem. It may hold NaNs that x and h did not."""
+        policy = self.operation.nan_policy.replace("raise", "propagate")
+        operation = self.operation._replace(problem=problem, nan_policy=policy)
+        return ready(operation)(x, h, None, self.workers)
+
+
 def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
     """Return the layer for tensors."""
-    inner, dtype = rules.ready(operation, convolution), operation.problem.dtype
+    inner, problem = rules.ready(operation, convolution), operation.problem
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if LIBRARY.recorded(x) or LIBRARY.recorded(h):
+        if not (LIBRARY.recorded(x) or LIBRARY.recorded(h)):
+            return plain(x, h, out, workers)
+        if not operation.exact:
             if operation.nan_policy == "omit":
                 return missing.by_own_terms(operation, missing.using(ready, workers), x, h)
-            return _Convolve.apply(cast(x, dtype), cast(h, dtype), operation, plain, workers)  # type: ignore[no-untyped-call]
-        return plain(x, h, out, workers)
+            x, h = cast(x, problem.dtype), cast(h, problem.dtype)
+        return _Convolve.apply(x, h, _Node(operation, plain, workers))  # type: ignore[no-untyped-call]
 
     def on_host(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        return _on_host(lambda target: inner(to_host(x), to_host(h), target, workers), out)
+        threads = workers or torch.get_num_threads()
+        return _on_host(lambda target: inner(to_host(x), to_host(h), target, threads), out)
 
-    plain = on_host if operation.engine == "simd" else inner
+    def on_device(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        if x.is_meta:
+            dtype = dtype_of(torch, operation.dtype if operation.exact else problem.dtype)
+            return x.new_empty(problem.y_shape, dtype=dtype)
+        return inner(x, h, out, workers)
+
+    plain = on_host if operation.engine == "simd" else on_device
     return call
 
 
 class _Convolve(torch.autograd.Function):
+    """The bilinear map, with its rules for reverse mode, forward mode and batches."""
+
     @staticmethod
-    def forward(x: Array, h: Array, _: Operation, plain: Ready, workers: int | None) -> Array:
-        return plain(x.detach(), h.detach(), None, workers)
+    def forward(x: Array, h: Array, node: _Node) -> Array:
+        return node.plain(x.detach(), h.detach(), None, node.workers)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
-        x, h, ctx.operation, _, ctx.workers = inputs
+        x, h, ctx.node = inputs
+        ctx.set_materialize_grads(False)  # Zeros would cost a convolution, and meet infinities.
         ctx.save_for_backward(x, h)
+        ctx.save_for_forward(x, h)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
-        (gradient,), (x, h), operation = gradients, ctx.saved_tensors, ctx.operation
-        problem, x_gradient, h_gradient = operation.problem, None, None
-        policy, axes = operation.nan_policy.replace("raise", "propagate"), problem.convolved
-        if ctx.needs_input_grad[0]:
-            adjoint = operation._replace(problem=problem.adjoint(), nan_policy=policy)
-            z = ready(adjoint)(gradient, reversed_conjugate(h, axes), None, ctx.workers)
-            x_gradient, _ = fold(z, adjoint.problem, problem)
-        if ctx.needs_input_grad[1]:  # Correlate x with the gradient, at the lags that h has.
-            lags = tuple(
-                a._replace(taps=a.outputs)
-                if a.batch
-                else Axis(a.samples, a.outputs, a.taps, a.start - a.taps + a.outputs)
-                for a in problem.axes
-            )
-            correlate = ready(operation.variant(policy, axes=lags))
-            z = correlate(x, reversed_conjugate(gradient, axes), None, ctx.workers)
+        (gradient,), (x, h), node = gradients, ctx.saved_tensors, ctx.node
+        problem, x_gradient, h_gradient = node.operation.problem, None, None
+        axes = problem.convolved
+        if gradient is not None and ctx.needs_input_grad[0]:
+            z = node.related(problem.adjoint(), gradient, reversed_conjugate(h, axes))
+            x_gradient, _ = fold(z, problem.adjoint(), problem)
+        if gradient is not None and ctx.needs_input_grad[1]:
+            z = node.related(problem.lags(), x, reversed_conjugate(gradient, axes))
             h_gradient = reversed_conjugate(sum_to_shape(z, h.shape, problem), axes)
-        return x_gradient, h_gradient, None, None, None
+        return x_gradient, h_gradient, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Array:
+        (dx, dh, *_), (x, h), problem = tangents, ctx.saved_tensors, ctx.node.operation.problem
+        terms = [(dataclasses.replace(problem, fill=0), dx, h), (problem, x, dh)]
+        known = [term for term in terms if term[1] is not None and term[2] is not None]
+        return functools.reduce(torch.add, [ctx.node.related(*term) for term in known])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
+        *tensors, node = inputs
+        operation, workers = node.operation, node.workers
+        x, h = (
+            t[None] if n is None else t.movedim(n, 0)
+            for t, n in zip(tensors, in_dims, strict=False)
+        )
+        axes = Axis(len(x), len(h), info.batch_size, batch=True), *operation.problem.axes
+        problem = dataclasses.replace(operation.problem, axes=axes)
+        return ready(operation._replace(problem=problem))(x, h, None, workers), 0
 
 
 def viewed(apply: Callable[[Array, Array], Array], adjoint: Any, x: Array, out: Array) -> Array:
@@ -83,6 +124,8 @@ def viewed(apply: Callable[[Array, Array], Array], adjoint: Any, x: Array, out: 
 
 
 class _Linear(torch.autograd.Function):
+    """A transform, with the same rules. It is made for one shape, so a batch is a loop."""
+
     @staticmethod
     def forward(x: Array, apply: Any, adjoint: Any) -> Array:
         return viewed(apply, adjoint, x.detach(), None)
@@ -96,3 +139,12 @@ class _Linear(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
         gradient = viewed(ctx.adjoint, ctx.apply_map, gradients[0], None)
         return gradient if ctx.is_complex else gradient.real, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Array:
+        return viewed(ctx.apply_map, ctx.adjoint, tangents[0], None)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
+        x, apply, adjoint = inputs
+        return torch.stack([viewed(apply, adjoint, one, None) for one in x.unbind(in_dims[0])]), 0
