@@ -8,6 +8,7 @@ nav:
   - Coming from other libraries: migrating.md
   - accuracy.md
   - examples.md
+  - frameworks.md
   - gpu.md
   - dask.md
   - method.md

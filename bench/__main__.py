@@ -17,6 +17,7 @@ SUITES = {
     **dict.fromkeys(["examples", "stream"], "applications"),
     **dict.fromkeys(["missing", "rtol", "summed"], "values"),
     "fresh": "fresh",
+    "frameworks": "frameworks",
     "accuracy": "accuracy",
     "cluster": "cluster",
 }

@@ -35,10 +35,23 @@ def _torch(engine):
 
 
 @contextlib.contextmanager
+def jax_x64(enabled):
+    """Switch JAX's 64-bit dtypes, in a way that its oldest supported version has too."""
+    import jax
+
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", enabled)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+@contextlib.contextmanager
 def _jax(engine, double):
     import jax
 
-    with jax.enable_x64(double):
+    with jax_x64(double):
         yield Backend(engine, jax.numpy.asarray, double=double)
 
 

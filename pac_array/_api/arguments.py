@@ -55,7 +55,8 @@ def _together(a: Array, b: Array) -> bool:
 def follow(h: Array, x: Array) -> Array:
     """Return `h` in the library and on the device of `x`."""
     if isinstance(h, np.ndarray):
-        return send(h, x)
+        with library(x).lasting():  # It stays a constant, whose values can be read.
+            return send(h, x)
     if not _together(x, h):
         raise TypeError(
             f"x is {_describe(x)} and h is {_describe(h)}. Move one to the other; "

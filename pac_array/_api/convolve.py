@@ -9,13 +9,15 @@ from pac_array import _arrays as arrays
 from pac_array._api import layers
 from pac_array._api.arguments import Axes, as_array, as_integers, as_workers, follow
 from pac_array._api.brief import Kind
-from pac_array._api.options import Options, describe
-from pac_array._arrays import Array
+from pac_array._api.options import Options, describe, result_dtypes
+from pac_array._api.shapes import align, problem_axes
+from pac_array._arrays import HOST, Array
 from pac_array._cache import cache
 from pac_array._core.convolution import planned
 from pac_array._engines import Ready
 from pac_array._frameworks import bridges
-from pac_array._problem import Operation
+from pac_array._frameworks.entries import ENTRIES, Entry
+from pac_array._problem import Operation, Shape
 
 
 def convolve(
@@ -137,12 +139,16 @@ def clear_caches() -> None:
 
 def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out: Array) -> Array:
     """Convolve with the fields of `Options`. A call that was seen before is ready in the cache."""
+    foreign = type(x) is not np.ndarray or type(h) is not np.ndarray
+    if foreign and bridges.is_captured(x):
+        again = call, x, h, options, workers, out
+        return bridges.capture(("convolve", options, workers), x, h, out, *again)
     if workers is not None and not (type(workers) is int and workers > 0):
         workers = as_workers(workers)
     if options[1] is not None and type(options[1]) is not int:
         options = options[0], as_integers("axes", options[1]), *options[2:]
     place = None
-    if type(x) is not np.ndarray or type(h) is not np.ndarray:
+    if foreign:
         x, h = as_array(x, "x", h, options[4]), as_array(h, "h", x)
         h = follow(h, x)
         place = arrays.placement(x, h)
@@ -195,3 +201,15 @@ def _compose(
     shape = problem.y_shape if x.ndim or h.ndim else ()
     ready = layers.finished(ready, operation, x, (problem.x_shape, problem.y_shape), shape, has_out)
     return layers.on_device(ready, x), convolution.nbytes if convolution else 0
+
+
+def _result(x: Shape, h: Shape, dtypes: tuple[str, str], options: Any, _: Any) -> tuple[Shape, str]:
+    checked = Options(*options)
+    checked.check()
+    axes = problem_axes(align(x, h, checked.axes), checked.mode, checked.correlating)
+    return tuple(axis.outputs for axis in axes if x or h), result_dtypes(dtypes, HOST)[0]
+
+
+ENTRIES["convolve"] = Entry(
+    lambda x, h, options, workers: call(x, h, options, workers, None), _result
+)

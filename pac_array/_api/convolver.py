@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
+import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
@@ -27,6 +29,7 @@ from pac_array._api.options import Options, result_dtypes
 from pac_array._arrays import HOST, Array
 from pac_array._engines import Ready
 from pac_array._frameworks import bridges
+from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._plan import Plan
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
@@ -78,6 +81,7 @@ class Convolver:
     'direct'
     """
 
+    @bridges.uncompiled
     @arrays.on_its_device(1)
     def __init__(
         self,
@@ -115,6 +119,17 @@ class Convolver:
         self._recorded = arrays.library(h).recorded
         with arrays.library(h).lasting():
             self._home = self._bound("forward", h, self._dtype)
+        # What a graph holds of it. Elsewhere or later, the graph's own filter makes another.
+        name = os.urandom(12).hex()
+        self._recipe: tuple[Any, ...] = (
+            name,
+            self._shape,
+            self._home.operation.problem.y_shape,
+            self._dtype,
+        )
+        self._recipe += tuple(options), self._workers
+        if arrays.readable(h) and not self._recorded(h):
+            _living[name] = self
 
     def _bound(self, action: Action, like: Array, dtype: str) -> Bound:
         """Return the filter or its inverse, for inputs of this dtype that lie where `like` does."""
@@ -133,6 +148,9 @@ class Convolver:
     def _apply(self, action: Action, x: Array, out: Array) -> Array:
         place = None
         if type(x) is not np.ndarray:
+            if bridges.is_captured(x):
+                recipe = "convolver", action, *self._recipe
+                return bridges.capture(recipe, x, self._h, out, self._apply, action, x, out)
             name, policy = ("x", self._options.nan_policy) if action == "forward" else ("y", None)
             x = as_array(x, name, self._home.operation.dtype, policy)
             place = arrays.placement(x, self._h)
@@ -174,6 +192,7 @@ class Convolver:
         return layers.on_device(ready, x), h
 
     @classmethod
+    @bridges.uncompiled
     @arrays.on_its_device(1)
     def from_spectrum(
         cls,
@@ -284,6 +303,8 @@ class Convolver:
             raise ValueError(
                 f"regularization={regularization} is not valid. Pass a finite one >= 0."
             )
+        if bridges.is_captured(y):
+            return self._apply(float(regularization), y, out)
         # Only the latest inverse is kept. A torch graph through h can be walked once only.
         if regularization != self._regularization or self._recorded(self._h):
             self._regularization = regularization
@@ -347,3 +368,29 @@ class Convolver:
 
 def _without_inverses(known: dict[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in known.copy().items() if isinstance(key[0], str)}
+
+
+_living: weakref.WeakValueDictionary[str, Convolver] = weakref.WeakValueDictionary()
+
+
+def _run(x: Array, h: Array, action: Action, name: str, *recipe: Any) -> Array:
+    shape, _, dtype, options, workers = recipe
+    convolver = None if h.requires_grad else _living.get(name)
+    if convolver is None:
+        convolver = Convolver.__new__(Convolver)
+        convolver._set_up(h, shape, dtype, Options(*options), workers, None)
+    if isinstance(action, str):
+        return convolver._apply(action, x, None)
+    return convolver.solve(x, regularization=action)
+
+
+def _result(
+    x: Shape, h: Shape, dtypes: Any, action: Action, _: str, *recipe: Any
+) -> tuple[Shape, str]:
+    taken, given = recipe[:2] if action == "forward" else recipe[1::-1]
+    dtype, working = result_dtypes((*dtypes, recipe[2]), HOST)
+    solved = not isinstance(action, str) and dtype.startswith("int")
+    return (*x[: max(len(x) - len(taken), 0)], *given), working if solved else dtype
+
+
+ENTRIES["convolver"] = Entry(_run, _result)

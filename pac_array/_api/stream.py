@@ -13,6 +13,7 @@ from pac_array._api.convolver import Convolver
 from pac_array._api.options import result_dtypes
 from pac_array._api.partitions import Partitioned, State, partition
 from pac_array._arrays import Array
+from pac_array._frameworks import bridges
 from pac_array._problem import Shape
 
 # A step is mostly Python, and is reckoned at this many samples of one large call.
@@ -59,6 +60,7 @@ class StreamingConvolver:
     (array([1, 3]), array([ 6,  9, 12]), array([9, 5]))
     """
 
+    @bridges.uncompiled
     @arrays.on_its_device(1)
     def __init__(self, h: Array, /, block_size: int) -> None:
         h = arrays.copy(as_eager(h, "h", h))
@@ -71,6 +73,7 @@ class StreamingConvolver:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
         self._h, self._block_size = h, int(block_size)
         self._filters: _Filters | None = None
+        self._scopes = arrays.scopes()
         self._state: State | None = None
         self._plain: Hashable = None
         """The shape and dtype of a NumPy chunk that needs no further check or conversion."""
@@ -92,14 +95,22 @@ class StreamingConvolver:
         ):
             self._state, y = self._advance(filters, state, chunk)
             return y
-        return self._process_any(as_eager(chunk, "chunk", self._h))
+        return self._process_any(chunk)
 
+    @bridges.uncompiled
     @arrays.on_its_device(1)
     def _process_any(self, chunk: Array) -> Array:
+        chunk = as_eager(chunk, "chunk", self._h)
         filters, state = self._filters_for(chunk), self._state
         if arrays.dtype_name(chunk) != filters.kept:
             chunk = _converted(chunk, filters.kept)
         state, y = self._advance(filters, state or self._silence(filters, chunk), chunk)
+        own = arrays.library(y)
+        if not own.readable(y) and own.scope() != self._scopes.get(own.name):
+            raise TypeError(
+                "chunk is being traced, as by jax.jit or torch.export, and a trace would freeze "
+                "the state of this stream. Call process outside it, or make the stream inside it."
+            )
         if filters.signal.dtype != filters.kept:
             y = arrays.cast(y, filters.signal.dtype)
         self._filters, self._state, self._plain = filters, state, None

@@ -28,6 +28,7 @@ from pac_array._cache import cache
 from pac_array._core import engines
 from pac_array._frameworks import bridges
 from pac_array._frameworks.bridges import Linear
+from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._math import ordering
 from pac_array._math.numbers import coprime_factors, prime_factors
 from pac_array._math.radices import LARGEST_RADIX, uniform_radices
@@ -128,6 +129,7 @@ class UnorderedFFT:
     True
     """
 
+    @bridges.uncompiled
     def __init__(
         self,
         shape: int | Sequence[int],
@@ -150,6 +152,7 @@ class UnorderedFFT:
             self._splits, self._rough = divide_axes(self._shape, self._axes, self._dtype, home)
         else:
             self._splits = self._given = _given_splits(self._shape, self._axes, radix)
+        self._recipe = self._shape, self._axes, self._dtype, radix, engine, self._workers
         self._calls: dict[Hashable, tuple[Linear, str]] = {}
 
     @property
@@ -173,10 +176,18 @@ class UnorderedFFT:
 
     def forward(self, x: Array, /, *, out: Array = None) -> Array:
         """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
+        if type(x) is not np.ndarray and bridges.is_captured(x):
+            recipe = "unordered", True, *self._recipe
+            return bridges.capture(recipe, x, (), out, partial(self.forward, out=out), x)
         return self._apply(as_eager(x, "x"), "x", out)
 
     def inverse(self, spectrum: Array, /, *, out: Array = None) -> Array:
         """Undo `forward`, scale included. `out` may be `spectrum`."""
+        if type(spectrum) is not np.ndarray and bridges.is_captured(spectrum):
+            recipe = "unordered", False, *self._recipe
+            return bridges.capture(
+                recipe, spectrum, (), out, partial(self.inverse, out=out), spectrum
+            )
         return self._apply(as_eager(spectrum, "spectrum"), "spectrum", out)
 
     @arrays.on_its_device(1)
@@ -200,15 +211,15 @@ class UnorderedFFT:
         halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
         there, back = (partial(f, workers=self._workers) for f in (halves.forward, halves.inverse))
         size = math.prod(self._shape[axis] for axis in self._axes)
-        return _half(there, back, size, name == "x", engine, like), dtype
+        return _half(there, back, size, name == "x", dtype, engine, like), dtype
 
 
 def _half(
-    there: Linear, back: Linear, size: int, forward: bool, engine: str, like: Array
+    there: Linear, back: Linear, size: int, forward: bool, dtype: str, engine: str, like: Array
 ) -> Linear:
     """Return a transform of `size` points or its inverse. Each is the other's adjoint, scaled."""
     apply, other, scale = (there, back, size) if forward else (back, there, 1 / size)
-    return bridges.transform(apply, lambda y, _: other(y, None) * scale, engine, like)
+    return bridges.transform(apply, lambda y, _: other(y, None) * scale, dtype, engine, like)
 
 
 def in_order(transform: Ordered, x: Array, forward: bool) -> Array:
@@ -216,7 +227,9 @@ def in_order(transform: Ordered, x: Array, forward: bool) -> Array:
     if isinstance(x, np.ndarray):
         return transform.forward(x) if forward else transform.inverse(x)
     there, back = (lambda x, _: transform.forward(x)), (lambda x, _: transform.inverse(x))
-    return _half(there, back, transform.size(x), forward, transform.engine, x)(x, None)
+    return _half(there, back, transform.size(x), forward, transform.dtype, transform.engine, x)(
+        x, None
+    )
 
 
 def _misfit(algorithm: str, length: int) -> str | None:
@@ -263,7 +276,32 @@ def _ordered(
     )
 
 
+def _fft(x: Array, *options: Any) -> Array:
+    if type(x) is not np.ndarray and bridges.is_captured(x):
+        return bridges.capture(("ordered", *options), x, (), None, _fft, x, *options)
+    return _fft_now(as_eager(x, "x"), *options)
+
+
 @arrays.on_its_device(0)
+def _fft_now(x: Array, forward: bool, *options: Any) -> Array:
+    return in_order(_ordered(x, *options), x, forward)
+
+
+def _unordered(x: Array, _: Array, forward: bool, *recipe: Any) -> Array:
+    shape, axes, dtype, radix, engine, workers = recipe
+    fft = UnorderedFFT(shape, axes=axes, dtype=dtype, radix=radix, engine=engine, workers=workers)
+    return fft.forward(x) if forward else fft.inverse(x)
+
+
+ENTRIES["ordered"] = Entry(
+    lambda x, _, *options: _fft(x, *options),
+    lambda x, h, dtypes, *options: (x, _complex_dtype(HOST, dtypes[0])),
+)
+ENTRIES["unordered"] = Entry(
+    _unordered, lambda x, h, dtypes, *options: (x, _complex_dtype(HOST, dtypes[0], options[3]))
+)
+
+
 def fftn(
     x: Array,
     /,
@@ -293,11 +331,9 @@ def fftn(
     >>> fftn([1, 2, 3, 4])
     array([10.+0.j, -2.+2.j, -2.+0.j, -2.-2.j])
     """
-    x = as_eager(x, "x")
-    return in_order(_ordered(x, axes, radix, algorithm, engine, workers), x, True)
+    return _fft(x, True, axes, radix, algorithm, engine, workers)
 
 
-@arrays.on_its_device(0)
 def ifftn(
     x: Array,
     /,
@@ -316,5 +352,4 @@ def ifftn(
     >>> ifftn(fftn([1, 2, 3, 4])).real
     array([1., 2., 3., 4.])
     """
-    x = as_eager(x, "x")
-    return in_order(_ordered(x, axes, radix, algorithm, engine, workers), x, False)
+    return _fft(x, False, axes, radix, algorithm, engine, workers)

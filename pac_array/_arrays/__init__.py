@@ -22,7 +22,11 @@ LIBRARIES = {  # Each has a module here, which is imported when its first array 
     "torch": compat.is_torch_array,
 }
 NUMPY = Library(
-    "numpy", on_host=lambda array: True, to_host=np.asarray, copy=lambda array: array.copy()
+    "numpy",
+    on_host=lambda array: True,
+    to_host=np.asarray,
+    copy=lambda array: array.copy(),
+    matmul=np.matmul,
 )
 
 HOST = np.empty(0)
@@ -83,6 +87,12 @@ def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def readable(array: Array) -> bool:
     """Return whether an array's values exist yet."""
     return library(array).readable(array)
+
+
+def scopes() -> dict[str, Any]:
+    """Return the current trace of each library that is loaded and has such."""
+    loaded = (name for name in ("jax", "torch") if name in sys.modules)
+    return {name: importlib.import_module(f"{__name__}.{name}").LIBRARY.scope() for name in loaded}
 
 
 def detached(array: Array) -> Array:

@@ -9,6 +9,11 @@ from pac_array._arrays.library import Array, Library
 
 
 def _accept(array: Array, name: str) -> Array:
+    if getattr(da, "array_expr_enabled", bool)():
+        raise TypeError(
+            f"{name} is a Dask array made with the setting array.query-planning, whose graphs "
+            "pac_array cannot build. Switch that off before Dask is imported."
+        )
     if any(map(math.isnan, array.shape)):
         raise ValueError(
             f"{name} has unknown chunk sizes (shape {array.shape}). "

@@ -1,5 +1,6 @@
 """JAX arrays and tracers."""
 
+import functools
 from typing import Any
 
 import array_api_compat as compat
@@ -15,12 +16,25 @@ def _device(array: Array) -> Any:
     return None if hasattr(place, "device_set") else place
 
 
+def _on_host(array: Array) -> bool:
+    if not isinstance(array, jax.core.Tracer):
+        return all(device.platform == "cpu" for device in array.devices())
+    chosen = jax.config.jax_default_device or jax.default_backend()
+    return bool(getattr(chosen, "platform", chosen) == "cpu")
+
+
+def _place(array: Array) -> Any:
+    return _device(array), _on_host(array), jax.config.jax_enable_x64
+
+
 LIBRARY = Library(
     "jax",
     device=_device,
-    place=lambda array: (_device(array), jax.config.jax_enable_x64),
+    place=_place,
     lasting=jax.ensure_compile_time_eval,
     readable=lambda array: not isinstance(array, jax.core.Tracer),
     to_host=np.asarray,
-    on_host=lambda array: getattr(_device(array), "platform", None) == "cpu",
+    on_host=_on_host,
+    scope=lambda: jax.core.get_opaque_trace_state(None),
+    matmul=functools.partial(jax.numpy.matmul, precision="highest"),
 )

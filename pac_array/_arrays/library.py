@@ -12,6 +12,20 @@ Array = Any
 """An array of any library. The standard has no static type that they all share."""
 
 
+def widened_matmul(a: Array, b: Array) -> Array:
+    """Multiply in double precision, since accelerators may round single precision to ten bits."""
+    xp = compat.array_namespace(a)
+    if a.dtype != xp.complex64:
+        return a @ b
+    return xp.astype(xp.astype(a, xp.complex128) @ xp.astype(b, xp.complex128), a.dtype)
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    place, info = compat.device(a), compat.array_namespace(a).__array_namespace_info__()
+    exact = "cpu" in str(place).lower() or "complex128" not in info.dtypes(device=place)
+    return a @ b if exact else widened_matmul(a, b)
+
+
 class Library(NamedTuple):
     """Functions of one array. The defaults serve any library that keeps to the standard."""
 
@@ -30,6 +44,10 @@ class Library(NamedTuple):
     """Arrays that are made in this context may outlive the call."""
     readable: Callable[[Array], bool] = lambda array: True
     """Whether the values exist yet."""
+    captured: Callable[[Array], bool] = lambda array: False
+    """Whether a graph is being recorded that only an operator of the library can enter."""
+    scope: Callable[[], Any] = lambda: None
+    """What tells one trace from another."""
     recorded: Callable[[Array], bool] = lambda array: False
     """Whether the library is keeping a record of the operations on it."""
     detached: Callable[[Array], Array] = lambda array: array
@@ -41,4 +59,6 @@ class Library(NamedTuple):
     unmasked: Callable[[Array], tuple[Array, Array]] = lambda array: (array, None)
     """The data, and if the array carries a mask, where it is masked."""
     copy: Callable[[Array], Array] = lambda a: compat.array_namespace(a).asarray(a, copy=True)
+    matmul: Callable[[Array, Array], Array] = _matmul
+    """The matrix product in full precision, whatever the user's settings."""
     strides: Callable[[Array], tuple[int, ...]] = lambda array: getattr(array, "strides", ())

@@ -1,9 +1,10 @@
 """torch tensors."""
 
 import torch
+from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
-from pac_array._arrays.library import Array, Library
+from pac_array._arrays.library import Array, Library, widened_matmul
 
 # Under `torch.func`, every operation gives a wrapper that has no memory. This has no public name.
 _transforming = torch._C._are_functorch_transforms_active
@@ -24,10 +25,32 @@ def _recorded(tensor: Array) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None  # type: ignore[no-untyped-call]
 
 
+def _tracing() -> bool:
+    keys = torch._C._TorchDispatchModeKey
+    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
+
+
+def _captured(tensor: Array) -> bool:
+    return isinstance(tensor, FakeTensor) or (
+        torch._C._len_torch_dispatch_stack() > 0 and _tracing()
+    )
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    if a.is_cpu:
+        return a @ b
+    settings = torch.backends.cuda.matmul
+    lowered = getattr(settings, "fp32_precision", None) or ("tf32" if settings.allow_tf32 else "")
+    return widened_matmul(a, b) if lowered == "tf32" or a.is_xpu else a @ b
+
+
 LIBRARY = Library(
     "torch",
     accept=_accept,
-    readable=lambda tensor: not (tensor.is_meta or _transforming()),
+    readable=lambda tensor: not (tensor.is_meta or _transforming() or _captured(tensor)),
+    captured=_captured,
+    scope=_tracing,
+    matmul=_matmul,
     lasting=lambda: torch.inference_mode(False),
     recorded=_recorded,
     detached=torch.Tensor.detach,

@@ -29,6 +29,7 @@ class Convolution:
         executor = Standard(plain, plan.adjoint, prepared) if plan.method == "standard" else plain
         self._executor: Convolving = executor
         self.nbytes, run = executor.nbytes, executor.convolve
+        self.is_prepared = prepared is not None
         self.swapped = plan.problem.x_shape != problem.x_shape
         """Whether the plan has h in the place of x."""
         self.run: Callable[..., Array] = run

@@ -63,7 +63,7 @@ ENGINES = {  # "auto" takes the first that serves.
     "simd": Entry(
         _start_simd,
         lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
-        "NumPy arrays, and torch and untraced JAX arrays on the CPU, up to double precision",
+        "NumPy arrays, and torch and JAX arrays on the CPU, up to double precision",
         LARGEST_LOOPED,
     ),
     "cuda": Entry(

@@ -1,14 +1,15 @@
-"""JAX: concrete arrays on the CPU are viewed with NumPy, and the portable engine is traced."""
+"""JAX: on the CPU an operation is one primitive, and elsewhere the portable engine is traced."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from pac_array._arrays import Array, cast, readable, send, to_host
+from pac_array._arrays import Array, cast, readable
 from pac_array._arrays.windows import extended
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines import Ready
+from pac_array._frameworks import jax_ops
 from pac_array._problem import Operation
 from pac_array._values import missing, rules
 
@@ -16,20 +17,21 @@ from pac_array._values import missing, rules
 def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
     """Return the layer for JAX arrays."""
     plain = convolution or planned(operation.problem, operation.engine, operation.method)
-    inner = rules.ready(operation, plain)
-    if operation.engine == "simd":
-        return lambda x, h, out, workers: send(inner(to_host(x), to_host(h), None, workers), x)
-    if operation.exact or 0 in operation.problem.y_shape:
-        return inner
+    if 0 in operation.problem.y_shape:
+        return plain.run
+    native = operation.engine == "simd"
+    inner = jax_ops.Node.of(operation, plain) if native else rules.ready(operation, plain)
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if readable(x) and readable(h):
+        if operation.exact or (readable(x) and readable(h)):
             return inner(x, h, out, workers)
         if operation.nan_policy == "raise":
             raise ValueError(
                 "nan_policy='raise' needs values, which a traced array does not have. Use "
                 "nan_policy='unchecked' here, and check the inputs outside the traced function."
             )
+        if native:
+            return inner(x, h, out, workers)
         if operation.rtol is not None and operation.method != "direct":
             raise ValueError(
                 f"rtol={operation.rtol} needs values, which a traced array does not have. "
@@ -73,6 +75,6 @@ def _looped(operation: Operation, x: Array, h: Array) -> Array:
     return jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), zeros)
 
 
-def viewed(apply: Callable[[Array, Array], Array], adjoint: object, x: Array, out: Array) -> Array:
-    """Apply a linear map of NumPy arrays to a concrete array."""
-    return send(apply(to_host(x), None), x)
+def viewed(apply: Any, adjoint: Any, dtype: str, x: Array, out: Array) -> Array:
+    """Apply a linear map of complex NumPy arrays."""
+    return jax_ops.linear(apply, adjoint, dtype, x)

@@ -27,6 +27,26 @@ def _on_host(run: Callable[[Array], Array], out: Array) -> Array:
     return out if y is target else torch.from_numpy(y)
 
 
+# `gradcheck` and ``is_grads_batched`` use an older vmap, which can only loop over an operator.
+_is_legacy_batch = torch._C._functorch.is_legacy_batchedtensor
+_looped: dict[int, Callable[[Array, Array], Array]] = {}
+_operators = torch.library.Library("pac_array", "FRAGMENT")  # type: ignore[no-untyped-call]
+_operators.define("looped(Tensor x, Tensor h, int key) -> Tensor")  # type: ignore[no-untyped-call]
+for _key in "Autograd", "CompositeExplicitAutograd":
+    _operators.impl("looped", lambda x, h, key: _looped[key](x, h), _key)  # type: ignore[no-untyped-call]
+
+
+def _one_by_one(function: Callable[[Array, Array], Array], x: Array, h: Array) -> Array:
+    """Call a function: on each element in turn, if the older vmap is at work."""
+    if not (_is_legacy_batch(x) or _is_legacy_batch(h)):
+        return function(x, h)
+    _looped[id(function)] = function
+    try:
+        return torch.ops.pac_array.looped(x, h, id(function))
+    finally:
+        del _looped[id(function)]
+
+
 @dataclasses.dataclass(frozen=True)  # torch would take a tuple apart.
 class _Node:
     """All that a convolution has besides its two tensors."""
@@ -86,22 +106,28 @@ class _Convolve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
         (gradient,), (x, h), node = gradients, ctx.saved_tensors, ctx.node
-        problem, x_gradient, h_gradient = node.operation.problem, None, None
-        axes = problem.convolved
-        if gradient is not None and ctx.needs_input_grad[0]:
-            z = node.related(problem.adjoint(), gradient, reversed_conjugate(h, axes))
-            x_gradient, _ = fold(z, problem.adjoint(), problem)
-        if gradient is not None and ctx.needs_input_grad[1]:
-            z = node.related(problem.lags(), x, reversed_conjugate(gradient, axes))
-            h_gradient = reversed_conjugate(sum_to_shape(z, h.shape, problem), axes)
-        return x_gradient, h_gradient, None
+        problem = node.operation.problem
+
+        def of_x(of_y: Array, h: Array) -> Array:
+            z = node.related(problem.adjoint(), of_y, reversed_conjugate(h, problem.convolved))
+            return fold(z, problem.adjoint(), problem)[0]
+
+        def of_h(of_y: Array, x: Array) -> Array:
+            z = node.related(problem.lags(), x, reversed_conjugate(of_y, problem.convolved))
+            return reversed_conjugate(sum_to_shape(z, problem.h_shape, problem), problem.convolved)
+
+        wanted = [gradient is not None and needed for needed in ctx.needs_input_grad]
+        x_gradient = _one_by_one(of_x, gradient, h) if wanted[0] else None
+        return x_gradient, _one_by_one(of_h, gradient, x) if wanted[1] else None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Array:
         (dx, dh, *_), (x, h), problem = tangents, ctx.saved_tensors, ctx.node.operation.problem
         terms = [(dataclasses.replace(problem, fill=0), dx, h), (problem, x, dh)]
         known = [term for term in terms if term[1] is not None and term[2] is not None]
-        return functools.reduce(torch.add, [ctx.node.related(*term) for term in known])
+        related = ctx.node.related
+        parts = [_one_by_one(functools.partial(related, own), a, b) for own, a, b in known]
+        return functools.reduce(torch.add, parts)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
@@ -116,8 +142,18 @@ class _Convolve(torch.autograd.Function):
         return ready(operation._replace(problem=problem))(x, h, None, workers), 0
 
 
-def viewed(apply: Callable[[Array, Array], Array], adjoint: Any, x: Array, out: Array) -> Array:
+def viewed(
+    apply: Callable[[Array, Array], Array], adjoint: Any, dtype: str, x: Array, out: Array
+) -> Array:
     """Apply a linear map of complex NumPy arrays to a tensor, and record it if need be."""
+    return _mapped(apply, adjoint, x, out)
+
+
+def _mapped(apply: Callable[[Array, Array], Array], adjoint: Any, x: Array, out: Array) -> Array:
+    if LIBRARY.captured(x):
+        raise TypeError("this transform cannot be exported or traced. Do it before that starts.")
+    if _is_legacy_batch(x):
+        return _one_by_one(lambda one, _: _mapped(apply, adjoint, one, None), x, x)
     if LIBRARY.recorded(x):
         return _Linear.apply(x, apply, adjoint)  # type: ignore[no-untyped-call]
     return _on_host(lambda target: apply(to_host(x), target), out)
@@ -128,7 +164,7 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Array, apply: Any, adjoint: Any) -> Array:
-        return viewed(apply, adjoint, x.detach(), None)
+        return _mapped(apply, adjoint, x.detach(), None)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
@@ -137,14 +173,14 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
-        gradient = viewed(ctx.adjoint, ctx.apply_map, gradients[0], None)
+        gradient = _mapped(ctx.adjoint, ctx.apply_map, gradients[0], None)
         return gradient if ctx.is_complex else gradient.real, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Array:
-        return viewed(ctx.apply_map, ctx.adjoint, tangents[0], None)
+        return _mapped(ctx.apply_map, ctx.adjoint, tangents[0], None)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
         x, apply, adjoint = inputs
-        return torch.stack([viewed(apply, adjoint, one, None) for one in x.unbind(in_dims[0])]), 0
+        return torch.stack([_mapped(apply, adjoint, one, None) for one in x.unbind(in_dims[0])]), 0

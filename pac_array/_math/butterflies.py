@@ -2,7 +2,7 @@
 
 A block of m values is a polynomial modulo z^m - c. A radix-r *split* cuts it into r contiguous
 chunks and returns its residues modulo the r factors of z^m - c; a *merge* is the way back. The
-functions run on anything with ``+ - *``: whole arrays, traced vectors or traced CUDA scalars.
+functions run on anything with ``+ - *``: rows of a matrix, traced vectors or traced CUDA scalars.
 """
 
 import functools

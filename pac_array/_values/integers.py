@@ -87,7 +87,8 @@ def _magnitude(array: Array) -> int:
     if not isinstance(array, np.ndarray) and dtype_name(array) in ("uint16", "uint32"):
         array = cast(array, "int64") if supports(array, "int64") else array  # torch has no max.
     xp = namespace(array)
-    largest, smallest = xp.max(array), xp.min(array)
+    with library(array).lasting():  # A constant can be read inside a trace too.
+        largest, smallest = xp.max(array), xp.min(array)
     return max(int(largest), -int(smallest), 1) if readable(largest) else range_of_dtype(array)
 
 

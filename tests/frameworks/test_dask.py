@@ -247,3 +247,9 @@ def test_exchanges_neither_overflow_nor_underflow_before_the_result_does(
         y = convolve(da.from_array(x, chunks), da.from_array(h, chunks), mode).compute()
         ones = convolve(np.ones(shape, int), np.ones(shape, int), mode)
         assert_close(y, ones * np.longdouble(x.real.flat[0]) * h.flat[0])
+
+
+def test_the_other_graph_of_dask_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(da, "array_expr_enabled", lambda: True, raising=False)
+    with pytest.raises(TypeError, match=r"array\.query-planning"):
+        convolve(da.ones(100, chunks=10), np.ones(3))

@@ -8,6 +8,7 @@ import torch
 
 from pac_array import Convolver, convolve, correlate
 from pac_array._engines.simd.executor import SimdExecutor
+from tests.backends import jax_x64
 from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, random
 from tests.oracle import direct_sum
 
@@ -86,16 +87,16 @@ def test_half_precision_tensors(dtype):
 
 @pytest.fixture(params=["float32", "float64"])
 def jax_dtype(request):
-    with jax.enable_x64(request.param == "float64"):
+    with jax_x64(request.param == "float64"):
         yield request.param
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_jit_vmap_and_grad(jax_dtype, method):
+def test_jit_vmap_and_grad(jax_dtype, method, host):
     x, h, weights = random((3, 48), jax_dtype), random(5, jax_dtype), random(52, jax_dtype)
 
     def call(x, h):
-        return convolve(x, h, method=method)
+        return convolve(x, h, method=method, engine=host.engine)
 
     assert_close(
         np.asarray(jax.jit(jax.vmap(call, (0, None)))(x, h)), direct_sum(x, h[None], axes=1)
@@ -134,7 +135,7 @@ def test_policies_and_integers_under_jit():
     assert_close(np.asarray(omitted), np.array([3, 4, 8]))
     with pytest.raises(ValueError, match="traced"):
         jax.jit(lambda x: convolve(x, h, nan_policy="raise"))(x)
-    squared = jax.jit(lambda x: convolve(x, x))
+    squared = jax.jit(lambda x: convolve(x, x, engine="portable"))
     assert squared(jnp.uint8([200, 200])).tolist() == [40000, 80000, 40000]
     with pytest.raises(OverflowError, match="cannot be promised"):
         squared(jnp.int32([200, 200]))

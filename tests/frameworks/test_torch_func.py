@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from pac_array import Convolver, UnorderedFFT, clear_caches, convolve, correlate, fftn, ifftn
 from pac_array._engines.simd.executor import SimdExecutor
@@ -76,7 +78,11 @@ def test_forward_mode_gradcheck(options):
         return correlate(x, h, axes=-1, **options)
 
     inputs = leaves((2, 1, 4), (1, 2, 2), dtype="complex128")
-    assert torch.autograd.gradcheck(call, inputs, check_forward_ad=True, fast_mode=True)
+    modes = dict.fromkeys(
+        ["check_forward_ad", "check_batched_grad", "check_batched_forward_grad"], True
+    )
+    assert torch.autograd.gradcheck(call, inputs, fast_mode=True, **modes)
+    assert torch.autograd.gradcheck(fftn, inputs[:1], fast_mode=True, **modes)
     assert torch.autograd.gradgradcheck(call, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
@@ -106,12 +112,21 @@ def _with_tangents(call, x):
         return forward_ad.unpack_dual(call(forward_ad.make_dual(x, x))).primal
 
 
+def _after_fakes(call, x):
+    with FakeTensorMode() as mode:
+        shape = call(mode.from_tensor(x)).shape
+    assert shape == x.shape
+    return call(x)
+
+
 MODES = {
     "eager": lambda call, x: call(x),
     "gradients": _with_gradients,
     "tangents": _with_tangents,
     "inference": lambda call, x: torch.inference_mode()(call)(x),
     "vjp": lambda call, x: torch.func.vjp(call, x)[0],
+    "fake": _after_fakes,
+    "traced": lambda call, x: make_fx(lambda x: call(x))(x * 0)(x),
     "vmap": lambda call, x: torch.vmap(call)(x[None])[0],
 }
 

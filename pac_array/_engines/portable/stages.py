@@ -1,8 +1,7 @@
 """One stage on a whole array: reshape to (blocks, radix, rest) and run the butterfly across.
 
 The butterfly is linear, so running it on the identity gives a matrix, and one ``matmul`` then does
-the stage in a single trip through memory. Accelerators may round a single-precision ``matmul`` to
-ten bits, so there the butterfly runs on slices instead.
+the stage in a single trip through memory.
 """
 
 import math
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pac_array._arrays import Array, device, namespace, resident
+from pac_array._arrays import Array, library, namespace, resident
 from pac_array._cache import cache
 from pac_array._math import butterflies
 from pac_array._math.twiddles import roots, stage_twiddles, table_precision
@@ -21,11 +20,6 @@ from pac_array._plan import Stage
 TABLE_ENTRIES = 1 << 14
 # With chunks this long, a matrix for each block, twiddles included, is small beside the data.
 FOLDED_CHUNK = 256
-
-
-def _matmul_is_exact(data: Array) -> bool:
-    xp = namespace(data)
-    return data.dtype != xp.complex64 or "cpu" in str(device(data)).lower()
 
 
 class WholeStage:
@@ -76,33 +70,25 @@ class WholeStage:
         """Split every block. The result is in C order but has an arbitrary shape."""
         xp, (matrix, *factors) = namespace(data), self._tables_near(data, True)
         data = xp.reshape(data, (-1, *self._grid, self._radix, self._rest))
-        if _matmul_is_exact(data):
-            return self._multiply(matrix, _scaled(data, factors[self._folded :]))
-        chunks = xp.unstack(_scaled(data, factors), axis=-2)
-        split = butterflies.split if self._kept == self._radix else butterflies.split_real
-        return xp.stack(split(chunks), axis=-2)
+        return self._multiply(matrix, _scaled(data, factors[self._folded :]))
 
     def merge(self, data: Array) -> Array:
         """Undo `split`, up to a factor of the radix."""
         xp, (matrix, *factors) = namespace(data), self._tables_near(data, False)
         data = xp.reshape(data, (-1, *self._grid, self._kept, self._rest))
-        if _matmul_is_exact(data):
-            return _scaled(self._multiply(matrix, data), factors[self._folded :])
-        residues = xp.unstack(data, axis=-2)
-        if self._kept == self._radix:
-            return _scaled(xp.stack(butterflies.merge(residues), axis=-2), factors)
-        return xp.stack(butterflies.merge_real(residues, self._radix), axis=-2)
+        return _scaled(self._multiply(matrix, data), factors[self._folded :])
 
     def _multiply(self, matrix: Array, data: Array) -> Array:
         if isinstance(data, np.ndarray):  # Older NumPy rounds a strided product differently.
             data = np.ascontiguousarray(data)
+        matmul = library(data).matmul
         if self._rest > 1:
-            return matrix @ data
+            return matmul(matrix, data)
         xp = namespace(data)  # One large product is far faster than many with a vector.
         if not self._folded:
-            product = xp.reshape(data, (-1, data.shape[-2])) @ matrix.mT
+            product = matmul(xp.reshape(data, (-1, data.shape[-2])), matrix.mT)
         else:
-            product = data[..., 0] @ matrix[:, 0, ...].mT
+            product = matmul(data[..., 0], matrix[:, 0, ...].mT)
         return xp.reshape(product, (*data.shape[:-2], -1, 1))
 
 

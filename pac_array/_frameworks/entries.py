@@ -1,0 +1,21 @@
+"""The public calls, as a compiler's graph refers to them. Each lists itself here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pac_array._arrays import Array
+
+
+class Entry(NamedTuple):
+    """A call of x and h, whose options are plain numbers, strings and tuples."""
+
+    run: Callable[..., Array]
+    """Takes x, h and the options."""
+    result: Callable[..., tuple[tuple[Any, ...], str]]
+    """Gives the shape and dtype of y from the two shapes, the pair of dtypes and the options.
+
+    It must hash no size, since that may be a symbol.
+    """
+
+
+ENTRIES: dict[str, Entry] = {}

@@ -1,0 +1,132 @@
+"""A whole public call as one operator of torch, for `compile`, `export` and fake tensors.
+
+The operator takes the tensors and a *recipe*: JSON that names an `Entry` and holds its options. It
+runs the ordinary call, so no plan is part of the graph, and a size can be symbolic.
+"""
+
+import contextlib
+import functools
+import json
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from pac_array._arrays import Array, dtype_name, dtype_of, library
+from pac_array._frameworks.entries import ENTRIES
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _written(*recipe: Any) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, complex):
+            return {"real": value.real, "imag": value.imag}
+        if isinstance(value, np.generic | np.ndarray):
+            return value.tolist()
+        raise TypeError(f"the option {value!r} is not valid. Pass a plain number or string.")
+
+    return json.dumps(recipe, default=plain)
+
+
+@functools.lru_cache(maxsize=256)
+def _read(recipe: str) -> list[Any]:
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    name, *options = frozen(json.loads(recipe, object_hook=lambda parts: complex(**parts)))
+    return [ENTRIES[name], *options]
+
+
+def _dispatch_keys() -> tuple[Any, Any]:
+    return torch._C._dispatch_tls_local_include_set(), torch._C._dispatch_tls_local_exclude_set()
+
+
+with ThreadPoolExecutor(1) as _fresh:
+    _EAGER_KEYS = _fresh.submit(_dispatch_keys).result()
+
+
+@contextlib.contextmanager
+def _as_in_eager_mode() -> Iterator[None]:
+    """Switch on again what torch leaves out inside an operator: autograd, and lazy conjugates."""
+    with torch.inference_mode(False), torch._C._ForceDispatchKeyGuard(*_EAGER_KEYS):
+        yield
+
+
+def _run(x: Tensor, h: Tensor, recipe: str) -> Any:
+    entry, *options = _read(recipe)
+    return entry.run(x, h, *options)
+
+
+@torch.library.custom_op("pac_array::call", mutates_args=())
+def call(x: Tensor, h: Tensor, recipe: str) -> Tensor:
+    """Carry out a recipe."""
+    with _as_in_eager_mode():
+        y: Tensor = _run(x.detach(), h.detach(), recipe)
+        return y.resolve_conj().contiguous()
+
+
+@call.register_fake
+def _(x: Tensor, h: Tensor, recipe: str) -> Tensor:
+    entry, *options = _read(recipe)
+    shape, dtype = entry.result(
+        tuple(x.shape), tuple(h.shape), (dtype_name(x), dtype_name(h)), *options
+    )
+    return x.new_empty(shape, dtype=dtype_of(torch, dtype))
+
+
+@torch.library.custom_op("pac_array::gradient", mutates_args=())
+def gradient(of_y: Tensor, x: Tensor, h: Tensor, recipe: str, of_h: bool) -> Tensor:
+    """Return the gradient of x or of h, by making the call again with torch recording it."""
+    with _as_in_eager_mode(), torch.enable_grad():
+        x, h = x.detach().requires_grad_(not of_h), h.detach().requires_grad_(of_h)
+        (result,) = torch.autograd.grad(_run(x, h, recipe), h if of_h else x, of_y)
+        return result.resolve_conj().contiguous()
+
+
+@gradient.register_fake
+def _(of_y: Tensor, x: Tensor, h: Tensor, recipe: str, of_h: bool) -> Tensor:
+    like = h if of_h else x
+    return like.new_empty(like.shape)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    *tensors, ctx.recipe = inputs
+    ctx.save_for_backward(*tensors)
+
+
+def _backward(ctx: Any, of_y: Tensor) -> tuple[Tensor | None, ...]:
+    of_x, of_h = (
+        gradient(of_y, *ctx.saved_tensors, ctx.recipe, bool(n)) if ctx.needs_input_grad[n] else None
+        for n in (0, 1)
+    )
+    return of_x, of_h, None
+
+
+call.register_autograd(_backward, setup_context=_save)
+
+
+@torch.compiler.disable(  # type: ignore[no-untyped-call,untyped-decorator]
+    reason="this use of pac_array has no operator: making an object, a stream, out=, an x that is "
+    "no tensor, forward mode or torch.func. Move it out of the compiled function."
+)
+def uncompiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Break the graph, and call a function as it is."""
+    return function(*arguments, **options)
+
+
+def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *again: Any) -> Array:
+    """Put a call in the graph. If that cannot be, make it `again`: a function and its arguments."""
+    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    if isinstance(x, Tensor) and out is None and not transformed:
+        h = h if isinstance(h, Tensor) else torch.as_tensor(np.asarray(h), device=x.device)
+        return call(x, h, _written(*recipe))
+    if torch.compiler.is_dynamo_compiling() or not library(x).captured(x):
+        return uncompiled(*again)
+    raise TypeError(
+        "out=, forward mode and torch.func cannot be used with pac_array while torch exports or "
+        "traces a graph. Apply them outside it."
+    )
