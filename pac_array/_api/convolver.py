@@ -29,7 +29,7 @@ from pac_array._api.options import Options, result_dtypes
 from pac_array._arrays import HOST, Array
 from pac_array._engines import Ready
 from pac_array._frameworks import bridges
-from pac_array._frameworks.entries import ENTRIES, Entry
+from pac_array._frameworks.entries import ENTRIES, Entry, Kept
 from pac_array._plan import Plan
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
@@ -130,6 +130,7 @@ class Convolver:
         self._recipe += tuple(options), self._workers
         if arrays.readable(h) and not self._recorded(h):
             _living[name] = self
+        self._graph_h = Kept(_filter_of, name) if isinstance(h, np.ndarray) else h
 
     def _bound(self, action: Action, like: Array, dtype: str) -> Bound:
         """Return the filter or its inverse, for inputs of this dtype that lie where `like` does."""
@@ -150,7 +151,7 @@ class Convolver:
         if type(x) is not np.ndarray:
             if bridges.is_captured(x):
                 recipe = "convolver", action, *self._recipe
-                return bridges.capture(recipe, x, self._h, out, self._apply, action, x, out)
+                return bridges.capture(recipe, x, self._graph_h, out, self._apply, action, x, out)
             name, policy = ("x", self._options.nan_policy) if action == "forward" else ("y", None)
             x = as_array(x, name, self._home.operation.dtype, policy)
             place = arrays.placement(x, self._h)
@@ -303,7 +304,7 @@ class Convolver:
             raise ValueError(
                 f"regularization={regularization} is not valid. Pass a finite one >= 0."
             )
-        if bridges.is_captured(y):
+        if type(y) is not np.ndarray and bridges.is_captured(y):
             return self._apply(float(regularization), y, out)
         # Only the latest inverse is kept. A torch graph through h can be walked once only.
         if regularization != self._regularization or self._recorded(self._h):
@@ -373,9 +374,13 @@ def _without_inverses(known: dict[Any, Any]) -> dict[Any, Any]:
 _living: weakref.WeakValueDictionary[str, Convolver] = weakref.WeakValueDictionary()
 
 
+def _filter_of(name: str) -> Array:
+    return _living[name]._h
+
+
 def _run(x: Array, h: Array, action: Action, name: str, *recipe: Any) -> Array:
     shape, _, dtype, options, workers = recipe
-    convolver = None if h.requires_grad else _living.get(name)
+    convolver = None if arrays.library(h).recorded(h) else _living.get(name)
     if convolver is None:
         convolver = Convolver.__new__(Convolver)
         convolver._set_up(h, shape, dtype, Options(*options), workers, None)

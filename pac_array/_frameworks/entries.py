@@ -18,4 +18,11 @@ class Entry(NamedTuple):
     """
 
 
+class Kept(NamedTuple):
+    """A NumPy array by its name. In inference mode, torch's compiler cannot guard the array."""
+
+    find: Callable[[str], Array]
+    name: str
+
+
 ENTRIES: dict[str, Entry] = {}

@@ -15,9 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from pac_array._arrays import Array, dtype_name, dtype_of, library
-from pac_array._frameworks.entries import ENTRIES
+from pac_array._frameworks.entries import ENTRIES, Kept
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
@@ -30,6 +31,19 @@ def _written(*recipe: Any) -> str:
         raise TypeError(f"the option {value!r} is not valid. Pass a plain number or string.")
 
     return json.dumps(recipe, default=plain)
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _constant(find: Callable[[str], Array], name: str) -> Tensor:
+    array = find(name)
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+
+
+def _known(value: Any) -> Any:
+    """Make options constants, where the compiler has taken them for symbols."""
+    if isinstance(value, (tuple, list)):
+        return tuple([_known(item) for item in value])
+    return guard_scalar(value) if isinstance(value, (int, float)) else value
 
 
 @functools.lru_cache(maxsize=256)
@@ -61,15 +75,21 @@ def _run(x: Tensor, h: Tensor, recipe: str) -> Any:
     return entry.run(x, h, *options)
 
 
-@torch.library.custom_op("pac_array::call", mutates_args=())
-def call(x: Tensor, h: Tensor, recipe: str) -> Tensor:
-    """Carry out a recipe."""
+# By hand, since what `custom_op` generates drops a forward-mode tangent without a word.
+_library: Any = torch.library.Library("pac_array", "FRAGMENT")  # type: ignore[no-untyped-call]
+_library.define(
+    "call(Tensor x, Tensor h, str recipe) -> Tensor", tags=[torch.Tag.pt2_compliant_tag]
+)
+call = torch.ops.pac_array.call.default
+
+
+def _computed(x: Tensor, h: Tensor, recipe: str) -> Tensor:
     with _as_in_eager_mode():
         y: Tensor = _run(x.detach(), h.detach(), recipe)
         return y.resolve_conj().contiguous()
 
 
-@call.register_fake
+@torch.library.register_fake("pac_array::call", lib=_library)  # type: ignore[untyped-decorator]
 def _(x: Tensor, h: Tensor, recipe: str) -> Tensor:
     entry, *options = _read(recipe)
     shape, dtype = entry.result(
@@ -93,20 +113,33 @@ def _(of_y: Tensor, x: Tensor, h: Tensor, recipe: str, of_h: bool) -> Tensor:
     return like.new_empty(like.shape)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *tensors, ctx.recipe = inputs
-    ctx.save_for_backward(*tensors)
+class _Recorded(torch.autograd.Function):
+    """The operator while a graph is recorded, where its gradient must be an operator too."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, h: Tensor, recipe: str) -> Any:
+        ctx.save_for_backward(x, h)
+        ctx.recipe = recipe
+        with torch._C._AutoDispatchBelowAutograd():
+            return call(x, h, recipe)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, wanted = (*gradients, *ctx.saved_tensors, ctx.recipe), ctx.needs_input_grad
+        return *(gradient(*inputs, bool(n)) if wanted[n] else None for n in (0, 1)), None
 
 
-def _backward(ctx: Any, of_y: Tensor) -> tuple[Tensor | None, ...]:
-    of_x, of_h = (
-        gradient(of_y, *ctx.saved_tensors, ctx.recipe, bool(n)) if ctx.needs_input_grad[n] else None
-        for n in (0, 1)
-    )
-    return of_x, of_h, None
+def _differentiable(x: Tensor, h: Tensor, recipe: str) -> Any:
+    """Where a finished graph runs under autograd, the ordinary call has all the rules."""
+    own = library(x)
+    if not own.captured(x) and (own.recorded(x) or own.recorded(h)):
+        return _run(x, h, recipe)
+    return _Recorded.apply(x, h, recipe)  # type: ignore[no-untyped-call]
 
 
-call.register_autograd(_backward, setup_context=_save)
+_library.impl("call", _computed, "CompositeExplicitAutograd")
+_library.impl("call", _differentiable, "Autograd")
+_library.impl("call", _run, "FuncTorchDynamicLayerFrontMode")
 
 
 @torch.compiler.disable(  # type: ignore[no-untyped-call,untyped-decorator]
@@ -122,8 +155,11 @@ def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *again: Any
     """Put a call in the graph. If that cannot be, make it `again`: a function and its arguments."""
     transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     if isinstance(x, Tensor) and out is None and not transformed:
-        h = h if isinstance(h, Tensor) else torch.as_tensor(np.asarray(h), device=x.device)
-        return call(x, h, _written(*recipe))
+        if isinstance(h, Kept):
+            h = _constant(h.find, h.name).to(x.device)
+        elif not isinstance(h, Tensor):
+            h = torch.as_tensor(np.asarray(h), device=x.device)
+        return call(x, h, _written(*_known(recipe)))
     if torch.compiler.is_dynamo_compiling() or not library(x).captured(x):
         return uncompiled(*again)
     raise TypeError(

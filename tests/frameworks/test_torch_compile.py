@@ -146,6 +146,27 @@ def test_what_has_no_operator_breaks_the_graph_and_says_so(name):
         torch.testing.assert_close(compiled(x * scale, h), call(x * scale, h))
 
 
+@pytest.mark.parametrize("name", ["convolve", "solve", "fftn"])
+def test_an_exported_program_has_every_derivative(name):
+    call, (x, h) = CALLS[name], leaves(6, 3)
+    exported = torch.export.export(Module(call), (x, h)).module()
+    assert torch.autograd.gradcheck(exported, (x, h), check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(exported, (x, h), fast_mode=True)
+    for jacobian in torch.func.jacfwd, torch.func.jacrev:
+        torch.testing.assert_close(*(jacobian(f, (0, 1))(x, h) for f in (exported, call)))
+
+
+def test_options_may_change_between_compiled_calls():
+    def call(x, value):
+        return convolve(x, x, fill_value=value) + CIRCULAR.solve(x, regularization=value).sum()
+
+    compiled = torch.compile(call, fullgraph=True, dynamic=True, backend="eager")
+    x = torch.tensor(random(6))
+    for value in 2.0, 3.5:
+        with torch.inference_mode():
+            torch.testing.assert_close(compiled(x, value), call(x, value))
+
+
 def test_an_exported_program_runs_in_another_process(tmp_path):
     x, h = (torch.tensor(random(n)) for n in (6, 3))
     torch.export.save(torch.export.export(Module(CALLS["solve"]), (x, h)), tmp_path / "p.pt2")
