@@ -49,7 +49,8 @@ def _describe(array: Array) -> str:
 def _together(a: Array, b: Array) -> bool:
     if namespace(a) is not namespace(b):
         return False
-    return device(a) is None or device(b) is None or bool(device(a) == device(b))
+    first, second = device(a), device(b)
+    return first is None or second is None or bool(first == second)
 
 
 def follow(h: Array, x: Array) -> Array:

@@ -43,6 +43,7 @@ _DTYPES = (
 
 
 _libraries: dict[type, Library] = {np.ndarray: NUMPY}
+_namespaces: dict[type, Any] = {}
 
 
 def library(array: Array) -> Library:
@@ -58,7 +59,12 @@ def library(array: Array) -> Library:
 
 def namespace(array: Array) -> Any:
     """Return the Array API namespace of an array. NumPy needs no wrapper, which is slow to load."""
-    return np if isinstance(array, np.ndarray) else compat.array_namespace(array)
+    xp = _namespaces.get(type(array))
+    if xp is None:
+        xp = np if isinstance(array, np.ndarray) else compat.array_namespace(array)
+        if library(array).name != "other":  # Another library may have several for one type.
+            _namespaces[type(array)] = xp
+    return xp
 
 
 def device(array: Array) -> Any:

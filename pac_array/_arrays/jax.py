@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import array_api_compat as compat
 import jax
 import numpy as np
 
@@ -12,7 +11,7 @@ from pac_array._arrays.library import Array, Library
 
 def _device(array: Array) -> Any:
     """Return None for an array that is traced or sharded."""
-    place = None if isinstance(array, jax.core.Tracer) else compat.device(array)
+    place = None if isinstance(array, jax.core.Tracer) else array.device
     return None if hasattr(place, "device_set") else place
 
 
@@ -24,7 +23,8 @@ def _on_host(array: Array) -> bool:
 
 
 def _place(array: Array) -> Any:
-    return _device(array), _on_host(array), jax.config.jax_enable_x64
+    device = _device(array)
+    return device or _on_host(array), jax.config.jax_enable_x64
 
 
 LIBRARY = Library(

@@ -47,6 +47,8 @@ def _matmul(a: Array, b: Array) -> Array:
 LIBRARY = Library(
     "torch",
     accept=_accept,
+    device=lambda tensor: tensor.device,
+    place=lambda tensor: tensor.device,
     readable=lambda tensor: not (tensor.is_meta or _transforming() or _captured(tensor)),
     captured=_captured,
     scope=_tracing,

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from pac_array._arrays import Array, cast, to_host
+from pac_array._arrays import Array, cast, dtype_name, to_host
 from pac_array._arrays.windows import fold, sum_to_shape
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution
@@ -126,7 +126,8 @@ class Node:
 
     def __call__(self, x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if not self.operation.exact:
-            x, h = (cast(array, self.operation.problem.dtype) for array in (x, h))
+            dtype = self.operation.problem.dtype
+            x, h = (a if dtype_name(a) == dtype else cast(a, dtype) for a in (x, h))
         return _bind(_convolve, x, h, node=self, workers=workers)
 
     def related(self, problem: Problem) -> "Node":

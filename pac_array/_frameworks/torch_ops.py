@@ -130,10 +130,9 @@ class _Recorded(torch.autograd.Function):
 
 
 def _differentiable(x: Tensor, h: Tensor, recipe: str) -> Any:
-    """Where a finished graph runs under autograd, the ordinary call has all the rules."""
-    own = library(x)
-    if not own.captured(x) and (own.recorded(x) or own.recorded(h)):
-        return _run(x, h, recipe)
+    """Where a finished graph runs, the ordinary call has all the rules."""
+    if not library(x).captured(x):
+        return _run(x, h, recipe).resolve_conj().contiguous()
     return _Recorded.apply(x, h, recipe)  # type: ignore[no-untyped-call]
 
 
