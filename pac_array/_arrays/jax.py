@@ -4,9 +4,13 @@ import functools
 from typing import Any
 
 import jax
+import jax.extend.core
 import numpy as np
 
 from pac_array._arrays.library import Array, Library
+
+# JAX has moved this function.
+_core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 
 
 def _device(array: Array) -> Any:
@@ -35,6 +39,6 @@ LIBRARY = Library(
     readable=lambda array: not isinstance(array, jax.core.Tracer),
     to_host=np.asarray,
     on_host=_on_host,
-    scope=lambda: jax.core.get_opaque_trace_state(None),
+    scope=lambda: _core.get_opaque_trace_state(None),
     matmul=functools.partial(jax.numpy.matmul, precision="highest"),
 )

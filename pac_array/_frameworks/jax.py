@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pac_array._arrays import Array, cast, readable
+from pac_array._arrays import Array, cast, readable, zeros
 from pac_array._arrays.windows import extended
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines import Ready
@@ -18,7 +18,7 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
     """Return the layer for JAX arrays."""
     plain = convolution or planned(operation.problem, operation.engine, operation.method)
     if 0 in operation.problem.y_shape:
-        return plain.run
+        return lambda x, *_: zeros(operation.problem.y_shape, operation.dtype, x)
     native = operation.engine == "simd"
     inner = jax_ops.Node.of(operation, plain) if native else rules.ready(operation, plain)
 
@@ -71,8 +71,8 @@ def _looped(operation: Operation, x: Array, h: Array) -> Array:
             h, corner, h_box
         )
 
-    zeros = jnp.zeros(problem.y_shape, x.dtype)
-    return jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), zeros)
+    start = jnp.zeros(problem.y_shape, x.dtype)
+    return jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), start)
 
 
 def viewed(apply: Any, adjoint: Any, dtype: str, x: Array, out: Array) -> Array:
