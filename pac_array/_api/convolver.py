@@ -120,14 +120,8 @@ class Convolver:
         with arrays.library(h).lasting():
             self._home = self._bound("forward", h, self._dtype)
         # What a graph holds of it. Elsewhere or later, the graph's own filter makes another.
-        name = os.urandom(12).hex()
-        self._recipe: tuple[Any, ...] = (
-            name,
-            self._shape,
-            self._home.operation.problem.y_shape,
-            self._dtype,
-        )
-        self._recipe += tuple(options), self._workers
+        name, shapes = os.urandom(12).hex(), (self._shape, self._home.operation.problem.y_shape)
+        self._recipe = name, *shapes, self._dtype, tuple(options), self._workers
         if arrays.readable(h) and not self._recorded(h):
             _living[name] = self
         self._graph_h = Kept(_filter_of, name) if isinstance(h, np.ndarray) else h

@@ -150,10 +150,20 @@ def uncompiled(function: Callable[..., Any], *arguments: Any, **options: Any) ->
     return function(*arguments, **options)
 
 
+def _is_plain(h: Any) -> bool:
+    """Return whether NumPy reads a filter with no mask dropped and no integer rounded."""
+    if isinstance(h, (list, tuple)):
+        return all([_is_plain(item) for item in h])  # noqa: C419 - the compiler prefers a list
+    if isinstance(h, int):
+        return abs(h) < 2**53
+    return type(h) is np.ndarray or isinstance(h, (float, complex))
+
+
 def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *again: Any) -> Array:
     """Put a call in the graph. If that cannot be, make it `again`: a function and its arguments."""
     transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    if isinstance(x, Tensor) and out is None and not transformed:
+    readable = isinstance(h, (Tensor, Kept)) or _is_plain(h)
+    if isinstance(x, Tensor) and readable and out is None and not transformed:
         if isinstance(h, Kept):
             h = _constant(h.find, h.name).to(x.device)
         elif not isinstance(h, Tensor):
@@ -162,6 +172,6 @@ def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *again: Any
     if torch.compiler.is_dynamo_compiling() or not library(x).captured(x):
         return uncompiled(*again)
     raise TypeError(
-        "out=, forward mode and torch.func cannot be used with pac_array while torch exports or "
-        "traces a graph. Apply them outside it."
+        "pac_array cannot enter a graph that torch exports or traces with out=, forward mode, "
+        "torch.func, or an h that is not plain numbers. Pass tensors, and do the rest outside it."
     )

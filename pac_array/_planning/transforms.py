@@ -2,6 +2,7 @@
 
 import math
 
+from pac_array._math.radices import LARGEST_LOOPED
 from pac_array._plan import Form, Line, Plan, Tiling
 from pac_array._planning.costs import Model
 from pac_array._planning.lines import periodic_lines
@@ -43,8 +44,8 @@ def transform_plan(shape: Shape, splits: Splits, dtype: str, model: Model) -> Pl
     radices = splits[-1][1][problem.is_real and len(splits) == 1 :]
     lines, full = [Line()], model.lanes(dtype)
     for count in range(len(radices) if full > 1 else 0):
-        points = math.prod(radices[count:])
-        lines.append(Line(min(full, 1 << points.bit_length() - 1), points))
+        if (points := math.prod(radices[count:])) <= LARGEST_LOOPED:
+            lines.append(Line(min(full, 1 << points.bit_length() - 1), points))
     costs = {line: model.transform(problem, tilings, form, line, prepared=True) for line in lines}
     line = min(costs, key=costs.__getitem__)
     return Plan(problem, "pac", model.engine, tilings, form, line, costs[line] / 2)

@@ -177,6 +177,13 @@ torch.testing.assert_close(torch.export.load("p.pt2").module()(x, h), y)"""
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+def test_a_graph_drops_no_mask_and_rounds_no_integer():
+    x = torch.ones(3, dtype=torch.int64)
+    for h in np.ma.array([1, 2], mask=[0, 1]), [2**63 + 1, -1]:
+        with pytest.raises(TypeError, match="not plain numbers"):
+            torch.export.export(Module(lambda x, _, h=h: convolve(x, h)), (x, x))
+
+
 def test_opcheck():
     options = "same", None, "reflect", 0, "propagate", "auto", "auto", None, True, False
     recipe = torch_ops._written("convolve", options, None)

@@ -129,10 +129,8 @@ def _square_twiddles(
     square: Square, above: tuple[int, ...], packed: bool, known: int, period: int, format: Format
 ) -> _Twiddles:
     """Lay the twiddles out as the `leaf` module describes."""
-    (lanes, fused, radix), twiddles = (
-        square,
-        partial(stage_twiddles, packed=packed, coarse_stages=known),
-    )
+    lanes, fused, radix = square
+    twiddles = partial(stage_twiddles, packed=packed, coarse_stages=known)
     second, listed = twiddles(above, radix), lanes - lanes // fused
     firsts = [twiddles(above[:-1], fused)] if listed else []
     table = np.ones((period, radix - 1 + len(firsts), lanes), complex)
@@ -168,17 +166,9 @@ def turned_lines(
 ) -> tuple[Lines, Core]:
     """Return the stages that finish a turned line, and the last of them, which has the product."""
     radices = line.radices_of(axis)[1]
+    radices += (1,) * (radices[-1] > LARGEST_CORE)
     *stages, core = list_stages(
-        [
-            TileAxis(
-                line.points,
-                line.points,
-                radices + (1,) * (radices[-1] > LARGEST_CORE),
-                False,
-                False,
-            )
-        ],
-        "complex",
+        [axis._replace(points=line.points, radices=radices, packed=False)], "complex"
     )
 
     def twiddles(stage: Stage) -> int:
