@@ -57,9 +57,11 @@ class Bench(NamedTuple):
 
     def half(self, run: Callable[..., Any], option: Any = None) -> Callable[[Any], Any]:
         """Return a method of `Butterflies` for arrays of any library, on one thread."""
-        return lambda x: bridges.transform(lambda x, _: run(x, option, 1), None, self.engine, x)(
-            x, None
-        )
+
+        def apply(x: Any, _: Any) -> Any:
+            return run(x, option, 1)
+
+        return lambda x: bridges.transform(apply, None, self.dtype, self.engine, x)(x, None)
 
     def inputs(self, shape: Shape) -> tuple[Any, Any, Any]:
         """Return x and h on the device, and their convolution on the host."""

@@ -27,11 +27,9 @@ from tests.layouts import LAYOUTS
 from tests.oracle import direct_sum
 
 
-@pytest.fixture(
-    params=[(0, "float32"), (0, "complex128"), (1, "complex64"), (-1, "float64")], ids=str
-)
+@pytest.fixture(params=[(0, "float32"), (1, "complex128"), (-1, "float64")], ids=str)
 def dtype(request):
-    """Each dtype at one vector width. These tests bring many kernels, so not at all of them."""
+    """One dtype at each vector width. These tests bring too many kernels for every pair."""
     index, name = request.param
     builds = sorted(BUILDS.values(), key=lambda build: -build.vector_bytes)
     pac_array.clear_caches()

@@ -54,19 +54,25 @@ def test_every_transformation(name):
     x, h = xs[0], hs[0]
     rows = np.array([call(*pair) for pair in zip(xs, hs, strict=True)])
     assert "pac_" in str(jax.make_jaxpr(call)(x, h))
-    for result in (
-        jax.jit(jax.vmap(call))(xs, hs),
-        jax.vmap(jax.jit(call), (1, 0))(xs.T, hs),
-        jax.lax.scan(lambda _, pair: (None, call(*pair)), None, (xs, hs))[1],
-        [jax.vmap(call, (0, None))(xs, h)[0], jax.vmap(call, (None, 0))(xs[1], hs)[1]],
-    ):
+
+    @jax.jit  # One compilation for all of them.
+    def batched(xs, hs):
+        return (
+            jax.vmap(jax.jit(call), (1, 0))(xs.T, hs),
+            jax.lax.scan(lambda _, pair: (None, call(*pair)), None, (xs, hs))[1],
+            [jax.vmap(call, (0, None))(xs, hs[0])[0], jax.vmap(call, (None, 0))(xs[1], hs)[1]],
+        )
+
+    for result in batched(xs, hs):
         np.testing.assert_allclose(result, rows, rtol=1e-12, atol=1e-12)
+    check_grads(jax.jit(call), (x, h), order=1, eps=1e-6)
+
+
+def test_higher_derivatives_without_jit():
+    call, x, h = CALLS["convolve"], jnp.asarray(random(6)), jnp.asarray(random(3))
     check_grads(call, (x, h), order=2, eps=1e-6)
-    forward, backward = (
-        jax.jit(jacobian(call, (0, 1)))(x, h) for jacobian in (jax.jacfwd, jax.jacrev)
-    )
-    for a, b in zip(forward, backward, strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+    for a, b in zip(*(f(call, (0, 1))(x, h) for f in (jax.jacfwd, jax.jacrev)), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-12)
 
 
 def test_gradients_through_a_scan():

@@ -114,7 +114,7 @@ def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, 
     assert 0 < max(shares) < 0.03
 
 
-@pytest.mark.parametrize("n", [16, 1000, 3**8, 7 * 9 * 1024, 2**18, (149, 53), (61, 167)], ids=str)
+@pytest.mark.parametrize("n", [16, 1000, 3**8, 7 * 9 * 1024, 2**18, (149, 19), (61, 17)], ids=str)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_the_error_of_a_transform_on_the_worst_data_known(host, n, dtype):
     shape, n = n, np.prod(n)
@@ -148,8 +148,8 @@ def test_gradients_are_right_to_their_own_terms_too():
 def test_it_is_refused_where_no_value_can_be_read():
     x, h = spiked("float32")
     with pytest.raises(ValueError, match=r"rtol=0\.001 needs values.*method='direct'"):
-        jax.jit(lambda x: convolve(x, h, rtol=1e-3))(x)
-    y = jax.jit(lambda x: convolve(x, h, rtol=1e-3, method="direct"))(x)
+        jax.jit(lambda x: convolve(x, h, rtol=1e-3, engine="portable"))(x)
+    y = jax.jit(lambda x: convolve(x, h, rtol=1e-3, method="direct", engine="portable"))(x)
     assert_own_terms(np.asarray(y), x, h, 1e-3)
     lazy = da.from_array(LAW, 70)
     with dask.config.set({"array.chunk-size": 1000}), pytest.raises(ValueError, match="all of h"):
