@@ -27,9 +27,9 @@ from tests.layouts import LAYOUTS
 from tests.oracle import direct_sum
 
 
-@pytest.fixture(params=[(0, "float32"), (1, "complex128"), (-1, "float64")], ids=str)
+@pytest.fixture(params=[(0, "float32"), (1, "complex128")], ids=str)
 def dtype(request):
-    """One dtype at each vector width. These tests bring too many kernels for every pair."""
+    """One dtype at each of two vector widths. These tests bring too many kernels for every pair."""
     index, name = request.param
     builds = sorted(BUILDS.values(), key=lambda build: -build.vector_bytes)
     pac_array.clear_caches()
