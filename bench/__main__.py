@@ -16,6 +16,7 @@ SUITES = {
     **dict.fromkeys(["limits", "traffic"], "limits"),
     **dict.fromkeys(["examples", "stream"], "applications"),
     **dict.fromkeys(["missing", "rtol", "summed"], "values"),
+    **dict.fromkeys(["layers", "selected"], "sums"),
     "fresh": "fresh",
     "frameworks": "frameworks",
     "accuracy": "accuracy",

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
+from pac_array._math.numbers import divisors
+
 Boundary = Literal["constant", "wrap", "reflect", "symmetric", "edge"]
 Role = Literal["x", "h", "y"]
 Shape = tuple[int, ...]
@@ -13,9 +15,10 @@ Range = tuple[int, int]
 
 
 class Axis(NamedTuple):
-    """One axis of ``y[i] = sum_j h[j] * x[start + i - j]``, for i below `outputs`.
+    """One axis of ``y[i] = sum_j h[j] * x[start + stride * i - j]``, for i below `outputs`.
 
-    On a batch axis nothing is summed, and `samples` and `taps` broadcast to `outputs`.
+    On a batch axis `samples` and `taps` broadcast. With one output, it is *summed*. With
+    ``samples + taps - 1``, it is *graded*: it holds the coefficients of a product of polynomials.
     """
 
     samples: int
@@ -23,11 +26,34 @@ class Axis(NamedTuple):
     outputs: int
     start: int = 0
     batch: bool = False
+    stride: int = 1
+
+    @property
+    def span(self) -> int:
+        """The number of outputs, with those that the stride leaves out between them."""
+        return (self.outputs - 1) * self.stride + 1
 
     @property
     def reach(self) -> tuple[int, int]:
         """The first position of x that the outputs depend on, and the number of such positions."""
-        return self.start - self.taps + 1, self.outputs + self.taps - 1
+        return self.start - self.taps + 1, self.span + self.taps - 1
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether it is a batch whose results are added up."""
+        return self.batch and self.outputs == 1 and (self.samples, self.taps) != (1, 1)
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether it is a batch on which element i of x and element j of h add to output i + j."""
+        return self.batch and 1 < self.samples < self.outputs and self.taps > 1
+
+    @property
+    def terms(self) -> int:
+        """The most products in one output."""
+        if self.is_summed:
+            return self.taps if self.samples == 1 else self.samples
+        return min(self.samples, self.taps) if self.is_graded else 1 if self.batch else self.taps
 
     def cropped(self, outputs: Range, boundary: Boundary) -> tuple["Axis", list[Range], Range]:
         """Return the axis for some outputs, the ranges of x to join for it, and the range of h."""
@@ -129,7 +155,37 @@ class Problem:
     @property
     def taps(self) -> int:
         """The number of terms in each output."""
-        return math.prod(self.widths)
+        return math.prod([axis.terms for axis in self.axes])
+
+    @property
+    def summed(self) -> tuple[int, ...]:
+        """The indices of the summed axes."""
+        return tuple(index for index, axis in enumerate(self.axes) if axis.is_summed)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is no output, or no term."""
+        return 0 in self.y_shape or 0 in self.x_shape or 0 in self.h_shape
+
+    @property
+    def is_strided(self) -> bool:
+        """Whether some axis leaves out outputs between those that it gives."""
+        return any(axis.stride > 1 for axis in self.axes)
+
+    @property
+    def reaches_all(self) -> bool:
+        """Whether the outputs depend on every stretch of x."""
+        return all(
+            a.batch or (a.stride == 1 and a.reach[0] <= 0 and sum(a.reach) >= a.samples)
+            for a in self.axes
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is no stride, and all batch axes just broadcast."""
+        return all(
+            a.outputs == max(a.samples, a.taps) if a.batch else a.stride == 1 for a in self.axes
+        )
 
     @property
     def is_real(self) -> bool:
@@ -145,14 +201,40 @@ class Problem:
     def folds(self) -> bool:
         """Whether the adjoint gives values outside x, which belong to the elements they mirror."""
         circular = self.boundary == "wrap" and all(
-            a.batch or a.outputs == a.samples for a in self.axes
+            a.batch or a.span == a.samples for a in self.axes
         )
-        return self.boundary != "constant" and not circular
+        return self.boundary != "constant" and not (circular or self.is_empty)
 
     def batched(self, leading: Shape) -> "Problem":
         """Return this problem with batch axes of these lengths in front."""
         axes = (*(Axis(length, 1, length, batch=True) for length in leading), *self.axes)
         return Problem(axes, self.dtype, self.boundary, self.fill)
+
+    def mapped(self, x: int, h: int) -> "Problem":
+        """Return this problem with one batch axis in front, of these lengths in x and h."""
+        return replace(self, axes=(Axis(x, h, h if x == 1 else x, batch=True), *self.axes))
+
+    def unstrided(self) -> "Problem":
+        """Return the problem that also has the outputs which the strides leave out."""
+        return replace(self, axes=tuple(a._replace(outputs=a.span, stride=1) for a in self.axes))
+
+    def piece(self, outputs: float) -> "Problem":
+        """Return the plain problem whose results, sliced and added up, make this one's.
+
+        It takes an even share of each summed axis, as large as fits so many `outputs`.
+        """
+        whole = self.unstrided()
+        axes, room = list(whole.axes), outputs / math.prod(whole.y_shape)
+        for index, axis in reversed(list(enumerate(axes))):
+            if axis.batch and not axis.is_graded:
+                length = max(axis.samples, axis.taps)
+                if axis.is_summed:
+                    length = max(n for n in divisors(length) if n <= max(room, 1))
+                    room /= length
+                axes[index] = Axis(
+                    min(axis.samples, length), min(axis.taps, length), length, batch=True
+                )
+        return replace(self, axes=tuple(axes))
 
     def cropped(self, box: Box) -> tuple["Problem", Box, Box]:
         """Return the problem for a box of the outputs, and the boxes of x and h that it takes."""
@@ -174,23 +256,23 @@ class Problem:
         )
 
     def lags(self) -> "Problem":
-        """Return the problem that takes x to h reversed, with y reversed as the filter."""
+        """Return the problem that takes x to h reversed. Its filter is y, stuffed and reversed."""
         axes = tuple(
-            a._replace(taps=a.outputs)
+            a._replace(taps=a.outputs, outputs=a.taps)
             if a.batch
-            else Axis(a.samples, a.outputs, a.taps, a.start - a.taps + a.outputs)
+            else Axis(a.samples, a.span, a.taps, a.start - a.taps + a.span)
             for a in self.axes
         )
         return replace(self, axes=axes)
 
     def adjoint(self) -> "Problem":
-        """Return the problem that takes y to x, or to its reach, with h reversed and conjugated."""
+        """Return the problem that takes y, stuffed, to x or its reach, with h reversed."""
         axes = []
         for axis in self.axes:
             first, count = axis.reach if self.folds else (0, axis.samples)
             start = first - axis.start + axis.taps - 1
-            transposed = Axis(axis.outputs, axis.taps, count, start)
-            axes.append(axis._replace(samples=axis.outputs) if axis.batch else transposed)
+            batch = axis._replace(samples=axis.outputs, outputs=axis.samples)
+            axes.append(batch if axis.batch else Axis(axis.span, axis.taps, count, start))
         return Problem(tuple(axes), self.dtype, "constant" if self.folds else self.boundary)
 
 

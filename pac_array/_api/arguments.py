@@ -15,6 +15,9 @@ from pac_array._problem import Shape
 from pac_array._threads import available_cpus
 
 Axes = int | Sequence[int] | None
+Slices = slice | tuple[slice, ...] | None
+Bounds = tuple[int | None, int | None, int | None]
+Select = Bounds | tuple[Bounds, ...]
 
 
 def as_array(value: Any, name: str, meets: Any = None, nan_policy: Any = None) -> Array:
@@ -83,6 +86,37 @@ def as_integers(name: str, value: Any) -> tuple[int, ...]:
     except TypeError:
         pass
     raise TypeError(f"{name}={value!r} is not valid. Pass an integer or a sequence of integers.")
+
+
+def as_selection(select: Any, sum_axes: Any) -> tuple[Select | None, tuple[int, ...] | None]:
+    """Return these two arguments in a form that can be hashed and stored."""
+    return (
+        None if select is None else _as_select(select),
+        None if sum_axes is None else as_integers("sum_axes", sum_axes),
+    )
+
+
+def _as_select(select: Any) -> Select:
+    if isinstance(select, slice):
+        return _bounds(select, select)
+    if not (isinstance(select, tuple) and select and all([isinstance(s, slice) for s in select])):  # noqa: C419
+        raise TypeError(
+            f"select={select!r} is not valid. Pass a slice such as numpy.s_[10:20], "
+            "or a tuple with one for each convolved axis."
+        )
+    return tuple([_bounds(one, select) for one in select])
+
+
+def _bounds(one: slice, select: Any) -> Bounds:
+    try:
+        start, stop, step = [
+            None if n is None else operator.index(n) for n in (one.start, one.stop, one.step)
+        ]
+    except TypeError:
+        raise TypeError(
+            f"select={select!r} has a bound that is not an integer. Use integers or None."
+        ) from None
+    return start, stop, step
 
 
 def as_shape(value: Any) -> Shape:

@@ -32,7 +32,7 @@ class Kind:
         """Return the kind of a call, if it needs no layer but the one for NaNs."""
         problem, started = operation.problem, engine(operation.engine)
         plain = operation.dtype == problem.dtype and problem.fill == 0 and operation.rtol is None
-        whole = 0 < x.ndim == h.ndim == len(problem.convolved)
+        whole = 0 < x.ndim == h.ndim == len(problem.convolved) and not options.select
         if not (plain and whole and started.binder and operation.method in ("auto", "direct")):
             return None
         offer = menu(started.model(), problem.dtype, x.ndim)
@@ -63,7 +63,7 @@ class Kind:
                 return None
             axes.append(Axis(n, k, *window(mode, n, k, self._correlating)))
         planned = (
-            [Axis(k, n, outputs, start) for n, k, outputs, start, _ in axes] if swapped else axes
+            [Axis(k, n, outputs, start) for n, k, outputs, start, _, _ in axes] if swapped else axes
         )
         choice = suits(planned, boundary == "wrap") and self._menu.choose(
             planned, boundary == "constant", operation.method

@@ -7,10 +7,18 @@ import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api import layers
-from pac_array._api.arguments import Axes, as_array, as_integers, as_workers, follow
+from pac_array._api.arguments import (
+    Axes,
+    Slices,
+    as_array,
+    as_integers,
+    as_selection,
+    as_workers,
+    follow,
+)
 from pac_array._api.brief import Kind
 from pac_array._api.options import Options, describe, result_dtypes
-from pac_array._api.shapes import align, problem_axes
+from pac_array._api.shapes import align
 from pac_array._arrays import HOST, Array
 from pac_array._cache import cache
 from pac_array._core.convolution import planned
@@ -27,6 +35,8 @@ def convolve(
     mode: str = "full",
     *,
     axes: Axes = None,
+    select: Slices = None,
+    sum_axes: Axes = None,
     boundary: str = "constant",
     fill_value: complex = 0,
     nan_policy: str = "propagate",
@@ -50,6 +60,12 @@ def convolve(
     axes : int or sequence of int, optional
         The axes to convolve; by default all. The others are batches, and broadcast. If `h` has
         just as many dimensions as there are `axes`, it runs along them in the order given.
+    select : slice or tuple of slices, optional
+        The outputs to compute: one slice for all convolved axes, or one for each in the order of
+        `axes`. The result is the one without `select`, sliced so. Steps must be positive.
+    sum_axes : int or sequence of int, optional
+        Batch axes of the broadcast result, which are summed and dropped. With it `h` can be a
+        matrix of filters, and each input and output is transformed once.
     boundary : {"constant", "wrap", "reflect", "symmetric", "edge"}
         How `x` continues past its ends in modes ``"full"`` and ``"same"``, as in `numpy.pad`.
     fill_value : scalar
@@ -93,9 +109,14 @@ def convolve(
     array([5, 3, 5, 7])
     >>> convolve([1.0, 2.0, 3.0, 4.0], [1, 1, 1], "same", boundary="edge")
     array([ 4.,  6.,  9., 11.])
+    >>> convolve([1, 2, 3, 4], [1, 1], select=slice(1, None, 2))
+    array([3, 7])
+    >>> convolve([[1, 2, 3], [0, 1, 0]], [[1, 1], [10, 20]], axes=1, sum_axes=0)
+    array([ 1, 13, 25,  3])
     """
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, False, False
-    return call(x, h, options, workers, out)
+    more = () if select is None is sum_axes else as_selection(select, sum_axes)
+    return call(x, h, options + more, workers, out)
 
 
 def correlate(
@@ -105,6 +126,8 @@ def correlate(
     mode: str = "full",
     *,
     axes: Axes = None,
+    select: Slices = None,
+    sum_axes: Axes = None,
     boundary: str = "constant",
     fill_value: complex = 0,
     nan_policy: str = "propagate",
@@ -126,7 +149,8 @@ def correlate(
     array([21, 32, 43])
     """
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, True, False
-    return call(x, h, options, workers, out)
+    more = () if select is None is sum_axes else as_selection(select, sum_axes)
+    return call(x, h, options + more, workers, out)
 
 
 def clear_caches() -> None:
@@ -181,7 +205,10 @@ def _make_ready(
         cache.put(kind_key, kind)
         if brief := kind.ready(x, h):
             return brief
-    return _compose(operation, arrange, x, h, out is not None)
+    shape = (
+        checked.result_shape(operation.problem.axes) if x.ndim or h.ndim or checked.select else ()
+    )
+    return _compose(operation, arrange, x, h, shape, out is not None)
 
 
 @arrays.on_its_device(2)
@@ -190,6 +217,7 @@ def _compose(
     arrange: Callable[[Array], Array] | None,
     x: Array,
     h: Array,
+    shape: Shape,
     has_out: bool,
 ) -> tuple[Ready, int]:
     """Plan a checked call, and wrap it in the layers that it needs."""
@@ -198,7 +226,6 @@ def _compose(
     ready = bridges.ready(operation, convolution, x)
     if arrange:
         ready = layers.with_inputs(ready, change_h=arrange)
-    shape = problem.y_shape if x.ndim or h.ndim else ()
     ready = layers.finished(ready, operation, x, (problem.x_shape, problem.y_shape), shape, has_out)
     return layers.on_device(ready, x), convolution.nbytes if convolution else 0
 
@@ -206,8 +233,10 @@ def _compose(
 def _result(x: Shape, h: Shape, dtypes: tuple[str, str], options: Any, _: Any) -> tuple[Shape, str]:
     checked = Options(*options)
     checked.check()
-    axes = problem_axes(align(x, h, checked.axes), checked.mode, checked.correlating)
-    return tuple(axis.outputs for axis in axes if x or h), result_dtypes(dtypes, HOST)[0]
+    axes = checked.window(align(x, h, checked.axes))
+    return checked.result_shape(axes) if x or h or checked.select else (), result_dtypes(
+        dtypes, HOST
+    )[0]
 
 
 ENTRIES["convolve"] = Entry(

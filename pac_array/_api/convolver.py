@@ -15,11 +15,13 @@ from pac_array import _arrays as arrays
 from pac_array._api import inversion, layers, operators, pickling
 from pac_array._api.arguments import (
     Axes,
+    Slices,
     as_array,
     as_axes,
     as_dtype,
     as_eager,
     as_integers,
+    as_selection,
     as_shape,
     as_workers,
     check_engine,
@@ -49,6 +51,8 @@ _STORED_OPTIONS = (
     "method",
     "engine",
     "rtol",
+    "select",
+    "sum_axes",
 )
 
 
@@ -64,8 +68,8 @@ class Convolver:
     shape : int or sequence of int
         The shape of the `x` to come. A call may add leading batch axes.
     mode : {"full", "same", "valid", "circular"}
-        As in `convolve`, like `axes`, `boundary`, `fill_value`, `nan_policy`, `rtol`, `method`,
-        `engine` and `workers`.
+        As in `convolve`, like `axes`, `select`, `sum_axes`, `boundary`, `fill_value`,
+        `nan_policy`, `rtol`, `method`, `engine` and `workers`.
     dtype : dtype, optional
         The dtype of the `x` to come; by default that of `h`. An `x` that would lose its imaginary
         part or precision is computed at the promoted dtype.
@@ -92,6 +96,8 @@ class Convolver:
         *,
         dtype: Any = None,
         axes: Axes = None,
+        select: Slices = None,
+        sum_axes: Axes = None,
         boundary: str = "constant",
         fill_value: complex = 0,
         nan_policy: str = "propagate",
@@ -102,6 +108,8 @@ class Convolver:
     ) -> None:
         axes = None if axes is None else as_integers("axes", axes)
         options = Options(mode, axes, boundary, fill_value, nan_policy, method, engine, rtol)
+        bounds, sum_axes = as_selection(select, sum_axes)
+        options = options._replace(select=bounds, sum_axes=sum_axes)
         h = as_eager(h, "h", h if dtype is None else as_dtype(dtype))
         self._set_up(arrays.copy(h), shape, dtype, options, workers, None)
 
@@ -119,8 +127,9 @@ class Convolver:
         self._recorded = arrays.library(h).recorded
         with arrays.library(h).lasting():
             self._home = self._bound("forward", h, self._dtype)
+        self._result_shape = options.result_shape(self._home.operation.problem.axes)
         # What a graph holds of it. Elsewhere or later, the graph's own filter makes another.
-        name, shapes = os.urandom(12).hex(), (self._shape, self._home.operation.problem.y_shape)
+        name, shapes = os.urandom(12).hex(), (self._shape, self._result_shape)
         self._recipe = name, *shapes, self._dtype, tuple(options), self._workers
         if arrays.readable(h) and not self._recorded(h):
             _living[name] = self
@@ -162,7 +171,7 @@ class Convolver:
     @arrays.on_its_device(1)
     def _compose(self, x: Array, action: Action, has_out: bool) -> tuple[Ready, Array]:
         """Check a call. Return the layers that it needs, and the filter that they take."""
-        name, taken, given = "x", self._shape, self._home.operation.problem.y_shape
+        name, taken, given = "x", self._shape, self._result_shape
         if action != "forward":
             name, taken, given = "y", given, taken
         leading = tuple(x.shape[: max(x.ndim - len(taken), 0)])
@@ -181,7 +190,6 @@ class Convolver:
         else:
             bound = self._bound(action, like, dtype).batched(leading)
             ready, h = bridges.ready(bound.operation, bound.convolution, x), bound.h
-            ready = operators.folded([ready], [bound.operation.problem], problem, False)
         made = (problem.x_shape, problem.y_shape)[:: 1 if action == "forward" else -1]
         ready = layers.finished(ready, bound.operation, x, made, leading + given, has_out)
         return layers.on_device(ready, x), h
@@ -195,6 +203,8 @@ class Convolver:
         /,
         *,
         axes: Axes = None,
+        sum_axes: Axes = None,
+        shape: int | Sequence[int] | None = None,
         dtype: Any = None,
         engine: str = "auto",
         workers: int | None = None,
@@ -204,11 +214,13 @@ class Convolver:
         Parameters
         ----------
         spectrum : array
-            The eigenvalues, in the order of `numpy.fft.fftn`. Its shape is that of `x`.
+            The eigenvalues, in the order of `numpy.fft.fftn`.
+        shape : int or sequence of int, optional
+            The shape of `x`; by default that of `spectrum`, with whose batch axes it broadcasts.
         dtype : dtype, optional
             The dtype of `x`; by default complex, in the precision of `spectrum`. With a real one
             the eigenvalues must be Hermitian-symmetric, and the operator is real.
-        axes, engine, workers
+        axes, sum_axes, engine, workers
             As in `convolve`.
 
         Examples
@@ -220,18 +232,28 @@ class Convolver:
         """
         check_engine(engine)
         spectrum = arrays.copy(as_eager(spectrum, "spectrum"))
-        shape, chosen = spectrum.shape, as_axes(axes, spectrum.ndim)
-        if not chosen or any(shape[axis] == 0 for axis in chosen):
-            raise ValueError(f"spectrum has shape {tuple(shape)}. Pass at least one eigenvalue.")
+        own, chosen = tuple(spectrum.shape), as_axes(axes, spectrum.ndim)
+        if not chosen or any(own[axis] == 0 for axis in chosen):
+            raise ValueError(f"spectrum has shape {own}. Pass at least one eigenvalue.")
+        shape, ends = (
+            own if shape is None else as_shape(shape),
+            sorted(n - len(own) for n in chosen),
+        )
+        if len(shape) < -ends[0] or any(shape[n] != own[n] for n in ends):
+            raise ValueError(
+                f"shape={shape} does not fit a spectrum of shape {own}. "
+                f"Give them the same lengths along axes {tuple(ends)}."
+            )
         if dtype is None:
-            own = result_dtypes((arrays.dtype_name(spectrum),), spectrum)[1]
-            dtype = np.result_type(own, np.complex64)
+            floating = result_dtypes((arrays.dtype_name(spectrum),), spectrum)[1]
+            dtype = np.result_type(floating, np.complex64)
         working = result_dtypes((as_dtype(dtype),), spectrum)[1]
         h = inversion.filter_with(spectrum, chosen, engine, as_workers(workers))
         if not working.startswith("complex"):
             precision = max(inversion.epsilon(spectrum), float(np.finfo(working).eps))
             h = inversion.real_filter(h, precision, dtype)
-        convolver, options = cls.__new__(cls), Options("circular", chosen, engine=engine)
+        convolver, sum_axes = cls.__new__(cls), as_selection(None, sum_axes)[1]
+        options = Options("circular", tuple(ends), engine=engine, sum_axes=sum_axes)
         h = arrays.copy(arrays.cast(h, working))
         convolver._set_up(h, shape, dtype, options, workers, spectrum)
         return convolver
@@ -292,6 +314,12 @@ class Convolver:
                 f"solve needs mode='circular', and this Convolver has mode={self._options.mode!r}."
                 " Pass as_linear_operator() to an iterative solver instead."
             )
+        if self._options.select or self._options.sum_axes:
+            raise ValueError(
+                f"solve needs every output, and this Convolver has "
+                f"{'select' if self._options.select else 'sum_axes'}. "
+                "Pass as_linear_operator() to an iterative solver instead."
+            )
         if not isinstance(regularization, (float, numbers.Real)):
             raise TypeError(f"regularization={regularization!r} is not valid. Pass a real number.")
         if not 0 <= regularization < math.inf:
@@ -321,7 +349,7 @@ class Convolver:
         from scipy.sparse.linalg import LinearOperator
 
         problem = self._home.operation.problem
-        x_shape, y_shape = self._shape, problem.y_shape
+        x_shape, y_shape = self._shape, self._result_shape
         if problem.fill != 0:
             raise ValueError(
                 f"with fill_value={problem.fill!r} a Convolver is not linear. "

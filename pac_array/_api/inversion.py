@@ -11,7 +11,7 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._api.transforms import in_order
 from pac_array._arrays import Array, namespace
-from pac_array._arrays.windows import fold_period, sum_to_shape
+from pac_array._arrays.windows import fold_period
 from pac_array._core.engines import choose_engine
 from pac_array._problem import Problem
 from pac_array._transforms.ordered import Ordered
@@ -72,7 +72,8 @@ def inverted(spectrum: Array, problem: Problem, regularization: float, precision
     shared = tuple(n for n, a in enumerate(problem.axes) if a.batch and a.samples != a.outputs)
     largest = xp.max(largest, axis=shared, keepdims=True) if shared else largest
     largest = xp.where(largest == 0, xp.ones_like(largest), largest)
-    power = sum_to_shape((magnitude / largest) ** 2, problem.x_shape, problem)  # Cannot overflow.
+    power = (magnitude / largest) ** 2  # Cannot overflow.
+    power = xp.sum(power, axis=shared, keepdims=True) if shared else power
     if regularization:
         return xp.conj(spectrum) / largest / (power * largest + regularization / largest)
     null = power <= (FILTER_EPSILONS * precision + TRANSFORM_EPSILONS * epsilon(spectrum)) ** 2

@@ -19,8 +19,10 @@ def finished(
     library, problem, dtype = arrays.library(x), operation.problem, operation.dtype
     if x.shape != own[0]:
         ready = with_inputs(ready, lambda x: arrays.namespace(x).reshape(x, own[0]))
-    if shape != own[1] or dtype not in (problem.dtype, "int64") or 0 in shape:
-        ready = _converted(ready, shape, dtype)
+    if dtype not in (problem.dtype, "int64") or problem.is_empty:
+        ready = _converted(ready, dtype)
+    if shape != own[1]:
+        ready = _squeezed(ready, own[1], shape)
     if has_out and library.lazy:
         raise TypeError("out cannot be used with a Dask array. Store the lazy result instead.")
     if has_out:
@@ -45,10 +47,17 @@ def on_device(ready: Ready, x: Array) -> Ready:
     return arrays.on_its_device(0)(ready) if arrays.library(x).current else ready
 
 
-def _converted(ready: Ready, shape: Shape, dtype: str) -> Ready:
+def _converted(ready: Ready, dtype: str) -> Ready:
+    return lambda x, h, out, workers: arrays.cast(ready(x, h, None, workers), dtype)
+
+
+def _squeezed(ready: Ready, own: Shape, shape: Shape) -> Ready:
+    """Drop axes of length 1 from the result. With them, a NumPy `out` is still the same memory."""
+
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        y = arrays.cast(ready(x, h, None, workers), dtype)
-        return arrays.namespace(y).reshape(y, shape)
+        target = out.reshape(own) if isinstance(out, np.ndarray) else None
+        y = ready(x, h, target, workers)
+        return out if y is target else arrays.namespace(y).reshape(y, shape)
 
     return call
 

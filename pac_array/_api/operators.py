@@ -10,9 +10,11 @@ import numpy as np
 from pac_array import _arrays as arrays
 from pac_array._api import inversion
 from pac_array._api.arguments import follow
+from pac_array._api.layers import with_inputs
 from pac_array._api.options import Options, describe, result_dtypes
 from pac_array._arrays import Array
-from pac_array._arrays.windows import added, fold
+from pac_array._arrays.terms import stuffed
+from pac_array._arrays.windows import added, fold, folded
 from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._engines import Ready
 from pac_array._frameworks import bridges
@@ -72,11 +74,13 @@ def invert(
         spectrum = inversion.eigenvalues(forward.h, problem, operation.engine, workers)
     else:
         spectrum = inversion.widened(follow(spectrum, forward.h))
+        spectrum = arrays.namespace(spectrum).reshape(spectrum, problem.h_shape)
     spectrum = inversion.inverted(spectrum, problem, regularization, precision)
     g = inversion.filter_with(spectrum, problem.convolved, operation.engine, workers)
     g = arrays.copy(arrays.cast(arrays.namespace(g).real(g) if problem.is_real else g, working))
     axes = (
-        a._replace(samples=a.outputs, taps=k) for a, k in zip(problem.axes, g.shape, strict=True)
+        a._replace(samples=a.outputs, taps=k, outputs=a.samples)
+        for a, k in zip(problem.axes, g.shape, strict=True)
     )
     inverse = operation._replace(
         problem=Problem(tuple(axes), working, "wrap"),
@@ -95,14 +99,20 @@ def adjoint(forward: Bound, like: Array, workers: int | None) -> tuple[Ready, Ar
     policy = forward.operation.nan_policy.replace("omit", "propagate")
     operation = forward.operation._replace(nan_policy=policy, method=method)
     # Folding a large result means a copy, which adds half to the time of a direct sum.
-    apart = isinstance(like, np.ndarray) and problem.folds and method == "direct"
+    apart = (
+        isinstance(like, np.ndarray)
+        and problem.folds
+        and problem.reaches_all
+        and method == "direct"
+    )
     pieces = _pieces(problem, apart and math.prod(problem.x_shape) >= MARGIN_OUTPUTS)
     shared = [forward.convolution.adjoint(pieces[0], h, workers), *[None] * len(pieces[1:])]
     layers = [
         bridges.ready(operation._replace(problem=piece), convolution, like)
         for piece, convolution in zip(pieces, shared, strict=True)
     ]
-    return folded(layers, pieces, problem, operation.exact), h
+    ready = _folded(layers, pieces, problem, operation.exact)
+    return with_inputs(ready, lambda y: stuffed(y, problem)) if problem.is_strided else ready, h
 
 
 def _pieces(problem: Problem, margins_apart: bool) -> list[Problem]:
@@ -119,20 +129,22 @@ def _pieces(problem: Problem, margins_apart: bool) -> list[Problem]:
     return [dataclasses.replace(whole, axes=tuple(axes)), *margins]
 
 
-def folded(
+def _folded(
     layers: Sequence[Ready], pieces: Sequence[Problem], problem: Problem, exact: bool
 ) -> Ready:
     """Add up the results of some pieces, each on the elements of x that its outputs stand for."""
-    fits = pieces[0].y_shape == problem.x_shape
-    if fits and len(pieces) == 1:
+    if not problem.folds:
         return layers[0]
+    fits = len(pieces) > 1  # The first then covers x.
 
     @np.errstate(all="ignore")
     def add(*results: Array) -> Array:
+        if not fits:
+            return folded(results[0], problem)
         (x, _), *margins = (fold(z, p, problem) for z, p in zip(results, pieces, strict=True))
         for margin in margins:
             x = added(x, *margin)
-        return results[0] if fits else x
+        return results[0]
 
     def call(y: Array, h: Array, out: Array, workers: int | None) -> Array:
         margins = [layer(y, h, None, workers) for layer in layers[1:]]  # Before `out` may spoil y.

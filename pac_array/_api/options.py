@@ -9,13 +9,21 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from pac_array import _arrays as arrays
-from pac_array._api.arguments import Axes, check_choice, check_engine
-from pac_array._api.shapes import MODES, Alignment, align, problem_axes
+from pac_array._api.arguments import Axes, Select, check_choice, check_engine
+from pac_array._api.shapes import (
+    MODES,
+    Alignment,
+    align,
+    kept_taps,
+    problem_axes,
+    selected,
+    summed_axes,
+)
 from pac_array._arrays import HOST, Array
 from pac_array._arrays.windows import fold_period
 from pac_array._core.engines import choose_engine
 from pac_array._planning.planner import METHODS
-from pac_array._problem import Boundary, Operation, Problem, Shape
+from pac_array._problem import Axis, Boundary, Operation, Problem, Shape
 from pac_array._values.rules import NAN_POLICIES
 
 
@@ -32,6 +40,20 @@ class Options(NamedTuple):
     rtol: Any = None
     correlating: bool = False
     wrapping: bool = False
+    select: Select | None = None
+    sum_axes: tuple[int, ...] | None = None
+
+    def window(self, alignment: Alignment) -> tuple[Axis, ...]:
+        """Return the axes of the problem."""
+        axes = problem_axes(alignment, self.mode, self.correlating)
+        axes = selected(axes, alignment.convolved, self.select) if self.select else axes
+        summed = summed_axes(self.sum_axes, axes)
+        return tuple(a._replace(outputs=1) if n in summed else a for n, a in enumerate(axes))
+
+    def result_shape(self, axes: tuple[Axis, ...]) -> Shape:
+        """Return the shape that the user gets, which has no summed axes."""
+        summed = summed_axes(self.sum_axes, axes)
+        return tuple(axis.outputs for n, axis in enumerate(axes) if n not in summed)
 
     def check(self) -> None:
         """Raise on an option that is wrong whatever the arrays."""
@@ -49,6 +71,11 @@ class Options(NamedTuple):
         if self.rtol is not None and not 0 <= float(self.rtol) < 1:
             raise ValueError(
                 f"rtol={self.rtol!r} is not valid. Pass one from 0 to under 1, or None."
+            )
+        if self.sum_axes and self.nan_policy == "omit":
+            raise ValueError(
+                f"sum_axes={self.sum_axes} cannot be used with nan_policy='omit', which weighs "
+                "each convolution alone. Leave sum_axes out, and sum the result over those axes."
             )
         if self.mode not in ("full", "same") and (
             self.boundary != "constant" or self.fill_value != 0
@@ -91,13 +118,17 @@ def _fill(value: Any, result: str) -> complex:
     )
 
 
-def _arranged(alignment: Alignment, correlating: bool, problem: Problem, h: Array) -> Array:
-    """Return h as the problem has it: aligned with x, reversed to correlate, and folded."""
+def _arranged(
+    alignment: Alignment, correlating: bool, kept: list[range], problem: Problem, h: Array
+) -> Array:
+    """Return h as the problem has it: aligned with x, reversed to correlate, cut, folded."""
     xp, (_, shape, order, convolved) = arrays.namespace(h), alignment
     if h.shape != shape:  # Only an h with fewer dimensions than x is transposed.
         h = xp.reshape(xp.permute_dims(h, order) if order else h, shape)
     if correlating:
         h = arrays.reversed_conjugate(h, convolved)
+    if kept:
+        return h[tuple(slice(taps.start, taps.stop) for taps in kept)]
     for axis, taps in enumerate(problem.h_shape):
         if taps < shape[axis]:
             h = fold_period(arrays.cast(h, problem.dtype), axis, taps)
@@ -116,7 +147,7 @@ def describe(
     lazy = arrays.library(like).lazy
     like = HOST if lazy else like if arrays.readable(h) else h
     alignment = align(shape, tuple(h.shape), options.axes)
-    axes = problem_axes(alignment, options.mode, options.correlating)
+    axes = options.window(alignment)
     dtype, working = result_dtypes(dtypes, like)
     exact, engine = dtype.startswith("int"), choose_engine(options.engine, like, working)
     if exact and engine == "simd":  # The host has doubles, whatever the library offers.
@@ -126,6 +157,15 @@ def describe(
         axes = tuple(a if a.batch else a._replace(taps=min(a.taps, a.samples)) for a in axes)
     boundary: Boundary = "wrap" if options.mode == "circular" else options.boundary
     fill = _fill(options.fill_value, dtype) if boundary == "constant" else 0
+    kept = []
+    if (
+        options.select
+        and (boundary, fill) == ("constant", 0)
+        and options.nan_policy not in ("omit", "raise")
+    ):
+        kept = list(map(kept_taps, axes))
+        pairs = zip(axes, kept, strict=True)
+        axes = tuple(a._replace(taps=len(taps), start=a.start - taps.start) for a, taps in pairs)
     problem = Problem(axes, working, boundary, fill)
     operation = Operation(
         problem=problem,
@@ -138,4 +178,4 @@ def describe(
     )
     if h.shape == problem.h_shape and not options.correlating:
         return operation, None
-    return operation, functools.partial(_arranged, alignment, options.correlating, problem)
+    return operation, functools.partial(_arranged, alignment, options.correlating, kept, problem)

@@ -6,14 +6,17 @@ step in `opened` that brings the one before up to date, and a fixture under test
 
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
+ADDED = {"rtol": 2, "select": 3, "sum_axes": 3}
+"""The version that each later field came with. Before that, it was None."""
 
 
 def stored(**fields: Any) -> dict[str, Any]:
-    """Return the state to pickle, in the oldest format that holds it. Format 2 adds `rtol`."""
-    if fields.get("rtol") is None:
-        return {"format": 1} | {name: value for name, value in fields.items() if name != "rtol"}
-    return {"format": 2, **fields}
+    """Return the state to pickle, in the oldest format that holds it."""
+    version = max(
+        (ADDED.get(name, 1) for name, value in fields.items() if value is not None), default=1
+    )
+    return {"format": version} | {k: v for k, v in fields.items() if ADDED.get(k, 1) <= version}
 
 
 def opened(state: Any, kind: str) -> dict[str, Any]:
@@ -24,4 +27,4 @@ def opened(state: Any, kind: str) -> dict[str, Any]:
             f"this {kind} was pickled in format version {version!r}, and this release of pac_array "
             f"opens versions up to {FORMAT}. Upgrade pac_array, or make the {kind} again."
         )
-    return {"rtol": None, **state}
+    return {**dict.fromkeys(ADDED), **state}

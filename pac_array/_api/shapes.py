@@ -1,8 +1,8 @@
 """From shapes, axes and a mode to the axes of a problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pac_array._api.arguments import Axes, as_axes, as_integers
+from pac_array._api.arguments import Axes, Bounds, Select, as_axes, as_integers
 from pac_array._problem import Axis, Shape
 
 MODES = ("full", "same", "valid", "circular")
@@ -75,3 +75,63 @@ def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Ax
             )
         axes.append(Axis(n, k, *window(mode, n, k, correlating)))
     return tuple(axes)
+
+
+def selected(
+    axes: tuple[Axis, ...], convolved: tuple[int, ...], select: Select
+) -> tuple[Axis, ...]:
+    """Narrow the windows of the convolved axes to the user's slices."""
+    given: Any = select if isinstance(select[0], tuple) else (select,) * len(convolved)
+    if len(given) != len(convolved):
+        raise ValueError(
+            f"select has {len(given)} slice(s), and the convolved axes are {convolved}. "
+            "Pass one slice for them all, or one for each in that order."
+        )
+    slices = dict(zip(convolved, given, strict=True))
+    return tuple(_sliced(a, n, slices[n]) if n in slices else a for n, a in enumerate(axes))
+
+
+def _sliced(axis: Axis, index: int, bounds: Bounds) -> Axis:
+    """Do what `slice.indices` would, which cannot take a length that is a compiler's symbol."""
+    (start, stop, step), length = bounds, axis.outputs
+    if step is not None and step < 1:
+        raise ValueError(
+            f"select has step {step} along axis {index}. Pass a positive step, and reverse the "
+            "result if you need to."
+        )
+    first, end = (
+        default if n is None else max(n + length, 0) if n < 0 else min(n, length)
+        for n, default in [(start, 0), (stop, length)]
+    )
+    outputs = max((end - first - 1) // (step or 1) + 1, 0)
+    return axis._replace(
+        outputs=outputs, start=axis.start + first, stride=step if step and outputs > 1 else 1
+    )
+
+
+def summed_axes(sum_axes: tuple[int, ...] | None, axes: tuple[Axis, ...]) -> set[int]:
+    """Check the batch axes that the user wants summed."""
+    found, batches = set[int](), [n for n, axis in enumerate(axes) if axis.batch]
+    for n in sum_axes or ():
+        if not -len(axes) <= n < len(axes):
+            fault = f"axis {n}, and the result has {len(axes)} dimension(s) before it is summed"
+        elif n % len(axes) not in batches:
+            fault = f"axis {n}, which is convolved"
+        elif n % len(axes) in found:
+            fault = f"axis {n % len(axes)} twice"
+        else:
+            found.add(n % len(axes))
+            continue
+        remedy = f"Name each once, from the batch axes {tuple(batches)}."
+        raise ValueError(
+            f"sum_axes={sum_axes} names {fault}. "
+            + (remedy if batches else "Leave the axes to sum out of `axes`, to make them batches.")
+        )
+    return found
+
+
+def kept_taps(axis: Axis) -> range:
+    """Return the taps that meet a sample in some output, if x is zero outside."""
+    if axis.batch or not axis.outputs:
+        return range(axis.taps)
+    return range(max(axis.start - axis.samples + 1, 0), min(axis.start + axis.span, axis.taps))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api import pickling
-from pac_array._api.arguments import as_eager, as_integers, follow
+from pac_array._api.arguments import Axes, as_eager, as_integers, as_selection, follow
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
 from pac_array._api.options import result_dtypes
@@ -51,6 +51,8 @@ class StreamingConvolver:
         The filter, along the last axis. Any axes in front broadcast with the channels.
     block_size : int
         The chunk length to be fastest at. Every other length works too.
+    sum_axes : int or sequence of int, optional
+        Axes of the broadcast channels to sum over, as in `convolve`.
 
     Examples
     --------
@@ -62,7 +64,7 @@ class StreamingConvolver:
 
     @bridges.uncompiled
     @arrays.on_its_device(1)
-    def __init__(self, h: Array, /, block_size: int) -> None:
+    def __init__(self, h: Array, /, block_size: int, *, sum_axes: Axes = None) -> None:
         h = arrays.copy(as_eager(h, "h", h))
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
@@ -72,6 +74,7 @@ class StreamingConvolver:
         if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
         self._h, self._block_size = h, int(block_size)
+        self._sum_axes = as_selection(None, sum_axes)[1]
         self._filters: _Filters | None = None
         self._scopes = arrays.scopes()
         self._state: State | None = None
@@ -174,6 +177,7 @@ class StreamingConvolver:
                 "valid",
                 dtype=kept,
                 axes=-1,
+                sum_axes=self._sum_axes,
                 workers=1,  # Waiting for another thread is what makes a chunk late.
             )
             for part in parts
@@ -191,10 +195,14 @@ class StreamingConvolver:
         xp, taps = arrays.namespace(chunk), self._h.shape[-1]
         if count == 0:
             channels = np.broadcast_shapes(filters.signal.channels, tuple(self._h.shape[:-1]))
-            return state, arrays.zeros((*channels, 0), filters.kept, chunk)
+            summed = {n % (len(channels) + 1) for n in self._sum_axes or ()}
+            shape = *(length for n, length in enumerate(channels) if n not in summed), 0
+            return state, arrays.zeros(shape, filters.kept, chunk)
         if count // self._block_size * STEP_SAMPLES > 2 * taps + count:
             window = xp.concat([steps.recent(state), chunk], axis=-1)
-            y = convolve(window[..., 1:], self._h, "valid", axes=-1, workers=1)
+            y = convolve(
+                window[..., 1:], self._h, "valid", axes=-1, sum_axes=self._sum_axes, workers=1
+            )
             return steps.start(arrays.copy(window[..., count:])), y
         outputs, done = [], 0
         while done < count:
@@ -210,11 +218,15 @@ class StreamingConvolver:
             recent = arrays.copy(arrays.detached(self._filters.steps.recent(self._state)))
             dtype = self._filters.signal.dtype
         h = arrays.detached(self._h)
-        return pickling.stored(h=h, block_size=self._block_size, recent=recent, dtype=dtype)
+        return pickling.stored(
+            h=h, block_size=self._block_size, recent=recent, dtype=dtype, sum_axes=self._sum_axes
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = pickling.opened(state, "StreamingConvolver")
-        StreamingConvolver.__init__(self, fields["h"], fields["block_size"])
+        StreamingConvolver.__init__(
+            self, fields["h"], fields["block_size"], sum_axes=fields["sum_axes"]
+        )
         if (recent := fields["recent"]) is not None:
             place = arrays.placement(recent, self._h)
             signal = _Signal(place, tuple(recent.shape[:-1]), fields["dtype"])

@@ -69,12 +69,6 @@ def fold_period(array: Array, axis: int, period: int) -> Array:
     return xp.sum(xp.reshape(padded, shape), axis=axis)
 
 
-def sum_to_shape(array: Array, shape: Shape, problem: Problem) -> Array:
-    """Sum over the batch axes along which an array of this shape was broadcast."""
-    axes = tuple(n for n, a in enumerate(problem.axes) if a.batch and shape[n] != a.outputs)
-    return namespace(array).sum(array, axis=axes, keepdims=True) if axes else array
-
-
 @functools.lru_cache(maxsize=64)
 def _margins(first: int, count: int, extent: int, boundary: Boundary) -> tuple[range, list[Run]]:
     """Return the elements that some positions stand for, and the runs of those outside x."""
@@ -88,8 +82,7 @@ def fold(z: Array, piece: Problem, problem: Problem) -> tuple[Array, Shape]:
 
     Return the box of x that they reach, which may be a changed view of `z`, and its corner.
     """
-    z, corner = sum_to_shape(z, problem.x_shape, problem), [0] * z.ndim
-    xp = namespace(z)
+    xp, corner = namespace(z), [0] * z.ndim
     for axis in problem.convolved if problem.folds else ():
         first = piece.axes[axis].start + problem.axes[axis].reach[0]
         covered, margins = _margins(first, z.shape[axis], problem.x_shape[axis], problem.boundary)
@@ -103,6 +96,14 @@ def fold(z: Array, piece: Problem, problem: Problem) -> tuple[Array, Shape]:
             total = added(total, part, (0,) * axis + (run.elements.start - covered.start,))
         z = total
     return z, tuple(corner)
+
+
+def folded(z: Array, problem: Problem) -> Array:
+    """Return all of x from the whole of `Problem.adjoint`, with zeros where no output reaches."""
+    z, corner = fold(z, problem.adjoint(), problem)
+    for axis, (first, extent) in enumerate(zip(corner, problem.x_shape, strict=True)):
+        z = z if z.shape[axis] == extent else window(z, axis, -first, extent)
+    return z
 
 
 def added(total: Array, part: Array, corner: Shape) -> Array:

@@ -1,6 +1,7 @@
 """One convolution of floats, planned and ready to run. Every other layer wraps this one."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,12 +9,21 @@ from pac_array import _arrays as arrays
 from pac_array._arrays import Array
 from pac_array._cache import cache
 from pac_array._core.engines import engine
+from pac_array._core.pieces import Pieces
 from pac_array._core.standard import Standard
 from pac_array._engines import Convolving, Prepared
 from pac_array._plan import Plan
 from pac_array._planning.derived import adjoint_plan, batched_plan, moved_plan
 from pac_array._planning.planner import make_plan
 from pac_array._problem import Axis, Problem, Shape
+
+
+def _executor(plan: Plan, prepared: Prepared | None) -> Convolving:
+    if plan.piece:
+        make = functools.partial(_executor, plan.piece)
+        return Pieces(plan.problem, plan.piece.problem, make, prepared)
+    plain = engine(plan.engine).executor(plan, prepared)
+    return Standard(plain, plan.adjoint, prepared) if plan.method == "standard" else plain
 
 
 class Convolution:
@@ -25,15 +35,13 @@ class Convolution:
     def __init__(self, problem: Problem, plan: Plan, prepared: Prepared | None = None) -> None:
         self.problem, self.plan, self._prepared = problem, plan, prepared
         arrays.require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
-        plain = engine(plan.engine).executor(plan, prepared)
-        executor = Standard(plain, plan.adjoint, prepared) if plan.method == "standard" else plain
-        self._executor: Convolving = executor
+        self._executor = executor = _executor(plan, prepared)
         self.nbytes, run = executor.nbytes, executor.convolve
         self.is_prepared = prepared is not None
         self.swapped = plan.problem.x_shape != problem.x_shape
         """Whether the plan has h in the place of x."""
         self.run: Callable[..., Array] = run
-        if 0 in problem.y_shape:
+        if problem.is_empty:
             self.run = lambda x, *_: arrays.zeros(problem.y_shape, problem.dtype, x)
         elif self.swapped:
             self.run = lambda x, h, *rest: run(h, x, *rest)
@@ -44,7 +52,7 @@ class Convolution:
     def prepare(self, h: Array, workers: int | None) -> "Convolution":
         """Return this convolution with its filter transformed, if the engine can see that yet."""
         unseen = self.plan.engine == "simd" and not arrays.readable(h)
-        if unseen or 0 in self.problem.y_shape:
+        if unseen or self.problem.is_empty:
             return self
         h = arrays.to_host(h) if self.plan.engine == "simd" else arrays.detached(h)
         return Convolution(self.problem, self.plan, self._executor.prepare(h, workers))
@@ -66,18 +74,19 @@ class Convolution:
         return Convolution(self.problem.batched(leading), plan, self._prepared)
 
     def adjoint(self, problem: Problem, h: Array, workers: int | None) -> "Convolution":
-        """Return `Problem.adjoint` or its part on x, with filter `h`. A spectrum is shared."""
-        plan = self.plan
-        if plan.method == "direct" or 0 in self.problem.y_shape:
+        """Return `Problem.adjoint` or its part on x, with filter `h`. It may share the spectrum."""
+        plan, model = self.plan, engine(self.plan.engine).model()
+        shared = None if self.problem.is_empty else adjoint_plan(plan, problem, model)
+        if shared is None:
             return plan_convolution(problem, plan.engine, plan.method, True).prepare(h, workers)
-        return Convolution(problem, adjoint_plan(plan, problem), self._prepared)
+        return Convolution(problem, shared, self._prepared)
 
 
 def plan_convolution(problem: Problem, name: str, method: str, reused: bool = False) -> Convolution:
     """Plan for the engine of this name. A filter that is `reused` will be prepared."""
     shaped = problem
-    if 0 in problem.y_shape:  # It never runs, but a `Convolver` shows its plan.
-        axes = (axis if axis.outputs else Axis(1, 1, 1, batch=True) for axis in problem.axes)
+    if problem.is_empty:  # It never runs, but a `Convolver` shows its plan.
+        axes = (Axis(1, 1, 1, batch=a.batch) if 0 in a[:3] else a for a in problem.axes)
         shaped = dataclasses.replace(problem, axes=tuple(axes))
     # Tiles are cut from the signal, so the larger array had better play that part.
     larger = math.prod(problem.h_shape) > math.prod(problem.x_shape)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from pac_array._arrays import Array, cast, readable, zeros
+from pac_array._arrays.terms import strided
 from pac_array._arrays.windows import extended
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines import Ready
@@ -17,7 +18,7 @@ from pac_array._values import missing, rules
 def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
     """Return the layer for JAX arrays."""
     plain = convolution or planned(operation.problem, operation.engine, operation.method)
-    if 0 in operation.problem.y_shape:
+    if operation.problem.is_empty:
         return lambda x, *_: zeros(operation.problem.y_shape, operation.dtype, x)
     native = operation.engine == "simd"
     inner = jax_ops.Node.of(operation, plain) if native else rules.ready(operation, plain)
@@ -59,7 +60,7 @@ def _omit(operation: Operation, x: Array, h: Array) -> Array:
 
 def _looped(operation: Operation, x: Array, h: Array) -> Array:
     """Sum directly, in a graph whose size does not grow with the filter's."""
-    problem = operation.problem
+    problem = operation.problem.unstrided()
     x, h = extended(cast(x, problem.dtype), problem, problem.fill), cast(h, problem.dtype)
     h, taps = jnp.flip(h, problem.convolved), problem.widths
     x_box = [a.samples if a.batch else a.outputs for a in problem.axes]
@@ -72,7 +73,9 @@ def _looped(operation: Operation, x: Array, h: Array) -> Array:
         )
 
     start = jnp.zeros(problem.y_shape, x.dtype)
-    return jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), start)
+    return strided(
+        jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), start), operation.problem
+    )
 
 
 def viewed(apply: Any, adjoint: Any, dtype: str, x: Array, out: Array) -> Array:

@@ -12,12 +12,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from pac_array._arrays import Array, cast, dtype_name, to_host
-from pac_array._arrays.windows import fold, sum_to_shape
+from pac_array._arrays.terms import stuffed
+from pac_array._arrays.windows import folded
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution
 from pac_array._engines import Ready
 from pac_array._engines.simd.memory import aligned_empty
-from pac_array._problem import Axis, Operation, Problem, Shape
+from pac_array._problem import Operation, Problem, Shape
 from pac_array._values import missing, rules
 
 try:
@@ -174,29 +175,25 @@ def _jvp(primals: Any, tangents: Any, node: Node, workers: int | None) -> tuple[
 
 def _transpose(of_y: Array, x: Any, h: Any, node: Node, workers: int | None) -> tuple[Any, Any]:
     """JAX's transposes do not conjugate."""
-    problem, of_y = node.operation.problem, ad.instantiate_zeros(of_y)
+    problem = node.operation.problem
+    of_y = stuffed(ad.instantiate_zeros(of_y), problem)
 
     def apply(related: Problem, signal: Array, taps: Array) -> Array:
         unprepared = _node(node.operation._replace(problem=related))
         return unprepared(signal, jnp.flip(taps, problem.convolved), None, workers)
 
     if ad.is_undefined_primal(x):
-        return fold(apply(problem.adjoint(), of_y, h), problem.adjoint(), problem)[0], None
-    of_h = sum_to_shape(apply(problem.lags(), x, of_y), problem.h_shape, problem)
-    return None, jnp.flip(of_h, problem.convolved)
+        return folded(apply(problem.adjoint(), of_y, h), problem), None
+    return None, jnp.flip(apply(problem.lags(), x, of_y), problem.convolved)
 
 
 def _batch(arrays: Any, axes: Any, node: Node, workers: int | None) -> tuple[Array, int]:
     x, h = (
         a[None] if n is None else jnp.moveaxis(a, n, 0) for a, n in zip(arrays, axes, strict=True)
     )
-    problem, count = node.operation.problem, len(h if axes[0] is None else x)
-    batch = Axis(len(x), len(h), count, batch=True)
-    operation = node.operation._replace(
-        problem=dataclasses.replace(problem, axes=(batch, *problem.axes))
-    )
+    operation = node.operation._replace(problem=node.operation.problem.mapped(len(x), len(h)))
     shared = node.convolution if axes[1] is None else None
-    kept = shared and shared.is_prepared and Node.of(operation, shared.batched((count,)))
+    kept = shared and shared.is_prepared and Node.of(operation, shared.batched((len(x),)))
     return (kept or _node(operation))(x, h, None, workers), 0
 
 

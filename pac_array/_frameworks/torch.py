@@ -8,11 +8,12 @@ from typing import Any
 import torch
 
 from pac_array._arrays import Array, cast, dtype_of, reversed_conjugate, to_host
+from pac_array._arrays.terms import stuffed
 from pac_array._arrays.torch import LIBRARY
-from pac_array._arrays.windows import fold, sum_to_shape
+from pac_array._arrays.windows import folded
 from pac_array._core.convolution import Convolution
 from pac_array._engines import Ready
-from pac_array._problem import Axis, Operation, Problem
+from pac_array._problem import Operation, Problem
 from pac_array._values import missing, rules
 
 
@@ -109,12 +110,13 @@ class _Convolve(torch.autograd.Function):
         problem = node.operation.problem
 
         def of_x(of_y: Array, h: Array) -> Array:
+            of_y = stuffed(of_y, problem)
             z = node.related(problem.adjoint(), of_y, reversed_conjugate(h, problem.convolved))
-            return fold(z, problem.adjoint(), problem)[0]
+            return folded(z, problem)
 
         def of_h(of_y: Array, x: Array) -> Array:
-            z = node.related(problem.lags(), x, reversed_conjugate(of_y, problem.convolved))
-            return reversed_conjugate(sum_to_shape(z, problem.h_shape, problem), problem.convolved)
+            of_y = reversed_conjugate(stuffed(of_y, problem), problem.convolved)
+            return reversed_conjugate(node.related(problem.lags(), x, of_y), problem.convolved)
 
         wanted = [gradient is not None and needed for needed in ctx.needs_input_grad]
         x_gradient = _one_by_one(of_x, gradient, h) if wanted[0] else None
@@ -137,8 +139,7 @@ class _Convolve(torch.autograd.Function):
             t[None] if n is None else t.movedim(n, 0)
             for t, n in zip(tensors, in_dims, strict=False)
         )
-        axes = Axis(len(x), len(h), info.batch_size, batch=True), *operation.problem.axes
-        problem = dataclasses.replace(operation.problem, axes=axes)
+        problem = operation.problem.mapped(len(x), len(h))
         return ready(operation._replace(problem=problem))(x, h, None, workers), 0
 
 

@@ -34,17 +34,24 @@ SHARED_TILE_BYTES = 2 << 20
 DIRECT_ROWS = 3
 # With fewer taps in a row, adding up the lanes of each output would cost more than its terms.
 DOT_TAPS = 128
+# From this stride on, it costs less than gathering the samples of each phase.
+DOT_STRIDE = 6
 # Rounding grows with the root of a chain's length. So a row of over two blocks is summed by blocks.
 BLOCK_TAPS = 48
 # The vectors that a brief direct sum takes from each row at a time, by the number of rows.
 BRIEF_VECTORS = {1: 8, DIRECT_ROWS: 4}
+# Where terms are added up after they are computed, so many exist at a time, or one result's worth.
+PIECE_OUTPUTS = 1 << 22
 # Within these, one axis is summed directly with no more thought: in some tens of microseconds.
 TRIFLING_TAPS, TRIFLING_BYTES = 2 * BLOCK_TAPS, 32 << 10
 
 
-def by_dots(outputs: int, taps: int, lanes: int) -> bool:
-    """Return whether a direct sum puts the taps of a row in its lanes, for lack of outputs."""
-    return outputs < 2 * lanes and taps >= DOT_TAPS
+def by_dots(outputs: int, taps: int, lanes: int, stride: int = 1) -> bool:
+    """Return whether a direct sum puts the taps of a row in its lanes.
+
+    It does for lack of outputs, or because gathering the phases of a stride would cost more.
+    """
+    return (outputs < 2 * lanes and taps >= DOT_TAPS) or (stride >= DOT_STRIDE and taps >= lanes)
 
 
 class TileAxis(NamedTuple):
@@ -122,6 +129,9 @@ class Tiling(NamedTuple):
 
     Position i of tile t holds ``x[origin + t * step + i]`` at first. In the end it holds
     ``y[t * step + i - skip]``, for the `step` positions from `skip` on.
+
+    A tile may be a sum of terms, each with its own part of h and its own window of x. A long filter
+    is cut into `blocks`. With a stride, each of the `phases` takes every stride-th tap and sample.
     """
 
     axis: int
@@ -134,7 +144,12 @@ class Tiling(NamedTuple):
     """The splits, outermost first. A batch axis and a direct sum have none."""
     packed: bool = False
     batch: bool = False
-    """Whether nothing is summed along this axis, so that h is cut into tiles as x is."""
+    """Whether it has no transform or sum of its own, so that h is cut into tiles as x is."""
+    blocks: int = 1
+    """On a summed or graded batch, each element of x is one."""
+    phases: int = 1
+    spacing: int = 1
+    """The elements of x and of h from one position to the next."""
 
     @property
     def points(self) -> int:
@@ -145,6 +160,35 @@ class Tiling(NamedTuple):
     def shape(self) -> TileAxis:
         """What all of these tiles have in common."""
         return TileAxis(self.length, self.points, self.radices, self.packed, self.batch)
+
+
+class Loop(NamedTuple):
+    """One index of the tiles or of their terms, and how many elements it moves each array on."""
+
+    index: int  # type: ignore[assignment]
+    """That of its tiling."""
+    count: int  # type: ignore[assignment]
+    x: int
+    h: int
+    y: int
+
+
+def list_loops(problem: Problem, tilings: Sequence[Tiling]) -> list[Loop]:
+    """Return the loops over all tiles, and then over the terms of each, outermost first."""
+    tiles, blocks, phases = [], [], []
+    for n, tiling in enumerate(tilings):
+        axis, step = problem.axes[tiling.axis], tiling.step
+        x, h = step * (axis.samples > 1), step * (axis.taps > 1)
+        if tiling.tiles > 1:
+            moves = (x * (not axis.is_graded), h) if tiling.batch else (step * axis.stride, 0)
+            tiles.append(Loop(n, tiling.tiles, *moves, step))
+        if tiling.blocks > 1:
+            block = (tiling.skip + 1) * tiling.spacing
+            moves = (x, -h if axis.is_graded else h) if tiling.batch else (-block, block)
+            blocks.append(Loop(n, tiling.blocks, *moves, 0))
+        if tiling.phases > 1:
+            phases.append(Loop(n, tiling.phases, -1, 1, 0))
+    return tiles + blocks + phases
 
 
 Cover = tuple[int, int, int, int, int]
@@ -186,6 +230,8 @@ class Plan:
     """Whether tiles are correlated with a spectrum that another plan prepared."""
     brief: bool = False
     """Whether it keeps to a small fixed set of kernels."""
+    piece: "Plan | None" = None
+    """The plan that is really run, for a `Problem.piece`. The other fields are copies of its."""
 
     @functools.cached_property
     def order(self) -> tuple[int, ...]:
@@ -197,6 +243,24 @@ class Plan:
         """The number of leading tilings that are batches taken one element at a time."""
         thin = [tiling.batch and tiling.length == 1 for tiling in self.tilings[:-1]]
         return [*thin, False].index(False)
+
+    @functools.cached_property
+    def loops(self) -> list[Loop]:
+        """What `list_loops` gives."""
+        return list_loops(self.problem, self.tilings)
+
+    def loops_of(self, role: Role) -> list[Loop]:
+        """Return the loops over the tiles that one array has."""
+        if role != "h":
+            return [loop for loop in self.loops if getattr(loop, role)]
+        taps = [self.problem.h_shape[axis] for axis in self.order]
+        own = sorted((loop for loop in self.loops if loop.h > 0), key=lambda loop: loop.index)
+        return [loop._replace(count=min(loop.count, taps[loop.index])) for loop in own]
+
+    @functools.cached_property
+    def cuts_filter(self) -> bool:
+        """Whether h is cut into blocks or phases along an axis that is convolved."""
+        return any(not t.batch and t.blocks * t.spacing > 1 for t in self.tilings)
 
     def tile_counts(self, role: Role) -> list[int]:
         """Return, for each tiling, how many tiles an array has. A broadcast one repeats its own."""
@@ -249,4 +313,6 @@ class Plan:
             if tiling.radices:
                 packed = ", real data packed" if tiling.packed else ""
                 lines.append(f"  axis {tiling.axis}: radices {tiling.radices}{packed}")
+        if (terms := math.prod(tiling.blocks * tiling.phases for tiling in self.tilings)) > 1:
+            lines.append(f"  each the sum of {terms} terms")
         return "\n".join(lines)

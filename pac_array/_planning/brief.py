@@ -84,7 +84,7 @@ class Menu:
     def choose(self, axes: Sequence[Axis], zero_extended: bool, method: str) -> Choice | None:
         """Return the quicker of a direct sum and transforms, unless they are not brief."""
         best = self._direct(axes)
-        _, taps, outputs, _, _ = axes[0]
+        _, taps, outputs, _, _, _ = axes[0]
         trifling = len(axes) == 1 and taps <= TRIFLING_TAPS and outputs <= self.trifling_outputs
         if not (method == "direct" or trifling or (best and best.nanoseconds < LEAD_NANOSECONDS)):
             other = self._transforms(axes, zero_extended)
@@ -102,7 +102,7 @@ class Menu:
         return Choice(best.covers, best.line, best.tile, nanoseconds)
 
     def _direct(self, axes: Sequence[Axis]) -> Choice | None:
-        *others, (_, taps, outputs, start, _) = axes
+        *others, (_, taps, outputs, start, _, _) = axes
         covers, rows, terms, height = [], 1, taps, 1
         for n, axis in enumerate(others, 1):
             step = -(-axis.outputs // -(-axis.outputs // self._side))
@@ -125,7 +125,10 @@ class Menu:
     def _transforms(self, axes: Sequence[Axis], zero_extended: bool) -> Choice | None:
         covers, count, share = [], 1, 0.5 / len(axes)  # The filter's share, in tiles.
         for axis, (lengths, prices) in zip(axes, self._offers, strict=True):
-            (_, taps, outputs, start, _), (whole, origin, skip) = axis, padding(axis, zero_extended)
+            (_, taps, outputs, start, _, _), (whole, origin, skip) = (
+                axis,
+                padding(axis, zero_extended),
+            )
             single = bisect.bisect_left(lengths, whole)
             lowest, cover = math.inf, None
             if single < len(lengths):
@@ -161,9 +164,11 @@ def menu(model: Model, dtype: str, ndim: int) -> Menu | None:
 
 
 def suits(axes: Sequence[Axis], wraps: bool) -> bool:
-    """Return whether the menu has what these axes need. It has no batches and no periods."""
+    """Return whether the menu has what these axes need. It has no batch, period or stride."""
     for axis in axes:
         if axis.batch or (axis.taps == 1 < len(axes)) or (wraps and 4 * axis.taps > axis.samples):
+            return False
+        if axis.stride > 1:
             return False
     return True
 

@@ -31,8 +31,11 @@ from pac_array._plan import (
     Line,
     TileAxis,
     Tiling,
+    by_dots,
+    list_loops,
 )
 from pac_array._plan.cuts import COMMON_RADICES, cut
+from pac_array._plan.matrices import CACHED_BYTES, Matrix, count
 from pac_array._problem import Problem
 
 # For each byte of x and of y, whatever the method.
@@ -56,6 +59,16 @@ class Model(Protocol):
     @property
     def largest_prime(self) -> int:
         """The largest that it has a butterfly for."""
+        ...
+
+    @property
+    def adds_terms(self) -> bool:
+        """Whether it sums over batch axes itself, and takes strides in a direct sum."""
+        ...
+
+    @property
+    def cuts_filters(self) -> bool:
+        """Whether it takes h in blocks and phases."""
         ...
 
     def lanes(self, dtype: str) -> int:
@@ -168,9 +181,29 @@ def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, edg
     )
 
 
-def row_sum(vectors: int, sums: int, taps: int, parts: int) -> float:
+def row_sum(vectors: int, sums: int, taps: float, parts: int) -> float:
     """Return the time to sum one row of outputs directly, so many `sums` at a time."""
     return vectors * (taps * (0.3 * parts + 0.9 / sums) + 1.4)
+
+
+def _gathering(tilings: Sequence[Tiling]) -> float:
+    """Return what a tile of x costs if it is a phase of its rows, which are read one by one."""
+    return 0.5 * math.prod([t.length for t in tilings]) if tilings[-1].spacing > 1 else 0
+
+
+def _products(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> float:
+    """Return the time of a matrix's sums, with the trips of its spectra to the caches and back."""
+    (rows, columns, terms), block = matrix.sides, matrix.block(tile_bytes)
+    (of_x, of_h, of_y), passes = matrix.transforms, ceil_div(rows, block.rows)
+
+    def per_byte(spectra: int) -> float:
+        return 0.02 if spectra * tile_bytes <= CACHED_BYTES else 0.07
+
+    held = per_byte(block.rows * (block.terms + block.columns))
+    moved = held * (of_x * (1 + columns / block.columns) + of_y * (1 + terms / block.terms))
+    moved += of_h * passes * per_byte(columns * terms)
+    blocks = count(matrix.groups) * passes * columns / block.columns * terms / block.terms
+    return tile_bytes * (moved + of_y * terms * 0.5 / vector_bytes) + 8000 * (blocks + 2)
 
 
 def _streaming(problem: Problem) -> float:
@@ -188,6 +221,8 @@ class VectorModel(NamedTuple):
     registers: int
     engine: str = "simd"
     largest_prime: int = LARGEST_LOOPED
+    adds_terms: bool = True
+    cuts_filters: bool = True
 
     def lanes(self, dtype: str) -> int:
         return self.vector_bytes // real_bytes(dtype)
@@ -206,12 +241,21 @@ class VectorModel(NamedTuple):
         shape = tuple([tiling.shape for tiling in tilings[: -1 if line.channels > 1 else None]])
         edged = any(t.origin or t.length != problem.x_shape[t.axis] for t in tilings if not t.batch)
         each = one_way(problem.dtype, shape, form, line, edged)
-        small = 2 * _points(tilings, form) * real_bytes(problem.dtype) <= SHARED_TILE_BYTES
-        each += _fetching(problem, tilings, small) / 2
-        setting_up = 7000 if 0 < filters < tiles else 0  # It prepares the filter.
+        points = _points(tilings, form)
+        tile_bytes = 2 * points * real_bytes(problem.dtype)
+        each += _fetching(problem, tilings, tile_bytes <= SHARED_TILE_BYTES) / 2
+        setting_up = 7000.0 if 0 < filters < tiles else 0  # It prepares the filter.
         primes = {radix for axis in shape for radix in axis.radices if is_looped(radix)}
         setting_up += 0 if prepared else PRIME_NANOSECONDS * len(primes)
-        return (2 * tiles + filters) * each + setting_up + _streaming(problem)
+        setting_up += _streaming(problem)
+        matrix = Matrix.of(list_loops(problem, tilings), points)
+        if matrix is None:
+            return (2 * tiles + filters) * each + setting_up + tiles * _gathering(tilings)
+        of_x, of_h, of_y = matrix.transforms
+        setting_up += of_x * _gathering(tilings) + _products(
+            matrix, int(tile_bytes), line.lanes * real_bytes(problem.dtype)
+        )
+        return (of_x + of_h * (not prepared) + of_y) * each + setting_up
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         tiles, last = math.prod([tiling.tiles for tiling in tilings]), tilings[-1]
@@ -219,10 +263,20 @@ class VectorModel(NamedTuple):
         rows = math.prod([tiling.step for tiling in tilings[:-1]])
         vectors = ceil_div(last.step * channels * parts, self.lanes(problem.dtype))
         height = DIRECT_ROWS if len(tilings) > 1 and tilings[-2].length > tilings[-2].step else 1
-        one = rows * row_sum(vectors, min(vectors, 8) * height, problem.taps, parts) + 180
+        terms = math.prod([tiling.blocks * tiling.phases for tiling in tilings])
+        taps, axis = problem.taps / terms, problem.axes[last.axis]
+        row = row_sum(vectors, min(vectors, 8) * height, taps, parts) + 1.5 * vectors * (terms > 1)
+        lanes = max(self.lanes(problem.dtype) // parts, 1)
+        if channels == 1 and by_dots(
+            last.step, axis.taps // last.spacing, lanes, axis.stride // last.spacing
+        ):
+            row = last.step * (
+                4 + taps / axis.taps * (2 + 0.45 * parts * ceil_div(axis.taps, lanes))
+            )
+        one = rows * row + 180 + _gathering(tilings)
         one += STAGED_ROW_NANOSECONDS * math.prod([tiling.length for tiling in tilings[:-1]])
         one += _fetching(problem, tilings, True) if channels == 1 else 0
-        return tiles * one + _streaming(problem)
+        return tiles * terms * one + _streaming(problem)
 
 
 class ArrayModel(NamedTuple):
@@ -230,6 +284,8 @@ class ArrayModel(NamedTuple):
 
     engine: str = "portable"
     largest_prime: int = SMALL_PRIME
+    adds_terms: bool = True
+    cuts_filters: bool = False
 
     def lanes(self, dtype: str) -> int:
         return 1
@@ -247,7 +303,9 @@ class ArrayModel(NamedTuple):
         radices = tuple(radix for tiling in tilings for radix in tiling.radices)
         per_point = self.stages(radices) + (10 if tiles > 1 else 6)
         calls = (len(radices) + 2 * len(tilings)) * (2 if prepared else 3)
-        return (2 * tiles + filters) * _points(tilings, form) * per_point + 10_000 * calls
+        terms = math.prod([tiling.blocks for tiling in tilings])
+        per_point = (2 * tiles + filters) * per_point + (terms - 1) * tiles * (per_point + 4)
+        return _points(tilings, form) * per_point + 10_000 * calls
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         per_output = 2 if problem.is_real else 5
@@ -262,6 +320,8 @@ class DeviceModel(NamedTuple):
 
     engine: str = "cuda"
     largest_prime: int = SMALL_PRIME
+    adds_terms: bool = False
+    cuts_filters: bool = False
 
     def lanes(self, dtype: str) -> int:
         return 1

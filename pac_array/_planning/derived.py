@@ -5,6 +5,8 @@ import math
 
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import Plan, Tiling
+from pac_array._planning.costs import Model
+from pac_array._planning.tilings import batch_tiling
 from pac_array._problem import Problem
 
 
@@ -14,7 +16,8 @@ def batched_plan(plan: Plan, leading: tuple[int, ...]) -> Plan:
         *(Tiling(axis, 1, 1, length, batch=True) for axis, length in enumerate(leading)),
         *(tiling._replace(axis=tiling.axis + len(leading)) for tiling in plan.tilings),
     )
-    return _retiled(plan, plan.problem.batched(leading), tilings)
+    piece = plan.piece and batched_plan(plan.piece, leading)
+    return dataclasses.replace(_retiled(plan, plan.problem.batched(leading), tilings), piece=piece)
 
 
 def moved_plan(plan: Plan, problem: Problem) -> Plan:
@@ -26,25 +29,38 @@ def moved_plan(plan: Plan, problem: Problem) -> Plan:
         new.start - old.start for new, old in zip(problem.axes, plan.problem.axes, strict=True)
     ]
     tilings = tuple(t._replace(origin=t.origin + shifts[t.axis]) for t in plan.tilings)
-    return _retiled(plan, problem, tilings)
+    piece = plan.piece  # Those have only their fill changed.
+    piece = piece and moved_plan(piece, dataclasses.replace(piece.problem, fill=problem.fill))
+    return dataclasses.replace(_retiled(plan, problem, tilings), piece=piece)
 
 
-def adjoint_plan(plan: Plan, problem: Problem) -> Plan:
+def adjoint_plan(plan: Plan, problem: Problem, model: Model) -> Plan | None:
     """Plan `Problem.adjoint`, or its part on x, with the conjugate of the same spectrum.
 
-    That correlates a tile, so what wraps around lies at its end, and nothing is skipped.
+    That correlates a tile, so what wraps around lies at its end, and nothing is skipped. Return
+    None if the spectrum cannot serve.
     """
+    if plan.method == "direct" or plan.piece or plan.cuts_filter or not plan.problem.reaches_all:
+        return None
+    thin = plan.order[: plan.outer] if model.adds_terms and plan.method != "standard" else ()
+    if not (problem.is_plain or (thin and set(problem.summed) <= set(thin))):
+        return None
     tilings = []
     for tiling in plan.tilings:
-        _, taps, outputs, start, _ = problem.axes[tiling.axis]
+        _, taps, outputs, start, *_ = problem.axes[tiling.axis]
         step = outputs if tiling.tiles == 1 else tiling.step
+        if (
+            step > tiling.length and not tiling.batch
+        ):  # It is one period, and the adjoint is longer.
+            return None
         moved = tiling._replace(
             step=step, tiles=ceil_div(outputs, step), origin=start - taps + 1, skip=0
         )
-        tilings.append(tiling if tiling.batch else moved)
+        tilings.append(batch_tiling(problem, tiling.axis, tiling.step) if tiling.batch else moved)
     return dataclasses.replace(_retiled(plan, problem, tuple(tilings)), adjoint=True)
 
 
 def _retiled(plan: Plan, problem: Problem, tilings: tuple[Tiling, ...]) -> Plan:
-    nanoseconds = plan.nanoseconds / plan.tiles * math.prod(tiling.tiles for tiling in tilings)
+    old, new = (math.prod(t.tiles * t.blocks for t in own) for own in (plan.tilings, tilings))
+    nanoseconds = plan.nanoseconds / old * new
     return dataclasses.replace(plan, problem=problem, tilings=tilings, nanoseconds=nanoseconds)

@@ -3,7 +3,7 @@
 import math
 
 from pac_array._math.numbers import ceil_div, round_up
-from pac_array._plan import DIRECT_ROWS, Line, Plan, Tiling
+from pac_array._plan import DIRECT_ROWS, Line, Plan, Tiling, by_dots
 from pac_array._planning.costs import Model, real_bytes
 from pac_array._planning.tilings import batch_tiling, channels_of, is_batch
 from pac_array._problem import Problem
@@ -31,7 +31,9 @@ def tile_side(others: int, rows: int = TILE_ROWS) -> int:
 def direct_plan(problem: Problem, model: Model) -> Plan:
     """Return the best direct sum. Its rows lie along the innermost axis or the longest."""
     # A tile is thick along every axis but those on which the filter varies from tile to tile.
-    thick = [n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == 1]
+    thick = [
+        n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == axis.terms == 1
+    ]
     lasts = dict.fromkeys([thick[-1], max(thick, key=problem.y_shape.__getitem__)])
     plans = [_plan(problem, model, thick, last, 1) for last in lasts]
     inner = len(problem.axes) - 1
@@ -46,8 +48,13 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
     item, shape = parts * real_bytes(problem.dtype) * channels, problem.y_shape
     # Several tiles along the rows take eight vectors at a time.
-    row = _even_step(shape[last], max(ROW_BYTES // item, lanes))
-    row = row if row == shape[last] else round_up(row, 8 * lanes)
+    _, taps, *_, stride = problem.axes[last]
+    hop = stride if channels == 1 and by_dots(shape[last], taps, lanes, stride) else 1
+    row = _even_step(
+        shape[last],
+        max(ROW_BYTES // item, lanes) if hop == 1 else ceil_div(4 * ROW_BYTES, item * hop),
+    )
+    row = row if row == shape[last] or hop > 1 else round_up(row, 8 * lanes)
     rows, steps = max(TILE_ROWS, TILE_BYTES // (row * item)), dict.fromkeys(others, 1)
     # Axes that have taps share the rows, shortest first, and batches get those that are left.
     summed = sorted((n for n in others if problem.widths[n] > 1), key=shape.__getitem__)
@@ -57,10 +64,10 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
         rows = max(rows // steps[n], 1)
     if others and others[-1] in summed:
         steps[others[-1]] = round_up(steps[others[-1]], DIRECT_ROWS)
-    steps[last] = row
 
     tilings = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
     tilings += [_tiling(problem, index, step) for index, step in steps.items()]
+    tilings.append(_tiling(problem, last, row, hop))
     cost = model.direct(problem, tilings, channels)
     if channels > 1:
         tilings.append(batch_tiling(problem, thick[-1], channels))
@@ -78,7 +85,18 @@ def _even_step(outputs: int, longest: int) -> int:
     return ceil_div(outputs, ceil_div(outputs, longest))
 
 
-def _tiling(problem: Problem, index: int, step: int) -> Tiling:
+def _tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Tiling:
+    """Cut an axis whose outputs are `hop` positions apart. Any other stride is taken by phases."""
     axis = problem.axes[index]
-    overlap, tiles = 0 if axis.batch else axis.taps - 1, ceil_div(axis.outputs, step)
-    return Tiling(index, step + overlap, step, tiles, axis.start - overlap, batch=is_batch(axis))
+    spacing = axis.stride // hop
+    overlap = 0 if axis.batch else (axis.taps - 1) // spacing
+    return Tiling(
+        axis=index,
+        length=(step - 1) * hop + overlap + 1,
+        step=step,
+        tiles=ceil_div(axis.outputs, step),
+        origin=axis.start - overlap * spacing,
+        batch=is_batch(axis),
+        phases=min(spacing, axis.taps),
+        spacing=spacing,
+    )

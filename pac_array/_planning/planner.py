@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div
 from pac_array._math.radices import SMALL_PRIME
-from pac_array._plan import Form, Line, Plan, Tiling
+from pac_array._plan import PIECE_OUTPUTS, Form, Line, Plan, Tiling
 from pac_array._planning.brief import brief_plan
 from pac_array._planning.costs import Model
 from pac_array._planning.direct import direct_plan, least_direct_cost
@@ -32,6 +33,8 @@ FRUGAL_OUTPUTS = 100_000
 PROMISING = 1.35
 # Lanes along a batch axis take up to so many vectors at a time.
 BATCH_VECTORS = (1, 4, 32)
+# For each output of a piece: a larger result to write, and then to read again.
+SLICING_NANOSECONDS = 0.5
 
 
 class Arrangement(NamedTuple):
@@ -79,6 +82,26 @@ def make_plan(
     radix: int | None = None,
 ) -> Plan:
     """Return the cheapest plan. The transform of a `prepared` filter does not count."""
+    if problem.is_plain:
+        return _whole_plan(problem, model, method, prepared, radix)
+    whole, plans = problem.unstrided(), []
+    if not model.adds_terms or method == "standard":
+        whole = problem.piece(PIECE_OUTPUTS)
+    elif model.cuts_filters or not problem.is_strided:
+        plans.append(_whole_plan(problem, model, method, prepared, radix))
+    elif method in ("auto", "direct"):
+        plans.append(direct_plan(problem, model))
+    if whole != problem and not (plans and method == "direct"):
+        piece = _whole_plan(whole, model, method, prepared, radix)
+        slicing = SLICING_NANOSECONDS * math.prod(whole.y_shape)
+        nanoseconds = problem.taps // whole.taps * (piece.nanoseconds + slicing)
+        plans.append(replace(piece, problem=problem, nanoseconds=nanoseconds, piece=piece))
+    return min(plans, key=lambda plan: plan.nanoseconds)
+
+
+def _whole_plan(
+    problem: Problem, model: Model, method: str, prepared: bool, radix: int | None
+) -> Plan:
     if not (prepared or radix) and (plan := brief_plan(problem, model, method)):
         return plan
     if method == "direct":
@@ -113,7 +136,8 @@ def _arrangements(
     split = split or [problem.convolved[-1]]
     ends = dict.fromkeys([(split[-1], 1), (max(reversed(split), key=length), 1)])
     if full > 1 and not ordered:
-        batches = [n for n in range(len(problem.axes)) if n not in split and length(n) >= full]
+        batches = [n for n, a in enumerate(problem.axes) if n not in split and a.terms == 1]
+        batches = [n for n in batches if length(n) >= full]
         ends |= dict.fromkeys((n, 1) for n in batches[-1:])
         if split[-1] == len(problem.axes) - 2:
             ends[split[-1], channels_of(problem)] = None

@@ -1,6 +1,7 @@
 """The ways to cut one axis into tiles."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div
@@ -21,6 +22,8 @@ CANDIDATES = 6
 OTHER_COSTS = 12
 # With more channels than this, they fill vectors by themselves.
 MOST_CHANNELS = 64
+# With so many times more taps than outputs, blocks of h can beat one tile.
+FEW_OUTPUTS = 3
 
 
 class Factoring(NamedTuple):
@@ -80,15 +83,18 @@ def channels_of(problem: Problem) -> int:
 
 
 def batch_tiling(problem: Problem, index: int, width: int = 1) -> Tiling:
-    """Take a batch axis `width` elements at a time."""
-    return Tiling(index, width, width, ceil_div(problem.y_shape[index], width), batch=True)
+    """Take a batch axis `width` elements at a time; or if it has terms, those one at a time."""
+    axis = problem.axes[index]
+    blocks = axis.samples if axis.is_graded else axis.terms
+    return Tiling(index, width, width, ceil_div(axis.outputs, width), batch=True, blocks=blocks)
 
 
 def is_periodic(problem: Problem, index: int, largest_prime: int) -> bool:
     """Return whether a transform of the axis's own length computes it, with no padding."""
-    samples, taps, outputs, *_ = problem.axes[index]
+    samples, taps, outputs, *_, stride = problem.axes[index]
     return (
         problem.boundary == "wrap"
+        and stride == 1
         and max(taps, outputs) <= samples
         and is_smooth(samples, largest_prime)
     )
@@ -96,41 +102,66 @@ def is_periodic(problem: Problem, index: int, largest_prime: int) -> bool:
 
 def padding(axis: Axis, zero_extended: bool) -> tuple[int, int, int]:
     """Return the least length of one padded tile along an axis, its origin and its skip."""
-    samples, taps, outputs, start, _ = axis
-    if zero_extended and start >= 0:  # Only what is not asked for may wrap around.
-        return max(start + outputs, samples + taps - 1 - start, samples, taps), 0, start
-    return outputs + taps - 1, start - taps + 1, taps - 1
+    samples, taps, outputs, start, _, stride = axis
+    if zero_extended and start >= 0 and stride == 1:  # Only what is not asked for may wrap around.
+        length = max(start + outputs, samples + taps - 1 - start, samples, taps)
+        if length < outputs + taps:
+            return length, 0, start
+    overlap = (taps - 1) // stride
+    return outputs + overlap, start - overlap * stride, overlap
+
+
+def _phased(axis: Axis, tiling: Tiling) -> Tiling:
+    if axis.stride == 1:
+        return tiling
+    return tiling._replace(phases=min(axis.stride, axis.taps), spacing=axis.stride)
 
 
 def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Tiling]:
     """Return the ways to cover an axis with one tile: unpadded if it is periodic, and padded."""
-    samples, _, outputs, start, _ = problem.axes[index]
+    samples, _, outputs, start, *_ = axis = problem.axes[index]
     choices = []
     fits = not factoring.packed and samples % factoring.multiple == 0
     if fits and is_periodic(problem, index, factoring.largest_prime):
         choices.append((*factored(factoring, samples), start, 0))
-    needed, origin, skip = padding(problem.axes[index], problem.zero_extended)
+    needed, origin, skip = padding(axis, problem.zero_extended)
     choices.append((*factoring.padded(needed), origin, skip))
     return [
-        Tiling(index, length, outputs, 1, origin, skip, radices, factoring.packed)
+        _phased(axis, Tiling(index, length, outputs, 1, origin, skip, radices, factoring.packed))
         for length, radices, origin, skip in choices
     ]
 
 
-@functools.lru_cache(maxsize=64)
-def overlapping_tiles(axis: Axis, index: int, factoring: Factoring) -> list[Tiling]:
-    """Return ways to cover an axis with several tiles, about one for each power of two."""
-    _, taps, outputs, start, _ = axis
-    overlap, choices = taps - 1, []
-    shortest = max(factoring.multiple, 1 << (taps + taps // 4).bit_length())
+def _lengths(fixed: int, total: int, factoring: Factoring) -> Iterator[tuple[int, tuple[int, ...]]]:
+    """Yield tiles for `fixed` taps and some of `total` outputs, or the other way round."""
+    shortest = max(factoring.multiple, 1 << (fixed + fixed // 4).bit_length())
     for limit in (shortest << doublings for doublings in range(8)):
-        tiles = ceil_div(outputs, limit - overlap)
+        tiles = ceil_div(total, limit - fixed + 1)
         if tiles == 1:
             break
-        evenly = ceil_div(outputs, tiles) + overlap  # With few tiles, a half-empty one matters.
+        evenly = ceil_div(total, tiles) + fixed - 1  # With few tiles, a half-empty one matters.
         length, radices = factored(factoring, limit) if tiles > 32 else factoring.padded(evenly)
-        step = length - overlap
-        if step < outputs:
-            placement = ceil_div(outputs, step), start - overlap, overlap
-            choices.append(Tiling(index, length, step, *placement, radices, factoring.packed))
+        if length - fixed + 1 < total:
+            yield length, radices
+
+
+@functools.lru_cache(maxsize=64)
+def overlapping_tiles(axis: Axis, index: int, factoring: Factoring) -> list[Tiling]:
+    """Return ways to cover an axis with several tiles, about one for each power of two.
+
+    If it has few outputs and the engine can add terms, h is cut instead.
+    """
+    outputs, taps, choices = axis.outputs, ceil_div(axis.taps, axis.stride), []
+
+    def add(length: int, radices: tuple[int, ...], step: int) -> None:
+        skip = length - step
+        placement = ceil_div(outputs, step), axis.start - skip * axis.stride, skip
+        tiling = Tiling(index, length, step, *placement, radices, factoring.packed)
+        choices.append(_phased(axis, tiling._replace(blocks=ceil_div(taps, skip + 1))))
+
+    for length, radices in _lengths(taps, outputs, factoring):
+        add(length, radices, length - taps + 1)
+    if factoring.model.cuts_filters and taps >= FEW_OUTPUTS * outputs:
+        for length, radices in _lengths(outputs, taps, factoring):
+            add(length, radices, outputs)
     return choices

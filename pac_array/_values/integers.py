@@ -1,10 +1,12 @@
 """Exact integer convolution through floating-point arithmetic.
 
 A computed output rounds to the true one if its error is under 1/2. Where the bound of
-`rounding_error` cannot promise that, both inputs are cut into limbs of fewer bits, each pair of
-limbs is convolved, and the partial results are added with carries.
+`rounding_error` cannot promise that, both inputs are cut into limbs of fewer bits. The limbs lie
+along a graded axis, so that the products of equal weight are added in the spectrum. Those sums are
+then added with carries.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,11 +15,12 @@ import numpy as np
 
 from pac_array._arrays import Array, cast, dtype_name, library, namespace, readable, supports
 from pac_array._core.convolution import Convolution, planned
+from pac_array._core.engines import engine
 from pac_array._engines import Ready
 from pac_array._math.numbers import ceil_div
 from pac_array._math.radices import rader_radices
 from pac_array._plan import Plan
-from pac_array._problem import Operation, Problem
+from pac_array._problem import Axis, Operation, Problem
 
 
 def rounding_error(plan: Plan) -> float:
@@ -31,6 +34,12 @@ def rounding_error(plan: Plan) -> float:
     forward transforms, the product with its scale (under 6 u) and the inverse then err by at most
     |x|_2 |h|_2 ((1 + d)^3 ... (1 + 6 u) - 1), with one factor for each stage.
 
+    A tile may be a sum of K such terms, each with its own x and h. Its spectrum then takes 2 K
+    more roundings, each relative to a partial sum, which the sum of the moduli bounds. The merge is
+    linear, so its error is bounded by the same sum. The tile's error is thus at most the sum of the
+    bounds of its terms, with (1 + u)^(2 K) as one more factor. That holds too if the terms are
+    added after they are merged.
+
     A direct sum has no error while its partial sums are integers that the dtype holds.
     """
     problem = plan.problem
@@ -38,13 +47,15 @@ def rounding_error(plan: Plan) -> float:
     if plan.method == "direct":
         return 2 * u * problem.taps
     radices = [radix for tiling in plan.tilings for radix in tiling.radices]
-    relative = math.expm1(u * (6 + 3 * sum(map(_stage_error, radices))))
-    samples = math.prod(
-        min(tiling.length, problem.x_shape[tiling.axis] if problem.zero_extended else math.inf)
-        for tiling in plan.tilings
-        if not tiling.batch
-    )
-    return relative * math.sqrt(samples * problem.taps)
+    terms, products = 1, 1  # The latter is |x|_2 |h|_2 of one term, squared.
+    for tiling in plan.tilings:
+        axis = problem.axes[tiling.axis]
+        terms *= axis.terms if tiling.batch else tiling.blocks * tiling.phases
+        if not tiling.batch:
+            products *= min(tiling.length, axis.samples) if problem.zero_extended else tiling.length
+            products *= tiling.skip + 1 if tiling.blocks * tiling.spacing > 1 else axis.taps
+    relative = math.expm1(u * (6 + 3 * sum(map(_stage_error, radices)) + 2 * terms * (terms > 1)))
+    return relative * terms * math.sqrt(products)
 
 
 def _stage_error(radix: int) -> float:
@@ -126,10 +137,44 @@ def _exactly(
         filled = convolution.unprepared(fill)
         return _rounded(filled, x_limb, h_limb, None, integer, workers)
 
-    sums = limb_sums(
-        part, x, h, int(convolution.problem.fill.real), (x_size, h_size), bits, integer
-    )
+    sizes, fill = (x_size, h_size), int(convolution.problem.fill.real)
+    graded = None if fill else _graded(convolution, sizes, bits)
+    if graded is None:
+        sums = limb_sums(part, x, h, fill, sizes, bits, integer)
+    else:
+        bits, (a, b, count, *_) = graded[0], graded[1].problem.axes[0]
+        limbs = _limbs(x, a, bits, integer), _limbs(h, b, bits, integer)
+        y = _rounded(graded[1], *limbs, None, integer, workers)
+        sums = [y[n, ...] for n in range(count)]
     return carried(sums, bits, width, may_overflow and not wrapping)
+
+
+def _graded(
+    convolution: Convolution, sizes: tuple[int, int], widest: int
+) -> tuple[int, Convolution] | None:
+    """Return the bits of a limb, and the convolution of all limbs at once, if there can be one."""
+    problem, plan = convolution.problem, convolution.plan
+    if plan.method in ("direct", "standard") or not engine(plan.engine).model().adds_terms:
+        return None
+    for bits in range(widest, 0, -1):
+        a, b = (ceil_div(size.bit_length(), bits) for size in sizes)
+        axes = Axis(a, b, a + b - 1, batch=True), *problem.axes
+        graded = planned(dataclasses.replace(problem, axes=axes), plan.engine, plan.method)
+        if math.prod(min(size, 1 << bits) for size in sizes) * rounding_error(graded.plan) < 0.5:
+            return bits, graded
+    return None
+
+
+def _limbs(array: Array, count: int, bits: int, integer: str) -> Array:
+    """Return the digits of `_limb` along a new first axis."""
+    array = _widened(array, integer)
+    if not isinstance(array, np.ndarray):
+        return namespace(array).stack([_limb(array, n, count, bits) for n in range(count)])
+    limbs = np.empty((count, *array.shape), np.min_scalar_type(-1 << bits))
+    for n in range(count):
+        np.right_shift(array, bits * n, limbs[n], casting="unsafe")
+    limbs[:-1] &= (1 << bits) - 1
+    return limbs
 
 
 def limb_bits(x_size: int, h_size: int, error: float, integer: str) -> int | None:
@@ -190,13 +235,19 @@ def carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Arr
     Once carries have made every digit but the top one non-negative, a prefix of the digits that
     does not fit means that the whole does not.
     """
+    if not may_overflow:  # The total fits, so what wraps around on the way does not matter.
+        total = sums[-1] << 0  # A new array, which can be changed.
+        for partial in reversed(sums[:-1]):
+            total <<= bits
+            total += partial
+        return total
     xp, total, digits = namespace(sums[0]), sums[0], []
     for partial in sums[1:]:
         digits.append(total & ((1 << bits) - 1))
         total = partial + (total >> bits)
     room = 1 << (width - 1 - bits)
     for digit in reversed(digits):
-        if may_overflow and xp.any((total >= room) | (total < -room)):
+        if xp.any((total >= room) | (total < -room)):
             raise _overflow(f"int{width}")
         total = (total << bits) | digit
     return total

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pac_array._arrays import Array, cast, namespace, supports
+from pac_array._arrays.terms import strided
 from pac_array._arrays.windows import extended, sliding
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
@@ -48,9 +49,10 @@ def require_finite(**inputs: Array) -> None:
 def raising(operation: Operation, convolution: Convolution) -> Ready:
     """Return the layer for "raise"."""
     run, fill = vouched(operation, convolution), np.asarray(operation.problem.fill)
+    unread = not convolution.plan.problem.reaches_all
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if out is not None:  # An engine finds out too late.
+        if out is not None or unread:  # An engine finds out too late, or never.
             require_finite(x=x, h=h, fill_value=fill)
         y = run(x, h, out, workers, no_sweeps)
         if type(y) is not Spoilt:
@@ -117,7 +119,11 @@ def plainly(operation: Operation) -> Ready:
 
 def reached(marked: Array, problem: Problem, fill: bool) -> Array:
     """Return the outputs that depend on a marked sample, or on the fill value if that is marked."""
-    return sliding(namespace(marked).logical_or, extended(marked, problem, fill), problem.widths)
+    xp = namespace(marked)
+    marks = strided(
+        sliding(xp.logical_or, extended(marked, problem, fill), problem.widths), problem
+    )
+    return xp.any(marks, axis=problem.summed, keepdims=True) if problem.summed else marks
 
 
 def _mark(
@@ -128,7 +134,7 @@ def _mark(
     fill_bad = not cmath.isfinite(problem.fill)
     for n in () if fill_bad else problem.convolved:  # A tile often has one, so look only around.
         clean = finite.all(tuple(k for k in range(y.ndim) if k != n)) if y.ndim > 1 else finite
-        (samples, taps, outputs, start, _), marks = problem.axes[n], clean.tobytes()
+        (samples, taps, outputs, start, *_), marks = problem.axes[n], clean.tobytes()
         low, high = marks.find(0), marks.rfind(0)
         if low < 0:
             return

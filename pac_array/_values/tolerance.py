@@ -21,6 +21,7 @@ from pac_array._arrays import Array, cast, namespace, supports, zeros
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, planned
 from pac_array._core.engines import engine
+from pac_array._core.pieces import by_pieces
 from pac_array._engines import Remedy, Spoilt, no_sweeps
 from pac_array._planning.direct import direct_plan
 from pac_array._problem import Operation, Problem
@@ -67,6 +68,10 @@ def vouched(operation: Operation, convolution: Convolution) -> Callable[..., Arr
     """Return `Convolution.run` with the operation's `rtol`. It makes no sweeps."""
     if operation.rtol is None or convolution.plan.method == "direct":
         return convolution.run
+    if not operation.problem.is_plain:
+        return by_pieces(
+            operation, lambda one: vouched(one, planned(one.problem, one.engine, one.method))
+        )
     return functools.partial(_run, operation, convolution)
 
 
@@ -85,6 +90,8 @@ def _run(
         wide = operation.variant("unchecked", dtype=_DOUBLE[dtype]).problem
         convolution = planned(wide, operation.engine, operation.method)
         out = np.empty(problem.y_shape, dtype) if isinstance(x, np.ndarray) else None
+    if convolution.plan.cuts_filter:  # The bounds are for tiles that meet all of h.
+        convolution = planned(convolution.problem, operation.engine, "pac")
     plan, (signal, taps) = convolution.plan, (h, x) if convolution.swapped else (x, h)
     if plan.method == "direct":
         plain = planned(problem, operation.engine, "direct")

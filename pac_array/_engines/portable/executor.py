@@ -1,16 +1,18 @@
 """Plans carried out breadth first, on all tiles at once."""
 
 import itertools
+import math
 from typing import Any, Literal
 
 import numpy as np
 
 from pac_array._arrays import Array, cast, copy, device, digit_reversed, namespace
+from pac_array._arrays.terms import contracted, repeated, strided
 from pac_array._arrays.windows import cut, extended, window
 from pac_array._cache import cache
 from pac_array._engines import Prepared, Remedy, Spoilt
 from pac_array._engines.portable.stages import WholeStage
-from pac_array._plan import Plan, list_stages
+from pac_array._plan import PIECE_OUTPUTS, Plan, list_stages
 
 
 class PortableExecutor:
@@ -30,6 +32,7 @@ class PortableExecutor:
             blocks = self._spectrum_shape[stage.axis]
             self._stages.append(cache.build(WholeStage, self._complex, stage, blocks))
             self._spectrum_shape[stage.axis] *= stage.kept
+        self._room = PIECE_OUTPUTS // (plan.tiles * math.prod(plan.tile_shape))
         self.nbytes = sum(stage.nbytes for stage in self._stages)
 
     @np.errstate(all="ignore")
@@ -43,11 +46,16 @@ class PortableExecutor:
         self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
     ) -> Array:
         xp, prepared = namespace(x), (self._prepared or self.prepare(h, workers)).values
+        problem = self._plan.problem
         if self._plan.method == "direct":
             y = self._sum_directly(cast(x, self._plan.problem.dtype), prepared)
         else:
             spectrum = xp.conj(prepared) if self._plan.adjoint else prepared
-            y = self._merge(self.forward(x, "x", None, workers) * spectrum)
+            axes = [problem.axes[n] for n in self._plan.order]
+            y = self._merge(
+                contracted(self.forward(x, "x", None, workers), spectrum, axes, self._room)
+            )
+        y = repeated(y, problem)
         return Spoilt() if remedy and not xp.all(xp.isfinite(y)) else y
 
     @np.errstate(all="ignore")
@@ -130,7 +138,9 @@ class PortableExecutor:
             samples, weight = x, h
             for index, tap in zip(problem.convolved, taps, strict=True):
                 first = problem.h_shape[index] - 1 - tap
-                samples = cut(samples, index, first, first + problem.y_shape[index])
+                samples = cut(samples, index, first, first + problem.axes[index].span)
                 weight = cut(weight, index - x.ndim + h.ndim, tap, tap + 1)
-            total = samples * weight if total is None else total + samples * weight
+            room = PIECE_OUTPUTS // math.prod(problem.y_shape)
+            term = contracted(strided(samples, problem), weight, problem.axes, room)
+            total = term if total is None else total + term
         return total

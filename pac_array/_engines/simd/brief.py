@@ -57,16 +57,18 @@ class BriefBinder:
     ) -> tuple[Ready, int] | None:
         dtype, (covers, line, shape, nanoseconds) = self._dtype, choice
         layouts, rows, stride, tiles = (x.strides, h.strides), [], dtype.itemsize, 1
+        loops = []
         if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
             return None
         if nanoseconds > CROSSED_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
             return None
         for n in range(len(axes) - 1, -1, -1):
-            (samples, taps, outputs, _, _), (_, step, count, origin, skip) = axes[n], covers[n]
-            of_x, of_h = (samples, x.strides[n], origin, step), (taps, h.strides[n], 0, 0)
-            rows.append((count, 0, *of_x, *of_h, outputs, stride, -skip, step))
+            (samples, taps, outputs, _, _, _), (_, step, count, origin, skip) = axes[n], covers[n]
+            of_x, of_h = (samples, x.strides[n], origin, 0, 1), (taps, h.strides[n], 0, 0, 1)
+            rows.append((*of_x, *of_h, outputs, stride, -skip, step, 1))
+            loops.append((count, n, 0, step, 0, step))
             stride, tiles = stride * outputs, tiles * count
-        table, y_shape = Table(rows[::-1]), tuple([axis.outputs for axis in axes])
+        table, y_shape = Table(rows[::-1] + loops), tuple([axis.outputs for axis in axes])
         x_view, y_view = (
             self._view("x", x.dtype, x.strides[-1]),
             self._view("y", dtype, dtype.itemsize),
@@ -86,7 +88,7 @@ class BriefBinder:
             leaves = tile.leaf("convolve"), tile.unit_bytes
         if tile.row_bytes > views.ZEROS.nbytes or stride >= memory.RECYCLED_BYTES.start:
             return None
-        shared = table.address, tile.table.address, len(axes), 0
+        shared = table.address, tile.table.address, len(axes), 0, len(axes)
         applying = Table(
             [Binding(*shared, x_view=x_view, y_view=y_view, x_leaf=leaves[0], unit_bytes=leaves[1])]
         )
@@ -130,8 +132,8 @@ class BriefBinder:
             idle = self._row_tables()
         run, binding, axis, tile = idle
         tile.table.words[-1] = taps
-        of_x, of_y = (x.size, item, start - taps + 1, outputs), (outputs, item, 0, outputs)
-        _write_axis(axis.words, 0, 1, 0, *of_x, 0, 0, 0, 0, *of_y)
+        of_x, of_y = (x.size, item, start - taps + 1, 0, 1), (outputs, item, 0, outputs, 1)
+        _write_axis(axis.words, 0, *of_x, 0, 0, 0, 0, 1, *of_y)
         y, values = np.empty(outputs, dtype), np.ascontiguousarray(h, dtype)
         at_x, at_y, spectrum, _ = addresses(x, y, values)
         places = at_x, 0, at_y, spectrum, 0, 0
@@ -144,5 +146,5 @@ class BriefBinder:
         most = (TRIFLING_BYTES // dtype.itemsize,), (TRIFLING_TAPS,)
         tile = DirectTile(self._target, self._name, *most, brief=True)
         x_view, y_view = (self._view(role, dtype, dtype.itemsize) for role in "xy")
-        binding = Binding(axis.address, tile.table.address, 1, 0, x_view=x_view, y_view=y_view)
+        binding = Binding(axis.address, tile.table.address, 1, 0, 0, x_view=x_view, y_view=y_view)
         return entry_point(tile.driver), Table([binding]), axis, tile

@@ -34,7 +34,7 @@ def is_scattered(plan: Plan, array: NDArray[Any]) -> bool:
     if closest is None or closest is long[-1] or nbytes not in COPIED_BYTES:
         return False
     large = plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2
-    thin = closest.tiles > 1 and closest.step * array.itemsize < LINE
+    thin = closest.tiles * closest.blocks > 1 and closest.step * array.itemsize < LINE
     return large or thin or plan.line.channels > 1
 
 

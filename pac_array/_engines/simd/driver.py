@@ -68,7 +68,8 @@ def transform_tiles(target: Target) -> Function:
             levels = (blocks < schedule.siblings).select(schedule.last_levels, schedule.levels)
             level = Record(f, Level, levels)[schedule.depth].address
             scale = f.load(schedule.scales + weighted.select(WORD * (child + 1), 0))
-            f.store(address + records.SCALE, scale)
+            one = f.load(schedule.scales - WORD)
+            f.store(address + records.SCALE, job.unscaled.differs(0).select(one, scale))
             with f.when(scale):
                 f.call(descend(target), address, level, offset, spectrum, block, child)
             with f.when(scale.equals(0) & job.y_view.differs(0)):
@@ -103,20 +104,20 @@ def descend(target: Target) -> Function:
     unit_spectrum, spare = spectrum + unit * job.unit_bytes, address + schedule.spare
 
     # What is read from memory next: the coming tiles, or else the spectrum and the next child.
-    def coming(frame: int, otherwise: Int) -> Int:
+    def coming(view: Int, frame: int, otherwise: Int) -> Int:
         tile = frame_at(f, address + frame)[0].coming
-        return job.streaming.equals(0).select(otherwise, tile + offset)
+        return (job.streaming.equals(0) | view.equals(0)).select(otherwise, tile + offset)
 
-    def finish(leaf: Int, data: Int, frame: int, soon: Int) -> None:
+    def finish(leaf: Int, data: Int, view: Int, frame: int, soon: Int) -> None:
         with f.when(leaf):
-            hints = soon, coming(frame, data + schedule.next_child)
+            hints = soon, coming(view, frame, data + schedule.next_child)
             twiddles = tables[0], tables[2], address + records.SCALE
             f.call(leaf, data, unit_spectrum, level_address, *twiddles, *hints, spare)
 
     with f.when(level.children.equals(0)):
-        soon = coming(records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD)
-        finish(job.h_leaf, h, records.H_FRAME, h)
-        finish(job.x_leaf, x, records.X_FRAME, soon)
+        soon = coming(job.y_view, records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD)
+        finish(job.h_leaf, h, job.h_view, records.H_FRAME, h)
+        finish(job.x_leaf, x, job.x_view, records.X_FRAME, soon)
         f.leave()
 
     stride = level.vectors * schedule.vector_bytes

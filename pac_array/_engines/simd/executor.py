@@ -10,10 +10,11 @@ from pac_array._arrays import Array
 from pac_array._cache import cache
 from pac_array._engines import Prepared, Remedy, Spoilt, Sweep, no_sweeps
 from pac_array._engines.simd import memory, permutation
+from pac_array._engines.simd.blocks import Blocks
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.copies import COPIED_BYTES, copy_in_order, is_scattered
-from pac_array._engines.simd.direct import DirectTile
+from pac_array._engines.simd.direct import DirectTile, Phases
 from pac_array._engines.simd.job import Job, Steps, Tile
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import Pool, address_of, addresses, aligned_empty
@@ -22,6 +23,7 @@ from pac_array._engines.simd.sweeps import Route, sweep_tiles
 from pac_array._engines.simd.target import Target, current_target
 from pac_array._engines.simd.views import Layout
 from pac_array._plan import Plan
+from pac_array._plan.matrices import Matrix, count
 
 # Callers rarely bring more layouts than this to one plan; past it, the jobs are made afresh.
 MAX_JOBS = 16
@@ -36,9 +38,19 @@ def _tile(target: Target, plan: Plan, omitting: bool = False) -> Tile:
     if plan.method != "direct":
         shape = tuple(tiling.shape for tiling in inner)
         return cache.build(TransformTile, target, dtype, plan.form, plan.line, shape, plan.brief)
-    steps = tuple(tiling.step for tiling in inner)
-    taps = tuple(tiling.length - tiling.step + 1 for tiling in inner)
-    return DirectTile(target, dtype, steps, taps, channels, omitting, plan.brief, plan.nanoseconds)
+    steps, axes = tuple(tiling.step for tiling in inner), plan.problem.axes
+    taps = tuple(1 if tiling.batch else axes[tiling.axis].taps for tiling in inner)
+    return DirectTile(
+        target, dtype, steps, taps, channels, omitting, plan.brief, plan.nanoseconds, _phases(plan)
+    )
+
+
+def _phases(plan: Plan) -> Phases | None:
+    if plan.problem.is_plain:
+        return None
+    inner = plan.tilings[plan.outer : -1 if plan.line.channels > 1 else None]
+    hop = plan.problem.axes[inner[-1].axis].stride // inner[-1].spacing
+    return Phases(math.prod(t.blocks for t in plan.tilings), tuple(t.spacing for t in inner), hop)
 
 
 class SimdExecutor:
@@ -57,13 +69,20 @@ class SimdExecutor:
         self.nbytes = self._tile.nbytes
         self._large = math.prod(plan.problem.x_shape) * self._dtype.itemsize >= COPIED_BYTES.start
         # Whether all of the input is read, and found finite or not, before anything is written.
-        self._reads_first = not self._direct and plan.tiles == 1
-        filters = plan.tile_counts("h")
-        self._filter_bytes = math.prod(filters) * self._tile.spectrum_bytes
+        self._reads_first = not (self._direct or plan.loops)
+        filters = plan.loops_of("h")
+        self._filter_bytes = count(filters) * self._tile.spectrum_bytes
+        points = math.prod(tiling.points for tiling in plan.tilings)
+        self._matrix = None if self._direct else Matrix.of(plan.loops, points)
+        self._blocks: dict[tuple[Any, ...], Blocks] = {}
+        self._gather = None
+        if self._direct and plan.cuts_filter and (phases := _phases(plan)):
+            taps = tuple(plan.problem.h_shape[axis] for axis in plan.order[plan.outer :])
+            self._gather = phases.gather(taps[: len(phases.spacings)])
         leaf: Leaf = "correlate" if plan.adjoint else "convolve"
         self._steps: tuple[Steps, ...] = (Steps("x", leaf, "h"),)
         if not (prepared or self._direct):  # A filter that meets one tile is split alongside it.
-            pairs = filters == plan.tile_counts("y")
+            pairs = filters == plan.loops
             self._steps = (Steps("x", leaf, None),) if pairs else (*self._steps, _PREPARE)
 
     def _bind(
@@ -111,9 +130,7 @@ class SimdExecutor:
         ):
             y = self._new_result()
         if h is not None and self._direct:
-            h, values = None, np.ascontiguousarray(h.transpose(self._plan.order), dtype)
-        elif h is not None and len(self._steps) > 1:
-            values = np.empty(self._filter_bytes + LINE, np.uint8)
+            h, values = None, self._taps(h)
         given = x
         if self._large or x.dtype is not dtype:
             x = self._readable(x, "x", workers)
@@ -121,6 +138,13 @@ class SimdExecutor:
             h = self._readable(h, "h", workers)
 
         key = x.strides, x.dtype, y.strides, y.dtype, h is None or (h.strides, h.dtype)
+        if self._matrix:
+            if not self._multiplied(self._matrix, key, x, h, y, workers, remedy is not None):
+                return y
+            if self._matrix.terms:  # Without terms, the tiles can be redone one by one.
+                return Spoilt()
+        if h is not None and len(self._steps) > 1:
+            values = np.empty(self._filter_bytes + LINE, np.uint8)
         latest, jobs = self._latest
         if key != latest:  # Comparing is quicker than hashing.
             jobs = self._jobs.get(key) or self._bind(key, self._steps, x=x, h=h, y=y)
@@ -133,7 +157,7 @@ class SimdExecutor:
         left = jobs[0].run(at_x, at_h, at_y, spectrum, workers, remedy is not None, self._pool)
         if not (left and remedy):
             return y
-        if remedy is no_sweeps:
+        if remedy is no_sweeps or not self._plan.problem.is_plain:
             return Spoilt()
         if self._reads_first and (
             _overlap(given, y) or _overlap(taps, y)
@@ -146,6 +170,38 @@ class SimdExecutor:
         return sweep_tiles(
             self._plan, Route(jobs[0], call, True), sweeps, left, y, workers, self._pool
         )
+
+    def _multiplied(
+        self,
+        matrix: Matrix,
+        key: tuple[Any, ...],
+        x: Array,
+        h: Array,
+        y: Array,
+        workers: int | None,
+        check: bool,
+    ) -> bool:
+        """Convolve by the blocks of a matrix. Return whether that met an inf or a NaN."""
+        assert isinstance(self._tile, TransformTile)
+        # A filter is split block by block, unless several blocks would meet the same part of it.
+        rows = matrix.block(self._tile.spectrum_bytes).rows
+        shared = rows < matrix.sides.rows or any(loop.h <= 0 for loop in matrix.terms)
+        prepared = self.prepare(h, workers) if h is not None and shared else self._prepared
+        blocks = self._blocks.get(key)
+        if blocks is None:
+            arrays = {"x": x, "y": y} | ({} if prepared else {"h": h})
+            layouts = {role: Layout(a.strides, a.dtype) for role, a in arrays.items()}
+            blocks = Blocks(self._target, self._plan, matrix, self._tile, layouts)
+            self._blocks = {key: blocks} | (self._blocks if len(self._blocks) < MAX_JOBS else {})
+        at_x, at_h, at_y, _ = addresses(x, prepared.values if prepared else h, y)
+        return blocks.run(at_x, at_h, at_y, workers, check)
+
+    def _taps(self, h: Array) -> Array:
+        """Return a filter as a direct sum reads it: in the order of its loops, phase by phase."""
+        taps = np.ascontiguousarray(h.transpose(self._plan.order), self._dtype)
+        if self._gather is None:
+            return taps
+        return taps.reshape(-1, self._gather.max() + 1).take(self._gather, axis=1)
 
     def _sweep(
         self,
@@ -166,7 +222,7 @@ class SimdExecutor:
 
     def prepare(self, h: Array, workers: int | None) -> Prepared:
         if self._direct:
-            return Prepared(np.array(h.transpose(self._plan.order), self._dtype, order="C"))
+            return Prepared(self._taps(h).copy())
         h = self._readable(h, "h", workers)
         prepared = Prepared(aligned_empty((self._filter_bytes,), np.uint8))
         job, spectrum = self._job(_PREPARE, "h", h), address_of(prepared.values)

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import itertools
-import math
 import struct
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -12,12 +11,13 @@ from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
-from pac_array._engines.simd.records import Binding, Call, JobAxis, Portion, Table, ViewAxis
+from pac_array._engines.simd.records import Binding, Call, JobLoop, Portion, Table, ViewAxis
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import SHARED_TILE_BYTES, Plan
+from pac_array._plan import SHARED_TILE_BYTES, Loop, Plan
+from pac_array._plan.matrices import count
 from pac_array._problem import Role
 from pac_array._threads import available_cpus, share
 
@@ -88,10 +88,10 @@ def thread_count(workers: int | None, nanoseconds: float) -> int:
     return 1 if worthwhile < 2 else min(worthwhile, workers or available_cpus())
 
 
-def piece_size(count: int, nanoseconds: float, threads: int) -> int:
-    """Return how many of `count` items to do at a time. Small pieces even out the load."""
+def piece_size(items: int, nanoseconds: float, threads: int) -> int:
+    """Return how many of some items to do at a time. Small pieces even out the load."""
     pieces = max(1 if threads == 1 else 4 * threads, int(nanoseconds // PIECE_NANOSECONDS))
-    return ceil_div(count, pieces)
+    return ceil_div(items, pieces)
 
 
 Layouts = tuple[Layout | None, ...]
@@ -109,47 +109,67 @@ class Steps(NamedTuple):
 
 
 class Job:
-    """The tables for one kind of call. It holds no array of the user's."""
+    """The tables for one kind of call. It holds no array of the user's.
+
+    It goes through the plan's loops. Given other `loops`, it stores a spectrum for each of their
+    steps, and takes so many nanoseconds for `each`.
+    """
 
     def __init__(
-        self, target: Target, plan: Plan, tile: Tile, steps: Steps, arrays: Mapping[str, Layout]
+        self,
+        target: Target,
+        plan: Plan,
+        tile: Tile,
+        steps: Steps,
+        arrays: Mapping[str, Layout],
+        loops: Sequence[Loop] | None = None,
+        each: float = 0,
     ) -> None:
         self._plan, self._tile = plan, tile
         h = arrays["h"] if steps.spectrum is None else None
         y = None if steps.leaf in ("prepare", "export") else arrays["y"]
         layouts = arrays[steps.source] if steps.source else None, h, y
-        tile_spectrum_bytes = tile.spectrum_bytes if steps.spectrum else 0
-        dense = steps.leaf in ("export", "import")
-        if dense and isinstance(tile, TransformTile):
-            tile_spectrum_bytes = tile.dense_bytes
-        counts = plan.tile_counts(steps.source if steps.source and y is None else "y")
-        stored = plan.tile_counts(steps.spectrum) if steps.spectrum else [1] * len(counts)
-        strides = [
-            tile_spectrum_bytes * math.prod(stored[index + 1 :]) * (count > 1)
-            for index, count in enumerate(stored)
-        ]
         roles: list[Role] = [steps.source or "x", "h", "y"]
+        dense, size = steps.leaf in ("export", "import"), tile.spectrum_bytes
+        if dense and isinstance(tile, TransformTile):
+            size = tile.dense_bytes
+        stored = loops if loops is not None else plan.loops_of(steps.spectrum or "h")
+        if loops is None:
+            loops = plan.loops_of(roles[0]) if y is None else plan.loops
+        strides = {loop: size * count(stored[n + 1 :]) for n, loop in enumerate(stored)}
+        rows = [
+            JobLoop(
+                loop.count,
+                loop.index,
+                strides.get(loop, 0) * (h is None),
+                *(getattr(loop, role) for role in roles),
+            )
+            for loop in reversed(loops)
+        ]
+        hints = tile.ahead, tile.beyond
         self._views = [
-            layout
-            and ViewTables(target, plan, role, layout, tile.row_bytes, (tile.ahead, tile.beyond))
+            layout and ViewTables(target, plan, role, layout, tile.row_bytes, hints, loops)
             for role, layout in zip(roles, layouts, strict=True)
         ]
-        absent = [ViewAxis(0, 0, 0, 0)] * len(counts)
-        of_arrays = (view.axes if view else absent for view in self._views)
-        rows = zip(map(JobAxis, counts, strides), *of_arrays, strict=False)  # Channels have none.
-        self._axes = Table(itertools.chain.from_iterable(rows))
+        ndim = len(plan.tilings) - (plan.line.channels > 1)
+        absent = [ViewAxis(0, 0, 0, 0, 1)] * ndim
+        axes = zip(*(view.axes if view else absent for view in self._views), strict=True)
+        self._axes = Table([*itertools.chain.from_iterable(axes), *rows])
         x_view, h_view, y_view = (view.table.address if view else 0 for view in self._views)
         binding = Binding(
             x_view=x_view,
             h_view=h_view,
             y_view=y_view,
             axes=self._axes.address,
-            ndim=len(counts) - (plan.line.channels > 1),
+            ndim=ndim,
             outer=plan.outer,
+            loops=len(rows),
             schedule=tile.table.address,
         )
-        self.tiles, self._paired = math.prod(counts), h is not None
-        self._nanoseconds = plan.nanoseconds * self.tiles / plan.tiles
+        whole = plan.method == "direct"  # Its driver goes through the terms of a tile by itself.
+        self.tiles, self._paired = plan.tiles if whole else count(loops), h is not None
+        each = each or plan.nanoseconds / (plan.tiles if whole else count(plan.loops))
+        self._nanoseconds = each * self.tiles
         self._work_bytes, self._whole, self._phases = 0, NO_PORTION, (0, 0, 0)
         if isinstance(tile, TransformTile):
             self._work_bytes, self._whole, self._phases = tile.work_bytes, tile.whole, tile.phases
@@ -158,6 +178,7 @@ class Job:
                 and binding.ndim - plan.outer == 1
                 and tile.dense_bytes <= STREAMED_TILE_BYTES,
                 whole_spectrum=dense,
+                unscaled=steps == ("x", "prepare", "x"),
                 x_leaf=tile.leaf(steps.leaf),
                 h_leaf=tile.leaf("prepare") if self._paired else 0,
                 unit_bytes=0
@@ -197,7 +218,7 @@ class Job:
         (x, h, y), problem, role = layouts, self._plan.problem, steps.source or "x"
         large = self._plan.tiles == 1 and self._work_bytes >= STREAMED_TILE_BYTES
         padded = self._plan.line.scalars % self._plan.line.lanes
-        if not large or padded or steps.leaf == "prepare" or not self._is_tile("y", y):
+        if not large or padded or steps.leaf in ("prepare", "restore") or not self._is_tile("y", y):
             return [], False
         spans = [x.span(problem.shape(role)) if x else (0, self._work_bytes)]
         return spans + ([h.span(problem.h_shape)] if h else []), self._is_tile(role, x)
@@ -227,23 +248,34 @@ class Job:
         work = self._result_as_work(x or spectrum, h, y or spectrum, check) if self._spans else 0
         addresses = x, h, y, spectrum, work, 0
         if not self._is_quick:
-            return self._run_in_pieces(addresses, workers, check, pool)
+            return self.run_tiles(addresses, range(self.tiles), workers, check, pool)
         outcome = enter(
             self._run, self._bytes, self._binding, self._whole, check, 0, self.tiles, addresses
         )
         return [range(outcome - 1, self.tiles)] if outcome else ()
 
-    def _run_in_pieces(
-        self, addresses: Sequence[int], workers: int | None, check: bool, pool: Pool
+    def run_tiles(
+        self,
+        addresses: Sequence[int],
+        tiles: range,
+        workers: int | None,
+        check: bool,
+        pool: Pool = memory.x_work,
     ) -> list[range]:
+        """Do what `run` does for some tiles, given the addresses of a `Call`."""
+        size, left = len(tiles), list[range]()
+        nanoseconds = self._nanoseconds * size / self.tiles
+
         def piece(start: int, stop: int) -> int:
-            if outcome := self.take(addresses, workers, check, pool, range(start, stop)):
-                left.append(range(outcome - 1, stop))
+            if outcome := self.take(addresses, workers, check, pool, part := tiles[start:stop]):
+                left.append(range(outcome - 1, part.stop))
             return 0
 
-        threads, left = self.threads(workers), list[range]()
-        grain = self.tiles if self._shared else piece_size(self.tiles, self._nanoseconds, threads)
-        share(piece, self.tiles, grain, threads)
+        if self._shared or nanoseconds < 2 * THREAD_NANOSECONDS:
+            piece(0, size)
+        else:
+            threads = thread_count(workers, nanoseconds)
+            share(piece, size, piece_size(size, nanoseconds, threads), threads)
         return left
 
     def threads(self, workers: int | None) -> int:
@@ -289,12 +321,12 @@ class Job:
             return outcome > 0
 
         counts = zip(phases[: 3 if arrays[2] else 2], self._phases, strict=False)
-        for tile, (phase, count) in itertools.product(tiles, counts):
+        for tile, (phase, items) in itertools.product(tiles, counts):
             if phase == "exit" and h_work and tile == tiles[-1]:
                 memory.h_work.restore(h_work)  # Before the result's pages are first touched.
                 h_work = None
-            grain = piece_size(count, nanoseconds, threads)
-            if share(functools.partial(piece, tile, phase), count, grain, threads):
+            grain = piece_size(items, nanoseconds, threads)
+            if share(functools.partial(piece, tile, phase), items, grain, threads):
                 break
         if x_work:
             pool.restore(x_work)

@@ -22,10 +22,10 @@ from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, Real, conjugates
 from pac_array._plan.cuts import Square
 
-Leaf = Literal["prepare", "convolve", "correlate", "export", "import"]
+Leaf = Literal["prepare", "convolve", "correlate", "export", "import", "restore"]
 """
-"prepare" stores the scaled spectrum as the product will read it. "export" and "import" move it to
-and from an interleaved array in digit-reversed order.
+"prepare" stores the scaled spectrum as the product will read it, and "restore" merges one from
+there. "export" and "import" move it to and from an interleaved array in digit-reversed order.
 """
 Step = Callable[[list[Complex]], list[Complex]]
 
@@ -48,6 +48,7 @@ def leaf_steps(
         "prepare": [*splits, scaled],
         "export": splits,
         "import": [scaled, *merges],
+        "restore": merges,
     }
     return others.get(kind, [*splits, product, *merges])
 
@@ -74,7 +75,8 @@ def leaf(format: Format, square: Square, twiddling: Twiddling, kind: Leaf) -> Ke
         merges[:0] = [k.transpose] * (kind == "import")
         steps = leaf_steps(k, kind, splits, merges, stored, scale)
         source = spectrum if kind == "import" else data
-        z = [k.read(source + at, interleaved=kind == "import") for at in offsets]
+        sources = stored if kind == "restore" else [source + at for at in offsets]
+        z = [k.read(place, interleaved=kind == "import") for place in sources]
         lines = range(0, vectors * size, LINE)
         for index, step in enumerate(steps):
             for line in lines[index :: len(steps)]:  # All at once, they would stall the core.

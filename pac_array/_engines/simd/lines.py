@@ -53,8 +53,9 @@ def line_leaf(format: Format, core: Core, twiddling: Twiddling, kind: Leaf) -> F
     with f.loop(lines.total, step=format.lanes) as first:
         offset, stored = first * pitch, first * dense_pitch
         table = fine + row.cycle(level.period) * scalars * size
-        move(True, kind == "import")
-        if kind != "import":
+        if kind != "restore":
+            move(True, kind == "import")
+        if kind not in ("import", "restore"):
             run(True)
         product = buffer, spectrum + stored, scalars, lines.twiddles, scale, soon + stored
         f.call(_core(format, core, kind), *product)
@@ -125,7 +126,7 @@ def _core(format: Format, core: Core, kind: Leaf) -> Kernel:
                 [spectrum + at for at in offsets],
                 scale,
             )
-            z = [k.read(data + at) for at in offsets]
+            z = [k.read((spectrum if kind == "restore" else data) + at) for at in offsets]
             for index, step in enumerate(steps):
                 for at in offsets[index :: len(steps)]:
                     k.prefetch(soon + at, size, level=1)

@@ -46,15 +46,15 @@ class _Patches:
 
         with f.when(self._inside), f.loop(count) as index:
             address = Variable(f, self._corner)
-            self._offsets(group, index, lambda axis, _, at: address.advance(at * axis.stride))
-            note(address.get(), above.stride)
+            self._offsets(group, index, lambda axis, _, at: address.advance(at * windows.gap(axis)))
+            note(address.get(), windows.gap(above))
         with f.when(1 - self._inside), f.loop(count) as index:
             staging = self._aim(group, index)
             start = f.call(windows.open_box(f.target), self._frame, staging)
             note(start, above.step)
             with f.when(start.equals(staging)):
                 coming = windows.unchecked_address(f, self._frame) + view.next_box * reading
-                self.table[index].write(coming=coming, coming_pitch=above.stride)
+                self.table[index].write(coming=coming, coming_pitch=windows.gap(above))
 
     def close(self, group: Int) -> None:
         """Copy those that were staged to the result."""

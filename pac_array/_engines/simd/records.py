@@ -78,12 +78,13 @@ class Binding(NamedTuple):
     """A plan bound to the strides and dtypes of its arrays. An absent view is 0."""
 
     axes: int
-    """For each axis a `JobAxis`, and then a `ViewAxis` for each of x, h and y."""
+    """For each axis a `ViewAxis` of x, h and y; and then a `JobLoop` for each of `loops`."""
     schedule: int
     """A `Schedule`, or for a direct sum a `Stencil`."""
     ndim: int
     outer: int
     """How many leading axes are batches that a tile is one element thick in."""
+    loops: int
     x_view: int = 0
     h_view: int = 0
     y_view: int = 0
@@ -93,17 +94,23 @@ class Binding(NamedTuple):
     """Where in the scratch a tile of a crossed view is staged, if one thread takes it alone."""
     whole_spectrum: int = 0
     """Whether the caller sees the spectrum, so that no child may be skipped."""
+    unscaled: int = 0
+    """Whether the spectra are stored for a product with those of h, which have the scale."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
     """The distance between the spectra of two units; 0 when each is used as soon as it is made."""
 
 
-class JobAxis(NamedTuple):
-    """The tiles along one axis."""
+class JobLoop(NamedTuple):
+    """One digit of a tile's number, lowest first, and how it moves the spectrum and each array."""
 
-    tiles: int
-    spectrum_stride: int
+    steps: int
+    axis: int
+    spectrum: int
+    x: int
+    h: int
+    y: int
 
 
 class View(NamedTuple):
@@ -133,15 +140,17 @@ class View(NamedTuple):
 
 
 class ViewAxis(NamedTuple):
-    """Position i of tile t is element ``origin + t * step + i``."""
+    """Position i of a tile that the loops moved by m is element ``origin + m + i * spacing``."""
 
     extent: int
     stride: int
     origin: int
-    step: int
+    share: int
+    """If not 0, the tile sees only so many elements from m on."""
+    spacing: int
 
 
-AXIS_WORDS = len(JobAxis._fields) + 3 * len(ViewAxis._fields)
+AXIS_WORDS = 3 * len(ViewAxis._fields)
 """The size of one row of `Binding.axes`."""
 
 
@@ -159,9 +168,10 @@ class Frame(NamedTuple):
 
 
 class FrameAxis(NamedTuple):
-    """Position i of the tile is element ``corner + i``, if that is from `low` up to `high`."""
+    """Position i of the tile is element ``corner + i * spacing``, from `low` up to `high`."""
 
     corner: int
+    spacing: int
     low: int
     high: int
     stride: int
@@ -208,7 +218,7 @@ class Schedule(NamedTuple):
     probe: int
     probe_vectors: int
     scales: int
-    """In a word each: the plain scale, and then that of each child, which is 0 if it is skipped."""
+    """In a word each: the plain scale (after a 1), then each child's, or 0 if it is skipped."""
     next_child: int
     """How far ahead of itself the leaf prefetches the work array."""
     staging_stride: int
@@ -282,10 +292,40 @@ class Lines(NamedTuple):
     """Where they are turned to, counted from the spare part of the scratch."""
 
 
+class Product(NamedTuple):
+    """One block of a product of matrices of spectra. Its result may be for `adding` to y."""
+
+    rows: int
+    columns: int
+    terms: int
+    adding: int
+    chunk: int
+    """So many bytes of all spectra are done at a time."""
+    x: int
+    x_row: int
+    x_term: int
+    h: int
+    h_bytes: int
+    """The spectra of h are zero outside these."""
+    h_first: int
+    h_columns: int
+    h_terms: int
+    """Two tables of offsets, which add to `h_first`."""
+    y: int
+    y_row: int
+    y_column: int
+
+
 class Stencil(NamedTuple):
-    """How a tile is summed directly. The number of taps along each axis follows it."""
+    """How a tile is summed directly. The taps along each axis follow it, for each phase."""
 
     kernel: int
+    terms: int
+    phases: int
+    hop: int
+    """The positions of x between two outputs of a row."""
+    add: int
+    """The kernel that adds one term's outputs to the others'."""
     height: int
     """The fewest output rows that the kernel takes."""
     width: int
@@ -302,6 +342,7 @@ class Summation(NamedTuple):
     row_bytes: int
     spacing: int
     """The bytes between two samples."""
+    hop: int
     taps: int
     tap_count: int
     tap_rows: int
@@ -313,5 +354,5 @@ class Summation(NamedTuple):
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
 SCALE, TILE, COLUMN, SUMMATION = 128, 256, 768, 1280
-X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 14016, 4160)
-BLOCK_FRAME, STAGING = FRAMES.stop, 18 << 10
+X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 15552, 4672)
+BLOCK_FRAME, STAGING = FRAMES.stop, 20 << 10

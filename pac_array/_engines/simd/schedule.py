@@ -45,7 +45,7 @@ class TransformTile:
         brief: bool,
     ) -> None:
         format = Format(target, np.finfo(dtype).bits // 8, line.lanes)
-        self._format, self._form, self._line, self._axes = format, form, line, axes
+        self.format, self._form, self._line, self._axes = format, form, line, axes
         held = self._held = Holder()
         cuts, size = cut(axes, form, line, format.complex_bytes), format.complex_bytes
         self._radices = [radix for axis in axes for radix in axis.radices]
@@ -80,7 +80,7 @@ class TransformTile:
             clear=kernels.clear(format),
             probe=kernels.probe(format),
             probe_vectors=line.vectors if axes[-1].batch else ceil_div(line.channels, line.lanes),
-            scales=held.keep(self._scales(cuts)),
+            scales=held.keep(self._scales(cuts)) + WORD,
             next_child=next((n for n in blocks if n <= CHILD_BYTES), 0),
             **self._lay_out_scratch(cuts, offsets, grid),
         )
@@ -89,7 +89,7 @@ class TransformTile:
 
     def _levels(self, cuts: Cuts, brief: bool) -> int:
         """Return the table of all levels, and choose the leaf."""
-        format, line, axes, held = self._format, self._line, self._axes, self._held
+        format, line, axes, held = self.format, self._line, self._axes, self._held
         inner = range(cuts.depth, len(cuts.stages) - bool(cuts.square and cuts.square.fused > 1))
         stages = [levels.outer_level(cuts, n, self._form, format, held) for n in range(cuts.depth)]
         stages += [levels.inner_level(cuts, n, brief, format, held) for n in inner]
@@ -107,7 +107,7 @@ class TransformTile:
 
     def _measure(self, cuts: Cuts) -> None:
         """Find the sizes of the work array, and of a spectrum: as leaves store it, and dense."""
-        line, size = self._line, self._format.complex_bytes
+        line, size = self._line, self.format.complex_bytes
         vectors, line_bytes = cuts.rows * cuts.child_vectors, line.scalars * size // line.lanes
         unit_lines = cuts.unit_vectors // line.vectors
         self.work_bytes = round_up(vectors * size, LINE)
@@ -116,21 +116,28 @@ class TransformTile:
         transposed = not cuts.square or cuts.square.vectors > 1
         by_groups = round_up(unit_lines, line.lanes) * line_bytes
         self.unit_bytes = by_groups if transposed else cuts.unit_vectors * size
-        self.spectrum_bytes = ceil_div(vectors, cuts.unit_vectors) * self.unit_bytes
+        self.stored_bytes = ceil_div(vectors, cuts.unit_vectors) * self.unit_bytes
+        # An odd number of vectors apart, one frequency of many tiles fills all sets of a cache.
+        self.spectrum_bytes = (
+            self.stored_bytes | max(size, LINE)
+            if self.stored_bytes % 1024 == 0
+            else self.stored_bytes
+        )
 
     def _scales(self, cuts: Cuts) -> NDArray[Any]:
         weights = cuts.weights() if self._form == "hermitian" else [1] * cuts.children
-        real_bytes = self._format.real_bytes
-        scales = np.zeros((cuts.children + 1, WORD // real_bytes), f"f{real_bytes}")
-        scales[:, 0] = np.array([1, *weights]) / math.prod(self._radices)
+        real_bytes = self.format.real_bytes
+        scales = np.zeros((cuts.children + 2, WORD // real_bytes), f"f{real_bytes}")
+        size = math.prod(self._radices)
+        scales[:, 0] = np.array([size, 1, *weights]) / size
         return scales
 
     def _lay_out_scratch(
         self, cuts: Cuts, offsets: NDArray[np.int64], grid: list[list[Piece]]
     ) -> dict[str, int]:
         """Size the patches, and return the fields of the `Schedule` that concern the scratch."""
-        size, count = self._format.complex_bytes, offsets.shape[1]
-        item = self._format.real_bytes * self._line.channels * (2 if self._form == "complex" else 1)
+        size, count = self.format.complex_bytes, offsets.shape[1]
+        item = self.format.real_bytes * self._line.channels * (2 if self._form == "complex" else 1)
         patch = [max(piece.size for piece in pieces) for pieces in grid]
         self.row_bytes = patch[-1] * item
         self.ahead, self.beyond = hints(offsets, patch, len(grid[-1]) == 1, item)

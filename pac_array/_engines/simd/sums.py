@@ -83,7 +83,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
             itertools.accumulate([start + top * between + column, *[between] * (height - 1)])
         )
 
-    def add_rows(*inputs: tuple[Int | int, range]) -> None:
+    def pass_over(*inputs: tuple[Int | int, range]) -> None:
         """Pass all taps over some input rows, each of which adds to a range of the output rows."""
         ends = [k.settled(corner + pitch * row) for row, _ in inputs]
         starts = {
@@ -137,8 +137,8 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
             corner = first + _plane_offset(k, summation, plane)
             plane_taps = summation.taps + plane * tap_rows * count * item
             for r in range(1, height):  # A row above and a row below keep all sums busy.
-                add_rows((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
-            k.repeat(lambda row: add_rows((row, range(height))), tap_rows, height - 1)
+                pass_over((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
+            k.repeat(lambda row: pass_over((row, range(height))), tap_rows, height - 1)
         totals, places = [], rows_of(results.start, results.pitch)
         for r, n in np.ndindex(height, vectors):
             total = get(sums[r, n, 0])
@@ -173,13 +173,14 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
         weights = [k.shuffle(vector, vector, [n ^ j for n in backwards]) for j in range(parts)]
         for n, j in np.ndindex(width, parts):
             before = builder.load(sums[chain, n, j], typ=k.vector)
-            after = k.multiply_add(k.read_real(samples + columns[n] + at), weights[j], before)
+            after = k.multiply_add(k.read_real(samples + firsts[n] + at), weights[j], before)
             if done is not None:
                 after = builder.select(k.lanes_from((done - at) // k.real_bytes), after, before)
             builder.store(after, sums[chain, n, j])
 
     with k.loop(summation.rows) as top, k.loop(size, step=width * item) as column:
         columns = [(column + n * item).at_most(size - item) for n in range(width)]
+        firsts = [k.settled(one * summation.hop) for one in columns]
         for slot in sums.values():
             builder.store(k.vector(None), slot)
         with k.loop(summation.plane_count) as plane, k.loop(tap_rows) as row:
@@ -202,6 +203,17 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
             builder.store(builder.extract_element(total, operand(0)), place, align=1)
             spoilt.set(spoilt.get() | k.any_nan(k.subtract(total, total)))
     k.leave(spoilt.get())
+    return k
+
+
+@compiled
+def add_rows(format: Format) -> Kernel:
+    """Add `size` bytes of staged terms to their total, or copy them if it is not `begun`."""
+    k = Kernel(format, 4)
+    total, terms, size, begun = k.arguments
+    with k.loop(size, step=k.vector_bytes) as at:
+        before = k.builder.select(begun.differs(0).value, k.read_real(total + at), k.vector(None))
+        k.write_real(total + at, k.add(before, k.read_real(terms + at)))
     return k
 
 

@@ -12,7 +12,7 @@ from pac_array._engines.simd.conversion import channel_converter, converter, div
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import BOUNDARIES, Table, View, ViewAxis
 from pac_array._engines.simd.target import Target
-from pac_array._plan import Plan
+from pac_array._plan import Loop, Plan
 from pac_array._problem import Boundary, Role, Shape
 
 ZEROS = np.zeros(1 << 16, np.uint8)
@@ -47,8 +47,13 @@ def _axes(plan: Plan, role: Role, strides: tuple[int, ...]) -> list[ViewAxis]:
         extent, stride = shape[tiling.axis], strides[tiling.axis]
         if tiling.batch:  # An array of length 1 is broadcast.
             extent, stride = plan.problem.y_shape[tiling.axis], stride * (extent > 1)
-        origin = tiling.origin if role == "x" else 0 if role == "h" else -tiling.skip
-        axes.append(ViewAxis(extent, stride, origin, tiling.step * (role != "h" or tiling.batch)))
+        block = (tiling.skip + 1) * tiling.spacing if tiling.blocks > 1 else 0
+        placements = {
+            "x": (tiling.origin, 0, tiling.spacing),
+            "h": (0, block, tiling.spacing),
+            "y": (-tiling.skip, tiling.step, 1),
+        }
+        axes.append(ViewAxis(extent, stride, *placements[role]))
     return axes
 
 
@@ -92,14 +97,16 @@ class ViewTables:
         layout: Layout,
         row_bytes: int,
         hints: tuple[Sequence[int], Sequence[int]],
+        loops: Sequence[Loop],
     ) -> None:
         problem, axes = plan.problem, _axes(plan, role, layout.strides)
         widened = plan.form == "complex" and plan.method != "direct"
         dtype = np.dtype(_COMPLEX.get(problem.dtype, problem.dtype) if widened else problem.dtype)
         boundary = problem.boundary if role == "x" and not problem.zero_extended else None
         channel = axes.pop() if plan.line.channels > 1 else None
-        strides = [a.stride * (a.extent > 1) for a in axes[plan.outer : -1]]
-        own = layout._replace(strides=(*strides, (channel or axes[-1]).stride))
+        *strides, gap = [a.stride * a.spacing for a in axes[plan.outer :]]
+        strides = [n * (a.extent > 1) for n, a in zip(strides, axes[plan.outer :], strict=False)]
+        own = layout._replace(strides=(*strides, channel.stride if channel else gap))
         view = view_of(target, own, dtype, role == "y", boundary)
         if view.crossed:
             row_bytes = max(
@@ -109,23 +116,24 @@ class ViewTables:
             fill = _read(problem.fill if boundary else 0, layout.reading)
             self._fill = np.full(row_bytes // dtype.itemsize, fill, dtype)
             view = view._replace(fill=address_of(self._fill))
-        moves = [a.stride * a.step for a, t in zip(axes, plan.tilings, strict=False) if t.tiles > 1]
         if channel:
             size = dtype.itemsize
             gaps = (channel.stride, size)[:: -1 if role == "y" else 1]
             view = view._replace(
                 convert=channel_converter(target, view.convert, plan.line.channels, *gaps),
                 copy=channel_converter(target, view.copy, plan.line.channels, size, size),
-                dense=view.dense and axes[-1].stride == plan.line.channels * size,
+                dense=view.dense and gap == plan.line.channels * size,
                 item_bytes=plan.line.channels * size,
             )
         ahead, beyond = (
-            sum([a.stride * n for a, n in zip(axes[plan.outer :], hint, strict=True)])
+            sum([a.stride * a.spacing * n for a, n in zip(axes[plan.outer :], hint, strict=True)])
             for hint in hints
         )
-        next_tile = moves[-1] if moves and role != "y" else 0
+        moves = [
+            axes[loop.index].stride * getattr(loop, role) for loop in loops[-1:] if role != "y"
+        ]
         self.axes = axes
         self.view = view._replace(
-            ahead=0 if view.crossed else ahead, next_box=beyond, next_tile=next_tile
+            ahead=0 if view.crossed else ahead, next_box=beyond, next_tile=sum(moves)
         )
         self.table = Table([self.view])

@@ -22,7 +22,7 @@ from pac_array._engines.simd.records import (
     Call,
     Frame,
     FrameAxis,
-    JobAxis,
+    JobLoop,
     View,
     ViewAxis,
 )
@@ -51,16 +51,14 @@ def aim(target: Target) -> Function:
     f = Function(target, 2)
     address, tile = f.arguments
     call, job = Record(f, Call, address), job_of(f, address)
-    job_bytes, view_bytes = WORD * len(JobAxis._fields), WORD * len(ViewAxis._fields)
-    row_bytes = WORD * records.AXIS_WORDS
+    view_bytes, row_bytes = WORD * len(ViewAxis._fields), WORD * records.AXIS_WORDS
+    loops = Record(f, JobLoop, job.axes + job.ndim * row_bytes)
     rest, spectrum = Variable(f, tile), Variable(f, call.spectrum)
-    with f.loop(job.ndim) as back:
-        index = job.ndim - 1 - back
-        axis = Record(f, JobAxis, job.axes + index * row_bytes)
-        place, tiles = rest.get(), axis.tiles
-        rest.set(place // tiles)
-        f.store(address + records.TILE + WORD * index, place % tiles)
-        spectrum.advance(place % tiles * axis.spectrum_stride)
+    with f.loop(job.loops) as index:
+        place, steps = rest.get(), loops[index].steps
+        rest.set(place // steps)
+        f.store(address + records.TILE + WORD * index, place % steps)
+        spectrum.advance(place % steps * loops[index].spectrum)
 
     with f.loop(len(records.FRAMES)) as number:  # Those of x, h and y follow one another.
         view = Record(f, View, f.load(job.place("x_view") + WORD * number))
@@ -72,14 +70,21 @@ def aim(target: Target) -> Function:
             axes, writing = frame_at(f, frame.address)[2], view.writes.differs(0)
             base = Variable(f, f.load(call.place("x") + WORD * number))
             with f.loop(job.ndim) as index:
-                own = job.axes + index * row_bytes + job_bytes + number * view_bytes
-                axis = Record(f, ViewAxis, own)
-                first = f.load(address + records.TILE + WORD * index) * axis.step
+                axis = Record(f, ViewAxis, job.axes + index * row_bytes + number * view_bytes)
+                moved = Variable(f, 0)
+                with f.loop(job.loops) as n:
+                    digit = f.load(address + records.TILE + WORD * n)
+                    step = f.load(loops[n].place("x") + WORD * number)
+                    moved.advance(loops[n].axis.equals(index).select(digit * step, 0))
+                first = moved.get()
                 base.advance((index < job.outer).select(first * axis.stride, 0))
                 axes[(index - job.outer).at_least(0)].write(
                     corner=first + axis.origin,
+                    spacing=axis.spacing,
                     low=writing.select(first, 0),
-                    high=axis.extent.at_most(writing.select(first + axis.step, _ENDLESS)),
+                    high=axis.extent.at_most(
+                        axis.share.differs(0).select(first + axis.share, _ENDLESS)
+                    ),
                     stride=axis.stride,
                 )
             frame.write(
@@ -105,14 +110,23 @@ def staged_bytes(shape: Sequence[int], item: int) -> int:
     return math.prod(shape[:-1]) * round_up(shape[-1] * item, LINE)
 
 
+def _element(axis: Record, position: Int) -> Int:
+    return axis.corner + position * axis.spacing
+
+
+def gap(axis: Record) -> Int:
+    """Return the bytes between two positions of a frame's axis, inside the array."""
+    return axis.stride * axis.spacing
+
+
 def lies(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int]:
     """Return whether the box, moved on by up to `reach`, is always usable in place; and outside."""
     own, _, axes = frame_at(f, frame)
     inside, outside = Variable(f, own.dense), Variable(f, 0)
     with f.loop(own.last + 1) as index:
         axis = axes[index]
-        begin = axis.corner + axis.first
-        end = begin + reach(index) + axis.size
+        begin = _element(axis, axis.first)
+        end = _element(axis, axis.first + reach(index) + axis.size - 1) + 1
         inside.set(((begin >= axis.low) & (end <= axis.high)).select(inside.get(), 0))
         outside.set(((begin >= axis.high) | (end <= axis.low)).select(1, outside.get()))
     return inside.get(), outside.get()
@@ -123,12 +137,12 @@ def unchecked_address(f: Function, frame: Int) -> Int:
     own, _, axes = frame_at(f, frame)
     address = Variable(f, own.base)
     with f.loop(own.last + 1) as index:
-        address.advance((axes[index].corner + axes[index].first) * axes[index].stride)
+        address.advance(_element(axes[index], axes[index].first) * axes[index].stride)
     return address.get()
 
 
-def _run(f: Function, axis: Record, boundary: Int, index: Int) -> tuple[Int, Int, Int]:
-    """Return the element that stands at `index`, the direction of its run, and the run's length.
+def _run(f: Function, axis: Record, boundary: Int, position: Int) -> tuple[Int, Int, Int]:
+    """Return the element that stands at a position, the direction of its run, and the run's length.
 
     In a run of the fill value the element is -1.
     """
@@ -136,7 +150,7 @@ def _run(f: Function, axis: Record, boundary: Int, index: Int) -> tuple[Int, Int
     def named(name: str) -> Int:
         return boundary.equals(BOUNDARIES.index(name))
 
-    low, extent = axis.low, axis.high
+    low, extent, index = axis.low, axis.high, _element(axis, position)
     element, direction, length = Variable(f, index), Variable(f, 1), Variable(f, extent - index)
     with f.when((index < low) | (index >= extent)):
         element.set(named("edge").select((index < 0).select(0, extent - 1), -1))
@@ -152,6 +166,8 @@ def _run(f: Function, axis: Record, boundary: Int, index: Int) -> tuple[Int, Int
             element.set(onward.select(phase, mirror - phase))
             direction.set(onward.select(1, -1))
             length.set(onward.select(extent, period) - phase)
+    with f.when(axis.spacing > 1):
+        length.set((length.get() - 1) // axis.spacing + 1)
     return element.get(), direction.get(), length.get()
 
 
@@ -164,12 +180,12 @@ def open_box(target: Target) -> Function:
     start, ready, absent = Variable(f, frame.base), Variable(f, frame.dense), Variable(f, 0)
     with f.loop(frame.last + 1) as index:
         axis = axes[index]
-        element, direction, length = _run(f, axis, view.boundary, axis.corner + axis.first)
+        element, direction, length = _run(f, axis, view.boundary, axis.first)
         whole, onward = length >= axis.size, (index < frame.last) | direction.equals(1)
         absent.set((whole & (element < 0)).select(1, absent.get()))
         ready.set((whole & onward).select(ready.get(), 0))
         start.advance(element * axis.stride)
-        axis.write(step=direction * axis.stride)
+        axis.write(step=direction * gap(axis))
     with f.when(ready.get().differs(0) & absent.get().equals(0)):
         f.leave(start.get())
     filled = absent.get().differs(0) & view.writes.equals(0)
@@ -181,6 +197,13 @@ def open_box(target: Target) -> Function:
         copy_box(f, address, staging)
     f.leave(staging)
     return f
+
+
+def stage_box(f: Function, frame: Int) -> None:
+    """Give a box of the result the steps that `open_box` would if it were staged."""
+    own, _, axes = frame_at(f, frame)
+    with f.loop(own.last + 1) as index:
+        axes[index].write(step=axes[index].staged)
 
 
 def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
@@ -209,7 +232,9 @@ def show_block(f: Function, frame: Int, block: Int, length: Callable[[Int], Int]
     other, _, others = frame_at(f, own.call + records.BLOCK_FRAME)
     other.write(call=own.call, view=own.view, last=own.last, base=block, dense=1)
     with f.loop(own.last + 1) as index:
-        others[index].write(corner=0, low=0, high=axes[index].size, stride=axes[index].staged)
+        others[index].write(
+            corner=0, spacing=1, low=0, high=axes[index].size, stride=axes[index].staged
+        )
     return other.address
 
 
@@ -225,10 +250,9 @@ def copy_runs(target: Target) -> Function:
     frame, view, axes = frame_at(f, address)
     axis, done, writing = axes[index], Variable(f, 0), view.writes.differs(0)
     with f.while_(lambda: done.get() < axis.size):
-        position = axis.corner + axis.first + done.get()
-        element, direction, length = _run(f, axis, view.boundary, position)
+        element, direction, length = _run(f, axis, view.boundary, axis.first + done.get())
         count, present = length.at_most(axis.size - done.get()), (element >= 0) & start.differs(0)
-        source, step = present.select(start + element * axis.stride, 0), direction * axis.stride
+        source, step = present.select(start + element * axis.stride, 0), direction * gap(axis)
         step, place = present.select(step, 0), staging + done.advance(count) * axis.staged
         wanted = present | filling.differs(0)
         with f.when(wanted & (index < frame.last)):

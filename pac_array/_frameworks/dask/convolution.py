@@ -10,6 +10,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from pac_array._arrays import Array
+from pac_array._arrays.terms import strided, summed
 from pac_array._engines import Ready
 from pac_array._frameworks.dask.chunks import result_chunks
 from pac_array._frameworks.dask.exchanges import convolve_across_chunks
@@ -27,9 +28,11 @@ def ready(operation: Operation, convolution: object = None) -> Ready:
     dtype = "int64" if operation.exact else problem.dtype
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        if problem.is_empty:
+            return da.zeros(problem.y_shape, dtype=dtype, chunks=x.chunksize if x.size else -1)
         chunks, workers = result_chunks(problem, x.chunks), workers or 1
-        if 0 in problem.y_shape:
-            return da.zeros(problem.y_shape, dtype=dtype, chunks=chunks)
+        if not problem.is_plain:
+            return _from_plain(operation, x, h, workers)
         # An exchange cannot look at the weights or the terms, and a task with all of h can.
         careful = not operation.exact and (
             operation.rtol is not None or operation.nan_policy == "omit"
@@ -51,6 +54,19 @@ def ready(operation: Operation, convolution: object = None) -> Ready:
         return y.rechunk(chunks)
 
     return call
+
+
+def _from_plain(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Slice and add up the plain result, whose chunks are made no larger than those of x or y."""
+    problem, plain = operation.problem, operation.problem.piece(math.inf)
+    growth = math.prod(a.outputs for a in plain.axes if a.batch and a.samples == 1)
+    for n in problem.summed:
+        side = max(x.chunksize[n] // growth, 1)
+        x, growth = x.rechunk({n: side}), max(growth * side // x.chunksize[n], 1)
+    y = strided(ready(operation._replace(problem=plain))(x, h, None, workers), problem)
+    add = functools.partial(summed, problem=problem)
+    y = integers.add_exactly(add, y) if operation.exact and problem.summed else add(y)
+    return da.broadcast_to(y, problem.y_shape)
 
 
 def _omit(operation: Operation, x: Array, h: Array, workers: int) -> Array:

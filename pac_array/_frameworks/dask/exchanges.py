@@ -245,7 +245,7 @@ def _extended(array: Array, first: int, count: int, length: int, boundary: Bound
 
 def _row_layout(problem: Problem, chunk: int) -> tuple[int, int, int, int]:
     """Return the number of rows along the last axis, their length, the origin and the skip."""
-    samples, taps, outputs, start, _ = problem.axes[-1]
+    samples, taps, outputs, start, *_ = problem.axes[-1]
     if problem.boundary == "wrap" and max(taps, outputs) <= samples:
         fewest = max(ceil_div(samples, chunk), 2)
         for rows in range(fewest, 4 * fewest):
