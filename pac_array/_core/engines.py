@@ -3,7 +3,9 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pac_array._arrays import Array, library
 from pac_array._core.selfcheck import try_out
@@ -24,6 +26,8 @@ class Engine(NamedTuple):
     survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
     binder: Callable[[str, Boundary, bool], Binder] | None = None
     """Takes the dtype, the boundary, and whether to check for infs and NaNs."""
+    empty: Callable[[Shape, Any], Array] = np.empty
+    """Makes a NumPy array for a result."""
 
 
 def _start_portable() -> Engine:
@@ -31,14 +35,20 @@ def _start_portable() -> Engine:
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import brief, executor, survey, target, windows
+    from pac_array._engines.simd import brief, executor, memory, survey, target, windows
 
     windows.aim(target.current_target())  # It raises if this process may not run generated code.
 
     def model() -> Model:
         return VectorModel(target.current_target().vector_bytes, target.current_target().registers)
 
-    return Engine(model, executor.SimdExecutor, survey.survey, brief.BriefBinder)
+    return Engine(
+        model,
+        executor.SimdExecutor,
+        survey.survey,
+        brief.BriefBinder,
+        lambda *kind: memory.allocator(*kind)(),
+    )
 
 
 def _start_cuda() -> Engine:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import Loop
+from pac_array._plan import BLOCK_TAPS, SHARED_TILE_BYTES, Loop
 
 # The spectra of one block fit the smallest second-level cache in use.
 CACHED_BYTES = 512 << 10
@@ -60,6 +60,17 @@ class Matrix(NamedTuple):
         (rows, columns, terms), groups = self.sides, count(self.groups)
         return groups * rows * terms, groups * columns * terms, groups * rows * columns
 
+    @property
+    def in_leaf(self) -> bool:
+        """Whether so few sums share a load that each is best made at the leaf that merges it."""
+        rows, columns, terms = self.sides
+        return not self._by_terms and terms <= BLOCK_TAPS and min(rows, columns, terms) < 4
+
+    @property
+    def _by_terms(self) -> bool:
+        rows, columns, terms = self.sides
+        return terms > 2 and rows * columns < terms * min(rows, BLOCK_ROWS)
+
     def block(self, tile_bytes: int) -> Sides:
         """Return how much of a group to take at a time, for spectra of this size.
 
@@ -71,8 +82,14 @@ class Matrix(NamedTuple):
             cached, least = (size // (spectra * tile_bytes) for size in (CACHED_BYTES, BLOCK_BYTES))
             return _even(count, max(cached, min(least, BLOCK_ROWS, 4 * terms)))
 
-        if rows * columns < terms * min(rows, BLOCK_ROWS):
+        if self._by_terms:
             return Sides(rows, columns, most(terms, rows + columns))
+        if self.in_leaf:  # The results pass through the cache too, though they are not kept.
+            rows = most(rows, terms + 1)
+            small = tile_bytes <= SHARED_TILE_BYTES // 4
+            return Sides(
+                rows, _even(columns, BLOCK_BYTES // (rows * terms * tile_bytes) * small), terms
+            )
         columns = _even(columns, terms + terms // 2)
         return Sides(most(rows, terms + columns), columns, terms)
 

@@ -200,7 +200,8 @@ def _products(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> float:
         return 0.02 if spectra * tile_bytes <= CACHED_BYTES else 0.07
 
     held = per_byte(block.rows * (block.terms + block.columns))
-    moved = held * (of_x * (1 + columns / block.columns) + of_y * (1 + terms / block.terms))
+    moved = held * of_x * (1 + columns / (1 if matrix.in_leaf else block.columns))
+    moved += of_y * terms * 0.02 if matrix.in_leaf else held * of_y * (1 + terms / block.terms)
     moved += of_h * passes * per_byte(columns * terms)
     blocks = count(matrix.groups) * passes * columns / block.columns * terms / block.terms
     return tile_bytes * (moved + of_y * terms * 0.5 / vector_bytes) + 8000 * (blocks + 2)

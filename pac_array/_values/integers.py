@@ -22,6 +22,9 @@ from pac_array._math.radices import rader_radices
 from pac_array._plan import Plan
 from pac_array._problem import Axis, Operation, Problem
 
+# So many outputs stay in cache while their limbs are put together.
+CARRIED = 1 << 14
+
 
 def rounding_error(plan: Plan) -> float:
     """Bound the error of any output, for inputs of magnitude at most 1.
@@ -171,7 +174,8 @@ def _limbs(array: Array, count: int, bits: int, integer: str) -> Array:
     if not isinstance(array, np.ndarray):
         return namespace(array).stack([_limb(array, n, count, bits) for n in range(count)])
     limbs = np.empty((count, *array.shape), np.min_scalar_type(-1 << bits))
-    for n in range(count):
+    np.copyto(limbs[0], array, "unsafe")
+    for n in range(1, count):
         np.right_shift(array, bits * n, limbs[n], casting="unsafe")
     limbs[:-1] &= (1 << bits) - 1
     return limbs
@@ -214,7 +218,7 @@ def _rounded(
     workers: int | None,
 ) -> Array:
     if out is None and isinstance(x, np.ndarray):  # An engine that fills it rounds as it stores.
-        out = np.empty(convolution.problem.y_shape, integer)
+        out = engine(convolution.plan.engine).empty(convolution.problem.y_shape, np.dtype(integer))
     y = convolution.run(x, h, out, workers)
     return y if y is out else cast(namespace(y).round(y), integer)
 
@@ -236,10 +240,16 @@ def carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Arr
     does not fit means that the whole does not.
     """
     if not may_overflow:  # The total fits, so what wraps around on the way does not matter.
-        total = sums[-1] << 0  # A new array, which can be changed.
-        for partial in reversed(sums[:-1]):
-            total <<= bits
-            total += partial
+        if not isinstance(sums[0], np.ndarray):
+            return functools.reduce(lambda total, partial: (total << bits) + partial, sums[::-1])
+        total = np.empty(sums[0].shape, sums[0].dtype)
+        flat, (*lower, top) = total.reshape(-1), [partial.reshape(-1) for partial in sums]
+        for start in range(0, flat.size, CARRIED):
+            own = slice(start, start + CARRIED)
+            higher = top[own]
+            for partial in reversed(lower):
+                higher = np.multiply(higher, 1 << bits, flat[own])
+                higher += partial[own]
         return total
     xp, total, digits = namespace(sums[0]), sums[0], []
     for partial in sums[1:]:

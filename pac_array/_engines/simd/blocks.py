@@ -1,7 +1,9 @@
 """Carrying out a `Matrix`, a block at a time: split its tiles, multiply, and merge the sums."""
 
+import functools
 import itertools
 import math
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,22 +12,35 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import WORD
-from pac_array._engines.simd.job import Job, Steps, entry_point, piece_size, thread_count
+from pac_array._engines.simd.job import (
+    THREAD_NANOSECONDS,
+    Job,
+    Steps,
+    Walk,
+    entry_point,
+    piece_size,
+    thread_count,
+)
 from pac_array._engines.simd.memory import address_of
-from pac_array._engines.simd.products import multiply
+from pac_array._engines.simd.products import multiply, multiply_unit
 from pac_array._engines.simd.records import Product, Table
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout
-from pac_array._math.numbers import ceil_div
+from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan import SHARED_TILE_BYTES, Loop, Plan
 from pac_array._plan.matrices import Matrix, count
+from pac_array._problem import Shape
 from pac_array._threads import share
 
 # The product goes through its spectra by chunks. Those of x together fit the first-level cache.
-CHUNK_BYTES = 16 << 10
+CHUNK_BYTES, SHORTEST_CHUNK = 16 << 10, 256
+AHEAD_BYTES = 2048
 # For each byte of each term of each tile, which decides when threads share one product.
 NANOSECONDS_PER_BYTE = 0.02
+
+Pair = tuple[int, int]
+_write_product = struct.Struct("8q").pack_into
 
 
 def _offsets(loops: Sequence[Loop], stored: Sequence[Loop], tile_bytes: int) -> NDArray[Any]:
@@ -39,47 +54,40 @@ def _offsets(loops: Sequence[Loop], stored: Sequence[Loop], tile_bytes: int) -> 
 
 
 class _Operand:
-    """The job for the tiles of one array, numbered by group and by its two sides.
+    """The tiles of one array, which are numbered by group, by line and along a line.
 
-    A block has the whole of one side, or goes line by line. Its spectra follow one another.
+    A block is whole lines, or goes line by line. Its spectra follow one another.
     """
 
     def __init__(
-        self,
-        job: Job,
-        place: int,
-        counts: tuple[int, int],
-        block: tuple[int, int],
-        tile_bytes: int,
-        turned: bool,
+        self, job: Job, tile: TransformTile, counts: Pair, block: Pair, turned: bool
     ) -> None:
-        self._job, self._place, self._tile_bytes, self._turned = job, place, tile_bytes, turned
+        self._job, self._size, self._turned = job, tile.spectrum_bytes, turned
         self._lines, self._length = counts[:: -1 if turned else 1]
-        self._pitch = block[not turned] * tile_bytes
-        self.strides = (self._pitch, tile_bytes)[:: -1 if turned else 1]
-        self.nbytes = block[0] * block[1] * tile_bytes
+        self._pitch = block[not turned] * self._size
+        self.strides = (self._pitch, self._size)[:: -1 if turned else 1]
+        self.nbytes = block[0] * block[1] * self._size
+        # A large tile then takes one trip less through memory.
+        self._in_place = tile.stores_in_place and tile.work_bytes > SHARED_TILE_BYTES
 
     def run(
         self,
-        array: int,
+        arrays: tuple[int, int, int],
         spectra: int,
         group: int,
         sides: tuple[range, range],
         workers: int | None,
-        check: bool,
+        check: bool = False,
     ) -> bool:
         """Split or merge the tiles of a block. Return whether one held an inf or a NaN."""
-        lines, along = sides[:: -1 if self._turned else 1]
-        first = (group * self._lines + lines.start) * self._length + along.start
-        runs, size = (
-            (1, len(lines) * len(along)) if len(along) == self._length else (len(lines), len(along))
-        )
-        addresses = [0] * 6
-        addresses[self._place] = array
-        for n in range(runs):
-            start = first + n * self._length
-            addresses[3] = spectra + n * self._pitch - start * self._tile_bytes
-            if self._job.run_tiles(addresses, range(start, start + size), workers, check):
+        lines, along = sides[::-1] if self._turned else sides
+        first, size = (group * self._lines + lines.start) * self._length + along.start, len(along)
+        runs, size = (1, len(lines) * size) if size == self._length else (len(lines), size)
+        for n, k in itertools.product(range(runs), range(size if self._in_place else 1)):
+            start, place = first + n * self._length + k, spectra + n * self._pitch + k * self._size
+            addresses = *arrays, place - start * self._size, place * self._in_place, 0
+            tiles = range(start, start + (1 if self._in_place else size))
+            if self._job.run_tiles(addresses, tiles, workers, check):
                 return True
         return False
 
@@ -98,51 +106,84 @@ class Blocks:
         tile: TransformTile,
         arrays: Mapping[str, Layout],
     ) -> None:
-        size, sides = tile.spectrum_bytes, matrix.sides
-        block = matrix.block(size)
-        self._plan, self._tile, self._sides, self._block = plan, tile, sides, block
-        self._groups, each = count(matrix.groups), plan.nanoseconds / sum(matrix.transforms)
+        size, sides, in_leaf = tile.spectrum_bytes, matrix.sides, matrix.in_leaf
+        block, each = matrix.block(size), plan.nanoseconds / sum(matrix.transforms)
+        self._plan, self._tile, self._groups = plan, tile, count(matrix.groups)
+        self._rows, self._columns, self._terms = map(_ranges, sides, block)
 
-        def operand(steps: Steps, place: int, first: int, second: int) -> _Operand:
-            turned = block[second] < sides[second]
-            inner = (matrix[1:][n] for n in (first, second)[:: -1 if turned else 1])
-            loops = [*matrix.groups, *itertools.chain(*inner)]
-            job = Job(target, plan, tile, steps, arrays, loops, each)
-            pairs = (sides[first], sides[second]), (block[first], block[second])
-            return _Operand(job, place, *pairs, size, turned)
+        def job(steps: Steps, first: int, second: int) -> Job:
+            loops = [*matrix.groups, *matrix[1 + first], *matrix[1 + second]]
+            return Job(target, plan, tile, steps, arrays, Walk(loops, loops, size, each))
 
-        self._x = operand(Steps("x", "prepare", "x"), 0, 0, 2)
-        self._y = operand(Steps(None, "restore", "y"), 2, 0, 1)
-        self._h = operand(Steps("h", "prepare", "h"), 0, 1, 2) if "h" in arrays else None
+        def operand(steps: Steps, *pair: int) -> _Operand:
+            (first, second), turned = pair, block[pair[1]] < sides[pair[1]]
+            counts = (sides[first], sides[second]), (block[first], block[second])
+            return _Operand(job(steps, *pair[:: -1 if turned else 1]), tile, *counts, turned)
+
+        merging = Steps(None, "restore", "y")
+        self._x = operand(Steps("x", "prepare", "x"), 0, 2)
+        self._h = operand(Steps("h", "prepare", "h"), 1, 2) if "h" in arrays else None
+        self._y: Job | _Operand
+        y_strides: Shape
+        if in_leaf:
+            walk = Walk(
+                loops=[*matrix.groups, *matrix.columns, *matrix.rows],
+                stored=matrix.rows,
+                spectrum_bytes=self._x.strides[0],
+                nanoseconds=each * block.columns,
+                multiply=multiply_unit(tile.format, plan.adjoint),
+            )
+            self._y, y_bytes, y_strides = (
+                Job(target, plan, tile, merging, arrays, walk),
+                0,
+                (0, sides.rows),
+            )
+        else:
+            self._y = operand(merging, 0, 1)
+            y_bytes, y_strides = self._y.nbytes, self._y.strides
+            self._multiply = entry_point(multiply(tile.format, plan.adjoint), 5)
         if self._h:
-            self._h_offsets = [
+            self._offsets = [
                 np.arange(n) * stride for n, stride in zip(block[1:], self._h.strides, strict=True)
             ]
-            self._h_bytes = self._h.nbytes
+            h_bytes = self._h.nbytes
         else:
             stored = plan.loops_of("h")
             parts = matrix.columns, matrix.terms, matrix.groups
-            self._h_offsets = [_offsets(loops, stored, size) for loops in parts]
-            self._h_bytes = count(stored) * size
-        self._multiply = entry_point(multiply(tile.format, plan.adjoint), 3)
-        self._nbytes = self._x.nbytes + self._y.nbytes + (self._h.nbytes if self._h else 0)
+            self._offsets = [_offsets(loops, stored, size) for loops in parts]
+            h_bytes = count(stored) * size
+        self._tables = [address_of(table) for table in self._offsets[:2]]
+        chunk = round_up(CHUNK_BYTES // (block.rows * block.terms) or 1, SHORTEST_CHUNK)
+        self._product = Product(
+            h_bytes=h_bytes,
+            x_row=self._x.strides[0],
+            x_term=self._x.strides[1],
+            y_row=y_strides[0],
+            y_column=y_strides[1],
+            chunk=chunk,
+            ahead=min(chunk, AHEAD_BYTES),
+        )
+        self._sizes = (
+            self._x.nbytes,
+            y_bytes,
+            self._h.nbytes if self._h else 0,
+        )
 
     def run(self, x: int, h: int, y: int, workers: int | None, check: bool) -> bool:
         """Run on these addresses: for h, that of its array or of its spectra.
 
         With `check`, stop at an inf or a NaN, and return whether there was one.
         """
-        items = self._groups * ceil_div(self._sides.rows, self._block.rows)
-        threads = thread_count(workers, self._plan.nanoseconds)
+        items, threads = (
+            self._groups * len(self._rows),
+            thread_count(workers, self._plan.nanoseconds),
+        )
         apart = items >= threads and self._tile.work_bytes <= SHARED_TILE_BYTES
 
         def piece(start: int, stop: int) -> int:
-            spectra = memory.spectra.borrow(self._nbytes)
-            inner = 1 if apart else workers
-            spoilt = any(
-                self._rows(item, (x, h, y), spectra.address, inner, check)
-                for item in range(start, stop)
-            )
+            spectra, product = memory.spectra.borrow(sum(self._sizes)), Table([self._product])
+            rest = (x, h, y), spectra.address, product, 1 if apart else workers, check
+            spoilt = any(self._finish_rows(item, *rest) for item in range(start, stop))
             memory.spectra.restore(spectra)
             return spoilt
 
@@ -150,56 +191,55 @@ class Blocks:
             return bool(piece(0, items))
         return share(piece, items, piece_size(items, self._plan.nanoseconds, threads), threads)
 
-    def _rows(
-        self, item: int, arrays: tuple[int, int, int], at_x: int, workers: int | None, check: bool
+    def _finish_rows(
+        self,
+        item: int,
+        arrays: tuple[int, int, int],
+        at_x: int,
+        product: Table,
+        workers: int | None,
+        check: bool,
     ) -> bool:
         """Finish the rows of one block, in all columns."""
-        (x, h, y), sides, block = arrays, self._sides, self._block
-        group, index = divmod(item, ceil_div(sides.rows, block.rows))
-        rows = range(sides.rows)[index * block.rows :][: block.rows]
-        at_y, (of_columns, of_terms, *_) = at_x + self._x.nbytes, map(address_of, self._h_offsets)
-        at_h = at_y + self._y.nbytes if self._h else h
-        for columns in _ranges(sides.columns, block.columns):
-            for terms in _ranges(sides.terms, block.terms):
+        (x, h, y), (of_columns, of_terms), stored = arrays, self._tables, not self._h
+        group, rows = item // len(self._rows), self._rows[item % len(self._rows)]
+        at_y = at_x + self._sizes[0]
+        at_h = (h, int(self._offsets[2][group])) if stored else (at_y + self._sizes[1], 0)
+        for columns in self._columns:
+            for terms in self._terms:
                 if columns.start == 0:
-                    self._x.run(x, at_x, group, (rows, terms), workers, False)
+                    self._x.run((x, 0, 0), at_x, group, (rows, terms), workers)
                 if self._h:
-                    self._h.run(h, at_h, group, (columns, terms), workers, False)
-                product = Product(
-                    rows=len(rows),
-                    columns=len(columns),
-                    terms=len(terms),
-                    adding=terms.start,
-                    chunk=max(CHUNK_BYTES // (block.rows * block.terms) // 256, 1) * 256,
-                    x=at_x,
-                    x_row=self._x.strides[0],
-                    x_term=self._x.strides[1],
-                    h=at_h,
-                    h_bytes=self._h_bytes,
-                    h_first=0 if self._h else int(self._h_offsets[2][group]),
-                    h_columns=of_columns + (0 if self._h else WORD * columns.start),
-                    h_terms=of_terms + (0 if self._h else WORD * terms.start),
-                    y=at_y,
-                    y_row=self._y.strides[0],
-                    y_column=self._y.strides[1],
+                    self._h.run((h, 0, 0), at_h[0], group, (columns, terms), workers)
+                sides = len(rows), len(columns), len(terms)
+                tables = (
+                    of_columns + WORD * columns.start * stored,
+                    of_terms + WORD * terms.start * stored,
                 )
-                self._product(product, workers)
-            if self._y.run(y, at_y, group, (rows, columns), workers, check):
+                _write_product(product.words, 0, *sides, terms.start, *at_h, *tables)
+                if isinstance(self._y, _Operand):
+                    self._share((product.address, at_x, at_y), sides, workers)
+            if isinstance(self._y, _Operand):
+                spoilt = self._y.run((0, 0, y), at_y, group, (rows, columns), workers, check)
+            else:
+                first = (group * self._columns[-1].stop + columns.start) * self._rows[-1].stop
+                addresses = 0, product.address, y, at_x - rows.start * self._x.strides[0], 0, 0
+                tiles = range(first + rows.start, first + rows.stop)
+                spoilt = bool(self._y.run_tiles(addresses, tiles, workers, check))
+            if spoilt:
                 return True
         return False
 
-    def _product(self, product: Product, workers: int | None) -> None:
-        table, size, chunk = Table([product]), self._tile.stored_bytes, product.chunk
-        nanoseconds = NANOSECONDS_PER_BYTE * size * math.prod(product[:3])
-        threads, chunks = thread_count(workers, nanoseconds), ceil_div(size, chunk)
-
-        def piece(start: int, stop: int) -> int:
-            return self._multiply(table.address, start * chunk, min(stop * chunk, size))
-
-        if (grain := piece_size(chunks, nanoseconds, threads)) == chunks:
-            piece(0, chunks)
+    def _share(self, places: Shape, sides: Shape, workers: int | None) -> None:
+        """Multiply one block. If that takes long, threads each take some frequencies."""
+        size, chunk, kernel = self._tile.stored_bytes, self._product.chunk, self._multiply
+        nanoseconds = NANOSECONDS_PER_BYTE * size * math.prod(sides)
+        if nanoseconds < 2 * THREAD_NANOSECONDS:
+            kernel(*places, 0, size)
         else:
-            share(piece, chunks, grain, threads)
+            threads = thread_count(workers, nanoseconds)
+            grain = piece_size(ceil_div(size, chunk), nanoseconds, threads) * chunk
+            share(functools.partial(kernel, *places), size, grain, threads)
 
 
 def _ranges(count: int, size: int) -> list[range]:

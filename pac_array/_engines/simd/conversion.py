@@ -27,6 +27,8 @@ _ROUNDER = 1.5 * 2.0**52
 ROWS_AHEAD = 16
 # Rows that are shorter, such as the margins of a box, are copied a column at a time.
 SHORT_ROW = 8
+# Elements so far apart are picked from whole vectors.
+GAPS = (-1, 2, 3, 4)
 
 
 class Side(NamedTuple):
@@ -126,12 +128,22 @@ class _Copy(Function):
         super().__init__(target, 8)
         self._dtypes, self._reading, self.found = dtypes, reading, Variable(self, 0)
 
-    def read(self, address: Int, elements: int) -> Any:
-        """Load consecutive elements of the source, and convert them."""
+    def read(self, address: Int, elements: int, gap: int = 1) -> Any:
+        """Load elements of the source that are `gap` of their own size apart, and convert them."""
         (source, result), (scalar, _, parts) = self._dtypes, _scalar(self._dtypes[0])
         kind = ir.VectorType(scalar, elements * parts)
-        vector = _native(self, self.builder.load(self.pointer(address), typ=kind, align=1), source)
-        vector = _cast(self, vector, source, result)
+        wanted = np.add.outer(np.arange(elements) * gap * parts, np.arange(parts)).ravel()
+        vector, low, high = None, int(wanted.min()), int(wanted.max()) + 1 - kind.count
+        for start in sorted({min(n, high) for n in range(low, high + kind.count, kind.count)}):
+            place = self.pointer(address + start * (source.itemsize // parts))
+            loaded = self.builder.load(place, typ=kind, align=1)
+            held = (wanted >= start) & (wanted < start + kind.count)
+            picks = np.where(held, wanted - start, np.arange(kind.count) + kind.count).tolist()
+            earlier = loaded if vector is None else vector
+            vector = self.builder.shuffle_vector(
+                loaded, earlier, ir.VectorType(INT32, kind.count)(picks)
+            )
+        vector = _cast(self, _native(self, vector, source), source, result)
         if self._reading == "finite":
             self.found.set(self.found.get() | _any_infinite(self, vector))
         if self._reading != "all":
@@ -144,14 +156,14 @@ class _Copy(Function):
 
 
 @compiled
-def converter(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
+def converter(target: Target, dtypes: Dtypes, reading: Reading, gap: int = 1) -> Function:
     """Copy between arrays that do not overlap, rounding if the result is int64.
 
-    It reports an infinity that was read as zero.
+    It is quick where the source has this `gap`. It reports an infinity that was read as zero.
     """
     f = _Copy(target, dtypes, reading)
     (source, result, count, rows), (before, after) = _arguments(f), [d.itemsize for d in dtypes]
-    dense = source.stride.equals(before) & result.stride.equals(after)
+    dense = source.stride.equals(gap * before) & result.stride.equals(after)
     widths = sorted({size // after for size in (target.vector_bytes, 16) if size > after})
     for width in reversed(widths):
         with f.when(dense & (count >= width)):
@@ -159,8 +171,10 @@ def converter(target: Target, dtypes: Dtypes, reading: Reading) -> Function:
             with f.loop(rows) as row:
                 origin, place = f.settled(source.at(row, 0)), f.settled(result.at(row, 0))
                 with f.loop(last, step=width) as first:
-                    f.write(place + first * after, f.read(origin + first * before, width))
-                f.write(place + last * after, f.read(origin + last * before, width))
+                    f.write(
+                        place + first * after, f.read(origin + first * (gap * before), width, gap)
+                    )
+                f.write(place + last * after, f.read(origin + last * (gap * before), width, gap))
             f.leave(f.found.get())
     source, result, count, rows = _turned(f, (count < SHORT_ROW) & (count < rows))
     with f.loop(rows) as row:

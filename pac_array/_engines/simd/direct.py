@@ -244,8 +244,9 @@ class DirectTile:
         height = DIRECT_ROWS if tap_rows > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
         format = Format(target, kind.itemsize // parts, size * parts // kind.itemsize)
         if channels == 1 and by_dots(step, fewest[-1], size // item, hop):
-            kernel = dot_rows(format, 1 if step == 1 else 4 // parts, parts == 2)
-            height = least = 1
+            width = max(n for n in (1, 2, SUMS // parts) if n <= step)
+            kernel = dot_rows(format, width, parts == 2, count * item > BLOCK_TAPS * size)
+            height, least = 1, width * item
         else:
             unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (brief or omitting)
             known: Taps = (tap_rows, count, item) if unrolled and taps == fewest else "few"

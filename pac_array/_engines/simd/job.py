@@ -108,12 +108,19 @@ class Steps(NamedTuple):
     """The array whose batch shape the stored spectrum has; None if h is split alongside x."""
 
 
-class Job:
-    """The tables for one kind of call. It holds no array of the user's.
+class Walk(NamedTuple):
+    """The loops of a job. Each step of those that are `stored` has a spectrum."""
 
-    It goes through the plan's loops. Given other `loops`, it stores a spectrum for each of their
-    steps, and takes so many nanoseconds for `each`.
-    """
+    loops: Sequence[Loop]
+    stored: Sequence[Loop]
+    spectrum_bytes: int
+    nanoseconds: float
+    """For each tile."""
+    multiply: int = 0
+
+
+class Job:
+    """The tables for one kind of call. It holds no array of the user's."""
 
     def __init__(
         self,
@@ -122,8 +129,7 @@ class Job:
         tile: Tile,
         steps: Steps,
         arrays: Mapping[str, Layout],
-        loops: Sequence[Loop] | None = None,
-        each: float = 0,
+        walk: Walk | None = None,
     ) -> None:
         self._plan, self._tile = plan, tile
         h = arrays["h"] if steps.spectrum is None else None
@@ -133,9 +139,13 @@ class Job:
         dense, size = steps.leaf in ("export", "import"), tile.spectrum_bytes
         if dense and isinstance(tile, TransformTile):
             size = tile.dense_bytes
-        stored = loops if loops is not None else plan.loops_of(steps.spectrum or "h")
-        if loops is None:
-            loops = plan.loops_of(roles[0]) if y is None else plan.loops
+        whole = plan.method == "direct"  # Its driver goes through the terms of a tile by itself.
+        loops, stored, size, each, multiply = walk or Walk(
+            plan.loops_of(roles[0]) if y is None else plan.loops,
+            plan.loops_of(steps.spectrum or "h"),
+            size,
+            plan.nanoseconds / (plan.tiles if whole else count(plan.loops)),
+        )
         strides = {loop: size * count(stored[n + 1 :]) for n, loop in enumerate(stored)}
         rows = [
             JobLoop(
@@ -164,11 +174,10 @@ class Job:
             ndim=ndim,
             outer=plan.outer,
             loops=len(rows),
+            multiply=multiply,
             schedule=tile.table.address,
         )
-        whole = plan.method == "direct"  # Its driver goes through the terms of a tile by itself.
         self.tiles, self._paired = plan.tiles if whole else count(loops), h is not None
-        each = each or plan.nanoseconds / (plan.tiles if whole else count(plan.loops))
         self._nanoseconds = each * self.tiles
         self._work_bytes, self._whole, self._phases = 0, NO_PORTION, (0, 0, 0)
         if isinstance(tile, TransformTile):
@@ -265,17 +274,17 @@ class Job:
         """Do what `run` does for some tiles, given the addresses of a `Call`."""
         size, left = len(tiles), list[range]()
         nanoseconds = self._nanoseconds * size / self.tiles
+        if self._shared or nanoseconds < 2 * THREAD_NANOSECONDS:
+            outcome = self.take(addresses, workers, check, pool, tiles)
+            return [range(outcome - 1, tiles.stop)] if outcome else left
 
         def piece(start: int, stop: int) -> int:
             if outcome := self.take(addresses, workers, check, pool, part := tiles[start:stop]):
                 left.append(range(outcome - 1, part.stop))
             return 0
 
-        if self._shared or nanoseconds < 2 * THREAD_NANOSECONDS:
-            piece(0, size)
-        else:
-            threads = thread_count(workers, nanoseconds)
-            share(piece, size, piece_size(size, nanoseconds, threads), threads)
+        threads = thread_count(workers, nanoseconds)
+        share(piece, size, piece_size(size, nanoseconds, threads), threads)
         return left
 
     def threads(self, workers: int | None) -> int:

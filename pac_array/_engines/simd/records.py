@@ -96,6 +96,8 @@ class Binding(NamedTuple):
     """Whether the caller sees the spectrum, so that no child may be skipped."""
     unscaled: int = 0
     """Whether the spectra are stored for a product with those of h, which have the scale."""
+    multiply: int = 0
+    """A kernel that makes each unit's spectrum. The call's h is then its `Product`."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
@@ -293,27 +295,28 @@ class Lines(NamedTuple):
 
 
 class Product(NamedTuple):
-    """One block of a product of matrices of spectra. Its result may be for `adding` to y."""
+    """One block of a product of matrices of spectra. The first eight fields are its own."""
 
-    rows: int
-    columns: int
-    terms: int
-    adding: int
-    chunk: int
-    """So many bytes of all spectra are done at a time."""
-    x: int
-    x_row: int
-    x_term: int
-    h: int
-    h_bytes: int
+    rows: int = 0
+    columns: int = 0
+    terms: int = 0
+    adding: int = 0
+    """Whether y holds the sum of earlier terms."""
+    h: int = 0
+    h_first: int = 0
+    h_columns: int = 0
+    h_terms: int = 0
+    """Two tables of offsets from `h`, which add to `h_first`."""
+    h_bytes: int = 0
     """The spectra of h are zero outside these."""
-    h_first: int
-    h_columns: int
-    h_terms: int
-    """Two tables of offsets, which add to `h_first`."""
-    y: int
-    y_row: int
-    y_column: int
+    x_row: int = 0
+    x_term: int = 0
+    y_row: int = 0
+    y_column: int = 0
+    """Where leaves multiply, y is never stored, and this counts tiles."""
+    chunk: int = 0
+    """So many bytes of all spectra are done at a time."""
+    ahead: int = 0
 
 
 class Stencil(NamedTuple):
@@ -353,6 +356,6 @@ class Summation(NamedTuple):
 
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
-SCALE, TILE, COLUMN, SUMMATION = 128, 256, 768, 1280
+SCALE, FILTER, TILE, COLUMN, SUMMATION = 128, 136, 256, 768, 1280
 X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 15552, 4672)
 BLOCK_FRAME, STAGING = FRAMES.stop, 20 << 10

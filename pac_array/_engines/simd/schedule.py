@@ -118,11 +118,9 @@ class TransformTile:
         self.unit_bytes = by_groups if transposed else cuts.unit_vectors * size
         self.stored_bytes = ceil_div(vectors, cuts.unit_vectors) * self.unit_bytes
         # An odd number of vectors apart, one frequency of many tiles fills all sets of a cache.
-        self.spectrum_bytes = (
-            self.stored_bytes | max(size, LINE)
-            if self.stored_bytes % 1024 == 0
-            else self.stored_bytes
-        )
+        self.spectrum_bytes = round_up(self.stored_bytes, max(size, LINE)) | max(size, LINE)
+        self.stores_in_place = bool(cuts.square) and self.stored_bytes == self.work_bytes
+        """Whether the work array of a tile can be the very place where its spectrum is stored."""
 
     def _scales(self, cuts: Cuts) -> NDArray[Any]:
         weights = cuts.weights() if self._form == "hermitian" else [1] * cuts.children

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable, operand
+from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import Patch, Summation
 from pac_array._engines.simd.vectors import Format, Kernel
@@ -154,7 +154,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
 
 
 @compiled
-def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
+def dot_rows(format: Format, width: int, is_complex: bool, many: bool) -> Kernel:
     """Do what `sum_rows` does for short rows, `width` outputs at a time, with taps in the lanes.
 
     A complex output has two sums, of products with the taps and with their parts exchanged.
@@ -162,48 +162,71 @@ def dot_rows(format: Format, width: int, is_complex: bool) -> Kernel:
     k = Kernel(format, 1)
     (summation, patch, results), builder = summation_at(k, k.arguments[0]), k.builder
     size, tap_rows, parts = summation.row_bytes, summation.tap_rows, 1 + is_complex
-    item, lanes, chains = parts * k.real_bytes, range(k.lanes), max(SUMS // (2 * width * parts), 2)
+    item, lanes, chains = (
+        parts * k.real_bytes,
+        range(k.lanes),
+        min(max(SUMS // (width * parts), 1), 4),
+    )
     sums = {index: k.slot(k.vector) for index in np.ndindex(chains, width, parts)}
-    length, stride, spoilt = summation.tap_count * item, k.vector_bytes, Variable(k, 0)
+    length, stride, poison = summation.tap_count * item, k.vector_bytes, k.slot(k.vector)
+    builder.store(k.vector(None), poison)
     backwards = [k.lanes - parts - lane // parts * parts + lane % parts for lane in lanes]
 
     def add(chain: int, at: Int, done: Int | None = None) -> None:
         """Add the terms of the samples `at` bytes on, but for those before `done`."""
+        here = k.settled(samples + at)
         vector = k.read_real(row_taps + length - stride - at)
         weights = [k.shuffle(vector, vector, [n ^ j for n in backwards]) for j in range(parts)]
         for n, j in np.ndindex(width, parts):
             before = builder.load(sums[chain, n, j], typ=k.vector)
-            after = k.multiply_add(k.read_real(samples + firsts[n] + at), weights[j], before)
+            after = k.multiply_add(k.read_real(here + firsts[n]), weights[j], before)
             if done is not None:
                 after = builder.select(k.lanes_from((done - at) // k.real_bytes), after, before)
             builder.store(after, sums[chain, n, j])
 
-    with k.loop(summation.rows) as top, k.loop(size, step=width * item) as column:
-        columns = [(column + n * item).at_most(size - item) for n in range(width)]
-        firsts = [k.settled(one * summation.hop) for one in columns]
+    hop, plane_count = summation.hop, summation.plane_count
+    with k.loop(summation.rows) as top, k.covering(size, width * item) as column:
+        firsts = [k.settled(hop * (n * item)) for n in range(width)]
         for slot in sums.values():
             builder.store(k.vector(None), slot)
-        with k.loop(summation.plane_count) as plane, k.loop(tap_rows) as row:
-            samples = patch.start + _plane_offset(k, summation, plane) + (top + row) * patch.pitch
+        with k.loop(plane_count) as plane, k.loop(tap_rows) as row:
+            corner = patch.start + _plane_offset(k, summation, plane) + column * hop
+            samples = k.settled(corner + (top + row) * patch.pitch)
             row_taps = summation.taps + ((plane + 1) * tap_rows - 1 - row) * length
             whole = length // (chains * stride)
-            with _in_blocks(k, whole, sums.values()) as step:
+            with _in_blocks(k, whole, sums.values()) if many else k.loop(whole) as step:
                 for chain in range(chains):
                     add(chain, (step * chains + chain) * stride)
             with k.loop(length, whole * chains * stride, stride) as done:
                 add(0, done.at_most(length - stride), done)
+        with k.when(summation.prefetching):
+            coming = patch.coming + top * patch.coming_pitch + column * hop
+            with k.loop((hop * (width * item)).at_most(length * width), step=LINE) as line:
+                k.prefetch(coming + line, LINE)
+        totals = []
         for n, j in np.ndindex(width, parts):
             terms = [builder.load(sums[chain, n, j], typ=k.vector) for chain in range(chains)]
             total = functools.reduce(k.add, terms)
-            if is_complex and j == 0:
-                total = k.multiply(total, k.vector([1.0, -1.0] * (k.lanes // 2)))
-            for distance in (1 << bit for bit in range(k.lanes.bit_length() - 1)):
-                total = k.add(total, k.shuffle(total, total, [lane ^ distance for lane in lanes]))
-            place = k.pointer(results.start + top * results.pitch + columns[n] + j * k.real_bytes)
-            builder.store(builder.extract_element(total, operand(0)), place, align=1)
-            spoilt.set(spoilt.get() | k.any_nan(k.subtract(total, total)))
-    k.leave(spoilt.get())
+            signs = k.vector([1.0, -1.0] * (k.lanes // 2))
+            totals.append(k.multiply(total, signs) if is_complex and j == 0 else total)
+        for n, total in enumerate(_lane_sums(k, totals)):
+            place = results.start + top * results.pitch + column + n * k.vector_bytes
+            builder.store(
+                k.shuffle(total, total, lanes[: width * parts]), k.pointer(place), align=1
+            )
+            builder.store(k.multiply_add(total, 0.0, builder.load(poison, typ=k.vector)), poison)
+    k.leave(k.any_nan(builder.load(poison, typ=k.vector)))
     return k
+
+
+def _lane_sums(k: Kernel, vectors: list[Any]) -> list[Any]:
+    """Add up the lanes of each vector. The sums come in order, in as few vectors as hold them."""
+    for _ in range(k.lanes.bit_length() - 1):
+        vectors = [
+            k.add(*(k.shuffle(a, b, range(odd, 2 * k.lanes, 2)) for odd in (0, 1)))
+            for a, b in zip(vectors[::2], vectors[1::2] or vectors, strict=True)
+        ]
+    return vectors
 
 
 @compiled

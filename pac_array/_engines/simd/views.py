@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._engines import Reading
-from pac_array._engines.simd.conversion import channel_converter, converter, divider, transposer
+from pac_array._engines.simd.conversion import (
+    GAPS,
+    channel_converter,
+    converter,
+    divider,
+    transposer,
+)
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.records import BOUNDARIES, Table, View, ViewAxis
 from pac_array._engines.simd.target import Target
@@ -72,7 +78,9 @@ def view_of(
     dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
     *gaps, last = [abs(stride) or math.inf for stride in layout.strides]
     crossed = min(gaps, default=last) < last < math.inf
-    convert = (transposer if crossed else converter)(target, dtypes, layout.reading)
+    gap = [n for n in GAPS if n * layout.dtype.itemsize == layout.strides[-1] and not writing]
+    kind = target, dtypes, layout.reading
+    convert = transposer(*kind) if crossed else converter(*kind, *gap)
     return View(
         convert=divider(target, dtype, layout.floor) if layout.floor else convert,
         writes=writing,
@@ -132,6 +140,8 @@ class ViewTables:
         moves = [
             axes[loop.index].stride * getattr(loop, role) for loop in loops[-1:] if role != "y"
         ]
+        if moves and gap < 0:  # It is prefetched upwards, from its other end.
+            moves.append(gap * plan.tilings[len(axes) - 1].length)
         self.axes = axes
         self.view = view._replace(
             ahead=0 if view.crossed else ahead, next_box=beyond, next_tile=sum(moves)
