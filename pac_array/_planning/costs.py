@@ -197,14 +197,14 @@ def _products(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> float:
     (of_x, of_h, of_y), passes = matrix.transforms, ceil_div(rows, block.rows)
 
     def per_byte(spectra: int) -> float:
-        return 0.02 if spectra * tile_bytes <= CACHED_BYTES else 0.07
+        return 0.02 + 0.025 * min(max(math.log2(spectra * tile_bytes / CACHED_BYTES), 0), 5)
 
     held = per_byte(block.rows * (block.terms + block.columns))
     moved = held * of_x * (1 + columns / (1 if matrix.in_leaf else block.columns))
     moved += of_y * terms * 0.02 if matrix.in_leaf else held * of_y * (1 + terms / block.terms)
     moved += of_h * passes * per_byte(columns * terms)
     blocks = count(matrix.groups) * passes * columns / block.columns * terms / block.terms
-    return tile_bytes * (moved + of_y * terms * 0.5 / vector_bytes) + 8000 * (blocks + 2)
+    return tile_bytes * (moved + of_y * terms * 0.7 / vector_bytes) + 8000 * (blocks + 2)
 
 
 def _streaming(problem: Problem) -> float:
@@ -253,6 +253,8 @@ class VectorModel(NamedTuple):
         if matrix is None:
             return (2 * tiles + filters) * each + setting_up + tiles * _gathering(tilings)
         of_x, of_h, of_y = matrix.transforms
+        if line.points > 1 and not shape[-1].batch:  # The leaf stores whole groups of lines.
+            tile_bytes = max(tile_bytes, 2 * line.lanes * line.scalars * real_bytes(problem.dtype))
         setting_up += of_x * _gathering(tilings) + _products(
             matrix, int(tile_bytes), line.lanes * real_bytes(problem.dtype)
         )

@@ -21,8 +21,9 @@ from pac_array._engines.simd.job import (
     piece_size,
     thread_count,
 )
+from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import address_of
-from pac_array._engines.simd.products import multiply, multiply_unit
+from pac_array._engines.simd.products import multiply
 from pac_array._engines.simd.records import Product, Table
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
@@ -35,7 +36,6 @@ from pac_array._threads import share
 
 # The product goes through its spectra by chunks. Those of x together fit the first-level cache.
 CHUNK_BYTES, SHORTEST_CHUNK = 16 << 10, 256
-AHEAD_BYTES = 2048
 # For each byte of each term of each tile, which decides when threads share one product.
 NANOSECONDS_PER_BYTE = 0.02
 
@@ -120,7 +120,8 @@ class Blocks:
             counts = (sides[first], sides[second]), (block[first], block[second])
             return _Operand(job(steps, *pair[:: -1 if turned else 1]), tile, *counts, turned)
 
-        merging = Steps(None, "restore", "y")
+        leaf: Leaf = "restore" if not in_leaf else "conjugate sum" if plan.adjoint else "sum"
+        merging = Steps(None, leaf, "y")
         self._x = operand(Steps("x", "prepare", "x"), 0, 2)
         self._h = operand(Steps("h", "prepare", "h"), 1, 2) if "h" in arrays else None
         self._y: Job | _Operand
@@ -131,7 +132,6 @@ class Blocks:
                 stored=matrix.rows,
                 spectrum_bytes=self._x.strides[0],
                 nanoseconds=each * block.columns,
-                multiply=multiply_unit(tile.format, plan.adjoint),
             )
             self._y, y_bytes, y_strides = (
                 Job(target, plan, tile, merging, arrays, walk),
@@ -153,7 +153,7 @@ class Blocks:
             self._offsets = [_offsets(loops, stored, size) for loops in parts]
             h_bytes = count(stored) * size
         self._tables = [address_of(table) for table in self._offsets[:2]]
-        chunk = round_up(CHUNK_BYTES // (block.rows * block.terms) or 1, SHORTEST_CHUNK)
+        chunk = round_up(ceil_div(CHUNK_BYTES, block.rows * block.terms), SHORTEST_CHUNK)
         self._product = Product(
             h_bytes=h_bytes,
             x_row=self._x.strides[0],
@@ -161,7 +161,6 @@ class Blocks:
             y_row=y_strides[0],
             y_column=y_strides[1],
             chunk=chunk,
-            ahead=min(chunk, AHEAD_BYTES),
         )
         self._sizes = (
             self._x.nbytes,

@@ -8,6 +8,7 @@ from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.outer import outer_pass
+from pac_array._engines.simd.products import list_terms
 from pac_array._engines.simd.records import (
     Call,
     ColumnAxis,
@@ -57,12 +58,13 @@ def transform_tiles(target: Target) -> Function:
 
     # Where leaves multiply, the same rows are taken for each column while they are in cache.
     columns, pitch, product = Variable(f, 1), Variable(f, 0), Record(f, Product, call.h)
-    with f.when(job.multiply):
+    with f.when(job.summing):
         columns.set(product.columns)
         pitch.set(product.y_column)
     with f.loop(columns.get()) as column, f.loop(call.stop_tile, call.first_tile) as tile:
-        f.store(address + records.FILTER, column)
         spectrum = f.call(windows.aim(target), address, tile + column * pitch.get())
+        with f.when(job.summing):
+            list_terms(f, product, column, spectrum, address + records.TERMS)
         with f.loop(2) as second:
             of_h = job.h_view, address + records.H_FRAME, call.h_work
             of_x = job.x_view, address + records.X_FRAME, call.x_work
@@ -108,8 +110,7 @@ def descend(target: Target) -> Function:
         level.period,
         level.coarse + block * level.coarse_step,
     )
-    stored, spare = spectrum + unit * job.unit_bytes, address + schedule.spare
-    unit_spectrum = job.multiply.equals(0).select(stored, address + records.STAGING)
+    unit_spectrum, spare = spectrum + unit * job.unit_bytes, address + schedule.spare
 
     # What is read from memory next: the coming tiles, or else the spectrum and the next child.
     def coming(view: Int, frame: int, otherwise: Int) -> Int:
@@ -118,20 +119,13 @@ def descend(target: Target) -> Function:
 
     def finish(leaf: Int, data: Int, view: Int, frame: int, soon: Int) -> None:
         with f.when(leaf):
-            later = (view.equals(0) & job.streaming.differs(0) & job.multiply.equals(0)).select(
-                stored + job.unit_bytes, data + schedule.next_child
-            )
-            hints = soon, coming(view, frame, later)
-            twiddles = tables[0], tables[2], address + records.SCALE
+            hints = soon, coming(view, frame, data + schedule.next_child)
+            factors = job.summing.equals(0).select(records.SCALE, records.TERMS)
+            twiddles = tables[0], tables[2], address + factors
             f.call(leaf, data, unit_spectrum, level_address, *twiddles, *hints, spare)
 
     with f.when(level.children.equals(0)):
-        ahead = job.multiply.equals(0).select(SPECTRUM_AHEAD, job.unit_bytes)
-        soon = coming(job.y_view, records.Y_FRAME, stored + ahead)
-        with f.when(job.multiply):
-            first, column = stored - spectrum, f.load(address + records.FILTER)
-            ends = first, first + job.unit_bytes
-            f.call(job.multiply, call.h, spectrum, unit_spectrum - first, *ends, column)
+        soon = coming(job.y_view, records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD)
         finish(job.h_leaf, h, job.h_view, records.H_FRAME, h)
         finish(job.x_leaf, x, job.x_view, records.X_FRAME, soon)
         f.leave()

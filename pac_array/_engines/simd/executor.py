@@ -186,15 +186,20 @@ class SimdExecutor:
         # A filter is split block by block, unless several blocks would meet the same part of it.
         rows = matrix.block(self._tile.spectrum_bytes).rows
         shared = rows < matrix.sides.rows or any(loop.h <= 0 for loop in matrix.terms)
-        prepared = self.prepare(h, workers) if h is not None and shared else self._prepared
         blocks = self._blocks.get(key)
         if blocks is None:
-            arrays = {"x": x, "y": y} | ({} if prepared else {"h": h})
+            arrays = {"x": x, "y": y} | ({} if h is None or shared else {"h": h})
             layouts = {role: Layout(a.strides, a.dtype) for role, a in arrays.items()}
             blocks = Blocks(self._target, self._plan, matrix, self._tile, layouts)
             self._blocks = {key: blocks} | (self._blocks if len(self._blocks) < MAX_JOBS else {})
-        at_x, at_h, at_y, _ = addresses(x, prepared.values if prepared else h, y)
-        return blocks.run(at_x, at_h, at_y, workers, check)
+        at_x, at_h, at_y, _ = addresses(x, h, y)
+        if h is None or not shared:
+            return blocks.run(at_x, at_h or self._spectrum, at_y, workers, check)
+        spectra = memory.h_work.borrow(self._filter_bytes)
+        self._job(_PREPARE, "h", h).run(at_h, 0, 0, spectra.address, workers)
+        spoilt = blocks.run(at_x, spectra.address, at_y, workers, check)
+        memory.h_work.restore(spectra)
+        return spoilt
 
     def _taps(self, h: Array) -> Array:
         """Return a filter as a direct sum reads it: in the order of its loops, phase by phase."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
-from pac_array._engines.simd.leaf import Leaf
+from pac_array._engines.simd.leaf import STORED, SUMMING, Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
 from pac_array._engines.simd.records import Binding, Call, JobLoop, Portion, Table, ViewAxis
 from pac_array._engines.simd.schedule import TransformTile
@@ -116,7 +116,6 @@ class Walk(NamedTuple):
     spectrum_bytes: int
     nanoseconds: float
     """For each tile."""
-    multiply: int = 0
 
 
 class Job:
@@ -140,7 +139,7 @@ class Job:
         if dense and isinstance(tile, TransformTile):
             size = tile.dense_bytes
         whole = plan.method == "direct"  # Its driver goes through the terms of a tile by itself.
-        loops, stored, size, each, multiply = walk or Walk(
+        loops, stored, size, each = walk or Walk(
             plan.loops_of(roles[0]) if y is None else plan.loops,
             plan.loops_of(steps.spectrum or "h"),
             size,
@@ -174,7 +173,7 @@ class Job:
             ndim=ndim,
             outer=plan.outer,
             loops=len(rows),
-            multiply=multiply,
+            summing=steps.leaf in SUMMING,
             schedule=tile.table.address,
         )
         self.tiles, self._paired = plan.tiles if whole else count(loops), h is not None
@@ -227,7 +226,7 @@ class Job:
         (x, h, y), problem, role = layouts, self._plan.problem, steps.source or "x"
         large = self._plan.tiles == 1 and self._work_bytes >= STREAMED_TILE_BYTES
         padded = self._plan.line.scalars % self._plan.line.lanes
-        if not large or padded or steps.leaf in ("prepare", "restore") or not self._is_tile("y", y):
+        if not large or padded or steps.leaf in ("prepare", *STORED) or not self._is_tile("y", y):
             return [], False
         spans = [x.span(problem.shape(role)) if x else (0, self._work_bytes)]
         return spans + ([h.span(problem.h_shape)] if h else []), self._is_tile(role, x)

@@ -16,17 +16,23 @@ from typing import Literal
 from pac_array._engines.simd.builder import LINE, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.kernels import Twiddling
+from pac_array._engines.simd.products import summed
 from pac_array._engines.simd.records import Level
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, Real, conjugates
 from pac_array._plan.cuts import Square
 
-Leaf = Literal["prepare", "convolve", "correlate", "export", "import", "restore"]
+Leaf = Literal[
+    "prepare", "convolve", "correlate", "export", "import", "restore", "sum", "conjugate sum"
+]
 """
 "prepare" stores the scaled spectrum as the product will read it, and "restore" merges one from
-there. "export" and "import" move it to and from an interleaved array in digit-reversed order.
+there. The two sums merge a sum of products of such spectra, whose terms are listed in place of the
+scale. "export" and "import" move it to and from an interleaved array in digit-reversed order.
 """
+SUMMING = ("sum", "conjugate sum")
+STORED = ("restore", *SUMMING)
 Step = Callable[[list[Complex]], list[Complex]]
 
 
@@ -48,9 +54,15 @@ def leaf_steps(
         "prepare": [*splits, scaled],
         "export": splits,
         "import": [scaled, *merges],
-        "restore": merges,
     }
-    return others.get(kind, [*splits, product, *merges])
+    return merges if kind in STORED else others.get(kind, [*splits, product, *merges])
+
+
+def stored_values(k: Kernel, kind: Leaf, stored: list[Int], terms: Int) -> list[Complex]:
+    """Return the spectrum that a leaf of a `STORED` kind merges."""
+    return (
+        list(map(k.read, stored)) if kind == "restore" else summed(k, stored, terms, kind != "sum")
+    )
 
 
 @compiled
@@ -75,13 +87,16 @@ def leaf(format: Format, square: Square, twiddling: Twiddling, kind: Leaf) -> Ke
         merges[:0] = [k.transpose] * (kind == "import")
         steps = leaf_steps(k, kind, splits, merges, stored, scale)
         source = spectrum if kind == "import" else data
-        sources = stored if kind == "restore" else [source + at for at in offsets]
-        z = [k.read(place, interleaved=kind == "import") for place in sources]
+        if kind in STORED:
+            z = stored_values(k, kind, stored, scale)
+        else:
+            z = [k.read(source + at, interleaved=kind == "import") for at in offsets]
         lines = range(0, vectors * size, LINE)
         for index, step in enumerate(steps):
             for line in lines[index :: len(steps)]:  # All at once, they would stall the core.
                 k.prefetch(soon + group + line, LINE, level=1)
-                k.prefetch(later + group + line, LINE)
+                if kind not in STORED:
+                    k.prefetch(later + group + line, LINE)
             z = step(z)
         target = spectrum if kind == "export" else data
         places = stored if kind == "prepare" else [target + at for at in offsets]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from pac_array._engines.simd.builder import LINE, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.kernels import Twiddling, block_twiddles
-from pac_array._engines.simd.leaf import Leaf, leaf_steps
+from pac_array._engines.simd.leaf import STORED, Leaf, leaf_steps, stored_values
 from pac_array._engines.simd.records import Level, Lines
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, split
@@ -53,9 +53,9 @@ def line_leaf(format: Format, core: Core, twiddling: Twiddling, kind: Leaf) -> F
     with f.loop(lines.total, step=format.lanes) as first:
         offset, stored = first * pitch, first * dense_pitch
         table = fine + row.cycle(level.period) * scalars * size
-        if kind != "restore":
+        if kind not in STORED:
             move(True, kind == "import")
-        if kind not in ("import", "restore"):
+        if kind not in ("import", *STORED):
             run(True)
         product = buffer, spectrum + stored, scalars, lines.twiddles, scale, soon + stored
         f.call(_core(format, core, kind), *product)
@@ -118,15 +118,20 @@ def _core(format: Format, core: Core, kind: Leaf) -> Kernel:
         twiddles = [twiddle(j) for j in range(1, radix)] if twiddle else []
         with k.loop(block + channels * size, block, size) as first:
             offsets = [first + j * channels * size for j in range(radix)]
+            stored = [spectrum + at for at in offsets]
             steps = leaf_steps(
                 k,
                 kind,
                 [lambda z: split(z, twiddles)],
                 [lambda z: merge(z, conjugates(twiddles))],
-                [spectrum + at for at in offsets],
+                stored,
                 scale,
             )
-            z = [k.read((spectrum if kind == "restore" else data) + at) for at in offsets]
+            z = (
+                stored_values(k, kind, stored, scale)
+                if kind in STORED
+                else [k.read(data + at) for at in offsets]
+            )
             for index, step in enumerate(steps):
                 for at in offsets[index :: len(steps)]:
                     k.prefetch(soon + at, size, level=1)

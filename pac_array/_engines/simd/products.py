@@ -1,18 +1,31 @@
-"""The kernels that multiply and accumulate stored spectra, whatever order they lie in."""
+"""Multiplying and accumulating stored spectra: in a leaf, or as a product of matrices."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
-from pac_array._engines.simd.builder import LINE, WORD, Int, Record, Variable
+from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import Product
+from pac_array._engines.simd.records import Product, Term
 from pac_array._engines.simd.vectors import Format, Kernel
+from pac_array._math.tracing import Complex
 from pac_array._plan import BLOCK_TAPS
 
 Parts = list[Any]
 """The real and the imaginary vector."""
+
+
+def _slots(k: Kernel) -> list[Any]:
+    return [k.slot(k.vector), k.slot(k.vector)]
+
+
+def _get(k: Kernel, slots: list[Any]) -> Parts:
+    return [k.builder.load(slot, typ=k.vector) for slot in slots]
+
+
+def _put(k: Kernel, slots: list[Any], parts: Parts) -> None:
+    for slot, part in zip(slots, parts, strict=True):
+        k.builder.store(part, slot)
 
 
 def _accumulated(k: Kernel, total: Parts, x: Parts, h: Parts, conjugating: bool) -> Parts:
@@ -26,7 +39,7 @@ def _accumulated(k: Kernel, total: Parts, x: Parts, h: Parts, conjugating: bool)
 def _read(k: Kernel, start: Int, ahead: Int | None = None) -> Parts:
     if ahead is not None:
         k.prefetch(start + ahead, max(2 * k.vector_bytes, LINE))
-    return [k.read_real(start + part) for part in (0, k.vector_bytes)]
+    return [k.read_real_here(start + part) for part in (0, k.vector_bytes)]
 
 
 def _write(k: Kernel, start: Int, parts: Parts) -> None:
@@ -34,24 +47,30 @@ def _write(k: Kernel, start: Int, parts: Parts) -> None:
         k.write_real(start + offset, part)
 
 
-@compiled
-def multiply_unit(format: Format, conjugating: bool) -> Kernel:
-    """Do what `multiply` does for one row and one column, whose result stays in the first cache."""
-    k, size = Kernel(format, 6), format.complex_bytes
-    address, x, y, first, stop, column = k.arguments
-    product, begun = Record(k, Product, address), Variable(k, 0)
-    with k.loop(product.terms) as term:
-        offset = product.h_first + k.load(product.h_columns + WORD * column)
-        offset += k.load(product.h_terms + WORD * term)
-        with k.when((offset >= 0) & (offset < product.h_bytes)):
-            of_x, of_h = k.settled(x + term * product.x_term), k.settled(product.h + offset)
-            for adding in True, False:
-                with k.when(begun.get().equals(adding)), k.loop(stop, first, size) as at:
-                    total = _read(k, y + at) if adding else [0.0, 0.0]
-                    factors = _read(k, of_x + at), _read(k, of_h + at)
-                    _write(k, y + at, _accumulated(k, total, *factors, conjugating))
-            begun.set(1)
-    return k
+def list_terms(f: Function, product: Record, column: Int, x: Int, table: Int) -> None:
+    """List the `Term`s of a tile whose row is at `x`, after the address of their end."""
+    end = Variable(f, table + WORD)
+    with f.loop(product.terms) as term:
+        offset = product.h_first + f.load(product.h_columns + WORD * column)
+        offset += f.load(product.h_terms + WORD * term)
+        with f.when((offset >= 0) & (offset < product.h_bytes)):
+            own = Record(f, Term, end.advance(WORD * len(Term._fields)))
+            own.write(x=term * product.x_term, h=product.h + offset - x)
+    f.store(table, end.get())
+
+
+def summed(k: Kernel, stored: list[Int], table: Int, conjugating: bool) -> list[Complex]:
+    """Return the sums of the listed terms, at these places in the first spectrum of the row."""
+    sums = [_slots(k) for _ in stored]
+    for slots in sums:
+        _put(k, slots, [k.vector(None)] * 2)
+    with k.loop(k.load(table), table + WORD, WORD * len(Term._fields)) as address:
+        term = Record(k, Term, address)
+        offsets = term.x, term.h
+        for slots, place in zip(sums, stored, strict=True):
+            x, h = (_read(k, place + offset) for offset in offsets)
+            _put(k, slots, _accumulated(k, _get(k, slots), x, h, conjugating))
+    return [Complex.of(k, *_get(k, slots)) for slots in sums]
 
 
 @compiled
@@ -63,62 +82,58 @@ def multiply(format: Format, conjugating: bool) -> Kernel:
     """
     k, size = Kernel(format, 5), format.complex_bytes
     address, x, y, first, stop = k.arguments
-    product, builder = Record(k, Product, address), k.builder
+    product = Record(k, Product, address)
     zeros = k.constant(np.zeros(size, np.uint8))
-    x_term, h_terms, h_bytes, ahead = (
+    x_term, h_terms, h_bytes, chunk = (
         product.x_term,
         product.h_terms,
         product.h_bytes,
-        product.ahead,
+        product.chunk,
     )
+    y_row, y_column, columns = product.y_row, product.y_column, product.columns
 
-    def get(slots: list[Any]) -> Parts:
-        return [builder.load(slot, typ=k.vector) for slot in slots]
-
-    def put(slots: list[Any], parts: Parts) -> None:
-        for slot, part in zip(slots, parts, strict=True):
-            builder.store(part, slot)
+    def of_column(column: Int) -> Int:
+        return k.load(product.h_columns + WORD * column) + product.h_first
 
     def block(row: Int, column: Int, height: int, width: int) -> None:
-        sums = {at: [k.slot(k.vector), k.slot(k.vector)] for at in np.ndindex(height, width)}
-        rows = [k.settled(x + product.x_row * (row + r)) for r in range(height)]
-        columns = [
-            k.load(product.h_columns + WORD * (column + n)) + product.h_first for n in range(width)
-        ]
-        corner = k.settled(y + product.y_row * row + product.y_column * column)
-        h, adding, steps = product.h, product.adding | first_term, (product.y_row, product.y_column)
-        with k.loop(stop.at_most(start + product.chunk), start, size) as at:
-            for slots in sums.values():
-                put(slots, [k.vector(None)] * 2)
-            with k.loop(last_term, first_term) as term:
-                offsets = [one + k.load(h_terms + WORD * term) for one in columns]
-                of_h = [((n >= 0) & (n < h_bytes)).select(h + at + n, zeros) for n in offsets]
-                factors = [_read(k, place, ahead) for place in of_h]
-                for r, of_x in enumerate(rows):
-                    values = _read(k, of_x + (term * x_term + at), ahead)
-                    for n, factor in enumerate(factors):
-                        put(
-                            sums[r, n],
-                            _accumulated(k, get(sums[r, n]), values, factor, conjugating),
-                        )
-            places = {(r, n): corner + at + r * steps[0] + n * steps[1] for r, n in sums}
-            with k.when(adding):
-                for index, slots in sums.items():
-                    put(slots, list(map(k.add, get(slots), _read(k, places[index]))))
+        sums = {index: _slots(k) for index in np.ndindex(height, width)}
+        rows = [k.settled(x + product.x_row * (row + r) + at) for r in range(height)]
+        filters, h = [of_column(column + n) for n in range(width)], product.h + at
+        # It prefetches h and y for the next columns, and a share of x for the next chunk.
+        following, onward = (column + width < columns).choose((column + width, 0), (0, chunk))
+        h_ahead = row.equals(0).select(of_column(following) - filters[0] + onward, 0)
+        y_ahead, turn = (following - column) * y_column + onward, Variable(k, column // 2)
+        turns = (columns + 1) // 2
+        for slots in sums.values():
+            _put(k, slots, [k.vector(None)] * 2)
+        with k.loop(product.terms.at_most(first_term + BLOCK_TAPS), first_term) as term:
+            offsets = [one + k.load(h_terms + WORD * term) for one in filters]
+            stored = [((n >= 0) & (n < h_bytes)).select(h + n, zeros) for n in offsets]
+            factors = [_read(k, place, h_ahead) for place in stored]
+            x_ahead = turn.cycle(turns).equals(0).select(chunk, 0)
+            for r, of_x in enumerate(rows):
+                values = _read(k, of_x + term * x_term, x_ahead)
+                for n, factor in enumerate(factors):
+                    _put(
+                        k,
+                        sums[r, n],
+                        _accumulated(k, _get(k, sums[r, n]), values, factor, conjugating),
+                    )
+        places = {(r, n): y + at + (row + r) * y_row + (column + n) * y_column for r, n in sums}
+        with k.when(product.adding | first_term):
             for index, slots in sums.items():
-                k.prefetch(places[index] + ahead, max(size, LINE))
-                _write(k, places[index], get(slots))
+                _put(k, slots, list(map(k.add, _get(k, slots), _read(k, places[index]))))
+        for index, slots in sums.items():
+            k.prefetch(places[index] + y_ahead, max(size, LINE))
+            _write(k, places[index], _get(k, slots))
 
     def parts(count: Int, side: int) -> list[tuple[Int, Int | int, int]]:
         return [(count & -side, 0, side), (count, count & -side, 1)]
 
-    with (
-        k.loop(stop, first, product.chunk) as start,
-        k.loop(product.terms, step=BLOCK_TAPS) as first_term,
-    ):
-        last_term = product.terms.at_most(first_term + BLOCK_TAPS)
-        sides = parts(product.columns, 2), parts(product.rows, format.target.registers // 8)
-        for across, down in itertools.product(*sides):
-            with k.loop(*across) as column, k.loop(*down) as row:
-                block(row, column, down[2], across[2])
+    with k.loop(stop, first, chunk) as start, k.loop(product.terms, step=BLOCK_TAPS) as first_term:
+        for across in parts(columns, 2):
+            with k.loop(*across) as column, k.loop(stop.at_most(start + chunk), start, size) as at:
+                for down in parts(product.rows, format.target.registers // 8):
+                    with k.loop(*down) as row:
+                        block(row, column, down[2], across[2])
     return k

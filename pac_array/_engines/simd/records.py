@@ -96,8 +96,8 @@ class Binding(NamedTuple):
     """Whether the caller sees the spectrum, so that no child may be skipped."""
     unscaled: int = 0
     """Whether the spectra are stored for a product with those of h, which have the scale."""
-    multiply: int = 0
-    """A kernel that makes each unit's spectrum. The call's h is then its `Product`."""
+    summing: int = 0
+    """Whether the leaf multiplies and accumulates. The call's h is then its `Product`."""
     x_leaf: int = 0
     h_leaf: int = 0
     unit_bytes: int = 0
@@ -316,7 +316,13 @@ class Product(NamedTuple):
     """Where leaves multiply, y is never stored, and this counts tiles."""
     chunk: int = 0
     """So many bytes of all spectra are done at a time."""
-    ahead: int = 0
+
+
+class Term(NamedTuple):
+    """How far the two factors of a term lie from the spectrum that a leaf is given."""
+
+    x: int
+    h: int
 
 
 class Stencil(NamedTuple):
@@ -356,6 +362,6 @@ class Summation(NamedTuple):
 
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
-SCALE, FILTER, TILE, COLUMN, SUMMATION = 128, 136, 256, 768, 1280
+SCALE, TILE, COLUMN, SUMMATION = 128, 256, 768, 1280
 X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 15552, 4672)
-BLOCK_FRAME, STAGING = FRAMES.stop, 20 << 10
+BLOCK_FRAME, TERMS, STAGING = FRAMES.stop, 20 << 10, 21 << 10
