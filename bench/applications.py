@@ -27,7 +27,7 @@ def examples(run: Run) -> None:
 def _example_row(run: Run, name: str) -> Row:
     example = importlib.import_module(f"docs.examples.{name}")
     inputs = example.inputs(example.SMALL if run.quick else example.FULL)
-    swapped = {n: c for n, c in vars(baselines).items() if n.endswith(("Convolver", "FFT"))}
+    swapped = {n: c for n, c in vars(baselines).items() if n.endswith("Convolver")}
 
     def on_scipy() -> Any:
         with mock.patch.multiple(example, create=True, **swapped):

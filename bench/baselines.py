@@ -21,19 +21,29 @@ class Convolver:
         self._conjugate = self._spectrum.conj()
 
     @classmethod
-    def from_spectrum(cls, spectrum: Any, dtype: Any) -> "Convolver":
+    def from_spectrum(
+        cls, spectrum: Any, dtype: Any, axes: Any = None, sum_axes: Any = None, shape: Any = None
+    ) -> "Convolver":
         made, half = cls.__new__(cls), spectrum[..., : spectrum.shape[-1] // 2 + 1]
-        made._shape = made._padded = spectrum.shape
-        made._inverse = np.divide(1, half, out=np.zeros_like(half), where=half != 0)
+        made._shape = made._padded = spectrum.shape[-len(axes) :] if axes else spectrum.shape
+        made._spectrum = half.astype(complex)  # NumPy multiplies like dtypes fastest.
+        if sum_axes is None:
+            made._inverse = np.divide(1, half, out=np.zeros_like(half), where=half != 0)
         return made
 
     def _times(self, factor: Any, x: Any) -> Any:
-        spectrum = scipy.fft.rfftn(x, self._padded)
-        spectrum *= factor
-        y = scipy.fft.irfftn(spectrum, self._padded, overwrite_x=True)
-        return y[tuple(map(slice, self._shape))]
+        axes = range(-len(self._padded), 0)
+        spectrum = scipy.fft.rfftn(x, self._padded, axes)
+        if factor.ndim == spectrum.ndim:
+            spectrum *= factor
+        else:  # A matrix of filters. This is quicker than einsum.
+            terms, spectrum = spectrum, factor[:, 0] * spectrum[0]
+            for row, column in np.ndindex(len(factor), len(terms) - 1):
+                spectrum[row] += factor[row, column + 1] * terms[column + 1]
+        y = scipy.fft.irfftn(spectrum, self._padded, axes, overwrite_x=True)
+        return y[(..., *map(slice, self._shape))]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Any, out: Any = None) -> Any:
         return self._times(self._spectrum, x)
 
     def adjoint(self, y: Any) -> Any:
@@ -45,19 +55,6 @@ class Convolver:
     def as_linear_operator(self) -> LinearOperator:
         n = math.prod(self._shape)
         return LinearOperator((n, n), lambda x: self(x.reshape(self._shape)).ravel(), dtype=float)
-
-
-class UnorderedFFT:
-    """In natural order, and in place wherever `out` is given."""
-
-    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
-        self._axes, self.indices = axes, tuple(np.arange(shape[axis]) for axis in axes)
-
-    def forward(self, x: Any, out: Any = None) -> Any:
-        return scipy.fft.fftn(x, axes=self._axes, overwrite_x=out is x)
-
-    def inverse(self, x: Any, out: Any = None) -> Any:
-        return scipy.fft.ifftn(x, axes=self._axes, overwrite_x=out is x)
 
 
 class StreamingConvolver:

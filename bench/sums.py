@@ -11,6 +11,9 @@ from bench.report import Row, Run, against_peers, progress, publish, size
 from bench.timing import Runner, is_right, race, random
 from pac_array import convolve, correlate, nn
 
+# With more padding than this, torch's direct sum can be 200 times slower than on a padded copy.
+TORCH_MARGIN = 3
+
 
 class Layer(NamedTuple):
     """A float32 layer with as many outputs as inputs, padded to keep its size."""
@@ -42,9 +45,15 @@ class Layer(NamedTuple):
             product = torch.einsum("bi...,oi...->bo...", *spectra)
             return torch.fft.irfftn(product, lengths, tuple(axes))[(..., *window)]
 
+        def directly(x: Any, h: Any) -> Any:
+            convolve = getattr(torch.nn.functional, name)
+            if margin <= TORCH_MARGIN:
+                return convolve(x, h, padding=margin)
+            return convolve(torch.nn.functional.pad(x, [margin] * 2 * len(axes)), h)
+
         return {
             "ours": lambda x, h: getattr(nn, name)(x, h, padding=margin),
-            "torch": lambda x, h: getattr(torch.nn.functional, name)(x, h, padding=margin),
+            "torch": directly,
             "torch.fft": by_transforms,
         }
 

@@ -12,6 +12,7 @@ METHODS = ["pac", "standard", "overlap-save", "direct"]
 MODES = ["full", "same", "valid", "circular"]
 BOUNDARIES = ["constant", "wrap", "reflect", "symmetric", "edge"]
 FLOATS = ["float32", "float64", "complex64", "complex128"]
+MEANING = ["axes", "select", "sum_axes", "boundary", "fill_value"]
 
 # The promised relative L2 errors, by the size of one real. Half precision is one rounding.
 LIMITS = {2: 5e-4, 4: 1e-6, 8: 2e-15, 16: 10 * float(np.finfo(np.longdouble).eps)}
@@ -65,7 +66,7 @@ def check(
 ):
     """Convolve on a backend, compare with the direct sum, and return the result in NumPy."""
     x, h = np.asarray(x), np.asarray(h)
-    meaning = {k: options[k] for k in ("axes", "boundary", "fill_value") if k in options}
+    meaning = {k: options[k] for k in MEANING if k in options}
     expected = direct_sum(x, h, mode, **meaning, correlate=correlating)
     options.update(method=method, engine=backend.engine)
     sent_x, sent_h = backend.send(x), backend.send(h)
@@ -92,10 +93,12 @@ def check(
 
 def typical_norm(x, h, expected, options):
     """Return the norm that random data gives on average. A few outputs can all cancel by chance."""
-    if expected.dtype == object or not expected.size:
+    if expected.dtype == object or not (expected.size and x.size and h.size):
         return 0.0
     axes = range(x.ndim) if options.get("axes") is None else np.atleast_1d(options["axes"])
     terms = np.prod([min(x.shape[a], h.shape[a]) for a in axes])
+    for axis in np.atleast_1d(options["sum_axes"]) if options.get("sum_axes") is not None else ():
+        terms *= max(x.shape[axis], h.shape[axis])
     finite = [np.abs(np.where(np.isfinite(a), a, 0).astype(np.clongdouble)) for a in (x, h)]
     return np.sqrt(np.mean(finite[0] ** 2) * np.mean(finite[1] ** 2) * terms * expected.size)
 

@@ -21,8 +21,18 @@ def full_sum(x, h, axes):
 
 
 @np.errstate(all="ignore")
-def direct_sum(x, h, mode="full", axes=None, boundary="constant", fill_value=0, correlate=False):
-    """Convolve or correlate arrays with equally many dimensions."""
+def direct_sum(x, h, mode="full", axes=None, *rest, select=None, sum_axes=None, **options):
+    """Convolve or correlate arrays with equally many dimensions. Then slice and sum the result."""
+    y = _whole_sum(x, h, mode, axes, *rest, **options)
+    if select is not None:
+        window = [slice(None)] * y.ndim
+        for n, axis in enumerate(range(y.ndim) if axes is None else np.atleast_1d(axes)):
+            window[axis] = select if isinstance(select, slice) else select[n]
+        y = y[tuple(window)]
+    return y if sum_axes is None else y.sum(sum_axes)
+
+
+def _whole_sum(x, h, mode, axes, boundary="constant", fill_value=0, correlate=False):
     x, h = np.asarray(x), np.asarray(h)
     exact = x.dtype.kind in "biu" and h.dtype.kind in "biu"
     wide = object if exact else np.result_type(x, h, np.longdouble)

@@ -72,5 +72,19 @@ def test_a_convolver_of_format_2_keeps_its_rtol():
     assert_own_terms(fixture("convolver-2")(x), x, H, 1e-9, axes=1)
 
 
-def test_only_rtol_needs_format_2():
-    assert [Convolver(H, (9, 9), rtol=r).__getstate__()["format"] for r in (None, 0)] == [1, 2]
+def test_a_convolver_of_format_3_keeps_its_selection():
+    x = random((3, 40))
+    expected = direct_sum(x, H, axes=1, select=np.s_[2:-1:3], sum_axes=0)
+    assert_close(fixture("convolver-3")(x), expected)
+
+
+def test_a_stream_of_format_3_keeps_its_sum():
+    stream, x = fixture("stream-3"), np.arange(30.0).reshape(3, 10)
+    y = np.concatenate([stream.process(x[:, 7:]), stream.flush()])
+    assert_close(y, direct_sum(x, H, axes=1, sum_axes=0)[7:])
+
+
+def test_a_pickle_has_the_oldest_format_that_holds_it():
+    options = [{}, {"rtol": 0}, {"select": np.s_[::2]}, {"sum_axes": 0}]
+    states = [Convolver(H, (3, 9), axes=1, **one).__getstate__() for one in options]
+    assert [state["format"] for state in states] == [1, 2, 3, 3]

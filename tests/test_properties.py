@@ -9,6 +9,13 @@ from tests.layouts import LAYOUTS
 
 LONGEST = {1: (3000, 150), 2: (130, 12), 3: (24, 5), 4: (8, 3)}
 
+SLICES = st.builds(
+    slice,
+    st.none() | st.integers(-40, 8),
+    st.none() | st.integers(-8, 300),
+    st.sampled_from([None, 1, 2, 3, 8]),
+)
+
 
 @st.composite
 def calls(draw, dtypes):
@@ -36,6 +43,10 @@ def calls(draw, dtypes):
     if mode in ("full", "same"):
         options["boundary"] = draw(st.sampled_from(BOUNDARIES))
         options["fill_value"] = draw(st.sampled_from([0, 0, 1]))
+    if draw(st.integers(0, 2)) == 0:
+        options["select"] = tuple(draw(SLICES) for _ in axes)
+    if (batches := sorted(set(range(ndim)) - set(axes))) and draw(st.booleans()):
+        options["sum_axes"] = tuple(draw(st.sets(st.sampled_from(batches), min_size=1)))
     arrange = LAYOUTS[draw(st.sampled_from(list(LAYOUTS)))]
     return draw(st.sampled_from([SIMD, SIMD, REFERENCE]))._replace(send=arrange), *arrays, options
 

@@ -1,13 +1,10 @@
-"""The effective conductivity of a periodic composite, by the scheme of Moulinec and Suquet.
-
-The operators are real, so one complex field carries two loads: along each axis.
-"""
+"""The effective conductivity of a periodic composite, by the scheme of Moulinec and Suquet."""
 
 import numpy as np
 
-from pac_array import UnorderedFFT
+from pac_array import Convolver
 
-SMALL, FULL = 32, 512  # points on a side
+SMALL, FULL = 27, 405  # points on a side: odd, since a Nyquist wave has no real derivative
 SOFT, STIFF, STEPS = 1.0, 4.0, 50
 
 
@@ -18,34 +15,37 @@ def inputs(n):
     return [np.where(phase, STIFF, SOFT) for phase in phases]
 
 
-def flux(conductivity):
-    n, reference = len(conductivity), (SOFT + STIFF) / 2
-    fft = UnorderedFFT((2, n, n), axes=(1, 2))
-    waves = np.fft.fftfreq(n)
-    waves[n // 2] = 0  # The Nyquist wave has no real derivative.
-    xi = np.array(np.meshgrid(*(waves[order] for order in fft.indices), indexing="ij"))
-    xi = xi / np.maximum(np.hypot(*xi), 1e-300) + 0j  # NumPy multiplies like dtypes fastest.
-    contrast, load = 1 - conductivity / reference + 0j, np.array([1, 1j])
-    gradient = load[:, None, None] * np.ones((n, n))
+def green(n):
+    """Return the projection of a vector field on the gradients: a 2 x 2 matrix of filters."""
+    xi = np.array(np.meshgrid(*[np.fft.fftfreq(n)] * 2, indexing="ij"))
+    xi /= np.maximum(np.hypot(*xi), 1e-300)
+    return Convolver.from_spectrum(
+        xi[:, None] * xi, axes=(2, 3), sum_axes=1, shape=(2, n, n), dtype=float
+    )
+
+
+def flux(project, conductivity, load):
+    contrast, load = 1 - 2 * conductivity / (SOFT + STIFF), load[:, None, None]
+    gradient = load * np.ones_like(contrast)
+    polarisation = np.empty_like(gradient)
     for _ in range(STEPS):
-        gradient *= contrast
-        spectrum = fft.forward(gradient, out=gradient)
-        spectrum *= xi  # Project on the gradients, in whatever order the waves lie.
-        np.multiply(xi, spectrum[0] + spectrum[1], out=spectrum)
-        spectrum[:, 0, 0] = load * n**2  # The mean is first in every order.
-        gradient = fft.inverse(spectrum, out=spectrum)
+        np.multiply(contrast, gradient, out=polarisation)
+        gradient = project(polarisation, out=gradient)
+        gradient += load
     return conductivity * gradient
 
 
 def solve(*composites):
-    return [flux(conductivity) for conductivity in composites]
+    """Return the flux in each composite, under a unit load along each axis."""
+    project = green(len(composites[0]))
+    return np.array([[flux(project, one, load) for load in np.eye(2)] for one in composites])
 
 
 def check(fluxes, laminate, _):
     """Layers conduct by the harmonic mean across them, and by the arithmetic mean along them."""
-    exact = [1 / np.mean(1 / laminate), 1j * np.mean(laminate)]
-    np.testing.assert_allclose(fluxes[0].mean(axis=(1, 2)), exact, rtol=1e-9)
+    exact = np.diag([1 / np.mean(1 / laminate), np.mean(laminate)])
+    np.testing.assert_allclose(fluxes[0].mean(axis=(2, 3)), exact, rtol=1e-9, atol=1e-12)
 
 
 def pictures(fluxes, _, disc):
-    return {"conductivity": disc, "flux under a vertical load": np.hypot(*fluxes[1].real)}
+    return {"conductivity": disc, "flux under a vertical load": np.hypot(*fluxes[1, 0])}

@@ -82,8 +82,8 @@ class Matrix(NamedTuple):
             cached, least = (size // (spectra * tile_bytes) for size in (CACHED_BYTES, BLOCK_BYTES))
             return _even(count, max(cached, min(least, BLOCK_ROWS, 4 * terms)))
 
-        if self._by_terms:
-            return Sides(rows, columns, most(terms, rows + columns))
+        if self._by_terms:  # A spectrum is read only once, so fewer blocks matter more than cache.
+            return Sides(rows, columns, most(terms, ceil_div(rows + columns, 2)))
         if self.in_leaf:  # The results pass through the cache too, though they are not kept.
             rows = most(rows, terms + 1)
             small = tile_bytes <= SHARED_TILE_BYTES // 4

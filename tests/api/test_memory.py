@@ -89,6 +89,17 @@ def test_a_prepared_call_with_out_allocates_nothing_large(dtype):
     assert peak_bytes(lambda: convolver(x, out=out)) < 20_000
 
 
+def test_a_matrix_of_filters_takes_under_twice_its_inputs_and_result():
+    x, h = random((8, 1, 16, 16384), "float32"), random((1, 16, 16, 257), "float32")
+
+    def call():
+        return convolve(x, h, "same", axes=-1, sum_axes=2, workers=1)
+
+    result = call().nbytes
+    pac_array.clear_caches()
+    assert peak_bytes(call) - result < 2 * (x.nbytes + h.nbytes + result)
+
+
 @pytest.mark.parametrize("taps", [9, 500])
 @pytest.mark.parametrize("boundary", ["constant", "reflect"])
 def test_a_short_filter_streams_between_memory_maps(tmp_path, taps, boundary):

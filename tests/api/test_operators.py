@@ -17,9 +17,10 @@ SETTINGS = [
 ]
 
 
-def matrix(h, shape, mode="full", axes=None, **options):
+def matrix(h, shape, mode="full", axes=None, sum_axes=None, **options):
     """Return the convolution as a dense matrix, by the direct sum."""
     axes = [1 + axis for axis in (range(len(shape)) if axes is None else axes)]
+    options["sum_axes"] = None if sum_axes is None else 1 + sum_axes
     units = np.eye(np.prod(shape), dtype=int).reshape(-1, *shape)
     return direct_sum(units, h[None], mode, axes, **options).reshape(len(units), -1).T
 

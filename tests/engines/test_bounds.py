@@ -11,7 +11,8 @@ import pytest
 
 import pac_array
 from pac_array import Convolver, convolve
-from pac_array._engines.simd import executor, job, memory, records, views
+from pac_array._engines.simd import direct, executor, job, memory, records, views
+from tests.api.test_selection import SELECTIONS
 from tests.checker import (
     BOUNDARIES,
     FLOATS,
@@ -117,6 +118,26 @@ def test_sweeps_surveys_and_dots_against_guard_pages(at_end, spacing, dtype):
         for method in ("direct", "overlap-save"):
             assert_close(convolve(x, h, mode, method=method), direct_sum(x, h, mode))
             assert_omitted(convolve(x, h, mode, method=method, nan_policy="omit"), x, h, mode)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_strides_and_sums_against_guard_pages(at_end, dtype):
+    spacings = itertools.cycle(SPACINGS)
+    for (x, h, options), method in itertools.product(SELECTIONS[::2], ["overlap-save", "direct"]):
+        x, h, spacing = random(x, dtype), random(h, dtype, 1), next(spacings)
+        expected = direct_sum(x, h, **options)
+        x, h, out = (guarded(a, at_end, *spacing) for a in (x, h, np.zeros(expected.shape, dtype)))
+        convolve(x, h, method=method, nan_policy="unchecked", out=out, **options)
+        assert_close(out, expected)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_strides_of_whole_vectors_against_guard_pages(at_end, dtype, monkeypatch):
+    monkeypatch.setattr(direct, "UNROLLED_NANOSECONDS", 0)
+    for taps, stride in [(64, 16), (161, 16), (1000, 16), (130, 32)]:
+        x, h = guarded(random(2500, dtype), at_end), guarded(random(taps, dtype), at_end)
+        y = convolve(x, h, "valid", select=np.s_[::stride], method="direct")
+        assert_close(y, direct_sum(x, h, "valid")[::stride])
 
 
 def test_the_guard_pages_are_forbidden():

@@ -9,6 +9,7 @@ import pytest
 import pac_array
 from pac_array import Convolver, UnorderedFFT, convolve, fftn
 from pac_array._core import engines
+from pac_array._planning import planner
 from tests.backends import cupy_backend, has_gpu
 from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
 from tests.emulator import kernels
@@ -86,6 +87,15 @@ def test_cuda_integers_and_non_finite_values(cuda):
     x = random(200)
     x[[5, 100]] = np.nan, np.inf
     check(cuda, x, random(9), method="pac")
+
+
+@pytest.mark.parametrize("method", ["pac", "direct"])
+def test_cuda_adds_up_pieces_and_takes_strides(cuda, method, monkeypatch):
+    monkeypatch.setattr(planner, "PIECE_OUTPUTS", 1300)  # Two of the six terms at a time.
+    x, h = random((1, 6, 200), "float32"), random((3, 6, 9), "float32")
+    for prepared in (False, True):
+        options = {"axes": 2, "select": np.s_[3::4], "sum_axes": 1, "prepared": prepared}
+        check(cuda, x, h, method=method, **options)
 
 
 def test_cuda_views_out_and_adjoints(cuda):

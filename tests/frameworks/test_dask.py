@@ -17,6 +17,7 @@ from pac_array._core.convolution import Convolution
 from pac_array._frameworks.dask import exchanges
 from tests.checker import BOUNDARIES, MODES, assert_close, random, typical_norm
 from tests.oracle import direct_sum
+from tests.test_properties import SLICES
 
 
 def refuse(*_, **__):
@@ -30,7 +31,8 @@ def check_lazy(x, h, x_chunks, h_chunks=None, mode="full", correlating=False, **
     with dask.config.set(scheduler=refuse):
         y = (correlate if correlating else convolve)(lazy_x, lazy_h, mode, **options)
     expected = direct_sum(x, h, mode, correlate=correlating, **options)
-    assert y.shape != x.shape or y.chunks == tuple(tuple(filter(None, c)) for c in lazy_x.chunks)
+    if y.shape == x.shape and "select" not in options:
+        assert y.chunks == tuple(tuple(filter(None, c)) for c in lazy_x.chunks)
     shapes = y.map_blocks(
         lambda c, block_info: np.full(c.shape, c.shape == block_info[None]["chunk-shape"]),
         dtype=bool,
@@ -64,6 +66,10 @@ def calls(draw, dtypes, large):
     if mode in ("full", "same"):
         options["boundary"] = draw(st.sampled_from(BOUNDARIES))
         options["fill_value"] = draw(st.sampled_from([0, 0, 1]))
+    if draw(st.integers(0, 2)) == 0:
+        options["select"] = tuple(draw(SLICES) for _ in axes)
+    if (batches := sorted(set(range(ndim)) - set(axes))) and draw(st.booleans()):
+        options["sum_axes"] = draw(st.sampled_from(batches))
     arrays = [random(shape, draw(st.sampled_from(dtypes)), n) for n, shape in enumerate((x, h))]
     return *arrays, chunks(x), chunks(h) if large else None, options
 
@@ -88,6 +94,16 @@ def test_uneven_chunks_and_a_filter_longer_than_a_chunk(large, options):
     check_lazy(random(96), random(45), [(5, 30, 1, 36, 24)], 20 if large else None, **options)
     x, h = random((12, 10), "complex128"), random((9, 7))
     check_lazy(x, h, (4, 10), (3, 7) if large else None, **options)
+
+
+@pytest.mark.parametrize("h_chunks", [None, (2, 2, 20)])
+@pytest.mark.parametrize("dtype", ["float64", "int16"])
+def test_a_matrix_of_filters_with_a_stride(h_chunks, dtype):
+    x, h = random((1, 5, 96), dtype), random((3, 5, 45), dtype)
+    check_lazy(x, h, (1, 2, 30), h_chunks, axes=2, select=np.s_[7:-9:4], sum_axes=1)
+    convolver = Convolver(h, x.shape, axes=2, select=np.s_[7:-9:4], sum_axes=1)
+    y = convolver(da.from_array(x, (1, 2, 30)))
+    assert_close(convolver.adjoint(y).compute(), convolver.adjoint(convolver(x)))
 
 
 @pytest.mark.parametrize("chunks", [(0, 0, 6, 0), (2, 0, 4), (3, 3, 0)])

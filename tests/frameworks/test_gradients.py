@@ -42,6 +42,57 @@ def test_gradcheck(options, engine):
         assert torch.autograd.gradgradcheck(call, leaves(*shapes, dtype=dtype), fast_mode=True)
 
 
+SELECTED = [
+    {"select": np.s_[2:-1:3], "sum_axes": 1},
+    {"select": np.s_[::2], "mode": "same", "boundary": "reflect"},
+    {"select": np.s_[1:4], "mode": "circular", "sum_axes": (0, 1)},
+    {"select": np.s_[-2:], "fill_value": 2.0},
+]
+
+
+@pytest.mark.parametrize("options", SELECTED, ids=str)
+def test_gradcheck_of_strides_and_sums(options, host):
+    def call(x, h):
+        return correlate(x, h, axes=2, engine=host.engine, **options)
+
+    for dtype in ("float64", "complex128"):
+        inputs = leaves((1, 3, 9), (2, 3, 4), dtype=dtype)
+        assert torch.autograd.gradcheck(call, inputs, fast_mode=True, check_forward_ad=True)
+        assert torch.autograd.gradgradcheck(call, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("options", SELECTED, ids=str)
+def test_jax_and_torch_agree_on_mapped_gradients_of_strides_and_sums(options, host):
+    def loss(x, h):
+        return (convolve(x, h, axes=2, engine=host.engine, **options) ** 2).sum()
+
+    x, h = random((2, 1, 3, 9)), random((2, 3, 4))
+    mapped = torch.vmap(torch.func.grad(loss, (0, 1)), (0, None))(*map(torch.tensor, (x, h)))
+    with jax_x64(True):
+        traced = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (0, None)))(x, h)
+    for n, signal in enumerate(x):
+        inputs = [torch.tensor(a, requires_grad=True) for a in (signal, h)]
+        for k, gradient in enumerate(torch.autograd.grad(loss(*inputs), inputs)):
+            assert_close(mapped[k][n].numpy(), gradient.numpy())
+            assert_close(np.asarray(traced[k])[n], gradient.numpy())
+
+
+def test_the_gradient_of_a_short_filter_computes_only_its_own_lags(monkeypatch):
+    plans, original = [], SimdExecutor.convolve
+
+    def spy(self, *arguments):
+        plans.append(self._plan)
+        return original(self, *arguments)
+
+    x, (h,) = torch.tensor(random((4, 50_000))), leaves((1, 201))
+    loss = convolve(x, h, axes=1).square().sum()
+    monkeypatch.setattr(SimdExecutor, "convolve", spy)
+    loss.backward()
+    (plan,) = plans
+    assert plan.problem.y_shape == (1, 201)
+    assert plan.tile_shape[1] < 10_000
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_gradients_of_mixed_dtypes_and_prepared_filters(method):
     (x,), (h,) = leaves(40), leaves(4, dtype="complex128")

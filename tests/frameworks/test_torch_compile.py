@@ -12,7 +12,16 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import pac_array.torch  # noqa: F401
-from pac_array import Convolver, StreamingConvolver, UnorderedFFT, convolve, correlate, fftn, ifftn
+from pac_array import (
+    Convolver,
+    StreamingConvolver,
+    UnorderedFFT,
+    convolve,
+    correlate,
+    fftn,
+    ifftn,
+    nn,
+)
 from pac_array._core.convolution import plan_convolution
 from pac_array._engines.simd.executor import SimdExecutor
 from pac_array._frameworks import torch_ops
@@ -28,6 +37,10 @@ CALLS = {
     "convolve": lambda x, h: convolve(x, h, "same", boundary="reflect", axes=[0]),
     "correlate": lambda x, h: correlate(x + 0j, h, fill_value=2j).abs(),
     "constants": lambda x, h: convolve(convolve(x.float(), [1.0, 2.0]), H) * h[0],
+    "selected": lambda x, h: convolve(
+        x.view(3, 2), h[:, None], axes=0, select=np.s_[1::2], sum_axes=1
+    ),
+    "layer": lambda x, h: nn.conv1d(x.view(1, 1, 6), h.view(1, 1, 3), h[:1], 2, 3, 2),
     "omit": lambda x, h: convolve(x.log(), h.exp(), nan_policy="omit"),
     "convolver": lambda x, h: EDGED.adjoint(EDGED(x[None]) * h[1]),
     "solve": lambda x, h: CIRCULAR.solve(x * h[0], regularization=0.1),

@@ -71,6 +71,28 @@ def test_a_device_without_int64_raises_instead_of_wrapping(backend):
             convolve(x, [1, 1], engine=backend.engine)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_sums_and_strides_are_exact_or_overflow(host, method):
+    x, h = integers((1, 5, 300), 26), integers((2, 5, 40), 27, seed=1)
+    check(host, x, h, axes=2, sum_axes=1, select=np.s_[5::3], method=method)
+    options = {"axes": 1, "sum_axes": 0, "method": method}
+    check(host, [[2**62], [2**62], [-(2**62)]], [[1, 1]], **options)
+    with pytest.raises(OverflowError, match="int64"):
+        convolve([[2**62], [2**62]], [[1, 1]], engine=host.engine, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sum_axes": 0}, {"select": np.s_[3990:4010]}, {"select": np.s_[::4]}], ids=str
+)
+def test_the_error_bound_holds_for_sums_of_terms(host, options):
+    for x in (np.ones((60, 4000)), np.sign(random((60, 4000)))):
+        convolver = Convolver(
+            x, x.shape, axes=1, method="overlap-save", engine=host.engine, **options
+        )
+        y = convolver(x)
+        assert np.abs(y - np.round(y)).max() <= rounding_error(convolver.plan) < 0.5
+
+
 def test_constant_data_at_full_scale_is_exact_when_long(host):
     n, value = 2**17, 2**22 - 1
     x = np.full(n, value)

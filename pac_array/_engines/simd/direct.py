@@ -245,7 +245,9 @@ class DirectTile:
         format = Format(target, kind.itemsize // parts, size * parts // kind.itemsize)
         if channels == 1 and by_dots(step, fewest[-1], size // item, hop):
             width = max(n for n in (1, 2, SUMS // parts) if n <= step)
-            kernel = dot_rows(format, width, parts == 2, count * item > BLOCK_TAPS * size)
+            sharing = nanoseconds > UNROLLED_NANOSECONDS and hop > 1 and hop * item % size == 0
+            apart = hop * item // size if sharing and 4 * hop <= count else 0
+            kernel = dot_rows(format, width, parts == 2, count * item > BLOCK_TAPS * size, apart)
             height, least = 1, width * item
         else:
             unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (brief or omitting)

@@ -20,6 +20,8 @@ Taps = Literal["few", "many"] | tuple[int, int, int]
 
 # Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
 SUMS = 8
+# So many vectors of taps fit the registers beside them.
+HELD_TAPS = 4
 
 
 def summation_at(f: Function, address: Int) -> tuple[Record, Record, Record]:
@@ -154,10 +156,11 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
 
 
 @compiled
-def dot_rows(format: Format, width: int, is_complex: bool, many: bool) -> Kernel:
+def dot_rows(format: Format, width: int, is_complex: bool, many: bool, apart: int = 0) -> Kernel:
     """Do what `sum_rows` does for short rows, `width` outputs at a time, with taps in the lanes.
 
-    A complex output has two sums, of products with the taps and with their parts exchanged.
+    A complex output has two sums, of products with the taps and with their parts exchanged. If
+    the outputs are known to be whole vectors `apart` in x, a load serves several of them.
     """
     k = Kernel(format, 1)
     (summation, patch, results), builder = summation_at(k, k.arguments[0]), k.builder
@@ -172,17 +175,23 @@ def dot_rows(format: Format, width: int, is_complex: bool, many: bool) -> Kernel
     builder.store(k.vector(None), poison)
     backwards = [k.lanes - parts - lane // parts * parts + lane % parts for lane in lanes]
 
-    def add(chain: int, at: Int, done: Int | None = None) -> None:
-        """Add the terms of the samples `at` bytes on, but for those before `done`."""
-        here = k.settled(samples + at)
-        vector = k.read_real(row_taps + length - stride - at)
-        weights = [k.shuffle(vector, vector, [n ^ j for n in backwards]) for j in range(parts)]
-        for n, j in np.ndindex(width, parts):
-            before = builder.load(sums[chain, n, j], typ=k.vector)
-            after = k.multiply_add(k.read_real(here + firsts[n]), weights[j], before)
-            if done is not None:
-                after = builder.select(k.lanes_from((done - at) // k.real_bytes), after, before)
-            builder.store(after, sums[chain, n, j])
+    def add(chain: int, at: Int, held: int = 1, done: Int | None = None) -> None:
+        """Add the terms of `held` vectors of taps `at` bytes on, but for those before `done`."""
+        here, last = k.settled(samples + at), k.settled(row_taps + length - stride - at)
+        vectors = [k.read_real(last - row * apart * stride) for row in range(held)]
+        weights = [
+            [k.shuffle(v, v, [n ^ j for n in backwards]) for j in range(parts)] for v in vectors
+        ]
+        for place in range(width + held - 1):
+            x = k.read_real_here(here + (place * apart * stride if apart else firsts[place]))
+            for n, j in np.ndindex(width, parts):
+                if 0 <= place - n < held:
+                    before = builder.load(sums[chain, n, j], typ=k.vector)
+                    after = k.multiply_add(x, weights[place - n][j], before)
+                    if done is not None:
+                        wanted = k.lanes_from((done - at) // k.real_bytes)
+                        after = builder.select(wanted, after, before)
+                    builder.store(after, sums[chain, n, j])
 
     hop, plane_count = summation.hop, summation.plane_count
     with k.loop(summation.rows) as top, k.covering(size, width * item) as column:
@@ -193,12 +202,15 @@ def dot_rows(format: Format, width: int, is_complex: bool, many: bool) -> Kernel
             corner = patch.start + _plane_offset(k, summation, plane) + column * hop
             samples = k.settled(corner + (top + row) * patch.pitch)
             row_taps = summation.taps + ((plane + 1) * tap_rows - 1 - row) * length
-            whole = length // (chains * stride)
+            held, columns = (HELD_TAPS // parts, apart) if apart else (1, 1)
+            group = chains * held * columns * stride
+            whole = length // group * columns
             with _in_blocks(k, whole, sums.values()) if many else k.loop(whole) as step:
                 for chain in range(chains):
-                    add(chain, (step * chains + chain) * stride)
-            with k.loop(length, whole * chains * stride, stride) as done:
-                add(0, done.at_most(length - stride), done)
+                    row_at = (step // columns * chains + chain) * held * columns
+                    add(chain, (row_at + step % columns) * stride, held)
+            with k.loop(length, length // group * group, stride) as done:
+                add(0, done.at_most(length - stride), done=done)
         with k.when(summation.prefetching):
             coming = patch.coming + top * patch.coming_pitch + column * hop
             with k.loop((hop * (width * item)).at_most(length * width), step=LINE) as line:
