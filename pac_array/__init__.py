@@ -1,8 +1,7 @@
 """Permutation-avoiding FFT convolution for every array library."""
 
-import importlib
-from types import ModuleType
-
+from pac_array import nn as nn
+from pac_array import signal as signal
 from pac_array._api.convolve import clear_caches, convolve, correlate
 from pac_array._api.convolver import Convolver
 from pac_array._api.stream import StreamingConvolver
@@ -24,16 +23,3 @@ __all__ = [
 
 # Pickles name a class by its module, and only the public one is promised to stay.
 Convolver.__module__ = StreamingConvolver.__module__ = __name__
-
-_DROP_INS = ("nn", "signal")
-
-
-def __getattr__(name: str) -> ModuleType:
-    """Import a module of drop-ins when it is first used."""
-    if name not in _DROP_INS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(f"{__name__}.{name}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_DROP_INS})

@@ -8,12 +8,15 @@ array([[ 1, 15,  4]])
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pac_array._api.arguments import as_array, as_integers, follow
 from pac_array._api.convolve import convolve
-from pac_array._arrays import Array, namespace
+from pac_array._api.options import result_dtypes
+from pac_array._arrays import HOST, Array, namespace
 from pac_array._arrays.windows import window
+from pac_array._frameworks import bridges
+from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._problem import Shape
 
 __all__ = ["conv1d", "conv2d", "conv3d"]
@@ -76,63 +79,99 @@ def conv3d(
     return _layer(3, input, weight, bias, stride, padding, dilation, groups)
 
 
-def _layer(
-    ndim: int,
-    x: Array,
-    h: Array,
-    bias: Array,
-    stride: Any,
-    padding: Any,
-    dilation: Any,
-    groups: Any,
-) -> Array:
-    x, h = as_array(x, "input"), as_array(h, "weight")
-    (groups,) = _sizes("groups", groups, 1, 1)
-    _check_channels(ndim, tuple(x.shape), tuple(h.shape), groups)
-    strides, gaps = _sizes("stride", stride, ndim, 1), _sizes("dilation", dilation, ndim, 1)
-    xp, batch, (channels, inputs, *taps) = namespace(x), x.shape[: -ndim - 1], h.shape
-    reaches = [(k - 1) * gap for k, gap in zip(taps, gaps, strict=True)]
-    margins = _margins(padding, reaches, strides)
+def _layer(ndim: int, x: Array, h: Array, bias: Array, *options: Any) -> Array:
+    if bridges.is_captured(x):
+        again = _correlated, x, h, ndim, *options
+        y = bridges.capture(("layer", ndim, *options), x, h, None, *again)
+    else:
+        y = _correlated(x, h, ndim, *options)
+    if bias is None:
+        return y
+    if not bridges.is_captured(y):
+        bias = follow(as_array(bias, "bias"), y)
+    if tuple(bias.shape) != (y.shape[-ndim - 1],):
+        raise ValueError(
+            f"bias has shape {tuple(bias.shape)}, and weight has {y.shape[-ndim - 1]} output "
+            "channels. Pass one number for each."
+        )
+    return y + bias[(..., *[None] * ndim)]
 
-    # With dilation d, the samples of each residue modulo d are a signal of their own.
+
+class _Side(NamedTuple):
+    """One convolved axis. Its `length` includes the zeros `before` and `after` it."""
+
+    length: int
+    before: int
+    after: int
+    taps: int
+    gap: int
+    step: int
+
+    @property
+    def span(self) -> int:
+        """The number of outputs at a stride of 1."""
+        return self.length - (self.taps - 1) * self.gap
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return (self.span - 1) // self.step + 1
+
+
+def _sides(x: Shape, h: Shape, ndim: int, *options: Any) -> list[_Side]:
+    """Check the shapes and the options."""
+    stride, padding, dilation, groups = options
+    _check_channels(ndim, x, h, *_sizes("groups", groups, 1, 1))
+    strides, gaps = _sizes("stride", stride, ndim, 1), _sizes("dilation", dilation, ndim, 1)
+    reaches, sides = [(k - 1) * gap for k, gap in zip(h[2:], gaps, strict=True)], []
+    for n, (before, after) in enumerate(_margins(padding, reaches, strides), -ndim):
+        length = x[n] + before + after
+        if length <= reaches[n] or h[n] == 0:
+            raise ValueError(
+                f"weight spans {reaches[n] + 1} samples along axis {len(x) + n}, and the padded "
+                f"input has {length}. Pad more, or pass a shorter filter of at least one tap."
+            )
+        sides.append(
+            _Side(
+                length=length, before=before, after=after, taps=h[n], gap=gaps[n], step=strides[n]
+            )
+        )
+    return sides
+
+
+def _correlated(x: Array, h: Array, ndim: int, *options: Any) -> Array:
+    """With dilation d, the samples of each residue modulo d are a signal of their own."""
+    x, h = as_array(x, "input"), as_array(h, "weight")
+    sides = _sides(tuple(x.shape), tuple(h.shape), ndim, *options)
+    xp, batch, (channels, inputs, *_) = namespace(x), x.shape[: -ndim - 1], h.shape
     x_sides, h_sides, axes, spans = (list[int]() for _ in range(4))
     select, kept = [], []
-    for n, (k, gap, step, (before, after)) in enumerate(
-        zip(taps, gaps, strides, margins, strict=True)
-    ):
-        axis = x.ndim - ndim + n
-        length, k = x.shape[axis] + before + after, int(k)
-        if length <= reaches[n] or k == 0:
-            raise ValueError(
-                f"weight spans {reaches[n] + 1} samples along axis {axis}, and the padded input "
-                f"has {length}. Pad more, or pass a shorter filter of at least one tap."
-            )
-        if gap > 1 or max(before, after) >= k:
+    for axis, side in enumerate(sides, x.ndim - ndim):
+        (length, before, after, k, gap, step), dilated = side, side.gap > 1
+        if dilated or max(before, after) >= k:
             x, before, after = window(x, axis, -before, length + -length % gap), 0, 0
         axes.append(4 + len(x_sides))
-        x_sides += [x.shape[axis] // gap, gap][: 1 + (gap > 1)]
-        h_sides += [k, 1][: 1 + (gap > 1)]
-        select.append(slice(k - 1 - before, after + 1 - k or None, 1 if gap > 1 else step))
-        outputs = length - reaches[n]
-        spans.append(outputs + -length % gap if gap > 1 else (outputs - 1) // step + 1)
-        kept.append(slice(0, outputs, step) if gap > 1 else slice(None))
+        x_sides += [x.shape[axis] // gap, gap][: 1 + dilated]
+        h_sides += [k, 1][: 1 + dilated]
+        select.append(slice(k - 1 - before, after + 1 - k or None, 1 if dilated else step))
+        spans.append(side.span + -length % gap if dilated else side.outputs)
+        kept.append(slice(0, side.span, step) if dilated else slice(None))
 
+    (groups,) = as_integers("groups", options[-1])
     x = xp.reshape(x, (*(batch or (1,)), groups, 1, inputs, *x_sides))
     h = namespace(h).flip(h, axis=tuple(range(2, h.ndim)))
     h = namespace(h).reshape(h, (1, groups, channels // groups, inputs, *h_sides))
     y = convolve(x, h, axes=tuple(axes), select=tuple(select), sum_axes=3)
     y = xp.reshape(y, (*batch, channels, *spans))
-    y = y[(..., *kept)] if max(gaps) > 1 else y
-    if bias is None:
-        return y
-    bias = as_array(bias, "bias")
-    if tuple(bias.shape) != (channels,):
-        raise ValueError(
-            f"bias has shape {tuple(bias.shape)}, and weight has {channels} output channels. "
-            "Pass one number for each."
-        )
-    bias = bias if type(bias) is type(y) else follow(bias, y)
-    return y + namespace(bias).reshape(bias, (channels, *[1] * ndim))
+    return y[(..., *kept)] if any(side.gap > 1 for side in sides) else y
+
+
+def _result(x: Shape, h: Shape, dtypes: Any, ndim: int, *options: Any) -> tuple[Shape, str]:
+    outputs = [side.outputs for side in _sides(x, h, ndim, *options)]
+    return (*x[: -ndim - 1], h[0], *outputs), result_dtypes(dtypes, HOST)[0]
+
+
+ENTRIES["layer"] = Entry(_correlated, _result)
 
 
 def _sizes(name: str, value: Any, ndim: int, least: int) -> Shape:

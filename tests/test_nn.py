@@ -66,6 +66,22 @@ def test_a_long_filter_under_jit_has_torchs_gradient():
         assert_close(np.asarray(gradient), leaf.grad.numpy())
 
 
+def test_a_compiled_module_follows_new_sizes():
+    layer = torch.nn.Conv2d(4, 6, (3, 4), padding="same", groups=2, dtype=torch.float64)
+
+    @torch.compile(fullgraph=True, dynamic=True, backend="aot_eager")
+    def compiled(x):
+        return nn.conv2d(x, layer.weight, layer.bias, padding="same", groups=2)
+
+    for x in leaves((2, 4, 9, 11), (3, 4, 14, 8)):
+        ours, theirs = compiled(x), layer(x)
+        torch.testing.assert_close(ours, theirs)
+        inputs = x, *layer.parameters()
+        torch.testing.assert_close(
+            *(torch.autograd.grad(y.sin().sum(), inputs) for y in (ours, theirs))
+        )
+
+
 def test_an_empty_batch():
     assert nn.conv2d(np.ones((0, 2, 9, 9)), np.ones((3, 2, 2, 2)), stride=2).shape == (0, 3, 4, 4)
 

@@ -145,10 +145,11 @@ def _exactly(
     if graded is None:
         sums = limb_sums(part, x, h, fill, sizes, bits, integer)
     else:
-        bits, (a, b, count, *_) = graded[0], graded[1].problem.axes[0]
-        limbs = _limbs(x, a, bits, integer), _limbs(h, b, bits, integer)
-        y = _rounded(graded[1], *limbs, None, integer, workers)
-        sums = [y[n, ...] for n in range(count)]
+        bits, together = graded
+        axis = together.problem.axes[0]
+        limbs = _limbs(x, axis.samples, bits, integer), _limbs(h, axis.taps, bits, integer)
+        y = _rounded(together, *limbs, None, integer, workers)
+        sums = [y[n, ...] for n in range(axis.outputs)]
     return carried(sums, bits, width, may_overflow and not wrapping)
 
 
@@ -248,7 +249,7 @@ def carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Arr
             own = slice(start, start + CARRIED)
             higher = top[own]
             for partial in reversed(lower):
-                higher = np.multiply(higher, 1 << bits, flat[own])
+                higher = np.left_shift(higher, bits, flat[own])
                 higher += partial[own]
         return total
     xp, total, digits = namespace(sums[0]), sums[0], []

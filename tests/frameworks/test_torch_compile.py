@@ -38,7 +38,7 @@ CALLS = {
     "correlate": lambda x, h: correlate(x + 0j, h, fill_value=2j).abs(),
     "constants": lambda x, h: convolve(convolve(x.float(), [1.0, 2.0]), H) * h[0],
     "selected": lambda x, h: convolve(
-        x.view(3, 2), h[:, None], axes=0, select=np.s_[1::2], sum_axes=1
+        x.view(3, 2), h[:, None], axes=0, select=slice(1, None, 2), sum_axes=1
     ),
     "layer": lambda x, h: nn.conv1d(x.view(1, 1, 6), h.view(1, 1, 3), h[:1], 2, 3, 2),
     "omit": lambda x, h: convolve(x.log(), h.exp(), nan_policy="omit"),
