@@ -17,6 +17,7 @@ SUITES = {
     **dict.fromkeys(["examples", "stream"], "applications"),
     **dict.fromkeys(["missing", "rtol", "summed"], "values"),
     **dict.fromkeys(["layers", "selected"], "sums"),
+    **dict.fromkeys(["opencv", "ndimage"], "images"),
     "fresh": "fresh",
     "frameworks": "frameworks",
     "accuracy": "accuracy",

@@ -1,5 +1,6 @@
 """Permutation-avoiding FFT convolution for every array library."""
 
+from pac_array import ndimage as ndimage
 from pac_array import nn as nn
 from pac_array import signal as signal
 from pac_array._api.convolve import clear_caches, convolve, correlate

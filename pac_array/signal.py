@@ -19,12 +19,29 @@ from numpy.typing import ArrayLike, NDArray
 from pac_array._api.arguments import as_axes, check_choice
 from pac_array._api.convolve import call
 from pac_array._api.options import Options
-from pac_array._api.shapes import align, problem_axes
+from pac_array._api.shapes import align, problem_axes, window
 from pac_array._arrays import reversed_conjugate
+from pac_array._values.images import RTOL, TRANSFORMED_TERMS
 
-__all__ = ["convolve", "correlate", "fftconvolve", "oaconvolve"]
+__all__ = [
+    "convolve",
+    "convolve2d",
+    "correlate",
+    "correlate2d",
+    "correlation_lags",
+    "fftconvolve",
+    "oaconvolve",
+]
 
 _MODES, _METHODS = ("full", "same", "valid"), ("auto", "direct", "fft")
+_BOUNDARIES = {
+    "fill": "constant",
+    "pad": "constant",
+    "wrap": "wrap",
+    "circular": "wrap",
+    "symm": "symmetric",
+    "symmetric": "symmetric",
+}
 
 
 def fftconvolve(
@@ -43,11 +60,13 @@ def fftconvolve(
         raise ValueError(str(error)) from None
 
     if all(1 in (x.shape[axis], h.shape[axis]) for axis in convolved):
-        y = _convolve_as(np.result_type(x, h), x, h, mode, convolved)  # SciPy only multiplies here.
+        y = _convolve_as(
+            np.result_type(x, h), x, h, _options(mode, convolved)
+        )  # SciPy only multiplies here.
     else:
         x, h = (a.astype(float) if a.dtype.kind not in "biufc" else a for a in (x, h))
         dtype = np.result_type(*(a if a.dtype.kind in "fc" else float for a in (x, h)), np.float32)
-        y = _convolve_as(dtype, x, h, mode, None if axes is None else convolved)
+        y = _convolve_as(dtype, x, h, _options(mode, None if axes is None else convolved))
     if mode == "same" and y.shape != x.shape:  # SciPy crops broadcast axes too.
         y = y[
             tuple(slice((m - n) // 2, (m + n) // 2) for m, n in zip(y.shape, x.shape, strict=True))
@@ -86,7 +105,9 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
             raise error(f"{shapes}. Pass non-empty arrays.")
         check_choice("mode", mode, _MODES)
     direct = method == "direct" or (method == "auto" and _scipy_sums_directly(x, h, mode))
-    return _convolve_as(np.result_type(x, h), x, h, mode, None, "direct" if direct else "auto")
+    return _convolve_as(
+        np.result_type(x, h), x, h, _options(mode, None, "direct" if direct else "auto")
+    )
 
 
 def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "auto") -> Any:
@@ -95,6 +116,108 @@ def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = 
     if h.ndim:
         check_choice("mode", mode, _MODES)
     return convolve(in1, reversed_conjugate(h, tuple(range(h.ndim))), mode, method)
+
+
+def convolve2d(
+    in1: ArrayLike, in2: ArrayLike, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0
+) -> Any:
+    """Convolve two matrices, as `scipy.signal.convolve2d` does: as right as a direct sum."""
+    return _in_the_plane(in1, in2, mode, boundary, fillvalue, False)
+
+
+def correlate2d(
+    in1: ArrayLike, in2: ArrayLike, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0
+) -> Any:
+    """Cross-correlate two matrices, as `scipy.signal.correlate2d` does."""
+    return _in_the_plane(in1, in2, mode, boundary, fillvalue, True)
+
+
+def correlation_lags(in1_len: int, in2_len: int, mode: str = "full") -> Any:
+    """Return the lag of each output of `correlate`, as `scipy.signal.correlation_lags` does."""
+    check_choice("mode", mode, _MODES)
+    count, start = window(mode, in1_len, in2_len, correlating=True)
+    return np.arange(count) + (start - in2_len + 1)
+
+
+def _in_the_plane(
+    in1: ArrayLike, in2: ArrayLike, mode: str, boundary: str, fillvalue: Any, correlating: bool
+) -> Any:
+    x, h = np.asarray(in1), np.asarray(in2)
+    if not x.ndim == h.ndim == 2:
+        raise ValueError(
+            f"in1 and in2 have shapes {x.shape} and {h.shape}. They must both be 2-D arrays."
+        )
+    check_choice("mode", mode, _MODES)
+    check_choice("boundary", boundary, _BOUNDARIES)
+    dtype, boundary = np.result_type(x, h), _BOUNDARIES[boundary]
+    if dtype.kind not in "iufc" or dtype == np.float16:
+        raise ValueError(
+            f"in1 and in2 have dtypes {x.dtype} and {h.dtype}. "
+            "Convert them to integers or floats of 32 bits or more."
+        )
+    fill = _as_fill(fillvalue, dtype) if boundary == "constant" else 0
+    if not (x.size and h.size):
+        return np.zeros(
+            [window(mode, *pair, False)[0] for pair in zip(x.shape, h.shape, strict=True)], dtype
+        )
+    if mode == "valid":
+        boundary, fill = "constant", 0
+    h = reversed_conjugate(h, (0, 1)) if correlating else h
+    select = None
+    if mode == "same" and correlating and not h.shape[0] & h.shape[1] & 1:  # It centres one later.
+        mode, select = (
+            "full",
+            tuple((k // 2, k // 2 + n, 1) for n, k in zip(x.shape, h.shape, strict=True)),
+        )
+    if (
+        mode != "valid"
+        and h.dtype.kind in "fc"
+        and (boundary, fill) == ("constant", 0)
+        and not np.isfinite(h).all()
+    ):
+        # SciPy multiplies the zeros around x too.
+        starts = (
+            [bounds[0] for bounds in select]
+            if select
+            else [window(mode, 1, k, False)[1] for k in h.shape]
+        )
+        full = mode == "full" and not select
+        x = np.pad(
+            x,
+            [
+                (k - 1 - start, k - 1 if full else start)
+                for k, start in zip(h.shape, starts, strict=True)
+            ],
+        )
+        mode, select = "valid", None
+    few = dtype.kind in "fc" and min(x.size, h.size) < TRANSFORMED_TERMS
+    options = Options(
+        mode=mode,
+        boundary=boundary,
+        fill_value=fill,
+        method="direct" if few else "auto",
+        rtol=None if few or dtype.kind in "iu" else RTOL.get(np.finfo(dtype).dtype.name, 0.0),
+        wrapping=True,
+        select=select,
+    )
+    return _convolve_as(dtype, x, h, options)
+
+
+def _as_fill(value: Any, dtype: np.dtype[Any]) -> Any:
+    if type(value) is int and value == 0:
+        return 0
+    try:
+        fill = np.array(value, dtype)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"could not cast `fillvalue` directly to the output type: {value!r} is no {dtype}. "
+            "Convert an input to a dtype that holds it."
+        ) from None
+    if fill.size != 1:
+        raise ValueError(
+            f"`fillvalue` must be scalar or an array with one element, and has shape {fill.shape}."
+        )
+    return fill.item()
 
 
 def _scipy_sums_directly(x: NDArray[Any], h: NDArray[Any], mode: str) -> bool:
@@ -135,20 +258,13 @@ def _pair(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _options(mode: str, axes: tuple[int, ...] | None, method: str) -> Options:
+def _options(mode: str, axes: tuple[int, ...] | None, method: str = "auto") -> Options:
     return Options(mode, axes, method=method, wrapping=True)
 
 
-def _convolve_as(
-    dtype: np.dtype[Any],
-    x: NDArray[Any],
-    h: NDArray[Any],
-    mode: str,
-    axes: tuple[int, ...] | None,
-    method: str = "auto",
-) -> Any:
+def _convolve_as(dtype: np.dtype[Any], x: NDArray[Any], h: NDArray[Any], options: Options) -> Any:
     if dtype.kind == "O":
-        return _convolve_objects(x, h, mode, axes)
+        return _convolve_objects(x, h, options.mode, options.axes)
     if dtype.kind not in "biufc":
         raise ValueError(
             f"in1 and in2 have dtypes {x.dtype} and {h.dtype}. Convert them to numbers."
@@ -159,13 +275,10 @@ def _convolve_as(
             if h.size <= x.size
             else (x.astype(dtype, copy=False), h)
         )
-    options = _options(mode, axes, method)
     return call(x, h, options, None, None).astype(dtype, copy=False)
 
 
-def _convolve_objects(
-    x: NDArray[Any], h: NDArray[Any], mode: str, axes: tuple[int, ...] | None
-) -> Any:
+def _convolve_objects(x: NDArray[Any], h: NDArray[Any], mode: str, axes: Any) -> Any:
     """Sum Python numbers, such as fractions, with their own arithmetic."""
     window = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
     full = np.zeros(np.add(x.shape, h.shape) - 1, object)

@@ -80,7 +80,9 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 def as_integers(name: str, value: Any) -> tuple[int, ...]:
     """Return one integer, or several, as a tuple."""
     try:
-        items = tuple(value) if np.iterable(value) else (value,)
+        several = isinstance(value, (tuple, list))  # torch's compiler cannot follow NumPy's test.
+        several = several or (not isinstance(value, int) and np.iterable(value))
+        items = tuple(value) if several else (value,)
         if not any(isinstance(item, bool) for item in items):
             return tuple(map(operator.index, items))
     except TypeError:

@@ -9,13 +9,19 @@ import numpy as np
 
 from pac_array._arrays import Array, library
 from pac_array._core.selfcheck import try_out
-from pac_array._engines import Binder, Executor, Prepared
+from pac_array._engines import Binder, Chaining, Executor, Prepared
+from pac_array._engines.portable.chains import PortableChain
 from pac_array._engines.portable.executor import PortableExecutor
 from pac_array._engines.portable.survey import survey
 from pac_array._math.radices import LARGEST_LOOPED, LARGEST_RADIX
 from pac_array._plan import Plan
+from pac_array._plan.passes import Chain
 from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
 from pac_array._problem import Boundary, Problem, Shape
+
+
+def _allocator(shape: Shape, dtype: Any) -> Callable[[], Array]:
+    return functools.partial(np.empty, shape, dtype)
 
 
 class Engine(NamedTuple):
@@ -26,8 +32,9 @@ class Engine(NamedTuple):
     survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
     binder: Callable[[str, Boundary, bool], Binder] | None = None
     """Takes the dtype, the boundary, and whether to check for infs and NaNs."""
-    empty: Callable[[Shape, Any], Array] = np.empty
-    """Makes a NumPy array for a result."""
+    chain: Callable[[Chain], Chaining] = PortableChain
+    allocator: Callable[[Shape, Any], Callable[[], Array]] = _allocator
+    """Gives a function that makes NumPy arrays for results."""
 
 
 def _start_portable() -> Engine:
@@ -35,7 +42,7 @@ def _start_portable() -> Engine:
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import brief, executor, memory, survey, target, windows
+    from pac_array._engines.simd import brief, chains, executor, memory, survey, target, windows
 
     windows.aim(target.current_target())  # It raises if this process may not run generated code.
 
@@ -43,11 +50,12 @@ def _start_simd() -> Engine:
         return VectorModel(target.current_target().vector_bytes, target.current_target().registers)
 
     return Engine(
-        model,
-        executor.SimdExecutor,
-        survey.survey,
-        brief.BriefBinder,
-        lambda *kind: memory.allocator(*kind)(),
+        model=model,
+        executor=executor.SimdExecutor,
+        survey=survey.survey,
+        binder=brief.BriefBinder,
+        chain=chains.SimdChain,
+        allocator=memory.allocator,
     )
 
 

@@ -25,10 +25,11 @@ class Prepared:
     """The work arrays that its calls have finished with."""
 
 
-Reading = Literal["all", "finite", "known", "missing", "omitting"]
+Reading = Literal["all", "finite", "known", "missing", "omitting", "whole"]
 """What a sample is read as: itself, 0 for an inf or a NaN, 0 for a NaN, or whether it is a NaN.
 
 "omitting" has a direct sum of short rows leave NaNs out, and scale up by the weight that it lost.
+"whole" truncates it, on its way to integers that wrap around.
 """
 
 
@@ -108,6 +109,20 @@ class Executor(Convolving, Protocol):
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
         """Gather a spectrum from digit-reversed into natural order, or the other way."""
+        ...
+
+
+class Chaining(Protocol):
+    """A `Chain`, ready to run on NumPy arrays of its shapes that do not overlap."""
+
+    nbytes: int
+
+    def prepare(self, weights: Sequence[Array]) -> Prepared:
+        """Copy the weights of each pass."""
+        ...
+
+    def run(self, x: Array, prepared: Prepared, y: Array, workers: int | None) -> None:
+        """Fill y, which has the dtype that the last pass stores."""
         ...
 
 

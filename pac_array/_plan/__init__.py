@@ -244,6 +244,11 @@ class Plan:
         thin = [tiling.batch and tiling.length == 1 for tiling in self.tilings[:-1]]
         return [*thin, False].index(False)
 
+    @property
+    def inner(self) -> tuple[Tiling, ...]:
+        """The tilings of the axes that a tile has: not the outer ones, nor the channels."""
+        return self.tilings[self.outer : -1 if self.line.channels > 1 else None]
+
     @functools.cached_property
     def loops(self) -> list[Loop]:
         """What `list_loops` gives."""

@@ -207,7 +207,7 @@ def _products(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> float:
     return tile_bytes * (moved + of_y * terms * 0.7 / vector_bytes) + 8000 * (blocks + 2)
 
 
-def _streaming(problem: Problem) -> float:
+def streaming(problem: Problem) -> float:
     """Return the time to bring x in and y out, whatever the method."""
     elements = math.prod(problem.x_shape) + math.prod(problem.y_shape)
     return (
@@ -248,7 +248,7 @@ class VectorModel(NamedTuple):
         setting_up = 7000.0 if 0 < filters < tiles else 0  # It prepares the filter.
         primes = {radix for axis in shape for radix in axis.radices if is_looped(radix)}
         setting_up += 0 if prepared else PRIME_NANOSECONDS * len(primes)
-        setting_up += _streaming(problem)
+        setting_up += streaming(problem)
         matrix = Matrix.of(list_loops(problem, tilings), points)
         if matrix is None:
             return (2 * tiles + filters) * each + setting_up + tiles * _gathering(tilings)
@@ -279,7 +279,7 @@ class VectorModel(NamedTuple):
         one = rows * row + 180 + _gathering(tilings)
         one += STAGED_ROW_NANOSECONDS * math.prod([tiling.length for tiling in tilings[:-1]])
         one += _fetching(problem, tilings, True) if channels == 1 else 0
-        return tiles * terms * one + _streaming(problem)
+        return tiles * terms * one + streaming(problem)
 
 
 class ArrayModel(NamedTuple):

@@ -9,7 +9,7 @@ from pac_array._planning.tilings import batch_tiling, channels_of, is_batch
 from pac_array._problem import Problem
 
 # Rows are long enough to hide their set-up, and a filter's worth of them stays in cache.
-ROW_BYTES = 8192
+ROW_BYTES, WINDOW_BYTES = 8192, 160 << 10
 TILE_ROWS = 32
 # A tile of short rows has more of them, up to this size.
 TILE_BYTES = 16 << 10
@@ -46,16 +46,19 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     parts = 1 if problem.is_real else 2
     lanes = max(1, model.lanes(problem.dtype) // parts)
     others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
+    others.sort(key=lambda n: problem.widths[n] > 1)  # Rows that have taps can share their loads.
     item, shape = parts * real_bytes(problem.dtype) * channels, problem.y_shape
     # Several tiles along the rows take eight vectors at a time.
     _, taps, *_, stride = problem.axes[last]
     hop = stride if channels == 1 and by_dots(shape[last], taps, lanes, stride) else 1
+    height = problem.widths[others[-1]] if others else 1
+    row_bytes = min(max(WINDOW_BYTES // height, ROW_BYTES // 8), ROW_BYTES)
     row = _even_step(
         shape[last],
-        max(ROW_BYTES // item, lanes) if hop == 1 else ceil_div(4 * ROW_BYTES, item * hop),
+        max(row_bytes // item, lanes) if hop == 1 else ceil_div(4 * ROW_BYTES, item * hop),
     )
     row = row if row == shape[last] or hop > 1 else round_up(row, 8 * lanes)
-    rows, steps = max(TILE_ROWS, TILE_BYTES // (row * item)), dict.fromkeys(others, 1)
+    rows, steps = max(TILE_ROWS, height, TILE_BYTES // (row * item)), dict.fromkeys(others, 1)
     # Axes that have taps share the rows, shortest first, and batches get those that are left.
     summed = sorted((n for n in others if problem.widths[n] > 1), key=shape.__getitem__)
     for done, n in enumerate([*summed, *(n for n in reversed(others) if n not in summed)]):

@@ -219,7 +219,8 @@ def _rounded(
     workers: int | None,
 ) -> Array:
     if out is None and isinstance(x, np.ndarray):  # An engine that fills it rounds as it stores.
-        out = engine(convolution.plan.engine).empty(convolution.problem.y_shape, np.dtype(integer))
+        allocator = engine(convolution.plan.engine).allocator
+        out = allocator(convolution.problem.y_shape, np.dtype(integer))()
     y = convolution.run(x, h, out, workers)
     return y if y is out else cast(namespace(y).round(y), integer)
 

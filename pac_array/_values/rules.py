@@ -6,7 +6,7 @@ from pac_array._core.convolution import Convolution, planned
 from pac_array._core.pieces import by_pieces
 from pac_array._engines import Ready
 from pac_array._problem import Operation
-from pac_array._values import integers, missing, nonfinite, tolerance
+from pac_array._values import integers, missing, nonfinite, structure, tolerance
 
 NAN_POLICIES: dict[str, Callable[[Operation, Convolution], Ready]] = {
     "propagate": nonfinite.propagating,
@@ -24,4 +24,5 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
         return convolution.run
     if rule is missing.omitting and not operation.problem.is_plain:
         return by_pieces(operation, ready)
-    return rule(operation, tolerance.cheapest(operation, convolution))
+    convolution = tolerance.cheapest(operation, convolution)
+    return structure.noticing(operation, convolution.plan.nanoseconds, rule(operation, convolution))

@@ -77,6 +77,18 @@ def _native(f: Function, vector: Any, dtype: np.dtype[Any]) -> Any:
     return f.builder.bitcast(swapped, vector.type)
 
 
+def _truncated(f: Function, vector: Any, target: np.dtype[Any]) -> Any:
+    """Convert reals as C does on x86. Singles come here only if they are small enough for int32."""
+    builder, count, bits = f.builder, vector.type.count, 8 * target.itemsize
+    wide = vector.type.element == ir.DoubleType() and not np.can_cast(target, np.int32)
+    if wide and bits == 64 and target.kind == "u":
+        high = builder.fcmp_ordered(">=", vector, vector.type([2.0**63] * count))
+        vector = builder.select(high, builder.fsub(vector, vector.type([2.0**64] * count)), vector)
+    whole = builder.fptosi(vector, ir.VectorType(ir.IntType(32 << wide), count))
+    resize = builder.trunc if bits < 32 << wide else builder.sext
+    return resize(whole, ir.VectorType(ir.IntType(bits), count))
+
+
 def _cast(f: Function, vector: Any, source: np.dtype[Any], target: np.dtype[Any]) -> Any:
     builder, count = f.builder, vector.type.count
     (_, source_bits, source_parts), (scalar, bits, parts) = _scalar(source), _scalar(target)
@@ -143,6 +155,8 @@ class _Copy(Function):
             vector = self.builder.shuffle_vector(
                 loaded, earlier, ir.VectorType(INT32, kind.count)(picks)
             )
+        if self._reading == "whole":
+            return _native(self, _truncated(self, vector, result), result)
         vector = _cast(self, _native(self, vector, source), source, result)
         if self._reading == "finite":
             self.found.set(self.found.get() | _any_infinite(self, vector))
@@ -157,7 +171,7 @@ class _Copy(Function):
 
 @compiled
 def converter(target: Target, dtypes: Dtypes, reading: Reading, gap: int = 1) -> Function:
-    """Copy between arrays that do not overlap, rounding if the result is int64.
+    """Copy between arrays that do not overlap, rounding to int64 unless it reads the whole part.
 
     It is quick where the source has this `gap`. It reports an infinity that was read as zero.
     """

@@ -1,18 +1,18 @@
-"""The direct sum, for short filters: the tables of a tile, and the driver that walks them."""
+"""The direct sum, for short filters: the tables of a tile, and the choice of its kernel."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import LINE, WORD, Function, Int, Record, Variable
-from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.records import Call, Stencil, Table
+from pac_array._engines.simd import records, shortcuts, windows
+from pac_array._engines.simd.builder import LINE, WORD
+from pac_array._engines.simd.records import Stencil, Table
+from pac_array._engines.simd.strips import sum_tiles
 from pac_array._engines.simd.sums import (
     SUMS,
     Taps,
@@ -20,16 +20,14 @@ from pac_array._engines.simd.sums import (
     add_rows,
     dot_rows,
     sum_rows,
-    summation_at,
 )
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
 from pac_array._math.numbers import ceil_div, round_up
-from pac_array._plan import BLOCK_TAPS, BRIEF_VECTORS, DIRECT_ROWS, by_dots
+from pac_array._plan import BLOCK_TAPS, BRIEF_VECTORS, DIRECT_ROWS, Plan, by_dots
+from pac_array._plan.passes import MIRRORS, Summing
 from pac_array._problem import Shape
 
-# Shorter rows are staged whole, since finding their two ends apart would take longer.
-SPLIT_ROW_BYTES = 2048
 # A quicker call has its arrays in cache, and prefetching would cost it a tenth.
 PREFETCHED_NANOSECONDS = 200_000
 # A longer call gets a kernel for its very taps, which saves an eighth on short rows.
@@ -40,142 +38,6 @@ UNROLLED_TERMS = 220
 CHAINED_TAPS = 1000
 # One axis is prefetched this far ahead, and short rows a quarter as far.
 AHEAD_BYTES = 8192
-
-
-@compiled
-def sum_tiles(target: Target, adding: bool) -> Function:
-    """Carry out a call. If it is `adding` terms, each tile's are summed in the scratch first."""
-    f = Function(target, 1)
-    (address,) = f.arguments
-    call, job = Record(f, Call, address), windows.job_of(f, address)
-    stencil, y_frame = Record(f, Stencil, job.schedule), address + records.Y_FRAME
-
-    def strips() -> Iterator[tuple[Int, Int]]:
-        """Cut long rows in three, so that only their ends are staged."""
-        frame, view, x_axes = windows.frame_at(f, address + records.X_FRAME)
-        x, y, hop = x_axes[frame.last], windows.frame_at(f, y_frame)[2][frame.last], stencil.hop
-        outputs, taps = y.high - y.low, f.load(stencil[1].address + WORD * frame.last)
-        before, after = (
-            (margin > 0).select(((margin - 1) // hop + 1).at_least(stencil.width), 0)
-            for margin in (-x.corner, x.corner + (outputs - 1) * hop + taps - x.high)
-        )
-        middle = outputs - before - after
-        apart = (middle * hop * view.item_bytes >= SPLIT_ROW_BYTES) & frame.dense.differs(0)
-        before, middle = apart.select(before, 0), apart.select(middle, outputs)
-        with f.loop(3) as strip:
-            first = (strip < 1).select(0, (strip < 2).select(before, before + middle))
-            stop = (strip < 1).select(before, (strip < 2).select(before + middle, outputs))
-            with f.when(stop - first):
-                yield first, stop - first
-
-    with f.loop(call.stop_tile, call.first_tile) as tile:
-        taps, spoilt = f.call(windows.aim(target), address, tile * stencil.terms), Variable(f, 0)
-        for first, count in strips():
-            staging, size = address + stencil.staging, _set_outputs(f, address, first, count)
-            if not adding:
-                start = f.call(windows.open_box(target), y_frame, staging)
-                spoilt.set(spoilt.get() | _sum_box(f, address, taps, 0, start, staging + size))
-                windows.close_box(f, y_frame, start, staging)
-                continue
-            total, part, term_sums = (staging + n * size for n in range(3))
-            with f.loop(stencil.terms) as term:
-                taps = f.call(windows.aim(target), address, tile * stencil.terms + term)
-                windows.stage_box(f, y_frame)
-                phase = term % stencil.phases
-                spoilt.set(
-                    spoilt.get() | _sum_box(f, address, taps, phase, term_sums, term_sums + size)
-                )
-                # Rounding grows with a chain's length, so the terms are added by blocks.
-                f.call(stencil.add, part, term_sums, size, term % BLOCK_TAPS)
-                with f.when(((term + 1) % BLOCK_TAPS).equals(0) | (term + 1).equals(stencil.terms)):
-                    f.call(stencil.add, total, part, size, term // BLOCK_TAPS)
-            windows.copy_box(f, y_frame, total)
-        with f.when(spoilt.get() & call.check):
-            f.leave(tile + 1)
-    f.leave(call.outcome)
-    return f
-
-
-def _set_outputs(f: Function, call: Int, first: Int, count: Int) -> Int:
-    """Make the box of y `count` outputs of each row of the tile. Return its size if staged."""
-    stencil = Record(f, Stencil, windows.job_of(f, call).schedule)
-    frame, _, y = windows.frame_at(f, call + records.Y_FRAME)
-
-    def outputs(axis: Int) -> tuple[Int, Int]:
-        least = axis.equals(frame.last - 1).select(stencil.height, 1)
-        rows = (y[axis].high - y[axis].low).at_least(least)
-        corner, size = (axis < frame.last).choose((0, rows), (first, count.at_least(stencil.width)))
-        return corner, size
-
-    return windows.set_box(f, frame.address, outputs)
-
-
-def _sum_box(
-    f: Function, call: Int, taps: Int, phase: Int | int, y_start: Int, x_staging: Int
-) -> Int:
-    """Sum the box of y, which is open at `y_start`, a plane at a time. Return 1 unless finite."""
-    stencil = Record(f, Stencil, windows.job_of(f, call).schedule)
-    x_frame, y_frame = call + records.X_FRAME, call + records.Y_FRAME
-    (frame, view, x), (_, y_view, y) = windows.frame_at(f, x_frame), windows.frame_at(f, y_frame)
-    last, above = frame.last, (frame.last - 1).at_least(0)
-
-    def tap_count(axis: Int, phase: Int | int = phase) -> Int:
-        return f.load(stencil[1].address + WORD * (axis + phase * (last + 1)))
-
-    def samples_of(axis: Int) -> tuple[Int, Int]:
-        hop, count = axis.equals(last).select(stencil.hop, 1), tap_count(axis)
-        return y[axis].first * hop + tap_count(axis, 0) - count, (y[axis].size - 1) * hop + count
-
-    windows.set_box(f, x_frame, samples_of)
-    x_start = f.call(windows.open_box(f.target), x_frame, x_staging)
-
-    of_taps = call + records.STAGING
-    of_x = _list_planes(f, last, of_taps, tap_count, x)
-    of_y = _list_planes(f, last, of_x, lambda axis: y[axis].size, x)
-    _list_planes(f, last, of_y, lambda axis: y[axis].size, y)
-    summation, samples, results = summation_at(f, call + records.SUMMATION)
-    rows, tap_rows = ((last > 0).select(n, 1) for n in (y[above].size, tap_count(above)))
-    summation.write(
-        rows=rows,
-        row_bytes=y[last].size * view.item_bytes,
-        spacing=view.item_bytes,
-        hop=stencil.hop,
-        taps=taps,
-        tap_count=tap_count(last),
-        tap_rows=tap_rows,
-        planes=of_taps,
-        prefetching=stencil.prefetching,
-        plane_count=(of_x - of_taps) // WORD,
-    )
-    # A staged box has been read already, so the next tile's is prefetched in its stead.
-    newest = f.load(of_x - WORD) + (tap_rows - 1) * windows.gap(x[above])
-    ahead = x_start.equals(x_staging).select(view.next_tile, view.ahead) + newest
-    x_coming = windows.unchecked_address(f, x_frame) + ahead
-    y_ahead = y_start.equals(call + stencil.staging).select(0, y_view.ahead)
-    y_coming = windows.unchecked_address(f, y_frame) + y_ahead
-    samples.write(pitch=x[above].step, coming_pitch=windows.gap(x[above]))
-    results.write(pitch=y[above].step, coming_pitch=y[above].stride)
-    spoilt = Variable(f, 0)
-    with f.loop(of_y - of_x, step=WORD) as plane:
-        x_offset, y_offset = f.load(of_x + plane), f.load(of_y + plane)
-        samples.write(start=x_start + x_offset, coming=x_coming + x_offset)
-        results.write(start=y_start + y_offset, coming=y_coming + y_offset)
-        spoilt.set(spoilt.get() | f.call(stencil.kernel, summation.address))
-    return spoilt.get()
-
-
-def _list_planes(
-    f: Function, last: Int, table: Int, counts: Callable[[Int], Int], axes: Record
-) -> Int:
-    """List the offset of each place along all axes but the last two. Return the end."""
-    f.store(table, 0)
-    end = Variable(f, table + WORD)
-    with f.loop(last - 1) as back:
-        axis, size = last - 2 - back, end.get() - table
-        end.set(table + size * counts(axis))
-        with f.loop(end.get(), table + size, WORD) as place:
-            f.store(place, f.load(place - size) + axes[axis].step)
-    return end.get()
 
 
 @functools.lru_cache(maxsize=256)
@@ -193,6 +55,29 @@ def _kernel(
         taps = "few"
     least = max(vectors - 1, 1) * target.vector_bytes
     return sum_rows(format, height, vectors, terms, taps), least
+
+
+def _shortcut(
+    format: Format, summing: Summing, height: int, row: int, along: bool
+) -> tuple[int, int]:
+    """Do what `_kernel` does for a sum that is not dense. A box lies `along` the rows, or down."""
+    most = SUMS if height == 1 and (along or summing != "box") else 4
+    vectors = ceil_div(row, ceil_div(row, most))
+    if summing == "box":
+        kernel = (shortcuts.box_along if along else shortcuts.box_down)(format, vectors)
+    else:
+        kernel = shortcuts.sum_listed(format, height, vectors, MIRRORS.get(summing, 0))
+    return kernel, max(vectors - 1, 1) * format.target.vector_bytes
+
+
+class Listing(NamedTuple):
+    """How a window is summed. For each axis it has the places of the samples that are listed."""
+
+    summing: Summing = "dense"
+    places: Sequence[Any] = ()
+
+
+DENSE = Listing()
 
 
 class Phases(NamedTuple):
@@ -234,6 +119,7 @@ class DirectTile:
         brief: bool = False,
         nanoseconds: float = 0,
         phases: Phases | None = None,
+        listing: Listing = DENSE,
     ) -> None:
         counts = [tuple(map(len, phase)) for phase in phases.each(taps)] if phases else [taps]
         terms, hop = (phases.elements * len(counts), phases.hop) if phases else (1, 1)
@@ -243,7 +129,11 @@ class DirectTile:
         tap_rows, parts = math.prod(fewest[-2:-1]), 2 if kind.kind == "c" else 1
         height = DIRECT_ROWS if tap_rows > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
         format = Format(target, kind.itemsize // parts, size * parts // kind.itemsize)
-        if channels == 1 and by_dots(step, fewest[-1], size // item, hop):
+        row, (summing, places) = ceil_div(step * item, size), listing
+        if summing != "dense":
+            height = 1 if summing == "box" else height
+            kernel, least = _shortcut(format, summing, height, row, count > 1)
+        elif channels == 1 and by_dots(step, fewest[-1], size // item, hop):
             width = max(n for n in (1, 2, SUMS // parts) if n <= step)
             sharing = nanoseconds > UNROLLED_NANOSECONDS and hop > 1 and hop * item % size == 0
             apart = hop * item // size if sharing and 4 * hop <= count else 0
@@ -253,7 +143,6 @@ class DirectTile:
             unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (brief or omitting)
             known: Taps = (tap_rows, count, item) if unrolled and taps == fewest else "few"
             known = "many" if count > 2 * BLOCK_TAPS or math.prod(taps) > CHAINED_TAPS else known
-            row = ceil_div(step * item, size)
             kernel, least = _kernel(target, dtype, height, row, known, omitting, brief)
         width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])
         stencil = Stencil(
@@ -266,15 +155,46 @@ class DirectTile:
             width=width,
             prefetching=nanoseconds > PREFETCHED_NANOSECONDS,
             staging=records.STAGING + round_up(WORD * lists, LINE),
+            listed=len(places[0]) if places else 0,
         )
-        self.table = Table([stencil, *counts])
+        self.table = Table([stencil, *counts, *zip(*places, strict=True)])
         outputs = *steps[:-1], max(step, width)
         samples = [n + own - 1 for n, own in zip(outputs, taps, strict=True)]
         samples[-1] += (outputs[-1] - 1) * (hop - 1)
         sums = windows.staged_bytes(outputs, item) * (3 if terms > 1 else 1)
         self.scratch_bytes = stencil.staging + sums + windows.staged_bytes(samples, item)
+        self.scratch_bytes += WORD * stencil.listed + 2 * (samples[-1] + 1) * item * (
+            summing == "box"
+        )
         self.driver, self.row_bytes = sum_tiles(target, terms > 1), samples[-1] * item
         rows = height * ceil_div(AHEAD_BYTES // 4, height * step * item)
         self.ahead = [*[0] * (len(steps) - 2), rows, 0] if steps[1:] else [AHEAD_BYTES // item]
         self.beyond = [0] * len(steps)
         self.spectrum_bytes, self.nbytes = math.prod(taps) * kind.itemsize, self.table.nbytes
+
+
+def phases_of(plan: Plan) -> Phases | None:
+    """Return the terms of the tiles of a direct plan, if they have several."""
+    if plan.problem.is_plain:
+        return None
+    hop = plan.problem.axes[plan.inner[-1].axis].stride // plan.inner[-1].spacing
+    spacings = tuple(tiling.spacing for tiling in plan.inner)
+    return Phases(math.prod(tiling.blocks for tiling in plan.tilings), spacings, hop)
+
+
+def direct_tile(
+    target: Target, plan: Plan, nanoseconds: float, listing: Listing = DENSE, omitting: bool = False
+) -> DirectTile:
+    """Return the tile of a direct plan, which is part of a call of so many `nanoseconds`."""
+    return DirectTile(
+        target=target,
+        dtype=plan.problem.dtype,
+        steps=tuple(tiling.step for tiling in plan.inner),
+        taps=tuple(1 if t.batch else plan.problem.h_shape[t.axis] for t in plan.inner),
+        channels=plan.line.channels,
+        omitting=omitting,
+        brief=plan.brief,
+        nanoseconds=nanoseconds,
+        phases=phases_of(plan),
+        listing=listing,
+    )

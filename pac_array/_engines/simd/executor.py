@@ -14,8 +14,8 @@ from pac_array._engines.simd.blocks import Blocks
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.copies import COPIED_BYTES, copy_in_order, is_scattered
-from pac_array._engines.simd.direct import DirectTile, Phases
-from pac_array._engines.simd.job import Job, Steps, Tile
+from pac_array._engines.simd.direct import direct_tile, phases_of
+from pac_array._engines.simd.job import MAX_JOBS, Job, Steps, Tile
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import Pool, address_of, addresses, aligned_empty
 from pac_array._engines.simd.schedule import TransformTile
@@ -25,32 +25,15 @@ from pac_array._engines.simd.views import Layout
 from pac_array._plan import Plan
 from pac_array._plan.matrices import Matrix, count
 
-# Callers rarely bring more layouts than this to one plan; past it, the jobs are made afresh.
-MAX_JOBS = 16
-
 _overlap = np.may_share_memory
 _PREPARE = Steps("h", "prepare", "h")
 
 
-def _tile(target: Target, plan: Plan, omitting: bool = False) -> Tile:
-    channels, dtype = plan.line.channels, plan.problem.dtype
-    inner = plan.tilings[plan.outer : -1 if channels > 1 else None]
-    if plan.method != "direct":
-        shape = tuple(tiling.shape for tiling in inner)
-        return cache.build(TransformTile, target, dtype, plan.form, plan.line, shape, plan.brief)
-    steps, axes = tuple(tiling.step for tiling in inner), plan.problem.axes
-    taps = tuple(1 if tiling.batch else axes[tiling.axis].taps for tiling in inner)
-    return DirectTile(
-        target, dtype, steps, taps, channels, omitting, plan.brief, plan.nanoseconds, _phases(plan)
-    )
-
-
-def _phases(plan: Plan) -> Phases | None:
-    if plan.problem.is_plain:
-        return None
-    inner = plan.tilings[plan.outer : -1 if plan.line.channels > 1 else None]
-    hop = plan.problem.axes[inner[-1].axis].stride // inner[-1].spacing
-    return Phases(math.prod(t.blocks for t in plan.tilings), tuple(t.spacing for t in inner), hop)
+def _tile(target: Target, plan: Plan) -> Tile:
+    if plan.method == "direct":
+        return direct_tile(target, plan, plan.nanoseconds)
+    dtype, shape = plan.problem.dtype, tuple(tiling.shape for tiling in plan.inner)
+    return cache.build(TransformTile, target, dtype, plan.form, plan.line, shape, plan.brief)
 
 
 class SimdExecutor:
@@ -76,7 +59,7 @@ class SimdExecutor:
         self._matrix = None if self._direct else Matrix.of(plan.loops, points)
         self._blocks: dict[tuple[Any, ...], Blocks] = {}
         self._gather = None
-        if self._direct and plan.cuts_filter and (phases := _phases(plan)):
+        if self._direct and plan.cuts_filter and (phases := phases_of(plan)):
             taps = tuple(plan.problem.h_shape[axis] for axis in plan.order[plan.outer :])
             self._gather = phases.gather(taps[: len(phases.spacings)])
         leaf: Leaf = "correlate" if plan.adjoint else "convolve"
@@ -96,7 +79,7 @@ class SimdExecutor:
         layouts = {role: Layout(a.strides, a.dtype) for role, a in arrays.items() if a is not None}
         tile = self._tile
         if sweep and sweep.reading == "omitting":
-            tile = _tile(self._target, self._plan, True)
+            tile = direct_tile(self._target, self._plan, self._plan.nanoseconds, omitting=True)
         elif sweep:
             layouts["x"] = layouts["x"]._replace(reading=sweep.reading)
             layouts["y"] = layouts["y"]._replace(floor=sweep.floor)

@@ -27,6 +27,8 @@ STREAMED_TILE_BYTES = 256 << 10
 THREAD_NANOSECONDS = 500_000
 # The longest stay in generated code, which is how long Ctrl-C may have to wait.
 PIECE_NANOSECONDS = 20_000_000
+# Callers rarely bring more layouts than this to one plan; past it, the jobs are made afresh.
+MAX_JOBS = 16
 
 
 class Tile(Protocol):

@@ -326,7 +326,10 @@ class Term(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """How a tile is summed directly. The taps along each axis follow it, for each phase."""
+    """How a tile is summed directly. The taps along each axis follow it, for each phase.
+
+    Then comes the place in the window of each `listed` sample, likewise along each axis.
+    """
 
     kernel: int
     terms: int
@@ -342,6 +345,7 @@ class Stencil(NamedTuple):
     prefetching: int
     staging: int
     """Where in the scratch the boxes are staged, after the lists of planes."""
+    listed: int
 
 
 class Summation(NamedTuple):
@@ -359,6 +363,9 @@ class Summation(NamedTuple):
     """For each plane of the filter, last one first, how much further its samples lie."""
     plane_count: int
     prefetching: int
+    listed: int
+    spare: int
+    """Room for the kernel. It starts with the offset of each `listed` sample."""
 
 
 # The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.

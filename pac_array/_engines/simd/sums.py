@@ -31,6 +31,33 @@ def summation_at(f: Function, address: Int) -> tuple[Record, Record, Record]:
     return summation, samples, samples[1]
 
 
+def vector_offsets(k: Kernel, size: Int, vectors: int) -> list[Int | int]:
+    """Return where the vectors of a block lie. In a short row the last overlaps the one before."""
+    offsets: list[Int | int] = [n * k.vector_bytes for n in range(vectors)]
+    return [*offsets[:-1], (size - k.vector_bytes).at_most(offsets[-1]) if vectors > 1 else 0]
+
+
+@contextlib.contextmanager
+def blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int, list[Int]]]:
+    """Loop over the blocks of a `Summation`. Yield the corner of each in x, and its rows in y."""
+    summation, samples, results = summation_at(k, k.arguments[0])
+    size, pitch = summation.row_bytes, samples.pitch
+
+    def rows_of(start: Int, between: Int) -> list[Int]:
+        first = start + top * between + column
+        return list(itertools.accumulate([first, *[between] * (height - 1)]))
+
+    with (
+        k.covering(summation.rows, height) as top,
+        k.covering(size, vectors * k.vector_bytes) as column,
+    ):
+        with k.when(summation.prefetching):
+            for patch in samples, results:
+                for coming in rows_of(patch.coming, patch.coming_pitch):
+                    k.prefetch(coming, vectors * k.vector_bytes)
+        yield samples.start + top * pitch + column, rows_of(results.start, results.pitch)
+
+
 def _plane_offset(k: Kernel, summation: Record, plane: Int) -> Int:
     return k.load(summation.planes + WORD * (summation.plane_count - 1 - plane))
 
@@ -59,15 +86,14 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
 
     Each load serves all the output rows that it belongs to, and the first tap meets the last
     sample. Complex rows stay interleaved: they are summed once with the real parts of the taps and
-    once with the imaginary parts. The last vector of a short row overlaps the one before.
+    once with the imaginary parts.
     """
     k, is_complex, omitting = Kernel(format, 1), terms == "complex", terms == "omitting"
-    (summation, samples, results), builder = summation_at(k, k.arguments[0]), k.builder
+    (summation, samples, _), builder = summation_at(k, k.arguments[0]), k.builder
     general = summation.tap_rows, summation.tap_count, summation.spacing
     tap_rows, count, spacing = general if isinstance(taps, str) else taps
-    size, pitch, parts = summation.row_bytes, samples.pitch, 1 + is_complex
-    offsets: list[Int | int] = [n * k.vector_bytes for n in range(vectors)]
-    offsets[-1] = (size - k.vector_bytes).at_most(offsets[-1]) if vectors > 1 else 0
+    offsets = vector_offsets(k, summation.row_bytes, vectors)
+    pitch, parts = samples.pitch, 1 + is_complex
     item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
     sums = {index: k.slot(k.vector) for index in np.ndindex(height, vectors, parts)}
     if omitting:  # The weight that is left, and the whole weight by the very same additions.
@@ -79,11 +105,6 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
 
     def add(term: Any, slot: Any) -> None:
         builder.store(k.add(get(slot), term), slot)
-
-    def rows_of(start: Int, between: Int) -> list[Int]:
-        return list(
-            itertools.accumulate([start + top * between + column, *[between] * (height - 1)])
-        )
 
     def pass_over(*inputs: tuple[Int | int, range]) -> None:
         """Pass all taps over some input rows, each of which adds to a range of the output rows."""
@@ -124,24 +145,17 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
         else:
             k.repeat(add_tap, count)
 
-    with (
-        k.covering(summation.rows, height) as top,
-        k.covering(size, vectors * k.vector_bytes) as column,
-    ):
-        with k.when(summation.prefetching):
-            for patch in samples, results:
-                for coming in rows_of(patch.coming, patch.coming_pitch):
-                    k.prefetch(coming, vectors * k.vector_bytes)
+    with blocks(k, height, vectors) as (origin, places):
         for slot in sums.values():
             builder.store(zero, slot)
-        first = samples.start + top * pitch + column + (count - 1) * spacing
+        first = origin + (count - 1) * spacing
         with k.loop(summation.plane_count) as plane:
             corner = first + _plane_offset(k, summation, plane)
             plane_taps = summation.taps + plane * tap_rows * count * item
             for r in range(1, height):  # A row above and a row below keep all sums busy.
                 pass_over((r - 1, range(r)), (tap_rows + (r - 1), range(r, height)))
             k.repeat(lambda row: pass_over((row, range(height))), tap_rows, height - 1)
-        totals, places = [], rows_of(results.start, results.pitch)
+        totals = []
         for r, n in np.ndindex(height, vectors):
             total = get(sums[r, n, 0])
             if omitting:
