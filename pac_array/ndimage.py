@@ -8,17 +8,27 @@ Each output is as right as a direct sum of its own terms.
 array([[1., 1., 1., 0.]])
 """
 
-import functools
 import numbers
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pac_array._api import filtering
-from pac_array._api.filtering import Output, along, apply, as_axes, as_axis, as_output, for_each
+from pac_array._api.filtering import (
+    apply,
+    apply_complex,
+    as_axes,
+    as_axis,
+    as_output,
+    combine,
+    footprint,
+    for_each,
+    line,
+    placed,
+    remembered,
+)
 from pac_array._values.images import Filter
 
 __all__ = [
@@ -42,9 +52,7 @@ Sizes = int | Sequence[int]
 Sigmas = float | Sequence[float]
 Modes = str | Sequence[str]
 
-_SLOPE, _CURVATURE, _SOBEL, _PREWITT = (
-    np.array(weights, float).tobytes() for weights in ([-1, 0, 1], [1, -2, 1], [1, 2, 1], [1, 1, 1])
-)
+_SLOPE, _CURVATURE, _SOBEL, _PREWITT = (-1, 0, 1), (1, -2, 1), (1, 2, 1), (1, 1, 1)
 
 
 def correlate(
@@ -58,7 +66,9 @@ def correlate(
     axes: Axes = None,
 ) -> Any:
     """Correlate with an array of weights, as `scipy.ndimage.correlate` does."""
-    return _by_footprint(input, weights, output, mode, cval, origin, axes, False)
+    x, w = _pair(input, weights, cval)
+    one = footprint(x.ndim, w.shape, axes, origin, mode, False)
+    return _weighted(x, w, one, output, cval, convolving=False)
 
 
 def convolve(
@@ -72,7 +82,9 @@ def convolve(
     axes: Axes = None,
 ) -> Any:
     """Convolve with an array of weights, as `scipy.ndimage.convolve` does."""
-    return _by_footprint(input, weights, output, mode, cval, origin, axes, True)
+    x, w = _pair(input, weights, cval)
+    one = footprint(x.ndim, w.shape, axes, origin, mode, True)
+    return _weighted(x, w, one, output, cval, convolving=True)
 
 
 def correlate1d(
@@ -85,7 +97,9 @@ def correlate1d(
     origin: int = 0,
 ) -> Any:
     """Correlate along one axis, as `scipy.ndimage.correlate1d` does."""
-    return _by_line(input, weights, axis, output, mode, cval, origin, False)
+    x, w = _pair(input, weights, cval)
+    one = line(x.ndim, axis, _taps(w, False), origin, mode, False)
+    return _weighted(x, w, one, output, cval, convolving=False)
 
 
 def convolve1d(
@@ -98,7 +112,9 @@ def convolve1d(
     origin: int = 0,
 ) -> Any:
     """Convolve along one axis, as `scipy.ndimage.convolve1d` does."""
-    return _by_line(input, weights, axis, output, mode, cval, origin, True)
+    x, w = _pair(input, weights, cval)
+    one = line(x.ndim, axis, _taps(w, True), origin, mode, True)
+    return _weighted(x, w, one, output, cval, convolving=True)
 
 
 def gaussian_filter(
@@ -115,7 +131,7 @@ def gaussian_filter(
 ) -> Any:
     """Smooth with a Gaussian or its derivatives, as `scipy.ndimage.gaussian_filter` does."""
     x = np.asarray(input)
-    filters = _gaussians(x.ndim, as_axes(axes, x.ndim), sigma, order, mode, truncate, radius)
+    filters = _gaussians(x.ndim, axes, sigma, order, mode, radius, truncate)
     return apply(x, filters, cval, as_output(output, x))
 
 
@@ -133,7 +149,7 @@ def gaussian_filter1d(
 ) -> Any:
     """Smooth along one axis, as `scipy.ndimage.gaussian_filter1d` does."""
     x = np.asarray(input)
-    one = _gaussian(x.ndim, as_axis(axis, x.ndim), sigma, order, mode, truncate, radius)
+    one = _gaussian(x.ndim, axis, sigma, order, mode, radius, truncate)
     return apply(x, [one], cval, as_output(output, x, x.dtype.kind == "c"))
 
 
@@ -149,15 +165,7 @@ def uniform_filter(
 ) -> Any:
     """Average over a box, as `scipy.ndimage.uniform_filter` does."""
     x = np.asarray(input)
-    axes = as_axes(axes, x.ndim)
-    each = (
-        for_each(*pair, len(axes)) for pair in [("size", size), ("origin", origin), ("mode", mode)]
-    )
-    filters = [
-        _mean(x.ndim, axis, int(n), *rest)
-        for axis, n, *rest in zip(axes, *each, strict=True)
-        if n > 1
-    ]
+    filters = _means(x.ndim, axes, size, origin, mode)
     return apply(x, filters, cval, as_output(output, x, x.dtype.kind == "c"))
 
 
@@ -172,7 +180,7 @@ def uniform_filter1d(
 ) -> Any:
     """Average along one axis, as `scipy.ndimage.uniform_filter1d` does."""
     x = np.asarray(input)
-    one = _mean(x.ndim, as_axis(axis, x.ndim), size, origin, mode)
+    one = _mean(x.ndim, axis, size, origin, mode)
     return apply(x, [one], cval, as_output(output, x, x.dtype.kind == "c"))
 
 
@@ -184,7 +192,8 @@ def sobel(
     cval: complex = 0.0,
 ) -> Any:
     """Take the slope along one axis and smooth the others, as `scipy.ndimage.sobel` does."""
-    return _edges(input, axis, _SOBEL, output, mode, cval)
+    x = np.asarray(input)
+    return apply(x, _edges(x.ndim, axis, _SOBEL, mode), cval, as_output(output, x))
 
 
 def prewitt(
@@ -195,7 +204,8 @@ def prewitt(
     cval: complex = 0.0,
 ) -> Any:
     """Take the slope along one axis and sum the others, as `scipy.ndimage.prewitt` does."""
-    return _edges(input, axis, _PREWITT, output, mode, cval)
+    x = np.asarray(input)
+    return apply(x, _edges(x.ndim, axis, _PREWITT, mode), cval, as_output(output, x))
 
 
 def laplace(
@@ -208,8 +218,7 @@ def laplace(
 ) -> Any:
     """Add up the second differences, as `scipy.ndimage.laplace` does."""
     x = np.asarray(input)
-    terms = [[along(x.ndim, n, 3, 1, _CURVATURE, own)] for n, own in _with_modes(axes, x, mode)]
-    return _total(x, terms, cval, as_output(output, x))
+    return combine(x, _curvatures(x.ndim, axes, mode), cval, as_output(output, x))
 
 
 def gaussian_laplace(
@@ -225,8 +234,9 @@ def gaussian_laplace(
     """Add up second Gaussian derivatives, as `scipy.ndimage.gaussian_laplace` does."""
     x = np.asarray(input)
     axes = as_axes(axes, x.ndim)
-    sigmas = _placed(for_each("sigma", sigma, len(axes)), axes, x.ndim)
-    return _total(x, _derivatives(x, 2, sigmas, mode, axes, **kwargs), cval, as_output(output, x))
+    sigmas = tuple(placed(for_each("sigma", sigma, len(axes)), axes, x.ndim))
+    terms = _derivatives(x.ndim, 2, sigmas, mode, axes, **kwargs)
+    return combine(x, terms, cval, as_output(output, x))
 
 
 def gaussian_gradient_magnitude(
@@ -241,119 +251,71 @@ def gaussian_gradient_magnitude(
 ) -> Any:
     """Return the norm of the gradient, as `scipy.ndimage.gaussian_gradient_magnitude` does."""
     x = np.asarray(input)
-    terms = _derivatives(x, 1, sigma, mode, axes, **kwargs)
-    return _total(x, terms, cval, as_output(output, x), norm=True)
+    terms = _derivatives(x.ndim, 1, sigma, mode, axes, **kwargs)
+    return combine(x, terms, cval, as_output(output, x), norm=True)
 
 
-def _by_footprint(
-    input: ArrayLike,
-    weights: ArrayLike,
-    output: Any,
-    mode: Any,
-    cval: Any,
-    origin: Any,
-    axes: Any,
-    convolving: bool,
-) -> Any:
+def _pair(input: ArrayLike, weights: ArrayLike, cval: Any) -> tuple[NDArray[Any], NDArray[Any]]:
     x, w = np.asarray(input), np.asarray(weights)
-    axes = as_axes(axes, x.ndim)
-    if w.ndim != len(axes) or not w.size:
-        raise RuntimeError(
-            f"weights has shape {w.shape}, for {len(axes)} axes. "
-            "Give it as many dimensions, none of them empty."
-        )
-    shape = tuple(_placed(w.shape, sorted(axes), x.ndim, 1))
-    origins = _placed(for_each("origin", origin, len(axes)), axes, x.ndim)
-    centres = tuple(
-        [filtering.centre(*pair, convolving) for pair in zip(origins, shape, strict=True)]
-    )
-    make = functools.partial(filtering.make_filter, "footprint", shape, centres)
-    return _weighted(x, w, make, output, mode, cval, convolving)
-
-
-def _by_line(
-    input: ArrayLike,
-    weights: ArrayLike,
-    axis: Any,
-    output: Any,
-    mode: Any,
-    cval: Any,
-    origin: Any,
-    convolving: bool,
-) -> Any:
-    x, w = np.asarray(input), np.asarray(weights)
-    if w.ndim != 1 or not w.size:
-        error = IndexError if convolving and not w.ndim else RuntimeError
-        raise error(f"weights has shape {w.shape}. Pass a sequence of at least one.")
-    place = filtering.centre(origin, w.size, convolving)
-    make = functools.partial(along, x.ndim, as_axis(axis, x.ndim), w.size, place)
-    return _weighted(x, w, make, output, mode, cval, convolving)
+    if w.dtype.kind == "c" != x.dtype.kind and np.iscomplexobj(cval):
+        raise ValueError(f"cval={cval!r} is complex, and the input is real. Pass a real one.")
+    return x, w
 
 
 def _weighted(
-    x: NDArray[Any],
-    w: NDArray[Any],
-    make: Callable[[bytes, Any], Filter],
-    output: Any,
-    mode: Any,
-    cval: Any,
-    convolving: bool,
+    x: NDArray[Any], w: NDArray[Any], one: Filter, output: Any, cval: Any, convolving: bool
 ) -> Any:
     window = w.ravel()[::-1] if convolving else w
     if w.dtype.kind != "c":
-        one = make(np.asarray(window, float).tobytes(), mode)
-        return apply(x, [one], cval, as_output(output, x, x.dtype.kind == "c"))
-    parts = window.real, window.imag if convolving else -window.imag
-    real, imag = (make(part.astype(float).tobytes(), mode) for part in parts)
-    return filtering.apply_complex(x, real, imag, cval, as_output(output, x, True))
+        return apply(x, (one.weighted(window),), cval, as_output(output, x, x.dtype.kind == "c"))
+    real, imag = map(one.weighted, (window.real, window.imag if convolving else -window.imag))
+    return apply_complex(x, real, imag, cval, as_output(output, x, True))
 
 
-def _placed(values: Sequence[Any], axes: Sequence[int], ndim: int, other: int = 0) -> Sequence[Any]:
-    """Return a value for every axis. If all are named, SciPy pays no heed to their order."""
-    if len(axes) == ndim:
-        return values
-    return [values[axes.index(n)] if n in axes else other for n in range(ndim)]
+def _taps(w: NDArray[Any], convolving: bool) -> int:
+    if w.ndim != 1 or not w.size:
+        error = IndexError if convolving and not w.ndim else RuntimeError
+        raise error(f"weights has shape {w.shape}. Pass a sequence of at least one.")
+    return w.size
 
 
-def _with_modes(axes: Any, x: NDArray[Any], mode: Any) -> list[tuple[int, Any]]:
-    axes = as_axes(axes, x.ndim)
-    return list(zip(axes, for_each("mode", mode, len(axes)), strict=True))
-
-
-def _mean(ndim: int, axis: int, size: Any, origin: Any, mode: Any) -> Filter:
+@remembered
+def _mean(ndim: int, axis: Any, size: Any, origin: Any, mode: Any) -> Filter:
     if size < 1:
         raise RuntimeError(f"size={size!r} is not valid. Pass a positive integer.")
-    size = operator.index(size)
-    return along(ndim, axis, size, filtering.centre(origin, size), b"", mode)
+    return line(ndim, axis, operator.index(size), origin, mode)._replace(kind="mean")
 
 
-def _edges(input: ArrayLike, axis: Any, smoothing: bytes, output: Any, mode: Any, cval: Any) -> Any:
-    x = np.asarray(input)
-    axis, modes = as_axis(axis, x.ndim), for_each("mode", mode, x.ndim)
-    filters = [along(x.ndim, axis, 3, 1, _SLOPE, modes[axis])]
-    filters += [along(x.ndim, n, 3, 1, smoothing, modes[n]) for n in range(x.ndim) if n != axis]
-    return apply(x, filters, cval, as_output(output, x))
+@remembered
+def _means(ndim: int, axes: Any, size: Any, origin: Any, mode: Any) -> list[Filter]:
+    each = _by_axis(as_axes(axes, ndim), size=size, origin=origin, mode=mode)
+    return [_mean(ndim, axis, int(n), *rest) for axis, n, *rest in each if n > 1]
 
 
-@functools.lru_cache(maxsize=128)
-def _bell(sigma: float, order: int, radius: int) -> bytes:
-    """Return the weights of a derivative of the Gaussian g, by Hermite's recurrence.
+@remembered
+def _edges(ndim: int, axis: Any, smoothing: Sequence[int], mode: Any) -> list[Filter]:
+    axis, modes = as_axis(axis, ndim), for_each("mode", mode, ndim)
+    lines = [(axis, _SLOPE), *((n, smoothing) for n in range(ndim) if n != axis)]
+    return [line(ndim, n, 3, 0, modes[n]).weighted(weights) for n, weights in lines]
+
+
+@remembered
+def _curvatures(ndim: int, axes: Any, mode: Any) -> list[list[Filter]]:
+    each = _by_axis(as_axes(axes, ndim), mode=mode)
+    return [[line(ndim, axis, 3, 0, own).weighted(_CURVATURE)] for axis, own in each]
+
+
+@remembered
+def _gaussian(
+    ndim: int, axis: Any, sigma: Any, order: Any, mode: Any, radius: Any, truncate: Any
+) -> Filter:
+    """Return a derivative of the Gaussian g, by Hermite's recurrence.
 
     The n-th is p[n] g, where p[n + 1] = -(x p[n] + n p[n - 1]) / sigma^2.
     """
-    x, variance = np.arange(radius, -radius - 1, -1.0), sigma * sigma
-    g, before, p = np.exp(-0.5 / variance * x**2), 0 * x, 1 + 0 * x
-    for n in range(order):
-        before, p = p, -(x * p + n * before) / variance
-    return bytes((p * (g / g.sum())).tobytes())
-
-
-def _gaussian(
-    ndim: int, axis: int, sigma: Any, order: Any, mode: Any, truncate: Any, radius: Any
-) -> Filter:
-    sigma, order = float(sigma), operator.index(order) if order else 0
+    sigma = float(sigma)
     radius = int(truncate * sigma + 0.5) if radius is None else radius
-    if not isinstance(radius, int | numbers.Integral) or radius < 0:
+    if not isinstance(radius, numbers.Integral) or radius < 0:
         raise ValueError(
             f"Radius must be a nonnegative integer, and is {radius!r}. "
             "Pass one, or a positive sigma and truncate."
@@ -362,56 +324,39 @@ def _gaussian(
         raise ValueError(f"order={order} is not valid. Pass 0, or the order of a derivative.")
     if sigma == 0:
         raise ZeroDivisionError("sigma=0 is not valid for one axis. Pass a positive one.")
-    radius = int(radius)
-    return along(ndim, axis, 2 * radius + 1, radius, _bell(sigma, order, radius), mode)
+    x, variance = np.arange(int(radius), -int(radius) - 1, -1.0), sigma * sigma
+    g, before, p = np.exp(-0.5 / variance * x**2), 0 * x, 1 + 0 * x
+    for n in range(order or 0):
+        before, p = p, -(x * p + n * before) / variance
+    return line(ndim, axis, x.size, 0, mode).weighted(p * (g / g.sum()))
 
 
+@remembered
 def _gaussians(
-    ndim: int,
-    axes: Sequence[int],
-    sigma: Any,
-    order: Any,
-    mode: Any,
-    truncate: Any = 4.0,
-    radius: Any = None,
+    ndim: int, axes: Any, sigma: Any, order: Any, mode: Any, radius: Any, truncate: Any
 ) -> list[Filter]:
-    pairs = ("sigma", sigma), ("order", order), ("mode", mode), ("radius", radius)
-    each = zip(axes, *[for_each(name, value, len(axes)) for name, value in pairs], strict=True)
-    return [_gaussian(ndim, n, s, o, m, truncate, r) for n, s, o, m, r in each if s > 1e-15]
+    each = _by_axis(as_axes(axes, ndim), sigma=sigma, order=order, mode=mode, radius=radius)
+    return [_gaussian(ndim, n, own, *rest, truncate) for n, own, *rest in each if own > 1e-15]
 
 
 def _derivatives(
-    x: NDArray[Any], order: int, sigma: Any, mode: Any, axes: Any, /, **options: Any
+    ndim: int,
+    order: int,
+    sigma: Any,
+    mode: Any,
+    axes: Any,
+    /,
+    *,
+    truncate: float = 4.0,
+    radius: Any = None,
 ) -> list[list[Filter]]:
     """Return the filters of the derivative along each axis. Its mode holds for all of them."""
-    every = range(x.ndim)
     return [
-        _gaussians(x.ndim, every, sigma, [order * (n == axis) for n in every], own, **options)
-        for axis, own in _with_modes(axes, x, mode)
+        _gaussians(ndim, None, sigma, tuple(placed([order], [axis], ndim)), own, radius, truncate)
+        for axis, own in _by_axis(as_axes(axes, ndim), mode=mode)
     ]
 
 
-@np.errstate(all="ignore")
-def _total(
-    x: NDArray[Any],
-    terms: Sequence[Sequence[Filter]],
-    cval: Any,
-    output: Output,
-    norm: bool = False,
-) -> Any:
-    """Add up the results of several filterings, or take their norm, in the output's dtype."""
-    if not terms:
-        return apply(x, [], cval, output)
-    fresh = Output(output.dtype)
-    apart = output.array is not None and np.may_share_memory(x, output.array)
-    total = apply(x, terms[0], cval, fresh if apart else output)
-    if norm:
-        total *= total
-    for filters in terms[1:]:
-        term = apply(x, filters, cval, fresh)
-        fresh = Output(output.dtype, term)
-        total += np.multiply(term, term, term) if norm else term
-    if norm:
-        working = np.promote_types(total.dtype, np.float32)
-        np.sqrt(total, total, dtype=working, casting="unsafe")
-    return output.holding(total)
+def _by_axis(axes: Sequence[int], **arguments: Any) -> Iterator[tuple[Any, ...]]:
+    """Yield each axis with its own value of each argument."""
+    return zip(axes, *(for_each(*item, len(axes)) for item in arguments.items()), strict=True)

@@ -134,7 +134,8 @@ def correlate2d(
 
 def correlation_lags(in1_len: int, in2_len: int, mode: str = "full") -> Any:
     """Return the lag of each output of `correlate`, as `scipy.signal.correlation_lags` does."""
-    check_choice("mode", mode, _MODES)
+    if mode not in _MODES:
+        raise ValueError(f"Mode {mode} is invalid. Use one of {', '.join(map(repr, _MODES))}.")
     count, start = window(mode, in1_len, in2_len, correlating=True)
     return np.arange(count) + (start - in2_len + 1)
 

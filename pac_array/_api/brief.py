@@ -13,7 +13,7 @@ from pac_array._engines import Binder, Ready
 from pac_array._plan import TRIFLING_TAPS
 from pac_array._planning.brief import Menu, menu, suits
 from pac_array._problem import Axis, Operation, Problem
-from pac_array._values import rules
+from pac_array._values import rules, structure
 
 # Making a trifling call ready costs what this many of them save by it.
 REPEATS = 8
@@ -71,14 +71,19 @@ class Kind:
         if not choice:
             return None
 
-        def composed() -> Ready:
+        def sized() -> Operation:
             problem = Problem(tuple(axes), operation.dtype, boundary, operation.problem.fill)
-            ready = rules.ready(operation._replace(problem=problem))
+            return operation._replace(problem=problem)
+
+        def composed() -> Ready:
+            ready = rules.ready(sized())
             return _exchanged(ready) if swapped else ready
 
         h = _reversed(h) if self._correlating else h
         x, h = (h, x) if swapped else (x, h)
         bound = self._binder.bind(planned, choice, x, h, composed)
+        if bound and choice.nanoseconds > structure.LEAD_NANOSECONDS and not swapped:
+            bound = structure.noticing(sized(), choice.nanoseconds, bound[0]), bound[1]
         if bound is None or not (swapped or self._correlating):
             return bound
         ready = _exchanged(bound[0]) if swapped else bound[0]

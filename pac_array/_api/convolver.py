@@ -35,6 +35,7 @@ from pac_array._frameworks.entries import ENTRIES, Entry, Kept
 from pac_array._plan import Plan
 from pac_array._problem import Shape
 from pac_array._threads import available_cpus
+from pac_array._values import structure
 
 # Calls with more combinations of batch shape, dtype and library than this are set up afresh.
 MAX_CALLS = 64
@@ -271,7 +272,8 @@ class Convolver:
     @property
     def plan(self) -> Plan:
         """The method, engine, sizes and radices, for an `x` in the library of `h`. It prints."""
-        return self._home.convolution.plan
+        operation, convolution, h = self._home
+        return structure.plan_in_use(operation, convolution.plan, self._dtype, h)
 
     def __repr__(self) -> str:
         return (

@@ -1,16 +1,19 @@
 """The arguments of `scipy.ndimage`'s filters: their checks, with SciPy's exception types."""
 
+import functools
 import math
 import operator
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._problem import Boundary, Shape
-from pac_array._values.images import Filter, Kind, filtered
+from pac_array._values.images import Filter, filtered
+
+T = TypeVar("T")
 
 BOUNDARIES: dict[str, Boundary] = {
     "reflect": "symmetric",
@@ -22,6 +25,8 @@ BOUNDARIES: dict[str, Boundary] = {
     "grid-constant": "constant",
     "grid-wrap": "wrap",
 }
+# So much of a sum stays in cache while it is squared, added to and rooted.
+COMBINED_BYTES = 128 << 10
 _BYTE = np.dtype(np.uint8)
 
 
@@ -44,7 +49,7 @@ def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
     if output is None:
         dtype = x.dtype if x.dtype.isnative else x.dtype.newbyteorder("=")
         return Output(np.promote_types(dtype, np.complex64) if is_complex else dtype)
-    if isinstance(output, type | np.dtype):
+    if isinstance(output, (type, np.dtype)):
         if is_complex and np.dtype(output).kind != "c":
             warnings.warn("promoting specified output dtype to complex", stacklevel=4)
             return Output(np.promote_types(output, np.complex64))
@@ -63,9 +68,40 @@ def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
     return Output(array.dtype, array)
 
 
+def remembered(translate: Callable[..., T]) -> Callable[..., T]:
+    """Keep what a function of plain arguments returns. Checking them is half of a small call."""
+
+    @functools.lru_cache(maxsize=128, typed=True)
+    def kept(*arguments: Any) -> T:
+        if not _is_plain(arguments):
+            raise TypeError("a tensor is hashed by its identity, and can change")
+        return translate(*arguments)
+
+    @functools.wraps(translate)
+    def call(*arguments: Any) -> T:
+        try:
+            return kept(*arguments)
+        except TypeError:  # An argument cannot be a key. Any other fault comes again.
+            pass
+        return translate(*arguments)
+
+    return call
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, int | float | str | np.generic)
+
+
 def as_axis(axis: Any, ndim: int) -> int:
     """Return a non-negative axis."""
-    return int(np.lib.array_utils.normalize_axis_index(axis, ndim))
+    if not -ndim <= (index := operator.index(axis)) < ndim:
+        raise np.exceptions.AxisError(
+            f"axis {axis} is out of range for {ndim} dimension(s). "
+            f"Pass one from {-ndim} to {ndim - 1}."
+        )
+    return index % ndim
 
 
 def as_axes(axes: Any, ndim: int) -> Shape:
@@ -87,12 +123,13 @@ def for_each(name: str, value: Any, count: int) -> list[Any]:
     values = list(value)
     if len(values) != count:
         raise RuntimeError(
-            f"{name}={value!r} does not fit {count} axes. Pass one value, or one for each."
+            f"{name}={value!r}: a sequence argument must have length equal to input rank, or to "
+            f"that of axes. Pass one value, or {count}."
         )
     return values
 
 
-def centre(origin: Any, taps: int, convolving: bool = False) -> int:
+def _centre(origin: Any, taps: int, convolving: bool) -> int:
     """Return how far the window of an output starts before it."""
     place = taps // 2 + operator.index(origin)
     if not 0 <= place < taps:
@@ -103,22 +140,46 @@ def centre(origin: Any, taps: int, convolving: bool = False) -> int:
     return taps - 1 - place if convolving else place
 
 
-def make_filter(kind: Kind, shape: Shape, centres: Shape, weights: bytes, mode: Any) -> Filter:
-    """Return a filter, with no fill value yet."""
+@remembered
+def footprint(
+    ndim: int, sides: Shape, axes: Any, origin: Any, mode: Any, convolving: bool
+) -> Filter:
+    """Return a filter that has no weights yet. Its `sides` go to the axes in rising order."""
+    axes = as_axes(axes, ndim)
+    if len(sides) != len(axes) or 0 in sides:
+        raise RuntimeError(
+            f"weights.ndim ({len(sides)}) must match len(axes) ({len(axes)}), and none of its "
+            f"sides {sides} be 0. Pass a side for each axis that is filtered."
+        )
+    shape = tuple(placed(sides, sorted(axes), ndim, 1))
+    pairs = zip(placed(for_each("origin", origin, len(axes)), axes, ndim), shape, strict=True)
+    centres = tuple(_centre(*pair, convolving) for pair in pairs)
+    return Filter("footprint", shape, centres, _boundary(mode))
+
+
+@remembered
+def line(
+    ndim: int, axis: Any, taps: int, origin: Any, mode: Any, convolving: bool = False
+) -> Filter:
+    """Return a filter along one axis that has no weights yet."""
+    axes, place = [as_axis(axis, ndim)], _centre(origin, taps, convolving)
+    shape, centres = placed([taps], axes, ndim, 1), placed([place], axes, ndim)
+    return Filter("line", tuple(shape), tuple(centres), _boundary(mode))
+
+
+def placed(values: Sequence[Any], axes: Sequence[int], ndim: int, other: int = 0) -> Sequence[Any]:
+    """Return a value for every axis. If all are named, SciPy pays no heed to their order."""
+    if len(axes) == ndim:
+        return values
+    return [values[axes.index(n)] if n in axes else other for n in range(ndim)]
+
+
+def _boundary(mode: Any) -> Boundary:
     if not isinstance(mode, str) or mode not in BOUNDARIES:
         raise RuntimeError(
             f"mode={mode!r} is not supported here. Use one of {', '.join(map(repr, BOUNDARIES))}."
         )
-    return Filter(
-        kind=kind, shape=shape, centres=centres, weights=weights, boundary=BOUNDARIES[mode]
-    )
-
-
-def along(ndim: int, axis: int, taps: int, place: int, weights: bytes, mode: Any) -> Filter:
-    """Return a filter of one axis: a mean, if it has no weights."""
-    after = ndim - 1 - axis
-    shape, centres = (1,) * axis + (taps,) + (1,) * after, (0,) * axis + (place,) + (0,) * after
-    return make_filter("line" if weights else "mean", shape, centres, weights, mode)
+    return BOUNDARIES[mode]
 
 
 def apply(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output) -> NDArray[Any]:
@@ -137,14 +198,43 @@ def apply_complex(
 ) -> NDArray[Any]:
     """Apply one filter, given the two parts of its weights."""
     if x.dtype.kind != "c":
-        if np.iscomplexobj(cval):
-            raise ValueError(f"cval={cval!r} is complex, and the input is real. Pass a real one.")
         return _from_parts(x, output, [(x, [real], cval)], [(x, [imag], cval)])
     (a, c), (b, d) = (x.real, np.real(cval)), (x.imag, np.imag(cval))
-    minus = imag._replace(weights=np.negative(np.frombuffer(imag.weights)).tobytes())
+    minus = imag.weighted(-np.frombuffer(imag.weights))
     return _from_parts(
         x, output, [(a, [real], c), (b, [minus], d)], [(a, [imag], c), (b, [real], d)]
     )
+
+
+@np.errstate(all="ignore")
+def combine(
+    x: NDArray[Any],
+    terms: Sequence[Sequence[Filter]],
+    cval: Any,
+    output: Output,
+    norm: bool = False,
+) -> NDArray[Any]:
+    """Add up the results of several filterings, or take their norm, in the output's dtype."""
+    if not terms:
+        return apply(x, [], cval, output)
+    out, fresh = output.array, Output(output.dtype)
+    usable = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
+    total = term = apply(x, terms[0], cval, output if usable else fresh)
+    working = np.promote_types(total.dtype, np.float32)
+    for n, filters in enumerate(terms):
+        if n:
+            term = apply(x, filters, cval, Output(output.dtype, None if term is total else term))
+        sums, parts = total.reshape(-1), term.reshape(-1)
+        step = COMBINED_BYTES // total.itemsize
+        for start in range(0, total.size if n or norm else 0, step):
+            own, part = sums[start : start + step], parts[start : start + step]
+            if norm:
+                part *= part
+            if n:
+                own += part
+            if norm and n == len(terms) - 1:
+                np.sqrt(own, own, dtype=working, casting="unsafe")
+    return output.holding(total)
 
 
 def _from_parts(x: NDArray[Any], output: Output, *parts: Sequence[tuple[Any, ...]]) -> NDArray[Any]:
@@ -180,7 +270,7 @@ def _apply_real(
     except TypeError:
         raise TypeError(f"cval={cval!r} is not valid for real data. Pass a real number.") from None
     if not x.size:
-        return output.holding(x)
+        return output.holding(np.empty(x.shape, dtype))
     source = x.view(_BYTE) if x.dtype.kind == "b" else x  # SciPy takes bools for bytes.
     if dtype.kind == "b":
         return output.holding(filtered(source, filters, fill, _BYTE, None))

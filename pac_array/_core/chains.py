@@ -1,6 +1,8 @@
 """A chain of passes on NumPy arrays, planned and ready to run."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,25 +11,57 @@ from pac_array._cache import cache
 from pac_array._core.engines import engine
 from pac_array._engines import Chaining
 from pac_array._plan.passes import Pass
+from pac_array._planning.direct import SHORT_AXIS
 from pac_array._planning.passes import chain_plan
+from pac_array._planning.tilings import MOST_CHANNELS
+from pac_array._problem import Shape
 
 Chained = Callable[[Array, Array, int | None], Array]
 """Takes x, out and workers, like a `Ready` that has its filter."""
 
 
-def _planned(name: str, passes: tuple[Pass, ...]) -> Chaining:
-    return engine(name).chain(chain_plan(passes, engine(name).model()))
+class Summed(NamedTuple):
+    """A pass with its weights."""
+
+    how: Pass
+    weights: Array
 
 
-def chained(name: str, passes: tuple[Pass, ...], weights: Sequence[Array]) -> Chained:
-    """Return the passes on the engine of this name, each with its weights."""
-    chain = cache.build(_planned, name, passes)
-    prepared, last = chain.prepare(weights), passes[-1]
-    new_result = engine(name).allocator(last.problem.y_shape, np.dtype(last.stored))
+def _planned(name: str, passes: tuple[Pass, ...], banded: bool) -> Chaining:
+    return engine(name).chain(chain_plan(passes, engine(name).model(), banded))
+
+
+def chained(name: str, summed: Sequence[Summed], roomy: bool = False) -> Chained:
+    """Return the passes on the engine of this name.
+
+    If they are `roomy`, they take any x that `roomy_shape` rounds up to theirs.
+    """
+    passes, weights = zip(*summed, strict=True)
+    chain = cache.build(_planned, name, passes, not roomy)
+    prepared, dtype = chain.prepare(weights), np.dtype(passes[-1].stored)
+    new_result = engine(name).allocator(passes[-1].problem.y_shape, dtype)
 
     def call(x: Array, out: Array, workers: int | None) -> Array:
         y = new_result() if out is None or np.may_share_memory(x, out) else out
         chain.run(x, prepared, y, workers)
         return y
 
-    return call
+    def call_smaller(x: Array, out: Array, workers: int | None) -> Array:
+        usable = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
+        y = out if usable else np.empty(x.shape, dtype)
+        chain.run(np.ascontiguousarray(x), prepared, y, workers)
+        return y
+
+    return call_smaller if roomy else call
+
+
+@functools.lru_cache(maxsize=256)
+def roomy_shape(shape: Shape) -> Shape:
+    """Round up to powers of two, but for short axes. The last is then too long to be channels."""
+    least = *[0] * (len(shape) - 1), 2 * MOST_CHANNELS
+    return tuple(
+        [
+            n if n <= SHORT_AXIS else max(1 << (n - 1).bit_length(), k)
+            for n, k in zip(shape, least, strict=True)
+        ]
+    )

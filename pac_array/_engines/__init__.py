@@ -122,7 +122,11 @@ class Chaining(Protocol):
         ...
 
     def run(self, x: Array, prepared: Prepared, y: Array, workers: int | None) -> None:
-        """Fill y, which has the dtype that the last pass stores."""
+        """Fill y, which has the dtype that the last pass stores.
+
+        On `simd`, a chain of one band that keeps the shape of x takes smaller arrays too. They must
+        be in C order, and if a plan has channels, have as many.
+        """
         ...
 
 

@@ -232,6 +232,8 @@ class Plan:
     """Whether it keeps to a small fixed set of kernels."""
     piece: "Plan | None" = None
     """The plan that is really run, for a `Problem.piece`. The other fields are copies of its."""
+    passes: tuple[Shape, ...] = ()
+    """If a chain of direct sums is run in its place, the shape of each one's filter."""
 
     @functools.cached_property
     def order(self) -> tuple[int, ...]:
@@ -312,7 +314,9 @@ class Plan:
         lines = [
             f"{self.method} on {self.engine}, {problem.dtype}: "
             f"x {problem.x_shape} * h {problem.h_shape} -> {problem.y_shape}",
-            f"  {self.tiles} tile(s) of {self.tile_shape}, {self.tile_bytes:,} bytes each",
+            f"  passes of {' and '.join(map(str, self.passes))}"
+            if self.passes
+            else f"  {self.tiles} tile(s) of {self.tile_shape}, {self.tile_bytes:,} bytes each",
         ]
         for tiling in self.tilings:
             if tiling.radices:

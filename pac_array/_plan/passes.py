@@ -13,8 +13,8 @@ Summing = Literal["dense", "listed", "even", "odd", "box"]
 
 dense   every tap of h, which is w
 listed  w[t] * s[p], for the t-th of some places p, in that order
-even    w[t] * (s[p] + s[n - 1 - p]), likewise
-odd     w[t] * (s[p] - s[n - 1 - p]), likewise
+even    w[t] * (s[p] + s[n - 1 - p]) likewise, after a first term that is w[0] * s[p]
+odd     the same with s[p] - s[n - 1 - p]
 box     the sum of all w[0] * s[p], over w[1]. The first is a power of two, against overflow.
 """
 
@@ -35,7 +35,8 @@ class Pass(NamedTuple):
         """The places that its terms read, each followed by its mirror image if it has one."""
         if self.summing not in MIRRORS:
             return list(self.places)
-        return [n for place in self.places for n in (place, self.problem.taps - 1 - place)]
+        first, *rest = self.places
+        return [first, *(n for place in rest for n in (place, self.problem.taps - 1 - place))]
 
 
 class Band(NamedTuple):

@@ -16,7 +16,7 @@ from pac_array._planning.tilings import is_batch
 from pac_array._problem import Problem
 
 # A band stays in the second-level cache, or nearly. Each costs some microseconds of Python.
-BAND_BYTES = 384 << 10
+BAND_BYTES = 512 << 10
 # A box of any length takes as long as so many taps, and so do a pass's own reading and writing.
 BOX_TAPS, PASS_TAPS = 10, 4
 # A listed sum shares no loads, and a tile may have to stage its whole window for it.
@@ -60,10 +60,11 @@ def _band_shape(passes: Sequence[Pass]) -> list[int]:
     return shape
 
 
-def chain_plan(passes: tuple[Pass, ...], model: Model) -> Chain:
+def chain_plan(passes: tuple[Pass, ...], model: Model, banded: bool) -> Chain:
     """Follow each band of the result back through the passes. Most of them have the same plans."""
     plan, bands = functools.cache(functools.partial(direct_plan, model=model)), []
-    sides = zip(passes[-1].problem.y_shape, _band_shape(passes), strict=True)
+    shape = passes[-1].problem.y_shape
+    sides = zip(shape, _band_shape(passes) if banded else shape, strict=True)
     cuts = ([slice(n, min(n + side, end)) for n in range(0, end, side)] for end, side in sides)
     for outputs in itertools.product(*cuts):
         box, plans = outputs, []

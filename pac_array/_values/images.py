@@ -12,13 +12,12 @@ import numpy as np
 
 from pac_array._arrays import HOST, Array
 from pac_array._cache import cache
-from pac_array._core.chains import Chained, chained
+from pac_array._core.chains import Chained, Summed, chained, roomy_shape
 from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
 from pac_array._plan.passes import Pass
 from pac_array._problem import Axis, Boundary, Operation, Problem, Shape
 from pac_array._values import rules, structure
-from pac_array._values.structure import Summed
 
 # What transforms must keep, relative to each output's own terms.
 RTOL = {"float32": 5e-7, "float64": 1e-12}
@@ -30,6 +29,8 @@ VOUCHING = 3
 SINGLE_TERMS = 512
 # Filters that are larger are not remembered.
 KEPT_BYTES = 64 << 10
+# Up to this size, planning for a new shape would take longer than SciPy does. Shapes share plans.
+ROOMY_SIZE = 1 << 17
 
 
 Kind = Literal["line", "mean", "footprint"]
@@ -42,10 +43,14 @@ class Filter(NamedTuple):
     kind: Kind
     shape: Shape
     centres: Shape
-    weights: bytes
-    """Doubles. A mean has none."""
     boundary: Boundary
+    weights: bytes = b""
+    """Doubles. A mean has none."""
     fill: float = 0.0
+
+    def weighted(self, weights: Any) -> "Filter":
+        """Return this filter with a weight for each place of its window."""
+        return Filter(*self[:4], np.asarray(weights, float).tobytes())
 
     def problem(self, shape: Shape, dtype: str) -> Problem:
         """Return the convolution that it is, for an x of this shape."""
@@ -75,22 +80,30 @@ def _bound(largest: float, one: Filter) -> float:
     return max(largest, abs(one.fill)) * max(np.abs(h).sum(), 1) if whole else math.inf
 
 
+def _in_singles(h: Array) -> Array:
+    """Round taps so that their sum is kept, by letting each make up a little for larger ones."""
+    taps, owed, slack = h.astype(np.float32), 0.0, 2.0**-22
+    for n in np.argsort(-np.abs(h), None) if np.isfinite(taps).all() else ():
+        tap = float(h.flat[n])
+        taps.flat[n] = tap + min(max(owed, -slack * abs(tap)), slack * abs(tap))
+        owed += tap - float(taps.flat[n])
+    return taps
+
+
 def _line(problem: Problem, stored: str, h: Array, finite: bool) -> Summed:
     """Add mirrored samples first, so that what is flat has no slope and symmetry is kept."""
-    window, middle = h.ravel()[::-1], h.size // 2
-    places, is_odd = (middle, *range(middle)), h.size % 2 and middle
-    if finite and window.any() and not window.all() and problem.dtype == "float32":
+    window, middle, single = h.ravel()[::-1], h.size // 2, problem.dtype == "float32"
+    if single and finite and window.any() and not window.all():
         return structure.listed(problem, stored, h)
-    if is_odd and (window == -window[::-1]).all():
-        return Summed(Pass(problem, stored, "odd", places), window[list(places)])
-    if problem.dtype == "float32":  # A pair could overflow, where SciPy's doubles do not.
-        return Summed(Pass(problem, stored), h)
-    if is_odd and (window == window[::-1]).all():
-        return Summed(
-            Pass(problem, stored, "even", places), np.r_[window[middle] / 2, window[:middle]]
-        )
-    places = h.size - 1, *range(h.size - 1)
-    return Summed(Pass(problem, stored, "listed", places), window[list(places)])
+    before, after = window[:middle], window[:middle:-1]
+    how = Pass(problem, stored, "listed", (h.size - 1, *range(h.size - 1)))
+    if middle and h.size % 2 and (before == -after).all():
+        how = Pass(problem, stored, "odd", (middle, *range(middle)))
+    elif single:  # The sum of a pair could overflow, where SciPy's doubles do not.
+        return Summed(Pass(problem, stored), _in_singles(h))
+    elif h.size % 2 and (before == after).all():
+        how = Pass(problem, stored, "even", (middle, *range(middle)))
+    return Summed(how, window[list(how.places)])
 
 
 def _passes(
@@ -154,19 +167,19 @@ def _ready(
     shape: Shape,
     source: np.dtype[Any],
     result: np.dtype[Any],
+    name: str,
+    roomy: bool,
 ) -> Chained:
-    if not shape:
-        (weight,) = filters[0].taps().flat
-        return lambda x, out, workers: np.array(x * weight if weight else 0).astype(result)
+    if filters[0].kind == "footprint" and not filters[0].taps().any():
+        return lambda x, out, workers: np.zeros(x.shape, result)
     filters = tuple(
         one._replace(fill=fill) if one.boundary == "constant" else one for one in filters
     )
-    if filters[0].kind == "footprint" and not filters[0].taps().any():
-        return lambda x, out, workers: np.zeros(shape, result)
-    name = choose_engine("auto", HOST, "float64")
     passes = _passes(filters, shape, source, result, name)
-    direct = chained(name, *zip(*passes, strict=True))
-    quick = None if filters[1:] else _transforming(filters[0], passes, source, result, name)
+    direct = chained(name, passes, roomy)
+    quick = (
+        None if roomy or filters[1:] else _transforming(filters[0], passes, source, result, name)
+    )
     if quick is None or source.kind != "f":
         return quick or direct
 
@@ -178,12 +191,31 @@ def _ready(
 
 
 _remembered = functools.lru_cache(maxsize=128)(_ready)
-cache.on_clear.append(_remembered.cache_clear)
+
+
+@functools.cache
+def _engine() -> str:
+    return choose_engine("auto", HOST, "float64")
+
+
+cache.on_clear += [_remembered.cache_clear, _engine.cache_clear]
 
 
 def filtered(
     x: Array, filters: tuple[Filter, ...], fill: float, dtype: np.dtype[Any], out: Array
 ) -> Array:
     """Apply filters in turn to an array of integers or reals. The result may be `out`."""
-    ready = _remembered if len(filters[0].weights) < KEPT_BYTES else _ready
-    return ready(filters, fill, x.shape, x.dtype, dtype)(x, out, None)
+    if not x.ndim:
+        line = filters[0]._replace(shape=(1,), centres=(0,))
+        return filtered(x.reshape(1), (line,), fill, dtype, None).reshape(())
+    name, size = _engine(), len(filters[0].weights)
+    roomy = (
+        x.size <= ROOMY_SIZE
+        and name == "simd"
+        and (len(filters) > 1 or size < 8 * TRANSFORMED_TERMS)
+    )
+    ready, shape = (
+        _remembered if size < KEPT_BYTES else _ready,
+        roomy_shape(x.shape) if roomy else x.shape,
+    )
+    return ready(filters, fill, shape, x.dtype, dtype, name, roomy)(x, out, None)

@@ -4,15 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from pac_array._arrays import Array
-from pac_array._core.chains import Chained, chained
+from pac_array._arrays import Array, readable, to_host
+from pac_array._core.chains import Chained, Summed, chained
 from pac_array._core.engines import engine
 from pac_array._engines import Ready
+from pac_array._plan import Plan
 from pac_array._plan.passes import Pass
+from pac_array._planning.direct import direct_plan
 from pac_array._planning.passes import BOX_TAPS, PASS_TAPS, chain_cost, taps_cost
 from pac_array._problem import Axis, Operation, Problem
 from pac_array._values.integers import range_of_dtype
@@ -23,13 +24,6 @@ LEAD_NANOSECONDS = 300_000
 TAP_NANOSECONDS = 100
 # In epsilons. The far taps of exp(-r^2) round by r^2 of them, though they weigh next to nothing.
 FAR_TAPS, ALL_TAPS = 128, 2
-
-
-class Summed(NamedTuple):
-    """A pass with its weights."""
-
-    how: Pass
-    weights: Array
 
 
 def box(problem: Problem, stored: str, divisor: float) -> Summed:
@@ -145,14 +139,14 @@ def worth_a_look(operation: Operation, nanoseconds: float) -> bool:
 
 
 @np.errstate(all="ignore")
-def look(operation: Operation, nanoseconds: float, x: Array, h: Array) -> list[Summed] | None:
-    """Return the passes that beat a plan, for this filter and the dtype of x."""
+def look(operation: Operation, nanoseconds: float, dtype: str, h: Array) -> list[Summed] | None:
+    """Return the passes that beat a plan, for this filter and an x of this dtype."""
     problem, h = operation.problem, h.astype(np.result_type(operation.problem.dtype, float))
     gain, stored = float(np.abs(h).sum()), "int64" if operation.exact else problem.dtype
     if not 0 < gain < float(np.finfo(problem.dtype).max) / 4:
         return None
     if operation.exact:
-        largest = gain * max(range_of_dtype(x), abs(problem.fill))
+        largest = gain * max(range_of_dtype(np.empty(0, dtype)), abs(problem.fill))
         if largest >= 2**52:
             return None
         problem = dataclasses.replace(problem, dtype="float32" if largest < 2**24 else "float64")
@@ -161,6 +155,17 @@ def look(operation: Operation, nanoseconds: float, x: Array, h: Array) -> list[S
     )
     plain = len(passes) == 1 and passes[0].how.summing == "dense"
     return None if plain or cost("simd", passes) + LEAD_NANOSECONDS >= nanoseconds else passes
+
+
+def plan_in_use(operation: Operation, plan: Plan, dtype: str, h: Array) -> Plan:
+    """Return the plan, or that of the passes which take its place for an x of this dtype."""
+    seen = worth_a_look(operation, plan.nanoseconds) and readable(h)
+    passes = look(operation, plan.nanoseconds, dtype, to_host(h)) if seen else None
+    if not passes:
+        return plan
+    direct = direct_plan(operation.problem, engine("simd").model())
+    shapes = tuple(one.how.problem.h_shape for one in passes)
+    return dataclasses.replace(direct, passes=shapes, nanoseconds=cost("simd", passes))
 
 
 def noticing(operation: Operation, nanoseconds: float, inner: Ready) -> Ready:
@@ -173,8 +178,8 @@ def noticing(operation: Operation, nanoseconds: float, inner: Ready) -> Ready:
         nonlocal latest
         (known, run), key = latest, (x.dtype, h.dtype, h.tobytes())
         if key != known:
-            passes = look(operation, nanoseconds, x, h)
-            run = chained("simd", *zip(*passes, strict=True)) if passes else None
+            passes = look(operation, nanoseconds, x.dtype.name, h)
+            run = chained("simd", passes) if passes else None
             latest = key, run
         return run(x, out, workers) if run else inner(x, h, out, workers)
 

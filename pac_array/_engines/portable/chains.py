@@ -19,7 +19,7 @@ def _summed(x: Array, one: Pass, weights: Array) -> Array:
         return padded[tuple(slice(a, a + n) for a, n in zip(corner, problem.y_shape, strict=True))]
 
     def folded(place: int) -> Array:
-        if one.summing not in MIRRORS:
+        if one.summing not in MIRRORS or place == one.places[0]:
             return samples(place)
         return samples(place) + MIRRORS[one.summing] * samples(problem.taps - 1 - place)
 

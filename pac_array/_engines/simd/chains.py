@@ -1,5 +1,6 @@
 """Running a `Chain`: band by band, a job for each pass, with a small buffer between two."""
 
+import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ from pac_array._threads import share
 
 # About the size of the tables and the Python objects of one pass of one band.
 VISIT_BYTES = 400
+# Buffers up to this size wait outside the cache, whose books would take a tenth of a small call.
+SMALL_BYTES = 4 << 20
 
 
 class _Visit(NamedTuple):
@@ -38,14 +41,23 @@ class _Visit(NamedTuple):
     weights: int
 
 
-def _listing(one: Pass, plan: Plan) -> Listing:
+_Bound = tuple[list[list[_Visit]], int]
+"""The visits of each band, and the bytes of the buffers."""
+
+
+def _listing(one: Pass, plan: Plan, ends: Sequence[Layout]) -> Listing:
+    """Prefetching goes by the size of the sums, so on narrower arrays it would cost a tenth."""
+    prefetching = all(end.dtype.itemsize >= np.dtype(one.problem.dtype).itemsize for end in ends)
     places = np.unravel_index(np.array(one.samples, int), one.problem.h_shape)
-    return Listing(one.summing, [places[tiling.axis].tolist() for tiling in plan.inner])
+    return Listing(
+        one.summing, [places[tiling.axis].tolist() for tiling in plan.inner], prefetching
+    )
 
 
-def _dense(shape: Shape, dtype: str) -> Layout:
+def _dense(shape: Shape, dtype: Any) -> Layout:
     kind = np.dtype(dtype)
-    return Layout(tuple(kind.itemsize * math.prod(shape[n + 1 :]) for n in range(len(shape))), kind)
+    strides = itertools.accumulate(shape[:0:-1], operator.mul, initial=kind.itemsize)
+    return Layout(tuple(strides)[::-1], kind)
 
 
 class SimdChain:
@@ -60,7 +72,8 @@ class SimdChain:
             most = max(math.prod(p.problem.y_shape) for k, p in self._plans.values() if k == n)
             size = round_up(most * np.dtype(one.stored).itemsize, LINE)
             self._buffers.append(self._buffers[-1] + size)
-        self._bound: dict[tuple[Any, ...], list[list[_Visit]]] = {}
+        self._bound: dict[tuple[Any, ...], _Bound] = {}
+        self._roomy: dict[tuple[Any, ...], list[_Visit]] = {}
         self.nbytes = VISIT_BYTES * len(chain.bands) * len(chain.passes)
 
     def prepare(self, weights: Sequence[Array]) -> Prepared:
@@ -71,12 +84,14 @@ class SimdChain:
             arrays.append(np.array(own, one.problem.dtype, order="C"))
         return Prepared((arrays, list(map(address_of, arrays))))
 
-    def _bind(self, x: Layout, y: Layout) -> list[list[_Visit]]:
+    def _bind(self, x: Layout, y: Layout) -> _Bound:
         passes, bands, nanoseconds = self._chain
         layouts = [x, *(_dense(one.problem.y_shape, one.stored) for one in passes[:-1]), y]
         jobs = {}
         for key, (n, plan) in self._plans.items():
-            tile = direct_tile(self._target, plan, nanoseconds, _listing(passes[n], plan))
+            tile = direct_tile(
+                self._target, plan, nanoseconds, _listing(passes[n], plan, layouts[n : n + 2])
+            )
             source, result = layouts[n : n + 2]
             result = result._replace(reading="whole") if result.dtype.kind in "iu" else result
             steps, arrays = Steps("x", "convolve", "h"), {"x": source, "y": result}
@@ -91,32 +106,64 @@ class SimdChain:
             ]
             own = [jobs[id(plan)] for plan in plans]
             bound.append([_Visit(j, *places[n], *places[n + 1], w) for n, (j, w) in enumerate(own)])
-        return bound
+        return bound, self._buffers[-1]
+
+    def _shrink(self, x: Array, y: Array) -> _Bound:
+        """Bind smaller arrays by changing a few numbers, which is twenty times as quick."""
+        passes, ((plans, _, _),), _ = self._chain
+        shape, planned = x.shape, passes[0].problem.x_shape
+        assert all(a.flags.c_contiguous and a.shape == shape for a in (x, y))
+        assert all(0 < n <= most for n, most in zip(shape, planned, strict=True))
+        assert all(plan.line.channels in (1, shape[-1]) for plan in plans)
+        key = x.dtype, y.dtype
+        if key not in self._roomy:
+            self._roomy[key] = self._bind(*(_dense(planned, dtype) for dtype in key))[0][0]
+        strides, offset, size, visits = _dense(shape, x.dtype).strides, 0, 0, []
+        for (job, source, _, result, _, weights), one in zip(self._roomy[key], passes, strict=True):
+            layout = _dense(shape, one.stored)
+            job = job.shrunk(shape, strides, layout.strides)
+            visits.append(_Visit(job, source, offset, result, size * (result == 2), weights))
+            strides, offset = layout.strides, size
+            size += round_up(x.size * layout.dtype.itemsize, LINE) * (result == 2)
+        return [visits], size
 
     def run(self, x: Array, prepared: Prepared, y: Array, workers: int | None) -> None:
-        if not can_convert(x.dtype):
-            x = x.astype(self._chain.passes[0].problem.dtype)
-        key = x.strides, x.dtype, y.strides, y.dtype
-        bands = self._bound.get(key)
-        if bands is None:
-            bands = self._bind(Layout(*key[:2]), Layout(*key[2:]))
-            self._bound = {key: bands} | (self._bound if len(self._bound) < MAX_JOBS else {})
-        (at_x, at_y, _, _), weights = addresses(x, y), prepared.values[1]
-        size, nanoseconds = self._buffers[-1], self._chain.nanoseconds
-        threads = thread_count(workers, nanoseconds)
-        apart = 1 < threads <= len(bands)
+        passes, _, nanoseconds = self._chain
+        key = x.shape, x.strides, x.dtype, y.strides, y.dtype
+        bound = self._bound.get(key)
+        if bound is None:
+            if not can_convert(x.dtype):
+                return self.run(x.astype(passes[0].problem.dtype), prepared, y, workers)
+            whole = x.shape == passes[0].problem.x_shape
+            bound = self._bind(Layout(*key[1:3]), Layout(*key[3:])) if whole else self._shrink(x, y)
+            self._bound = {key: bound} | (self._bound if len(self._bound) < MAX_JOBS else {})
+        (bands, size), threads = bound, thread_count(workers, nanoseconds)
+        if not 1 < threads <= len(bands):
+            return _take(bands, x, y, size, prepared.values[1], workers)
 
         def piece(start: int, stop: int) -> int:
-            buffers = memory.x_work.borrow(size) if size else None
-            bases, own = (at_x, at_y, buffers.address if buffers else 0), 1 if apart else workers
-            for band in bands[start:stop]:
-                for job, source, a, result, b, n in band:
-                    job.run(bases[source] + a, 0, bases[result] + b, weights[n], own)
-            if buffers:
-                memory.x_work.restore(buffers)
+            _take(bands[start:stop], x, y, size, prepared.values[1], 1)
             return 0
 
-        if apart:
-            share(piece, len(bands), piece_size(len(bands), nanoseconds, threads), threads)
-        else:
-            piece(0, len(bands))
+        share(piece, len(bands), piece_size(len(bands), nanoseconds, threads), threads)
+        return None
+
+
+def _take(
+    bands: list[list[_Visit]],
+    x: Array,
+    y: Array,
+    size: int,
+    weights: list[int],
+    workers: int | None,
+) -> None:
+    """Do some bands in turn, with buffers of this size."""
+    pool = memory.bands if size <= SMALL_BYTES else memory.x_work
+    buffers = pool.borrow(size) if size else None
+    at_x, at_y, _, _ = addresses(x, y)
+    bases = at_x, at_y, buffers.address if buffers else 0
+    for band in bands:
+        for job, source, a, result, b, n in band:
+            job.run(bases[source] + a, 0, bases[result] + b, weights[n], workers)
+    if buffers:
+        pool.restore(buffers)

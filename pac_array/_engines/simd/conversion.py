@@ -29,6 +29,8 @@ ROWS_AHEAD = 16
 SHORT_ROW = 8
 # Elements so far apart are picked from whole vectors.
 GAPS = (-1, 2, 3, 4)
+# Where elements grow, a loop of one vector would spend as long on counting as on them.
+WIDENED_VECTORS = 4
 
 
 class Side(NamedTuple):
@@ -178,7 +180,8 @@ def converter(target: Target, dtypes: Dtypes, reading: Reading, gap: int = 1) ->
     f = _Copy(target, dtypes, reading)
     (source, result, count, rows), (before, after) = _arguments(f), [d.itemsize for d in dtypes]
     dense = source.stride.equals(gap * before) & result.stride.equals(after)
-    widths = sorted({size // after for size in (target.vector_bytes, 16) if size > after})
+    widest = target.vector_bytes * (WIDENED_VECTORS if before < after else 1)
+    widths = sorted({size // after for size in (widest, target.vector_bytes, 16) if size > after})
     for width in reversed(widths):
         with f.when(dense & (count >= width)):
             last = count - width  # The last vector overlaps the one before.

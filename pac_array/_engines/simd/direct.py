@@ -34,6 +34,8 @@ PREFETCHED_NANOSECONDS = 200_000
 UNROLLED_NANOSECONDS = 500_000
 # A kernel of so many multiply-adds takes some tens of milliseconds to compile.
 UNROLLED_TERMS = 220
+# With more rows unrolled, LLVM interleaves them until the sums spill.
+UNROLLED_ROWS = 4
 # One chain of more terms would round by over half the promised error, so rows are summed apart.
 CHAINED_TAPS = 1000
 # One axis is prefetched this far ahead, and short rows a quarter as far.
@@ -51,8 +53,11 @@ def _kernel(
     vectors = most if brief else ceil_div(row, ceil_div(row, most))
     terms: Terms = "omitting" if omitting else "complex" if parts == 2 else "real"
     format = Format(target, real_bytes, target.vector_bytes // real_bytes)
-    if not isinstance(taps, str) and taps[0] * taps[1] * height * vectors * parts > UNROLLED_TERMS:
-        taps = "few"
+    if not isinstance(taps, str):
+        rows, count, spacing = taps
+        terms_in_all = rows * count * height * vectors * parts
+        taps = (rows * (rows <= UNROLLED_ROWS), count, spacing)
+        taps = "few" if count > 1 and terms_in_all > UNROLLED_TERMS else taps
     least = max(vectors - 1, 1) * target.vector_bytes
     return sum_rows(format, height, vectors, terms, taps), least
 
@@ -75,6 +80,7 @@ class Listing(NamedTuple):
 
     summing: Summing = "dense"
     places: Sequence[Any] = ()
+    prefetching: bool = True
 
 
 DENSE = Listing()
@@ -129,7 +135,7 @@ class DirectTile:
         tap_rows, parts = math.prod(fewest[-2:-1]), 2 if kind.kind == "c" else 1
         height = DIRECT_ROWS if tap_rows > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
         format = Format(target, kind.itemsize // parts, size * parts // kind.itemsize)
-        row, (summing, places) = ceil_div(step * item, size), listing
+        row, (summing, places, prefetching) = ceil_div(step * item, size), listing
         if summing != "dense":
             height = 1 if summing == "box" else height
             kernel, least = _shortcut(format, summing, height, row, count > 1)
@@ -153,7 +159,7 @@ class DirectTile:
             add=add_rows(format) if terms > 1 else 0,
             height=height,
             width=width,
-            prefetching=nanoseconds > PREFETCHED_NANOSECONDS,
+            prefetching=prefetching and nanoseconds > PREFETCHED_NANOSECONDS,
             staging=records.STAGING + round_up(WORD * lists, LINE),
             listed=len(places[0]) if places else 0,
         )

@@ -11,14 +11,22 @@ from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
 from pac_array._engines.simd.leaf import STORED, SUMMING, Leaf
 from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
-from pac_array._engines.simd.records import Binding, Call, JobLoop, Portion, Table, ViewAxis
+from pac_array._engines.simd.records import (
+    AXIS_WORDS,
+    Binding,
+    Call,
+    JobLoop,
+    Portion,
+    Table,
+    ViewAxis,
+)
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import SHARED_TILE_BYTES, Loop, Plan
 from pac_array._plan.matrices import count
-from pac_array._problem import Role
+from pac_array._problem import Role, Shape
 from pac_array._threads import available_cpus, share
 
 # The next tile's input and this one's result must fit the second-level cache beside the tile.
@@ -208,6 +216,23 @@ class Job:
         self._run = entry_point(tile.driver)
         self._is_quick = not self._shared and self._nanoseconds < 2 * THREAD_NANOSECONDS
         self._spans, self._may_be_x = self._input_spans(steps, layouts)
+
+    def shrunk(self, shape: Shape, x_strides: Shape, y_strides: Shape) -> "Job":
+        """Return this direct sum for an x and a y of one smaller shape, with the same channels."""
+        job, tilings = object.__new__(Job), self._plan.tilings
+        job.__dict__.update(self.__dict__, tiles=1)
+        job._axes, job._binding = self._axes.copy(), self._binding.copy()
+        words, ndim = job._axes.words, len(tilings) - (self._plan.line.channels > 1)
+        for n, tiling in enumerate(tilings[:ndim]):
+            x, y = n * AXIS_WORDS, (n + 1) * AXIS_WORDS - len(ViewAxis._fields)
+            words[x] = words[y] = shape[tiling.axis]
+            words[x + 1], words[y + 1] = x_strides[tiling.axis], y_strides[tiling.axis]
+        for loop in range(ndim * AXIS_WORDS, len(words), len(JobLoop._fields)):
+            tiling = tilings[words[loop + 1]]
+            words[loop] = ceil_div(shape[tiling.axis], tiling.step)
+            job.tiles *= words[loop]
+        job._binding.words[0], job._is_quick = job._axes.address, True
+        return job
 
     def _is_tile(self, role: Role, layout: Layout | None) -> bool:
         """Return whether an array lies as the tile does. None stands for a dense spectrum."""

@@ -154,5 +154,8 @@ def recycled(
 
 
 idle_result, idle_copies = Idle(maxlen=1), {role: Idle(maxlen=1) for role in "xh"}
-scratch, x_work, h_work, spectra = Pool([]), CachedPool("x"), CachedPool("h"), CachedPool("spectra")
-cache.on_clear += [idle.clear for idle in (scratch.idle, idle_result, *idle_copies.values())]
+scratch, bands = Pool([]), Pool([])
+x_work, h_work, spectra = CachedPool("x"), CachedPool("h"), CachedPool("spectra")
+cache.on_clear += [
+    idle.clear for idle in (scratch.idle, bands.idle, idle_result, *idle_copies.values())
+]

@@ -13,6 +13,8 @@ from pac_array._engines.simd.vectors import Format, Kernel
 
 # A box along the rows is a sum of so many boxes that are as many times shorter.
 BOX_RADIX = 4
+# A shorter one is quicker to sum from its samples.
+FIRST_BOX = 12
 # Down the columns of a box, each row is prefetched so many blocks on.
 BLOCKS_AHEAD = 2
 
@@ -47,7 +49,7 @@ class _Sums:
 
 @compiled
 def sum_listed(format: Format, height: int, vectors: int, mirror: int) -> Kernel:
-    """Add the listed terms in order. With a `mirror` of 1 or -1, each is of two samples.
+    """Add the listed terms in order. With a `mirror` of 1 or -1, all but the first are pairs.
 
     Doubles are not fused, so they round as a plain loop does, and truncate to the same integers.
     """
@@ -55,24 +57,29 @@ def sum_listed(format: Format, height: int, vectors: int, mirror: int) -> Kernel
     (summation, samples, _), builder = summation_at(k, k.arguments[0]), k.builder
     offsets, count = vector_offsets(k, summation.row_bytes, vectors), 1 + abs(mirror)
     table, weights, pitch = summation.spare, summation.taps, samples.pitch
-    terms, fold = summation.listed // count, builder.fadd if mirror > 0 else builder.fsub
+    terms, fold = (summation.listed - 1) // count, builder.fadd if mirror > 0 else builder.fsub
+
+    def add(weight: Any, entries: list[Int], first: bool = False) -> None:
+        starts = [corner + k.load(entry) for entry in entries]
+        for sums in rows:
+            starts, totals = list(map(k.settled, starts)), []
+            for offset, total in zip(offsets, sums.get(), strict=True):
+                x = k.read_real_here(starts[0] + offset)
+                x = fold(x, k.read_real(starts[1] + offset)) if starts[1:] else x
+                if first or k.real_bytes == 8:
+                    product = builder.fmul(x, weight)
+                    totals.append(product if first else builder.fadd(total, product))
+                else:
+                    totals.append(k.multiply_add(x, weight, total))
+            sums.set(totals)
+            starts = [start + pitch for start in starts]
+
     with blocks(k, height, vectors) as (corner, places):
         rows, corner = [_Sums(k, offsets) for _ in places], k.settled(corner)
+        add(k.broadcast_real(weights), [table], first=True)
         with k.loop(terms) as term:
-            weight = k.broadcast_real(weights + term * k.real_bytes)
-            starts = [corner + k.load(table + WORD * (count * term + n)) for n in range(count)]
-            for sums in rows:
-                starts, totals = list(map(k.settled, starts)), []
-                for offset, total in zip(offsets, sums.get(), strict=True):
-                    x = k.read_real_here(starts[0] + offset)
-                    x = fold(x, k.read_real(starts[1] + offset)) if mirror else x
-                    totals.append(
-                        k.multiply_add(x, weight, total)
-                        if k.real_bytes == 4
-                        else builder.fadd(total, builder.fmul(x, weight))
-                    )
-                sums.set(totals)
-                starts = [start + pitch for start in starts]
+            entries = [table + WORD * (1 + count * term + n) for n in range(count)]
+            add(k.broadcast_real(weights + (1 + term) * k.real_bytes), entries)
         for sums, place in zip(rows, places, strict=True):
             sums.write(place, sums.get())
     return k
@@ -129,7 +136,7 @@ def box_along(format: Format, vectors: int) -> Kernel:
     n, spacing, size = summation.tap_count, summation.spacing, summation.row_bytes
     scale, divisor = (k.broadcast_real(summation.taps + j * k.real_bytes) for j in range(2))
     top, block = Variable(k, 1), vectors * k.vector_bytes
-    with k.while_(lambda: n >= top.get() * (2 * BOX_RADIX)):
+    with k.while_(lambda: n >= top.get() * FIRST_BOX):
         top.set(top.get() * BOX_RADIX)
     buffers = summation.spare, summation.spare + ((size + n * spacing) & -k.vector_bytes)
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Collection, Iterator
 from typing import Any, Literal
 
@@ -16,7 +17,10 @@ from pac_array._plan import BLOCK_TAPS
 
 Terms = Literal["real", "complex", "omitting"]
 Taps = Literal["few", "many"] | tuple[int, int, int]
-"""How many a row has; or for unrolled loops the rows, the taps in each, and the spacing."""
+"""How many a row has; or for unrolled loops the rows, the taps in each, and the spacing.
+
+With 0 rows, their number is left open.
+"""
 
 # Two multiply-adds start in each cycle and each takes four, so eight sums keep a core busy.
 SUMS = 8
@@ -58,6 +62,14 @@ def blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int, list[Int
         yield samples.start + top * pitch + column, rows_of(results.start, results.pitch)
 
 
+def _period(k: Kernel, taps: Taps) -> int:
+    """Return after how many taps the samples lie whole vectors on, or 0 if few taps do."""
+    if isinstance(taps, str):
+        return 0
+    period = k.vector_bytes // math.gcd(k.vector_bytes, taps[2])
+    return period if taps[1] > 2 * period and taps[2] <= k.vector_bytes else 0
+
+
 def _plane_offset(k: Kernel, summation: Record, plane: Int) -> Int:
     return k.load(summation.planes + WORD * (summation.plane_count - 1 - plane))
 
@@ -91,7 +103,9 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
     k, is_complex, omitting = Kernel(format, 1), terms == "complex", terms == "omitting"
     (summation, samples, _), builder = summation_at(k, k.arguments[0]), k.builder
     general = summation.tap_rows, summation.tap_count, summation.spacing
-    tap_rows, count, spacing = general if isinstance(taps, str) else taps
+    tap_rows, count, spacing = (
+        general if isinstance(taps, str) else (taps[0] or general[0], *taps[1:])
+    )
     offsets = vector_offsets(k, summation.row_bytes, vectors)
     pitch, parts = samples.pitch, 1 + is_complex
     item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
@@ -99,6 +113,7 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
     if omitting:  # The weight that is left, and the whole weight by the very same additions.
         sums |= {(r, n, 1): k.slot(k.vector) for r in range(height) for n in range(vectors + 1)}
     builder.store(zero, poison)
+    period = _period(k, taps) if height == 1 and terms == "real" else 0
 
     def get(slot: Any) -> Any:
         return builder.load(slot, typ=k.vector)
@@ -139,7 +154,25 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
                 for r in outputs if omitting else ():
                     add(weights[r, 0], sums[r, vectors, 1])
 
-        if taps == "many":
+        def add_phase(group: range) -> None:
+            """Add taps of the only row that lie whole vectors apart, and so can share loads."""
+            weights = {tap: k.broadcast_real(starts[0] + tap * item) for tap in group}
+            users: dict[Int | int, list[tuple[int, Any]]] = {}
+            for (n, offset), (tap, weight) in itertools.product(
+                enumerate(offsets), weights.items()
+            ):
+                users.setdefault(offset - tap * spacing, []).append((n, weight))
+            for offset, own in users.items():
+                x = k.read_real_here(ends[0] + offset)
+                for n, weight in own:
+                    builder.store(k.multiply_add(x, weight, get(sums[0, n, 0])), sums[0, n, 0])
+
+        if period:
+            for first, phase in itertools.product(
+                range(0, int(taps[1]), HELD_TAPS * period), range(period)
+            ):
+                add_phase(range(first + phase, int(taps[1]), period)[:HELD_TAPS])
+        elif taps == "many":
             with _in_blocks(k, summation.tap_count, sums.values()) as tap:
                 add_tap(tap)
         else:

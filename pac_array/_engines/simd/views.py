@@ -80,7 +80,7 @@ def view_of(
     crossed = min(gaps, default=last) < last < math.inf
     gap = [n for n in GAPS if n * layout.dtype.itemsize == layout.strides[-1] and not writing]
     kind = target, dtypes, layout.reading
-    convert = transposer(*kind) if crossed else converter(*kind, *gap)
+    convert = transposer(*kind) if crossed and not gap else converter(*kind, *gap)
     return View(
         convert=divider(target, dtype, layout.floor) if layout.floor else convert,
         writes=writing,
