@@ -10,7 +10,7 @@ import pytest
 import pac_array
 from bench.applications import EXAMPLES
 from docs.examples.__main__ import run
-from pac_array import nn, signal
+from pac_array import ndimage, nn, signal
 from tests.checker import assert_close
 from tests.oracle import direct_sum
 
@@ -53,7 +53,7 @@ def test_the_readme_filters_a_photograph_on_the_simd_engine():
 
 
 def test_docstrings():
-    public = [nn, signal, *(getattr(pac_array, name) for name in pac_array.__all__)]
+    public = [ndimage, nn, signal, *(getattr(pac_array, name) for name in pac_array.__all__)]
     public += [getattr(c, n) for c in public if inspect.isclass(c) for n in vars(c) if n[0] != "_"]
     ran = sum(run_doctest(inspect.getdoc(thing), {}, repr(thing)) for thing in public)
     sources = [path.read_text() for path in Path(pac_array.__file__).parent.rglob("*.py")]

@@ -105,6 +105,6 @@ def test_bad_arguments_are_named(weight, options, words):
 
 
 def test_the_drop_ins_are_attributes_of_the_package():
-    code = "import pac_array as p, sys; p.nn.conv1d, p.signal.convolve; print(*sys.modules)"
+    code = "import pac_array as p, sys; p.ndimage, p.nn, p.signal; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"torch", "scipy"} & set(loaded)

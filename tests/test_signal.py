@@ -138,3 +138,59 @@ def test_whatever_scipy_sums_directly_is_summed_directly(mode, ndim):
         assert ours or not theirs, shapes
         agreed.append(ours == theirs)
     assert np.mean(agreed) > 0.95
+
+
+@pytest.mark.parametrize("name", ["convolve2d", "correlate2d"])
+@pytest.mark.parametrize("dtype", ["uint8", "int64", "float32", "complex128"])
+def test_matrices_in_every_mode_and_boundary(name, dtype):
+    shapes = [((9, 12), (3, 4)), ((9, 12), (2, 5)), ((3, 4), (6, 7)), ((30, 40), (11, 12))]
+    edges = [("fill", 0), ("fill", 3), ("wrap", 0), ("symm", 0)]
+    for (x, h), mode, edge in itertools.product(shapes, ["full", "same", "valid"], edges):
+        x, h = random(x, dtype), random(h, dtype, 1)
+        y, expected = (getattr(m, name)(x, h, mode, *edge) for m in (signal, scipy.signal))
+        if (name, mode) == ("correlate2d", "valid") and h.size > x.size:
+            expected = expected.conj()  # SciPy's disagrees with its own full result.
+        assert y.dtype == expected.dtype
+        assert_close(y, expected, np.sqrt(y.size * h.size))
+
+
+def test_a_large_matrix_keeps_the_guarantees_of_a_direct_sum():
+    x, h = np.abs(random((150, 200))) * 0.5 ** np.arange(200), np.abs(random((21, 21)))
+    x[:, 50:90] = 0
+    assert_own_terms(signal.convolve2d(x, h, "same"), x, h, 1e-12, "same")
+
+
+@pytest.mark.parametrize("name", ["convolve2d", "correlate2d"])
+@pytest.mark.parametrize("mode", ["full", "same"])
+def test_special_values_reach_what_they_do_in_scipy(name, mode):
+    x, h = random((9, 12)), random((4, 3))
+    x[4, 5], h[1, 1] = np.nan, 0
+    for h[0, 0] in (1, np.inf):
+        assert_close(*(getattr(module, name)(x, h, mode) for module in (signal, scipy.signal)))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options"),
+    [
+        (([1], [1]), {}),
+        (([[True]], [[True]]), {}),
+        (([[1, 2]], [[1]]), {"mode": "circular"}),
+        (([[1, 2]], [[1]]), {"boundary": "edge"}),
+        (([[1, 2]], [[1, 1]]), {"fillvalue": [1, 2]}),
+        (([[1, 2]], [[1, 1]]), {"fillvalue": 1j}),
+        (([[1, 2]], [[1, 1]]), {"fillvalue": [1.5]}),
+        ((np.ones((2, 3)), np.ones((3, 2))), {"mode": "valid"}),
+        ((np.ones((2, 3)), np.ones((0, 2))), {}),
+    ],
+)
+def test_odd_matrices(arguments, options):
+    assert_same_behaviour("convolve2d", *arguments, **options)
+
+
+@pytest.mark.parametrize("mode", ["full", "same", "valid"])
+def test_lags_name_the_outputs_of_correlate(mode):
+    for n, k in itertools.product(range(1, 7), repeat=2):
+        x, h, lags = random(n), random(k), signal.correlation_lags(n, k, mode)
+        assert_close(scipy.signal.correlate(x, h, mode), direct_sum(x, h[::-1])[lags + k - 1], 1)
+        if not (mode == "same" and n % 2 > k % 2):  # There SciPy's are one too large.
+            np.testing.assert_array_equal(lags, scipy.signal.correlation_lags(n, k, mode))

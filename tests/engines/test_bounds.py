@@ -8,10 +8,13 @@ import math
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import pac_array
-from pac_array import Convolver, convolve
+from pac_array import Convolver, convolve, ndimage
 from pac_array._engines.simd import direct, executor, job, memory, records, views
+from pac_array._planning import passes
+from pac_array._values import images
 from tests.api.test_selection import SELECTIONS
 from tests.checker import (
     BOUNDARIES,
@@ -138,6 +141,19 @@ def test_strides_of_whole_vectors_against_guard_pages(at_end, dtype, monkeypatch
         x, h = guarded(random(2500, dtype), at_end), guarded(random(taps, dtype), at_end)
         y = convolve(x, h, "valid", select=np.s_[::stride], method="direct")
         assert_close(y, direct_sum(x, h, "valid")[::stride])
+
+
+@pytest.mark.parametrize("roomy_size", [0, 10**6])
+def test_passes_against_guard_pages(at_end, roomy_size, monkeypatch):
+    monkeypatch.setattr(images, "ROOMY_SIZE", roomy_size)
+    monkeypatch.setattr(passes, "BAND_BYTES", 20_000)
+    calls = [("gaussian_filter", 1.2), ("uniform_filter", 3), ("uniform_filter", 53), ("sobel", -1)]
+    shapes = [(1, 1), (9, 130), (35, 700), (20, 33, 3)]
+    for shape, dtype, (name, first) in itertools.product(shapes, ["float32", "uint8"], calls):
+        x = guarded(random(shape, dtype), at_end)
+        out = guarded(np.zeros_like(x), at_end)
+        getattr(ndimage, name)(x, first, output=out)
+        np.testing.assert_allclose(out, getattr(scipy.ndimage, name)(x, first), atol=1e-5)
 
 
 def test_the_guard_pages_are_forbidden():

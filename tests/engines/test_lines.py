@@ -172,6 +172,15 @@ def test_short_rows_give_the_same_bits_unrolled(monkeypatch, shape, taps, axes, 
 
 
 @pytest.mark.parametrize(
+    ("shape", "taps"), [((5, 333), (1, 27)), ((200, 3), (19, 1)), ((40, 99), (9, 2))], ids=str
+)
+@pytest.mark.parametrize("real", ["float32", "float64"])
+def test_unrolled_sums_of_longer_filters(build, monkeypatch, shape, taps, real):
+    monkeypatch.setattr(direct, "UNROLLED_NANOSECONDS", 0)
+    check(build, random(shape, real), random(taps, real), method="direct", prepared=True)
+
+
+@pytest.mark.parametrize(
     ("shape", "taps", "mode", "axes", "copied"),
     [
         ((70, 300), (5, 5), "same", None, False),

@@ -9,7 +9,16 @@ import scipy.fft
 import scipy.signal
 
 from pac_array import Convolver, UnorderedFFT, convolve
-from pac_array._engines.simd import conversion, driver, kernels, leaf, lines, sums, windows
+from pac_array._engines.simd import (
+    conversion,
+    driver,
+    kernels,
+    leaf,
+    lines,
+    shortcuts,
+    sums,
+    windows,
+)
 from pac_array._engines.simd.compiler import optimised
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
@@ -125,6 +134,8 @@ def test_the_aarch64_build_compiles():
             assembly(sums.sum_rows, format, 3, 4, "complex", "many"),
             assembly(sums.sum_rows, format, 1, 2, "omitting", "few"),
             assembly(sums.sum_rows, format, 3, 2, "real", (3, 3, format.real_bytes)),
+            assembly(shortcuts.box_down, format, 4),
+            assembly(shortcuts.box_along, format, 4),
             assembly(sums.dot_rows, format, 2, True, True, 1),
         ):
             assert "fmla" in code
@@ -133,6 +144,7 @@ def test_the_aarch64_build_compiles():
     assert "rev" in assembly(
         conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "finite"
     )
+    assert "fmla" not in assembly(shortcuts.sum_listed, Format(target, 8, 2), 3, 4, -1)
     for loops in (driver.descend, windows.aim, windows.copy_runs):
         assert "ret" in assembly(loops, target)
 

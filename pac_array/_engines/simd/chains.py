@@ -65,7 +65,7 @@ class SimdChain:
 
     def __init__(self, chain: Chain) -> None:
         self._chain, self._target = chain, current_target()
-        self._plans = {id(p): (n, p) for band in chain.bands for n, p in enumerate(band.plans)}
+        self._plans = {(n, id(p)): (n, p) for band in chain.bands for n, p in enumerate(band.plans)}
         self._orders = sorted({(n, plan.order) for n, plan in self._plans.values()})
         self._buffers = [0]
         for n, one in enumerate(chain.passes[:-1]):
@@ -104,7 +104,7 @@ class SimdChain:
                 *((2, offset) for offset in self._buffers[:-1]),
                 (1, sum(map(operator.mul, y_corner, y.strides))),
             ]
-            own = [jobs[id(plan)] for plan in plans]
+            own = [jobs[n, id(plan)] for n, plan in enumerate(plans)]
             bound.append([_Visit(j, *places[n], *places[n + 1], w) for n, (j, w) in enumerate(own)])
         return bound, self._buffers[-1]
 
