@@ -24,6 +24,7 @@ from tests.layouts import LAYOUTS
 
 DTYPES = ["f4", "f8", "u1", "i2", "f4", "f8", "u1", "u2", "i1", "i4", "u4", "i8", "?", "c8", "c16"]
 LONGEST = {1: 3000, 2: 150, 3: 30, 4: 10}
+SIZES = {"uniform_filter": (1, 2, 3, 15, 50), "gaussian_filter": (0, 0.1, 0.1, 0.6, 1, 3)}
 # Elsewhere SciPy's compiler may fuse a multiply with an add, which moves a last bit.
 SAME_ROUNDING = platform.machine() in ("x86_64", "AMD64")
 
@@ -93,7 +94,7 @@ def draw_call(rng):
         first, options["mode"] = axis, modes(ndim)
     else:
         options |= {"axes": axes, "mode": modes(count)}
-        sizes = (1, 2, 3, 15, 50) if name == "uniform_filter" else (0, 0.1, 0.1, 0.6, 1, 3)
+        sizes = SIZES.get(name, (0, 0.6, 1, 3))
         first = 0.8 if name.endswith("magnitude") else [any_of(*sizes) for _ in range(count)]
     return name, (x,) if name == "laplace" else (x, first), options
 

@@ -13,6 +13,8 @@ ROW_BYTES, WINDOW_BYTES = 8192, 160 << 10
 TILE_ROWS = 32
 # A tile of short rows has more of them, up to this size.
 TILE_BYTES = 16 << 10
+# The halo then adds an eighth to a row.
+ROW_BOXES = 8
 # An axis this short is never cut while there are rows to spare.
 SHORT_AXIS = 8
 
@@ -28,21 +30,26 @@ def tile_side(others: int, rows: int = TILE_ROWS) -> int:
     return max(2, round(math.pow(rows, 1 / max(others, 1))))
 
 
-def direct_plan(problem: Problem, model: Model) -> Plan:
-    """Return the best direct sum. Its rows lie along the innermost axis or the longest."""
+def direct_plan(problem: Problem, model: Model, box: bool = False) -> Plan:
+    """Return the best direct sum. Its rows lie along the innermost axis or the longest.
+
+    A `box` spends as long on the halo of a tile as on its outputs, so its tiles are several boxes.
+    """
     # A tile is thick along every axis but those on which the filter varies from tile to tile.
     thick = [
         n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == axis.terms == 1
     ]
     lasts = dict.fromkeys([thick[-1], max(thick, key=problem.y_shape.__getitem__)])
-    plans = [_plan(problem, model, thick, last, 1) for last in lasts]
+    plans = [_plan(problem, model, thick, last, 1, box) for last in lasts]
     inner = len(problem.axes) - 1
     if thick[-2:] == [inner - 1, inner] and (channels := channels_of(problem)) > 1:
-        plans.append(_plan(problem, model, thick, inner - 1, channels))
+        plans.append(_plan(problem, model, thick, inner - 1, channels, box))
     return min(plans, key=lambda plan: plan.nanoseconds)
 
 
-def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels: int) -> Plan:
+def _plan(
+    problem: Problem, model: Model, thick: list[int], last: int, channels: int, box: bool
+) -> Plan:
     parts = 1 if problem.is_real else 2
     lanes = max(1, model.lanes(problem.dtype) // parts)
     others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
@@ -55,7 +62,9 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
     row_bytes = min(max(WINDOW_BYTES // height, ROW_BYTES // 8), ROW_BYTES)
     row = _even_step(
         shape[last],
-        max(row_bytes // item, lanes) if hop == 1 else ceil_div(4 * ROW_BYTES, item * hop),
+        max(row_bytes // item, lanes, ROW_BOXES * taps * box)
+        if hop == 1
+        else ceil_div(4 * ROW_BYTES, item * hop),
     )
     row = row if row == shape[last] or hop > 1 else round_up(row, 8 * lanes)
     rows, steps = max(TILE_ROWS, height, TILE_BYTES // (row * item)), dict.fromkeys(others, 1)
@@ -66,7 +75,10 @@ def _plan(problem: Problem, model: Model, thick: list[int], last: int, channels:
         steps[n] = shape[n] if shape[n] <= min(SHORT_AXIS, rows) else _even_step(shape[n], side)
         rows = max(rows // steps[n], 1)
     if others and others[-1] in summed:
-        steps[others[-1]] = round_up(steps[others[-1]], DIRECT_ROWS)
+        step = steps[others[-1]]
+        steps[others[-1]] = (
+            max(step - step % height, height) if box else round_up(step, DIRECT_ROWS)
+        )
 
     tilings = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
     tilings += [_tiling(problem, index, step) for index, step in steps.items()]

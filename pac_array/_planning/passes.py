@@ -55,14 +55,15 @@ def _band_shape(passes: Sequence[Pass]) -> list[int]:
         if not any(one.problem.boundary == "wrap" and not is_batch(a) for one, a in later):
             count = max(count, sum(axis.taps for axis in axes) // 2)  # The halo is read twice.
             even = ceil_div(shape[index], ceil_div(shape[index], count))
-            shape[index] = round_up(even, DIRECT_ROWS)
+            boxes = [a.taps for one, a in zip(passes, axes, strict=True) if one.summing == "box"]
+            shape[index] = round_up(even, max([DIRECT_ROWS, *boxes]))
         break
     return shape
 
 
 def chain_plan(passes: tuple[Pass, ...], model: Model, banded: bool) -> Chain:
     """Follow each band of the result back through the passes. Most of them have the same plans."""
-    plan, bands = functools.cache(functools.partial(direct_plan, model=model)), []
+    plan, bands = functools.cache(direct_plan), []
     shape = passes[-1].problem.y_shape
     sides = zip(shape, _band_shape(passes) if banded else shape, strict=True)
     cuts = ([slice(n, min(n + side, end)) for n in range(0, end, side)] for end, side in sides)
@@ -70,7 +71,7 @@ def chain_plan(passes: tuple[Pass, ...], model: Model, banded: bool) -> Chain:
         box, plans = outputs, []
         for one in reversed(passes):
             local, box, _ = one.problem.cropped(box)
-            plans.append(plan(local))
+            plans.append(plan(local, model, one.summing == "box"))
         x_corner, y_corner = (tuple(side.start for side in own) for own in (box, outputs))
         bands.append(Band(tuple(plans[::-1]), x_corner, y_corner))
     return Chain(passes, bands, chain_cost(passes, model))

@@ -135,7 +135,7 @@ def test_the_aarch64_build_compiles():
             assembly(sums.sum_rows, format, 1, 2, "omitting", "few"),
             assembly(sums.sum_rows, format, 3, 2, "real", (3, 3, format.real_bytes)),
             assembly(shortcuts.box_down, format, 4),
-            assembly(shortcuts.box_along, format, 4),
+            assembly(shortcuts.box_along, format, 4, 5),
             assembly(sums.dot_rows, format, 2, True, True, 1),
         ):
             assert "fmla" in code

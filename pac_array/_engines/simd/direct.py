@@ -63,13 +63,15 @@ def _kernel(
 
 
 def _shortcut(
-    format: Format, summing: Summing, height: int, row: int, along: bool
+    format: Format, summing: Summing, height: int, row: int, count: int
 ) -> tuple[int, int]:
-    """Do what `_kernel` does for a sum that is not dense. A box lies `along` the rows, or down."""
-    most = SUMS if height == 1 and (along or summing != "box") else 4
+    """Do what `_kernel` does for a sum that is not dense. Its rows have `count` taps."""
+    most = SUMS if height == 1 and (count > 1 or summing != "box") else 4
     vectors = ceil_div(row, ceil_div(row, most))
-    if summing == "box":
-        kernel = (shortcuts.box_along if along else shortcuts.box_down)(format, vectors)
+    if summing == "box" and count > 1:
+        kernel = shortcuts.box_along(format, vectors, shortcuts.box_radix(count))
+    elif summing == "box":
+        kernel = shortcuts.box_down(format, vectors)
     else:
         kernel = shortcuts.sum_listed(format, height, vectors, MIRRORS.get(summing, 0))
     return kernel, max(vectors - 1, 1) * format.target.vector_bytes
@@ -138,7 +140,7 @@ class DirectTile:
         row, (summing, places, prefetching) = ceil_div(step * item, size), listing
         if summing != "dense":
             height = 1 if summing == "box" else height
-            kernel, least = _shortcut(format, summing, height, row, count > 1)
+            kernel, least = _shortcut(format, summing, height, row, count)
         elif channels == 1 and by_dots(step, fewest[-1], size // item, hop):
             width = max(n for n in (1, 2, SUMS // parts) if n <= step)
             sharing = nanoseconds > UNROLLED_NANOSECONDS and hop > 1 and hop * item % size == 0

@@ -11,9 +11,7 @@ from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.sums import blocks, summation_at, vector_offsets
 from pac_array._engines.simd.vectors import Format, Kernel
 
-# A box along the rows is a sum of so many boxes that are as many times shorter.
-BOX_RADIX = 4
-# A shorter one is quicker to sum from its samples.
+# A shorter box along the rows is quicker to sum from its samples.
 FIRST_BOX = 12
 # Down the columns of a box, each row is prefetched so many blocks on.
 BLOCKS_AHEAD = 2
@@ -114,7 +112,6 @@ def box_down(format: Format, vectors: int) -> Kernel:
             add(above, row)
         with k.loop(count) as back:
             add(above, row := count - 1 - back)
-            k.prefetch(y + row * y_pitch + BLOCKS_AHEAD * block, block, 1)
             above.write(y + row * y_pitch, above.get())
         above.write(y, above.get(), divisor)
         below = _Sums(k, offsets)
@@ -125,11 +122,20 @@ def box_down(format: Format, vectors: int) -> Kernel:
     return k
 
 
+def box_radix(n: int) -> int:
+    """Return the radix with which `box_along` is quickest. A level's store costs two loads."""
+
+    def loads(n: int, radix: int) -> int:
+        return n if n < FIRST_BOX else 2 + radix + 2 * (n % radix) + loads(n // radix, radix)
+
+    return min((4, 5, 3), key=lambda radix: loads(n, radix))
+
+
 @compiled
-def box_along(format: Format, vectors: int) -> Kernel:
+def box_along(format: Format, vectors: int, radix: int) -> Kernel:
     """Sum a box of n samples of a row, with about 3 log2(n) additions and no subtraction.
 
-    Each level sums boxes of m samples: four of the level before, and m mod 4 more samples.
+    Each level sums boxes of m samples: `radix` of the level before, and m mod `radix` samples.
     """
     k = Kernel(format, 1)
     summation, samples, results = summation_at(k, k.arguments[0])
@@ -137,7 +143,7 @@ def box_along(format: Format, vectors: int) -> Kernel:
     scale, divisor = (k.broadcast_real(summation.taps + j * k.real_bytes) for j in range(2))
     top, block = Variable(k, 1), vectors * k.vector_bytes
     with k.while_(lambda: n >= top.get() * FIRST_BOX):
-        top.set(top.get() * BOX_RADIX)
+        top.set(top.get() * radix)
     buffers = summation.spare, summation.spare + ((size + n * spacing) & -k.vector_bytes)
 
     with k.loop(summation.rows) as row:
@@ -152,9 +158,9 @@ def box_along(format: Format, vectors: int) -> Kernel:
             with k.covering(length, block) as column:
                 sums = _Sums(k, offsets)
                 with k.when(shorter):
-                    for part in range(BOX_RADIX):
+                    for part in range(radix):
                         sums.add(sums.read(source.get() + column + shorter * spacing * part))
-                with k.loop(m * spacing, shorter * spacing * BOX_RADIX, spacing) as at:
+                with k.loop(m * spacing, shorter * spacing * radix, spacing) as at:
                     sums.add(sums.read(x + column + at), scale)
                 with k.when(final):
                     k.prefetch(x_coming + column, block)
@@ -162,7 +168,7 @@ def box_along(format: Format, vectors: int) -> Kernel:
                     sums.write(y + column, sums.get(), divisor)
                 with k.when(share.get() > 1):
                     sums.write(other + column, sums.get())
-            share.set(share.get() // BOX_RADIX)
+            share.set(share.get() // radix)
             before.set(m)
             source.set(other)
     return k

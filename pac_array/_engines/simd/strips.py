@@ -34,7 +34,8 @@ def sum_tiles(target: Target, adding: bool) -> Function:
             for margin in (-x.corner, x.corner + (outputs - 1) * hop + taps - x.high)
         )
         middle = outputs - before - after
-        apart = (middle * hop * view.item_bytes >= SPLIT_ROW_BYTES) & frame.dense.differs(0)
+        long = (middle * hop * view.item_bytes >= SPLIT_ROW_BYTES) & (middle * hop >= 4 * taps)
+        apart = long & frame.dense.differs(0)
         before, middle = apart.select(before, 0), apart.select(middle, outputs)
         with f.loop(3) as strip:
             first = (strip < 1).select(0, (strip < 2).select(before, before + middle))
