@@ -106,13 +106,19 @@ def _line(problem: Problem, stored: str, h: Array, finite: bool) -> Summed:
     return Summed(how, window[list(how.places)])
 
 
-def _passes(
-    filters: tuple[Filter, ...],
-    shape: Shape,
-    source: np.dtype[Any],
-    result: np.dtype[Any],
-    name: str,
-) -> list[Summed]:
+class Images(NamedTuple):
+    """The arrays that filters are made ready for, and the engine that takes them."""
+
+    shape: Shape
+    source: np.dtype[Any]
+    result: np.dtype[Any]
+    engine: str
+    roomy: bool
+
+
+def _passes(filters: tuple[Filter, ...], images: Images) -> list[Summed]:
+    """Sum in singles where the result is single or they are exact, and else in doubles."""
+    shape, source, result, name, _ = images
     # Wrapping around commutes with sums of integers, so then only the last pass need do it.
     exact = functools.reduce(_bound, filters, _range(source)) < 2**24
     unwrapped, passes = exact and all(one.kind != "mean" for one in filters), list[Summed]()
@@ -143,44 +149,33 @@ def _operation(problem: Problem, exact: bool, name: str) -> Operation:
     return Operation(problem=problem, dtype=dtype, engine=name, nan_policy="unchecked", rtol=rtol)
 
 
-def _transforming(
-    one: Filter, passes: list[Summed], source: np.dtype[Any], result: np.dtype[Any], name: str
-) -> Chained | None:
+def _transforming(one: Filter, passes: list[Summed], images: Images) -> Chained | None:
     """Return a large filter by transforms, if those are quicker. They take finite data."""
-    h, first, exact = one.taps(), passes[0].how.problem, _bound(_range(source), one) < 2**52
-    if np.count_nonzero(h) < TRANSFORMED_TERMS or not (exact or result.kind == "f"):
+    (shape, source, result, name, roomy), h = images, one.taps()
+    if roomy or one.kind == "mean" or np.count_nonzero(h) < TRANSFORMED_TERMS:
         return None
-    operation = _operation(
-        one.problem(first.x_shape, "float64" if exact else first.dtype), exact, name
-    )
+    exact, finite = _bound(_range(source), one) < 2**52, np.isfinite(h).all()
+    if not (exact or (result.kind == "f" and finite and math.isfinite(one.fill))):
+        return None
+    dtype = "float64" if exact else passes[0].how.problem.dtype
+    operation = _operation(one.problem(shape, dtype), exact, name)
     convolution = planned(operation.problem, name, "auto")
-    dear = VOUCHING * convolution.plan.nanoseconds > structure.cost(name, passes)
-    if dear or one.kind == "mean" or not (np.isfinite(h).all() and math.isfinite(one.fill)):
+    if VOUCHING * convolution.plan.nanoseconds > structure.cost(name, passes):
         return None
     run, h = rules.ready(operation, convolution), h.astype(operation.dtype)
     return lambda x, out, workers: run(x, h, None, workers).astype(result, copy=False)
 
 
-def _ready(
-    filters: tuple[Filter, ...],
-    fill: float,
-    shape: Shape,
-    source: np.dtype[Any],
-    result: np.dtype[Any],
-    name: str,
-    roomy: bool,
-) -> Chained:
+def _ready(filters: tuple[Filter, ...], fill: float, *kind: Any) -> Chained:
+    """Take the fields of `Images`."""
+    images = Images(*kind)
     if filters[0].kind == "footprint" and not filters[0].taps().any():
-        return lambda x, out, workers: np.zeros(x.shape, result)
-    filters = tuple(
-        one._replace(fill=fill) if one.boundary == "constant" else one for one in filters
-    )
-    passes = _passes(filters, shape, source, result, name)
-    direct = chained(name, passes, roomy)
-    quick = (
-        None if roomy or filters[1:] else _transforming(filters[0], passes, source, result, name)
-    )
-    if quick is None or source.kind != "f":
+        return lambda x, out, workers: np.zeros(x.shape, images.result)
+    filters = tuple(f._replace(fill=fill) if f.boundary == "constant" else f for f in filters)
+    passes = _passes(filters, images)
+    direct = chained(images.engine, passes, images.roomy)
+    quick = None if filters[1:] else _transforming(filters[0], passes, images)
+    if quick is None or images.source.kind != "f":
         return quick or direct
 
     def call(x: Array, out: Array, workers: int | None) -> Array:
@@ -209,13 +204,8 @@ def filtered(
         line = filters[0]._replace(shape=(1,), centres=(0,))
         return filtered(x.reshape(1), (line,), fill, dtype, None).reshape(())
     name, size = _engine(), len(filters[0].weights)
-    roomy = (
-        x.size <= ROOMY_SIZE
-        and name == "simd"
-        and (len(filters) > 1 or size < 8 * TRANSFORMED_TERMS)
-    )
-    ready, shape = (
-        _remembered if size < KEPT_BYTES else _ready,
-        roomy_shape(x.shape) if roomy else x.shape,
-    )
+    summed = len(filters) > 1 or size < 8 * TRANSFORMED_TERMS
+    roomy = summed and x.size <= ROOMY_SIZE and name == "simd"
+    shape = roomy_shape(x.shape) if roomy else x.shape
+    ready = _remembered if size < KEPT_BYTES else _ready
     return ready(filters, fill, shape, x.dtype, dtype, name, roomy)(x, out, None)

@@ -91,9 +91,8 @@ def _separated(
             for axis, k, length in zip(problem.axes, line.shape, shape, strict=True)
         )
         own = dataclasses.replace(problem, axes=axes, fill=fill)
-        passes.append(
-            _quickest(own, stored if n == len(lines) else own.dtype, line, skipping, exact)
-        )
+        dtype = stored if n == len(lines) else own.dtype
+        passes.append(_quickest(own, dtype, line, skipping, exact))
         shape, fill = own.y_shape, fill * line.sum().item()
     return passes
 
@@ -101,13 +100,9 @@ def _separated(
 def quickest_passes(operation: Operation, stored: str, h: Array, skipping: bool) -> list[Summed]:
     """Return one pass, or one for each axis. The filter is of doubles, and not all zeros."""
     problem, exact = operation.problem, operation.exact
-    offers, eps = (
-        [[_quickest(problem, stored, h, skipping, exact)]],
-        float(np.finfo(problem.dtype).eps),
-    )
-    rtol = (
-        0 if operation.method == "direct" else 1 if operation.rtol is None else operation.rtol / 2
-    )
+    offers = [[_quickest(problem, stored, h, skipping, exact)]]
+    eps, rtol = float(np.finfo(problem.dtype).eps), operation.rtol
+    rtol = 0 if operation.method == "direct" else math.inf if rtol is None else rtol / 2
     if h.size > max(h.shape) and np.isfinite(problem.fill) and (lines := factors(h, eps, rtol)):
         offers.append(_separated(problem, stored, lines, skipping, exact))
     return min(offers, key=functools.partial(cost, operation.engine))
@@ -150,9 +145,8 @@ def look(operation: Operation, nanoseconds: float, dtype: str, h: Array) -> list
         if largest >= 2**52:
             return None
         problem = dataclasses.replace(problem, dtype="float32" if largest < 2**24 else "float64")
-    passes = quickest_passes(
-        operation._replace(problem=problem), stored, h, _skips_zeros(operation)
-    )
+        operation = operation._replace(problem=problem)
+    passes = quickest_passes(operation, stored, h, _skips_zeros(operation))
     plain = len(passes) == 1 and passes[0].how.summing == "dense"
     return None if plain or cost("simd", passes) + LEAD_NANOSECONDS >= nanoseconds else passes
 

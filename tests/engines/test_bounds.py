@@ -27,6 +27,7 @@ from tests.checker import (
 )
 from tests.guards import guarded, guarded_bytes, libc
 from tests.oracle import direct_sum
+from tests.values.test_structure import WINDOWS, chains  # noqa: F401
 
 
 @pytest.fixture(params=[True, False], ids=["end", "start"])
@@ -154,6 +155,13 @@ def test_passes_against_guard_pages(at_end, roomy_size, monkeypatch):
         out = guarded(np.zeros_like(x), at_end)
         getattr(ndimage, name)(x, first, output=out)
         np.testing.assert_allclose(out, getattr(scipy.ndimage, name)(x, first), atol=1e-5)
+
+
+@pytest.mark.parametrize("options", WINDOWS[2:], ids=str)
+def test_the_windows_of_an_outer_product_against_guard_pages(at_end, chains, options):  # noqa: F811
+    x, h = random((30, 90)), np.outer(random(6), random(9))
+    assert_close(convolve(guarded(x, at_end), h, **options), direct_sum(x, h, **options))
+    assert chains
 
 
 def test_the_guard_pages_are_forbidden():

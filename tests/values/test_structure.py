@@ -31,6 +31,7 @@ WINDOWS = [
     *({"boundary": boundary} for boundary in BOUNDARIES[1:]),
     {"mode": "same", "fill_value": 2},
     {"select": np.s_[3:-20]},
+    {"select": np.s_[:, 40:55], "boundary": "wrap"},
 ]
 
 
@@ -167,6 +168,14 @@ def test_adjoints_gradients_and_jit_take_the_passes_too(chains):
     assert_close(tensor.grad.numpy(), expected)
     assert_close(np.asarray(jax.jit(convolver)(x)), direct_sum(x, h, "same"))
     assert len(chains) == 4
+
+
+def test_integers_that_a_device_cannot_hold_are_not_wrapped(chains):
+    x, h = jax.numpy.full((40, 50), 2**15 - 1, "int16"), np.full((9, 9), 2**14, "int16")
+    with pytest.raises(OverflowError, match="int32"):
+        convolve(x, h)
+    assert_close(np.asarray(convolve(x, h >> 10)), direct_sum(x, h >> 10))
+    assert len(chains) == 2
 
 
 def test_a_plan_shows_its_passes_where_they_pay():

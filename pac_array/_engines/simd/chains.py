@@ -1,7 +1,6 @@
 """Running a `Chain`: band by band, a job for each pass, with a small buffer between two."""
 
 import itertools
-import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -49,9 +48,8 @@ def _listing(one: Pass, plan: Plan, ends: Sequence[Layout]) -> Listing:
     """Prefetching goes by the size of the sums, so on narrower arrays it would cost a tenth."""
     prefetching = all(end.dtype.itemsize >= np.dtype(one.problem.dtype).itemsize for end in ends)
     places = np.unravel_index(np.array(one.samples, int), one.problem.h_shape)
-    return Listing(
-        one.summing, [places[tiling.axis].tolist() for tiling in plan.inner], prefetching
-    )
+    in_tile = [places[tiling.axis].tolist() for tiling in plan.inner]
+    return Listing(one.summing, in_tile, prefetching)
 
 
 def _dense(shape: Shape, dtype: Any) -> Layout:
@@ -67,11 +65,12 @@ class SimdChain:
         self._chain, self._target = chain, current_target()
         self._plans = {(n, id(p)): (n, p) for band in chain.bands for n, p in enumerate(band.plans)}
         self._orders = sorted({(n, plan.order) for n, plan in self._plans.values()})
-        self._buffers = [0]
+        self._buffers, self._between = [0], []
         for n, one in enumerate(chain.passes[:-1]):
-            most = max(math.prod(p.problem.y_shape) for k, p in self._plans.values() if k == n)
-            size = round_up(most * np.dtype(one.stored).itemsize, LINE)
-            self._buffers.append(self._buffers[-1] + size)
+            shapes = [plan.problem.y_shape for k, plan in self._plans.values() if k == n]
+            room = tuple(map(max, zip(*shapes, strict=True)))
+            self._between.append(layout := _dense(room, one.stored))
+            self._buffers.append(self._buffers[-1] + round_up(layout.span(room)[1], LINE))
         self._bound: dict[tuple[Any, ...], _Bound] = {}
         self._roomy: dict[tuple[Any, ...], list[_Visit]] = {}
         self.nbytes = VISIT_BYTES * len(chain.bands) * len(chain.passes)
@@ -86,13 +85,10 @@ class SimdChain:
 
     def _bind(self, x: Layout, y: Layout) -> _Bound:
         passes, bands, nanoseconds = self._chain
-        layouts = [x, *(_dense(one.problem.y_shape, one.stored) for one in passes[:-1]), y]
-        jobs = {}
+        layouts, jobs = [x, *self._between, y], {}
         for key, (n, plan) in self._plans.items():
-            tile = direct_tile(
-                self._target, plan, nanoseconds, _listing(passes[n], plan, layouts[n : n + 2])
-            )
-            source, result = layouts[n : n + 2]
+            source, result = ends = layouts[n : n + 2]
+            tile = direct_tile(self._target, plan, nanoseconds, _listing(passes[n], plan, ends))
             result = result._replace(reading="whole") if result.dtype.kind in "iu" else result
             steps, arrays = Steps("x", "convolve", "h"), {"x": source, "y": result}
             job = Job(self._target, plan, tile, steps, arrays)
@@ -109,7 +105,7 @@ class SimdChain:
         return bound, self._buffers[-1]
 
     def _shrink(self, x: Array, y: Array) -> _Bound:
-        """Bind smaller arrays by changing a few numbers, which is twenty times as quick."""
+        """Bind smaller arrays by changing a few numbers, which is ten times as quick."""
         passes, ((plans, _, _),), _ = self._chain
         shape, planned = x.shape, passes[0].problem.x_shape
         assert all(a.flags.c_contiguous and a.shape == shape for a in (x, y))
