@@ -12,11 +12,18 @@ def full_sum(x, h, axes):
         for a, (n, k) in enumerate(zip(x.shape, h.shape, strict=True))
     ]
     y = np.zeros(shape, np.result_type(x, h))
+    along = max(axes, key=lambda a: min(x.shape[a], h.shape[a]))
+    if dots := y.dtype.char in "gG" and min(x.shape[along], h.shape[along]) > 2:
+        # Long doubles are finite here, so zeros may pad them, and dot products are far quicker.
+        k, axes = h.shape[along], [a for a in axes if a != along]
+        padded = np.pad(x, [(k - 1,) * 2 if a == along else (0, 0) for a in range(x.ndim)])
+        x = np.lib.stride_tricks.sliding_window_view(padded, k, along)
+        h = np.flip(h.conj()[..., None].swapaxes(along, -1), -1)
     for tap in np.ndindex(*(h.shape[a] for a in axes)):
-        pick, place = [slice(None)] * x.ndim, [slice(None)] * x.ndim
+        pick, place = [slice(None)] * y.ndim, [slice(None)] * y.ndim
         for a, j in zip(axes, tap, strict=True):
             pick[a], place[a] = slice(j, j + 1), slice(j, j + x.shape[a])
-        y[tuple(place)] += x * h[tuple(pick)]
+        y[tuple(place)] += np.vecdot(h[tuple(pick)], x) if dots else x * h[tuple(pick)]
     return y
 
 

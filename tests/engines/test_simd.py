@@ -49,8 +49,12 @@ def test_every_build(build, dtype, method):
 def test_large_tiles(build, shape, dtype):
     x, h = random(shape, dtype), random(shape, dtype, 1)
     wide = np.result_type(dtype, np.longdouble if np.finfo(dtype).bits == 64 else float)
-    expected = scipy.fft.ifftn(scipy.fft.fftn(x.astype(wide)) * scipy.fft.fftn(h.astype(wide)))
-    expected = expected if x.dtype.kind == "c" else expected.real
+    forward, inverse = (
+        (scipy.fft.fftn, scipy.fft.ifftn)
+        if x.dtype.kind == "c"
+        else (scipy.fft.rfftn, scipy.fft.irfftn)
+    )
+    expected = inverse(forward(x.astype(wide)) * forward(h.astype(wide)), shape)
     assert_close(convolve(x, h, "circular"), expected)
     assert_close(Convolver(h, shape, "circular")(x), expected)
 
