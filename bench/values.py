@@ -27,8 +27,9 @@ FEW = 5
 
 
 def bell(shape: tuple[int, ...], dtype: str) -> np.ndarray:
-    """Return a Gaussian filter that reaches three standard deviations, and sums to 1."""
-    h = np.exp(-sum(np.meshgrid(*(np.linspace(-3, 3, n) ** 2 / 2 for n in shape), indexing="ij")))
+    """Return a Gaussian filter of sum 1. It is tilted, so that it is no outer product."""
+    axes = np.meshgrid(*(np.linspace(-3, 3, n) for n in shape), indexing="ij")
+    h = np.exp(-0.45 * sum(axis**2 for axis in axes) - 0.05 * sum(axes) ** 2)
     return (h / h.sum()).astype(dtype)
 
 

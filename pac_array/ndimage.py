@@ -16,13 +16,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pac_array._api.filtering import (
-    apply,
-    apply_complex,
+from pac_array._api.filtering import apply, apply_complex, as_output, combine
+from pac_array._api.footprints import (
     as_axes,
     as_axis,
-    as_output,
-    combine,
     footprint,
     for_each,
     line,

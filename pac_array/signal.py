@@ -60,13 +60,11 @@ def fftconvolve(
         raise ValueError(str(error)) from None
 
     if all(1 in (x.shape[axis], h.shape[axis]) for axis in convolved):
-        y = _convolve_as(
-            np.result_type(x, h), x, h, _options(mode, convolved)
-        )  # SciPy only multiplies here.
+        dtype = np.result_type(x, h)  # SciPy only multiplies here.
     else:
         x, h = (a.astype(float) if a.dtype.kind not in "biufc" else a for a in (x, h))
         dtype = np.result_type(*(a if a.dtype.kind in "fc" else float for a in (x, h)), np.float32)
-        y = _convolve_as(dtype, x, h, _options(mode, None if axes is None else convolved))
+    y = _convolve_as(dtype, x, h, _options(mode, None if axes is None else convolved))
     if mode == "same" and y.shape != x.shape:  # SciPy crops broadcast axes too.
         y = y[
             tuple(slice((m - n) // 2, (m + n) // 2) for m, n in zip(y.shape, x.shape, strict=True))
@@ -105,9 +103,8 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
             raise error(f"{shapes}. Pass non-empty arrays.")
         check_choice("mode", mode, _MODES)
     direct = method == "direct" or (method == "auto" and _scipy_sums_directly(x, h, mode))
-    return _convolve_as(
-        np.result_type(x, h), x, h, _options(mode, None, "direct" if direct else "auto")
-    )
+    options = _options(mode, None, "direct" if direct else "auto")
+    return _convolve_as(np.result_type(x, h), x, h, options)
 
 
 def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "auto") -> Any:
@@ -157,39 +154,19 @@ def _in_the_plane(
             "Convert them to integers or floats of 32 bits or more."
         )
     fill = _as_fill(fillvalue, dtype) if boundary == "constant" else 0
+    sides = list(zip(x.shape, h.shape, strict=True))
+    windows, select = [window(mode, n, k, False) for n, k in sides], None
     if not (x.size and h.size):
-        return np.zeros(
-            [window(mode, *pair, False)[0] for pair in zip(x.shape, h.shape, strict=True)], dtype
-        )
+        return np.zeros([count for count, _ in windows], dtype)
+    h = reversed_conjugate(h, (0, 1)) if correlating else h
+    if correlating and mode == "same" and h.size % 2 == 0:  # It centres an even side one later.
+        mode, windows = "full", [(n, k // 2) for n, k in sides]
+        select = tuple((start, start + count, 1) for count, start in windows)
     if mode == "valid":
         boundary, fill = "constant", 0
-    h = reversed_conjugate(h, (0, 1)) if correlating else h
-    select = None
-    if mode == "same" and correlating and not h.shape[0] & h.shape[1] & 1:  # It centres one later.
-        mode, select = (
-            "full",
-            tuple((k // 2, k // 2 + n, 1) for n, k in zip(x.shape, h.shape, strict=True)),
-        )
-    if (
-        mode != "valid"
-        and h.dtype.kind in "fc"
-        and (boundary, fill) == ("constant", 0)
-        and not np.isfinite(h).all()
-    ):
-        # SciPy multiplies the zeros around x too.
-        starts = (
-            [bounds[0] for bounds in select]
-            if select
-            else [window(mode, 1, k, False)[1] for k in h.shape]
-        )
-        full = mode == "full" and not select
-        x = np.pad(
-            x,
-            [
-                (k - 1 - start, k - 1 if full else start)
-                for k, start in zip(h.shape, starts, strict=True)
-            ],
-        )
+    elif (boundary, fill) == ("constant", 0) and not np.isfinite(h).all():
+        pairs = zip(sides, windows, strict=True)  # SciPy multiplies the zeros around x too.
+        x = np.pad(x, [(k - 1 - start, start + count - n) for (n, k), (count, start) in pairs])
         mode, select = "valid", None
     few = dtype.kind in "fc" and min(x.size, h.size) < TRANSFORMED_TERMS
     options = Options(

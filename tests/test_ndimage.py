@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import pac_array
 from pac_array import ndimage
-from pac_array._api.filtering import BOUNDARIES
+from pac_array._api.footprints import BOUNDARIES
 from pac_array._engines.simd import job
 from pac_array._planning import passes
 from pac_array._values import images

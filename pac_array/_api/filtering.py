@@ -1,30 +1,15 @@
-"""The arguments of `scipy.ndimage`'s filters: their checks, with SciPy's exception types."""
+"""Applying filters as `scipy.ndimage` does: to real or complex data, into its `output`."""
 
-import functools
 import math
-import operator
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array._problem import Boundary, Shape
 from pac_array._values.images import Filter, filtered
 
-T = TypeVar("T")
-
-BOUNDARIES: dict[str, Boundary] = {
-    "reflect": "symmetric",
-    "constant": "constant",
-    "nearest": "edge",
-    "mirror": "reflect",
-    "wrap": "wrap",
-    "grid-mirror": "symmetric",
-    "grid-constant": "constant",
-    "grid-wrap": "wrap",
-}
 # So much of a sum stays in cache while it is squared, added to and rooted.
 COMBINED_BYTES = 128 << 10
 _BYTE = np.dtype(np.uint8)
@@ -68,129 +53,14 @@ def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
     return Output(array.dtype, array)
 
 
-def remembered(translate: Callable[..., T]) -> Callable[..., T]:
-    """Keep what a function of plain arguments returns. Checking them is half of a small call."""
-
-    @functools.lru_cache(maxsize=128, typed=True)
-    def kept(*arguments: Any) -> T:
-        if not _is_plain(arguments):
-            raise TypeError("a tensor is hashed by its identity, and can change")
-        return translate(*arguments)
-
-    @functools.wraps(translate)
-    def call(*arguments: Any) -> T:
-        try:
-            return kept(*arguments)
-        except TypeError:  # An argument cannot be a key. Any other fault comes again.
-            pass
-        return translate(*arguments)
-
-    return call
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, int | float | str | np.generic)
-
-
-def as_axis(axis: Any, ndim: int) -> int:
-    """Return a non-negative axis."""
-    if not -ndim <= (index := operator.index(axis)) < ndim:
-        raise np.exceptions.AxisError(
-            f"axis {axis} is out of range for {ndim} dimension(s). "
-            f"Pass one from {-ndim} to {ndim - 1}."
-        )
-    return index % ndim
-
-
-def as_axes(axes: Any, ndim: int) -> Shape:
-    """Return distinct non-negative axes, in the order given. There may be none."""
-    if axes is None:
-        return tuple(range(ndim))
-    if not (np.isscalar(axes) or np.iterable(axes)):
-        raise ValueError(f"axes={axes!r} is not valid. Pass an integer, several, or None.")
-    found = tuple([as_axis(axis, ndim) for axis in (axes if np.iterable(axes) else [axes])])
-    if len(set(found)) < len(found):
-        raise ValueError(f"axes must be unique, and are {axes!r}. Name each one once.")
-    return found
-
-
-def for_each(name: str, value: Any, count: int) -> list[Any]:
-    """Return an argument's value for each of so many axes."""
-    if value is None or isinstance(value, int | float | str) or not np.iterable(value):
-        return [value] * count
-    values = list(value)
-    if len(values) != count:
-        raise RuntimeError(
-            f"{name}={value!r}: a sequence argument must have length equal to input rank, or to "
-            f"that of axes. Pass one value, or {count}."
-        )
-    return values
-
-
-def _centre(origin: Any, taps: int, convolving: bool) -> int:
-    """Return how far the window of an output starts before it."""
-    place = taps // 2 + operator.index(origin)
-    if not 0 <= place < taps:
-        raise ValueError(
-            f"origin={origin} lies outside a filter of {taps} weights. "
-            f"Pass one from {-(taps // 2)} to {(taps - 1) // 2}."
-        )
-    return taps - 1 - place if convolving else place
-
-
-@remembered
-def footprint(
-    ndim: int, sides: Shape, axes: Any, origin: Any, mode: Any, convolving: bool
-) -> Filter:
-    """Return a filter that has no weights yet. Its `sides` go to the axes in rising order."""
-    axes = as_axes(axes, ndim)
-    if len(sides) != len(axes) or 0 in sides:
-        raise RuntimeError(
-            f"weights.ndim ({len(sides)}) must match len(axes) ({len(axes)}), and none of its "
-            f"sides {sides} be 0. Pass a side for each axis that is filtered."
-        )
-    shape = tuple(placed(sides, sorted(axes), ndim, 1))
-    pairs = zip(placed(for_each("origin", origin, len(axes)), axes, ndim), shape, strict=True)
-    centres = tuple(_centre(*pair, convolving) for pair in pairs)
-    return Filter("footprint", shape, centres, _boundary(mode))
-
-
-@remembered
-def line(
-    ndim: int, axis: Any, taps: int, origin: Any, mode: Any, convolving: bool = False
-) -> Filter:
-    """Return a filter along one axis that has no weights yet."""
-    axes, place = [as_axis(axis, ndim)], _centre(origin, taps, convolving)
-    shape, centres = placed([taps], axes, ndim, 1), placed([place], axes, ndim)
-    return Filter("line", tuple(shape), tuple(centres), _boundary(mode))
-
-
-def placed(values: Sequence[Any], axes: Sequence[int], ndim: int, other: int = 0) -> Sequence[Any]:
-    """Return a value for every axis. If all are named, SciPy pays no heed to their order."""
-    if len(axes) == ndim:
-        return values
-    return [values[axes.index(n)] if n in axes else other for n in range(ndim)]
-
-
-def _boundary(mode: Any) -> Boundary:
-    if not isinstance(mode, str) or mode not in BOUNDARIES:
-        raise RuntimeError(
-            f"mode={mode!r} is not supported here. Use one of {', '.join(map(repr, BOUNDARIES))}."
-        )
-    return BOUNDARIES[mode]
-
-
 def apply(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output) -> NDArray[Any]:
     """Apply real filters in turn."""
     if not filters:
         return output.holding(x if output.array is not None else x.astype(output.dtype, "C"))
     if x.dtype.kind != "c":
         return _apply_real(x, tuple(filters), cval, output)
-    return _from_parts(
-        x, output, [(x.real, filters, np.real(cval))], [(x.imag, filters, np.imag(cval))]
-    )
+    real, imag = (x.real, filters, np.real(cval)), (x.imag, filters, np.imag(cval))
+    return _from_parts(x, output, [real], [imag])
 
 
 def apply_complex(
@@ -201,9 +71,8 @@ def apply_complex(
         return _from_parts(x, output, [(x, [real], cval)], [(x, [imag], cval)])
     (a, c), (b, d) = (x.real, np.real(cval)), (x.imag, np.imag(cval))
     minus = imag.weighted(-np.frombuffer(imag.weights))
-    return _from_parts(
-        x, output, [(a, [real], c), (b, [minus], d)], [(a, [imag], c), (b, [real], d)]
-    )
+    parts = [(a, [real], c), (b, [minus], d)], [(a, [imag], c), (b, [real], d)]
+    return _from_parts(x, output, *parts)
 
 
 @np.errstate(all="ignore")
@@ -274,10 +143,4 @@ def _apply_real(
     source = x.view(_BYTE) if x.dtype.kind == "b" else x  # SciPy takes bools for bytes.
     if dtype.kind == "b":
         return output.holding(filtered(source, filters, fill, _BYTE, None))
-    if out is not None and not (out.flags.forc or _is_distinct(out)):
-        out = None
     return output.holding(filtered(source, filters, fill, dtype, out))
-
-
-def _is_distinct(array: NDArray[Any]) -> bool:
-    return all(stride or n == 1 for stride, n in zip(array.strides, array.shape, strict=True))
