@@ -1,6 +1,7 @@
 """`pac_array.ndimage` behaves as `scipy.ndimage` does, whose direct sums are the oracle here."""
 
 import inspect
+import itertools
 import platform
 from fractions import Fraction
 from unittest import mock
@@ -9,8 +10,6 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pac_array
 from pac_array import ndimage
@@ -110,27 +109,23 @@ def any_bands(monkeypatch):
     pac_array.clear_caches()
 
 
-SEEDS = st.integers(0, 2**32)
+def assert_random_calls(seeds):
+    for seed, arrange in zip(seeds, itertools.cycle([np.array, *LAYOUTS.values()])):
+        name, arguments, options = draw_call(np.random.default_rng(seed))
+        assert_like_scipy(name, *arguments, arrange=arrange, **options)
 
 
-@settings(max_examples=settings().max_examples * 2)
-@given(SEEDS, st.sampled_from(["dense", *LAYOUTS]))
-def test_random_calls(seed, layout):
-    name, arguments, options = draw_call(np.random.default_rng(seed))
-    assert_like_scipy(name, *arguments, arrange=LAYOUTS[layout], **options)
+def test_random_calls():
+    assert_random_calls(range(300))
 
 
-@given(SEEDS, st.sampled_from(["dense", *LAYOUTS]))
-def test_random_calls_in_bands(any_bands, seed, layout):
-    name, arguments, options = draw_call(np.random.default_rng([1, seed]))
-    assert_like_scipy(name, *arguments, arrange=LAYOUTS[layout], **options)
+def test_random_calls_in_bands(any_bands):
+    assert_random_calls(range(300, 500))
 
 
-@given(SEEDS)
-def test_random_calls_where_no_code_can_be_generated(seed):
-    name, arguments, options = draw_call(np.random.default_rng([2, seed]))
-    with mock.patch.object(images, "_engine", return_value="portable"):
-        assert_like_scipy(name, *arguments, **options)
+def test_random_calls_where_no_code_can_be_generated(monkeypatch):
+    monkeypatch.setattr(images, "_engine", lambda: "portable")
+    assert_random_calls(range(500, 650))
 
 
 @pytest.mark.parametrize("name", ndimage.__all__)

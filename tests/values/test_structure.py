@@ -1,6 +1,7 @@
 """`convolve` notices outer products, boxes and zero taps, and means the same with them."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -91,6 +92,14 @@ def test_a_box_of_any_size(build, chains, dtype, tap):
         expected = direct_sum(down, np.ones((1, columns)), "same", boundary="edge")
         assert_close(convolve(x, h, "same", boundary="edge"), expected)
     assert chains == [["box", "box"]] * 4
+
+
+def test_the_levels_of_a_long_box_keep_apart(build, chains):
+    for n, size in itertools.product([108, 109, 192, 300, 325], range(400, 416)):
+        x = random(size, "uint8")
+        y = convolve(x, np.ones(n, "uint8"), "valid")
+        np.testing.assert_array_equal(y, np.convolve(x, np.ones(n), "valid"))
+    assert chains == [["box"]] * 80
 
 
 def test_zero_taps_are_skipped_only_where_no_nan_must_pass(chains):

@@ -66,7 +66,8 @@ def _shortcut(
     format: Format, summing: Summing, height: int, row: int, count: int
 ) -> tuple[int, int]:
     """Do what `_kernel` does for a sum that is not dense. Its rows have `count` taps."""
-    most = SUMS if height == 1 and (count > 1 or summing != "box") else 4
+    down = height > 1 or (summing == "box" and count == 1)
+    most = SUMS // 2 if down else SUMS
     vectors = ceil_div(row, ceil_div(row, most))
     if summing == "box" and count > 1:
         kernel = shortcuts.box_along(format, vectors, shortcuts.box_radix(count))
@@ -83,6 +84,7 @@ class Listing(NamedTuple):
     summing: Summing = "dense"
     places: Sequence[Any] = ()
     prefetching: bool = True
+    """Whether a long call may prefetch."""
 
 
 DENSE = Listing()
@@ -170,10 +172,12 @@ class DirectTile:
         samples = [n + own - 1 for n, own in zip(outputs, taps, strict=True)]
         samples[-1] += (outputs[-1] - 1) * (hop - 1)
         sums = windows.staged_bytes(outputs, item) * (3 if terms > 1 else 1)
-        self.scratch_bytes = stencil.staging + sums + windows.staged_bytes(samples, item)
-        self.scratch_bytes += WORD * stencil.listed + 2 * (samples[-1] + 1) * item * (
-            summing == "box"
+        spare = (
+            windows.staged_bytes((2, samples[-1]), item)
+            if summing == "box"
+            else WORD * stencil.listed
         )
+        self.scratch_bytes = stencil.staging + sums + windows.staged_bytes(samples, item) + spare
         self.driver, self.row_bytes = sum_tiles(target, terms > 1), samples[-1] * item
         rows = height * ceil_div(AHEAD_BYTES // 4, height * step * item)
         self.ahead = [*[0] * (len(steps) - 2), rows, 0] if steps[1:] else [AHEAD_BYTES // item]

@@ -6,7 +6,7 @@ Each takes a `Summation`, as `sum_rows` does, and sums as `Summing` says. None t
 from collections.abc import Sequence
 from typing import Any
 
-from pac_array._engines.simd.builder import WORD, Int, Variable
+from pac_array._engines.simd.builder import LINE, WORD, Int, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.sums import blocks, summation_at, vector_offsets
 from pac_array._engines.simd.vectors import Format, Kernel
@@ -144,7 +144,7 @@ def box_along(format: Format, vectors: int, radix: int) -> Kernel:
     top, block = Variable(k, 1), vectors * k.vector_bytes
     with k.while_(lambda: n >= top.get() * FIRST_BOX):
         top.set(top.get() * radix)
-    buffers = summation.spare, summation.spare + ((size + n * spacing) & -k.vector_bytes)
+    buffers = summation.spare, summation.spare + ((size + (n - 1) * spacing + LINE - 1) & -LINE)
 
     with k.loop(summation.rows) as row:
         x, y = samples.start + row * samples.pitch, results.start + row * results.pitch

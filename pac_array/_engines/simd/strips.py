@@ -6,9 +6,7 @@ from pac_array._engines.simd import records, windows
 from pac_array._engines.simd.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.records import Call, Stencil
-from pac_array._engines.simd.sums import (
-    summation_at,
-)
+from pac_array._engines.simd.sums import summation_at
 from pac_array._engines.simd.target import Target
 from pac_array._plan import BLOCK_TAPS
 

@@ -103,9 +103,8 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
     k, is_complex, omitting = Kernel(format, 1), terms == "complex", terms == "omitting"
     (summation, samples, _), builder = summation_at(k, k.arguments[0]), k.builder
     general = summation.tap_rows, summation.tap_count, summation.spacing
-    tap_rows, count, spacing = (
-        general if isinstance(taps, str) else (taps[0] or general[0], *taps[1:])
-    )
+    known = (0, 0, 0) if isinstance(taps, str) else taps
+    tap_rows, count, spacing = (a or b for a, b in zip(known, general, strict=True))
     offsets = vector_offsets(k, summation.row_bytes, vectors)
     pitch, parts = samples.pitch, 1 + is_complex
     item, zero, poison = parts * k.real_bytes, k.vector(None), k.slot(k.vector)
@@ -145,12 +144,12 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
                 }
                 for n in range(vectors):
                     x = k.read_real_here(start + offsets[n])
-                    known = builder.fcmp_ordered("ord", x, x) if omitting else None
-                    x = builder.select(known, x, zero) if omitting else x
+                    present = builder.fcmp_ordered("ord", x, x) if omitting else None
+                    x = builder.select(present, x, zero) if omitting else x
                     for (r, j), weight in weights.items():
                         builder.store(k.multiply_add(x, weight, get(sums[r, n, j])), sums[r, n, j])
                         if omitting:
-                            add(builder.select(known, weight, zero), sums[r, n, 1])
+                            add(builder.select(present, weight, zero), sums[r, n, 1])
                 for r in outputs if omitting else ():
                     add(weights[r, 0], sums[r, vectors, 1])
 
@@ -169,9 +168,9 @@ def sum_rows(format: Format, height: int, vectors: int, terms: Terms, taps: Taps
 
         if period:
             for first, phase in itertools.product(
-                range(0, int(taps[1]), HELD_TAPS * period), range(period)
+                range(0, known[1], HELD_TAPS * period), range(period)
             ):
-                add_phase(range(first + phase, int(taps[1]), period)[:HELD_TAPS])
+                add_phase(range(first + phase, known[1], period)[:HELD_TAPS])
         elif taps == "many":
             with _in_blocks(k, summation.tap_count, sums.values()) as tap:
                 add_tap(tap)
