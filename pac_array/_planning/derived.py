@@ -49,9 +49,7 @@ def adjoint_plan(plan: Plan, problem: Problem, model: Model) -> Plan | None:
     for tiling in plan.tilings:
         _, taps, outputs, start, *_ = problem.axes[tiling.axis]
         step = outputs if tiling.tiles == 1 else tiling.step
-        if (
-            step > tiling.length and not tiling.batch
-        ):  # It is one period, and the adjoint is longer.
+        if step > tiling.length and not tiling.batch:  # One period, and the adjoint is longer.
             return None
         moved = tiling._replace(
             step=step, tiles=ceil_div(outputs, step), origin=start - taps + 1, skip=0

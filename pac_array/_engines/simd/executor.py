@@ -142,9 +142,7 @@ class SimdExecutor:
             return y
         if remedy is no_sweeps or not self._plan.problem.is_plain:
             return Spoilt()
-        if self._reads_first and (
-            _overlap(given, y) or _overlap(taps, y)
-        ):  # They are needed again.
+        if self._reads_first and (_overlap(given, y) or _overlap(taps, y)):  # We need them again.
             return self.convolve(given, taps, None, workers, remedy)
         arrays, call = {"x": x, "h": h, "y": y}, (at_x, at_h, at_y, spectrum, 0, 0)
         if y.dtype != dtype or not (wanted := remedy(taps)):
