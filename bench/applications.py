@@ -10,7 +10,7 @@ from scipy import signal
 
 from bench import baselines, peers
 from bench.report import Row, Run, progress, publish
-from bench.timing import race, random, relative_error
+from bench.timing import one_thread, race, random, relative_error
 from pac_array import StreamingConvolver
 
 EXAMPLES = ("poisson", "gaussian_process", "homogenisation", "deblurring", "reverb")
@@ -19,7 +19,7 @@ RATE, TAPS, BLOCK = 48_000, 96_000, 256
 
 def examples(run: Run) -> None:
     """Each example's own code, on pac_array and on scipy.fft, set-up included."""
-    with mock.patch.dict("os.environ", OMP_NUM_THREADS="1"):
+    with one_thread:
         rows = [_example_row(run, name) for name in progress(EXAMPLES, "examples")]
     publish(run, "examples", rows, "one thread, end to end; scipy.fft's time over ours")
 

@@ -26,9 +26,10 @@ class Convolver:
     ) -> "Convolver":
         made, half = cls.__new__(cls), spectrum[..., : spectrum.shape[-1] // 2 + 1]
         made._shape = made._padded = spectrum.shape[-len(axes) :] if axes else spectrum.shape
-        made._spectrum = half.astype(complex)  # NumPy multiplies like dtypes fastest.
         if sum_axes is None:
             made._inverse = np.divide(1, half, out=np.zeros_like(half), where=half != 0)
+        else:
+            made._spectrum = half.astype(complex)  # NumPy multiplies like dtypes fastest.
         return made
 
     def _times(self, factor: Any, x: Any) -> Any:

@@ -2,20 +2,18 @@
 
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from bench.report import Row, Run, against_peers, progress, publish, size
-from bench.timing import Runner, is_right, race, random
+from bench.report import Row, Run, progress, publish, size
+from bench.timing import Runner, is_right, one_thread, race, random
 from pac_array import convolve, signal
 from pac_array import ndimage as ours
 
 GREY, RGB, VOLUME = (1080, 1920), (1080, 1920, 3), (160, 192, 160)
 SOBEL = np.outer([1, 2, 1], [-1, 0, 1]).astype("float32")
-one_thread = mock.patch.dict("os.environ", OMP_NUM_THREADS="1")
 
 
 def image(shape: tuple[int, ...], dtype: str) -> Any:
@@ -45,15 +43,14 @@ def opencv(run: Run) -> None:
         times = _checked(calls | peers, run.seconds / 2)
         peer = min(peers, key=times.__getitem__)
         for name in calls:
-            row = against_peers({"ours": times[name], peer: times[peer]})
             rows.append(
                 {
                     "job": job,
                     "x": size(x.shape),
                     "call": name,
-                    "ours (ms)": row["ours (ms)"],
+                    "ours (ms)": 1e3 * times[name],
                     "peer": peer,
-                    "fastest peer": row[peer],
+                    "fastest peer": times[peer] / times[name],
                 }
             )
 

@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -12,6 +13,9 @@ Runner = Callable[[], Any]
 
 # A batch of calls lasts at least this long, so that the clock and a cold start do not count.
 BATCH_SECONDS = 0.005
+
+one_thread = mock.patch.dict("os.environ", OMP_NUM_THREADS="1")
+"""A context or a decorator, for calls that take no `workers`."""
 
 
 def random(shape: int | tuple[int, ...], dtype: str, seed: int = 0) -> Any:

@@ -1,8 +1,6 @@
 """What right values cost: NaNs in the data, `rtol`, and SciPy's accuracy in the drop-ins."""
 
-import os
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import scipy.signal
@@ -10,7 +8,7 @@ from skimage import data
 
 from bench.oneshot import Case
 from bench.report import Row, Run, against_peers, progress, publish
-from bench.timing import is_right, race, random
+from bench.timing import is_right, one_thread, race, random
 from pac_array import convolve, signal
 
 HOLED = [
@@ -137,7 +135,7 @@ def summed(run: Run) -> None:
         assert scipy.signal.choose_conv_method(x, h, case.mode) == "direct", case
         calls = {"ours": signal.convolve, "scipy": scipy.signal.convolve}
         runners = {name: partial(call, x, h, case.mode) for name, call in calls.items()}
-        with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        with one_thread:
             rows.append(
                 case.label() | against_peers(race(runners, run.seconds, runners["scipy"]()))
             )

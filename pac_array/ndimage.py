@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pac_array._api.arguments import Axes
 from pac_array._api.filtering import apply, apply_complex, as_output, combine
 from pac_array._api.footprints import (
     as_axes,
@@ -44,7 +45,6 @@ __all__ = [
     "uniform_filter1d",
 ]
 
-Axes = int | Sequence[int] | None
 Sizes = int | Sequence[int]
 Sigmas = float | Sequence[float]
 Modes = str | Sequence[str]

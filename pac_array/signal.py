@@ -182,8 +182,6 @@ def _in_the_plane(
 
 
 def _as_fill(value: Any, dtype: np.dtype[Any]) -> Any:
-    if type(value) is int and value == 0:
-        return 0
     try:
         fill = np.array(value, dtype)
     except (TypeError, ValueError, OverflowError):

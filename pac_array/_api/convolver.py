@@ -276,9 +276,10 @@ class Convolver:
         return structure.plan_in_use(operation, convolution.plan, self._dtype, h)
 
     def __repr__(self) -> str:
+        plan = self.plan
         return (
             f"<Convolver of x {self._shape} {self._dtype} with h {tuple(self._h.shape)}, "
-            f"{self._options.mode!r}, {self.plan.method} on {self.plan.engine}>"
+            f"{self._options.mode!r}, {plan.method} on {plan.engine}>"
         )
 
     def __call__(self, x: Array, /, *, out: Array = None) -> Array:

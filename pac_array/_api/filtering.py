@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pac_array._api.arguments import deliver
+from pac_array._arrays import Array
 from pac_array._values.images import Filter, filtered
 
 # So much of a sum stays in cache while it is squared, added to and rooted.
@@ -21,12 +23,9 @@ class Output(NamedTuple):
     dtype: np.dtype[Any]
     array: NDArray[Any] | None = None
 
-    def holding(self, y: NDArray[Any]) -> NDArray[Any]:
+    def holding(self, y: NDArray[Any]) -> Array:
         """Return the result, in the user's array if there is one."""
-        if self.array is None or y is self.array:
-            return y.astype(self.dtype, copy=False)
-        self.array[...] = y
-        return self.array
+        return y.astype(self.dtype, copy=False) if self.array is None else deliver(y, self.array)
 
 
 def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
@@ -53,7 +52,7 @@ def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
     return Output(array.dtype, array)
 
 
-def apply(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output) -> NDArray[Any]:
+def apply(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output) -> Array:
     """Apply real filters in turn."""
     if not filters:
         return output.holding(x if output.array is not None else x.astype(output.dtype, "C"))
@@ -63,9 +62,7 @@ def apply(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output)
     return _from_parts(x, output, [real], [imag])
 
 
-def apply_complex(
-    x: NDArray[Any], real: Filter, imag: Filter, cval: Any, output: Output
-) -> NDArray[Any]:
+def apply_complex(x: NDArray[Any], real: Filter, imag: Filter, cval: Any, output: Output) -> Array:
     """Apply one filter, given the two parts of its weights."""
     if x.dtype.kind != "c":
         return _from_parts(x, output, [(x, [real], cval)], [(x, [imag], cval)])
@@ -82,7 +79,7 @@ def combine(
     cval: Any,
     output: Output,
     norm: bool = False,
-) -> NDArray[Any]:
+) -> Array:
     """Add up the results of several filterings, or take their norm, in the output's dtype."""
     if not terms:
         return apply(x, [], cval, output)
@@ -106,7 +103,7 @@ def combine(
     return output.holding(total)
 
 
-def _from_parts(x: NDArray[Any], output: Output, *parts: Sequence[tuple[Any, ...]]) -> NDArray[Any]:
+def _from_parts(x: NDArray[Any], output: Output, *parts: Sequence[tuple[Any, ...]]) -> Array:
     """Make each part of a complex result the sum of some real filterings."""
     if output.dtype.kind != "c":
         raise RuntimeError(
@@ -124,9 +121,7 @@ def _from_parts(x: NDArray[Any], output: Output, *parts: Sequence[tuple[Any, ...
     return output.holding(y)
 
 
-def _apply_real(
-    x: NDArray[Any], filters: tuple[Filter, ...], cval: Any, output: Output
-) -> NDArray[Any]:
+def _apply_real(x: NDArray[Any], filters: tuple[Filter, ...], cval: Any, output: Output) -> Array:
     dtype, out = output
     for name, own in ("input", x.dtype), ("output", dtype):
         if own.kind not in "biu" and own.char not in "fd":

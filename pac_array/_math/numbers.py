@@ -8,6 +8,11 @@ def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 
 
+def even_step(count: int, most: int) -> int:
+    """Return the size of the fewest even pieces of `count`, none of them above `most`."""
+    return ceil_div(count, ceil_div(count, max(most, 1)))
+
+
 def round_up(a: int, multiple: int) -> int:
     """Return the least multiple of `multiple` that is at least `a`."""
     return ceil_div(a, multiple) * multiple

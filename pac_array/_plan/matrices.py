@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pac_array._math.numbers import ceil_div
+from pac_array._math.numbers import ceil_div, even_step
 from pac_array._plan import BLOCK_TAPS, SHARED_TILE_BYTES, Loop
 
 # The spectra of one block fit the smallest second-level cache in use.
@@ -80,7 +80,7 @@ class Matrix(NamedTuple):
 
         def most(count: int, spectra: int) -> int:
             cached, least = (size // (spectra * tile_bytes) for size in (CACHED_BYTES, BLOCK_BYTES))
-            return _even(count, max(cached, min(least, BLOCK_ROWS, 4 * terms)))
+            return even_step(count, max(cached, min(least, BLOCK_ROWS, 4 * terms)))
 
         if self._by_terms:  # A spectrum is read only once, so fewer blocks matter more than cache.
             return Sides(rows, columns, most(terms, ceil_div(rows + columns, 2)))
@@ -88,16 +88,12 @@ class Matrix(NamedTuple):
             rows = most(rows, terms + 1)
             small = tile_bytes <= SHARED_TILE_BYTES // 4
             return Sides(
-                rows, _even(columns, BLOCK_BYTES // (rows * terms * tile_bytes) * small), terms
+                rows, even_step(columns, BLOCK_BYTES // (rows * terms * tile_bytes) * small), terms
             )
-        columns = _even(columns, terms + terms // 2)
+        columns = even_step(columns, terms + terms // 2)
         return Sides(most(rows, terms + columns), columns, terms)
 
 
 def count(loops: Sequence[Loop]) -> int:
     """Return the steps of nested loops."""
     return math.prod([loop.count for loop in loops])
-
-
-def _even(count: int, most: int) -> int:
-    return ceil_div(count, ceil_div(count, max(most, 1)))

@@ -2,7 +2,7 @@
 
 import math
 
-from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan import DIRECT_ROWS, Line, Plan, Tiling, by_dots
 from pac_array._planning.costs import Model, real_bytes
 from pac_array._planning.tilings import batch_tiling, channels_of, is_batch
@@ -60,7 +60,7 @@ def _plan(
     hop = stride if channels == 1 and by_dots(shape[last], taps, lanes, stride) else 1
     height = problem.widths[others[-1]] if others else 1
     row_bytes = min(max(WINDOW_BYTES // height, ROW_BYTES // 8), ROW_BYTES)
-    row = _even_step(
+    row = even_step(
         shape[last],
         max(row_bytes // item, lanes, ROW_BOXES * taps * box)
         if hop == 1
@@ -72,7 +72,7 @@ def _plan(
     summed = sorted((n for n in others if problem.widths[n] > 1), key=shape.__getitem__)
     for done, n in enumerate([*summed, *(n for n in reversed(others) if n not in summed)]):
         side = tile_side(len(summed) - done, rows) if n in summed else rows
-        steps[n] = shape[n] if shape[n] <= min(SHORT_AXIS, rows) else _even_step(shape[n], side)
+        steps[n] = shape[n] if shape[n] <= min(SHORT_AXIS, rows) else even_step(shape[n], side)
         rows = max(rows // steps[n], 1)
     if others and others[-1] in summed:
         step = steps[others[-1]]
@@ -94,10 +94,6 @@ def _plan(
         line=Line(channels=channels),
         nanoseconds=cost,
     )
-
-
-def _even_step(outputs: int, longest: int) -> int:
-    return ceil_div(outputs, ceil_div(outputs, longest))
 
 
 def _tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Tiling:

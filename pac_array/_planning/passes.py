@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan import DIRECT_ROWS
 from pac_array._plan.passes import Band, Chain, Pass
 from pac_array._planning.costs import Model, row_sum, streaming
@@ -54,7 +54,7 @@ def _band_shape(passes: Sequence[Pass]) -> list[int]:
         later = zip(passes[1:], axes[1:], strict=True)
         if not any(one.problem.boundary == "wrap" and not is_batch(a) for one, a in later):
             count = max(count, sum(axis.taps for axis in axes) // 2)  # The halo is read twice.
-            even = ceil_div(shape[index], ceil_div(shape[index], count))
+            even = even_step(shape[index], count)
             boxes = [a.taps for one, a in zip(passes, axes, strict=True) if one.summing == "box"]
             shape[index] = round_up(even, max([DIRECT_ROWS, *boxes]))
         break

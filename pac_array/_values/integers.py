@@ -88,22 +88,25 @@ def any_plan_error(problem: Problem) -> float:
     return 4 * relative * math.sqrt(math.prod(spans) * problem.taps)
 
 
-def range_of_dtype(array: Array) -> int:
-    """Return the largest magnitude that an integer or bool array can hold."""
-    name = dtype_name(array)
+def range_of_dtype(name: str) -> int:
+    """Return the largest magnitude that an integer or bool dtype can hold."""
     return 1 if name == "bool" else max(np.iinfo(name).max, -np.iinfo(name).min)
 
 
 def _magnitude(array: Array) -> int:
     """Bound the absolute values: exactly, unless the array is traced."""
     if dtype_name(array) == "bool" or not readable(array):
-        return range_of_dtype(array)
+        return range_of_dtype(dtype_name(array))
     if not isinstance(array, np.ndarray) and dtype_name(array) in ("uint16", "uint32"):
         array = cast(array, "int64") if supports(array, "int64") else array  # torch has no max.
     xp = namespace(array)
     with library(array).lasting():  # A constant can be read inside a trace too.
         largest, smallest = xp.max(array), xp.min(array)
-    return max(int(largest), -int(smallest), 1) if readable(largest) else range_of_dtype(array)
+    return (
+        max(int(largest), -int(smallest), 1)
+        if readable(largest)
+        else range_of_dtype(dtype_name(array))
+    )
 
 
 def exact(operation: Operation, convolution: Convolution) -> Ready:
@@ -118,7 +121,7 @@ def _exactly(
     integer = "int64" if supports(x, "int64") else "int32"
     error = rounding_error(convolution.plan)
     fill, h_size = abs(int(convolution.problem.fill.real)), _magnitude(h)
-    x_size = max(range_of_dtype(x), fill)
+    x_size = max(range_of_dtype(dtype_name(x)), fill)
     if x_size * h_size * error >= 0.5:  # Only now is a pass over x worth its time.
         x_size = max(_magnitude(x), fill)
     if x_size * h_size * error < 0.5:

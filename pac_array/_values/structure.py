@@ -141,7 +141,7 @@ def look(operation: Operation, nanoseconds: float, dtype: str, h: Array) -> list
     if not 0 < gain < float(np.finfo(problem.dtype).max) / 4:
         return None
     if operation.exact:
-        largest = gain * max(range_of_dtype(np.empty(0, dtype)), abs(problem.fill))
+        largest = gain * max(range_of_dtype(dtype), abs(problem.fill))
         if largest >= 2**52:
             return None
         problem = dataclasses.replace(problem, dtype="float32" if largest < 2**24 else "float64")

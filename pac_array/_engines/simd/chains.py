@@ -1,6 +1,5 @@
 """Running a `Chain`: band by band, a job for each pass, with a small buffer between two."""
 
-import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,7 +19,6 @@ from pac_array._engines.simd.views import Layout
 from pac_array._math.numbers import round_up
 from pac_array._plan import Plan
 from pac_array._plan.passes import Chain, Pass
-from pac_array._problem import Shape
 from pac_array._threads import share
 
 # About the size of the tables and the Python objects of one pass of one band.
@@ -52,12 +50,6 @@ def _listing(one: Pass, plan: Plan, ends: Sequence[Layout]) -> Listing:
     return Listing(one.summing, in_tile, prefetching)
 
 
-def _dense(shape: Shape, dtype: Any) -> Layout:
-    kind = np.dtype(dtype)
-    strides = itertools.accumulate(shape[:0:-1], operator.mul, initial=kind.itemsize)
-    return Layout(tuple(strides)[::-1], kind)
-
-
 class SimdChain:
     """A `Chaining` in generated code."""
 
@@ -69,7 +61,7 @@ class SimdChain:
         for n, one in enumerate(chain.passes[:-1]):
             shapes = [plan.problem.y_shape for k, plan in self._plans.values() if k == n]
             room = tuple(map(max, zip(*shapes, strict=True)))
-            self._between.append(layout := _dense(room, one.stored))
+            self._between.append(layout := Layout.dense(room, one.stored))
             self._buffers.append(self._buffers[-1] + round_up(layout.span(room)[1], LINE))
         self._bound: dict[tuple[Any, ...], _Bound] = {}
         self._roomy: dict[tuple[Any, ...], list[_Visit]] = {}
@@ -113,10 +105,10 @@ class SimdChain:
         assert all(plan.line.channels in (1, shape[-1]) for plan in plans)
         key = x.dtype, y.dtype
         if key not in self._roomy:
-            self._roomy[key] = self._bind(*(_dense(planned, dtype) for dtype in key))[0][0]
-        strides, offset, size, visits = _dense(shape, x.dtype).strides, 0, 0, []
+            self._roomy[key] = self._bind(*(Layout.dense(planned, dtype) for dtype in key))[0][0]
+        strides, offset, size, visits = Layout.dense(shape, x.dtype).strides, 0, 0, []
         for (job, source, _, result, _, weights), one in zip(self._roomy[key], passes, strict=True):
-            layout = _dense(shape, one.stored)
+            layout = Layout.dense(shape, one.stored)
             job = job.shrunk(shape, strides, layout.strides)
             visits.append(_Visit(job, source, offset, result, size * (result == 2), weights))
             strides, offset = layout.strides, size

@@ -221,7 +221,7 @@ class Job:
         """Return this direct sum for an x and a y of one smaller shape, with the same channels."""
         job, tilings = object.__new__(Job), self._plan.tilings
         job.__dict__.update(self.__dict__, tiles=1)
-        job._axes, job._binding = self._axes.copy(), self._binding.copy()
+        job._axes, job._binding = Table([self._axes.words]), Table([self._binding.words])
         words, ndim = job._axes.words, len(tilings) - (self._plan.line.channels > 1)
         for n, tiling in enumerate(tilings[:ndim]):
             x, y = n * AXIS_WORDS, (n + 1) * AXIS_WORDS - len(ViewAxis._fields)

@@ -26,13 +26,6 @@ class Table:
         self.address, count = self.words.buffer_info()
         self.nbytes = 8 * count
 
-    def copy(self) -> "Table":
-        """Return the same rows at another address."""
-        table = object.__new__(Table)
-        table.words, table.nbytes = self.words[:], self.nbytes
-        table.address = table.words.buffer_info()[0]
-        return table
-
 
 class Holder:
     """Keeps tables and arrays alive for the records that point to them."""

@@ -1,7 +1,9 @@
 """A user's array as generated code sees it: its `View`, from its strides and dtype."""
 
 import cmath
+import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,6 +36,13 @@ class Layout(NamedTuple):
     floor: float = 0.0
     """As in a `Sweep`: how x is read, and how y is written."""
 
+    @classmethod
+    def dense(cls, shape: Shape, dtype: Any) -> "Layout":
+        """Return the layout in C order with no gaps."""
+        kind = np.dtype(dtype)
+        strides = itertools.accumulate(shape[:0:-1], operator.mul, initial=kind.itemsize)
+        return cls(tuple(strides)[::-1], kind)
+
     def span(self, shape: Shape) -> tuple[int, int]:
         """Return the first byte and the end of the array, relative to its address."""
         reach = [(n - 1) * stride for n, stride in zip(shape, self.strides, strict=True)]
@@ -41,10 +50,8 @@ class Layout(NamedTuple):
 
     def is_dense(self, shape: Shape) -> bool:
         """Return whether the array is in C order with no gaps."""
-        return all(
-            stride == self.dtype.itemsize * math.prod(shape[axis + 1 :]) or shape[axis] == 1
-            for axis, stride in enumerate(self.strides)
-        )
+        sides = zip(shape, self.strides, self.dense(shape, self.dtype).strides, strict=True)
+        return all(stride == dense or n == 1 for n, stride, dense in sides)
 
 
 def _axes(plan: Plan, role: Role, strides: tuple[int, ...]) -> list[ViewAxis]:

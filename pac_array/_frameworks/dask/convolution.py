@@ -110,7 +110,8 @@ def _finite(operation: Operation, x: Array, h: Array, fill: complex, workers: in
 def _exactly(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Convolve limbs. No value can be read yet, so the dtypes decide how many there are."""
     problem, fill = operation.problem, int(operation.problem.fill.real)
-    sizes = max(integers.range_of_dtype(x), abs(fill)), integers.range_of_dtype(h)
+    x_size, h_size = (integers.range_of_dtype(array.dtype.name) for array in (x, h))
+    sizes = max(x_size, abs(fill)), h_size
 
     def part(x_limb: Array, h_limb: Array, fill_limb: int) -> Array:
         x_limb, h_limb = x_limb.astype(problem.dtype), h_limb.astype(problem.dtype)
