@@ -7,13 +7,12 @@ import numpy as np
 from bench.report import Row, Run, progress, publish, size
 from bench.timing import race, random
 from pac_array import Convolver
-from pac_array._engines.cuda.launches import transform_job
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.job import entry_point
 from pac_array._engines.simd.memory import address_of, aligned_copy, aligned_empty
 from pac_array._engines.simd.target import current_target
 from pac_array._engines.simd.vectors import Format, Kernel
-from pac_array._planning.costs import DeviceModel
+from pac_array._planning import device
 from pac_array._planning.planner import make_plan
 from pac_array._problem import Axis, Problem
 
@@ -67,12 +66,20 @@ def _row(run: Run, n: int) -> Row:
 
 
 def traffic(run: Run) -> None:
-    """The cuda engine's launches and trips through device memory, counted from its plans."""
+    """The cuda engine's launches and its use of device memory, counted from its plans."""
     rows = []
-    for shape in [(4096,), (2**16,), (2**20,), (2**24,), (1024, 1024), (256,) * 3]:
+    for shape in [(4096,), (2**16,), (2**20,), (2**24,), (512, 512), (1024, 1024), (256,) * 3]:
         problem = Problem(tuple(Axis(n, n, n) for n in shape), "complex64", "wrap")
-        job = transform_job(make_plan(problem, DeviceModel(), "pac", True), "x", "convolve")
-        # Each launch reads and writes every point once, and one of them reads the spectrum.
-        moved = 8 * (2 * len(job.launches) + 1)
-        rows.append({"shape": size(shape), "launches": len(job.launches), "bytes a point": moved})
-    publish(run, "traffic", rows, "prepared circular complex64; a model, not a measurement")
+        plan, points = make_plan(problem, device.DeviceModel(), "pac", True), math.prod(shape)
+        counted = device.traffic(problem, plan.tilings, plan.form, True)
+        rows.append(
+            {
+                "shape": size(shape),
+                "launches": counted.launches,
+                "bytes of data": counted.data_bytes / points,
+                "bytes of twiddles": round(counted.table_bytes / points, 2),
+                "loads of data": counted.launches + 1,
+                "loads of twiddles": counted.twiddle_loads / points,
+            }
+        )
+    publish(run, "traffic", rows, "prepared circular complex64, for each point; only a model")

@@ -19,7 +19,7 @@ Row = dict[str, Any]
 
 PACKAGES = (
     *("numpy", "llvmlite", "scipy", "pyfftw", "ducc0", "mkl", "mkl_fft", "opencv-python-headless"),
-    *("torch", "jax", "cupy-cuda13x", "dask", "pedalboard"),
+    *("torch", "jax", "cupy-cuda12x", "cupy-cuda13x", "dask", "pedalboard"),
 )
 
 

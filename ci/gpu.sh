@@ -1,15 +1,54 @@
 #!/usr/bin/env bash
-# The whole suite and the device benchmark on a real GPU, in a fresh environment.
-set -euo pipefail
+# The tests and the device benchmark on a real GPU, in a fresh environment.
+# Whatever fails, it ends by writing gpu-report.md: the one file to send back.
+#
+#   bash ci/gpu.sh [12|13]    the CUDA version; by default the newest that the driver supports
+set -uo pipefail
 cd "$(dirname "$0")/.."
+report=$PWD/gpu-report.md
 scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
+failed=0
 
-python3 -m venv "$scratch"
-source "$scratch/bin/activate"
-pip install --quiet ".[test,cuda]"
+finish() {
+    { echo "# pac-array on a GPU, $(date -u +%F)"; cat "$scratch/sections"; } >"$report"
+    rm -rf "$scratch"
+    echo "Wrote $report"
+}
+trap finish EXIT
 
+# section TITLE LINES COMMAND...: run a command, and keep so many of its last lines.
+section() {
+    local title=$1 lines=$2 outcome=passed
+    shift 2
+    "$@" 2>&1 | tee "$scratch/output" || { outcome=FAILED; failed=1; }
+    {
+        printf '\n## %s: %s\n\n```text\n' "$title" "$outcome"
+        sed 's/.*\r//' "$scratch/output" | tail -n "$lines" # Progress bars end in a return.
+        echo '```'
+    } >>"$scratch/sections"
+    [ $outcome = passed ]
+}
+
+install() {
+    python3 -m venv "$scratch/env" &&
+        "$scratch/env/bin/pip" install --quiet ".[test,cuda$cuda]" matplotlib torch tqdm \
+            "cuda-bindings==$cuda.*"
+}
+
+versions() {
+    git describe --always --dirty
+    python --version
+    pip list 2>/dev/null | grep -iE 'cupy|cuda|cufft|torch|numpy|array.api'
+}
+
+section Device 20 nvidia-smi --query-gpu=name,compute_cap,memory.total,driver_version --format=csv
+cuda=${1:-$(nvidia-smi 2>/dev/null | grep -qE 'CUDA.* Version: 12' && echo 12 || echo 13)}
+section "Installation for CUDA $cuda" 20 install || exit 1
+source "$scratch/env/bin/activate"
+section Versions 40 versions
 # Without a device the tests would pass on the emulator, and prove nothing new.
-python -c "import cupy, sys; cupy.is_available() or sys.exit('CuPy finds no GPU')"
-python -m pytest
-python -m bench.device --backend cupy --dtype complex64
+section CuPy 40 python -c "import cupy; cupy.show_config(); assert cupy.is_available(), 'no GPU'" ||
+    exit 1
+section Tests 150 python -m pytest -q -rfE --tb=line -k "cuda or cupy"
+section Times 200 python -m bench.device --backend cupy --dtype complex64 --output "$scratch/results"
+exit $failed

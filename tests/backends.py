@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-import importlib.util
 
 import numpy as np
+import pytest
 
 from tests.checker import REFERENCE, SIMD, Backend
 from tests.emulator import device
@@ -12,7 +12,10 @@ from tests.emulator import device
 
 @functools.cache
 def has_gpu():
-    return importlib.util.find_spec("cupy") is not None and __import__("cupy").is_available()
+    try:
+        return __import__("cupy").is_available()
+    except (ImportError, RuntimeError):  # CuPy 13 raises if there is no driver.
+        return False
 
 
 def _strict(name, double=True):
@@ -55,9 +58,16 @@ def _jax(engine, double):
         yield Backend(engine, jax.numpy.asarray, double=double)
 
 
+emulated = pytest.mark.skipif(has_gpu(), reason="a real CuPy is in use")
+
+
+def cupy_module():
+    """Return CuPy if there is a GPU, and else the emulator's stand-in."""
+    return __import__("cupy") if has_gpu() else device.install()
+
+
 def cupy_backend(engine):
-    """Return an engine on CuPy if there is a GPU, and else on the emulator's stand-in."""
-    cupy = __import__("cupy") if has_gpu() else device.install()
+    cupy = cupy_module()
     return Backend(engine, cupy.asarray, cupy.asnumpy)
 
 

@@ -43,6 +43,7 @@ def test_the_device_benchmark(tmp_path, options):
     done = bench("bench.device", *options.split(), folder=tmp_path)
     assert done.returncode == 0, done.stderr
     assert ("skipped 2^40" in done.stdout) == ("2^40" in options)
+    assert ("standard (ms)" in done.stdout) != ("--sizes" in options)
     assert all(
         row["standard"] > 0 for row in json.loads((tmp_path / "device.json").read_text())["rows"]
     )

@@ -13,6 +13,12 @@ PAPER = {
     "anisotropic": [(2**16, 2), (2**20, 2), (2**20, 2, 2)],
 }
 QUICK = {"1-D": [(64,), (256,)], "2-D": [(8, 8)], "3-D": [(8, 8, 8)], "anisotropic": [(64, 2)]}
+# Shapes with the taps of a real filter along each axis, or None for a circular convolution.
+CALLS = [
+    *((shape, None) for shape in [(2**16,), (2**20,), (2**22,), (1024, 1024), (128,) * 3]),
+    *[((10**6,), 255), ((10**6,), 10**6), ((2000, 2000), 3), ((2000, 2000), 31), ((128,) * 3, 9)],
+]
+QUICK_CALLS = [((64,), None), ((9, 8), 3)]
 # The inputs, the results and the spectra of all runners are alive at once: this many arrays, and
 # this many more for each radix.
 ARRAYS, ARRAYS_PER_RADIX = 10, 5
@@ -87,6 +93,10 @@ def main() -> None:
     setting = f"{backend.name}, {engine} engine, {arguments.dtype}"
     rows = [row for family in groups.values() for row in family]
     publish(run, "device", rows, f"{setting}, prepared; each time over that of pac")
+    if not arguments.sizes:
+        calls = progress(QUICK_CALLS if run.quick else CALLS, "calls")
+        timed = [experiments.as_called(bench, *call) for call in calls]
+        publish(run, "calls", timed, f"{setting}, prepared, planned as for a user")
     good = experiments.prime_factor(bench, 12 if run.quick else 256 * 81 * 25)
     publish(run, "prime-factor", [good], f"{setting}, one call")
     bandwidth, peak = experiments.roofs(bench, *((64, 8) if run.quick else (2**24, 1024)))

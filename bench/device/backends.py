@@ -21,6 +21,7 @@ class Backend(NamedTuple):
     fft: Any
     free_bytes: int
     compile: Callable[[Any], Any] = lambda function: function
+    fft_name: str = "own FFT"
 
 
 def _host_bytes() -> int:
@@ -36,7 +37,11 @@ def _numpy(gpu: int | None, engine: str) -> Backend:
 def _cupy(gpu: int | None, engine: str) -> Backend:
     import cupy
 
-    if gpu is None or not cupy.is_available() or gpu >= cupy.cuda.runtime.getDeviceCount():
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError:
+        count = 0
+    if gpu is None or gpu >= count:
         raise NoDeviceError("CuPy needs a GPU, and finds none by that number")
     device = cupy.cuda.Device(gpu)
     device.use()
@@ -47,7 +52,9 @@ def _cupy(gpu: int | None, engine: str) -> Backend:
         return array
 
     free = device.mem_info[0]
-    return Backend(f"CuPy on {name}", cupy.asarray, cupy.asnumpy, finish, cupy.fft, free)
+    return Backend(
+        f"CuPy on {name}", cupy.asarray, cupy.asnumpy, finish, cupy.fft, free, fft_name="cuFFT"
+    )
 
 
 def _torch(gpu: int | None, engine: str) -> Backend:

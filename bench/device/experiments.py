@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from bench.device.backends import Backend
 from bench.report import Row, size
 from bench.timing import is_right, race, random
+from pac_array import Convolver
 from pac_array._core.convolution import Convolution
 from pac_array._core.engines import engine
 from pac_array._frameworks import bridges
@@ -113,6 +115,38 @@ def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
             }
         )
     return rows
+
+
+def as_called(bench: Bench, shape: Shape, taps: int | None) -> Row:
+    """Time a `Convolver` that plans for itself, its standard method, and the library's own FFT.
+
+    With so many `taps` along each axis it is real, and "full". Without, it is circular.
+    """
+    backend, axes = bench.backend, tuple(range(len(shape)))
+    dtype = np.finfo(bench.dtype).dtype.name if taps else bench.dtype
+    x, h = random(shape, dtype), random((taps,) * len(shape) if taps else shape, dtype, 1)
+    full = tuple(n + (taps or 1) - 1 for n in shape)
+    padded, crop = [next_fast_len(n, bool(taps)) for n in full], tuple(map(slice, full))
+
+    def by_fft(fft: Any, h: Any) -> Callable[[Any], Any]:
+        there, back = (fft.rfftn, fft.irfftn) if taps else (fft.fftn, fft.ifftn)
+        spectrum = there(h, padded, axes)
+        return lambda x: back(there(x, padded, axes) * spectrum, padded, axes)[crop]
+
+    expected, x, h = by_fft(np.fft, h)(x), backend.send(x), backend.send(h)
+    options = {"engine": bench.engine, "nan_policy": "unchecked", "workers": 1}
+    ours, standard = (
+        Convolver(h, shape, "full" if taps else "circular", method=method, **options)
+        for method in ("auto", "standard")
+    )
+    calls = {"ours": ours, "standard": standard, backend.fft_name: by_fft(backend.fft, h)}
+    times = bench.race(calls, x, expected)
+    return {
+        "x": f"{size(shape)} {dtype}",
+        "h": size(h.shape),
+        "method": ours.plan.method,
+        **{f"{name} (ms)": 1e3 * seconds for name, seconds in times.items()},
+    }
 
 
 def prime_factor(bench: Bench, n: int) -> Row:

@@ -22,6 +22,7 @@ from pac_array._api.shapes import align
 from pac_array._arrays import HOST, Array
 from pac_array._cache import cache
 from pac_array._core.convolution import planned
+from pac_array._core.engines import is_provisional
 from pac_array._engines import Ready
 from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry
@@ -190,7 +191,7 @@ def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out:
         if kind and (y := kind.once(x, h)) is not None:
             return y
         made = (kind and kind.ready(x, h)) or _make_ready(x, h, options, out, kind_key)
-        ready = cache.put(key, *made)
+        ready = made[0] if is_provisional(x) else cache.put(key, *made)
     return ready(x, h, out, workers)
 
 

@@ -118,7 +118,8 @@ class Convolver:
     def _set_up(
         self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
     ) -> None:
-        self._h, self._eigenvalues, self._options = h, eigenvalues, options
+        self._h, self._options = arrays.settled(h), options
+        self._eigenvalues = None if eigenvalues is None else arrays.settled(eigenvalues)
         self._dtype = arrays.dtype_name(h) if dtype is None else as_dtype(dtype)
         self._shape, self._threads = as_shape(shape), as_workers(workers)
         self._workers = workers and int(workers)

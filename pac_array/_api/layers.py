@@ -29,7 +29,7 @@ def finished(
         ready = _delivered(ready, shape, dtype)
     elif not library.lazy:
         nbytes = math.prod(shape) * np.dtype(problem.dtype).itemsize
-        arrays.require_memory(nbytes, f"a result of shape {shape}")
+        arrays.require_memory(nbytes, f"a result of shape {shape}", x)
     return ready
 
 
@@ -43,8 +43,8 @@ def with_inputs(
 
 
 def on_device(ready: Ready, x: Array) -> Ready:
-    """Make the device of x current, if its library needs that."""
-    return arrays.on_its_device(0)(ready) if arrays.library(x).current else ready
+    """Make the device of x current, if it needs that."""
+    return ready if arrays.library(x).current(x) is None else arrays.on_its_device(0)(ready)
 
 
 def _converted(ready: Ready, dtype: str) -> Ready:

@@ -39,7 +39,7 @@ class Bound(NamedTuple):
         plain = plan_convolution(operation.problem, operation.engine, operation.method, True)
         if cheapest(operation, plain) is not plain:
             plain = plan_convolution(operation.problem, operation.engine, "direct", True)
-        return cls(operation, plain.prepare(h, workers), h)
+        return cls(operation, plain.prepare(h, workers), arrays.settled(h))
 
     def batched(self, leading: Shape) -> "Bound":
         """Return the same with batch axes in front."""
@@ -95,7 +95,7 @@ def invert(
 def adjoint(forward: Bound, like: Array, workers: int | None) -> tuple[Ready, Array]:
     """Return the conjugate transpose with its filter. It takes the same spectrum."""
     problem, method = forward.operation.problem, forward.convolution.plan.method
-    h = arrays.reversed_conjugate(forward.h, problem.convolved)
+    h = arrays.settled(arrays.reversed_conjugate(forward.h, problem.convolved))
     policy = forward.operation.nan_policy.replace("omit", "propagate")
     operation = forward.operation._replace(nan_policy=policy, method=method)
     # Folding a large result means a copy, which adds half to the time of a direct sum.

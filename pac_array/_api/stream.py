@@ -73,7 +73,7 @@ class StreamingConvolver:
             raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
         if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
-        self._h, self._block_size = h, int(block_size)
+        self._h, self._block_size = arrays.settled(h), int(block_size)
         self._sum_axes = as_selection(None, sum_axes)[1]
         self._filters: _Filters | None = None
         self._scopes = arrays.scopes()

@@ -73,16 +73,16 @@ def device(array: Array) -> Any:
 
 
 def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Make a function run with the device of one argument current, if its library needs that."""
+    """Make a function run with the device of one argument current, if it needs that."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
         def run(*arguments: P.args, **options: P.kwargs) -> T:
             array: Array = arguments[position] if position < len(arguments) else None
-            current = None if type(array) is np.ndarray else library(array).current
+            current = None if type(array) is np.ndarray else library(array).current(array)
             if current is None:
                 return function(*arguments, **options)
-            with current(array):
+            with current:
                 return function(*arguments, **options)
 
         return run
@@ -106,6 +106,13 @@ def detached(array: Array) -> Array:
     return library(array).detached(array)
 
 
+def settled(array: Array) -> Array:
+    """Return an array that is to be kept for later calls, which may come on other streams."""
+    if readable(array):
+        library(array).settle(array)
+    return array
+
+
 def copy(array: Array) -> Array:
     """Return an array with the same values that shares no memory."""
     return library(array).copy(array)
@@ -119,9 +126,16 @@ def placement(x: Array, h: Array) -> Hashable:
 
 def to_host(array: Array) -> np.ndarray[Any, Any]:
     """View an array with NumPy. Only what is on a device, or has no such view, is copied."""
-    if dtype_name(array) == "bfloat16":
-        array = cast(array, "float32")
-    return np.asarray(library(array).to_host(array))
+    return np.asarray(library(array).to_host(_viewable(array)))
+
+
+def to_cuda(array: Array) -> Array:
+    """View an array on a GPU with CuPy."""
+    return library(array).to_cuda(_viewable(array))
+
+
+def _viewable(array: Array) -> Array:
+    return cast(array, "float32") if dtype_name(array) == "bfloat16" else array
 
 
 def dtype_name(array: Array) -> str:
@@ -180,7 +194,7 @@ def resident(like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments:
     table = cache.get(key)
     if table is None:
         with library(like).lasting():
-            table = send(make(*arguments), like)
+            table = settled(send(make(*arguments), like))
         if readable(table):
             cache.put(key, table)
     return table
@@ -215,9 +229,14 @@ def _memory_bytes() -> int:
         return sys.maxsize
 
 
-def require_memory(nbytes: int, what: str) -> None:
-    """Raise at once for an array that cannot fit. The system might promise it, and then kill us."""
-    if nbytes > _memory_bytes():
+def require_memory(nbytes: int, what: str, like: Array = HOST) -> None:
+    """Raise at once for an array that cannot fit. The system might promise it, and then kill us.
+
+    It would lie where `like` does. A GPU has its own memory, and refuses by itself.
+    """
+    if nbytes > _memory_bytes() and (
+        library(like).on_host(like) or "cpu" in str(device(like)).lower()
+    ):
         raise MemoryError(
             f"{what} takes {nbytes / 2**30:,.1f} GiB, and this machine has "
             f"{_memory_bytes() / 2**30:,.1f} GiB. Check the shapes and axes; with a short filter, "

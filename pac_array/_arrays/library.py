@@ -1,6 +1,7 @@
 """What an array library must tell us beyond the Array API standard."""
 
 import contextlib
+import weakref
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -18,6 +19,25 @@ def widened_matmul(a: Array, b: Array) -> Array:
     if a.dtype != xp.complex64:
         return a @ b
     return xp.astype(xp.astype(a, xp.complex128) @ xp.astype(b, xp.complex128), a.dtype)
+
+
+_settled: set[int] = set()
+
+
+def settle(array: Array, memory: object, wait: Callable[[], None]) -> None:
+    """Wait for a device now, so that the array is whole, and again before its `memory` is freed.
+
+    A pool would give that straight back to the stream that took it, while others may still read.
+    """
+
+    def release(key: int, memory: object) -> None:
+        _settled.discard(key)
+        wait()
+
+    if id(array) not in _settled:
+        wait()
+        _settled.add(id(array))
+        weakref.finalize(array, release, id(array), memory).atexit = False
 
 
 def _matmul(a: Array, b: Array) -> Array:
@@ -38,8 +58,10 @@ class Library(NamedTuple):
     """Where to put arrays that will meet this one; None to leave that to the library."""
     place: Callable[[Array], Hashable] = compat.device
     """All that arrays must have in common to share a table."""
-    current: Callable[[Array], AbstractContextManager[Any]] | None = None
-    """Makes the array's device current, if the library needs that."""
+    current: Callable[[Array], AbstractContextManager[Any] | None] = lambda array: None
+    """A context that makes the array's device current, if it needs one."""
+    settle: Callable[[Array], None] = lambda array: None
+    """Make an array that is kept for later calls safe to use on any stream."""
     lasting: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
     """Arrays that are made in this context may outlive the call."""
     readable: Callable[[Array], bool] = lambda array: True
@@ -56,6 +78,10 @@ class Library(NamedTuple):
     """Whether NumPy can view its memory."""
     to_host: Callable[[Array], Array] = lambda array: np.from_dlpack(array, device="cpu")
     """A NumPy view if there can be one, and else a copy."""
+    on_cuda: Callable[[Array], bool] = lambda array: False
+    """Whether CuPy can view its memory."""
+    to_cuda: Callable[[Array], Array] = lambda array: array
+    """That view. It is to be made and used in the context of `current`."""
     unmasked: Callable[[Array], tuple[Array, Array]] = lambda array: (array, None)
     """The data, and if the array carries a mask, where it is masked."""
     copy: Callable[[Array], Array] = lambda a: compat.array_namespace(a).asarray(a, copy=True)

@@ -4,6 +4,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
+from pac_array._arrays import torch_cuda
 from pac_array._arrays.library import Array, Library, widened_matmul
 
 # Under `torch.func`, every operation gives a wrapper that has no memory. This has no public name.
@@ -58,6 +59,10 @@ LIBRARY = Library(
     detached=torch.Tensor.detach,
     on_host=lambda tensor: tensor.is_cpu,
     to_host=lambda tensor: tensor.detach().resolve_conj().resolve_neg().cpu().numpy(),
+    on_cuda=torch_cuda.can_lend,
+    to_cuda=torch_cuda.lend,
+    current=torch_cuda.current,
+    settle=torch_cuda.settle_tensor,
     unmasked=lambda t: (t.get_data(), ~t.get_mask()) if hasattr(t, "get_mask") else (t, None),
     # Its `asarray` would leave the autograd graph.
     copy=lambda tensor: tensor.clone(memory_format=torch.contiguous_format),

@@ -34,7 +34,6 @@ class Convolution:
 
     def __init__(self, problem: Problem, plan: Plan, prepared: Prepared | None = None) -> None:
         self.problem, self.plan, self._prepared = problem, plan, prepared
-        arrays.require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
         self._executor = executor = _executor(plan, prepared)
         self.nbytes, run = executor.nbytes, executor.convolve
         self.is_prepared = prepared is not None
@@ -51,11 +50,13 @@ class Convolution:
 
     def prepare(self, h: Array, workers: int | None) -> "Convolution":
         """Return this convolution with its filter transformed, if the engine can see that yet."""
-        unseen = self.plan.engine == "simd" and not arrays.readable(h)
-        if unseen or self.problem.is_empty:
+        view = engine(self.plan.engine).view
+        if (view and not arrays.readable(h)) or self.problem.is_empty:
             return self
-        h = arrays.to_host(h) if self.plan.engine == "simd" else arrays.detached(h)
-        return Convolution(self.problem, self.plan, self._executor.prepare(h, workers))
+        prepared = self._executor.prepare((view or arrays.detached)(h), workers)
+        for one in prepared.values if self.plan.piece else [prepared]:
+            arrays.settled(one.values)
+        return Convolution(self.problem, self.plan, prepared)
 
     def unprepared(self, fill: complex) -> "Convolution":
         """Return the same plan for any filter, with this fill value."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pac_array._arrays import Array, library
+from pac_array._arrays import Array, library, to_cuda, to_host
 from pac_array._core.selfcheck import try_out
 from pac_array._engines import Binder, Chaining, Executor, Prepared
 from pac_array._engines.portable.chains import PortableChain
@@ -16,7 +16,8 @@ from pac_array._engines.portable.survey import survey
 from pac_array._math.radices import LARGEST_LOOPED, LARGEST_RADIX
 from pac_array._plan import Plan
 from pac_array._plan.passes import Chain
-from pac_array._planning.costs import ArrayModel, DeviceModel, Model, VectorModel, real_bytes
+from pac_array._planning.costs import ArrayModel, Model, VectorModel, real_bytes
+from pac_array._planning.device import DeviceModel
 from pac_array._problem import Boundary, Problem, Shape
 
 
@@ -29,6 +30,8 @@ class Engine(NamedTuple):
 
     model: Callable[[], Model]
     executor: Callable[[Plan, Prepared | None], Executor]
+    view: Callable[[Array], Array] | None = None
+    """Gives an array as the one library that the engine computes on, if it has one, sees it."""
     survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
     binder: Callable[[str, Boundary, bool], Binder] | None = None
     """Takes the dtype, the boundary, and whether to check for infs and NaNs."""
@@ -52,6 +55,7 @@ def _start_simd() -> Engine:
     return Engine(
         model=model,
         executor=executor.SimdExecutor,
+        view=to_host,
         survey=survey.survey,
         binder=brief.BriefBinder,
         chain=chains.SimdChain,
@@ -65,7 +69,7 @@ def _start_cuda() -> Engine:
     from pac_array._engines.cuda.executor import CudaExecutor
 
     try_out(DeviceModel(), CudaExecutor, cupy.asarray)
-    return Engine(DeviceModel, CudaExecutor)
+    return Engine(DeviceModel, CudaExecutor, to_cuda)
 
 
 class Entry(NamedTuple):
@@ -86,31 +90,46 @@ ENGINES = {  # "auto" takes the first that serves.
     ),
     "cuda": Entry(
         _start_cuda,
-        lambda array, dtype: library(array).name == "cupy",
-        "CuPy arrays, with radices up to 20",
+        lambda array, dtype: library(array).on_cuda(array),
+        "CuPy arrays, and torch's CUDA tensors if CuPy is installed, with radices up to 20",
         20,  # A larger butterfly does not fit a thread's registers.
     ),
     "portable": Entry(_start_portable, lambda array, dtype: True, "every array"),
 }
 
 
-@functools.cache
-def _started(name: str) -> Engine | Exception:
-    try:
-        return ENGINES[name].start()
-    except Exception as error:  # noqa: BLE001 - a compiler can fail in any way
-        return error
+_started: dict[str, Engine | Exception] = {}
+_postponed: set[str] = set()
+"""The engines that found too little memory to start. Each call tries them again."""
+_warned: set[str] = set()
 
 
-@functools.cache
-def _warn_once(name: str) -> None:
-    message = f"the {name} engine could not start ({_started(name)!r}); using a slower one"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+def _lacks_memory(error: Exception) -> bool:
+    """CUDA's runtime and driver, and torch, say so only in words."""
+    return isinstance(error, MemoryError) or "out of memory" in str(error).lower()
+
+
+def _start(name: str) -> Engine | Exception:
+    if name not in _started:
+        try:
+            _started[name] = ENGINES[name].start()
+        except Exception as error:  # noqa: BLE001 - a compiler can fail in any way
+            if _lacks_memory(error):
+                _postponed.add(name)
+                return error
+            _started[name] = error
+        _postponed.discard(name)
+    return _started[name]
+
+
+def is_provisional(array: Array) -> bool:
+    """Return whether a better engine may yet start for this array, so no choice should last."""
+    return any(ENGINES[name].takes(array, "float32") for name in _postponed.copy())
 
 
 def engine(name: str) -> Engine:
     """Return an engine, or raise if it cannot start."""
-    started = _started(name)
+    started = _start(name)
     if isinstance(started, Exception):
         message = f"engine={name!r} could not start ({started!r}). Use engine='portable'."
         raise RuntimeError(message) from started
@@ -134,7 +153,12 @@ def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
         return name
     for candidate, entry in ENGINES.items():
         if serves(entry):
-            if not isinstance(_started(candidate), Exception):
+            if not isinstance(started := _start(candidate), Exception):
                 return candidate
-            _warn_once(candidate)
+            if candidate not in _warned:
+                _warned.add(candidate)
+                message = (
+                    f"the {candidate} engine could not start ({started!r}); using a slower one"
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
     raise AssertionError("the portable engine takes every array")

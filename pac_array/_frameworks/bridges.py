@@ -1,7 +1,7 @@
 """The list of frameworks. Each has a module, which is imported when its first array comes.
 
-A module offers ``ready(operation, convolution)`` for a convolution. If its arrays may lie on the
-host, it also offers ``viewed(apply, adjoint, dtype, x, out)`` for a map that takes only NumPy's.
+A module offers ``ready(operation, convolution)`` for a convolution. If NumPy or CuPy can view
+its arrays, it also offers ``viewed(apply, adjoint, dtype, x, out)`` for a map of such views.
 """
 
 import functools
@@ -39,7 +39,7 @@ def ready(operation: Operation, convolution: Convolution | None, like: Array) ->
 def transform(apply: Linear, adjoint: Linear, dtype: str, engine: str, like: Array) -> Linear:
     """Return a linear map that runs on this engine, for arrays in the library of `like`."""
     module = FRAMEWORKS.get(library(like).name)
-    if module is None or engine != "simd":
+    if module is None or engine == "portable":
         return apply
     return functools.partial(importlib.import_module(module).viewed, apply, adjoint, dtype)
 

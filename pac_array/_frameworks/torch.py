@@ -1,4 +1,4 @@
-"""torch: CPU tensors are viewed with NumPy, and derivatives and batches are convolutions again."""
+"""torch: NumPy or CuPy views the tensors, and derivatives and batches are convolutions."""
 
 import dataclasses
 import functools
@@ -7,25 +7,50 @@ from typing import Any
 
 import torch
 
-from pac_array._arrays import Array, cast, dtype_of, reversed_conjugate, to_host
+from pac_array._arrays import (
+    Array,
+    cast,
+    dtype_of,
+    on_its_device,
+    reversed_conjugate,
+    to_cuda,
+    to_host,
+)
 from pac_array._arrays.terms import stuffed
 from pac_array._arrays.torch import LIBRARY
 from pac_array._arrays.windows import folded
 from pac_array._core.convolution import Convolution
 from pac_array._engines import Ready
-from pac_array._problem import Operation, Problem
+from pac_array._problem import Operation, Problem, Shape
 from pac_array._values import missing, rules
+
+
+def _fillable(out: Array) -> bool:
+    """Return whether a view of `out` can take the result. If so, tell autograd of the change."""
+    if out is None or out.is_conj() or out.is_neg():
+        return False
+    if not out.is_inference():
+        torch.autograd.graph.increment_version(out)
+    return True
 
 
 def _on_host(run: Callable[[Array], Array], out: Array) -> Array:
     """Call a function of a NumPy `out`, so that it fills the tensor `out` if that has a view."""
-    target = None
-    if out is not None and not (out.is_conj() or out.is_neg()):
-        if not out.is_inference():
-            torch.autograd.graph.increment_version(out)
-        target = to_host(out)
+    target = to_host(out) if _fillable(out) else None
     y = run(target)
     return out if y is target else torch.from_numpy(y)
+
+
+@on_its_device(0)
+def _on_cuda(
+    x: Array, run: Callable[[Array], Array], out: Array, shape: Shape, dtype: str
+) -> Array:
+    """Do the same with CuPy. The result is torch's own, or it could not track its streams."""
+    if not _fillable(out):
+        out = x.new_empty(shape, dtype=dtype_of(torch, dtype))
+    if (y := run(target := to_cuda(out))) is not target:
+        target[...] = y
+    return out
 
 
 # `gradcheck` and ``is_grads_batched`` use an older vmap, which can only loop over an operator.
@@ -66,6 +91,7 @@ class _Node:
 def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
     """Return the layer for tensors."""
     inner, problem = rules.ready(operation, convolution), operation.problem
+    dtype = operation.dtype if operation.exact else problem.dtype
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if not (LIBRARY.recorded(x) or LIBRARY.recorded(h)):
@@ -80,13 +106,18 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
         threads = workers or torch.get_num_threads()
         return _on_host(lambda target: inner(to_host(x), to_host(h), target, threads), out)
 
-    def on_device(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+    def on_cuda(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        def run(target: Array) -> Array:
+            return inner(to_cuda(x), to_cuda(h), target, workers)
+
+        return _on_cuda(x, run, out, problem.y_shape, dtype)
+
+    def portable(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if x.is_meta:
-            dtype = dtype_of(torch, operation.dtype if operation.exact else problem.dtype)
-            return x.new_empty(problem.y_shape, dtype=dtype)
+            return x.new_empty(problem.y_shape, dtype=dtype_of(torch, dtype))
         return inner(x, h, out, workers)
 
-    plain = on_host if operation.engine == "simd" else on_device
+    plain = {"simd": on_host, "cuda": on_cuda, "portable": portable}[operation.engine]
     return call
 
 
@@ -146,17 +177,15 @@ class _Convolve(torch.autograd.Function):
 def viewed(
     apply: Callable[[Array, Array], Array], adjoint: Any, dtype: str, x: Array, out: Array
 ) -> Array:
-    """Apply a linear map of complex NumPy arrays to a tensor, and record it if need be."""
-    return _mapped(apply, adjoint, x, out)
-
-
-def _mapped(apply: Callable[[Array, Array], Array], adjoint: Any, x: Array, out: Array) -> Array:
+    """Apply a linear map of complex NumPy or CuPy arrays to a tensor, and record it if need be."""
     if LIBRARY.captured(x):
         raise TypeError("this transform cannot be exported or traced. Do it before that starts.")
     if _is_legacy_batch(x):
-        return _one_by_one(lambda one, _: _mapped(apply, adjoint, one, None), x, x)
+        return _one_by_one(lambda one, _: viewed(apply, adjoint, dtype, one, None), x, x)
     if LIBRARY.recorded(x):
-        return _Linear.apply(x, apply, adjoint)  # type: ignore[no-untyped-call]
+        return _Linear.apply(x, apply, adjoint, dtype)  # type: ignore[no-untyped-call]
+    if LIBRARY.on_cuda(x):
+        return _on_cuda(x, lambda target: apply(to_cuda(x), target), out, x.shape, dtype)
     return _on_host(lambda target: apply(to_host(x), target), out)
 
 
@@ -164,24 +193,26 @@ class _Linear(torch.autograd.Function):
     """A transform, with the same rules. It is made for one shape, so a batch is a loop."""
 
     @staticmethod
-    def forward(x: Array, apply: Any, adjoint: Any) -> Array:
-        return _mapped(apply, adjoint, x.detach(), None)
+    def forward(x: Array, apply: Any, adjoint: Any, dtype: str) -> Array:
+        return viewed(apply, adjoint, dtype, x.detach(), None)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
-        x, ctx.apply_map, ctx.adjoint = inputs
+        x, ctx.apply_map, ctx.adjoint, ctx.dtype = inputs
         ctx.is_complex = x.is_complex()
 
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
-        gradient = _mapped(ctx.adjoint, ctx.apply_map, gradients[0], None)
-        return gradient if ctx.is_complex else gradient.real, None, None
+        gradient = viewed(ctx.adjoint, ctx.apply_map, ctx.dtype, gradients[0], None)
+        return gradient if ctx.is_complex else gradient.real, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Array:
-        return _mapped(ctx.apply_map, ctx.adjoint, tangents[0], None)
+        return viewed(ctx.apply_map, ctx.adjoint, ctx.dtype, tangents[0], None)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
-        x, apply, adjoint = inputs
-        return torch.stack([_mapped(apply, adjoint, one, None) for one in x.unbind(in_dims[0])]), 0
+        x, apply, adjoint, dtype = inputs
+        return torch.stack(
+            [viewed(apply, adjoint, dtype, one, None) for one in x.unbind(in_dims[0])]
+        ), 0

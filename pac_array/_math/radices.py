@@ -17,7 +17,9 @@ LARGEST_LOOPED = 4100
 LARGEST_RADIX = 64
 
 _ODD_PARTS = {math.prod(factors) for factors in itertools.product((1, 3, 5, 7), repeat=3)}
-_PADDED_LENGTHS = sorted(odd << twos for odd in _ODD_PARTS for twos in range(62))
+_PADDED_LENGTHS, _COARSE_LENGTHS = (
+    sorted(odd << twos for odd in parts for twos in range(62)) for parts in (_ODD_PARTS, (1, 3))
+)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -29,10 +31,13 @@ def is_smooth(length: int, largest_prime: int = SMALL_PRIME) -> bool:
     return length == 1
 
 
-def next_padded_length(at_least: int, multiple: int) -> int:
-    """Return the next multiple of `multiple` with at most three odd factors, each 3, 5 or 7."""
-    index = bisect.bisect_left(_PADDED_LENGTHS, ceil_div(at_least, multiple))
-    return _PADDED_LENGTHS[index] * multiple
+def next_padded_length(at_least: int, multiple: int, coarse: bool = False) -> int:
+    """Return the next multiple of `multiple` with at most three odd factors, each 3, 5 or 7.
+
+    A `coarse` one has at most one, which is 3.
+    """
+    lengths = _COARSE_LENGTHS if coarse else _PADDED_LENGTHS
+    return lengths[bisect.bisect_left(lengths, ceil_div(at_least, multiple))] * multiple
 
 
 @functools.lru_cache(maxsize=4096)

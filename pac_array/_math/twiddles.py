@@ -56,15 +56,18 @@ def stage_twiddles(
     packed: bool = False,
     coarse_stages: int = 0,
     real: DTypeLike = np.float64,
+    powers: Sequence[int] | None = None,
 ) -> Twiddles:
     """Return the twiddles of the split by `radix` that follows the splits `above` on one axis.
 
     With `coarse_stages`, the table is factored: the block's digits from that many outer stages
-    index one small table, and its other digits a second.
+    index one small table, and its other digits a second. With `powers`, it holds only the twiddles
+    of those chunks.
     """
+    chunks = np.arange(1, radix) if powers is None else np.array(powers, np.int64)
 
     def table(quarters: Any) -> Any:
-        return roots(quarters[:, None] * np.arange(1, radix), 4 * math.prod(above) * radix, real)
+        return roots(quarters[:, None] * chunks, 4 * math.prod(above) * radix, real)
 
     start = 3 if packed else 0
     outer, inner = above[:coarse_stages], above[coarse_stages:]

@@ -26,8 +26,6 @@ pair of conjugate residues.
 """
 
 
-# The points that a GPU's thread block holds. They take 32 of the 48 KiB of shared memory.
-SHARED_POINTS = 4096
 # A larger tile does not stay in one core's cache, so threads do better to share it.
 SHARED_TILE_BYTES = 2 << 20
 # The rows of a direct sum that share their loads, if those of a tile are a multiple of it.

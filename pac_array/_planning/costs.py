@@ -25,7 +25,6 @@ from pac_array._math.radices import (
 )
 from pac_array._plan import (
     DIRECT_ROWS,
-    SHARED_POINTS,
     SHARED_TILE_BYTES,
     Form,
     Line,
@@ -71,6 +70,11 @@ class Model(Protocol):
         """Whether it takes h in blocks and phases."""
         ...
 
+    @property
+    def has_thread_blocks(self) -> bool:
+        """Whether blocks of threads share small tiles, and each set of radices is a kernel."""
+        ...
+
     def lanes(self, dtype: str) -> int:
         """Return how many reals one instruction takes; 1 if the engine has no vectors."""
         ...
@@ -100,7 +104,7 @@ def real_bytes(dtype: str) -> int:
     return int(np.finfo(dtype).dtype.itemsize)
 
 
-def _points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
+def tile_points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
     """Return the complex numbers in one tile."""
     points = math.prod([tiling.points for tiling in tilings])
     if form != "hermitian":
@@ -109,7 +113,7 @@ def _points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
     return points * kept_residues(radix, True) / radix
 
 
-def _tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> tuple[int, int]:
+def tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> tuple[int, int]:
     """Return the number of tiles, and the number of filters to transform for them."""
     tiles = filters = 1
     for tiling in tilings:
@@ -137,10 +141,12 @@ def _fetching(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool) -
 
 
 @functools.lru_cache(maxsize=4096)
-def _register_stages(radices: tuple[int, ...]) -> float:
+def register_stages(radices: tuple[int, ...]) -> float:
+    """Return the time of these splits in registers, for one complex vector."""
+
     def operations(prime: int) -> float:
         if inner := rader_radices(prime):
-            return 8 + 2 * _register_stages(inner) * math.prod(inner) / prime
+            return 8 + 2 * register_stages(inner) * math.prod(inner) / prime
         if is_looped(prime):
             return 5 + 0.23 * prime
         return 0.7 if prime == 2 else 0.55 + 0.32 * prime
@@ -154,10 +160,10 @@ def one_way(dtype: str, shape: tuple[TileAxis, ...], form: Form, line: Line, edg
     last, lanes, vector_bytes = shape[-1], line.lanes, 2 * line.lanes * real_bytes(dtype)
     upper, own = line.radices_of(last)
     in_leaf_alone = len(own) == sum(len(axis.radices) for axis in shape)
-    lines = _points(shape, "complex" if in_leaf_alone else form) / line.points
+    lines = tile_points(shape, "complex" if in_leaf_alone else form) / line.points
     size = lines * line.vectors * vector_bytes
-    in_leaf, finished = _register_stages(own), lines
-    above = sum(_register_stages(axis.radices) for axis in shape) - in_leaf
+    in_leaf, finished = register_stages(own), lines
+    above = sum(register_stages(axis.radices) for axis in shape) - in_leaf
     if own:  # The leaf transposes, and works on whole groups of lines.
         in_leaf, finished = in_leaf + 2.3 * math.log2(lanes), max(lines, lanes)
     if not line.is_turned(last):
@@ -224,6 +230,7 @@ class VectorModel(NamedTuple):
     largest_prime: int = LARGEST_LOOPED
     adds_terms: bool = True
     cuts_filters: bool = True
+    has_thread_blocks: bool = False
 
     def lanes(self, dtype: str) -> int:
         return self.vector_bytes // real_bytes(dtype)
@@ -233,16 +240,16 @@ class VectorModel(NamedTuple):
         return register_radices(length, 8 if self.registers >= 32 else 4)
 
     def stages(self, radices: tuple[int, ...]) -> float:
-        return _register_stages(radices)
+        return register_stages(radices)
 
     def transform(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
-        tiles, filters = _tile_counts(problem, tilings, prepared)
+        tiles, filters = tile_counts(problem, tilings, prepared)
         shape = tuple([tiling.shape for tiling in tilings[: -1 if line.channels > 1 else None]])
         edged = any(t.origin or t.length != problem.x_shape[t.axis] for t in tilings if not t.batch)
         each = one_way(problem.dtype, shape, form, line, edged)
-        points = _points(tilings, form)
+        points = tile_points(tilings, form)
         tile_bytes = 2 * points * real_bytes(problem.dtype)
         each += _fetching(problem, tilings, tile_bytes <= SHARED_TILE_BYTES) / 2
         setting_up = 7000.0 if 0 < filters < tiles else 0  # It prepares the filter.
@@ -289,6 +296,7 @@ class ArrayModel(NamedTuple):
     largest_prime: int = SMALL_PRIME
     adds_terms: bool = True
     cuts_filters: bool = False
+    has_thread_blocks: bool = False
 
     def lanes(self, dtype: str) -> int:
         return 1
@@ -302,52 +310,14 @@ class ArrayModel(NamedTuple):
     def transform(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
-        tiles, filters = _tile_counts(problem, tilings, prepared)
+        tiles, filters = tile_counts(problem, tilings, prepared)
         radices = tuple(radix for tiling in tilings for radix in tiling.radices)
         per_point = self.stages(radices) + (10 if tiles > 1 else 6)
         calls = (len(radices) + 2 * len(tilings)) * (2 if prepared else 3)
         terms = math.prod([tiling.blocks for tiling in tilings])
         per_point = (2 * tiles + filters) * per_point + (terms - 1) * tiles * (per_point + 4)
-        return _points(tilings, form) * per_point + 10_000 * calls
+        return tile_points(tilings, form) * per_point + 10_000 * calls
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         per_output = 2 if problem.is_real else 5
         return problem.taps * (4000 + per_output * math.prod(problem.y_shape))
-
-
-class DeviceModel(NamedTuple):
-    """The `cuda` engine: a launch takes 4 microseconds, and memory moves 500 bytes a nanosecond.
-
-    These are round figures for a mid-range GPU, and not measurements.
-    """
-
-    engine: str = "cuda"
-    largest_prime: int = SMALL_PRIME
-    adds_terms: bool = False
-    cuts_filters: bool = False
-
-    def lanes(self, dtype: str) -> int:
-        return 1
-
-    def radices(self, length: int) -> tuple[int, ...]:
-        return matrix_radices(length)
-
-    def stages(self, radices: tuple[int, ...]) -> float:
-        return _register_stages(radices)
-
-    def transform(
-        self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
-    ) -> float:
-        tiles, filters = _tile_counts(problem, tilings, prepared)
-        points = max(_points(tilings, form), 256)  # A smaller tile leaves threads idle.
-        outer = math.ceil(math.log(max(points / SHARED_POINTS, 1), SHARED_POINTS // 16))
-        trips = tiles * (4 * outer + 3) + filters * (2 * outer + 2)
-        work = (2 * tiles + filters) * sum(self.stages(tiling.radices) for tiling in tilings)
-        launches = 2 * outer + 1 + bool(filters) * (outer + 1)
-        return 4000 * launches + points * real_bytes(problem.dtype) * (2 * trips + work / 8) / 500
-
-    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
-        size = np.dtype(problem.dtype).itemsize
-        # Each term is a load from cache and a bounds check; one thread takes 10 ns for it.
-        terms = math.prod(problem.y_shape) * size * (2 + problem.taps / 2) / 500
-        return 4000 + max(terms, 10 * problem.taps)

@@ -5,6 +5,7 @@ import math
 from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan import DIRECT_ROWS, Line, Plan, Tiling, by_dots
 from pac_array._planning.costs import Model, real_bytes
+from pac_array._planning.stencils import stencil_tilings
 from pac_array._planning.tilings import batch_tiling, channels_of, is_batch
 from pac_array._problem import Problem
 
@@ -35,6 +36,10 @@ def direct_plan(problem: Problem, model: Model, box: bool = False) -> Plan:
 
     A `box` spends as long on the halo of a tile as on its outputs, so its tiles are several boxes.
     """
+    if model.has_thread_blocks:
+        tilings = stencil_tilings(problem)
+        cost = model.direct(problem, tilings, 1)
+        return Plan(problem, "direct", model.engine, tilings, nanoseconds=cost)
     # A tile is thick along every axis but those on which the filter varies from tile to tile.
     thick = [
         n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == axis.terms == 1

@@ -48,7 +48,7 @@ class Arrangement(NamedTuple):
 
 
 class Search:
-    """The best choice of a tiling for each axis. It starts from the middle one of each."""
+    """The best choice of a tiling for each axis. It starts from the middle or the first of each."""
 
     def __init__(
         self,
@@ -56,9 +56,10 @@ class Search:
         options: Sequence[Sequence[Tiling]],
         cost: Callable[[Sequence[Tiling]], float],
         plan: Callable[[str, Sequence[Tiling], float], Plan],
+        smallest: bool = False,
     ) -> None:
         self.method, self._options, self._cost, self._plan = method, options, cost, plan
-        self._chosen = [choices[(len(choices) - 1) // 2] for choices in options]
+        self._chosen = [choices[0 if smallest else (len(choices) - 1) // 2] for choices in options]
         self.lowest = cost(self._chosen)
 
     def finish(self) -> Plan:
@@ -196,6 +197,7 @@ def _searches(
             packed=index == packed_axis,
             hermitian=form == "hermitian" and index == order[0],
             largest_prime=largest_prime,
+            coarse=model.has_thread_blocks and not prepared,  # One call cannot repay a kernel.
         )
         whole.append(single_tiles(problem, index, factoring))
         several = method in ("auto", "overlap-save")
@@ -214,3 +216,5 @@ def _searches(
         most = max(parts, key=len)
         options = [p if p is most else p + w for p, w in zip(parts, whole, strict=True)]
         yield Search("overlap-save", options, cost, plan)
+        if model.has_thread_blocks:  # No change to one axis may lead to a tile that fits one.
+            yield Search("overlap-save", options, cost, plan, smallest=True)

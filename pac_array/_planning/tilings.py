@@ -36,6 +36,8 @@ class Factoring(NamedTuple):
     packed: bool = False
     hermitian: bool = False
     largest_prime: int = SMALL_PRIME
+    coarse: bool = False
+    """Whether to pad to few lengths."""
 
     @property
     def multiple(self) -> int:
@@ -44,13 +46,13 @@ class Factoring(NamedTuple):
 
     def padded(self, at_least: int) -> tuple[int, tuple[int, ...]]:
         """Return the cheapest length that is long enough, and its radices."""
-        return _cheapest(self, next_padded_length(at_least, self.multiple))
+        return _cheapest(self, next_padded_length(at_least, self.multiple, self.coarse))
 
 
 @functools.lru_cache(maxsize=4096)
 def factored(factoring: Factoring, length: int) -> tuple[int, tuple[int, ...]]:
     """Return a length with its radices."""
-    model, radix, line, _, hermitian, _ = factoring
+    model, radix, line, _, hermitian, *_ = factoring
     rest = length // factoring.multiple
     first = hermitian_radix(rest) if hermitian else 1
     middle = uniform_radices(rest // first, radix) if radix else model.radices(rest // first)
@@ -64,7 +66,7 @@ def factored(factoring: Factoring, length: int) -> tuple[int, tuple[int, ...]]:
 def _cheapest(factoring: Factoring, shortest: int) -> tuple[int, tuple[int, ...]]:
     lengths = [shortest]
     while len(lengths) < CANDIDATES:
-        lengths.append(next_padded_length(lengths[-1] + 1, factoring.multiple))
+        lengths.append(next_padded_length(lengths[-1] + 1, factoring.multiple, factoring.coarse))
     return min(
         (factored(factoring, length) for length in lengths),
         key=lambda choice: choice[0] * (factoring.model.stages(choice[1]) + OTHER_COSTS),

@@ -21,7 +21,6 @@ class Butterflies:
     def __init__(self, shape: Shape, splits: Splits, dtype: str, engine_name: str) -> None:
         started = engine(engine_name)
         self._plan = plan = transform_plan(shape, splits, dtype, started.model())
-        arrays.require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
         self._executor = started.executor(plan, None)
         self._order = plan.order if plan.order != tuple(range(len(shape))) else None
         self.nbytes = self._executor.nbytes

@@ -35,7 +35,7 @@ def _fibres():
 @functools.cache
 def _compiled(source, name):
     """Return the library, the C types of the kernel's parameters, and its most threads."""
-    pattern = rf'extern "C" __global__ void __launch_bounds__\((\d+), 1\) {name}\((.*)\)'
+    pattern = rf'extern "C" __global__ void __launch_bounds__\((\d+), \d\) {name}\((.*)\)'
     threads, parameters = re.search(pattern, source).groups()
     kinds = [parameter.rpartition(" ")[0] for parameter in parameters.split(", ")]
     values = ", ".join(f"*({kind}*)values[{n}]" for n, kind in enumerate(kinds))
@@ -48,6 +48,8 @@ def _check(kinds, arguments):
     if len(arguments) != len(kinds):
         raise TypeError(f"the kernel takes {len(kinds)} arguments, not {len(arguments)}")
     for kind, value in zip(kinds, arguments, strict=True):
+        if kind.endswith("*") and type(value) is np.uint64 and value == 0:
+            continue  # A null pointer.
         wanted = np.ndarray if kind.endswith("*") else np.generic
         dtype = DTYPES[kind.removeprefix("const ").removesuffix("*")]
         if not isinstance(value, wanted) or value.dtype != dtype:
@@ -65,7 +67,7 @@ def launch(source, name, grid, block, arguments, backwards):
     if not 1 <= math.prod(block) <= min(most_threads, 1024):
         raise ValueError(f"block {block} is past the kernel's launch bounds")
     pairs = list(zip(kinds, arguments, strict=True))
-    written = [a for kind, a in pairs if kind.endswith("*") and not kind.startswith("const")]
+    written = [a for kind, a in pairs if isinstance(a, np.ndarray) and "const" not in kind]
     arrays = [a for a in arguments if isinstance(a, np.ndarray)]
     if any(np.shares_memory(a, b) for a in written for b in arrays if a is not b):
         raise ValueError("the kernel writes to an array that another argument overlaps")

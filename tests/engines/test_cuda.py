@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,14 +11,12 @@ import pac_array
 from pac_array import Convolver, UnorderedFFT, convolve, fftn
 from pac_array._core import engines
 from pac_array._planning import planner
-from tests.backends import cupy_backend, has_gpu
+from tests.backends import cupy_backend, cupy_module, emulated, has_gpu
 from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
 from tests.emulator import kernels
-from tests.emulator.device import state
+from tests.emulator.streams import state
 from tests.oracle import direct_sum
 from tests.transforms.test_transforms import assert_unordered, reference
-
-emulated = pytest.mark.skipif(has_gpu(), reason="a real CuPy is in use")
 
 
 @pytest.fixture(params=[False] if has_gpu() else [False, True], ids=lambda b: f"backwards={b}")
@@ -29,11 +28,11 @@ def cuda(request, monkeypatch):
 
 @pytest.fixture
 def cupy():
-    cupy_backend("cuda")
+    cupy = cupy_module()
     engines.engine("cuda")
     state.launches.clear()
     state.waits = 0
-    return sys.modules["cupy"]
+    return cupy
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -65,6 +64,7 @@ def test_cuda_modes_and_boundaries(cuda, method, dtype):
         ((2**15,), (3,), "circular", None, "float64"),
         ((100, 90), (3, 4), "same", None, "float32"),
         ((144, 80), (3, 2), "circular", None, "float32"),
+        ((512, 512), (3, 2), "circular", None, "float32"),
         ((12, 25, 21), (2, 3, 2), "circular", None, "complex128"),
         ((30, 5, 2), (4, 1, 2), "full", 0, "float64"),
         ((1, 40), (37, 6), "same", 1, "complex64"),
@@ -80,6 +80,38 @@ def test_cuda_shapes(cuda, x, h, mode, axes, dtype):
 def test_cuda_tiles_of_an_image(cuda, method):
     x, h = random((70, 150, 3), "float32"), random((5, 4, 1), "float32")
     check(cuda, x, h, "same", axes=(0, 1), boundary="reflect", method=method)
+
+
+@pytest.mark.parametrize(
+    ("x", "h", "axes", "dtype"),
+    [
+        ((100, 110), (3, 3), None, "float32"),  # Some tiles touch no edge.
+        ((70, 40), (20, 37), None, "complex128"),  # Several boxes of taps.
+        ((4000,), (3000,), None, "float32"),  # So long a sum must be taken in parts.
+        ((9, 20, 35), (4, 3, 6), None, "float64"),
+        ((50, 7, 6), (50, 2, 3), (1, 2), "float32"),  # A tile holds several filters.
+        ((2, 1, 45), (1, 5, 4), 2, "float32"),
+    ],
+)
+def test_cuda_stencils(cuda, x, h, axes, dtype):
+    for mode in ("full", "valid"):
+        check(cuda, random(x, dtype), random(h, dtype), mode, axes=axes, method="direct")
+
+
+@pytest.mark.parametrize("boundary", ["constant", "symmetric"])
+def test_cuda_tiles_within_an_image_and_at_its_edges(cuda, boundary):
+    x, h = random((330, 140), "float32"), random((31, 31), "float32")
+    check(cuda, x, h, "same", boundary=boundary, method="overlap-save")
+
+
+@pytest.mark.parametrize("method", ["overlap-save", "direct"])
+@pytest.mark.parametrize("shift", [-700, -3, 0, 3, 700])
+def test_cuda_sees_that_out_overlaps_borrowed_memory(cupy, method, shift):
+    data, h = random(9000, "float32"), random(9, "float32")
+    whole = cupy.asarray(data)
+    x, out = whole[700:8000], cupy.from_dlpack(whole)[700 + shift : 8000 + shift]
+    assert convolve(x, h, "same", method=method, out=out) is out
+    assert_close(cupy.asnumpy(out), direct_sum(data[700:8000], h, "same"))
 
 
 def test_cuda_integers_and_non_finite_values(cuda):
@@ -217,29 +249,60 @@ def test_cuda_emulator_refuses_a_bad_launch(grid, block, arguments, message):
         kernels.launch(TINY, "tiny", grid, block, arguments, False)
 
 
+@pytest.fixture
+def unstarted(cupy, monkeypatch):
+    """A process in which no engine has been tried yet."""
+    for name, empty in {"_started": {}, "_postponed": set(), "_warned": set()}.items():
+        monkeypatch.setattr(engines, name, empty)
+    pac_array.clear_caches()
+    yield
+    pac_array.clear_caches()
+
+
 @emulated
 @pytest.mark.parametrize(
     ("edit", "message"),
     [(without_barrier(0), "differs from the portable"), (lambda s: s + "#error", "g\\+\\+")],
     ids=["wrong", "does not compile"],
 )
-def test_cuda_that_fails_its_trial_is_not_used(cupy, monkeypatch, edit, message):
-    def restart():
-        engines._started.cache_clear()
-        engines._warn_once.cache_clear()
-        pac_array.clear_caches()
-
+def test_cuda_that_fails_its_trial_is_not_used(cupy, unstarted, monkeypatch, edit, message):
     x, h = random(50), random(4)
     monkeypatch.setattr(state, "edit", edit)
-    restart()
-    try:
-        with pytest.raises(RuntimeError, match=message):
-            convolve(cupy.asarray(x), h, engine="cuda")
+    with pytest.raises(RuntimeError, match=message):
+        convolve(cupy.asarray(x), h, engine="cuda")
+    state.launches.clear()
+    with pytest.warns(RuntimeWarning, match="cuda engine could not start"):
+        y = convolve(cupy.asarray(x), h)
+    assert_close(cupy.asnumpy(y), direct_sum(x, h))
+    assert not state.launches
+
+
+@emulated
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("CUDA_ERROR_OUT_OF_MEMORY: out of memory")], ids=repr
+)
+def test_cuda_that_lacked_memory_for_its_trial_is_tried_again(cupy, unstarted, monkeypatch, error):
+    x, h = random(50), random(4)
+    with monkeypatch.context() as full:
+        full.setattr(state, "edit", mock.Mock(side_effect=error))
         with pytest.warns(RuntimeWarning, match="cuda engine could not start"):
-            y = convolve(cupy.asarray(x), h)
-        assert_close(cupy.asnumpy(y), direct_sum(x, h))
-    finally:
-        restart()
+            assert_close(cupy.asnumpy(convolve(cupy.asarray(x), h)), direct_sum(x, h))
+    assert not state.launches
+    assert_close(cupy.asnumpy(convolve(cupy.asarray(x), h)), direct_sum(x, h))
+    state.launches.clear()
+    convolve(cupy.asarray(x), h)
+    assert len(state.launches) == 1
+
+
+@pytest.mark.parametrize("engine", ["cuda", "portable"])
+def test_a_device_is_not_held_to_the_memory_of_the_host(cupy, monkeypatch, engine):
+    x, h = random(4096, "complex64"), random(5, "complex64")
+    monkeypatch.setattr(pac_array._arrays, "_memory_bytes", lambda: 1000)
+    pac_array.clear_caches()
+    check(cupy_backend(engine), x, h, "circular", method="pac")
+    assert_close(cupy.asnumpy(fftn(cupy.asarray(x[:256]), engine=engine)), reference(x[:256]))
+    with pytest.raises(MemoryError):
+        convolve(x, h, method="pac", engine=engine.replace("cuda", "simd"))
 
 
 @emulated

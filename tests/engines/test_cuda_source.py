@@ -1,17 +1,19 @@
-"""What can be proved of the generated CUDA with no device: NVRTC's report, and the banks."""
+"""What can be proved of the generated CUDA with no device: from the plans, and by NVRTC."""
 
+import functools
 import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from cuda.bindings import nvrtc
 
-from pac_array._engines.cuda.launches import direct_job, transform_job
-from pac_array._engines.cuda.passes import BANKS, list_passes
-from pac_array._math.radices import is_smooth, matrix_radices
+from pac_array._engines.cuda.launches import convolution_jobs, transform_job
+from pac_array._math.radices import is_smooth
 from pac_array._plan import TileAxis
-from pac_array._planning.costs import DeviceModel
+from pac_array._plan.trips import BANKS, list_trips
+from pac_array._planning.device import DeviceModel, traffic
 from pac_array._planning.planner import make_plan
 from pac_array._planning.transforms import transform_plan
 from pac_array._problem import Axis, Problem
@@ -23,11 +25,12 @@ def circular(*shape):
     return [Axis(n, n, n) for n in shape]
 
 
+def planned(dtype, axes, boundary="constant", method="auto", prepared=False):
+    return make_plan(Problem(tuple(axes), dtype, boundary), DeviceModel(), method, prepared)
+
+
 def convolution(dtype, axes, boundary, method="pac"):
-    plan = make_plan(Problem(tuple(axes), dtype, boundary), DeviceModel(), method)
-    if method == "direct":
-        return [direct_job(plan)]
-    return [transform_job(plan, "h", "prepare"), transform_job(plan, "x", "convolve")]
+    return convolution_jobs(planned(dtype, axes, boundary, method))
 
 
 def transform(dtype, *radices):
@@ -51,6 +54,18 @@ JOBS = {
 }
 
 
+class Report(NamedTuple):
+    registers: int
+    spilt_bytes: int
+    shared_bytes: int
+    global_loads: int
+
+
+# What two blocks can have of a multiprocessor's shared memory. Each model has 2^16 registers.
+SHARED_BYTES = {"sm_75": 64 << 10, "sm_80": 162 << 10, "sm_90": 226 << 10}
+
+
+@functools.cache
 def report(source, architecture):
     """Compile to machine code with CuPy's options, and return what the assembler says."""
     _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
@@ -58,40 +73,98 @@ def report(source, architecture):
     (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
     log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
     nvrtc.nvrtcGetProgramLog(program, log)
-    nvrtc.nvrtcDestroyProgram(program)
     assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()
-    return log.decode()
+    ptx = b" " * nvrtc.nvrtcGetPTXSize(program)[1]
+    nvrtc.nvrtcGetPTX(program, ptx)
+    nvrtc.nvrtcDestroyProgram(program)
+    return Report(
+        registers=int(re.search(rb"Used (\d+) registers", log)[1]),
+        spilt_bytes=int(re.search(rb"(\d+) bytes spill stores", log)[1]),
+        shared_bytes=sum(map(int, re.findall(rb"(\d+) bytes smem", log))),
+        global_loads=ptx.count(b"ld.global"),
+    )
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
+@pytest.mark.parametrize("architecture", SHARED_BYTES)
 @pytest.mark.parametrize("name", JOBS)
 def test_cuda_compiles_with_no_spills(name, architecture):
     launches = [launch for job in JOBS[name]() for launch in job.launches]
     assert all(0 < launch.blocks < 2**31 for launch in launches)
+    blocks = 2 if name.startswith("2^20") else 1
     for kernel in {launch.kernel for launch in launches}:
-        log = report(kernel.source, architecture)
-        assert re.findall(r"(\d+) bytes spill", log) == ["0", "0"], log
-        assert all(int(size) <= 48 << 10 for size in re.findall(r"(\d+) bytes smem", log))
-        registers = int(re.search(r"Used (\d+) registers", log)[1])
-        assert registers * kernel.block[0] * kernel.block[1] <= 1 << 16
+        registers, spilt, shared, _ = report(kernel.source, architecture)
+        assert spilt == 0
+        assert shared <= min(48 << 10, SHARED_BYTES[architecture] // blocks)
+        assert blocks * registers * kernel.block[0] * kernel.block[1] <= 1 << 16
+
+
+@pytest.mark.parametrize(("dtype", "twiddles"), [("complex64", 24), ("complex128", 32)])
+def test_the_model_counts_the_twiddles_that_a_kernel_loads(dtype, twiddles):
+    plan = planned(dtype, circular(2**20), "wrap", "pac")
+    launches, data = convolution_jobs(plan)[1].launches, (32, 32, 16)  # The first has two branches.
+    loads = [
+        report(one.kernel.source, "sm_80").global_loads - n
+        for one, n in zip(launches, data, strict=True)
+    ]
+    assert loads[1] == twiddles
+    counted = traffic(plan.problem, plan.tilings, plan.form, True)
+    assert counted.twiddle_loads == sum(loads) * 2**20 // 16
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "float32", "float64"])
+@pytest.mark.parametrize("shape", [(512, 512), (1024, 1024), (512, 2048), (640, 480), (2**19,)])
+def test_up_to_a_million_points_take_three_launches(shape, dtype):
+    plan = planned(dtype, circular(*shape), "wrap", "pac", True)
+    assert len(convolution_jobs(plan)[1].launches) == 3
+    assert traffic(plan.problem, plan.tilings, plan.form, True).launches == 3
+
+
+def kernels_for(problems):
+    jobs = (job for axes in problems for job in convolution_jobs(planned("float32", axes)))
+    return {launch.kernel.source for job in jobs for launch in job.launches}
+
+
+def test_new_shapes_share_their_kernels():
+    rng = np.random.default_rng(0)
+    images = rng.integers(300, 2001, (60, 2)).tolist()
+    assert len(kernels_for([Axis(n, 31, n, 15) for n in sides] for sides in images)) <= 20
+    lengths = map(int, 10 ** rng.uniform(2, 6.6, 60))
+    assert len(kernels_for([Axis(n, n, 2 * n - 1)] for n in lengths)) <= 25
+
+
+@pytest.mark.parametrize("prepared", [False, True])
+@pytest.mark.parametrize("shape", [(10**6,), (300, 300), (2048, 2048), (200, 200, 200)])
+def test_small_stencils_are_summed_directly(shape, prepared):
+    def method(taps):
+        return planned("float32", [Axis(n, taps, n, 1) for n in shape], prepared=prepared).method
+
+    assert (
+        method(3)
+        == method(5 if len(shape) < 3 else 2)
+        == "direct"
+        != method(round(1000 ** (1 / len(shape))))
+    )
 
 
 def test_cuda_exchanges_have_no_bank_conflicts():
     lengths = [n for n in (*range(2, 700), *range(4000, 4200), 2**20, 10**6) if is_smooth(n)]
-    for radices in [*map(matrix_radices, lengths), (2,) * 14, (8, 4, 20, 3), (18, 17, 6)]:
+    usual = list(map(DeviceModel().radices, lengths))
+    for radices in [*usual, *(own[::-1] for own in usual), (2,) * 14, (8, 4, 20, 3), (18, 17, 6)]:
         n = int(np.prod(radices))
-        for one in list_passes([TileAxis(n, n, radices, False, False)], "complex"):
-            assert one.block[0] % BANKS == 0
-            order = [stage.radix for stage in one.stages] + [1] * (one.width == 1)
+        for _, unit, *_ in list_trips((TileAxis(n, n, radices, False, False),), "complex"):
+            assert unit.block[0] % BANKS == 0
+            order = [split.radix for split in unit.splits] + [1] * (unit.width == 1)
             for first, second in itertools.pairwise(order):
-                assert_no_conflicts(one, first, one.residue, first)
-                assert_no_conflicts(one, first, one.chunk, second)
+                butterflies = np.arange(unit.values // first)
+                residues = [unit.residue(first, butterflies, k) for k in range(first)]
+                for values in np.array(residues), np.arange(unit.values).reshape(second, -1):
+                    assert_no_conflicts(unit.address(first, values))
 
 
-def assert_no_conflicts(one, exchange, which, radix):
-    butterflies = np.arange(one.values // radix)
-    words = np.array([one.address(exchange, which(radix, butterflies, j)) for j in range(radix)])
-    assert np.unique(words).size == one.values
-    assert words.max() < one.words
-    served_together = np.arange(radix)[:, None] * one.values + butterflies // BANKS
-    assert np.unique(served_together * BANKS + words % BANKS).size == one.values
+def assert_no_conflicts(words):
+    """Each row is one access, by as many threads as it has columns."""
+    assert sorted(words.ravel()) == list(range(words.size))
+    served_together = (
+        np.arange(len(words))[:, None] * words.size + np.arange(words.shape[1]) // BANKS
+    )
+    assert np.unique(served_together * BANKS + words % BANKS).size == words.size

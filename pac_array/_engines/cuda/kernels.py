@@ -1,115 +1,134 @@
-"""The kernels: the butterflies of one pass, traced on scalars, and the direct sum.
+"""The kernels of the transforms: the butterflies of one trip, traced on scalars.
 
 A thread with nothing to do must still reach the barriers. It repeats its last neighbour's loads,
 and stores nothing.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 from pac_array._engines.cuda import windows
-from pac_array._engines.cuda.passes import THREADS, Pass
 from pac_array._engines.cuda.printer import Index, Program, Source
-from pac_array._engines.cuda.windows import Arrays, Window, load, pair
+from pac_array._engines.cuda.twiddles import all_powers, read_powers
+from pac_array._engines.cuda.windows import Arrays, Frame, Window, every, load, pair
 from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.numbers import ceil_div
-from pac_array._math.tracing import Complex, Real
+from pac_array._math.tracing import Complex, Real, conjugates
+from pac_array._plan.trips import HELD, THREADS, Unit, holds_twiddles
 
-Action = Literal["split", "merge", "prepare", "convolve", "correlate", "export", "import"]
-"""Outer passes split and merge. The others are innermost, and mean what the simd leaf's do."""
+Action = Literal["split", "merge", "convolve", "correlate", "export", "import"]
+"""Outer trips split and merge. The others are innermost, and mean what the simd leaf's do."""
 
 Values = list[list[Complex]]
 """What a thread holds: the values of each of its butterflies."""
 
+Place = tuple[Index, Index | None]
+"""A number within the unit, and the condition, if any, that the thread has that one."""
+
 
 class Side(NamedTuple):
-    """How threads hold the values of a unit: as the chunks or as the residues of a radix."""
+    """How threads hold a unit: so many butterflies, each with `held` chunks or residues."""
 
-    radix: int
-    residues: bool
+    butterflies: int
     held: int
-    """The values of one butterfly."""
+    residues: bool
 
 
-class _Unit:
-    """The code of one unit of a pass, for the thread that runs it."""
+class _Thread:
+    """The code of one unit of a trip, for the thread that runs it."""
 
-    def __init__(self, arrays: Arrays, sides: tuple[tuple[int, bool], ...], one: Pass) -> None:
-        self.s = s = Source(arrays.real_bytes)
-        self.one, self._threads = one, one.block[0]
-        unit = s.index(f"(long long)blockIdx.x * {one.block[1]} + threadIdx.y")
-        self._live = s.index(unit < s.integer("units"))
-        unit = s.index(unit.at_most(s.integer("units") - 1))
-        self._tile, groups = s.index(unit // one.units), one.units // one.blocks
-        small = math.prod(points for points, _ in sides) < 1 << 31
-        inside = s.index(unit % one.units, "unsigned" if small else "long long")
-        self._block, self._first = s.index(inside // groups), s.index(inside % groups * one.width)
+    def __init__(self, real_bytes: int, unit: Unit) -> None:
+        self.s, self.unit = Source(real_bytes), unit
         self._thread = Index("threadIdx.x")
-        self.window = Window(s, arrays, sides, self._tile)
         self._last_read: tuple[int, Side] | None = None
+        self._holds_twiddles = holds_twiddles(real_bytes)
+        self._innermost: Values = []
+        """The powers that the last split has read."""
+        self.locate()
 
-    def butterflies(self, radix: int) -> Iterator[tuple[Index, Index | None]]:
-        """Yield the thread's butterflies, each with the condition, if any, that it has that one."""
-        count = self.one.values // radix
-        for turn in range(ceil_div(count, self._threads)):
-            number = self._thread + turn * self._threads
-            if (turn + 1) * self._threads <= count:
+    def locate(self) -> None:
+        """Work out the unit's block, counted through all tiles, and its first column.
+
+        Doing so again costs less than holding them in registers all along.
+        """
+        s, unit = self.s, self.unit
+        self.block, self._live = s.index(s.opaque(Index("blockIdx.x")), "long long"), every([])
+        if unit.block[1] > 1:
+            number = s.index(self.block * unit.block[1] + s.opaque(Index("threadIdx.y")))
+            self._live = s.index(number < s.integer("units"))
+            self.block = s.index(number.at_most(s.integer("units") - 1))
+        if unit.width > 1:
+            self.block, group = windows.unravel(s, self.block, [s.integer("groups")])
+            self._first = s.index(group * unit.width)
+
+    def side(self, index: int, residues: bool) -> Side:
+        """Return how threads hold the chunks or the residues of a split."""
+        radix, kept, _ = self.unit.splits[index]
+        return Side(self.unit.butterflies(index), kept if residues else radix, residues)
+
+    def butterflies(self, count: int) -> Iterator[Place]:
+        """Yield the thread's share of so many butterflies."""
+        threads = self.unit.block[0]
+        for turn in range(ceil_div(count, threads)):
+            number = self._thread + turn * threads
+            if (turn + 1) * threads <= count:
                 yield number, None
             else:
                 yield self.s.index(number.at_most(count - 1)), number < count
 
-    def places(self, side: Side) -> Iterator[list[tuple[Index, Index | None]]]:
+    def places(self, side: Side) -> Iterator[list[Place]]:
         """Yield, for each butterfly, which values of the unit it holds."""
-        which = self.one.residue if side.residues else self.one.chunk
-        for butterfly, active in self.butterflies(side.radix):
-            yield [(which(side.radix, butterfly, j), active) for j in range(side.held)]
+        count, held, residues = side
+        for butterfly, active in self.butterflies(count):
+            yield [
+                (
+                    self.unit.residue(held, butterfly, j) if residues else butterfly + j * count,
+                    active,
+                )
+                for j in range(held)
+            ]
 
-    def _position(self, value: Index) -> tuple[Index, Index]:
-        """Return where a value lies in its tile, and whether it exists."""
-        one, exists = self.one, self._live
-        position = (self._block * one.rows + value // one.width) * one.columns
-        if one.width > 1:
-            column = self.s.index(self._first + value % one.width)
-            if one.columns % one.width:
-                column, exists = column.at_most(one.columns - 1), exists & (column < one.columns)
-            position += column
-        return self.s.index(position), exists
+    def positions(self, side: Side) -> Iterator[tuple[list[Index], Index]]:
+        """Yield, for each butterfly, where its values lie in the block, and if they exist."""
+        s, width, (count, held, residues) = self.s, self.unit.width, side
+        for butterfly, active in self.butterflies(count):
+            first, exists = butterfly // width * (held if residues else 1), self._live
+            hop: Index | int = 1 if residues else count // width
+            if width > 1:
+                columns, column = s.integer("columns"), s.index(self._first + butterfly % width)
+                first, hop = first * columns + column.at_most(columns - 1), columns * hop
+                exists &= column < columns
+            first, exists = s.index(first), s.index(exists & active if active else exists)
+            yield [first + (hop * j if j else 0) for j in range(held)], exists
 
-    def in_tiles(self, position: Index) -> Index:
-        """Return the index of a position in an array of all tiles."""
-        return self._tile * (self.one.blocks * self.one.kept * self.one.columns) + position
+    def start(self, block: Index) -> Index:
+        """Return where a block begins in a dense array of blocks."""
+        rows = block * self.unit.kept
+        return self.s.index(rows * self.s.integer("columns") if self.unit.width > 1 else rows)
 
-    def gather(self, side: Side, read: Callable[[Index], Complex]) -> Values:
-        """Read the unit from global memory."""
-        return [[read(self._position(v)[0]) for v, _ in places] for places in self.places(side)]
+    def gather(self, side: Side, name: str, start: Index) -> Values:
+        """Read the unit from a block of an array."""
+        return [[load(self.s, name, start + at) for at in own] for own, _ in self.positions(side)]
 
-    def scatter(self, values: Values, side: Side, write: Callable[..., None]) -> None:
-        """Write the unit to global memory."""
-        for held, places in zip(values, self.places(side), strict=True):
-            for z, (value, active) in zip(held, places, strict=True):
-                position, exists = self._position(value)
-                write(position, z, exists & active if active else exists)
-
-    def read_work(self, position: Index) -> Complex:
-        """Read a point of the work array."""
-        return load(self.s, "work", self.in_tiles(position))
-
-    def write_work(self, position: Index, z: Complex, when: Index) -> None:
-        """Write a point of the work array."""
-        s = self.s
+    def scatter(self, values: Values, side: Side) -> None:
+        """Write the unit to its block of the work array."""
+        s, start = self.s, self.start(self.block)
         work = s.parameter(f"{s.pair}*", "work")
-        s.emit(f"{work}[{self.in_tiles(position)}] = {pair(s, z)};", when)
+        for held, (own, exists) in zip(values, self.positions(side), strict=True):
+            for z, at in zip(held, own, strict=True):
+                s.emit(f"{work}[{start + at}] = {pair(s, z)};", exists)
 
     def exchange(self, values: Values, source: Side, target: Side) -> Values:
         """Pass the values through shared memory. Doubles go in two rounds, to halve its size."""
-        s, one, radix = self.s, self.one, source.radix if source.residues else target.radix
+        s, unit, radix = self.s, self.unit, source.held if source.residues else target.held
         word = "float2" if s.real == "float" else "double"
         if self._last_read is None:
-            s.emit(f"__shared__ {word} shared[{one.block[1]}][{one.words}];")
+            s.emit(f"__shared__ {word} shared[{unit.block[1]}][{unit.values}];")
 
         def cell(value: Index) -> str:
-            return f"shared[threadIdx.y][{one.address(radix, value)}]"
+            return (
+                f"shared[{'threadIdx.y' if unit.block[1] > 1 else 0}][{unit.address(radix, value)}]"
+            )
 
         def carry(part: Callable[[Complex], str]) -> list[list[str]]:
             if self._last_read not in (None, (radix, source)):  # Else it reuses its own cells.
@@ -132,114 +151,97 @@ class _Unit:
             for held in zip(real, imag, strict=True)
         ]
 
-    def _twiddles(self, index: int, butterfly: Index) -> list[Complex]:
-        one, radix = self.one, self.one.stages[index].radix
-        start = sum(sum(one.table_rows(n)) * (one.stages[n].radix - 1) for n in range(index))
-        numbers = [self._block] * bool(one.known(index)) + [butterfly // one.width]
-        product: list[Complex] = []
-        for rows, number in zip(one.table_rows(index), numbers, strict=False):
-            row = self.s.index(number % rows + start)
-            factors = [load(self.s, "twiddles", row + j * rows) for j in range(radix - 1)]
-            product = [a * b for a, b in zip(product, factors, strict=True)] if product else factors
-            start += rows * (radix - 1)
-        return product
-
-    def side(self, index: int, residues: bool) -> Side:
-        """Return how threads hold the chunks or the residues of a stage."""
-        stage = self.one.stages[index]
-        return Side(stage.radix, residues, stage.kept if residues else stage.radix)
+    def _powers(self, index: int) -> Values:
+        own = self.butterflies(self.unit.butterflies(index))
+        return [read_powers(self.s, self.unit, index, self.block, number) for number, _ in own]
 
     def split(self, values: Values) -> Values:
-        """Do every split of the pass."""
-        for index, stage in enumerate(self.one.stages):
+        """Do every split of the trip."""
+        for index, (radix, kept, _) in enumerate(self.unit.splits):
             if index:
                 values = self.exchange(values, self.side(index - 1, True), self.side(index, False))
+            self._innermost = self._powers(index)
             values = [
-                split(held, self._twiddles(index, butterfly))
-                if stage.kept == stage.radix
-                else split_real(held)
-                for held, (butterfly, _) in zip(values, self.butterflies(stage.radix), strict=True)
+                split(held, all_powers(powers, radix)) if kept == radix else split_real(held)
+                for held, powers in zip(values, self._innermost, strict=True)
             ]
         return values
 
     def merge(self, values: Values) -> Values:
         """Undo `split`."""
-        for index, stage in reversed(list(enumerate(self.one.stages))):
+        s, roots = self.s, self._innermost
+        if not self._holds_twiddles:
+            roots, self._thread = [], s.opaque(Index("threadIdx.x"))
+            self.locate()
+        for index, (radix, kept, _) in reversed(list(enumerate(self.unit.splits))):
             values = [
-                merge(held, [w.conjugate() for w in self._twiddles(index, butterfly)])
-                if stage.kept == stage.radix
-                else merge_real(held, stage.radix)
-                for held, (butterfly, _) in zip(values, self.butterflies(stage.radix), strict=True)
+                merge(held, all_powers(conjugates(powers), radix))
+                if kept == radix
+                else merge_real(held, radix)
+                for held, powers in zip(values, roots or self._powers(index), strict=True)
             ]
             if index:
                 values = self.exchange(values, self.side(index, False), self.side(index - 1, True))
+            roots = []
         return values
 
 
-def _combine(a: Values, b: Values, times: Callable[[Complex, Complex], Complex]) -> Values:
-    return [list(map(times, *held)) for held in zip(a, b, strict=True)]
+def _scaled(s: Source, values: Values) -> Values:
+    scale = Real(s, s.parameter(s.real, "scale"))
+    return [[z * scale for z in held] for held in values]
 
 
-def pass_kernel(
-    arrays: Arrays, sides: tuple[tuple[int, bool], ...], one: Pass, action: Action
-) -> Program:
-    """Return the kernel of one pass. The outermost reads x or writes y; the others use `work`.
+def _multiplied(thread: _Thread, values: Values, batches: int, conjugated: bool) -> Values:
+    """Multiply by the filter's spectrum; or, with the parameter ``preparing``, store it and stop.
 
-    A prepared spectrum lies as the threads hold it: residue k of all butterflies side by side.
+    It lies as the threads hold it: residue k of all butterflies side by side.
     """
-    unit = _Unit(arrays, sides, one)
-    s, top, bottom = unit.s, unit.side(0, False), unit.side(-1, True)
-    outermost = one.stages[0].rest * one.stages[0].radix == math.prod(n for n, _ in sides)
-    stored, in_order = bottom._replace(residues=False), Side(1, False, 1)
+    s, stored, block = thread.s, thread.side(-1, False), thread.block
+    if not conjugated:
+        with s.block(f"if ({s.integer('preparing')})"):
+            thread.scatter(_scaled(s, values), stored)
+            s.emit("return;")
+    start = thread.start(block % s.integer("blocks"))
+    if batches:
+        digits = windows.tile_digits(s, s.index(block // s.integer("batch_blocks")), batches)
+        start = s.index(start + windows.offset(s, digits, "h_stride"))
+    return [
+        [a * b for a, b in zip(held, conjugates(h) if conjugated else h, strict=True)]
+        for held, h in zip(values, thread.gather(stored, "spectrum", start), strict=True)
+    ]
 
-    def scaled(values: Values) -> Values:
-        scale = Real(s, s.parameter(s.real, "scale"))
-        return [[z * scale for z in held] for held in values]
+
+def trip_kernel(arrays: Arrays, frame: Frame | None, unit: Unit, action: Action) -> Program:
+    """Return the kernel of one trip. With a `frame` it reads x or writes y, and else `work`."""
+    thread = _Thread(arrays.real_bytes, unit)
+    s, top, bottom = thread.s, thread.side(0, False), thread.side(-1, True)
+    in_order = Side(unit.values, 1, False)
 
     if action == "merge":
-        values = unit.gather(bottom, unit.read_work)
+        values = thread.gather(bottom, "work", thread.start(thread.block))
     elif action == "import":
-        values = unit.gather(in_order, lambda at: load(s, "spectrum", unit.in_tiles(at)))
-        values = scaled(unit.exchange(values, in_order, bottom))
+        values = thread.gather(in_order, "spectrum", thread.start(thread.block))
+        values = _scaled(s, thread.exchange(values, in_order, bottom))
+    elif frame:
+        window = Window(s, arrays, frame, top.held, thread.block)
+        values = thread.split(window.read([own[0] for own, _ in thread.positions(top)]))
     else:
-        values = unit.split(unit.gather(top, unit.window.read if outermost else unit.read_work))
+        values = thread.split(thread.gather(top, "work", thread.start(thread.block)))
 
     if action == "split":
-        unit.scatter(values, bottom, unit.write_work)
-    elif action == "prepare":
-        unit.scatter(scaled(values), stored, unit.write_work)
+        thread.scatter(values, bottom)
     elif action == "export":
-        unit.scatter(unit.exchange(values, bottom, in_order), in_order, unit.write_work)
+        thread.scatter(thread.exchange(values, bottom, in_order), in_order)
     else:
         if action in ("convolve", "correlate"):
-            first = s.index(windows.offset(s, unit.window.digits, "h_stride"))
-            h = unit.gather(stored, lambda at: load(s, "spectrum", first + at))
-            conjugated = action == "correlate"
-            values = _combine(values, h, lambda a, b: a * (b.conjugate() if conjugated else b))
-        unit.scatter(unit.merge(values), top, unit.window.write if outermost else unit.write_work)
-    return s.finish(f"pac_{action}", one.block)
-
-
-def direct_kernel(arrays: Arrays, ndim: int) -> Program:
-    """Return the kernel in which each thread adds up one output."""
-    s = Source(arrays.real_bytes)
-    number = s.index(f"(long long)blockIdx.x * {THREADS} + threadIdx.x")
-    s.emit("return;", when=number >= s.integer("units"))
-    outputs = windows.unravel(s, number, "outputs", ndim)
-    total = [s.let(s.real, 0) for _ in range(1 if arrays.is_real else 2)]
-
-    def add_up(samples: list[Index], taps: list[Index]) -> None:
-        axis = len(taps)
-        if axis < ndim:
-            with s.loop(s.integer(f"taps{axis}")) as tap:
-                sample = s.integer(f"start{axis}") + outputs[axis] - tap
-                add_up([*samples, sample], [*taps, tap])
-            return
-        weight = load(s, "spectrum", windows.offset(s, taps, "h_stride"), arrays.is_real)
-        term = windows.read_sample(s, arrays, samples) * weight
-        for name, part in zip(total, (term.real, term.imag), strict=False):
-            s.emit(f"{name} += {part.value()};")
-
-    add_up(outputs[: arrays.batches], outputs[: arrays.batches])
-    windows.write_result(s, arrays, number, Complex.of(s, *total), Index("true"))
-    return s.finish("pac_direct", (THREADS, 1))
+            values = _multiplied(thread, values, sum(arrays.batches), action == "correlate")
+        values = thread.merge(values)
+        thread.locate()
+        if frame:
+            butterflies = zip(thread.positions(top), values, strict=True)
+            window = Window(s, arrays, frame, top.held, thread.block)
+            window.write((own[0], held, exists) for (own, exists), held in butterflies)
+        else:
+            thread.scatter(values, top)
+    roomy = unit.block[0] <= THREADS and unit.held(unit.block[0]) <= HELD
+    return s.finish(f"pac_{action}", unit.block, 2 if roomy else 1)

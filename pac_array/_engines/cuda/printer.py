@@ -27,6 +27,11 @@ class Index:
     __mul__ = __rmul__ = _operator("*", 1)
     __sub__, __floordiv__, __mod__ = _operator("-", 0), _operator("/", 1), _operator("%")
     __lt__, __ge__, __and__ = _operator("<"), _operator(">="), _operator("&&")
+    __xor__ = _operator("^")
+
+    def within(self, length: Index) -> Index:
+        """Return whether it lies from 0 to under `length`, in one comparison."""
+        return Index(f"((unsigned long long){self} < (unsigned long long){length})")
 
     def at_most(self, limit: Index | int) -> Index:
         """Return the smaller of the two."""
@@ -70,17 +75,25 @@ class Source:
         self.emit(f"{kind} {name} = {expression};")
         return name
 
+    def declare(self, kind: str) -> str:
+        """Return a variable that branches are to fill."""
+        name = f"v{len(self._lines)}"
+        self.emit(f"{kind} {name};")
+        return name
+
     def index(self, expression: Index | str, kind: str = "auto") -> Index:
         """Give an integer expression a name."""
         return Index(self.let(f"const {kind}", expression))
 
-    def opaque(self, index: Index) -> Index:
+    def opaque(self, index: Index, varying: Index | None = None) -> Index:
         """Return an unsigned value in a form that the compiler cannot recognise.
 
         It would otherwise keep all that it derived from the value in registers, and run out. The
-        parameter ``zero`` must be 0.
+        parameter ``zero`` must be 0. With `varying`, it cannot move out of that loop either.
         """
-        return self.index(f"{index} + {self.integer('zero')} * {len(self._lines)}", "unsigned")
+        return self.index(
+            f"{index} + {self.integer('zero')} * {varying or len(self._lines)}", "unsigned"
+        )
 
     def parameter(self, kind: str, name: str) -> str:
         """Return the name of a parameter. A pointer that is ever written to is not const."""
@@ -116,19 +129,25 @@ class Source:
         self.emit("__syncthreads();")
 
     @contextmanager
-    def loop(self, stop: Index) -> Iterator[Index]:
-        """Run the body for each index below `stop`."""
-        name = f"v{len(self._lines)}"
-        self.emit(f"for (long long {name} = 0; {name} < {stop}; ++{name}) {{")
+    def block(self, head: str) -> Iterator[None]:
+        """Write the body of a branch or a loop."""
+        self.emit(f"{head} {{")
         self._depth += 1
-        yield Index(name)
+        yield
         self._depth -= 1
         self.emit("}")
 
-    def finish(self, name: str, block: tuple[int, int]) -> Program:
-        """Return the kernel, for thread blocks of this shape."""
+    @contextmanager
+    def loop(self, kind: str, stop: Index | int, step: int = 1) -> Iterator[Index]:
+        """Run the body for each multiple of `step` below `stop`."""
+        name = f"v{len(self._lines)}"
+        with self.block(f"for ({kind} {name} = 0; {name} < {stop}; {name} += {step})"):
+            yield Index(name)
+
+    def finish(self, name: str, block: tuple[int, int], resident: int) -> Program:
+        """Return the kernel, for thread blocks of this shape, so many to a multiprocessor."""
         parameters = ", ".join(f"{kind} {name}" for name, kind in self._parameters.items())
-        bounds = f"__launch_bounds__({block[0] * block[1]}, 1)"
+        bounds = f"__launch_bounds__({block[0] * block[1]}, {resident})"
         head = f'extern "C" __global__ void {bounds} {name}({parameters}) {{'
         source = "\n".join([head, *self._lines, "}", ""])
         return Program(name, source, tuple(self._parameters.items()), block)

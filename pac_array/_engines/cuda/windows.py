@@ -1,13 +1,12 @@
 """Implicit padding and cropping: from a position in a tile to an element of the user's array.
 
 Arrays are dense, with their axes in the order of the plan. Their sizes are parameters, numbered by
-axis, so a new shape on the same tile compiles nothing. All bounds checks are in this file.
+axis, so a new shape compiles nothing. All bounds checks are in this file.
 """
 
 import functools
-import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from pac_array._engines.cuda.printer import Index, Source
@@ -21,17 +20,31 @@ class Arrays(NamedTuple):
     is_real: bool
     real_bytes: int
     boundary: Boundary
-    batches: int
-    """The number of leading axes along which nothing is summed."""
+    batches: tuple[bool, ...]
+    """For each axis, whether nothing is summed along it."""
+
+    def element(self, s: Source) -> str:
+        """Return the C type of an element."""
+        return s.real if self.is_real else s.pair
 
 
-def unravel(s: Source, number: Index, name: str, count: int) -> list[Index]:
-    """Return the digits of a number, whose bases are the parameters of this name."""
+def unravel(s: Source, number: Index, bases: Sequence[Index | int]) -> list[Index]:
+    """Return the digits of a number. The first has no base, so there is one more than `bases`."""
     digits = []
-    for axis in range(count - 1, 0, -1):
-        digits.append(s.index(number % s.integer(f"{name}{axis}")))
-        number = s.index(number // s.integer(f"{name}{axis}"))
+    for base in reversed(bases):
+        digits.append(s.index(number % base))
+        number = s.index(number // base)
     return [number, *reversed(digits)]
+
+
+def tile_digits(s: Source, tile: Index, count: int) -> list[Index]:
+    """Return the number of a tile along each of the first axes."""
+    return unravel(s, tile, [s.integer(f"tiles{axis}") for axis in range(1, count)])
+
+
+def moved(place: list[Index], axis: int, distance: Index | int) -> list[Index]:
+    """Return the place that lies so far along one axis."""
+    return [at + distance if n == axis else at for n, at in enumerate(place)]
 
 
 def offset(s: Source, indices: Sequence[Index], name: str) -> Index:
@@ -40,13 +53,19 @@ def offset(s: Source, indices: Sequence[Index], name: str) -> Index:
     return functools.reduce(operator.add, terms)
 
 
+def every(conditions: Iterable[Index]) -> Index:
+    """Return the condition that all of these hold."""
+    return Index(f"({' && '.join(map(str, conditions)) or 'true'})")
+
+
 def load(s: Source, name: str, at: Index, is_real: bool = False) -> Complex:
     """Read one element of an array."""
     kind = s.real if is_real else s.pair
-    return _number(s, s.let(kind, f"{s.parameter(f'const {kind}*', name)}[{at}]"), is_real)
+    return number(s, s.let(kind, f"{s.parameter(f'const {kind}*', name)}[{at}]"), is_real)
 
 
-def _number(s: Source, value: str, is_real: bool) -> Complex:
+def number(s: Source, value: str, is_real: bool) -> Complex:
+    """Return a variable as a traced number."""
     return Complex.of(s, value) if is_real else Complex.of(s, f"{value}.x", f"{value}.y")
 
 
@@ -56,7 +75,7 @@ def pair(s: Source, z: Complex) -> str:
 
 
 def _extended(s: Source, index: Index, extent: Index, boundary: Boundary) -> Index:
-    """Return the element that stands at `index`. Only the margins pay for a division."""
+    """Return the element that stands at `index`. Only far outside does that take a division."""
     if boundary == "edge":
         return s.index(f"{index} < 0 ? 0 : {index.at_most(extent - 1)}")
     mirror = extent * 2 - (2 if boundary == "reflect" else 1)
@@ -70,73 +89,141 @@ def _extended(s: Source, index: Index, extent: Index, boundary: Boundary) -> Ind
     )
 
 
-def read_sample(s: Source, arrays: Arrays, indices: Sequence[Index]) -> Complex:
-    """Read x at any indices, inside it or not."""
-    indices, inside = [s.index(index) for index in indices], []
-    for axis in range(arrays.batches, len(indices)):
-        extent = s.integer(f"extent{axis}")
-        if arrays.boundary == "constant":
-            inside.append((indices[axis] >= 0) & (indices[axis] < extent))
-        else:
-            indices[axis] = _extended(s, indices[axis], extent, arrays.boundary)
-    at = offset(s, indices, "x_stride")
-    if not inside:
-        return load(s, "x", at, arrays.is_real)
-    kind, fill = s.real, s.parameter(s.real, "fill_real")
-    if not arrays.is_real:
-        kind, fill = s.pair, f"{s.pair}{{{fill}, {s.parameter(s.real, 'fill_imag')}}}"
-    condition, x = functools.reduce(operator.and_, inside), s.parameter(f"const {kind}*", "x")
-    return _number(s, s.let(kind, f"{condition} ? {x}[{at}] : {fill}"), arrays.is_real)
+class Reader:
+    """Reads x in one branch of a kernel. Samples that share an index share its arithmetic."""
+
+    def __init__(self, s: Source, arrays: Arrays, inside: bool) -> None:
+        self._s, self._arrays, self.inside = s, arrays, inside
+        self._elements: dict[tuple[int, str], Index] = {}
+
+    def sample(self, indices: Sequence[Index]) -> str:
+        """Return the expression for x at these indices."""
+        s, arrays, indices, conditions = self._s, self._arrays, list(indices), []
+        for axis, index in enumerate(indices):
+            if self.inside or arrays.batches[axis]:
+                continue
+            extent, key = s.integer(f"extent{axis}"), (axis, str(index))
+            if arrays.boundary == "constant":
+                conditions.append(index.within(extent))
+                continue
+            if key not in self._elements:
+                self._elements[key] = _extended(s, s.index(index), extent, arrays.boundary)
+            indices[axis] = self._elements[key]
+        x = s.parameter(f"const {arrays.element(s)}*", "x")
+        sample = f"{x}[{offset(s, indices, 'x_stride')}]"
+        if not conditions:
+            return sample
+        fill = s.parameter(s.real, "fill_real")
+        if not arrays.is_real:
+            fill = f"{s.pair}{{{fill}, {s.parameter(s.real, 'fill_imag')}}}"
+        return f"({every(conditions)} ? {sample} : {fill})"
 
 
-def write_result(s: Source, arrays: Arrays, at: Index, z: Complex, when: Index) -> None:
-    """Write one element of y, and raise the flag if it is an inf or a NaN."""
-    kind = s.real if arrays.is_real else s.pair
-    value = s.let(kind, s.operand(z.real.value()) if arrays.is_real else pair(s, z))
-    parts = [value] if arrays.is_real else [f"{value}.x", f"{value}.y"]
-    spoilt = Index(f"!({' && '.join(f'isfinite({part})' for part in parts)})")
-    when = s.index(when)
-    s.emit(f"{s.parameter(f'{kind}*', 'y')}[{at}] = {value};", when)
-    s.emit(f"*{s.parameter('int*', 'spoilt')} = 1;", when & spoilt)
+def readers(
+    s: Source, arrays: Arrays, corner: Sequence[Index], lengths: Sequence[Index | int]
+) -> Iterator[Reader]:
+    """Open two branches in turn: for a window that lies inside x, and for one that may not."""
+    inside = every(
+        (first >= 0) & (s.integer(f"extent{axis}") >= first + length)
+        for axis, (first, length) in enumerate(zip(corner, lengths, strict=True))
+        if not arrays.batches[axis]
+    )
+    with s.block(f"if {inside}"):
+        yield Reader(s, arrays, True)
+    with s.block("else"):
+        yield Reader(s, arrays, False)
+
+
+class Outputs:
+    """The part of y that belongs to one tile."""
+
+    def __init__(self, s: Source, arrays: Arrays, digits: Sequence[Index]) -> None:
+        self._s, self._arrays = s, arrays
+        steps = [s.integer(f"step{axis}") for axis in range(len(digits))]
+        self.corner = [s.index(digit * step) for digit, step in zip(digits, steps, strict=True)]
+        self.lengths = [
+            s.index(step.at_most(s.integer(f"outputs{axis}") - self.corner[axis]))
+            for axis, step in enumerate(steps)
+        ]
+
+    def write(self, results: Iterable[tuple[Sequence[Index], Complex, Index]]) -> None:
+        """Store each result that is wanted at its place in the part, if that lies within.
+
+        Raise the flag if one is an inf or a NaN.
+        """
+        s, is_real, kind = self._s, self._arrays.is_real, self._arrays.element(self._s)
+        finite = s.let("bool", "true")
+        for place, z, wanted in results:
+            value = s.let(kind, s.operand(z.real.value()) if is_real else pair(s, z))
+            within = map(Index.within, place, self.lengths)
+            at = offset(s, list(map(operator.add, self.corner, place)), "y_stride")
+            with s.block(f"if {every([wanted, *within])}"):
+                s.emit(f"{s.parameter(f'{kind}*', 'y')}[{at}] = {value};")
+                for part in [value] if is_real else [f"{value}.x", f"{value}.y"]:
+                    s.emit(f"{finite} &= isfinite({part});")
+        s.emit(f"*{s.parameter('int*', 'spoilt')} = 1;", Index(f"!{finite}"))
+
+
+class Frame(NamedTuple):
+    """What a kernel must know of the axes of a tile."""
+
+    points: tuple[int, ...] | None
+    """None if they are parameters."""
+    packed: int | None
+    first: int
+    """The axis of the first split."""
 
 
 class Window:
-    """One tile's view of the user's arrays. `sides` are its points, and whether they are packed."""
+    """One tile's view of the user's arrays, by the butterflies of its first split.
 
-    def __init__(
-        self, s: Source, arrays: Arrays, sides: Sequence[tuple[int, bool]], tile: Index
-    ) -> None:
-        self._s, self._arrays, self._sides = s, arrays, sides
-        self.digits = unravel(s, tile, "tiles", arrays.batches + len(sides))
+    A butterfly is known by the position of its first chunk. The others follow along one axis.
+    """
 
-    def _places(self, position: Index) -> list[list[Index]]:
-        """Return the coordinates of a point: one list, or two for the halves of packed data."""
-        places: list[list[Index]] = [[], []] if any(packed for _, packed in self._sides) else [[]]
-        for axis, (points, packed) in enumerate(self._sides):
-            behind = math.prod(side for side, _ in self._sides[axis + 1 :])
-            coordinate = self._s.index(position // behind % points)
-            for half, place in enumerate(places):
-                place.append(coordinate + half * packed * points)
-        return places
+    def __init__(self, s: Source, arrays: Arrays, frame: Frame, radix: int, tile: Index) -> None:
+        self._s, self._arrays, self._frame, self._radix = s, arrays, frame, radix
+        self._outer, ndim = sum(arrays.batches), len(arrays.batches)
+        self._digits = tile_digits(s, tile, ndim)
+        self._points: Sequence[Index | int] = frame.points or [
+            s.integer(f"points{axis}") for axis in range(self._outer, ndim)
+        ]
 
-    def read(self, position: Index) -> Complex:
-        """Read one point of the tile from x."""
-        s, batches, values = self._s, self._arrays.batches, []
-        for place in self._places(position):
-            indices = [
-                s.integer(f"origin{axis}") + self.digits[axis] * s.integer(f"step{axis}") + at
-                for axis, at in enumerate(place, batches)
-            ]
-            values.append(read_sample(s, self._arrays, [*self.digits[:batches], *indices]))
-        return values[0] if len(values) == 1 else Complex(values[0].real, values[1].real)
+    def _places(self, position: Index) -> list[list[list[Index]]]:
+        """Return the coordinates of each chunk: one list, or two for the halves of packed data."""
+        (_, packed, first), points = self._frame, self._points
+        start, hop = unravel(self._s, position, points[1:]), points[first] // self._radix
+        chunks = [moved(start, first, hop * j if j else 0) for j in range(self._radix)]
+        if packed is None:
+            return [[place] for place in chunks]
+        return [[place, moved(place, packed, points[packed])] for place in chunks]
 
-    def write(self, position: Index, z: Complex, when: Index) -> None:
-        """Write one point of the tile to y, unless it wrapped around or lies past the end."""
-        s, batches = self._s, self._arrays.batches
-        for place, value in zip(self._places(position), (z, Complex(z.imag, z.imag)), strict=False):
-            indices, wanted = self.digits[:batches], when
-            for axis, at in enumerate(place, batches):
-                step, kept = s.integer(f"step{axis}"), s.index(at - s.integer(f"skip{axis}"))
-                indices.append(s.index(self.digits[axis] * step + kept))
-                wanted &= (kept >= 0) & (kept < step) & (indices[-1] < s.integer(f"outputs{axis}"))
-            write_result(s, self._arrays, offset(s, indices, "y_stride"), value, wanted)
+    def read(self, positions: Sequence[Index]) -> list[list[Complex]]:
+        """Read the chunks of each butterfly from x."""
+        s, arrays, outer = self._s, self._arrays, self._outer
+        corner = self._digits[:outer] + [
+            s.index(s.integer(f"origin{axis}") + digit * s.integer(f"step{axis}"))
+            for axis, digit in enumerate(self._digits[outer:], outer)
+        ]
+        lengths = [n * (1 + (axis == self._frame.packed)) for axis, n in enumerate(self._points)]
+        chunks = [chunk for position in positions for chunk in self._places(position)]
+        names = [[s.declare(arrays.element(s)) for _ in chunk] for chunk in chunks]
+        for reader in readers(s, arrays, corner, [*[1] * outer, *lengths]):
+            for own, chunk in zip(names, chunks, strict=True):
+                for name, place in zip(own, chunk, strict=True):
+                    indices = corner[:outer] + list(map(operator.add, corner[outer:], place))
+                    s.emit(f"{name} = {reader.sample(indices)};")
+        values = [
+            Complex.of(s, *own) if arrays.is_real else number(s, own[0], False) for own in names
+        ]
+        return [values[n : n + self._radix] for n in range(0, len(values), self._radix)]
+
+    def write(self, butterflies: Iterable[tuple[Index, Sequence[Complex], Index]]) -> None:
+        """Write the chunks of each butterfly that exists, less those that wrapped around."""
+        s, outer = self._s, self._outer
+        skips = [s.integer(f"skip{axis}") for axis in range(outer, len(self._digits))]
+        Outputs(s, self._arrays, self._digits).write(
+            ([*[Index("0")] * outer, *map(operator.sub, place, skips)], value, exists)
+            for position, held, exists in butterflies
+            for chunk, z in zip(self._places(position), held, strict=True)
+            for place, value in zip(chunk, (z, Complex(z.imag, z.imag)), strict=False)
+        )

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, copy, device, digit_reversed, namespace
+from pac_array._arrays import Array, cast, copy, device, digit_reversed, namespace, require_memory
 from pac_array._arrays.terms import contracted, repeated, strided
 from pac_array._arrays.windows import cut, extended, window
 from pac_array._cache import cache
@@ -84,6 +84,7 @@ class PortableExecutor:
     def _load(self, data: Array, role: Literal["x", "h"]) -> Array:
         """Cut an array into complex tiles."""
         plan, xp = self._plan, namespace(data)
+        require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}", data)
         data = xp.permute_dims(data, plan.order)
         for index, tiling in self._convolved:
             axis = data.ndim - len(plan.tilings) + index

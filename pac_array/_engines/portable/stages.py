@@ -86,9 +86,9 @@ class WholeStage:
             return matmul(matrix, data)
         xp = namespace(data)  # One large product is far faster than many with a vector.
         if not self._folded:
-            product = matmul(xp.reshape(data, (-1, data.shape[-2])), matrix.mT)
+            product = matmul(xp.reshape(data, (-1, data.shape[-2])), xp.matrix_transpose(matrix))
         else:
-            product = matmul(data[..., 0], matrix[:, 0, ...].mT)
+            product = matmul(data[..., 0], xp.matrix_transpose(matrix[:, 0, ...]))
         return xp.reshape(product, (*data.shape[:-2], -1, 1))
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._arrays import Array
+from pac_array._arrays import Array, require_memory
 from pac_array._cache import cache
 from pac_array._engines import Prepared, Remedy, Spoilt, Sweep, no_sweeps
 from pac_array._engines.simd import memory, permutation
@@ -40,6 +40,7 @@ class SimdExecutor:
     """An `Executor` that runs generated vector code on NumPy arrays."""
 
     def __init__(self, plan: Plan, prepared: Prepared | None = None) -> None:
+        require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
         self._plan, self._target = plan, current_target()
         self._dtype = np.dtype(plan.problem.dtype)
         self._complex = np.result_type(self._dtype, np.complex64)
