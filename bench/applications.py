@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal
 
 from bench import baselines, peers
-from bench.report import Row, Run, progress, publish
+from bench.report import Ratio, Row, Run, over, progress, publish
 from bench.timing import one_thread, race, random, relative_error
 from pac_array import StreamingConvolver
 
@@ -40,7 +40,7 @@ def _example_row(run: Run, name: str) -> Row:
     return {
         "example": name,
         "ours (s)": times["ours"],
-        "scipy.fft": times["scipy.fft"] / times["ours"],
+        **over(times, "ours"),
     }
 
 
@@ -74,5 +74,11 @@ def stream(run: Run) -> None:
         if not relative_error(gain * y, expected) < 1e-4:
             raise SystemExit(f"{name} gave a wrong result")
         spread = {"mean (ms)": 1e3 * np.mean(times), "slowest (ms)": 1e3 * max(times)}
-        rows.append({"stream": name, "times real time": BLOCK / RATE / np.mean(times), **spread})
+        rows.append(
+            {
+                "stream": name,
+                "real time over its own": Ratio(BLOCK / RATE / np.mean(times)),
+                **spread,
+            }
+        )
     publish(run, "stream", rows, f"one thread; a chunk lasts {1e3 * BLOCK / RATE:.2f} ms")

@@ -1,5 +1,6 @@
 """Prepared circular convolution against FFTW, MKL, ducc0 and scipy.fft."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -54,15 +55,25 @@ def paper(run: Run) -> None:
     shapes = [(2**12,), (2**16,), (256, 256), (32, 32, 32)] if run.quick else PAPER
     rows = [_row(run, "complex128", shape) for shape in progress(shapes, "paper")]
     publish(run, "paper", rows, NOTE)
-    names = [name for name in ("MKL", "FFTW", "ducc0", "scipy.fft") if name in rows[0]]
+    names = ["ours", *(name for name in ("MKL", "FFTW", "ducc0", "scipy.fft") if name in rows[0])]
+    ours = np.array(
+        [math.prod(s) / row["ours (ms)"] / 1e3 for s, row in zip(shapes, rows, strict=True)]
+    )
     with figure(run.output / "paper.png", width=10) as (plot,):
         for n, name in enumerate(names):
-            places = np.arange(len(rows)) + 0.2 * (n - (len(names) - 1) / 2)
-            plot.bar(places, [row.get(name, 0) for row in rows], 0.2, label=name)
-        plot.axhline(1, color="black", linewidth=1)
+            places = np.arange(len(rows)) + 0.17 * (n - (len(names) - 1) / 2)
+            slower = [row.get(name, math.inf) if n else 1 for row in rows]
+            plot.bar(
+                places,
+                ours / slower,
+                0.17,
+                label=name if n else "pac_array",
+                alpha=0.55 if n else 1,
+            )
         plot.set_xticks(range(len(rows)), [row["shape"] for row in rows], fontsize=8)
         plot.set(
-            title="Circular convolution, complex128, one thread", ylabel="their time over ours"
+            title="Circular convolution, complex128, one thread: higher is faster",
+            ylabel="million points a second",
         )
 
 

@@ -15,7 +15,7 @@ import zarr
 from distributed import Client
 from scipy import signal
 
-from bench.report import Row, Run, progress, publish, size
+from bench.report import Ratio, Row, Run, progress, publish, size
 from bench.resident import peak_mib
 from bench.timing import random
 from pac_array import convolve
@@ -71,8 +71,8 @@ def _row(sources: list[Path], ours: Job, peer: Job, runs: int = 1) -> Row:
         "x": size(y.shape),
         "input (GiB)": sum(da.from_zarr(source).nbytes for source in sources) / 2**30,
         "ours (s)": our_time,
-        "peer": peer_time / our_time,
-        "copy": copy_time / our_time,
+        "peer": Ratio(peer_time / our_time),
+        "copy": Ratio(copy_time / our_time),
         "our peak (MiB)": our_peak,
         "peer's peak (MiB)": peer_peak,
     }

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from bench.oneshot import CASES, Case
-from bench.report import Row, Run, progress, publish, size
+from bench.report import Ratio, Row, Run, over, progress, publish, size
 from bench.timing import race
 from pac_array import Convolver, convolve
 
@@ -28,7 +28,7 @@ def _threads_row(run: Run, case: Case) -> Row:
 
     runners = {"one": lambda: call(1), "two": lambda: call(2), "default": lambda: call(None)}
     times = race(runners, run.seconds, call(1))
-    gains = {name: times["one"] / times[name] for name in ("two", "default")}
+    gains = {name: Ratio(times["one"] / times[name]) for name in ("two", "default")}
     return {**case.label(), "one (ms)": 1e3 * times["one"], **gains}
 
 
@@ -92,5 +92,4 @@ def _options_row(run: Run, case: Case) -> Row:
             y = calls[forward](x).astype(float)
             np.testing.assert_allclose(np.vdot(calls[name](y), x), np.vdot(y, y), rtol=1e-5)
     times = race({k: lambda call=call: call(x, out=out) for k, call in calls.items()}, run.seconds)
-    base = times.pop("default")
-    return {"default (ms)": 1e3 * base, **{name: t / base for name, t in times.items()}}
+    return {"default (ms)": 1e3 * times["default"], **over(times, "default")}

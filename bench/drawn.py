@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from bench import peers
 from bench.circular import contest
 from bench.oneshot import Case, measure
-from bench.report import Row, Run, progress, publish, table
+from bench.report import Ratio, Row, Run, progress, publish, table
 from bench.timing import race
 
 COUNT, POINTS = 200, (1 << 8, 1 << 21)
@@ -62,7 +62,7 @@ def _row(case: Case, layout: str, seconds: float) -> Row:
         times = measure(case, seconds, LAYOUTS[layout])
     ours, peer = times.pop("ours"), min(times, key=times.__getitem__)
     cells = {"layout": layout, "ours (ms)": 1e3 * ours, "peer": peer}
-    return case.label() | cells | {"fastest peer": times[peer] / ours}
+    return case.label() | cells | {"fastest peer": Ratio(times[peer] / ours)}
 
 
 def drawn(run: Run) -> None:

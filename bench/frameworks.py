@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bench.oneshot import Case
-from bench.report import Row, Run, progress, publish, size
+from bench.report import Ratio, Row, Run, over, progress, publish, size
 from bench.timing import is_right, race, random
 from pac_array import convolve
 
@@ -64,10 +64,9 @@ def _row(run: Run, case: Case) -> Row:
     }
     times = race(runners, run.seconds, expected)
     torch.compiler.reset()
-    base, peer = times.pop("NumPy"), times.pop("peer")
-    ratios = {name: seconds / base for name, seconds in times.items()}
-    lead = {"first jit call (s)": first, "jax.scipy over jit": peer / times["jax.jit"]}
-    return case.label() | {"NumPy (ms)": 1e3 * base} | ratios | lead
+    peer = times.pop("peer")
+    lead = {"first jit call (s)": first, "jax.scipy over jit": Ratio(peer / times["jax.jit"])}
+    return case.label() | {"NumPy (ms)": 1e3 * times["NumPy"]} | over(times, "NumPy") | lead
 
 
 def _training_row(run: Run) -> Row:
@@ -89,12 +88,11 @@ def _training_row(run: Run) -> Row:
         if not is_right(mine.numpy(), theirs.numpy()):
             raise SystemExit("ours gave a wrong gradient, so nothing is timed")
     times = race(runners, run.seconds)
-    ratio = times["torch.fft"] / times["ours"]
     return {
         "x": size(shapes[0]),
         "h": size(shapes[1]),
         "ours (ms)": 1e3 * times["ours"],
-        "torch.fft": ratio,
+        **over(times, "ours"),
     }
 
 

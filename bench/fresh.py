@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from bench import script
-from bench.report import Row, Run, progress, publish
+from bench.report import Ratio, Row, Run, over, progress, publish
 from bench.timing import is_right, race, random
 from pac_array import convolve
 
@@ -55,11 +55,11 @@ def _row(run: Run, loop: str, dtype: str, folder: Path) -> Row:
         "dtype": dtype,
         "kernels": len(list(stored.iterdir())),
         "median call (ms)": 1e3 * np.median(warm),
-        "median call": np.median(theirs) / np.median(warm),
+        "median call": Ratio(np.median(theirs) / np.median(warm)),
         "calls lost (%)": 100 * np.mean(warm > theirs),
         "longest later (ms)": 1e3 * warm[1:].max(),
-        "script": statistics.median(one[1][0] / one[0][0] for one in rounds),
-        "empty cache": statistics.median(one[1][0] / one[2][0] for one in rounds),
+        "script": Ratio(statistics.median(one[1][0] / one[0][0] for one in rounds)),
+        "empty cache": Ratio(statistics.median(one[1][0] / one[2][0] for one in rounds)),
     }
 
 
@@ -74,5 +74,5 @@ def fresh(run: Run) -> None:
     x, h = random(100, "float64"), random(5, "float64", 1)
     runners = {"ours": lambda: convolve(x, h), "np.convolve": lambda: np.convolve(x, h)}
     times = race(runners, run.seconds, np.convolve(x, h))
-    row = {"ours (µs)": 1e6 * times["ours"], "np.convolve": times["np.convolve"] / times["ours"]}
+    row = {"ours (µs)": 1e6 * times["ours"], **over(times, "ours")}
     publish(run, "tiny", [row], "100 by 5, repeated; np.convolve's time over ours")

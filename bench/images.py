@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from bench.report import Row, Run, progress, publish, size
+from bench.report import Ratio, Row, Run, progress, publish, size
 from bench.timing import Runner, is_right, one_thread, race, random
 from pac_array import convolve, signal
 from pac_array import ndimage as ours
@@ -50,7 +50,7 @@ def opencv(run: Run) -> None:
                     "call": name,
                     "ours (ms)": 1e3 * times[name],
                     "peer": peer,
-                    "fastest peer": times[peer] / times[name],
+                    "fastest peer": Ratio(times[peer] / times[name]),
                 }
             )
 
@@ -128,7 +128,7 @@ def _ratio(name: str, x: Any, seconds: float) -> float:
         )
     runners = (partial(getattr(module, name), x, *arguments, **options) for module in modules)
     times = _checked(dict(zip(("ours", "SciPy"), runners, strict=True)), seconds)
-    return times["SciPy"] / times["ours"]
+    return Ratio(times["SciPy"] / times["ours"])
 
 
 @one_thread
@@ -140,5 +140,5 @@ def ndimage(run: Run) -> None:
         rows.append({"function": name})
         for shape in (shape for shape in shapes if len(shape) == 2 or not name.endswith("2d")):
             ratios = (_ratio(name, image(shape, dtype), run.seconds / 8) for dtype in dtypes)
-            rows[-1][size(shape)] = " / ".join(f"{ratio:.1f}" for ratio in ratios)
+            rows[-1][size(shape)] = " / ".join(map(str, ratios))
     publish(run, "ndimage", rows, f"one thread; SciPy's time over ours in {' / '.join(dtypes)}")

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from bench.report import Row, Run, progress, publish, size
-from bench.timing import race, random
+from bench.report import Ratio, Row, Run, progress, publish, size
+from bench.timing import Runner, race, random
 from pac_array import Convolver
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.job import entry_point
@@ -37,6 +37,15 @@ def _multiply_adds(format: Format) -> Kernel:
     return k
 
 
+def multiply_adds(real_bytes: int) -> tuple[Runner, int]:
+    """Return a call that runs at the core's peak, and the number of its operations."""
+    target = current_target()
+    lanes = target.vector_bytes // real_bytes
+    peak = entry_point(_multiply_adds(Format(target, real_bytes, lanes)), 2)
+    data = np.zeros(CHAINS * lanes)
+    return lambda: peak(address_of(data), STEPS), 2 * CHAINS * lanes * STEPS
+
+
 def limits(run: Run) -> None:
     """A prepared complex128 call against the core's FMA peak, and against a plain copy."""
     exponents = [10] if run.quick else [12, 14, 16, 18, 20, 22, 24]
@@ -46,22 +55,21 @@ def limits(run: Run) -> None:
 
 def _row(run: Run, n: int) -> Row:
     x, out = aligned_copy(random(n, "complex128"), complex), aligned_empty((n,), complex)
-    h, target = random(n, "complex128", 1), current_target()
-    ours, lanes = Convolver(h, n, "circular", workers=1), target.vector_bytes // 8
-    peak, data = entry_point(_multiply_adds(Format(target, 8, lanes)), 2), np.zeros(CHAINS * lanes)
+    h = random(n, "complex128", 1)
+    ours, (peak, operations) = Convolver(h, n, "circular", workers=1), multiply_adds(8)
     runners = {
         "ours": lambda: ours(x, out=out),
         "copy": lambda: np.copyto(out, x),
-        "peak": lambda: peak(address_of(data), STEPS),
+        "peak": peak,
     }
     times = race(runners, run.seconds, np.fft.ifft(np.fft.fft(x) * np.fft.fft(h)))
-    rate, most = 10 * n * math.log2(n) / times["ours"], 2 * CHAINS * lanes * STEPS / times["peak"]
+    rate, most = 10 * n * math.log2(n) / times["ours"], operations / times["peak"]
     return {
         "n": size(n),
         "GFLOP/s": rate / 1e9,
         "peak GFLOP/s": most / 1e9,
-        "share of peak": rate / most,
-        "plain copies": times["ours"] / times["copy"],
+        "share of peak (%)": 100 * rate / most,
+        "plain copies": Ratio(times["ours"] / times["copy"]),
     }
 
 

@@ -20,7 +20,13 @@ def figure(path: Path, panels: int = 1, width: float = 4.2, height: float = 3.4)
         plot.tick_params(which="minor", labelbottom=False)
         plot.spines[["top", "right"]].set_visible(False)
         plot.title.set_fontsize(10)
-        if plot.get_legend_handles_labels()[0]:
-            plot.legend(fontsize=8, frameon=False)
+    entries = [plot.get_legend_handles_labels() for plot in plots]
+    style = {"fontsize": 8, "frameon": False}  # Legends go below, where no line can cross them.
+    if all(labels == entries[0][1] for _, labels in entries):
+        columns = min(len(entries[0][1]), int(width * panels / 1.8))
+        canvas.legend(*entries[0], loc="outside lower center", ncols=columns, **style)
+    else:
+        for plot in plots:
+            plot.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, **style)
     path.parent.mkdir(parents=True, exist_ok=True)
     canvas.savefig(path, dpi=100)

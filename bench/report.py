@@ -37,6 +37,18 @@ class Run:
         return 0.0 if self.quick else 2.0
 
 
+class Ratio(float):
+    """One time over another. A table marks it, so that it is not taken for a time."""
+
+    def __str__(self) -> str:
+        return f"{self:.{2 if self < 10 else 1 if self < 100 else 0}f}\N{MULTIPLICATION SIGN}"
+
+
+def over(times: Mapping[str, float], base: str) -> dict[str, Ratio]:
+    """Return each of the other times over this one."""
+    return {name: Ratio(seconds / times[base]) for name, seconds in times.items() if name != base}
+
+
 def progress(items: Iterable[T], name: str) -> Iterable[T]:
     """Show a progress bar over the rows of a suite."""
     return tqdm(list(items), desc=name, leave=False, ncols=80)
@@ -72,13 +84,13 @@ def size(shape: int | Sequence[int]) -> str:
 
 def against_peers(times: Mapping[str, float]) -> Row:
     """Give our time, each peer's time over ours, and the ratio of the fastest peer."""
-    ratios = {name: seconds / times["ours"] for name, seconds in times.items() if name != "ours"}
+    ratios = over(times, "ours")
     best = min(ratio for name, ratio in ratios.items() if not name.startswith("copy"))
     return {"ours (ms)": 1e3 * times["ours"], **ratios, "fastest peer": best}
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, float):
+    if isinstance(value, float) and not isinstance(value, Ratio):
         return f"{value:.0f}" if 1000 <= value < 1e7 else f"{value:.3g}"
     return "" if value is None else str(value)
 
@@ -101,7 +113,7 @@ def publish(run: Run, name: str, rows: Sequence[Row], note: str, show: bool = Tr
     print(f"\n{name}: {note}" + (f"\n\n{table(rows)}" if show else ""))
     ratios = [row["fastest peer"] for row in rows if "fastest peer" in row]
     if ratios:
-        print(f"\ngeometric mean {geometric_mean(ratios):.2f}, lowest {min(ratios):.2f}")
+        print(f"\ngeometric mean {Ratio(geometric_mean(ratios))}, lowest {Ratio(min(ratios))}")
     run.output.mkdir(parents=True, exist_ok=True)
     record = {"suite": name, "note": note, "quick": run.quick, **machine(), "rows": list(rows)}
     (run.output / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")

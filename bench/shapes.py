@@ -11,7 +11,7 @@ from scipy import fft, signal
 from bench import peers
 from bench.circular import NOTE, contest, operands
 from bench.oneshot import Case, measure
-from bench.report import Row, Run, against_peers, progress, publish, size
+from bench.report import Ratio, Row, Run, against_peers, progress, publish, size
 from bench.timing import Runner, is_right, race, random
 from pac_array import Convolver, convolve
 from pac_array._engines.simd.memory import aligned_copy, aligned_empty
@@ -120,7 +120,7 @@ def _ratio(run: Run, contrast: Contrast, dtype: str) -> float:
     _, awkward, easy, by_sample = contrast
     times = race({"awkward": awkward.runner(dtype), "easy": easy.runner(dtype)}, run.seconds / 2)
     samples = math.prod(awkward.x) / math.prod(easy.x) if by_sample else 1
-    return times["awkward"] / times["easy"] / samples
+    return Ratio(times["awkward"] / times["easy"] / samples)
 
 
 def odd(run: Run) -> None:

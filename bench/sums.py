@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from bench.plots import figure
-from bench.report import Row, Run, against_peers, progress, publish, size
+from bench.report import Ratio, Row, Run, against_peers, progress, publish, size
 from bench.timing import Runner, is_right, race, random
 from pac_array import convolve, correlate, nn
 
@@ -142,7 +142,7 @@ def selected(run: Run) -> None:
         ):
             raise SystemExit(f"{job} gave a wrong result, so nothing is timed")
         times = race({"ours": ours, "plain": plain}, run.seconds)
-        ratio = times["plain"] / times["ours"]
+        ratio = Ratio(times["plain"] / times["ours"])
         rows.append(
             {"job": job, "ours (ms)": 1e3 * times["ours"], "plain call": against, "ratio": ratio}
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench.oneshot import Case, measure
 from bench.plots import figure
-from bench.report import Row, Run, progress, publish
+from bench.report import Ratio, Row, Run, progress, publish
 from bench.timing import race
 from pac_array import convolve
 
@@ -38,9 +38,7 @@ def auto(run: Run) -> None:
     rows = [case.label() | _methods_row(run, case) for case in progress(cases, "auto")]
     publish(run, "auto", rows, "one call, one thread; each method's time over the best")
     ratios = [row["auto"] for row in rows]
-    print(
-        f"\nauto: worst {max(ratios):.2f}, {sum(r > 1.25 for r in ratios)} of {len(rows)} past 1.25"
-    )
+    print(f"\nauto: worst {max(ratios)}, {sum(r > 1.25 for r in ratios)} of {len(rows)} past 1.25")
 
 
 def _methods_row(run: Run, case: Case) -> Row:
@@ -52,7 +50,10 @@ def _methods_row(run: Run, case: Case) -> Row:
     }
     times = race(runners, run.seconds / 4, runners["pac"]())
     best = min(seconds for name, seconds in times.items() if name != "auto")
-    return {"best (ms)": 1e3 * best, **{name: seconds / best for name, seconds in times.items()}}
+    return {
+        "best (ms)": 1e3 * best,
+        **{name: Ratio(seconds / best) for name, seconds in times.items()},
+    }
 
 
 def _spread(low: int, high: int, count: int) -> list[int]:
@@ -89,6 +90,6 @@ def sweep(run: Run) -> None:
             plot.loglog(sizes, peers, ".-", label="fastest peer")
             plot.set(title=title, xlabel="n", ylabel="ns per output")
             ratios = peers / ours
-            worst = {"lowest ratio": ratios.min(), "at n": int(sizes[ratios.argmin()])}
-            rows.append({"sweep": title, "median ratio": np.median(ratios), **worst})
+            worst = {"lowest ratio": Ratio(ratios.min()), "at n": int(sizes[ratios.argmin()])}
+            rows.append({"sweep": title, "median ratio": Ratio(np.median(ratios)), **worst})
     publish(run, "sweep", rows, "one call, one thread; the fastest peer's time over ours")

@@ -5,7 +5,7 @@ import contextlib
 import scipy.fft
 
 from bench import peers
-from bench.report import Row, Run, against_peers, progress, publish, size
+from bench.report import Row, Run, against_peers, over, progress, publish, size
 from bench.timing import race, random
 from pac_array import UnorderedFFT, fftn
 from pac_array._engines.simd.memory import aligned_copy, aligned_empty
@@ -58,5 +58,4 @@ def _algorithms_row(run: Run, n: int) -> Row:
             fftn(x, algorithm=name)
             runners[name] = lambda name=name: fftn(x, algorithm=name, workers=1)
     times = race({**runners, "scipy.fft": lambda: scipy.fft.fft(x)}, run.seconds, scipy.fft.fft(x))
-    base = times.pop("auto")
-    return {"n": size(n), "auto (ms)": 1e3 * base, **{k: t / base for k, t in times.items()}}
+    return {"n": size(n), "auto (ms)": 1e3 * times["auto"], **over(times, "auto")}

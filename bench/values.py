@@ -7,7 +7,7 @@ import scipy.signal
 from skimage import data
 
 from bench.oneshot import Case
-from bench.report import Row, Run, against_peers, progress, publish
+from bench.report import Row, Run, against_peers, over, progress, publish
 from bench.timing import is_right, one_thread, race, random
 from pac_array import convolve, signal
 
@@ -65,8 +65,7 @@ def _missing_row(run: Run, case: Case) -> Row:
             kept[~reached], total[~reached], atol=100 * np.finfo(x.dtype).eps
         )
     times = race(runners, run.seconds)
-    clean = times.pop("clean")
-    return {"clean (ms)": 1e3 * clean, **{name: t / clean for name, t in times.items()}}
+    return {"clean (ms)": 1e3 * times["clean"], **over(times, "clean")}
 
 
 def rtol(run: Run) -> None:
@@ -106,7 +105,7 @@ def _rtol_row(run: Run, x: np.ndarray, h: np.ndarray) -> Row:
         if not abs(y[at] - terms.sum()) <= 1e-8 * np.abs(terms).sum():
             raise SystemExit(f"a wrong result for shapes {x.shape} and {h.shape}")
     times = race({"default": call, "rtol": partial(call, rtol=1e-8)}, run.seconds)
-    return {"default (ms)": 1e3 * times["default"], "rtol": times["rtol"] / times["default"]}
+    return {"default (ms)": 1e3 * times["default"], **over(times, "default")}
 
 
 SUMMED = [

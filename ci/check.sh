@@ -24,7 +24,7 @@ installs=$!
 
 python3 -m venv "$scratch/env"
 source "$scratch/env/bin/activate"
-pip install --quiet --no-compile --editable ".[test,dev]"
+pip install --quiet --no-compile --editable ".[test-all,dev]"
 wait $installs
 
 mypy &
@@ -34,5 +34,5 @@ ruff format --check .
 lint-imports
 mkdocs build --site-dir "$scratch/site"
 
-python -m pytest -n auto
+PAC_ARRAY_SKIP_NOTHING=1 python -m pytest -n auto
 wait $types

@@ -8,13 +8,6 @@ from threading import Lock
 from typing import Any
 
 
-def available_cpus() -> int:
-    """Return the number of CPUs this process may use, capped by ``OMP_NUM_THREADS``."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(cpus, int(limit)) if limit.isdecimal() and int(limit) > 0 else cpus
-
-
 def _new_helpers() -> None:
     global _helpers
     _helpers = ThreadPoolExecutor(os.cpu_count(), "pac_array")  # Threads start when needed.

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pac_array._api.arguments import as_axes, check_choice
+from pac_array._api.boundaries import SIGNAL
 from pac_array._api.convolve import call
 from pac_array._api.options import Options
 from pac_array._api.shapes import align, problem_axes, window
@@ -34,14 +35,6 @@ __all__ = [
 ]
 
 _MODES, _METHODS = ("full", "same", "valid"), ("auto", "direct", "fft")
-_BOUNDARIES = {
-    "fill": "constant",
-    "pad": "constant",
-    "wrap": "wrap",
-    "circular": "wrap",
-    "symm": "symmetric",
-    "symmetric": "symmetric",
-}
 
 
 def fftconvolve(
@@ -146,8 +139,8 @@ def _in_the_plane(
             f"in1 and in2 have shapes {x.shape} and {h.shape}. They must both be 2-D arrays."
         )
     check_choice("mode", mode, _MODES)
-    check_choice("boundary", boundary, _BOUNDARIES)
-    dtype, boundary = np.result_type(x, h), _BOUNDARIES[boundary]
+    check_choice("boundary", boundary, SIGNAL)
+    dtype, boundary = np.result_type(x, h), SIGNAL[boundary]
     if dtype.kind not in "iufc" or dtype == np.float16:
         raise ValueError(
             f"in1 and in2 have dtypes {x.dtype} and {h.dtype}. "

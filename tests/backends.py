@@ -1,4 +1,4 @@
-"""The libraries and devices under test. One that is missing fails; only a GPU may be absent."""
+"""The libraries and devices under test. In CI one that is missing fails, but for a GPU."""
 
 import contextlib
 import functools

@@ -2,10 +2,19 @@
 
 import ctypes
 import mmap
+import sys
 
 import numpy as np
 
-libc = ctypes.CDLL(None, use_errno=True)
+libc = ctypes.WinDLL("kernel32") if sys.platform == "win32" else ctypes.CDLL(None, use_errno=True)
+
+
+def _forbid(page):
+    where = ctypes.c_void_p(page), ctypes.c_size_t(mmap.PAGESIZE)
+    if sys.platform == "win32":
+        assert libc.VirtualProtect(*where, 1, ctypes.byref(ctypes.c_ulong()))  # PAGE_NOACCESS
+    else:
+        assert libc.mprotect(*where, 0) == 0
 
 
 def guarded_bytes(size, at_end):
@@ -14,8 +23,7 @@ def guarded_bytes(size, at_end):
     raw = np.frombuffer(mmap.mmap(-1, inner + 2 * mmap.PAGESIZE), np.uint8)
     raw[:] = 0xFF
     for page in (0, mmap.PAGESIZE + inner):
-        address = ctypes.c_void_p(raw.ctypes.data + page)
-        assert libc.mprotect(address, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+        _forbid(raw.ctypes.data + page)
     start = mmap.PAGESIZE + (inner - size if at_end else 0)
     return raw[start : start + size]
 

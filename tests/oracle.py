@@ -27,6 +27,19 @@ def full_sum(x, h, axes):
     return y
 
 
+def precise_sum(x, h, axes):
+    """Where long double is only double, sum the top 18 bits apart, which leaves no rounding."""
+    if np.finfo(np.longdouble).bits > 64:
+        return full_sum(x, h, axes)
+    units = (2.0 ** max(np.frexp(np.abs(a).max(initial=0))[1] - 18, -1000) for a in (x, h))
+    inward = 1 - 2.0**-17  # The largest double must not round up.
+    x_top, h_top = (
+        np.round(a / unit * inward) * unit for a, unit in zip((x, h), units, strict=True)
+    )
+    rest = full_sum(x_top, h - h_top, axes) + full_sum(x - x_top, h, axes)
+    return full_sum(x_top, h_top, axes) + rest
+
+
 @np.errstate(all="ignore")
 def direct_sum(x, h, mode="full", axes=None, *rest, select=None, sum_axes=None, **options):
     """Convolve or correlate arrays with equally many dimensions. Then slice and sum the result."""
@@ -69,10 +82,10 @@ def _whole_sum(x, h, mode, axes, boundary="constant", fill_value=0, correlate=Fa
         }[mode]
         window[a] = slice(margins[a] + start, margins[a] + start + count)
     if exact or (np.isfinite(padded).all() and np.isfinite(h).all()):
-        return full_sum(padded, h, axes)[tuple(window)]
+        return (full_sum if exact else precise_sum)(padded, h, axes)[tuple(window)]
     # Long doubles are a hundred times slower on infs and NaNs, so doubles tell where those go.
     double = complex if wide.kind == "c" else float
     signs = (np.where(np.isfinite(a), np.sign(a), a).astype(double) for a in (padded, h))
     spoilt = full_sum(*signs, axes)
-    y = full_sum(*(np.where(np.isfinite(a), a, 0) for a in (padded, h)), axes)
+    y = precise_sum(*(np.where(np.isfinite(a), a, 0) for a in (padded, h)), axes)
     return np.where(np.isfinite(spoilt), y, spoilt)[tuple(window)]

@@ -11,9 +11,11 @@ import pytest
 from bench.__main__ import SUITES
 from bench.timing import race
 from tests.backends import has_gpu
+from tests.needs import OPTIONAL, require
 
 
 def bench(*arguments, folder):
+    require(*OPTIONAL - {"cuda"})
     command = [sys.executable, "-m", *arguments, "--quick", "--output", folder]
     return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
 

@@ -8,13 +8,16 @@ from pathlib import Path
 import pytest
 
 import pac_array
-from bench.applications import EXAMPLES
-from docs.examples.__main__ import run
 from pac_array import ndimage, nn, signal
 from tests.checker import assert_close
 from tests.oracle import direct_sum
 
 ROOT = Path(__file__).parents[1]
+EXAMPLES = sorted(path.stem for path in ROOT.glob("docs/examples/[a-z]*.py"))
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
 
 
 def run_doctest(text, names, name):
@@ -27,7 +30,7 @@ def run_doctest(text, names, name):
 def run_page(path):
     """Run the blocks of a page in turn, and return the names that they made."""
     names = {}
-    for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", path.read_text(), re.M | re.S):
+    for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", read(path), re.M | re.S):
         if kind == "python":
             exec(compile(code, path.name, "exec"), names)
         else:
@@ -35,7 +38,7 @@ def run_page(path):
     return names
 
 
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```py" in page.read_text()]
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```py" in read(page)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,24 +46,35 @@ def test_pages(page):
     assert run_page(page)
 
 
-def test_the_readme_filters_a_photograph_on_the_simd_engine():
+def test_the_readme_prints_what_it_says(capsys):
     names = run_page(ROOT / "README.md")
-    photo, kernel = names["photo"], names["kernel"]
+    said = re.findall(r"^print\(.*  # (.*)", read(ROOT / "README.md"), re.M)
+    assert capsys.readouterr().out.splitlines() == said != []
+    photo, kernel = names["image"], names["kernel"]
     assert names["blur"].plan.engine == "simd"
     expected = direct_sum(photo, kernel[..., None], "same", (0, 1), "reflect")
     assert_close(names["blurred"], expected)
     assert_close(names["again"], expected)
 
 
+def test_the_reference_has_a_line_for_each_public_name():
+    listed = set(re.findall(r"`([\w.]+)`", read(ROOT / "docs/reference.md")))
+    modules = {"ndimage": ndimage, "nn": nn, "signal": signal}
+    inner = {f"{name}.{one}" for name, module in modules.items() for one in module.__all__}
+    assert listed >= inner | set(pac_array.__all__)
+
+
 def test_docstrings():
     public = [ndimage, nn, signal, *(getattr(pac_array, name) for name in pac_array.__all__)]
     public += [getattr(c, n) for c in public if inspect.isclass(c) for n in vars(c) if n[0] != "_"]
     ran = sum(run_doctest(inspect.getdoc(thing), {}, repr(thing)) for thing in public)
-    sources = [path.read_text() for path in Path(pac_array.__file__).parent.rglob("*.py")]
+    sources = [read(path) for path in Path(pac_array.__file__).parent.rglob("*.py")]
     assert ran == sum(source.count(">>> ") for source in sources)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_worked_examples(name, tmp_path):
+    from docs.examples.__main__ import run
+
     run(name, small=True, folder=tmp_path)
     assert (tmp_path / f"{name}.png").stat().st_size > 1000

@@ -9,17 +9,17 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.ndimage
-import torch
 
 import pac_array
 from pac_array import ndimage
-from pac_array._api.footprints import BOUNDARIES
+from pac_array._api.boundaries import NDIMAGE
 from pac_array._engines.simd import job
 from pac_array._planning import passes
 from pac_array._values import images
 from tests.api.test_memory import peak_bytes
 from tests.checker import assert_own_terms, random
 from tests.layouts import LAYOUTS
+from tests.needs import torch
 
 DTYPES = ["f4", "f8", "u1", "i2", "f4", "f8", "u1", "u2", "i1", "i4", "u4", "i8", "?", "c8", "c16"]
 LONGEST = {1: 3000, 2: 150, 3: 30, 4: 10}
@@ -65,13 +65,13 @@ def draw_call(rng):
         return int(rng.integers(taps)) - taps // 2
 
     def modes(count):
-        return any_of(any_of(*BOUNDARIES), [any_of(*BOUNDARIES) for _ in range(count)])
+        return any_of(any_of(*NDIMAGE), [any_of(*NDIMAGE) for _ in range(count)])
 
     name, dtype, ndim = any_of(*ndimage.__all__), any_of(*DTYPES), any_of(1, 2, 2, 2, 3, 4)
     shape = [any_of(1, 2, 3, *rng.integers(4, LONGEST[ndim], 6).tolist()) for _ in range(ndim)]
     x, axis = random(shape, dtype, rng.integers(99)), int(rng.integers(-ndim, ndim))
     axes = any_of(None, tuple(rng.permutation(ndim)[: rng.integers(ndim) + 1].tolist()))
-    count, options = len(axes or shape), {"mode": any_of(*BOUNDARIES), "cval": any_of(0, 2, -2.5)}
+    count, options = len(axes or shape), {"mode": any_of(*NDIMAGE), "cval": any_of(0, 2, -2.5)}
     if dtype[0] == "f" and "uniform" not in name and rng.random() < 0.3:
         x.flat[rng.integers(x.size, size=2)] = any_of(np.nan, np.inf)
     elif dtype[0] != "c" and rng.random() < 0.3:

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 import torch
@@ -13,6 +12,7 @@ from hypothesis import strategies as st
 from pac_array import nn
 from tests.checker import assert_close, random
 from tests.frameworks.test_gradients import leaves
+from tests.needs import jax
 
 F = torch.nn.functional
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 from pac_array import Convolver, StreamingConvolver
 from tests.checker import assert_close, assert_own_terms, random
+from tests.needs import torch
 from tests.oracle import direct_sum
 
 FIXTURES = Path(__file__).parent / "pickles"
@@ -48,7 +48,7 @@ def test_a_stream_goes_on_from_where_it_was_stored(done):
         stream.process(x[start : min(start + 50, done)])
     stream = pickle.loads(pickle.dumps(stream))
     y = np.concatenate([stream.process(x[done:]), stream.flush()])
-    assert_close(y, np.convolve(x.astype(np.longdouble), h)[done:])
+    assert_close(y, direct_sum(x, h)[done:])
 
 
 def test_tensors_and_copies():

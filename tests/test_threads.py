@@ -13,8 +13,10 @@ import pytest
 import pac_array
 from pac_array import Convolver, _threads, convolve
 from pac_array._api.arguments import as_workers
-from pac_array._threads import available_cpus, share
+from pac_array._machine import available_cpus
+from pac_array._threads import share
 from tests.checker import random
+from tests.needs import posix
 
 
 @pytest.mark.parametrize(
@@ -191,7 +193,11 @@ atexit.register(still_works)
 
 @pytest.mark.parametrize(
     "script",
-    [FORK, INTERRUPT, INTERRUPT_WHILE_WAITING, CLEAR, EXIT],
+    [
+        *(pytest.param(s, marks=posix) for s in (FORK, INTERRUPT, INTERRUPT_WHILE_WAITING)),
+        CLEAR,
+        EXIT,
+    ],
     ids=["fork", "interrupt", "interrupt while waiting", "clearing the cache", "exit"],
 )
 def test_the_library_survives(script):

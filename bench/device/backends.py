@@ -1,10 +1,11 @@
 """An array library on one device: how to send to it, wait for it, and call its own FFT."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from pac_array._machine import memory_bytes
 
 
 class NoDeviceError(Exception):
@@ -24,14 +25,10 @@ class Backend(NamedTuple):
     fft_name: str = "own FFT"
 
 
-def _host_bytes() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
 def _numpy(gpu: int | None, engine: str) -> Backend:
     if gpu is not None:
         raise NoDeviceError("NumPy has no GPU")
-    return Backend("NumPy on the CPU", np.asarray, np.asarray, np.asarray, np.fft, _host_bytes())
+    return Backend("NumPy on the CPU", np.asarray, np.asarray, np.asarray, np.fft, memory_bytes())
 
 
 def _cupy(gpu: int | None, engine: str) -> Backend:
@@ -76,7 +73,7 @@ def _torch(gpu: int | None, engine: str) -> Backend:
         lambda tensor: tensor.numpy(force=True),
         finish,
         torch.fft,
-        _host_bytes() if gpu is None else torch.cuda.mem_get_info(gpu)[0],
+        memory_bytes() if gpu is None else torch.cuda.mem_get_info(gpu)[0],
     )
 
 
@@ -95,7 +92,7 @@ def _jax(gpu: int | None, engine: str) -> Backend:
         np.asarray,
         jax.block_until_ready,
         jax.numpy.fft,
-        (device.memory_stats() or {}).get("bytes_limit", _host_bytes()),
+        (device.memory_stats() or {}).get("bytes_limit", memory_bytes()),
         jax.jit if traced else lambda function: function,
     )
 

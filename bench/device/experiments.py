@@ -9,7 +9,8 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from bench.device.backends import Backend
-from bench.report import Row, size
+from bench.limits import multiply_adds
+from bench.report import Ratio, Row, size
 from bench.timing import is_right, race, random
 from pac_array import Convolver
 from pac_array._core.convolution import Convolution
@@ -107,8 +108,8 @@ def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
                 "points": n,
                 "radix": radix,
                 "pac (ms)": 1e3 * pac,
-                **{k: times[f"{k} {radix}"] / pac for k in ("unfused", "standard")},
-                "own FFT": times["peer"] / pac,
+                **{k: Ratio(times[f"{k} {radix}"] / pac) for k in ("unfused", "standard")},
+                "own FFT": Ratio(times["peer"] / pac),
                 "butterflies (ns)": 1e9 * butterflies / n,
                 "permutation (ns)": 1e9 * gather / n,
                 "its share": gather / (gather + butterflies),
@@ -167,7 +168,10 @@ def prime_factor(bench: Bench, n: int) -> Row:
 
 
 def roofs(bench: Bench, points: int, side: int) -> tuple[float, float]:
-    """Return the bytes and the operations a second: of a scaling in place, and of a product."""
+    """Return the bytes and the operations a second: of a scaling in place, and at the peak.
+
+    That is the core's own for the simd engine, and otherwise what a matrix product reaches.
+    """
     data, matrix = (bench.backend.send(random(s, bench.dtype)) for s in (points, (side, side)))
 
     def scale(array: Any) -> Any:
@@ -175,8 +179,11 @@ def roofs(bench: Bench, points: int, side: int) -> tuple[float, float]:
         return array
 
     moved = bench.race({"scale": scale}, data)["scale"]
-    multiplied = bench.race({"product": lambda a: a @ a}, matrix)["product"]
-    return 2 * points * np.dtype(bench.dtype).itemsize / moved, 8 * side**3 / multiplied
+    bandwidth = 2 * points * np.dtype(bench.dtype).itemsize / moved
+    if bench.engine == "simd":
+        peak, operations = multiply_adds(np.finfo(bench.dtype).bits // 8)
+        return bandwidth, operations / race({"peak": peak}, bench.seconds)["peak"]
+    return bandwidth, 8 * side**3 / bench.race({"product": lambda a: a @ a}, matrix)["product"]
 
 
 def modelled(row: Row, item: int, permuted: bool) -> tuple[float, float]:

@@ -11,8 +11,8 @@ import numpy as np
 from pac_array._api.reading import carries_mask, read
 from pac_array._arrays import Array, device, dtype_name, library, namespace, readable, send
 from pac_array._core.engines import ENGINES
+from pac_array._machine import available_cpus
 from pac_array._problem import Shape
-from pac_array._threads import available_cpus
 
 Axes = int | Sequence[int] | None
 Slices = slice | tuple[slice, ...] | None

@@ -32,9 +32,9 @@ from pac_array._arrays import HOST, Array
 from pac_array._engines import Ready
 from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry, Kept
+from pac_array._machine import available_cpus
 from pac_array._plan import Plan
 from pac_array._problem import Shape
-from pac_array._threads import available_cpus
 from pac_array._values import structure
 
 # Calls with more combinations of batch shape, dtype and library than this are set up afresh.

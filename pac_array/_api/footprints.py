@@ -7,21 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pac_array._api.boundaries import NDIMAGE
 from pac_array._problem import Boundary, Shape
 from pac_array._values.images import Filter
 
 T = TypeVar("T")
-
-BOUNDARIES: dict[str, Boundary] = {
-    "reflect": "symmetric",
-    "constant": "constant",
-    "nearest": "edge",
-    "mirror": "reflect",
-    "wrap": "wrap",
-    "grid-mirror": "symmetric",
-    "grid-constant": "constant",
-    "grid-wrap": "wrap",
-}
 
 
 def remembered(translate: Callable[..., T]) -> Callable[..., T]:
@@ -131,8 +121,8 @@ def placed(values: Sequence[Any], axes: Sequence[int], ndim: int, other: int = 0
 
 
 def _boundary(mode: Any) -> Boundary:
-    if not isinstance(mode, str) or mode not in BOUNDARIES:
+    if not isinstance(mode, str) or mode not in NDIMAGE:
         raise RuntimeError(
-            f"mode={mode!r} is not supported here. Use one of {', '.join(map(repr, BOUNDARIES))}."
+            f"mode={mode!r} is not supported here. Use one of {', '.join(map(repr, NDIMAGE))}."
         )
-    return BOUNDARIES[mode]
+    return NDIMAGE[mode]

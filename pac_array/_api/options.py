@@ -4,12 +4,13 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pac_array import _arrays as arrays
 from pac_array._api.arguments import Axes, Select, check_choice, check_engine
+from pac_array._api.boundaries import check_boundary
 from pac_array._api.shapes import (
     MODES,
     Alignment,
@@ -58,7 +59,7 @@ class Options(NamedTuple):
     def check(self) -> None:
         """Raise on an option that is wrong whatever the arrays."""
         check_choice("mode", self.mode, MODES)
-        check_choice("boundary", self.boundary, get_args(Boundary))
+        check_boundary(self.boundary)
         check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
         check_choice("method", self.method, METHODS)
         check_engine(self.engine)

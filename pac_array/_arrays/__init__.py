@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import os
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ParamSpec, TypeVar
@@ -11,8 +10,9 @@ import array_api_compat as compat
 import numpy as np
 
 from pac_array._arrays.library import Array as Array
-from pac_array._arrays.library import Library
+from pac_array._arrays.library import Library, names_cpu
 from pac_array._cache import cache
+from pac_array._machine import memory_bytes
 from pac_array._math.ordering import digit_reversal
 
 LIBRARIES = {  # Each has a module here, which is imported when its first array comes.
@@ -221,24 +221,14 @@ def reversed_conjugate(array: Array, axes: tuple[int, ...]) -> Array:
     return xp.conj(flipped) if dtype_name(array).startswith("complex") else flipped
 
 
-@functools.cache
-def _memory_bytes() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return sys.maxsize
-
-
 def require_memory(nbytes: int, what: str, like: Array = HOST) -> None:
     """Raise at once for an array that cannot fit. The system might promise it, and then kill us.
 
     It would lie where `like` does. A GPU has its own memory, and refuses by itself.
     """
-    if nbytes > _memory_bytes() and (
-        library(like).on_host(like) or "cpu" in str(device(like)).lower()
-    ):
+    if nbytes > memory_bytes() and (library(like).on_host(like) or names_cpu(device(like))):
         raise MemoryError(
-            f"{what} takes {nbytes / 2**30:,.1f} GiB, and this machine has "
-            f"{_memory_bytes() / 2**30:,.1f} GiB. Check the shapes and axes; with a short filter, "
+            f"{what} takes {nbytes / 2**30:,.1f} GiB, and this process may have "
+            f"{memory_bytes() / 2**30:,.1f} GiB. Check the shapes and axes; with a short filter, "
             "pass a memory-mapped out; or use Dask arrays."
         )

@@ -40,9 +40,14 @@ def settle(array: Array, memory: object, wait: Callable[[], None]) -> None:
         weakref.finalize(array, release, id(array), memory).atexit = False
 
 
+def names_cpu(device: Any) -> bool:
+    """Return whether a device of any library calls itself a CPU. The standard has no such test."""
+    return "cpu" in str(device).lower()
+
+
 def _matmul(a: Array, b: Array) -> Array:
     place, info = compat.device(a), compat.array_namespace(a).__array_namespace_info__()
-    exact = "cpu" in str(place).lower() or "complex128" not in info.dtypes(device=place)
+    exact = names_cpu(place) or "complex128" not in info.dtypes(device=place)
     return a @ b if exact else widened_matmul(a, b)
 
 

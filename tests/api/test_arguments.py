@@ -3,10 +3,10 @@
 import array_api_strict
 import numpy as np
 import pytest
-import torch
 
 from pac_array import Convolver, convolve
 from tests.checker import read_only
+from tests.needs import long_double, torch
 
 X, H = np.ones((4, 6)), np.ones((2, 3))
 
@@ -18,7 +18,13 @@ X, H = np.ones((4, 6)), np.ones((2, 3))
         (X, H, {"mode": ["full"]}, ValueError, r"mode=\['full'\]"),
         (X, H, {"method": "fft"}, ValueError, "method='fft'.*'pac'"),
         (X, H, {"engine": "gpu"}, ValueError, "engine='gpu'.*'simd'"),
-        (X, H, {"boundary": "nearest"}, ValueError, "boundary='nearest'.*'edge'"),
+        (X, H, {"boundary": "Reflect"}, ValueError, "boundary='Reflect'.*one of 'constant'"),
+        (X, H, {"boundary": "nearest"}, ValueError, "'nearest'.*ndimage means by it, use 'edge'"),
+        (X, H, {"boundary": "mirror"}, ValueError, "'mirror'.*ndimage means by it, use 'reflect'"),
+        (X, H, {"boundary": "symm"}, ValueError, "signal means by it, use 'symmetric'"),
+        (X, H, {"boundary": "BORDER_REFLECT"}, ValueError, "OpenCV means by it, use 'symmetric'"),
+        (X, H, {"boundary": "replicate"}, ValueError, "OpenCV means by it, use 'edge'"),
+        (X, H, {"boundary": 4}, ValueError, "boundary=4.*OpenCV means by it, use 'reflect'"),
         (X, H, {"nan_policy": None}, ValueError, "nan_policy=None"),
         (X, H, {"mode": "valid", "boundary": "wrap"}, ValueError, "boundary='wrap'.*mode='valid'"),
         (X, H, {"mode": "circular", "fill_value": 1}, ValueError, "fill_value=1"),
@@ -42,8 +48,14 @@ X, H = np.ones((4, 6)), np.ones((2, 3))
         (X, H.astype(object), {}, TypeError, "h has dtype object"),
         (X, None, {}, TypeError, "h has dtype object"),
         (np.ma.ones(3), [1], {}, TypeError, "masked.*nan_policy='omit'"),
-        (X, torch.ones(2, 3), {}, TypeError, "x is a numpy array.*h is a torch array"),
-        (X.astype(np.longdouble), H, {"engine": "simd"}, ValueError, "engine='simd'.*'portable'"),
+        pytest.param(
+            X.astype("g"),
+            H,
+            {"engine": "simd"},
+            ValueError,
+            "engine='simd'.*'portable'",
+            marks=long_double,
+        ),
     ],
 )
 def test_bad_arguments(x, h, options, error, words):
@@ -60,7 +72,6 @@ def test_bad_arguments(x, h, options, error, words):
         (np.zeros((5, 8), "f4"), TypeError, "out has dtype float32.*float64"),
         (read_only(np.zeros((5, 8))), ValueError, "read-only"),
         (np.lib.stride_tricks.as_strided(np.zeros(8), (5, 8), (0, 8)), ValueError, "broadcast"),
-        (torch.zeros(5, 8, dtype=torch.float64), TypeError, "out is a Tensor"),
         ([[0.0] * 8] * 5, TypeError, "out is a list"),
     ],
 )
@@ -69,6 +80,12 @@ def test_bad_out(out, error, words):
         with pytest.raises(error, match=words):
             call()
     assert not np.asarray(out).any()
+
+
+def test_arrays_of_two_libraries_are_refused():
+    with pytest.raises(TypeError, match=r"x is a numpy array.*h is a torch array"):
+        convolve(X, torch.ones(2, 3))
+    test_bad_out(torch.zeros(5, 8, dtype=torch.float64), TypeError, "out is a Tensor")
 
 
 def test_arrays_on_two_devices_are_refused():

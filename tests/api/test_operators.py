@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-import torch
 
 from pac_array import Convolver
 from pac_array._api import operators
 from tests.checker import BOUNDARIES, METHODS, SIMD, assert_close, random
+from tests.needs import torch
 from tests.oracle import direct_sum
 
 SETTINGS = [

@@ -1,25 +1,22 @@
 """A mask is never ignored, and a Python integer is never rounded."""
 
-import dask.array as da
 import numpy as np
 import pytest
-import torch
-from astropy.nddata import CCDData
-from astropy.table import MaskedColumn
-from astropy.utils.masked import Masked
 
 from pac_array import Convolver, StreamingConvolver, convolve, correlate, fftn
 from tests.checker import assert_close
+from tests.needs import Lazy, da, torch
 
+nddata, table, masked = (Lazy(f"astropy.{name}") for name in ("nddata", "table", "utils.masked"))
 DATA, MASK = np.array([1.0, 2, -9999, 4, 5]), np.arange(5) == 2
 CARRIERS = {
     "numpy.ma": lambda: np.ma.array(DATA, mask=MASK),
     "integers": lambda: np.ma.array(DATA.astype(int), mask=MASK),
-    "astropy": lambda: Masked(DATA, mask=MASK),
-    "a column": lambda: MaskedColumn(DATA, mask=MASK),
-    "an image": lambda: CCDData(DATA, mask=MASK, unit="adu"),
+    "astropy": lambda: masked.Masked(DATA, mask=MASK),
+    "a column": lambda: table.MaskedColumn(DATA, mask=MASK),
+    "an image": lambda: nddata.CCDData(DATA, mask=MASK, unit="adu"),
     "a list item": lambda: [1, 2, np.ma.masked, 4, 5],
-    "list items": lambda: list(Masked(DATA, mask=MASK)),
+    "list items": lambda: list(masked.Masked(DATA, mask=MASK)),
     "a list of rows": lambda: [np.ma.array(DATA, mask=MASK)],
     "torch": lambda: torch.masked.masked_tensor(torch.tensor(DATA), torch.tensor(~MASK)),
     "dask": lambda: da.ma.masked_less(da.from_array(DATA, 2), 0),
@@ -53,9 +50,9 @@ def test_masked_samples_are_omitted_or_refused(carrier):
 
 
 def test_a_foreign_mask_that_hides_nothing_is_no_obstacle():
-    assert convolve(Masked([1, 2]), [1, 1]).tolist() == [1, 3, 2]
+    assert convolve(masked.Masked([1, 2]), [1, 1]).tolist() == [1, 3, 2]
     with pytest.raises(TypeError, match="out is a Masked"):
-        convolve([1.0, 2.0], [1, 1], out=Masked(np.zeros(3), mask=True))
+        convolve([1.0, 2.0], [1, 1], out=masked.Masked(np.zeros(3), mask=True))
 
 
 @pytest.mark.parametrize(

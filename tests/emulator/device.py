@@ -14,6 +14,7 @@ import numpy as np
 
 from tests.emulator import kernels, streams
 from tests.emulator.streams import Device, Memory, get_current_stream, spoil, state
+from tests.needs import require_emulator
 
 NEW_IN_14 = set(
     """acos acosh asin asinh astype atan atan2 atanh bitwise_count bitwise_invert bitwise_left_shift
@@ -180,6 +181,7 @@ def _mirror(name):
 def install():
     """Take CuPy's place for the rest of the process, and return the stand-in."""
     global _real
+    require_emulator()
     _real = importlib.import_module("cupy")
     importlib.import_module("numpy.fft")
     modules = {name: _mirror(name) for name in ("cupy", "cupy.fft", "cupy.linalg")}

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.guards import guarded
+from tests.needs import require_emulator
 
 HERE = Path(__file__).parent
 DTYPES = {
@@ -19,6 +20,7 @@ DTYPES = {
 
 
 def _build(source, *flags, mode=ctypes.RTLD_LOCAL):
+    require_emulator()
     with tempfile.TemporaryDirectory() as folder:
         # The loader knows a library by its path, so no two may share one.
         library = Path(folder, f"{abs(hash(source))}.so")

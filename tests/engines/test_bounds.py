@@ -26,6 +26,7 @@ from tests.checker import (
     random,
 )
 from tests.guards import guarded, guarded_bytes, libc
+from tests.needs import posix
 from tests.oracle import direct_sum
 from tests.values.test_structure import WINDOWS, chains  # noqa: F401
 
@@ -164,6 +165,7 @@ def test_the_windows_of_an_outer_product_against_guard_pages(at_end, chains, opt
     assert chains
 
 
+@posix
 def test_the_guard_pages_are_forbidden():
     inside = guarded_bytes(10, at_end=True)
 

@@ -15,6 +15,7 @@ from tests.backends import cupy_backend, cupy_module, emulated, has_gpu
 from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
 from tests.emulator import kernels
 from tests.emulator.streams import state
+from tests.needs import require
 from tests.oracle import direct_sum
 from tests.transforms.test_transforms import assert_unordered, reference
 
@@ -297,7 +298,7 @@ def test_cuda_that_lacked_memory_for_its_trial_is_tried_again(cupy, unstarted, m
 @pytest.mark.parametrize("engine", ["cuda", "portable"])
 def test_a_device_is_not_held_to_the_memory_of_the_host(cupy, monkeypatch, engine):
     x, h = random(4096, "complex64"), random(5, "complex64")
-    monkeypatch.setattr(pac_array._arrays, "_memory_bytes", lambda: 1000)
+    monkeypatch.setattr(pac_array._arrays, "memory_bytes", lambda: 1000)
     pac_array.clear_caches()
     check(cupy_backend(engine), x, h, "circular", method="pac")
     assert_close(cupy.asnumpy(fftn(cupy.asarray(x[:256]), engine=engine)), reference(x[:256]))
@@ -307,6 +308,7 @@ def test_a_device_is_not_held_to_the_memory_of_the_host(cupy, monkeypatch, engin
 
 @emulated
 def test_cuda_without_a_device_harms_nothing():
+    require("cupy")
     script = """
 import cupy, pac_array, pytest
 assert pac_array.convolve([1, 2], [1, 1]).tolist() == [1, 3, 2]

@@ -11,6 +11,7 @@ import pytest
 
 import pac_array
 from pac_array._engines.simd import store
+from tests.needs import posix
 
 NAME, OTHER = (f"kernel_{digit * 32}" for digit in "ab")
 
@@ -58,6 +59,10 @@ def full(first, tmp_path):
 
 def test_a_second_process_compiles_nothing_and_gives_the_same_bits(first, full):
     assert finish(start(full)) == (0, first[2])
+
+
+@posix
+def test_the_store_is_private(first):
     assert {path.stat().st_mode & 0o077 for path in [first[0], *first[0].iterdir()]} == {0}
 
 
@@ -69,7 +74,9 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize(
+    "damage", [*list(DAMAGE)[:-1], pytest.param("open to others", marks=posix)]
+)
 def test_a_damaged_kernel_that_others_call_is_compiled_again(first, full, damage):
     DAMAGE[damage](next(full.glob("copy_runs_*")))
     assert 0 < (found := finish(start(full)))[0] < first[1]
@@ -86,7 +93,9 @@ real, builtins.open = builtins.open, refuse
 """
 
 
-@pytest.mark.parametrize("number", [errno.EROFS, errno.ENOSPC], ids=["read-only", "full"])
+@pytest.mark.parametrize(
+    "number", [errno.EROFS, pytest.param(errno.ENOSPC, marks=posix)], ids=["read-only", "full"]
+)
 def test_a_store_that_takes_no_writes_is_still_read(first, full, number):
     next(full.glob("sum_rows_*")).unlink()
     before = set(full.iterdir())
@@ -105,6 +114,7 @@ def test_a_store_that_cannot_exist_or_is_switched_off(first, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
+@posix
 def test_the_default_is_the_users_cache_directory(first, tmp_path):
     names = {"PAC_ARRAY_CACHE_DIR": None, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     finish(start("", env=names))
@@ -164,6 +174,7 @@ def test_any_changed_byte_or_name_fails_the_digest(kept):
         assert store.read(NAME) is None
 
 
+@posix
 @pytest.mark.parametrize("bits", [0o020, 0o002])
 @pytest.mark.parametrize("which", ["file", "directory"])
 def test_what_others_can_write_is_not_trusted(kept, which, bits):
@@ -174,6 +185,7 @@ def test_what_others_can_write_is_not_trusted(kept, which, bits):
     assert kept.with_stem(OTHER).exists() == (which == "file")
 
 
+@posix
 def test_what_belongs_to_another_user_is_not_trusted(kept, monkeypatch):
     status = os.fstat
 
@@ -189,6 +201,14 @@ def test_what_belongs_to_another_user_is_not_trusted(kept, monkeypatch):
     assert (store.read(NAME), kept.with_stem(OTHER).exists()) == (None, False)
 
 
+def test_with_no_owners_only_the_users_profile_is_trusted(kept, monkeypatch):
+    monkeypatch.delattr(os, "geteuid", raising=False)  # As on Windows.
+    for home, expected in [(kept.parent.parent, b"code"), (str(kept.parent)[:-1], None)]:
+        monkeypatch.setenv("USERPROFILE" if os.name == "nt" else "HOME", str(home))
+        assert store.read(NAME) == expected
+
+
+@posix
 def test_only_a_regular_file_is_read(kept):
     kept.symlink_to(kept.rename(kept.with_name("elsewhere")))
     assert store.read(NAME) is None

@@ -6,6 +6,7 @@ import pytest
 from pac_array._math import butterflies
 from pac_array._math.ordering import digit_reversal
 from pac_array._math.twiddles import roots, stage_twiddles
+from tests.needs import long_double
 
 
 def dft_matrix(n):
@@ -28,6 +29,7 @@ def test_digit_reversal():
     assert digit_reversal((3, 4, 5))[digit_reversal((5, 4, 3))].tolist() == list(range(60))
 
 
+@long_double
 def test_roots_are_exact_on_the_axes_and_within_an_ulp_elsewhere():
     assert roots([0, 1, 2, 3, 4, -1], 4).tolist() == [1, -1j, -1, 1j, 1, 1j]
     n = 10**15 + 37

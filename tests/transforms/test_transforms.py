@@ -6,12 +6,12 @@ import math
 import numpy as np
 import pytest
 import scipy.fft
-import torch
 
 from pac_array import UnorderedFFT, digit_reversal, fftn, ifftn
 from pac_array._engines.simd.memory import aligned_copy
 from tests.checker import assert_close, random
 from tests.layouts import LAYOUTS
+from tests.needs import torch
 
 RADICES = [(2,) * 5, (4,) * 3, (8, 8), (2, 3), (3, 2, 4), (5, 7, 2), (2, 16), (17, 3)]
 

@@ -1,11 +1,7 @@
 """`nan_policy="omit"` is right however little weight is left, and a NaN costs what it touches."""
 
-import dask
-import dask.array as da
-import jax
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,6 +10,7 @@ from pac_array._values import nonfinite
 from tests.api.test_memory import peak_bytes
 from tests.backends import cupy_backend
 from tests.checker import METHODS, SIMD, assert_omitted, check, random
+from tests.needs import da, dask, jax, torch
 from tests.values.data import bell, boxes, calls, computed, wild
 
 nan = np.nan

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from astropy import convolution as astropy
 
 from pac_array import Convolver, convolve
 from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
+from tests.needs import long_double
 from tests.oracle import direct_sum
 
 nan, inf = np.nan, np.inf
@@ -69,6 +69,7 @@ def test_policies_on_every_backend(backend):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@long_double
 def test_large_finite_values_do_not_overflow_in_the_spectrum(host, method, dtype):
     huge = np.finfo(dtype).max / 4
     for x in (np.full(500, huge, dtype), np.resize(np.array([huge, -huge], dtype), 500)):
@@ -114,6 +115,8 @@ def test_omit_renormalises(host, method, boundary):
 
 
 def test_omit_agrees_with_astropy():
+    from astropy import convolution as astropy
+
     x, h = random((20, 30)), 1 + np.abs(random((5, 3)))
     x[0, 1] = x[7, 7] = nan
     for fill in (0.0, 2.0, nan):

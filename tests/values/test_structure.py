@@ -3,10 +3,8 @@
 import functools
 import itertools
 
-import jax
 import numpy as np
 import pytest
-import torch
 
 import pac_array
 from pac_array import Convolver, convolve
@@ -25,6 +23,7 @@ from tests.checker import (
     random,
 )
 from tests.layouts import LAYOUTS
+from tests.needs import jax, torch
 from tests.oracle import direct_sum
 
 WINDOWS = [

@@ -1,12 +1,8 @@
 """With `rtol`, every output is right to its own terms."""
 
-import dask
-import dask.array as da
-import jax
 import numpy as np
 import pytest
 import scipy.fft
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binom
@@ -16,6 +12,7 @@ from pac_array._values import cells
 from pac_array._values.bounds import transform_error
 from tests.backends import cupy_backend
 from tests.checker import FLOATS, SIMD, assert_own_terms, random
+from tests.needs import da, dask, jax, long_double, torch
 from tests.values.data import TRANSFORMS, bell, calls, computed, wild
 
 LAW = binom.pmf(np.arange(301), 300, 0.3)
@@ -116,6 +113,7 @@ def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, 
 
 @pytest.mark.parametrize("n", [16, 1000, 3**8, 7 * 9 * 1024, 2**18, (149, 19), (61, 17)], ids=str)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@long_double
 def test_the_error_of_a_transform_on_the_worst_data_known(host, n, dtype):
     shape, n = n, np.prod(n)
     k, spike = np.arange(n), np.eye(1, n, n // 3)[0]

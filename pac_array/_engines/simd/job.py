@@ -23,11 +23,12 @@ from pac_array._engines.simd.records import (
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
+from pac_array._machine import available_cpus
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import SHARED_TILE_BYTES, Loop, Plan
 from pac_array._plan.matrices import count
 from pac_array._problem import Role, Shape
-from pac_array._threads import available_cpus, share
+from pac_array._threads import share
 
 # The next tile's input and this one's result must fit the second-level cache beside the tile.
 STREAMED_TILE_BYTES = 256 << 10
