@@ -7,8 +7,8 @@ import numpy as np
 from bench.report import Ratio, Row, Run, progress, publish, size
 from bench.timing import Runner, race, random
 from pac_array import Convolver
+from pac_array._engines.simd.calls import entry_point
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.job import entry_point
 from pac_array._engines.simd.memory import address_of, aligned_copy, aligned_empty
 from pac_array._engines.simd.target import current_target
 from pac_array._engines.simd.vectors import Format, Kernel

@@ -4,7 +4,7 @@
 #
 #   bash ci/gpu.sh [12|13]    the CUDA version; by default the newest that the driver supports
 set -uo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/.." || exit
 report=$PWD/gpu-report.md
 scratch=$(mktemp -d)
 failed=0

@@ -84,8 +84,9 @@ run() {
     esac
 }
 
+[ $# != 0 ] || set -- arm windows 3.14 3.14t cuda12
 failed=()
-for platform in ${*:-arm windows 3.14 3.14t cuda12}; do
+for platform; do
     echo "== $platform"
     (run "$platform") &
     wait $! || failed+=("$platform")

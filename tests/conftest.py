@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import pac_array
 from pac_array._engines.simd.target import forced_target, host_targets
-from tests.backends import MAKERS, open_backend
+from tests.backends import MAKERS, cupy_backend, open_backend
 from tests.checker import REFERENCE, SIMD
 
 settings.register_profile(
@@ -40,6 +40,12 @@ def backend(request):
 def host(request):
     """Each engine on NumPy arrays."""
     return request.param
+
+
+@pytest.fixture(params=["simd", "portable", "cuda"])
+def each_engine(request):
+    """Each engine once. Without a GPU, `cuda` is emulated."""
+    return {"simd": SIMD, "portable": REFERENCE}.get(request.param) or cupy_backend("cuda")
 
 
 BUILDS = dict(host_targets())

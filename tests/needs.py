@@ -4,7 +4,7 @@ With PAC_ARRAY_SKIP_NOTHING=1, as in CI, any skip is a failure. This module is a
 """
 
 import importlib
-import importlib.util
+import importlib.machinery
 import os
 import shutil
 import sys
@@ -31,7 +31,7 @@ def _reason(name):
 def require(*names):
     """Skip unless these libraries are there, for a test that imports them in another process."""
     for name in names:
-        if not importlib.util.find_spec(name):
+        if not importlib.machinery.PathFinder.find_spec(name):  # Not a stand-in of this process.
             pytest.skip(_reason(name))
 
 

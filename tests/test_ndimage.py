@@ -13,7 +13,7 @@ import scipy.ndimage
 import pac_array
 from pac_array import ndimage
 from pac_array._api.boundaries import NDIMAGE
-from pac_array._engines.simd import job
+from pac_array._engines.simd import calls
 from pac_array._planning import passes
 from pac_array._values import images
 from tests.api.test_memory import peak_bytes
@@ -103,7 +103,7 @@ def any_bands(monkeypatch):
     """Have small arrays planned for their own shape, in many bands and on threads."""
     monkeypatch.setattr(images, "ROOMY_SIZE", 0)
     monkeypatch.setattr(passes, "BAND_BYTES", 3000)
-    monkeypatch.setattr(job, "THREAD_NANOSECONDS", 20_000)
+    monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 20_000)
     pac_array.clear_caches()
     yield
     pac_array.clear_caches()
@@ -233,7 +233,7 @@ def test_no_intermediate_is_as_large_as_the_image(dtype, monkeypatch):
     ):
         call()
         pac_array.clear_caches()
-        assert peak_bytes(call) - job.SCRATCH_BYTES < x.nbytes / 4
+        assert peak_bytes(call) - calls.SCRATCH_BYTES < x.nbytes / 4
 
 
 def test_an_argument_that_changes_in_place_is_read_again():

@@ -17,7 +17,6 @@ from pac_array._api.arguments import (
     Axes,
     Slices,
     as_array,
-    as_axes,
     as_dtype,
     as_eager,
     as_integers,
@@ -42,19 +41,6 @@ MAX_CALLS = 64
 
 Action = Literal["forward", "adjoint"] | float
 """What a call does. A number is the regularization of `solve`."""
-
-_STORED_OPTIONS = (
-    "mode",
-    "axes",
-    "boundary",
-    "fill_value",
-    "nan_policy",
-    "method",
-    "engine",
-    "rtol",
-    "select",
-    "sum_axes",
-)
 
 
 class Convolver:
@@ -234,18 +220,8 @@ class Convolver:
         """
         check_engine(engine)
         spectrum = arrays.copy(as_eager(spectrum, "spectrum"))
-        own, chosen = tuple(spectrum.shape), as_axes(axes, spectrum.ndim)
-        if not chosen or any(own[axis] == 0 for axis in chosen):
-            raise ValueError(f"spectrum has shape {own}. Pass at least one eigenvalue.")
-        shape, ends = (
-            own if shape is None else as_shape(shape),
-            sorted(n - len(own) for n in chosen),
-        )
-        if len(shape) < -ends[0] or any(shape[n] != own[n] for n in ends):
-            raise ValueError(
-                f"shape={shape} does not fit a spectrum of shape {own}. "
-                f"Give them the same lengths along axes {tuple(ends)}."
-            )
+        shape, ends = inversion.grid_of(tuple(spectrum.shape), axes, shape)
+        chosen = tuple(spectrum.ndim + n for n in ends)
         if dtype is None:
             floating = result_dtypes((arrays.dtype_name(spectrum),), spectrum)[1]
             dtype = np.result_type(floating, np.complex64)
@@ -255,7 +231,7 @@ class Convolver:
             precision = max(inversion.epsilon(spectrum), float(np.finfo(working).eps))
             h = inversion.real_filter(h, precision, dtype)
         convolver, sum_axes = cls.__new__(cls), as_selection(None, sum_axes)[1]
-        options = Options("circular", tuple(ends), engine=engine, sum_axes=sum_axes)
+        options = Options("circular", ends, engine=engine, sum_axes=sum_axes)
         h = arrays.copy(arrays.cast(h, working))
         convolver._set_up(h, shape, dtype, options, workers, spectrum)
         return convolver
@@ -350,10 +326,7 @@ class Convolver:
         >>> Convolver([1.0, 10.0], 3).as_linear_operator() @ [1.0, 2.0, 3.0]
         array([ 1., 12., 23., 30.])
         """
-        from scipy.sparse.linalg import LinearOperator
-
         problem = self._home.operation.problem
-        x_shape, y_shape = self._shape, self._result_shape
         if problem.fill != 0:
             raise ValueError(
                 f"with fill_value={problem.fill!r} a Convolver is not linear. "
@@ -361,18 +334,8 @@ class Convolver:
             )
         if not isinstance(self._h, np.ndarray):
             raise TypeError("a LinearOperator works on NumPy arrays. Pass h as one.")
-
-        def on_columns(apply: Any, shape: Shape) -> Any:
-            return lambda m: apply(np.asarray(m).T.reshape(-1, *shape)).reshape(m.shape[1], -1).T
-
-        return LinearOperator(
-            (math.prod(y_shape), math.prod(x_shape)),
-            matvec=lambda x: self(np.asarray(x).reshape(x_shape)).reshape(-1),
-            rmatvec=lambda y: self.adjoint(np.asarray(y).reshape(y_shape)).reshape(-1),
-            matmat=on_columns(self, x_shape),
-            rmatmat=on_columns(self.adjoint, y_shape),
-            dtype=np.dtype(self._home.operation.dtype),
-        )
+        shapes = self._shape, self._result_shape
+        return operators.as_matrix(self, self.adjoint, *shapes, self._home.operation.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return pickling.stored(
@@ -381,12 +344,12 @@ class Convolver:
             dtype=self._dtype,
             workers=self._workers,
             eigenvalues=arrays.detached(self._eigenvalues),
-            **{name: getattr(self._options, name) for name in _STORED_OPTIONS},
+            **{name: getattr(self._options, name) for name in pickling.OPTIONS},
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = pickling.opened(state, "Convolver")
-        options = Options(**{name: fields[name] for name in _STORED_OPTIONS})
+        options = Options(**{name: fields[name] for name in pickling.OPTIONS})
         workers = fields["workers"] and max(fields["workers"], -available_cpus())
         self._set_up(
             fields["h"], fields["shape"], fields["dtype"], options, workers, fields["eigenvalues"]

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pac_array import _arrays as arrays
+from pac_array._api.arguments import Axes, as_axes, as_shape
 from pac_array._api.transforms import in_order
 from pac_array._arrays import Array, namespace
 from pac_array._arrays.windows import fold_period
 from pac_array._core.engines import choose_engine
-from pac_array._problem import Problem
+from pac_array._problem import Problem, Shape
 from pac_array._transforms.ordered import Ordered
 
 # An eigenvalue counts as zero below the largest times this many epsilons of the filter's dtype...
@@ -38,6 +39,21 @@ def widened(array: Array) -> Array:
     if isinstance(array, np.ndarray):
         dtype = np.result_type(array, dtype).name
     return arrays.cast(array, dtype)
+
+
+def grid_of(own: Shape, axes: Axes, shape: Any) -> tuple[Shape, tuple[int, ...]]:
+    """Check the shape of a spectrum. Return that of x, and the convolved axes from the end."""
+    chosen = as_axes(axes, len(own))
+    if not chosen or any(own[axis] == 0 for axis in chosen):
+        raise ValueError(f"spectrum has shape {own}. Pass at least one eigenvalue.")
+    grid = own if shape is None else as_shape(shape)
+    ends = tuple(sorted(n - len(own) for n in chosen))
+    if len(grid) < -ends[0] or any(grid[n] != own[n] for n in ends):
+        raise ValueError(
+            f"shape={grid} does not fit a spectrum of shape {own}. "
+            f"Give them the same lengths along axes {ends}."
+        )
+    return grid, ends
 
 
 def _transform(array: Array, axes: tuple[int, ...], engine: str, workers: int | None) -> Ordered:

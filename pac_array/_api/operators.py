@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from pac_array._values.tolerance import cheapest
 
 # Below this many outputs, a copy of the result is cheap beside the calls for the margins.
 MARGIN_OUTPUTS = 1 << 18
+
+Apply = Callable[[Array], Array]
 
 
 class Bound(NamedTuple):
@@ -113,6 +115,23 @@ def adjoint(forward: Bound, like: Array, workers: int | None) -> tuple[Ready, Ar
     ]
     ready = _folded(layers, pieces, problem, operation.exact)
     return with_inputs(ready, lambda y: stuffed(y, problem)) if problem.is_strided else ready, h
+
+
+def as_matrix(forward: Apply, back: Apply, x_shape: Shape, y_shape: Shape, dtype: str) -> Any:
+    """Return a convolution and its adjoint as SciPy's `LinearOperator`."""
+    from scipy.sparse.linalg import LinearOperator
+
+    def on_columns(apply: Apply, shape: Shape) -> Apply:
+        return lambda m: apply(np.asarray(m).T.reshape(-1, *shape)).reshape(m.shape[1], -1).T
+
+    return LinearOperator(
+        (math.prod(y_shape), math.prod(x_shape)),
+        matvec=lambda x: forward(np.asarray(x).reshape(x_shape)).reshape(-1),
+        rmatvec=lambda y: back(np.asarray(y).reshape(y_shape)).reshape(-1),
+        matmat=on_columns(forward, x_shape),
+        rmatmat=on_columns(back, y_shape),
+        dtype=np.dtype(dtype),
+    )
 
 
 def _pieces(problem: Problem, margins_apart: bool) -> list[Problem]:

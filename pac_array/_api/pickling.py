@@ -9,6 +9,11 @@ from typing import Any
 FORMAT = 3
 ADDED = {"rtol": 2, "select": 3, "sum_axes": 3}
 """The version that each later field came with. Before that, it was None."""
+OPTIONS = (
+    *("mode", "axes", "boundary", "fill_value", "nan_policy", "method", "engine"),
+    *("rtol", "select", "sum_axes"),
+)
+"""The fields of a `Convolver` that are its options."""
 
 
 def stored(**fields: Any) -> dict[str, Any]:

@@ -72,7 +72,7 @@ def _start_cuda() -> Engine:
     return Engine(DeviceModel, CudaExecutor, to_cuda)
 
 
-class Entry(NamedTuple):
+class Listing(NamedTuple):
     """An engine's start-up, the arrays it takes, and those arrays in words."""
 
     start: Callable[[], Engine]
@@ -82,19 +82,19 @@ class Entry(NamedTuple):
 
 
 ENGINES = {  # "auto" takes the first that serves.
-    "simd": Entry(
+    "simd": Listing(
         _start_simd,
         lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
         "NumPy arrays, and torch and JAX arrays on the CPU, up to double precision",
         LARGEST_LOOPED,
     ),
-    "cuda": Entry(
+    "cuda": Listing(
         _start_cuda,
         lambda array, dtype: library(array).on_cuda(array),
         "CuPy arrays, and torch's CUDA tensors if CuPy is installed, with radices up to 20",
         20,  # A larger butterfly does not fit a thread's registers.
     ),
-    "portable": Entry(_start_portable, lambda array, dtype: True, "every array"),
+    "portable": Listing(_start_portable, lambda array, dtype: True, "every array"),
 }
 
 
@@ -139,8 +139,8 @@ def engine(name: str) -> Engine:
 def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
     """Return the engine that computes on this array in this dtype. A named one never falls back."""
 
-    def serves(entry: Entry) -> bool:
-        return entry.takes(array, dtype) and radix <= entry.largest_radix
+    def serves(listing: Listing) -> bool:
+        return listing.takes(array, dtype) and radix <= listing.largest_radix
 
     if name != "auto":
         if not serves(ENGINES[name]):
@@ -151,8 +151,8 @@ def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
             )
         engine(name)
         return name
-    for candidate, entry in ENGINES.items():
-        if serves(entry):
+    for candidate, listing in ENGINES.items():
+        if serves(listing):
             if not isinstance(started := _start(candidate), Exception):
                 return candidate
             if candidate not in _warned:

@@ -31,10 +31,11 @@ def rounding_error(plan: Plan) -> float:
 
     Let u be the unit roundoff. Each output of a radix-r butterfly is a sum of r products with
     constants of modulus 1, so however it is evaluated its error is at most sqrt(2) (r + 2) u times
-    the 1-norm of the inputs. A twiddle that is a product of two rounded roots adds under 12 u. A
-    stage therefore has a relative error of at most d = (sqrt(2 r) (r + 2) + 12) u in the 2-norm,
-    and at most d along each path from a frequency to an output. By Cauchy and Schwarz, the two
-    forward transforms, the product with its scale (under 6 u) and the inverse then err by at most
+    the 1-norm of the inputs. A twiddle that is a product of p pairs of rounded roots adds under
+    12 p u. On the CPU p is 1, and `cuda` has a pair for each binary digit of r - 1. A stage
+    therefore has a relative error of at most d = (sqrt(2 r) (r + 2) + 12 p) u in the 2-norm, and at
+    most d along each path from a frequency to an output. By Cauchy and Schwarz, the two forward
+    transforms, the product with its scale (under 6 u) and the inverse then err by at most
     |x|_2 |h|_2 ((1 + d)^3 ... (1 + 6 u) - 1), with one factor for each stage.
 
     A tile may be a sum of K such terms, each with its own x and h. Its spectrum then takes 2 K
@@ -57,26 +58,27 @@ def rounding_error(plan: Plan) -> float:
         if not tiling.batch:
             products *= min(tiling.length, axis.samples) if problem.zero_extended else tiling.length
             products *= tiling.skip + 1 if tiling.blocks * tiling.spacing > 1 else axis.taps
-    relative = math.expm1(u * (6 + 3 * sum(map(_stage_error, radices)) + 2 * terms * (terms > 1)))
+    stages = sum(_stage_error(radix, plan.engine == "cuda") for radix in radices)
+    relative = math.expm1(u * (6 + 3 * stages + 2 * terms * (terms > 1)))
     return relative * terms * math.sqrt(products)
 
 
-def _stage_error(radix: int) -> float:
+def _stage_error(radix: int, by_powers: bool = False) -> float:
     """Return the d of `rounding_error`, in units of u.
 
     Rader's butterfly is two transforms and a product, whose errors grow by the largest factor of
     that product: a Gauss sum, or if it is padded at most a sum of 2 r roots. Twice that covers the
     terms of higher order and the addition of chunk 0.
     """
-    inner = rader_radices(radix)
+    inner, twiddle = rader_radices(radix), 12 * ((radix - 1).bit_length() if by_powers else 1)
     if not inner:
-        return math.sqrt(2 * radix) * (radix + 2) + 12
+        return math.sqrt(2 * radix) * (radix + 2) + twiddle
     gain = math.sqrt(radix) if math.prod(inner) < radix else 2 * radix
-    return 2 * gain * (6 + 2 * sum(map(_stage_error, inner))) + 12
+    return 2 * gain * (6 + 2 * sum(map(_stage_error, inner))) + twiddle
 
 
 def any_plan_error(problem: Problem) -> float:
-    """Bound `rounding_error` for transforms that are yet to be planned, in several steps.
+    """Bound `rounding_error` for CPU transforms that are yet to be planned, in several steps.
 
     No radix up to 16 has a d above 30 u for each bit of the length, and padding adds at most two
     bits to an axis; two more stand for twists. A fill value that is taken out doubles the error,

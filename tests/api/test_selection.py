@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pac_array import Convolver, StreamingConvolver, convolve
-from pac_array._engines.simd import job
+from pac_array._engines.simd import calls
 from tests.api.test_operators import assert_adjoint, matrix
 from tests.api.test_stream import streamed
 from tests.checker import METHODS, assert_close, assert_own_terms, check, random
@@ -62,7 +62,7 @@ def test_a_sum_of_no_terms_is_zero(host):
 
 
 def test_large_tiles_give_the_same_bits_on_any_threads(monkeypatch):
-    monkeypatch.setattr(job, "THREAD_NANOSECONDS", 1000)
+    monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 1000)
     for x, h, method in [((1, 2, 300_000), (2, 2, 3), "pac"), ((9, 5, 9000), (1, 5, 20), "auto")]:
         x, h = random(x), random(h, seed=1)
         one, three = (convolve(x, h, method=method, workers=n, **MATRIX) for n in (1, 3))

@@ -12,7 +12,7 @@ import scipy.ndimage
 
 import pac_array
 from pac_array import Convolver, convolve, ndimage
-from pac_array._engines.simd import direct, executor, job, memory, records, views
+from pac_array._engines.simd import calls, direct, executor, memory, records, views
 from pac_array._planning import passes
 from pac_array._values import images
 from tests.api.test_selection import SELECTIONS
@@ -41,8 +41,8 @@ def at_end(request, build, monkeypatch):
 
     monkeypatch.setattr(memory, "aligned_empty", empty)
     monkeypatch.setattr(executor, "aligned_empty", empty)
-    monkeypatch.setattr(job, "SCRATCH_BYTES", 0)
-    monkeypatch.setattr(job, "_idle_scratch", collections.deque(maxlen=0))
+    monkeypatch.setattr(calls, "SCRATCH_BYTES", 0)
+    monkeypatch.setattr(calls, "_idle_scratch", collections.deque(maxlen=0))
     monkeypatch.setattr(memory.Pool, "restore", lambda *_: None)
     monkeypatch.setattr(memory.CachedPool, "restore", lambda *_: None)
     keep = records.Holder.keep
@@ -149,9 +149,9 @@ def test_strides_of_whole_vectors_against_guard_pages(at_end, dtype, monkeypatch
 def test_passes_against_guard_pages(at_end, roomy_size, monkeypatch):
     monkeypatch.setattr(images, "ROOMY_SIZE", roomy_size)
     monkeypatch.setattr(passes, "BAND_BYTES", 20_000)
-    calls = [("gaussian_filter", 1.2), ("uniform_filter", 3), ("uniform_filter", 53), ("sobel", -1)]
+    jobs = [("gaussian_filter", 1.2), ("uniform_filter", 3), ("uniform_filter", 53), ("sobel", -1)]
     shapes = [(1, 1), (9, 130), (35, 700), (20, 33, 3)]
-    for shape, dtype, (name, first) in itertools.product(shapes, ["float32", "uint8"], calls):
+    for shape, dtype, (name, first) in itertools.product(shapes, ["float32", "uint8"], jobs):
         x = guarded(random(shape, dtype), at_end)
         out = guarded(np.zeros_like(x), at_end)
         getattr(ndimage, name)(x, first, output=out)

@@ -101,8 +101,9 @@ def test_constant_data_at_full_scale_is_exact_when_long(host):
 
 
 @pytest.mark.parametrize("n", [64, 1000, 7 * 9 * 1024])
-def test_the_error_bound_holds_on_the_worst_data_known(host, n):
+def test_the_error_bound_holds_on_the_worst_data_known(each_engine, n):
     for x in (np.ones(n), np.resize([1.0, -1.0], n), np.sign(random(n))):
-        convolver = Convolver(x, n, "circular", method="pac", engine=host.engine)
-        y = convolver(x)
+        x = each_engine.send(x)
+        convolver = Convolver(x, n, "circular", method="pac", engine=each_engine.engine)
+        y = each_engine.fetch(convolver(x))
         assert np.abs(y - np.round(y)).max() <= rounding_error(convolver.plan) < 0.5

@@ -8,7 +8,7 @@ import pytest
 
 import pac_array
 from pac_array import Convolver, convolve
-from pac_array._engines.simd import job
+from pac_array._engines.simd import calls
 from pac_array._engines.simd.chains import SimdChain
 from pac_array._planning import passes
 from pac_array._values import structure
@@ -52,7 +52,7 @@ def chains(monkeypatch):
     monkeypatch.setattr(structure, "LEAD_NANOSECONDS", -np.inf)
     monkeypatch.setattr(structure, "TAP_NANOSECONDS", 0)
     monkeypatch.setattr(passes, "BAND_BYTES", 4000)
-    monkeypatch.setattr(job, "THREAD_NANOSECONDS", 5000)
+    monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 5000)
     pac_array.clear_caches()
     yield seen
     pac_array.clear_caches()

@@ -114,16 +114,18 @@ def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, 
 @pytest.mark.parametrize("n", [16, 1000, 3**8, 7 * 9 * 1024, 2**18, (149, 19), (61, 17)], ids=str)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @long_double
-def test_the_error_of_a_transform_on_the_worst_data_known(host, n, dtype):
-    shape, n = n, np.prod(n)
+def test_the_error_of_a_transform_on_the_worst_data_known(each_engine, n, dtype):
+    shape, n, backend = n, np.prod(n), each_engine
     k, spike = np.arange(n), np.eye(1, n, n // 3)[0]
     waves = [np.cos(2 * np.pi * k * (n // 7) / n), np.cos(np.pi * (k * k % (2 * n)) / n)]
     for x in (np.ones(n) / 3, np.ones(n) * 0.7, (-1.0) ** k, np.sign(random(n)), *waves):
         for h in (x[::-1], spike):
             x, h = (array.astype(dtype).reshape(shape) for array in (x, h))
-            convolver = Convolver(h, shape, "circular", method="pac", engine=host.engine)
+            convolver = Convolver(
+                backend.send(h), shape, "circular", method="pac", engine=backend.engine
+            )
             a, b = (scipy.fft.fftn(array.astype(np.clongdouble)) for array in (x, h))
-            error = np.abs(convolver(x) - scipy.fft.ifftn(a * b)).max()
+            error = np.abs(backend.fetch(convolver(backend.send(x))) - scipy.fft.ifftn(a * b)).max()
             assert (
                 error <= transform_error(convolver.plan) * np.abs(x).max() * np.linalg.norm(h) / 3
             )

@@ -12,15 +12,8 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import WORD
-from pac_array._engines.simd.job import (
-    THREAD_NANOSECONDS,
-    Job,
-    Steps,
-    Walk,
-    entry_point,
-    piece_size,
-    thread_count,
-)
+from pac_array._engines.simd.calls import entry_point, is_worth_sharing, piece_size, thread_count
+from pac_array._engines.simd.job import Job, Steps, Walk
 from pac_array._engines.simd.leaf import Leaf
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.products import multiply
@@ -233,7 +226,7 @@ class Blocks:
         """Multiply one block. If that takes long, threads each take some frequencies."""
         size, chunk, kernel = self._tile.stored_bytes, self._product.chunk, self._multiply
         nanoseconds = NANOSECONDS_PER_BYTE * size * math.prod(sides)
-        if nanoseconds < 2 * THREAD_NANOSECONDS:
+        if not is_worth_sharing(nanoseconds):
             kernel(*places, 0, size)
         else:
             threads = thread_count(workers, nanoseconds)

@@ -11,10 +11,10 @@ from pac_array._cache import cache
 from pac_array._engines import Ready
 from pac_array._engines.simd import memory, views
 from pac_array._engines.simd.builder import LINE
+from pac_array._engines.simd.calls import NO_PORTION, enter, entry_point, thread_count
 from pac_array._engines.simd.columns import PREFETCH_BYTES
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import DirectTile
-from pac_array._engines.simd.job import NO_PORTION, enter, entry_point, thread_count
 from pac_array._engines.simd.memory import addresses
 from pac_array._engines.simd.records import AXIS_WORDS, Binding, Table
 from pac_array._engines.simd.schedule import TransformTile

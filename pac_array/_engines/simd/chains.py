@@ -10,9 +10,10 @@ from pac_array._arrays import Array
 from pac_array._engines import Prepared
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
+from pac_array._engines.simd.calls import piece_size, thread_count
 from pac_array._engines.simd.conversion import can_convert
 from pac_array._engines.simd.direct import Listing, direct_tile
-from pac_array._engines.simd.job import MAX_JOBS, Job, Steps, piece_size, thread_count
+from pac_array._engines.simd.job import MAX_JOBS, Job, Steps
 from pac_array._engines.simd.memory import address_of, addresses
 from pac_array._engines.simd.target import current_target
 from pac_array._engines.simd.views import Layout

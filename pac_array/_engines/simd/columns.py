@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd.records import Piece
-from pac_array._math.numbers import ceil_div
+from pac_array._math.numbers import ceil_div, even_step
 from pac_array._plan import Line, Stage, TileAxis
 
 # A column shares the second-level cache with the rows that it is read from and written to.
@@ -49,7 +49,7 @@ def columns(
 
 def _even(count: int, most: int) -> list[tuple[int, int]]:
     """Return the start and the size of about equal parts."""
-    size = ceil_div(count, ceil_div(count, max(most, 1)))
+    size = even_step(count, most)
     return [(first, min(size, count - first)) for first in range(0, count, size)]
 
 

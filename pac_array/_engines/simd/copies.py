@@ -15,7 +15,7 @@ from pac_array._engines.simd.memory import RECYCLED_BYTES, Idle, address_of, rec
 from pac_array._engines.simd.records import Call, Table
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout
-from pac_array._math.numbers import ceil_div
+from pac_array._math.numbers import ceil_div, even_step
 from pac_array._plan import SHARED_TILE_BYTES, Plan, Tiling
 from pac_array._problem import Axis, Problem, Shape
 
@@ -77,7 +77,7 @@ def _job(target: Target, shape: Shape, source: Layout, result: Layout) -> Job:
     for layout in source, result:
         room = RUN_BYTES // layout.dtype.itemsize
         for n in sorted(range(len(shape)), key=lambda n: abs(layout.strides[n])):
-            sides[n] = max(sides[n], ceil_div(shape[n], ceil_div(shape[n], max(room, 1))))
+            sides[n] = max(sides[n], even_step(shape[n], room))
             room //= sides[n]
     problem = Problem(tuple(Axis(n, 1, n) for n in shape), result.dtype.name)
     tilings = tuple(Tiling(n, side, side, ceil_div(shape[n], side)) for n, side in enumerate(sides))

@@ -23,7 +23,7 @@ from pac_array._engines.simd.sums import (
 )
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.vectors import Format
-from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan import BLOCK_TAPS, BRIEF_VECTORS, DIRECT_ROWS, Plan, by_dots
 from pac_array._plan.passes import MIRRORS, Summing
 from pac_array._problem import Shape
@@ -50,7 +50,7 @@ def _kernel(
     real_bytes, parts = np.finfo(dtype).bits // 8, 2 if dtype.startswith("c") else 1
     most = BRIEF_VECTORS[height] if brief else SUMS if height == 1 else target.registers // 4
     most //= parts + omitting
-    vectors = most if brief else ceil_div(row, ceil_div(row, most))
+    vectors = most if brief else even_step(row, most)
     terms: Terms = "omitting" if omitting else "complex" if parts == 2 else "real"
     format = Format(target, real_bytes, target.vector_bytes // real_bytes)
     if not isinstance(taps, str):
@@ -68,7 +68,7 @@ def _shortcut(
     """Do what `_kernel` does for a sum that is not dense. Its rows have `count` taps."""
     down = height > 1 or (summing == "box" and count == 1)
     most = SUMS // 2 if down else SUMS
-    vectors = ceil_div(row, ceil_div(row, most))
+    vectors = even_step(row, most)
     if summing == "box" and count > 1:
         kernel = shortcuts.box_along(format, vectors, shortcuts.box_radix(count))
     elif summing == "box":

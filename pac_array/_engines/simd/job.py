@@ -1,20 +1,25 @@
 """A plan bound to the strides and dtypes of its arrays, and the running of it on threads."""
 
-import ctypes
 import functools
 import itertools
-import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import LINE
+from pac_array._engines.simd.calls import (
+    NO_PORTION,
+    enter,
+    entry_point,
+    is_worth_sharing,
+    piece_size,
+    thread_count,
+)
 from pac_array._engines.simd.leaf import STORED, SUMMING, Leaf
-from pac_array._engines.simd.memory import SCRATCH_BYTES, Block, Pool
+from pac_array._engines.simd.memory import Pool
 from pac_array._engines.simd.records import (
     AXIS_WORDS,
     Binding,
-    Call,
     JobLoop,
     Portion,
     Table,
@@ -23,7 +28,6 @@ from pac_array._engines.simd.records import (
 from pac_array._engines.simd.schedule import TransformTile
 from pac_array._engines.simd.target import Target
 from pac_array._engines.simd.views import Layout, ViewTables
-from pac_array._machine import available_cpus
 from pac_array._math.numbers import ceil_div
 from pac_array._plan import SHARED_TILE_BYTES, Loop, Plan
 from pac_array._plan.matrices import count
@@ -32,10 +36,6 @@ from pac_array._threads import share
 
 # The next tile's input and this one's result must fit the second-level cache beside the tile.
 STREAMED_TILE_BYTES = 256 << 10
-# The least work for a thread. With it, ``python -m bench threads`` shows no size that loses.
-THREAD_NANOSECONDS = 500_000
-# The longest stay in generated code, which is how long Ctrl-C may have to wait.
-PIECE_NANOSECONDS = 20_000_000
 # Callers rarely bring more layouts than this to one plan; past it, the jobs are made afresh.
 MAX_JOBS = 16
 
@@ -53,56 +53,6 @@ class Tile(Protocol):
     scratch_bytes: int
     spectrum_bytes: int
     nbytes: int
-
-
-NO_PORTION = Table([Portion()])
-_idle_scratch = memory.scratch.idle  # Its two methods would be a tenth of a small call.
-_write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
-
-
-@functools.cache
-def entry_point(address: int, arity: int = 1) -> Callable[..., int]:
-    """Return a generated function as a Python one. It releases the GIL while it runs."""
-    return ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arity)(address)
-
-
-def enter(
-    run: Callable[[int], int],
-    scratch_bytes: int,
-    binding: Table,
-    portion: Table,
-    check: bool,
-    start: int,
-    stop: int,
-    addresses: Sequence[int],
-) -> int:
-    """Have a driver do a portion of some tiles on this thread. Return the outcome of the `Call`."""
-    try:
-        scratch = _idle_scratch.pop()
-    except IndexError:
-        scratch = None
-    if scratch is None or scratch.nbytes < scratch_bytes:
-        scratch = Block(max(scratch_bytes, SCRATCH_BYTES))
-    x, h, y, spectrum, x_work, h_work = addresses  # Passing them by a star would take longer.
-    _write_call(
-        scratch.view, 0, binding.address, portion.address, check, 0, start, stop,
-        x, h, y, spectrum, x_work, h_work,
-    )  # fmt: skip
-    outcome = run(scratch.address)
-    _idle_scratch.append(scratch)
-    return outcome
-
-
-def thread_count(workers: int | None, nanoseconds: float) -> int:
-    """Return how many threads to put on work that would take one thread this long."""
-    worthwhile = int(nanoseconds // THREAD_NANOSECONDS)
-    return 1 if worthwhile < 2 else min(worthwhile, workers or available_cpus())
-
-
-def piece_size(items: int, nanoseconds: float, threads: int) -> int:
-    """Return how many of some items to do at a time. Small pieces even out the load."""
-    pieces = max(1 if threads == 1 else 4 * threads, int(nanoseconds // PIECE_NANOSECONDS))
-    return ceil_div(items, pieces)
 
 
 Layouts = tuple[Layout | None, ...]
@@ -215,7 +165,7 @@ class Job:
             self._bytes += tile.block_bytes
         self._binding = Table([binding])
         self._run = entry_point(tile.driver)
-        self._is_quick = not self._shared and self._nanoseconds < 2 * THREAD_NANOSECONDS
+        self._is_quick = not self._shared and not is_worth_sharing(self._nanoseconds)
         self._spans, self._may_be_x = self._input_spans(steps, layouts)
 
     def shrunk(self, shape: Shape, x_strides: Shape, y_strides: Shape) -> "Job":
@@ -301,7 +251,7 @@ class Job:
         """Do what `run` does for some tiles, given the addresses of a `Call`."""
         size, left = len(tiles), list[range]()
         nanoseconds = self._nanoseconds * size / self.tiles
-        if self._shared or nanoseconds < 2 * THREAD_NANOSECONDS:
+        if self._shared or not is_worth_sharing(nanoseconds):
             outcome = self.take(addresses, workers, check, pool, tiles)
             return [range(outcome - 1, tiles.stop)] if outcome else left
 

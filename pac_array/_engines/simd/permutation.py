@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from pac_array._cache import cache
 from pac_array._engines.simd import memory
 from pac_array._engines.simd.builder import WORD, Function, Int
+from pac_array._engines.simd.calls import entry_point, piece_size, thread_count
 from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.job import entry_point, piece_size, thread_count
 from pac_array._engines.simd.memory import address_of
 from pac_array._engines.simd.target import Target
 from pac_array._math.ordering import digit_reversal

@@ -16,7 +16,7 @@ from pac_array._engines.simd.builder import WORD, Int
 from pac_array._engines.simd.compiler import compiled
 from pac_array._engines.simd.vectors import Format, Kernel
 from pac_array._math.butterflies import merge, paired, split, unpaired
-from pac_array._math.numbers import ceil_div
+from pac_array._math.numbers import even_step
 from pac_array._math.ordering import rader_order
 from pac_array._math.radices import is_looped, rader_radices
 from pac_array._math.tracing import Complex, Real, conjugates
@@ -175,7 +175,7 @@ def _by_matrix(
     write(0, first + complex_pair([get(slot) for slot in totals])[0])
 
     most = (k.target.registers - len(live)) // len(live) - 1 + (k.target.registers < 32)
-    outputs = ceil_div(half, ceil_div(half, min(most, 12) - (real and most < 12)))
+    outputs = even_step(half, min(most, 12) - (real and most < 12))
     sums = [[k.slot(k.vector) for _ in live] for _ in range(outputs)]
     with k.covering(k.number(half), outputs) as b:
         for slot in (slot for own in sums for slot in own):
