@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from pac_array import nn
 from tests.checker import assert_close, random
-from tests.frameworks.test_gradients import leaves
+from tests.frameworks.data import leaves
 from tests.needs import jax
 
 F = torch.nn.functional

@@ -9,20 +9,9 @@ import torch
 from pac_array import Convolver, convolve, correlate
 from pac_array._engines.simd.executor import SimdExecutor
 from tests.backends import jax_x64
-from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, random
+from tests.checker import METHODS, assert_close, random
+from tests.frameworks.data import WINDOWS, leaves
 from tests.oracle import direct_sum
-
-WINDOWS = [{"mode": mode} for mode in MODES] + [
-    *({"mode": "same", "boundary": boundary} for boundary in BOUNDARIES[1:]),
-    {"boundary": "wrap"},
-    {"fill_value": 2.0},
-]
-
-
-def leaves(*shapes, dtype="float64"):
-    return [
-        torch.tensor(random(shape, dtype, n), requires_grad=True) for n, shape in enumerate(shapes)
-    ]
 
 
 @pytest.mark.parametrize("options", WINDOWS, ids=str)

@@ -27,7 +27,7 @@ from pac_array._engines.simd.executor import SimdExecutor
 from pac_array._frameworks import torch_ops
 from pac_array._problem import Axis, Problem
 from tests.checker import assert_close, random
-from tests.frameworks.test_gradients import leaves
+from tests.frameworks.data import leaves
 from tests.oracle import direct_sum
 
 H = np.array([3.0, 1.0, 0.5])

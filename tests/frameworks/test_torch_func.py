@@ -12,7 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from pac_array import Convolver, UnorderedFFT, clear_caches, convolve, correlate, fftn, ifftn
 from pac_array._engines.simd.executor import SimdExecutor
 from tests.checker import assert_close, random
-from tests.frameworks.test_gradients import WINDOWS, leaves
+from tests.frameworks.data import WINDOWS, leaves
 from tests.oracle import direct_sum
 
 H = np.array([3.0, 1.0, 0.5])
