@@ -41,7 +41,8 @@ class Ratio(float):
     """One time over another. A table marks it, so that it is not taken for a time."""
 
     def __str__(self) -> str:
-        return f"{self:.{2 if self < 10 else 1 if self < 100 else 0}f}\N{MULTIPLICATION SIGN}"
+        decimals = (self < 9.995) + (self < 99.95)
+        return f"{self:.{decimals}f}\N{MULTIPLICATION SIGN}"
 
 
 def over(times: Mapping[str, float], base: str) -> dict[str, Ratio]:
