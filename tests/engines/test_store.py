@@ -1,5 +1,6 @@
 """Kernels on disk: a good store spares compiling, and any other costs time and nothing else."""
 
+import ast
 import errno
 import os
 import shutil
@@ -11,6 +12,7 @@ import pytest
 
 import pac_array
 from pac_array._engines.simd import store
+from pac_array._engines.simd.digest import source_files
 from tests.needs import posix
 
 NAME, OTHER = (f"kernel_{digit * 32}" for digit in "ab")
@@ -131,17 +133,65 @@ target._forced.append(dataclasses.replace(t := target.current_target(), features
 }
 
 
-@pytest.mark.parametrize("change", [*STALE, "source"])
-def test_stale_kernels_are_not_used(first, full, tmp_path, change):
-    package = Path(shutil.copytree(Path(pac_array.__file__).parent, tmp_path / "pac_array"))
-    if change == "source":
-        with (package / "_math" / "butterflies.py").open("a") as file:
-            file.write("# changed\n")
-    assert finish(start(full, STALE.get(change, ""), cwd=tmp_path)) == first[1:]
+PACKAGE = Path(pac_array.__file__).parent
+
+
+def copy_package(folder):
+    ignored = shutil.ignore_patterns("__pycache__")
+    return Path(shutil.copytree(PACKAGE, folder / "pac_array", ignore=ignored))
+
+
+@pytest.mark.parametrize("change", STALE)
+def test_kernels_of_other_versions_and_cpus_are_not_used(first, full, change):
+    assert finish(start(full, STALE[change])) == first[1:]
+
+
+def test_kernels_are_used_by_an_unchanged_copy_of_the_package(first, full, tmp_path):
+    copy_package(tmp_path)
+    assert finish(start(full, cwd=tmp_path)) == (0, first[2])
+
+
+def kernel_sources():
+    """Return the modules that emit machine code, and all that those import from the package."""
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    pending = [name for name, path in files.items() if b"\n@compiled" in path.read_bytes()]
+    found = set()
+    while pending:
+        name = pending.pop()
+        if name in found or name not in files or name.startswith(RUN_TIME_ONLY):
+            continue
+        found.add(name)
+        for node in ast.walk(ast.parse(files[name].read_bytes())):
+            if isinstance(node, ast.ImportFrom):
+                pending += [node.module, *(f"{node.module}.{one.name}" for one in node.names)]
+    return sorted(files[name].relative_to(PACKAGE).as_posix() for name in found)
+
+
+# These modules hold arrays, caches and threads. Nothing of theirs enters machine code.
+RUN_TIME_ONLY = tuple(f"pac_array.{name}" for name in ("_arrays", "_cache", "_machine", "_threads"))
+ONE_SOURCE_OF_EACH_FOLDER = {Path(name).parent: name for name in kernel_sources()}.values()
+
+
+def test_the_digest_reads_every_module_that_a_kernel_can_depend_on():
+    assert len(kernel_sources()) > 30
+    assert set(kernel_sources()) <= dict(source_files()).keys()
+
+
+@pytest.mark.parametrize("name", [*ONE_SOURCE_OF_EACH_FOLDER, "_engines/simd/new/folder/module.py"])
+def test_an_edit_in_any_folder_makes_the_kernels_stale(first, full, tmp_path, name):
+    edited = copy_package(tmp_path) / name
+    edited.parent.mkdir(parents=True, exist_ok=True)
+    with edited.open("a") as file:
+        file.write("# changed\n")
+    assert finish(start(full, cwd=tmp_path)) == first[1:]
 
 
 def test_nothing_is_stored_by_a_process_whose_source_changed_under_it(first, tmp_path):
-    shutil.copytree(Path(pac_array.__file__).parent, tmp_path / "pac_array")
+    copy_package(tmp_path)
     upgrade = (
         "import pac_array, time; time.sleep(0.05); import os; os.utime('pac_array/_problem.py')"
     )

@@ -3,24 +3,17 @@
 import functools
 import hashlib
 import os
-import sys
 import threading
-import time
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec
 
-import llvmlite
-import numpy as np
 from llvmlite import binding
 
-from pac_array._cache import IMPORTED_AT
 from pac_array._engines.simd import store
+from pac_array._engines.simd.digest import source_digest
 from pac_array._engines.simd.target import Target
 
 P = ParamSpec("P")
-
-# All that can bear on a kernel's code, within the package.
-SOURCES = ("_engines/simd", "_engines/__init__.py", "_math", "_plan", "_problem.py")
 
 
 class Symbol(int):
@@ -42,28 +35,6 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a half-made kern
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
-
-
-@functools.cache
-def _generator() -> str | None:
-    """Return a digest of the code and the versions that make kernels.
-
-    Return None if the source is missing, or has changed since this process began to read it.
-    """
-    root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
-    versions = sys.version, np.__version__, llvmlite.__version__, binding.llvm_version_info
-    digest = hashlib.sha256(repr(versions).encode())
-    try:
-        for path in (os.path.join(root, source) for source in SOURCES):
-            files = [path] if path.endswith(".py") else sorted(e.path for e in os.scandir(path))
-            for name in (name for name in files if name.endswith(".py")):
-                with open(name, "rb") as file:
-                    digest.update(file.read())
-                    if IMPORTED_AT < os.fstat(file.fileno()).st_mtime <= time.time():
-                        return None
-    except OSError:
-        return None
-    return digest.hexdigest()
 
 
 def optimised(source: str, machine: Any) -> Any:
@@ -109,9 +80,9 @@ def _load(target: Target, name: str) -> Symbol | None:
 
 def _obtain(trace: Callable[..., Any], arguments: tuple[Any, ...], options: Any) -> Symbol:
     target: Target = getattr(arguments[0], "target", arguments[0])
-    identity = repr((_generator(), trace.__module__, trace.__qualname__, arguments, options))
+    identity = repr((source_digest(), trace.__module__, trace.__qualname__, arguments, options))
     name = f"{trace.__name__.strip('_')}_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
-    storable = _generator() is not None and trace.__module__.startswith(f"{__package__}.")
+    storable = source_digest() is not None and trace.__module__.startswith("pac_array.")
     if storable and (symbol := _load(target, name)):
         return symbol
     function, (machine, _) = trace(*arguments, **options), _linker(target)
