@@ -28,14 +28,19 @@ def run_doctest(text, names, name):
 
 
 def run_page(path):
-    """Run the blocks of a page in turn, and return the names that they made."""
-    names = {}
-    for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", read(path), re.M | re.S):
+    """Run the Python blocks of a page in turn. Return the names that they defined.
+
+    A block that would be passed over, because of its indent or its label, fails the test.
+    """
+    text, names = read(path), {}
+    blocks = re.findall(r"^```(python|pycon)\n(.*?)^```", text, re.M | re.S)
+    assert len(blocks) == text.count("```py") > 0, f"{path.name} has a block that is not run"
+    for kind, code in blocks:
         if kind == "python":
             exec(compile(code, path.name, "exec"), names)
         else:
-            run_doctest(code, names, path.name)
-    return names
+            assert run_doctest(code, names, path.name), f"{path.name} has a block with no prompt"
+    return {name: value for name, value in names.items() if not name.startswith("__")}
 
 
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```py" in read(page)]
@@ -44,6 +49,25 @@ PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```py" in read(page
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page):
     assert run_page(page)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```python\n# A comment alone.\n```",
+        "```python\nx = 1\nassert x == 2\n```",
+        "```python\nx = 1\n```\n```py\ny = 2\n```",
+        "```python\nx = 1\n```\n  ```python\n  y = 2\n  ```",
+        "```python\nx = 1\n```\n```pycon\nx\n```",
+        "```pycon\n>>> x = 1\n>>> x\n2\n```",
+    ],
+    ids=["empty", "wrong", "other label", "indented", "no prompt", "wrong output"],
+)
+def test_a_page_fails_if_an_example_is_wrong_or_does_not_run(tmp_path, text):
+    page = tmp_path / "page.md"
+    page.write_text(text)
+    with pytest.raises(AssertionError):
+        test_pages(page)
 
 
 def test_the_readme_prints_what_it_says(capsys):
