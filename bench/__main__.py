@@ -48,7 +48,7 @@ def main() -> None:
     for library in ("MKL", "OPENBLAS"):  # Read once, when the libraries load.
         os.environ[f"{library}_NUM_THREADS"] = "1"
     from bench.report import Run, machine
-    from pac_array._engines.simd.target import current_target, forced_target, host_targets
+    from pac_array._engines.simd.jit.target import current_target, forced_target, host_targets
 
     if arguments.vectors not in (None, *host_targets()):
         parser.error(f"this CPU runs {', '.join(host_targets())}, not {arguments.vectors!r}")

@@ -10,7 +10,7 @@ from bench.plots import figure
 from bench.report import Row, Run, against_peers, progress, publish, size
 from bench.timing import Runner, race, random
 from pac_array import Convolver
-from pac_array._engines.simd.memory import aligned_copy, aligned_empty
+from pac_array._engines.simd.runtime.memory import aligned_copy, aligned_empty
 
 PAPER = [
     *((2**k,) for k in (12, 16, 20, 22, 24)),

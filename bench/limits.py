@@ -7,20 +7,20 @@ import numpy as np
 from bench.report import Ratio, Row, Run, progress, publish, size
 from bench.timing import Runner, race, random
 from pac_array import Convolver
-from pac_array._engines.simd.calls import entry_point
-from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.memory import address_of, aligned_copy, aligned_empty
-from pac_array._engines.simd.target import current_target
-from pac_array._engines.simd.vectors import Format, Kernel
-from pac_array._planning import device
-from pac_array._planning.planner import make_plan
+from pac_array._engines.simd.jit.compiler import compiled
+from pac_array._engines.simd.jit.target import current_target
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
+from pac_array._engines.simd.runtime.calls import entry_point
+from pac_array._engines.simd.runtime.memory import address_of, aligned_copy, aligned_empty
+from pac_array._planner.costs import cuda
+from pac_array._planner.planner import make_plan
 from pac_array._problem import Axis, Problem
 
 CHAINS, STEPS = 12, 100_000
 
 
 @compiled
-def _multiply_adds(format: Format) -> Kernel:
+def _multiply_adds(format: VectorFormat) -> Kernel:
     """Run independent chains of fused multiply-adds, which keeps every unit busy."""
     k = Kernel(format, 2)
     data, steps = k.arguments
@@ -41,7 +41,7 @@ def multiply_adds(real_bytes: int) -> tuple[Runner, int]:
     """Return a call that runs at the core's peak, and the number of its operations."""
     target = current_target()
     lanes = target.vector_bytes // real_bytes
-    peak = entry_point(_multiply_adds(Format(target, real_bytes, lanes)), 2)
+    peak = entry_point(_multiply_adds(VectorFormat(target, real_bytes, lanes)), 2)
     data = np.zeros(CHAINS * lanes)
     return lambda: peak(address_of(data), STEPS), 2 * CHAINS * lanes * STEPS
 
@@ -78,8 +78,8 @@ def traffic(run: Run) -> None:
     rows = []
     for shape in [(4096,), (2**16,), (2**20,), (2**24,), (512, 512), (1024, 1024), (256,) * 3]:
         problem = Problem(tuple(Axis(n, n, n) for n in shape), "complex64", "wrap")
-        plan, points = make_plan(problem, device.DeviceModel(), "pac", True), math.prod(shape)
-        counted = device.traffic(problem, plan.tilings, plan.form, True)
+        plan, points = make_plan(problem, cuda.CudaModel(), "pac", True), math.prod(shape)
+        counted = cuda.traffic(problem, plan.tilings, plan.form, True)
         rows.append(
             {
                 "shape": size(shape),

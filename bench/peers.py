@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench.timing import Runner
-from pac_array._engines.simd.memory import aligned_empty
+from pac_array._engines.simd.runtime.memory import aligned_empty
 
 Axes = tuple[int, ...]
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import pac_array
 from bench.timing import geometric_mean
-from pac_array._engines.simd.target import current_target
+from pac_array._engines.simd.jit.target import current_target
 
 T = TypeVar("T")
 Row = dict[str, Any]

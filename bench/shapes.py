@@ -14,7 +14,7 @@ from bench.oneshot import Case, measure
 from bench.report import Ratio, Row, Run, against_peers, progress, publish, size
 from bench.timing import Runner, is_right, race, random
 from pac_array import Convolver, convolve
-from pac_array._engines.simd.memory import aligned_copy, aligned_empty
+from pac_array._engines.simd.runtime.memory import aligned_copy, aligned_empty
 
 FLOATS = ("float32", "float64", "complex64", "complex128")
 # Each shape with a neighbour whose last axis fills whole vectors.

@@ -8,7 +8,7 @@ from bench import peers
 from bench.report import Row, Run, against_peers, over, progress, publish, size
 from bench.timing import race, random
 from pac_array import UnorderedFFT, fftn
-from pac_array._engines.simd.memory import aligned_copy, aligned_empty
+from pac_array._engines.simd.runtime.memory import aligned_copy, aligned_empty
 from pac_array._transforms.ordered import ALGORITHMS
 
 

@@ -12,8 +12,8 @@ scratch=${PLATFORMS_DIR:-$(mktemp -d)}
 mkdir -p "$scratch"
 unset PYTHONPATH PYTHONDONTWRITEBYTECODE
 
-QUICK="tests/engines/test_store.py tests/engines/test_simd.py tests/api/test_convolver.py
-    tests/values/test_integers.py tests/values/test_nonfinite.py tests/test_pickles.py
+QUICK="tests/engines/simd/jit/test_store.py tests/engines/simd/test_simd.py tests/api/test_convolver.py
+    tests/values/test_integers.py tests/values/test_nonfinite.py tests/api/test_pickles.py
     tests/test_threads.py tests/test_properties.py"
 PYTEST=(-m pytest -q -n 2 -p no:cacheprovider)
 mapfile -t REQUIREMENTS < <(python3 -c "
@@ -77,7 +77,7 @@ run() {
     3.14) native 3.14 python=3.14 "$QUICK" ;;
     3.14t) PYTHON_GIL=0 native 3.14t python-freethreading=3.14 "$QUICK" ;;
     cuda12)
-        native cuda12 python=3.11 "$(echo tests/engines/test_cuda*.py)" \
+        native cuda12 python=3.11 "$(echo tests/engines/cuda/test_cuda*.py)" \
             cupy-cuda12x==13.6.0 "cuda-bindings==12.*" nvidia-cuda-nvrtc-cu12
         ;;
     *) echo "no platform is called $1" >&2 && return 2 ;;

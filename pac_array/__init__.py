@@ -2,6 +2,7 @@
 
 from pac_array import ndimage as ndimage
 from pac_array import nn as nn
+from pac_array import reference as reference
 from pac_array import signal as signal
 from pac_array._api.convolve import clear_caches, convolve, correlate
 from pac_array._api.convolver import Convolver

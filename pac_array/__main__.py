@@ -32,7 +32,7 @@ def main() -> int:
 
     vectors = "none"
     if convolver.plan.engine == "simd":
-        from pac_array._engines.simd.target import current_target
+        from pac_array._engines.simd.jit.target import current_target
 
         vectors = f"{current_target().name} on {current_target().cpu}"
     print(f"pac_array {pac_array.__version__}")

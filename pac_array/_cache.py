@@ -89,6 +89,24 @@ class Cache:
             release()
 
 
+class BoundedDict(dict[Hashable, T]):
+    """A small dictionary that is emptied when it is full.
+
+    An object uses one to remember its own few bound calls. A hit is a plain `dict.get`, with none
+    of the bookkeeping of `Cache`.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+
+    def keep(self, key: Hashable, value: T) -> T:
+        """Store a value and return it."""
+        if len(self) >= self._capacity:
+            self.clear()
+        self[key] = value
+        return value
+
+
 cache = Cache(CAPACITY)
 
 if hasattr(os, "register_at_fork"):

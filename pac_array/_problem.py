@@ -44,7 +44,7 @@ class Axis(NamedTuple):
         return self.batch and self.outputs == 1 and (self.samples, self.taps) != (1, 1)
 
     @property
-    def is_graded(self) -> bool:
+    def is_by_limb(self) -> bool:
         """Whether it is a batch on which element i of x and element j of h add to output i + j."""
         return self.batch and 1 < self.samples < self.outputs and self.taps > 1
 
@@ -53,7 +53,7 @@ class Axis(NamedTuple):
         """The most products in one output."""
         if self.is_summed:
             return self.taps if self.samples == 1 else self.samples
-        return min(self.samples, self.taps) if self.is_graded else 1 if self.batch else self.taps
+        return min(self.samples, self.taps) if self.is_by_limb else 1 if self.batch else self.taps
 
     def cropped(self, outputs: Range, boundary: Boundary) -> tuple["Axis", list[Range], Range]:
         """Return the axis for some outputs, the ranges of x to join for it, and the range of h."""
@@ -226,7 +226,7 @@ class Problem:
         whole = self.unstrided()
         axes, room = list(whole.axes), outputs / math.prod(whole.y_shape)
         for index, axis in reversed(list(enumerate(axes))):
-            if axis.batch and not axis.is_graded:
+            if axis.batch and not axis.is_by_limb:
                 length = max(axis.samples, axis.taps)
                 if axis.is_summed:
                     length = max(n for n in divisors(length) if n <= max(room, 1))

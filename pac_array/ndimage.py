@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pac_array._api.arguments import Axes
-from pac_array._api.filtering import apply, apply_complex, as_output, combine
-from pac_array._api.footprints import (
+from pac_array._api.checks.arguments import Axes
+from pac_array._ndimage.filtering import apply, apply_complex, as_output, combine
+from pac_array._ndimage.footprints import (
     as_axes,
     as_axis,
     footprint,
@@ -27,7 +27,7 @@ from pac_array._api.footprints import (
     placed,
     remembered,
 )
-from pac_array._values.images import Filter
+from pac_array._ndimage.images import Filter
 
 __all__ = [
     "convolve",

@@ -10,10 +10,11 @@ array([[ 1, 15,  4]])
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pac_array._api.arguments import as_array, as_integers, follow
+from pac_array._api.checks.arguments import as_array, as_integers, follow
+from pac_array._api.checks.options import result_dtypes
 from pac_array._api.convolve import convolve
-from pac_array._api.options import result_dtypes
-from pac_array._arrays import HOST, Array, namespace
+from pac_array._arrays.dispatch import HOST, namespace
+from pac_array._arrays.library import Array
 from pac_array._arrays.windows import window
 from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pac_array._api.arguments import as_axes, check_choice
-from pac_array._api.boundaries import SIGNAL
+from pac_array._api.checks.arguments import as_axes, check_choice
+from pac_array._api.checks.boundaries import SIGNAL
+from pac_array._api.checks.options import Options
+from pac_array._api.checks.shapes import align, problem_axes, window
 from pac_array._api.convolve import call
-from pac_array._api.options import Options
-from pac_array._api.shapes import align, problem_axes, window
-from pac_array._arrays import reversed_conjugate
-from pac_array._values.images import RTOL, TRANSFORMED_TERMS
+from pac_array._arrays.operations import reversed_conjugate
+from pac_array._ndimage.images import RTOL, TRANSFORMED_TERMS
 
 __all__ = [
     "convolve",

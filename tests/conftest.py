@@ -1,4 +1,3 @@
-import dataclasses
 import os
 import tempfile
 
@@ -6,9 +5,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pac_array
-from pac_array._engines.simd.target import forced_target, host_targets
-from tests.backends import MAKERS, cupy_backend, open_backend
-from tests.checker import REFERENCE, SIMD
+from pac_array._engines.simd.jit.target import forced_target
+from tests.support.backends import BUILDS, MAKERS, cupy_backend, open_backend
+from tests.support.checker import PORTABLE, SIMD
+from tests.support.pipelines import pipelines_run  # noqa: F401 - a fixture
 
 settings.register_profile(
     "quick",
@@ -36,7 +36,7 @@ def backend(request):
         yield opened
 
 
-@pytest.fixture(params=[SIMD, REFERENCE], ids=["simd", "portable"])
+@pytest.fixture(params=[SIMD, PORTABLE], ids=["simd", "portable"])
 def host(request):
     """Each engine on NumPy arrays."""
     return request.param
@@ -45,13 +45,7 @@ def host(request):
 @pytest.fixture(params=["simd", "portable", "cuda"])
 def each_engine(request):
     """Each engine once. Without a GPU, `cuda` is emulated."""
-    return {"simd": SIMD, "portable": REFERENCE}.get(request.param) or cupy_backend("cuda")
-
-
-BUILDS = dict(host_targets())
-if "AVX-512" not in BUILDS:  # LLVM splits vectors that are too wide, so any CPU can run them.
-    widest = next(iter(BUILDS.values()))
-    BUILDS["512-bit"] = dataclasses.replace(widest, name="512-bit", vector_bytes=64, registers=32)
+    return {"simd": SIMD, "portable": PORTABLE}.get(request.param) or cupy_backend("cuda")
 
 
 @pytest.fixture(params=BUILDS)

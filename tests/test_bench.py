@@ -10,8 +10,8 @@ import pytest
 
 from bench.__main__ import SUITES
 from bench.timing import race
-from tests.backends import has_gpu
-from tests.needs import OPTIONAL, require
+from tests.support.backends import has_gpu
+from tests.support.needs import OPTIONAL, require
 
 
 def bench(*arguments, folder):
@@ -34,9 +34,9 @@ def test_every_suite(tmp_path, suites):
 @pytest.mark.parametrize(
     "options",
     [
-        "--backend numpy",
+        "--backend numpy --reference",
         "--backend numpy --engine portable --radix 8",
-        "--backend torch --radix 4 --sizes 2^8 2^40",
+        "--backend torch --radix 4 --sizes 2^8 2^40 --reference",
         "--backend jax --engine portable --radix 4 --sizes 16x4",
         *["--backend cupy"] * has_gpu(),
     ],
@@ -46,6 +46,7 @@ def test_the_device_benchmark(tmp_path, options):
     assert done.returncode == 0, done.stderr
     assert ("skipped 2^40" in done.stdout) == ("2^40" in options)
     assert ("standard (ms)" in done.stdout) != ("--sizes" in options)
+    assert ("standard reference (ms)" in done.stdout) == ("--reference" in options)
     assert all(
         row["standard"] > 0 for row in json.loads((tmp_path / "device.json").read_text())["rows"]
     )

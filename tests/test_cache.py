@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from pac_array._cache import ENTRY_BYTES, Cache
+from pac_array._cache import ENTRY_BYTES, BoundedDict, Cache
 
 
 def test_the_cache_forgets_the_least_recently_used_first():
@@ -17,6 +17,14 @@ def test_the_cache_forgets_the_least_recently_used_first():
     small.put("too large", np.zeros(small.capacity, np.uint8))
     assert [key for key in [*"abcd", "too large"] if small.get(key) is not None] == ["a", "c", "d"]
     assert small.nbytes == small.capacity
+
+
+def test_a_bounded_dict_is_emptied_when_it_is_full():
+    small = BoundedDict(2)
+    assert [small.keep(key, key.upper()) for key in "ab"] == ["A", "B"]
+    assert small == {"a": "A", "b": "B"}
+    small.keep("c", "C")
+    assert small == {"c": "C"}
 
 
 INTERLEAVED = """

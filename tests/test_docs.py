@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import pac_array
-from pac_array import ndimage, nn, signal
-from tests.checker import assert_close
-from tests.oracle import direct_sum
+from pac_array import ndimage, nn, reference, signal
+from tests.support.checker import assert_close
+from tests.support.oracle import direct_sum
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(path.stem for path in ROOT.glob("docs/examples/[a-z]*.py"))
@@ -83,13 +83,19 @@ def test_the_readme_prints_what_it_says(capsys):
 
 def test_the_reference_has_a_line_for_each_public_name():
     listed = set(re.findall(r"`([\w.]+)`", read(ROOT / "docs/reference.md")))
-    modules = {"ndimage": ndimage, "nn": nn, "signal": signal}
+    modules = {"ndimage": ndimage, "nn": nn, "reference": reference, "signal": signal}
     inner = {f"{name}.{one}" for name, module in modules.items() for one in module.__all__}
     assert listed >= inner | set(pac_array.__all__)
 
 
 def test_docstrings():
-    public = [ndimage, nn, signal, *(getattr(pac_array, name) for name in pac_array.__all__)]
+    public = [
+        ndimage,
+        nn,
+        signal,
+        reference.convolve,
+        *(getattr(pac_array, name) for name in pac_array.__all__),
+    ]
     public += [getattr(c, n) for c in public if inspect.isclass(c) for n in vars(c) if n[0] != "_"]
     ran = sum(run_doctest(inspect.getdoc(thing), {}, repr(thing)) for thing in public)
     sources = [read(path) for path in Path(pac_array.__file__).parent.rglob("*.py")]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from pac_array import _machine, convolve
-from pac_array._api.arguments import as_workers
-from tests.needs import linux
+from pac_array._api.checks.arguments import as_workers
+from tests.support.needs import linux
 
 pytestmark = linux
 

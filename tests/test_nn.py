@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pac_array import nn
-from tests.checker import assert_close, random
-from tests.frameworks.data import leaves
-from tests.needs import jax
+from tests.support.checker import assert_close, random
+from tests.support.derivatives import leaves
+from tests.support.needs import jax
 
 F = torch.nn.functional
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")

@@ -4,17 +4,11 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.checker import BOUNDARIES, FLOATS, METHODS, MODES, REFERENCE, SIMD, check, random
-from tests.layouts import LAYOUTS
+from tests.support.checker import BOUNDARIES, FLOATS, METHODS, MODES, PORTABLE, SIMD, check, random
+from tests.support.layouts import LAYOUTS
+from tests.support.selections import SLICES
 
 LONGEST = {1: (3000, 150), 2: (130, 12), 3: (24, 5), 4: (8, 3)}
-
-SLICES = st.builds(
-    slice,
-    st.none() | st.integers(-40, 8),
-    st.none() | st.integers(-8, 300),
-    st.sampled_from([None, 1, 2, 3, 8]),
-)
 
 
 @st.composite
@@ -48,7 +42,7 @@ def calls(draw, dtypes):
     if (batches := sorted(set(range(ndim)) - set(axes))) and draw(st.booleans()):
         options["sum_axes"] = tuple(draw(st.sets(st.sampled_from(batches), min_size=1)))
     arrange = LAYOUTS[draw(st.sampled_from(list(LAYOUTS)))]
-    return draw(st.sampled_from([SIMD, SIMD, REFERENCE]))._replace(send=arrange), *arrays, options
+    return draw(st.sampled_from([SIMD, SIMD, PORTABLE]))._replace(send=arrange), *arrays, options
 
 
 @settings(max_examples=settings().max_examples * 3 // 5)

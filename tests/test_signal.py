@@ -11,8 +11,8 @@ import scipy.signal
 import scipy.stats
 
 from pac_array import signal
-from tests.checker import assert_close, assert_own_terms, random
-from tests.oracle import direct_sum
+from tests.support.checker import assert_close, assert_own_terms, random
+from tests.support.oracle import direct_sum
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
 

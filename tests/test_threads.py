@@ -12,11 +12,11 @@ import pytest
 
 import pac_array
 from pac_array import Convolver, _threads, convolve
-from pac_array._api.arguments import as_workers
+from pac_array._api.checks.arguments import as_workers
 from pac_array._machine import available_cpus
 from pac_array._threads import share
-from tests.checker import random
-from tests.needs import posix
+from tests.support.checker import random
+from tests.support.needs import posix
 
 
 @pytest.mark.parametrize(

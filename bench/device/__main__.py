@@ -33,6 +33,11 @@ def shape(text: str) -> tuple[int, ...]:
     return lengths
 
 
+def is_powers_of(radix: int, sides: tuple[int, ...]) -> bool:
+    """Return whether every side is a power of the radix. All are powers of two."""
+    return all(math.log2(side) % math.log2(radix) == 0 for side in sides)
+
+
 def device(text: str) -> int | None:
     """Read cpu, gpu or gpu:1 as the number of a GPU. ``cuda`` is the same as ``gpu``."""
     kind, _, number = text.partition(":")
@@ -52,6 +57,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--radix", type=int, nargs="+", choices=[2, 4, 8], default=[2, 4, 8])
     parser.add_argument("--sizes", type=shape, nargs="+", help="such as 2^20 1024x1024")
     parser.add_argument("--dtype", choices=["complex64", "complex128"], default="complex128")
+    parser.add_argument("--reference", action="store_true", help="time pac_array.reference too")
     parser.add_argument("--quick", action="store_true", help="tiny sizes and three rounds")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for results")
     arguments = parser.parse_args()
@@ -81,18 +87,26 @@ def main() -> None:
     run, radices = Run(arguments.quick, arguments.output), arguments.radix
     bench = experiments.Bench(backend, engine, arguments.dtype, run.seconds / 2)
     families = {"chosen": arguments.sizes} if arguments.sizes else QUICK if run.quick else PAPER
-    item, groups = np.dtype(arguments.dtype).itemsize, {}
+    item = np.dtype(arguments.dtype).itemsize
+    groups, reference_rows = {}, []
     for family, one in progress([(f, s) for f in families for s in families[f]], "device"):
         if math.prod(one) * item * (ARRAYS + ARRAYS_PER_RADIX * len(radices)) > backend.free_bytes:
             print(f"skipped {size(one)}: it does not fit in memory")
-        else:
-            groups.setdefault(family, []).extend(experiments.compare(bench, one, radices))
+            continue
+        groups.setdefault(family, []).extend(experiments.compare(bench, one, radices))
+        for radix in radices:
+            if arguments.reference and is_powers_of(radix, one):
+                reference_rows.append(experiments.against_reference(bench, one, radix))
     if not groups:
         sys.exit("no size fits in memory")
 
     setting = f"{backend.name}, {engine} engine, {arguments.dtype}"
     rows = [row for family in groups.values() for row in family]
     publish(run, "device", rows, f"{setting}, prepared; each time over that of pac")
+    if reference_rows:
+        publish(run, "reference", reference_rows, f"{setting}, one call")
+    elif arguments.reference:
+        print("skipped the reference: no shape has sides that are powers of a chosen radix")
     if not arguments.sizes:
         calls = progress(QUICK_CALLS if run.quick else CALLS, "calls")
         timed = [experiments.as_called(bench, *call) for call in calls]

@@ -12,13 +12,13 @@ from bench.device.backends import Backend
 from bench.limits import multiply_adds
 from bench.report import Ratio, Row, size
 from bench.timing import is_right, race, random
-from pac_array import Convolver
+from pac_array import Convolver, convolve, reference
 from pac_array._core.convolution import Convolution
 from pac_array._core.engines import engine
 from pac_array._frameworks import bridges
 from pac_array._math.numbers import coprime_factors
 from pac_array._math.ordering import good_order
-from pac_array._planning.planner import make_plan
+from pac_array._planner.planner import make_plan
 from pac_array._problem import Axis, Operation, Problem, Shape
 from pac_array._transforms.unordered import Butterflies
 
@@ -55,7 +55,7 @@ class Bench(NamedTuple):
     def ready(self, convolution: Convolution, like: Any) -> Callable[[Any, Any], Any]:
         """Return a function of x and h that takes arrays of this library, on one thread."""
         operation = Operation(convolution.problem, self.dtype, self.engine, nan_policy="unchecked")
-        ready = bridges.ready(operation, convolution, like)
+        ready = bridges.bind(operation, convolution, like)
         return lambda x, h: ready(x, h, None, 1)
 
     def half(self, run: Callable[..., Any], option: Any = None) -> Callable[[Any], Any]:
@@ -116,6 +116,23 @@ def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
             }
         )
     return rows
+
+
+def against_reference(bench: Bench, shape: Shape, radix: int) -> Row:
+    """Time both convolutions of `pac_array.reference`, and the engine. Nothing is prepared."""
+    x, h, expected = bench.inputs(shape)
+    options = {"engine": bench.engine, "nan_policy": "unchecked", "workers": 1}
+    calls = {
+        "engine": lambda x: convolve(x, h, "circular", **options),
+        "reference": lambda x: reference.convolve(x, h, radix=radix),
+        "standard reference": lambda x: reference.standard_convolve(x, h, radix=radix),
+    }
+    times = bench.race(calls, x, expected)
+    return {
+        "shape": size(shape),
+        "radix": radix,
+        **{f"{name} (ms)": 1e3 * seconds for name, seconds in times.items()},
+    }
 
 
 def as_called(bench: Bench, shape: Shape, taps: int | None) -> Row:

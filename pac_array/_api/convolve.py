@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pac_array import _arrays as arrays
 from pac_array._api import layers
-from pac_array._api.arguments import (
+from pac_array._api.checks.arguments import (
     Axes,
     Slices,
     as_array,
@@ -16,14 +15,16 @@ from pac_array._api.arguments import (
     as_workers,
     follow,
 )
-from pac_array._api.brief import Kind
-from pac_array._api.options import Options, describe, result_dtypes
-from pac_array._api.shapes import align
-from pac_array._arrays import HOST, Array
+from pac_array._api.checks.options import Options, describe, result_dtypes
+from pac_array._api.checks.shapes import align
+from pac_array._api.fast_path import CallFamily
+from pac_array._arrays.dispatch import HOST, library, on_its_device, placement
+from pac_array._arrays.dtypes import dtype_name
+from pac_array._arrays.library import Array
 from pac_array._cache import cache
 from pac_array._core.convolution import planned
 from pac_array._core.engines import is_provisional
-from pac_array._engines import Ready
+from pac_array._engines.interface import BoundCall
 from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._problem import Operation, Shape
@@ -176,18 +177,18 @@ def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out:
     if foreign:
         x, h = as_array(x, "x", h, options[4]), as_array(h, "h", x)
         h = follow(h, x)
-        place = arrays.placement(x, h)
+        place = placement(x, h)
 
     key = place, x.shape, h.shape, x.dtype, h.dtype, options, out is None
     try:
-        ready: Ready | None = cache.get(key)
+        ready: BoundCall | None = cache.get(key)
     except TypeError:  # An option that cannot be hashed; checking it gives the better error.
         Options(*options).check()
         raise
     if ready is None:
         plain = place is None and out is None
         kind_key = (x.ndim, h.ndim, x.dtype, h.dtype, options) if plain else None
-        kind: Kind | None = cache.get(kind_key)
+        kind: CallFamily | None = cache.get(kind_key)
         if kind and (y := kind.once(x, h)) is not None:
             return y
         made = (kind and kind.ready(x, h)) or _make_ready(x, h, options, out, kind_key)
@@ -197,12 +198,12 @@ def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out:
 
 def _make_ready(
     x: Array, h: Array, options: tuple[Any, ...], out: Array, kind_key: Hashable
-) -> tuple[Ready, int]:
+) -> tuple[BoundCall, int]:
     """Check a call. Return its callable, and the size of its tables."""
     x, h, checked = as_array(x, "x"), as_array(h, "h"), Options(*options)
-    dtypes = arrays.dtype_name(x), arrays.dtype_name(h)
+    dtypes = dtype_name(x), dtype_name(h)
     operation, arrange = describe(tuple(x.shape), h, dtypes, x, checked)
-    if kind_key and not cache.get(kind_key) and (kind := Kind.of(operation, checked, x, h)):
+    if kind_key and not cache.get(kind_key) and (kind := CallFamily.of(operation, checked, x, h)):
         cache.put(kind_key, kind)
         if brief := kind.ready(x, h):
             return brief
@@ -212,7 +213,7 @@ def _make_ready(
     return _compose(operation, arrange, x, h, shape, out is not None)
 
 
-@arrays.on_its_device(2)
+@on_its_device(2)
 def _compose(
     operation: Operation,
     arrange: Callable[[Array], Array] | None,
@@ -220,11 +221,11 @@ def _compose(
     h: Array,
     shape: Shape,
     has_out: bool,
-) -> tuple[Ready, int]:
+) -> tuple[BoundCall, int]:
     """Plan a checked call, and wrap it in the layers that it needs."""
-    problem, lazy = operation.problem, arrays.library(x).lazy
+    problem, lazy = operation.problem, library(x).lazy
     convolution = None if lazy else planned(problem, operation.engine, operation.method)
-    ready = bridges.ready(operation, convolution, x)
+    ready = bridges.bind(operation, convolution, x)
     if arrange:
         ready = layers.with_inputs(ready, change_h=arrange)
     ready = layers.finished(ready, operation, x, (problem.x_shape, problem.y_shape), shape, has_out)

@@ -11,9 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array import _arrays as arrays
-from pac_array._api import inversion, layers, operators, pickling
-from pac_array._api.arguments import (
+from pac_array._api import layers, pickling
+from pac_array._api.checks.arguments import (
     Axes,
     Slices,
     as_array,
@@ -25,16 +24,30 @@ from pac_array._api.arguments import (
     as_workers,
     check_engine,
 )
-from pac_array._api.operators import Bound
-from pac_array._api.options import Options, result_dtypes
-from pac_array._arrays import HOST, Array
-from pac_array._engines import Ready
+from pac_array._api.checks.options import Options, result_dtypes
+from pac_array._api.operators import inversion, operators
+from pac_array._api.operators.operators import BoundFilter
+from pac_array._arrays.dispatch import (
+    HOST,
+    copy,
+    detached,
+    library,
+    namespace,
+    on_its_device,
+    placement,
+    readable,
+    stream_safe,
+)
+from pac_array._arrays.dtypes import cast, dtype_name, dtype_of
+from pac_array._arrays.library import Array
+from pac_array._cache import BoundedDict
+from pac_array._engines.interface import BoundCall
 from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry, Kept
 from pac_array._machine import available_cpus
-from pac_array._plan import Plan
+from pac_array._plan.plan import Plan
 from pac_array._problem import Shape
-from pac_array._values import structure
+from pac_array._separable import structure
 
 # Calls with more combinations of batch shape, dtype and library than this are set up afresh.
 MAX_CALLS = 64
@@ -73,7 +86,7 @@ class Convolver:
     """
 
     @bridges.uncompiled
-    @arrays.on_its_device(1)
+    @on_its_device(1)
     def __init__(
         self,
         h: Array,
@@ -98,35 +111,35 @@ class Convolver:
         bounds, sum_axes = as_selection(select, sum_axes)
         options = options._replace(select=bounds, sum_axes=sum_axes)
         h = as_eager(h, "h", h if dtype is None else as_dtype(dtype))
-        self._set_up(arrays.copy(h), shape, dtype, options, workers, None)
+        self._set_up(copy(h), shape, dtype, options, workers, None)
 
-    @arrays.on_its_device(1)
+    @on_its_device(1)
     def _set_up(
         self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
     ) -> None:
-        self._h, self._options = arrays.settled(h), options
-        self._eigenvalues = None if eigenvalues is None else arrays.settled(eigenvalues)
-        self._dtype = arrays.dtype_name(h) if dtype is None else as_dtype(dtype)
+        self._h, self._options = stream_safe(h), options
+        self._eigenvalues = None if eigenvalues is None else stream_safe(eigenvalues)
+        self._dtype = dtype_name(h) if dtype is None else as_dtype(dtype)
         self._shape, self._threads = as_shape(shape), as_workers(workers)
         self._workers = workers and int(workers)
-        self._filters: dict[tuple[Action, Hashable], Bound] = {}
-        self._calls: dict[tuple[Any, ...], tuple[Ready, Array]] = {}
+        self._filters: dict[tuple[Action, Hashable], BoundFilter] = {}
+        self._calls = BoundedDict[tuple[BoundCall, Array]](MAX_CALLS)
         self._regularization: float | None = None
-        self._recorded = arrays.library(h).recorded
-        with arrays.library(h).lasting():
+        self._recorded = library(h).recorded
+        with library(h).lasting():
             self._home = self._bound("forward", h, self._dtype)
         self._result_shape = options.result_shape(self._home.operation.problem.axes)
         # What a graph holds of it. Elsewhere or later, the graph's own filter makes another.
         name, shapes = os.urandom(12).hex(), (self._shape, self._result_shape)
         self._recipe = name, *shapes, self._dtype, tuple(options), self._workers
-        if arrays.readable(h) and not self._recorded(h):
+        if readable(h) and not self._recorded(h):
             _living[name] = self
         self._graph_h = Kept(_filter_of, name) if isinstance(h, np.ndarray) else h
 
-    def _bound(self, action: Action, like: Array, dtype: str) -> Bound:
+    def _bound(self, action: Action, like: Array, dtype: str) -> BoundFilter:
         """Return the filter or its inverse, for inputs of this dtype that lie where `like` does."""
-        dtypes = dtype, self._dtype, arrays.dtype_name(self._h)
-        key = action, (arrays.placement(like, self._h), result_dtypes(dtypes, like))
+        dtypes = dtype, self._dtype, dtype_name(self._h)
+        key = action, (placement(like, self._h), result_dtypes(dtypes, like))
         bound = self._filters.get(key)
         if bound is None and isinstance(action, str):
             bound = operators.bind(self._h, self._shape, dtypes, self._options, like, self._threads)
@@ -145,19 +158,17 @@ class Convolver:
                 return bridges.capture(recipe, x, self._graph_h, out, self._apply, action, x, out)
             name, policy = ("x", self._options.nan_policy) if action == "forward" else ("y", None)
             x = as_array(x, name, self._home.operation.dtype, policy)
-            place = arrays.placement(x, self._h)
+            place = placement(x, self._h)
         key = action, place, x.shape, x.dtype, out is None
         known = self._calls.get(key)
         if known is None:
-            with arrays.library(x).lasting():
+            with library(x).lasting():
                 known = self._compose(x, action, out is not None)
-            if len(self._calls) >= MAX_CALLS:
-                self._calls = {}
-            self._calls[key] = known
+            self._calls.keep(key, known)
         return known[0](x, known[1], out, self._threads)
 
-    @arrays.on_its_device(1)
-    def _compose(self, x: Array, action: Action, has_out: bool) -> tuple[Ready, Array]:
+    @on_its_device(1)
+    def _compose(self, x: Array, action: Action, has_out: bool) -> tuple[BoundCall, Array]:
         """Check a call. Return the layers that it needs, and the filter that they take."""
         name, taken, given = "x", self._shape, self._result_shape
         if action != "forward":
@@ -168,23 +179,23 @@ class Convolver:
                 f"{name} has shape {tuple(x.shape)}, and this Convolver takes {taken}, "
                 "with any batch axes in front. Make another Convolver for the new shape."
             )
-        dtype, like = arrays.dtype_name(as_array(x, name)), HOST if arrays.library(x).lazy else x
+        dtype, like = dtype_name(as_array(x, name)), HOST if library(x).lazy else x
         bound = self._bound("forward", like, dtype).batched(leading)
         problem = bound.operation.problem
         if action == "forward":
-            ready, h = bridges.ready(bound.operation, bound.convolution, x), bound.h
+            ready, h = bridges.bind(bound.operation, bound.convolution, x), bound.h
         elif action == "adjoint":
             ready, h = operators.adjoint(bound, x, self._threads)
         else:
             bound = self._bound(action, like, dtype).batched(leading)
-            ready, h = bridges.ready(bound.operation, bound.convolution, x), bound.h
+            ready, h = bridges.bind(bound.operation, bound.convolution, x), bound.h
         made = (problem.x_shape, problem.y_shape)[:: 1 if action == "forward" else -1]
         ready = layers.finished(ready, bound.operation, x, made, leading + given, has_out)
         return layers.on_device(ready, x), h
 
     @classmethod
     @bridges.uncompiled
-    @arrays.on_its_device(1)
+    @on_its_device(1)
     def from_spectrum(
         cls,
         spectrum: Array,
@@ -219,11 +230,11 @@ class Convolver:
         array([4., 1., 2., 3.])
         """
         check_engine(engine)
-        spectrum = arrays.copy(as_eager(spectrum, "spectrum"))
+        spectrum = copy(as_eager(spectrum, "spectrum"))
         shape, ends = inversion.grid_of(tuple(spectrum.shape), axes, shape)
         chosen = tuple(spectrum.ndim + n for n in ends)
         if dtype is None:
-            floating = result_dtypes((arrays.dtype_name(spectrum),), spectrum)[1]
+            floating = result_dtypes((dtype_name(spectrum),), spectrum)[1]
             dtype = np.result_type(floating, np.complex64)
         working = result_dtypes((as_dtype(dtype),), spectrum)[1]
         h = inversion.filter_with(spectrum, chosen, engine, as_workers(workers))
@@ -232,7 +243,7 @@ class Convolver:
             h = inversion.real_filter(h, precision, dtype)
         convolver, sum_axes = cls.__new__(cls), as_selection(None, sum_axes)[1]
         options = Options("circular", ends, engine=engine, sum_axes=sum_axes)
-        h = arrays.copy(arrays.cast(h, working))
+        h = copy(cast(h, working))
         convolver._set_up(h, shape, dtype, options, workers, spectrum)
         return convolver
 
@@ -244,7 +255,7 @@ class Convolver:
     @property
     def dtype(self) -> Any:
         """The dtype of `x`, in the library of `h`."""
-        return arrays.dtype_of(arrays.namespace(self._h), self._dtype)
+        return dtype_of(namespace(self._h), self._dtype)
 
     @property
     def plan(self) -> Plan:
@@ -311,10 +322,8 @@ class Convolver:
         # Only the latest inverse is kept. A torch graph through h can be walked once only.
         if regularization != self._regularization or self._recorded(self._h):
             self._regularization = regularization
-            self._filters, self._calls = (
-                _without_inverses(self._filters),
-                _without_inverses(self._calls),
-            )
+            _forget_inverses(self._filters)
+            _forget_inverses(self._calls)
         return self._apply(float(regularization), y, out)
 
     def as_linear_operator(self) -> Any:
@@ -339,11 +348,11 @@ class Convolver:
 
     def __getstate__(self) -> dict[str, Any]:
         return pickling.stored(
-            h=arrays.detached(self._h),
+            h=detached(self._h),
             shape=self._shape,
             dtype=self._dtype,
             workers=self._workers,
-            eigenvalues=arrays.detached(self._eigenvalues),
+            eigenvalues=detached(self._eigenvalues),
             **{name: getattr(self._options, name) for name in pickling.OPTIONS},
         )
 
@@ -356,8 +365,11 @@ class Convolver:
         )
 
 
-def _without_inverses(known: dict[Any, Any]) -> dict[Any, Any]:
-    return {key: value for key, value in known.copy().items() if isinstance(key[0], str)}
+def _forget_inverses(known: dict[Any, Any]) -> None:
+    """Drop the entries of `solve`, whose keys start with a regularization instead of a name."""
+    for key in known.copy():  # Another thread may add an entry meanwhile.
+        if not isinstance(key[0], str):
+            known.pop(key, None)
 
 
 _living: weakref.WeakValueDictionary[str, Convolver] = weakref.WeakValueDictionary()
@@ -369,7 +381,7 @@ def _filter_of(name: str) -> Array:
 
 def _run(x: Array, h: Array, action: Action, name: str, *recipe: Any) -> Array:
     shape, _, dtype, options, workers = recipe
-    convolver = None if arrays.library(h).recorded(h) else _living.get(name)
+    convolver = None if library(h).recorded(h) else _living.get(name)
     if convolver is None:
         convolver = Convolver.__new__(Convolver)
         convolver._set_up(h, shape, dtype, Options(*options), workers, None)

@@ -5,14 +5,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pac_array import _arrays as arrays
 from pac_array._api import pickling
-from pac_array._api.arguments import Axes, as_eager, as_integers, as_selection, follow
+from pac_array._api.checks.arguments import Axes, as_eager, as_integers, as_selection, follow
+from pac_array._api.checks.options import result_dtypes
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
-from pac_array._api.options import result_dtypes
-from pac_array._api.partitions import Partitioned, State, partition
-from pac_array._arrays import Array
+from pac_array._api.operators.partitions import Partitioned, State, partition
+from pac_array._arrays.dispatch import (
+    copy,
+    detached,
+    device,
+    library,
+    namespace,
+    on_its_device,
+    placement,
+    scopes,
+    stream_safe,
+)
+from pac_array._arrays.dtypes import cast, dtype_name
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import zeros
 from pac_array._frameworks import bridges
 from pac_array._problem import Shape
 
@@ -63,20 +75,20 @@ class StreamingConvolver:
     """
 
     @bridges.uncompiled
-    @arrays.on_its_device(1)
+    @on_its_device(1)
     def __init__(self, h: Array, /, block_size: int, *, sum_axes: Axes = None) -> None:
-        h = arrays.copy(as_eager(h, "h", h))
+        h = copy(as_eager(h, "h", h))
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
-        xp = arrays.namespace(h)
+        xp = namespace(h)
         if h.dtype != xp.bool and not xp.all(xp.isfinite(h)):
             raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
         if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
-        self._h, self._block_size = arrays.settled(h), int(block_size)
+        self._h, self._block_size = stream_safe(h), int(block_size)
         self._sum_axes = as_selection(None, sum_axes)[1]
         self._filters: _Filters | None = None
-        self._scopes = arrays.scopes()
+        self._scopes = scopes()
         self._state: State | None = None
         self._plain: Hashable = None
         """The shape and dtype of a NumPy chunk that needs no further check or conversion."""
@@ -101,21 +113,21 @@ class StreamingConvolver:
         return self._process_any(chunk)
 
     @bridges.uncompiled
-    @arrays.on_its_device(1)
+    @on_its_device(1)
     def _process_any(self, chunk: Array) -> Array:
         chunk = as_eager(chunk, "chunk", self._h)
         filters, state = self._filters_for(chunk), self._state
-        if arrays.dtype_name(chunk) != filters.kept:
+        if dtype_name(chunk) != filters.kept:
             chunk = _converted(chunk, filters.kept)
         state, y = self._advance(filters, state or self._silence(filters, chunk), chunk)
-        own = arrays.library(y)
+        own = library(y)
         if not own.readable(y) and own.scope() != self._scopes.get(own.name):
             raise TypeError(
                 "chunk is being traced, as by jax.jit or torch.export, and a trace would freeze "
                 "the state of this stream. Call process outside it, or make the stream inside it."
             )
         if filters.signal.dtype != filters.kept:
-            y = arrays.cast(y, filters.signal.dtype)
+            y = cast(y, filters.signal.dtype)
         self._filters, self._state, self._plain = filters, state, None
         if type(chunk) is np.ndarray and filters.signal.dtype == filters.kept:
             self._plain = chunk.shape, chunk.dtype
@@ -126,8 +138,8 @@ class StreamingConvolver:
         like = self._h if self._state is None else self._state.histories[0]
         dtype = self._filters.signal.dtype if self._filters and self._state else None
         shape = (*like.shape[:-1], self._h.shape[-1] - 1)
-        silence = arrays.on_its_device(2)(arrays.zeros)
-        y = self.process(silence(shape, dtype or arrays.dtype_name(like), like))
+        silence = on_its_device(2)(zeros)
+        y = self.process(silence(shape, dtype or dtype_name(like), like))
         self._state = None
         return y
 
@@ -135,8 +147,8 @@ class StreamingConvolver:
         """Check a chunk against the signal so far, and return the filters for it."""
         if chunk.ndim == 0:
             raise ValueError("chunk is a scalar. Pass an array with samples along its last axis.")
-        names = arrays.dtype_name(chunk), arrays.dtype_name(self._h)
-        place, channels = arrays.placement(chunk, self._h), tuple(chunk.shape[:-1])
+        names = dtype_name(chunk), dtype_name(self._h)
+        place, channels = placement(chunk, self._h), tuple(chunk.shape[:-1])
         if self._filters is None or self._state is None:
             signal = _Signal(place, channels, result_dtypes(names, chunk)[0])
             same = self._filters is not None and self._filters.signal == signal
@@ -149,7 +161,7 @@ class StreamingConvolver:
             )
         if place != signal.place:
             raise TypeError(
-                f"chunk is a {type(chunk).__name__} on {arrays.device(chunk)}, unlike the earlier "
+                f"chunk is a {type(chunk).__name__} on {device(chunk)}, unlike the earlier "
                 "ones. Keep to their library and device, or flush() first."
             )
         if result_dtypes((*names, signal.dtype), chunk)[0] != signal.dtype:
@@ -186,24 +198,24 @@ class StreamingConvolver:
 
     def _silence(self, filters: _Filters, like: Array) -> State:
         shape = (*filters.signal.channels, self._h.shape[-1])
-        return filters.steps.start(arrays.zeros(shape, filters.kept, like))
+        return filters.steps.start(zeros(shape, filters.kept, like))
 
     def _advance(self, filters: _Filters, state: State, chunk: Array) -> tuple[State, Array]:
         steps, count = filters.steps, chunk.shape[-1]
         if count <= steps.room(state) and count:
             return steps.step(state, chunk)
-        xp, taps = arrays.namespace(chunk), self._h.shape[-1]
+        xp, taps = namespace(chunk), self._h.shape[-1]
         if count == 0:
             channels = np.broadcast_shapes(filters.signal.channels, tuple(self._h.shape[:-1]))
             summed = {n % (len(channels) + 1) for n in self._sum_axes or ()}
             shape = *(length for n, length in enumerate(channels) if n not in summed), 0
-            return state, arrays.zeros(shape, filters.kept, chunk)
+            return state, zeros(shape, filters.kept, chunk)
         if count // self._block_size * STEP_SAMPLES > 2 * taps + count:
             window = xp.concat([steps.recent(state), chunk], axis=-1)
             y = convolve(
                 window[..., 1:], self._h, "valid", axes=-1, sum_axes=self._sum_axes, workers=1
             )
-            return steps.start(arrays.copy(window[..., count:])), y
+            return steps.start(copy(window[..., count:])), y
         outputs, done = [], 0
         while done < count:
             stop = min(done + steps.room(state), count)
@@ -215,9 +227,9 @@ class StreamingConvolver:
     def __getstate__(self) -> dict[str, Any]:
         recent = dtype = None
         if self._filters and self._state:
-            recent = arrays.copy(arrays.detached(self._filters.steps.recent(self._state)))
+            recent = copy(detached(self._filters.steps.recent(self._state)))
             dtype = self._filters.signal.dtype
-        h = arrays.detached(self._h)
+        h = detached(self._h)
         return pickling.stored(
             h=h, block_size=self._block_size, recent=recent, dtype=dtype, sum_axes=self._sum_axes
         )
@@ -228,14 +240,14 @@ class StreamingConvolver:
             self, fields["h"], fields["block_size"], sum_axes=fields["sum_axes"]
         )
         if (recent := fields["recent"]) is not None:
-            place = arrays.placement(recent, self._h)
+            place = placement(recent, self._h)
             signal = _Signal(place, tuple(recent.shape[:-1]), fields["dtype"])
             self._filters = self._prepare(signal, recent)
             self._state = self._filters.steps.start(recent)
 
 
 def _converted(chunk: Array, dtype: str) -> Array:
-    converted = arrays.cast(chunk, dtype)
-    if arrays.dtype_name(chunk) == f"u{dtype}" and arrays.namespace(chunk).any(converted < 0):
+    converted = cast(chunk, dtype)
+    if dtype_name(chunk) == f"u{dtype}" and namespace(chunk).any(converted < 0):
         raise OverflowError(f"chunk has values outside {dtype}. Convert it to floats.")
     return converted

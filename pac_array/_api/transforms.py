@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array import _arrays as arrays
-from pac_array._api.arguments import (
+from pac_array._api.checks.arguments import (
     Axes,
     as_axes,
     as_dtype,
@@ -22,8 +21,11 @@ from pac_array._api.arguments import (
     check_out,
     deliver,
 )
-from pac_array._api.options import result_dtypes
-from pac_array._arrays import HOST, Array
+from pac_array._api.checks.options import result_dtypes
+from pac_array._arrays.dispatch import HOST, on_its_device, placement
+from pac_array._arrays.dtypes import dtype_name
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import require_memory
 from pac_array._cache import cache
 from pac_array._core import engines
 from pac_array._frameworks import bridges
@@ -32,7 +34,7 @@ from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._math import ordering
 from pac_array._math.numbers import coprime_factors, prime_factors
 from pac_array._math.radices import LARGEST_RADIX, uniform_radices
-from pac_array._planning.transforms import Splits, choose_splits
+from pac_array._planner.transforms import Splits, choose_splits
 from pac_array._problem import Shape
 from pac_array._transforms.ordered import ALGORITHMS, Ordered, divide_axes
 from pac_array._transforms.unordered import Unordered
@@ -54,7 +56,7 @@ def digit_reversal(radices: Sequence[int], /) -> NDArray[np.int64]:
     digits = as_integers("radices", radices)
     if min(digits, default=1) < 1:
         raise ValueError(f"radices={radices!r} is not valid. Pass positive integers.")
-    arrays.require_memory(8 * math.prod(digits), f"the order for radices={radices!r}")
+    require_memory(8 * math.prod(digits), f"the order for radices={radices!r}")
     return ordering.digit_reversal(digits)
 
 
@@ -190,14 +192,14 @@ class UnorderedFFT:
             )
         return self._apply(as_eager(spectrum, "spectrum"), "spectrum", out)
 
-    @arrays.on_its_device(1)
+    @on_its_device(1)
     def _apply(self, array: Array, name: str, out: Array) -> Array:
         if tuple(array.shape) != self._shape:
             raise ValueError(
                 f"{name} has shape {tuple(array.shape)}, and this UnorderedFFT takes "
                 f"{self._shape}. Make another for the new shape, with axes for any batch."
             )
-        key = name, arrays.placement(array, array), array.dtype
+        key = name, placement(array, array), array.dtype
         run, dtype = self._calls.get(key) or self._calls.setdefault(key, self._compose(array, name))
         if out is not None:
             check_out(out, self._shape, dtype, array)
@@ -206,7 +208,7 @@ class UnorderedFFT:
         return out if y is target else deliver(y, out)
 
     def _compose(self, like: Array, name: str) -> tuple[Linear, str]:
-        dtype = _complex_dtype(like, self._dtype, arrays.dtype_name(like))
+        dtype = _complex_dtype(like, self._dtype, dtype_name(like))
         engine = engines.choose_engine(self._engine, like, dtype, _largest(self._given))
         halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
         there, back = (partial(f, workers=self._workers) for f in (halves.forward, halves.inverse))
@@ -251,7 +253,7 @@ def _ordered(
     """Check the arguments of `fftn` and `ifftn`."""
     check_choice("algorithm", algorithm, ALGORITHMS)
     check_engine(engine)
-    shape, dtype = tuple(x.shape), _complex_dtype(x, arrays.dtype_name(x))
+    shape, dtype = tuple(x.shape), _complex_dtype(x, dtype_name(x))
     chosen, name = _transformed_axes(shape, axes), engines.choose_engine(engine, x, dtype)
     for axis in chosen:
         if needed := _misfit(algorithm, shape[axis]):
@@ -282,7 +284,7 @@ def _fft(x: Array, *options: Any) -> Array:
     return _fft_now(as_eager(x, "x"), *options)
 
 
-@arrays.on_its_device(0)
+@on_its_device(0)
 def _fft_now(x: Array, forward: bool, *options: Any) -> Array:
     return in_order(_ordered(x, *options), x, forward)
 

@@ -24,7 +24,7 @@ def widened_matmul(a: Array, b: Array) -> Array:
 _settled: set[int] = set()
 
 
-def settle(array: Array, memory: object, wait: Callable[[], None]) -> None:
+def make_stream_safe(array: Array, memory: object, wait: Callable[[], None]) -> None:
     """Wait for a device now, so that the array is whole, and again before its `memory` is freed.
 
     A pool would give that straight back to the stream that took it, while others may still read.
@@ -65,7 +65,7 @@ class Library(NamedTuple):
     """All that arrays must have in common to share a table."""
     current: Callable[[Array], AbstractContextManager[Any] | None] = lambda array: None
     """A context that makes the array's device current, if it needs one."""
-    settle: Callable[[Array], None] = lambda array: None
+    make_stream_safe: Callable[[Array], None] = lambda array: None
     """Make an array that is kept for later calls safe to use on any stream."""
     lasting: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
     """Arrays that are made in this context may outlive the call."""

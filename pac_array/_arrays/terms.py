@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from pac_array._arrays import Array, copy, namespace
-from pac_array._arrays.windows import cut, window
+from pac_array._arrays.dispatch import copy, namespace
+from pac_array._arrays.library import Array
+from pac_array._arrays.windows import slice_axis, window
 from pac_array._problem import Axis, Problem
 
 
@@ -12,14 +13,14 @@ def strided(y: Array, problem: Problem) -> Array:
     return y[tuple(slice(None, None, axis.stride) for axis in problem.axes)]
 
 
-def stuffed(y: Array, problem: Problem) -> Array:
+def zero_inserted(y: Array, problem: Problem) -> Array:
     """Return the adjoint of `strided`: zeros between the outputs."""
     xp = namespace(y)
     for n, axis in enumerate(problem.axes):
         if axis.stride > 1:
             y = window(xp.expand_dims(y, axis=n + 1), n + 1, 0, axis.stride)
             y = xp.reshape(y, (*y.shape[:n], axis.outputs * axis.stride, *y.shape[n + 2 :]))
-            y = cut(y, n, 0, axis.span)
+            y = slice_axis(y, n, 0, axis.span)
     return y
 
 
@@ -37,7 +38,7 @@ def repeated(y: Array, problem: Problem) -> Array:
 
 def part(array: Array, axis: int, start: int, stop: int) -> Array:
     """Slice a batch axis, counted from the end, unless the array is broadcast along it."""
-    return array if array.shape[axis] == 1 else cut(array, array.ndim + axis, start, stop)
+    return array if array.shape[axis] == 1 else slice_axis(array, array.ndim + axis, start, stop)
 
 
 def contracted(a: Array, b: Array, axes: Sequence[Axis], room: int) -> Array:
@@ -45,7 +46,7 @@ def contracted(a: Array, b: Array, axes: Sequence[Axis], room: int) -> Array:
     xp = namespace(a)
     for n, axis in enumerate(axes, -len(axes)):
         rest = [Axis(1, 1, 1) if k == n else own for k, own in enumerate(axes, -len(axes))]
-        if axis.is_graded:
+        if axis.is_by_limb:
             sums: list[Array] = [0] * axis.outputs
             for i in range(axis.samples):
                 for j in range(axis.taps):

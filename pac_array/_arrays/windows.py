@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pac_array._arrays import Array, device, namespace, send
+from pac_array._arrays.dispatch import device, namespace
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import send
 from pac_array._math.numbers import round_up
 from pac_array._problem import Boundary, Problem, Run, Shape, locate, runs
 
 
-def cut(array: Array, axis: int, start: int, stop: int) -> Array:
+def slice_axis(array: Array, axis: int, start: int, stop: int) -> Array:
     """Slice one axis."""
     return array[(slice(None),) * axis + (slice(start, stop), ...)]
 
@@ -26,7 +28,7 @@ def window(
     """Return `count` positions of one axis from `first` on, which may lie outside the array."""
     xp, extent = namespace(array), array.shape[axis]
     if first >= 0 and first + count <= extent:
-        return cut(array, axis, first, first + count)
+        return slice_axis(array, axis, first, first + count)
 
     def margin(first: int, length: int) -> Array:
         if boundary == "constant":
@@ -36,7 +38,7 @@ def window(
         return xp.take(array, send(elements, array), axis=axis)
 
     before = min(max(-first, 0), count)
-    middle = cut(array, axis, *(min(max(end, 0), extent) for end in (first, first + count)))
+    middle = slice_axis(array, axis, *(min(max(end, 0), extent) for end in (first, first + count)))
     after = count - before - middle.shape[axis]
     return xp.concat(
         [margin(first, before), middle, margin(first + count - after, after)], axis=axis
@@ -56,7 +58,9 @@ def sliding(combine: Callable[[Array, Array], Array], array: Array, widths: Shap
         done = 1
         while done < width:
             step, length = min(done, width - done), array.shape[axis]
-            array = combine(cut(array, axis, 0, length - step), cut(array, axis, step, length))
+            array = combine(
+                slice_axis(array, axis, 0, length - step), slice_axis(array, axis, step, length)
+            )
             done += step
     return array
 
@@ -88,7 +92,7 @@ def fold(z: Array, piece: Problem, problem: Problem) -> tuple[Array, Shape]:
         covered, margins = _margins(first, z.shape[axis], problem.x_shape[axis], problem.boundary)
         corner[axis], total = covered.start, window(z, axis, covered.start - first, len(covered))
         for run in margins:
-            part = cut(z, axis, run.position - first, run.position - first + run.length)
+            part = slice_axis(z, axis, run.position - first, run.position - first + run.length)
             if run.step < 1:
                 part = (
                     xp.flip(part, axis=axis) if run.step else xp.sum(part, axis=axis, keepdims=True)

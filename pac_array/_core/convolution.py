@@ -5,20 +5,21 @@ import functools
 import math
 from collections.abc import Callable
 
-from pac_array import _arrays as arrays
-from pac_array._arrays import Array
+from pac_array._arrays.dispatch import detached, readable, stream_safe
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import reversed_conjugate, zeros
 from pac_array._cache import cache
 from pac_array._core.engines import engine
 from pac_array._core.pieces import Pieces
 from pac_array._core.standard import Standard
-from pac_array._engines import Convolving, Prepared
-from pac_array._plan import Plan
-from pac_array._planning.derived import adjoint_plan, batched_plan, moved_plan
-from pac_array._planning.planner import make_plan
+from pac_array._engines.interface import Executor, PreparedFilter
+from pac_array._plan.plan import Plan
+from pac_array._planner.derived import adjoint_plan, batched_plan, moved_plan
+from pac_array._planner.planner import make_plan
 from pac_array._problem import Axis, Problem, Shape
 
 
-def _executor(plan: Plan, prepared: Prepared | None) -> Convolving:
+def _executor(plan: Plan, prepared: PreparedFilter | None) -> Executor:
     if plan.piece:
         make = functools.partial(_executor, plan.piece)
         return Pieces(plan.problem, plan.piece.problem, make, prepared)
@@ -29,10 +30,12 @@ def _executor(plan: Plan, prepared: Prepared | None) -> Convolving:
 class Convolution:
     """A problem with its plan and executor, and perhaps its filter. Threads may share it.
 
-    `run` is `Convolving.convolve`. With a `prepared` filter it does not look at its argument h.
+    `run` is `Executor.convolve`. With a `prepared` filter it does not look at its argument h.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, prepared: Prepared | None = None) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan, prepared: PreparedFilter | None = None
+    ) -> None:
         self.problem, self.plan, self._prepared = problem, plan, prepared
         self._executor = executor = _executor(plan, prepared)
         self.nbytes, run = executor.nbytes, executor.convolve
@@ -41,21 +44,21 @@ class Convolution:
         """Whether the plan has h in the place of x."""
         self.run: Callable[..., Array] = run
         if problem.is_empty:
-            self.run = lambda x, *_: arrays.zeros(problem.y_shape, problem.dtype, x)
+            self.run = lambda x, *_: zeros(problem.y_shape, problem.dtype, x)
         elif self.swapped:
             self.run = lambda x, h, *rest: run(h, x, *rest)
         elif plan.adjoint and prepared is None:  # Its tiles correlate, so h goes the other way.
             axes = problem.convolved
-            self.run = lambda x, h, *rest: run(x, arrays.reversed_conjugate(h, axes), *rest)
+            self.run = lambda x, h, *rest: run(x, reversed_conjugate(h, axes), *rest)
 
     def prepare(self, h: Array, workers: int | None) -> "Convolution":
         """Return this convolution with its filter transformed, if the engine can see that yet."""
         view = engine(self.plan.engine).view
-        if (view and not arrays.readable(h)) or self.problem.is_empty:
+        if (view and not readable(h)) or self.problem.is_empty:
             return self
-        prepared = self._executor.prepare((view or arrays.detached)(h), workers)
+        prepared = self._executor.prepare((view or detached)(h), workers)
         for one in prepared.values if self.plan.piece else [prepared]:
-            arrays.settled(one.values)
+            stream_safe(one.values)
         return Convolution(self.problem, self.plan, prepared)
 
     def unprepared(self, fill: complex) -> "Convolution":

@@ -7,17 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pac_array._arrays import Array, library, to_cuda, to_host
+from pac_array._arrays.dispatch import library
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import to_cuda, to_host
 from pac_array._core.selfcheck import try_out
-from pac_array._engines import Binder, Chaining, Executor, Prepared
-from pac_array._engines.portable.chains import PortableChain
+from pac_array._engines.interface import (
+    FastPathBinder,
+    PipelineExecutor,
+    PreparedFilter,
+    TransformExecutor,
+)
 from pac_array._engines.portable.executor import PortableExecutor
-from pac_array._engines.portable.survey import survey
+from pac_array._engines.portable.extremes import cell_extremes
+from pac_array._engines.portable.pipelines import PortablePipeline
 from pac_array._math.radices import LARGEST_LOOPED, LARGEST_RADIX
-from pac_array._plan import Plan
-from pac_array._plan.passes import Chain
-from pac_array._planning.costs import ArrayModel, Model, VectorModel, real_bytes
-from pac_array._planning.device import DeviceModel
+from pac_array._plan.pipelines import Pipeline
+from pac_array._plan.plan import Plan
+from pac_array._planner.costs.cuda import CudaModel
+from pac_array._planner.costs.model import CostModel, real_bytes
+from pac_array._planner.costs.portable import PortableModel
+from pac_array._planner.costs.simd import SimdModel
 from pac_array._problem import Boundary, Problem, Shape
 
 
@@ -28,37 +37,42 @@ def _allocator(shape: Shape, dtype: Any) -> Callable[[], Array]:
 class Engine(NamedTuple):
     """A started engine: how to plan for it, and how to run a plan on it."""
 
-    model: Callable[[], Model]
-    executor: Callable[[Plan, Prepared | None], Executor]
+    model: Callable[[], CostModel]
+    executor: Callable[[Plan, PreparedFilter | None], TransformExecutor]
     view: Callable[[Array], Array] | None = None
     """Gives an array as the one library that the engine computes on, if it has one, sees it."""
-    survey: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = survey
-    binder: Callable[[str, Boundary, bool], Binder] | None = None
+    cell_extremes: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = (
+        cell_extremes
+    )
+    binder: Callable[[str, Boundary, bool], FastPathBinder] | None = None
     """Takes the dtype, the boundary, and whether to check for infs and NaNs."""
-    chain: Callable[[Chain], Chaining] = PortableChain
+    pipeline: Callable[[Pipeline], PipelineExecutor] = PortablePipeline
     allocator: Callable[[Shape, Any], Callable[[], Array]] = _allocator
     """Gives a function that makes NumPy arrays for results."""
 
 
 def _start_portable() -> Engine:
-    return Engine(ArrayModel, PortableExecutor)
+    return Engine(PortableModel, PortableExecutor)
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import brief, chains, executor, memory, survey, target, windows
+    from pac_array._engines.simd import executor, extremes, fast_path, pipelines
+    from pac_array._engines.simd.access import windows
+    from pac_array._engines.simd.jit import target
+    from pac_array._engines.simd.runtime import memory
 
     windows.aim(target.current_target())  # It raises if this process may not run generated code.
 
-    def model() -> Model:
-        return VectorModel(target.current_target().vector_bytes, target.current_target().registers)
+    def model() -> CostModel:
+        return SimdModel(target.current_target().vector_bytes, target.current_target().registers)
 
     return Engine(
         model=model,
         executor=executor.SimdExecutor,
         view=to_host,
-        survey=survey.survey,
-        binder=brief.BriefBinder,
-        chain=chains.SimdChain,
+        cell_extremes=extremes.cell_extremes,
+        binder=fast_path.SimdBinder,
+        pipeline=pipelines.SimdPipeline,
         allocator=memory.allocator,
     )
 
@@ -68,11 +82,11 @@ def _start_cuda() -> Engine:
 
     from pac_array._engines.cuda.executor import CudaExecutor
 
-    try_out(DeviceModel(), CudaExecutor, cupy.asarray)
-    return Engine(DeviceModel, CudaExecutor, to_cuda)
+    try_out(CudaModel(), CudaExecutor, cupy.asarray)
+    return Engine(CudaModel, CudaExecutor, to_cuda)
 
 
-class Listing(NamedTuple):
+class EngineEntry(NamedTuple):
     """An engine's start-up, the arrays it takes, and those arrays in words."""
 
     start: Callable[[], Engine]
@@ -82,19 +96,19 @@ class Listing(NamedTuple):
 
 
 ENGINES = {  # "auto" takes the first that serves.
-    "simd": Listing(
+    "simd": EngineEntry(
         _start_simd,
         lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
         "NumPy arrays, and torch and JAX arrays on the CPU, up to double precision",
         LARGEST_LOOPED,
     ),
-    "cuda": Listing(
+    "cuda": EngineEntry(
         _start_cuda,
         lambda array, dtype: library(array).on_cuda(array),
         "CuPy arrays, and torch's CUDA tensors if CuPy is installed, with radices up to 20",
         20,  # A larger butterfly does not fit a thread's registers.
     ),
-    "portable": Listing(_start_portable, lambda array, dtype: True, "every array"),
+    "portable": EngineEntry(_start_portable, lambda array, dtype: True, "every array"),
 }
 
 
@@ -139,7 +153,7 @@ def engine(name: str) -> Engine:
 def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
     """Return the engine that computes on this array in this dtype. A named one never falls back."""
 
-    def serves(listing: Listing) -> bool:
+    def serves(listing: EngineEntry) -> bool:
         return listing.takes(array, dtype) and radix <= listing.largest_radix
 
     if name != "auto":

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pac_array._arrays import Array, copy
+from pac_array._arrays.dispatch import copy
+from pac_array._arrays.library import Array
 from pac_array._arrays.terms import part, repeated, strided, summed
-from pac_array._engines import Convolving, Prepared, Remedy, Spoilt, no_sweeps
-from pac_array._plan import PIECE_OUTPUTS
+from pac_array._engines.interface import Executor, PreparedFilter
+from pac_array._engines.retries import Fallback, NonFinite, no_retries
+from pac_array._plan.limits import PIECE_OUTPUTS
 from pac_array._problem import Operation, Problem
 
 
@@ -31,8 +33,8 @@ def _total(problem: Problem, piece: Problem, results: Iterator[Array]) -> Array:
     """Add up the results of the pieces, by pairs so that rounding stays small."""
     pending: list[Array] = []
     for done, y in enumerate(results, 1):
-        if type(y) is Spoilt:
-            return Spoilt()
+        if type(y) is NonFinite:
+            return NonFinite()
         y = summed(strided(y, problem), problem)
         for _ in range((done & -done).bit_length() - 1):
             y = pending.pop() + y
@@ -57,31 +59,31 @@ def by_pieces(
 
 
 class Pieces:
-    """A `Convolving` for a problem, from a function that makes one for its piece."""
+    """A `Executor` for a problem, from a function that makes one for its piece."""
 
     def __init__(
         self,
         problem: Problem,
         piece: Problem,
-        make: Callable[[Prepared | None], Convolving],
-        prepared: Prepared | None,
+        make: Callable[[PreparedFilter | None], Executor],
+        prepared: PreparedFilter | None,
     ) -> None:
         self._problem, self._piece, self._plain = problem, piece, make(None)
         self._executors = [make(one) for one in prepared.values] if prepared else None
         self.nbytes = self._plain.nbytes
 
-    def prepare(self, h: Array, workers: int | None) -> Prepared:
+    def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         filters = _parts(h, self._problem, self._piece)
-        return Prepared([self._plain.prepare(one, workers) for one in filters])
+        return PreparedFilter([self._plain.prepare(one, workers) for one in filters])
 
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
+        self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         problem, piece = self._problem, self._piece
         executors: Any = self._executors or itertools.repeat(self._plain)
         filters = itertools.repeat(None) if self._executors else _parts(h, problem, piece)
         results = (
-            executor.convolve(signal, taps, None, workers, remedy and no_sweeps)
+            executor.convolve(signal, taps, None, workers, fallback and no_retries)
             for executor, signal, taps in zip(
                 executors, _parts(x, problem, piece), filters, strict=False
             )

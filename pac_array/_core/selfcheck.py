@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pac_array._arrays import Array, to_host
-from pac_array._engines import Executor
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import to_host
+from pac_array._engines.interface import TransformExecutor
 from pac_array._engines.portable.executor import PortableExecutor
-from pac_array._plan import Plan
-from pac_array._planning.costs import ArrayModel, Model
-from pac_array._planning.planner import make_plan
+from pac_array._plan.plan import Plan
+from pac_array._planner.costs.model import CostModel
+from pac_array._planner.costs.portable import PortableModel
+from pac_array._planner.planner import make_plan
 from pac_array._problem import Axis, Problem
 
 # Between them: outer trips, both precisions, packed and complex data, boundaries and a batch.
@@ -24,7 +26,7 @@ TOLERANCE_EPSILONS = 30
 
 
 def try_out(
-    model: Model, executor: Callable[[Plan], Executor], send: Callable[[Array], Array]
+    model: CostModel, executor: Callable[[Plan], TransformExecutor], send: Callable[[Array], Array]
 ) -> None:
     """Raise unless an executor, on the device that `send` reaches, agrees with NumPy."""
     rng = np.random.default_rng(0)
@@ -32,7 +34,7 @@ def try_out(
         parts = (rng.standard_normal((2, *problem.shape(role))) for role in ("x", "h"))
         x, h = ((a if problem.is_real else a + 1j * b).astype(problem.dtype) for a, b in parts)
         ours = executor(make_plan(problem, model, method)).convolve(send(x), send(h), None, None)
-        expected = PortableExecutor(make_plan(problem, ArrayModel())).convolve(x, h, None, None)
+        expected = PortableExecutor(make_plan(problem, PortableModel())).convolve(x, h, None, None)
         # The device subtracts, which tries its library's own kernels too.
         error = np.abs(to_host(ours - send(expected))).max() / np.abs(expected).max()
         if not error <= TOLERANCE_EPSILONS * np.finfo(problem.dtype).eps:

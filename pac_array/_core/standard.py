@@ -4,14 +4,18 @@ from typing import Literal
 
 import numpy as np
 
-from pac_array._arrays import Array, namespace
-from pac_array._engines import Executor, Prepared, Remedy, Spoilt
+from pac_array._arrays.dispatch import namespace
+from pac_array._arrays.library import Array
+from pac_array._engines.interface import PreparedFilter, TransformExecutor
+from pac_array._engines.retries import Fallback, NonFinite
 
 
 class Standard:
     """Convolves through spectra in natural order, with another executor's splits and gather."""
 
-    def __init__(self, executor: Executor, adjoint: bool, prepared: Prepared | None) -> None:
+    def __init__(
+        self, executor: TransformExecutor, adjoint: bool, prepared: PreparedFilter | None
+    ) -> None:
         self._executor, self._adjoint, self._prepared = executor, adjoint, prepared
         self.nbytes = executor.nbytes
 
@@ -20,12 +24,12 @@ class Standard:
             self._executor.forward(data, role, None, workers), True, workers
         )
 
-    def prepare(self, h: Array, workers: int | None) -> Prepared:
-        return Prepared(self._spectrum(h, "h", workers))
+    def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
+        return PreparedFilter(self._spectrum(h, "h", workers))
 
     @np.errstate(all="ignore")
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
+        self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         prepared = (self._prepared or self.prepare(h, workers)).values
         spectrum, xp = self._spectrum(x, "x", workers), namespace(x)
@@ -34,8 +38,8 @@ class Standard:
             spectrum *= factor
         else:
             spectrum = spectrum * factor
-        if remedy and not xp.isfinite(xp.sum(spectrum)):
-            return Spoilt()
+        if fallback and not xp.isfinite(xp.sum(spectrum)):
+            return NonFinite()
         return self._executor.inverse(
             self._executor.permute(spectrum, False, workers), out, workers
         )

@@ -1,6 +1,6 @@
 """The list of frameworks. Each has a module, which is imported when its first array comes.
 
-A module offers ``ready(operation, convolution)`` for a convolution. If NumPy or CuPy can view
+A module offers ``bind(operation, convolution)`` for a convolution. If NumPy or CuPy can view
 its arrays, it also offers ``viewed(apply, adjoint, dtype, x, out)`` for a map of such views.
 """
 
@@ -10,9 +10,10 @@ import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from pac_array._arrays import Array, library
+from pac_array._arrays.dispatch import library
+from pac_array._arrays.library import Array
 from pac_array._core.convolution import Convolution
-from pac_array._engines import Ready
+from pac_array._engines.interface import BoundCall
 from pac_array._problem import Operation
 from pac_array._values import rules
 
@@ -26,13 +27,13 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 Linear = Callable[[Array, Array], Array]
-"""Takes x and out, like a `Ready` that has no filter."""
+"""Takes x and out, like a `BoundCall` that has no filter."""
 
 
-def ready(operation: Operation, convolution: Convolution | None, like: Array) -> Ready:
+def bind(operation: Operation, convolution: Convolution | None, like: Array) -> BoundCall:
     """Return the operation for arrays in the library of `like`."""
     module = FRAMEWORKS.get(library(like).name)
-    layer = importlib.import_module(module).ready if module else rules.ready
+    layer = importlib.import_module(module).bind if module else rules.bind
     return layer(operation, convolution)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from pac_array._arrays import Array
+from pac_array._arrays.library import Array
 
 
 class Entry(NamedTuple):

@@ -5,23 +5,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pac_array._arrays import Array, cast, readable, zeros
+from pac_array._arrays.dispatch import readable
+from pac_array._arrays.dtypes import cast
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import zeros
 from pac_array._arrays.terms import strided
 from pac_array._arrays.windows import extended
 from pac_array._core.convolution import Convolution, planned
-from pac_array._engines import Ready
+from pac_array._engines.interface import BoundCall
 from pac_array._frameworks import jax_ops
 from pac_array._problem import Operation
 from pac_array._values import missing, rules
 
 
-def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
+def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
     """Return the layer for JAX arrays."""
     plain = convolution or planned(operation.problem, operation.engine, operation.method)
     if operation.problem.is_empty:
         return lambda x, *_: zeros(operation.problem.y_shape, operation.dtype, x)
     native = operation.engine == "simd"
-    inner = jax_ops.Node.of(operation, plain) if native else rules.ready(operation, plain)
+    inner = jax_ops.Node.of(operation, plain) if native else rules.bind(operation, plain)
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if operation.exact or (readable(x) and readable(h)):
@@ -54,7 +57,7 @@ def _omit(operation: Operation, x: Array, h: Array) -> Array:
     if operation.method == "direct":
         return directly()
     share = missing.least_share(operation.problem.dtype)
-    y, doubt = missing.quotient(operation, missing.using(ready, None), x, h, share)
+    y, doubt = missing.quotient(operation, missing.using(bind, None), x, h, share)
     return jax.lax.cond(jnp.any(doubt), lambda: jnp.where(doubt, directly(), y), lambda: y)
 
 

@@ -11,13 +11,15 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from pac_array._arrays import Array, cast, dtype_name, to_host
-from pac_array._arrays.terms import stuffed
+from pac_array._arrays.dtypes import cast, dtype_name
+from pac_array._arrays.library import Array
+from pac_array._arrays.terms import zero_inserted
+from pac_array._arrays.transfers import to_host
 from pac_array._arrays.windows import folded
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution
-from pac_array._engines import Ready
-from pac_array._engines.simd.memory import aligned_empty
+from pac_array._engines.interface import BoundCall
+from pac_array._engines.simd.runtime.memory import aligned_empty
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values import missing, rules
 
@@ -114,12 +116,12 @@ class Node:
 
     operation: Operation
     convolution: Convolution | None
-    run: Ready
+    run: BoundCall
 
     @classmethod
     def of(cls, operation: Operation, convolution: Convolution | None = None) -> "Node":
         """Plan the operation, unless that is done."""
-        return cls(operation, convolution, rules.ready(operation, convolution))
+        return cls(operation, convolution, rules.bind(operation, convolution))
 
     def __repr__(self) -> str:
         problem = self.operation.problem
@@ -176,7 +178,7 @@ def _jvp(primals: Any, tangents: Any, node: Node, workers: int | None) -> tuple[
 def _transpose(of_y: Array, x: Any, h: Any, node: Node, workers: int | None) -> tuple[Any, Any]:
     """JAX's transposes do not conjugate."""
     problem = node.operation.problem
-    of_y = stuffed(ad.instantiate_zeros(of_y), problem)
+    of_y = zero_inserted(ad.instantiate_zeros(of_y), problem)
 
     def apply(related: Problem, signal: Array, taps: Array) -> Array:
         unprepared = _node(node.operation._replace(problem=related))

@@ -7,20 +7,16 @@ from typing import Any
 
 import torch
 
-from pac_array._arrays import (
-    Array,
-    cast,
-    dtype_of,
-    on_its_device,
-    reversed_conjugate,
-    to_cuda,
-    to_host,
-)
-from pac_array._arrays.terms import stuffed
-from pac_array._arrays.torch import LIBRARY
+from pac_array._arrays.dispatch import on_its_device
+from pac_array._arrays.dtypes import cast, dtype_of
+from pac_array._arrays.libraries.torch import LIBRARY
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import reversed_conjugate
+from pac_array._arrays.terms import zero_inserted
+from pac_array._arrays.transfers import to_cuda, to_host
 from pac_array._arrays.windows import folded
 from pac_array._core.convolution import Convolution
-from pac_array._engines import Ready
+from pac_array._engines.interface import BoundCall
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values import missing, rules
 
@@ -78,19 +74,19 @@ class _Node:
     """All that a convolution has besides its two tensors."""
 
     operation: Operation
-    plain: Ready
+    plain: BoundCall
     workers: int | None
 
     def related(self, problem: Problem, x: Array, h: Array) -> Array:
         """Compute a derivative, which is another problem. It may hold NaNs that x and h did not."""
         policy = self.operation.nan_policy.replace("raise", "propagate")
         operation = self.operation._replace(problem=problem, nan_policy=policy)
-        return ready(operation)(x, h, None, self.workers)
+        return bind(operation)(x, h, None, self.workers)
 
 
-def ready(operation: Operation, convolution: Convolution | None = None) -> Ready:
+def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
     """Return the layer for tensors."""
-    inner, problem = rules.ready(operation, convolution), operation.problem
+    inner, problem = rules.bind(operation, convolution), operation.problem
     dtype = operation.dtype if operation.exact else problem.dtype
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
@@ -98,7 +94,7 @@ def ready(operation: Operation, convolution: Convolution | None = None) -> Ready
             return plain(x, h, out, workers)
         if not operation.exact:
             if operation.nan_policy == "omit":
-                return missing.by_own_terms(operation, missing.using(ready, workers), x, h)
+                return missing.by_own_terms(operation, missing.using(bind, workers), x, h)
             x, h = cast(x, problem.dtype), cast(h, problem.dtype)
         return _Convolve.apply(x, h, _Node(operation, plain, workers))  # type: ignore[no-untyped-call]
 
@@ -141,12 +137,12 @@ class _Convolve(torch.autograd.Function):
         problem = node.operation.problem
 
         def of_x(of_y: Array, h: Array) -> Array:
-            of_y = stuffed(of_y, problem)
+            of_y = zero_inserted(of_y, problem)
             z = node.related(problem.adjoint(), of_y, reversed_conjugate(h, problem.convolved))
             return folded(z, problem)
 
         def of_h(of_y: Array, x: Array) -> Array:
-            of_y = reversed_conjugate(stuffed(of_y, problem), problem.convolved)
+            of_y = reversed_conjugate(zero_inserted(of_y, problem), problem.convolved)
             return reversed_conjugate(node.related(problem.lags(), x, of_y), problem.convolved)
 
         wanted = [gradient is not None and needed for needed in ctx.needs_input_grad]
@@ -171,7 +167,7 @@ class _Convolve(torch.autograd.Function):
             for t, n in zip(tensors, in_dims, strict=False)
         )
         problem = operation.problem.mapped(len(x), len(h))
-        return ready(operation._replace(problem=problem))(x, h, None, workers), 0
+        return bind(operation._replace(problem=problem))(x, h, None, workers), 0
 
 
 def viewed(

@@ -17,7 +17,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
-from pac_array._arrays import Array, dtype_name, dtype_of, library
+from pac_array._arrays.dispatch import library
+from pac_array._arrays.dtypes import dtype_name, dtype_of
+from pac_array._arrays.library import Array
 from pac_array._frameworks.entries import ENTRIES, Kept
 
 

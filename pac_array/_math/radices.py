@@ -88,7 +88,7 @@ def kept_residues(radix: int, drops_conjugates: bool) -> int:
     return radix // 2 + 1 if drops_conjugates else radix
 
 
-def is_looped(radix: int) -> bool:
+def has_looped_butterfly(radix: int) -> bool:
     """Return whether a butterfly is written as loops."""
     return radix > SMALL_PRIME and prime_factors(radix) == (radix,)
 
@@ -96,7 +96,7 @@ def is_looped(radix: int) -> bool:
 @functools.lru_cache(maxsize=1024)
 def rader_radices(radix: int) -> tuple[int, ...]:
     """Return those of the convolution inside a looped butterfly, or none if it is a matrix."""
-    if radix < RADER_PRIME or not is_looped(radix):
+    if radix < RADER_PRIME or not has_looped_butterfly(radix):
         return ()
     if is_smooth(radix - 1):
         return register_radices(radix - 1, 4)

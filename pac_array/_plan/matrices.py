@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div, even_step
-from pac_array._plan import BLOCK_TAPS, SHARED_TILE_BYTES, Loop
+from pac_array._plan.limits import BLOCK_TAPS, SHARED_TILE_BYTES
+from pac_array._plan.tiles import Loop
 
 # The spectra of one block fit the smallest second-level cache in use.
 CACHED_BYTES = 512 << 10

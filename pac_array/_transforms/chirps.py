@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array import _arrays as arrays
-from pac_array._arrays import Array, namespace, resident
-from pac_array._arrays.windows import cut
+from pac_array._arrays.dispatch import library, namespace, placement
+from pac_array._arrays.dtypes import dtype_name
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import resident, send
+from pac_array._arrays.windows import slice_axis
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._math.ordering import rader_order
@@ -48,14 +50,14 @@ def _convolve(
     x: Array, index: int, axis: Axis, make: Any, n: int, engine: str, workers: int | None
 ) -> Array:
     """Convolve along one axis with the table ``make(n, dtype)``, which is transformed once."""
-    dtype = arrays.dtype_name(x)
-    key = make, arrays.placement(x, x), tuple(x.shape), dtype, index, engine
+    dtype = dtype_name(x)
+    key = make, placement(x, x), tuple(x.shape), dtype, index, engine
     convolution: Convolution | None = cache.get(key)
     if convolution is None:
         axes = [axis if k == index else Axis(m, 1, m, batch=True) for k, m in enumerate(x.shape)]
         problem = Problem(tuple(axes), dtype, "constant" if axis.start else "wrap")
-        with arrays.library(x).lasting():
-            h = arrays.send(make(n, dtype).reshape(problem.h_shape), x)
+        with library(x).lasting():
+            h = send(make(n, dtype).reshape(problem.h_shape), x)
             convolution = plan_convolution(problem, engine, "pac", reused=True).prepare(h, None)
         cache.put(key, convolution, convolution.plan.tile_bytes)
     return convolution.run(x, None, None, workers)
@@ -64,7 +66,7 @@ def _convolve(
 def bluestein(x: Array, axis: int, engine: str, workers: int | None) -> Array:
     """Transform any length: 2 j k = j^2 + k^2 - (k - j)^2 makes the sum a convolution of chirps."""
     n, xp = x.shape[axis], namespace(x)
-    chirp = resident(x, _chirp, n, arrays.dtype_name(x))
+    chirp = resident(x, _chirp, n, dtype_name(x))
     chirp = xp.reshape(chirp, (n, *[1] * (x.ndim - axis - 1)))
     window = Axis(n, 2 * n - 1, n, n - 1)
     return _convolve(x * chirp, axis, window, _chirp_filter, n, engine, workers) * chirp
@@ -76,5 +78,5 @@ def rader(x: Array, axis: int, engine: str, workers: int | None) -> Array:
     samples = xp.take(x, resident(x, _rader_samples, n), axis=axis)
     sums = _convolve(samples, axis, Axis(n - 1, n - 1, n - 1), _rader_filter, n, engine, workers)
     total = xp.sum(x, axis=axis, keepdims=True)
-    spectrum = xp.concat([total, sums + cut(x, axis, 0, 1)], axis=axis)
+    spectrum = xp.concat([total, sums + slice_axis(x, axis, 0, 1)], axis=axis)
     return xp.take(spectrum, resident(x, _rader_places, n), axis=axis)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pac_array import _arrays as arrays
-from pac_array._arrays import Array, namespace, resident
+from pac_array._arrays.dispatch import namespace
+from pac_array._arrays.dtypes import cast
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import resident
 from pac_array._cache import cache
 from pac_array._core.engines import engine
 from pac_array._math.numbers import coprime_factors, prime_factors
 from pac_array._math.ordering import good_order, good_places
-from pac_array._planning.transforms import Splits, choose_splits
+from pac_array._planner.transforms import Splits, choose_splits
 from pac_array._problem import Shape
 from pac_array._transforms.chirps import bluestein, rader
 from pac_array._transforms.unordered import Unordered
@@ -72,7 +74,7 @@ class Ordered(NamedTuple):
         return halves.inverse(halves.permute(x, False, self.workers), None, self.workers)
 
     def _cast(self, x: Array) -> Array:
-        return arrays.cast(x, self.dtype)
+        return cast(x, self.dtype)
 
     def size(self, x: Array) -> int:
         """Return the number of points in one transform."""

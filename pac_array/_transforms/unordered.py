@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from pac_array import _arrays as arrays
-from pac_array._arrays import Array, namespace
+from pac_array._arrays.dispatch import copy, namespace
+from pac_array._arrays.dtypes import cast
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import digit_reversed
 from pac_array._core.engines import ENGINES, engine
-from pac_array._planning.transforms import Splits, transform_plan
+from pac_array._planner.transforms import Splits, transform_plan
 from pac_array._problem import Shape
 from pac_array._transforms.chirps import bluestein
 
@@ -37,7 +39,7 @@ class Butterflies:
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
         """Gather a spectrum from digit-reversed into natural order, or the other way."""
-        arranged = self._arranged(arrays.cast(spectrum, self._plan.problem.dtype))
+        arranged = self._arranged(cast(spectrum, self._plan.problem.dtype))
         return self._restored(self._executor.permute(arranged, to_natural, workers))
 
     def _arranged(self, array: Array) -> Array:
@@ -72,20 +74,20 @@ class Unordered:
     def forward(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
         """Return the spectrum, in `out` or in a new array."""
         if self._rough:
-            x = arrays.digit_reversed(self._convolved(x, workers), self._digits)
+            x = digit_reversed(self._convolved(x, workers), self._digits)
         if self._butterflies:
             return self._butterflies.split(x, out, workers)
-        return x if self._rough else arrays.copy(arrays.cast(x, self._dtype))
+        return x if self._rough else copy(cast(x, self._dtype))
 
     def inverse(self, spectrum: Array, out: Array = None, workers: int | None = None) -> Array:
         """Undo `forward`."""
         if self._rough:
-            xp, spectrum = namespace(spectrum), arrays.cast(spectrum, self._dtype)
-            spectrum = arrays.digit_reversed(spectrum, [own[::-1] for own in self._digits])
+            xp, spectrum = namespace(spectrum), cast(spectrum, self._dtype)
+            spectrum = digit_reversed(spectrum, [own[::-1] for own in self._digits])
             spectrum = xp.conj(self._convolved(xp.conj(spectrum), workers)) / self._rough_size
         if self._butterflies:
             return self._butterflies.merge(spectrum, out, workers)
-        return spectrum if self._rough else arrays.copy(arrays.cast(spectrum, self._dtype))
+        return spectrum if self._rough else copy(cast(spectrum, self._dtype))
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
         """Gather a spectrum into natural order, or out of it. The result may be `spectrum`."""
@@ -95,7 +97,7 @@ class Unordered:
 
     @np.errstate(all="ignore")
     def _convolved(self, x: Array, workers: int | None) -> Array:
-        x = arrays.cast(x, self._dtype)
+        x = cast(x, self._dtype)
         for axis in self._rough:
             x = bluestein(x, axis, self._engine, workers)
         return x

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from pac_array._arrays import HOST, Array, dtype_name, to_host
-from pac_array._arrays.windows import cut, sliding
+from pac_array._arrays.dispatch import HOST
+from pac_array._arrays.dtypes import dtype_name
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import to_host
+from pac_array._arrays.windows import slice_axis, sliding
 from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import Plan
+from pac_array._plan.plan import Plan
 from pac_array._problem import Axis, Problem
-from pac_array._values.cells import Cells, Table
+from pac_array._values.cells import Cells, HostArray
 
 
 def transform_error(plan: Plan) -> float:
@@ -30,13 +33,13 @@ def transform_error(plan: Plan) -> float:
     return (4 + digits) * float(np.finfo(plan.problem.dtype).eps) * math.sqrt(points)
 
 
-def tap_sizes(h: Array, dtype: str) -> Table:
+def tap_sizes(h: Array, dtype: str) -> HostArray:
     """Return |h| on the host, in at least double precision."""
     taps = to_host(h)
     return np.asarray(np.abs(taps.astype(np.result_type(taps, dtype, float), copy=False)))
 
 
-def tap_norms(sizes: Table, axes: tuple[int, ...]) -> Table:
+def tap_norms(sizes: HostArray, axes: tuple[int, ...]) -> HostArray:
     """Return the 2-norm of each filter. Only extreme ones need scaling first."""
     every = list(range(sizes.ndim))
     squares = np.einsum(sizes, every, sizes, every, [n for n in every if n not in axes])
@@ -47,7 +50,7 @@ def tap_norms(sizes: Table, axes: tuple[int, ...]) -> Table:
     return np.asarray(peak * np.sqrt(squares))
 
 
-def read_cells(cells: Cells, plan: Plan, x: Array) -> tuple[Table, Table, Table]:
+def read_cells(cells: Cells, plan: Plan, x: Array) -> tuple[HostArray, HostArray, HostArray]:
     """Return the extremes of x in its cells, and for each cell of y the largest in its tiles."""
     axes, tilings = cells.problem.axes, sorted(plan.tilings)
     reach = [count + span - 1 for count, span in zip(cells.counts, cells.spans, strict=True)]
@@ -70,7 +73,7 @@ def read_cells(cells: Cells, plan: Plan, x: Array) -> tuple[Table, Table, Table]
     for n, tiling in enumerate(tilings):
         side, outputs = cells.shape[n], np.arange(cells.counts[n]) * cells.shape[n]
         if tiling.batch:
-            largest = largest if axes[n].batch else cut(largest, n, 0, cells.counts[n])
+            largest = largest if axes[n].batch else slice_axis(largest, n, 0, cells.counts[n])
             continue
         at = starts[n] - ranges[n].start * side
         largest = _maxima(largest, n, at // side, -(-(at + tiling.length) // side))
@@ -80,16 +83,18 @@ def read_cells(cells: Cells, plan: Plan, x: Array) -> tuple[Table, Table, Table]
     return least[inner], most[inner], largest
 
 
-def _maxima(table: Table, axis: int, starts: Table, stops: Table) -> Table:
+def _maxima(table: HostArray, axis: int, starts: HostArray, stops: HostArray) -> HostArray:
     """Return the maxima over some ranges of one axis."""
     if (stops - starts).max() <= 2:
         return np.maximum(table.take(starts, axis), table.take(stops - 1, axis))
-    table = np.concatenate([table, cut(table, axis, 0, 1)], axis)  # A range may end at the end.
+    table = np.concatenate(
+        [table, slice_axis(table, axis, 0, 1)], axis
+    )  # A range may end at the end.
     both = np.maximum.reduceat(table, np.stack([starts, stops], axis=1).ravel(), axis)
     return both[(slice(None),) * axis + (slice(None, None, 2),)]
 
 
-def cell_errors(plan: Plan, largest: Table, norm: Table) -> Table:
+def cell_errors(plan: Plan, largest: HostArray, norm: HostArray) -> HostArray:
     """Return E for each cell: 0 if a tile is all zeros, and inf if its spectrum may overflow."""
     limits, points = np.finfo(plan.problem.dtype), plan.transform_size
     largest = largest.astype(norm.dtype) * (1 if plan.problem.is_real else math.sqrt(2))
@@ -99,7 +104,7 @@ def cell_errors(plan: Plan, largest: Table, norm: Table) -> Table:
     return np.where(fits, np.where((largest == 0) | (norm == 0), 0, error), np.inf)
 
 
-def coarse_sizes(cells: Cells, least: Table, sizes: Table) -> Any:
+def coarse_sizes(cells: Cells, least: HostArray, sizes: HostArray) -> Any:
     """Return a lower bound on A for each cell.
 
     With h reversed, the outputs of cell o and the taps of cell b meet cells o + b and the next.

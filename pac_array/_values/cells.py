@@ -14,7 +14,10 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from pac_array._arrays import Array, cast, namespace, send
+from pac_array._arrays.dispatch import namespace
+from pac_array._arrays.dtypes import cast
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import send
 from pac_array._arrays.windows import sliding
 from pac_array._core.engines import engine
 from pac_array._math.numbers import ceil_div
@@ -23,12 +26,12 @@ from pac_array._problem import Axis, Operation, Problem, Shape, locate
 # Enough to hide the Python around a batch of windows.
 BATCH_SAMPLES = 1 << 18
 
-Table = NDArray[Any]
-Patch = tuple[Table, Array]
+HostArray = NDArray[Any]
+CellValues = tuple[HostArray, Array]
 """The indices of some cells, one row for each, and a batch of their outputs or one number."""
 
 
-def _within(array: Array, corners: Table, sides: Shape) -> Table:
+def _within(array: Array, corners: HostArray, sides: Shape) -> HostArray:
     """Return which boxes can be copied as blocks, five times as fast as by their indices."""
     inside = ((corners >= 0) & (corners + sides <= array.shape)).all(1)
     return np.asarray(inside & isinstance(array, np.ndarray))
@@ -39,7 +42,7 @@ class Cells:
 
     def __init__(self, operation: Operation, workers: int | None) -> None:
         self.problem = problem = operation.problem
-        self._survey, self.workers = engine(operation.engine).survey, workers
+        self._survey, self.workers = engine(operation.engine).cell_extremes, workers
         self._trims = problem.zero_extended and operation.nan_policy != "omit"
         """Whether taps outside x count for nothing. Under "omit" they are weight."""
         # Rows are whole vectors, and a direct sum takes three rows at a time.
@@ -52,7 +55,7 @@ class Cells:
         )
         """How many cells of x those of one output depend on."""
 
-    def of_x(self, x: Array, ranges: Sequence[range] | None = None) -> tuple[Table, Table]:
+    def of_x(self, x: Array, ranges: Sequence[range] | None = None) -> tuple[HostArray, HostArray]:
         """Return the least and greatest magnitudes in the cells of x, by default of its reach."""
         ranges = ranges or [range(n + k - 1) for n, k in zip(self.counts, self.spans, strict=True)]
         axes = tuple(
@@ -64,7 +67,7 @@ class Cells:
         window = Problem(axes, self.problem.dtype, self.problem.boundary, self.problem.fill)
         return self._survey(x, window, self.shape, self.workers)
 
-    def of_y(self, y: Array) -> tuple[Table, Table]:
+    def of_y(self, y: Array) -> tuple[HostArray, HostArray]:
         """Return the same for an array of outputs."""
         axes = tuple(
             Axis(a.outputs, 1, count * side, batch=a.batch)
@@ -72,7 +75,7 @@ class Cells:
         )
         return self._survey(y, Problem(axes, self.problem.dtype, "edge"), self.shape, self.workers)
 
-    def least_of(self, y: Array, wanted: Table) -> Table:
+    def least_of(self, y: Array, wanted: HostArray) -> HostArray:
         """Return the least magnitude in the wanted cells of outputs, and anything in the others."""
         sides = tuple(map(min, self.shape, y.shape))
         if not isinstance(y, np.ndarray) or wanted.mean() > 1 / 4:
@@ -83,13 +86,13 @@ class Cells:
         least[wanted] = blocks.reshape(len(blocks), -1).min(1)
         return least
 
-    def reached(self, marked: Table) -> Table:
+    def reached(self, marked: HostArray) -> HostArray:
         """Return the cells of outputs that depend on a marked cell of x."""
         return np.asarray(sliding(np.logical_or, marked, self.spans))
 
     def summed(
-        self, doubt: Table, x: Array, h: Array, direct: Callable[[Problem, Array, Array], Array]
-    ) -> Iterator[Patch]:
+        self, doubt: HostArray, x: Array, h: Array, direct: Callable[[Problem, Array, Array], Array]
+    ) -> Iterator[CellValues]:
         """Yield the doubtful cells as `direct` computes them, given a batch of windows."""
         problem, cells, h = self.problem, np.argwhere(doubt), cast(h, self.problem.dtype)
         axes, sides = problem.axes, tuple(np.add(self.shape, problem.widths) - 1)
@@ -108,14 +111,14 @@ class Cells:
                 filters = self._filters(h[tuple(taps)], cells[batch])
                 yield cells[batch], direct(self._batch(windows, filters), windows, filters)
 
-    def _blocks(self, array: Table, sides: Shape) -> Any:
+    def _blocks(self, array: HostArray, sides: Shape) -> Any:
         """View every box of these sides in a NumPy array, indexed by its corner."""
         axes = self.problem.convolved
         counts = [length - side + 1 for length, side in zip(array.shape, sides, strict=True)]
         strides = *array.strides, *(array.strides[n] for n in axes)
         return as_strided(array, (*counts, *(sides[n] for n in axes)), strides)
 
-    def _gathered(self, x: Array, corners: Table) -> tuple[Array, list[slice]]:
+    def _gathered(self, x: Array, corners: HostArray) -> tuple[Array, list[slice]]:
         """Return windows that may lie anywhere, and the taps that can meet a sample in them."""
         problem, xp = self.problem, namespace(x)
         places, inside, taps = [], [], []
@@ -140,7 +143,7 @@ class Cells:
             windows = xp.where(mask, windows, xp.full_like(windows, problem.fill))
         return windows, taps
 
-    def _filters(self, h: Array, cells: Table) -> Array:
+    def _filters(self, h: Array, cells: HostArray) -> Array:
         """Return the filter of each cell, or the one that they share."""
         xp, axes = namespace(h), self.problem.convolved
         batches = [n for n in range(h.ndim) if n not in axes]
@@ -157,17 +160,17 @@ class Cells:
         axes = (Axis(n, k, n - k + 1, k - 1) for n, k in zip(samples, taps, strict=True))
         return Problem((Axis(count, shared, count, batch=True), *axes), self.problem.dtype)
 
-    def _spread(self, values: Table, axis: int) -> Table:
+    def _spread(self, values: HostArray, axis: int) -> HostArray:
         """Give values for each cell the dimensions of a batch, running along one axis."""
         sides = (-1 if n == axis else 1 for n in self.problem.convolved)
         return values.reshape(len(values), *sides)
 
-    def _flat(self, places: Sequence[Table], shape: tuple[int, ...]) -> Table:
+    def _flat(self, places: Sequence[HostArray], shape: tuple[int, ...]) -> HostArray:
         """Return the C-order indices of a batch, from those along each axis."""
         terms = [self._spread(at * math.prod(shape[n + 1 :]), n) for n, at in enumerate(places)]
         return sum(terms[1:], terms[0])
 
-    def patched(self, y: Array, patches: Iterable[Patch]) -> Array:
+    def patched(self, y: Array, patches: Iterable[CellValues]) -> Array:
         """Put patches into the result: in place on NumPy, and else by one gather."""
         if isinstance(y, np.ndarray):
             for cells, values in patches:
@@ -188,7 +191,7 @@ class Cells:
             pool.append(xp.astype(xp.reshape(values, (-1,)), y.dtype))
         return xp.reshape(xp.take(xp.concat(pool), send(source, y), axis=0), y.shape)
 
-    def _outputs(self, cells: Table) -> tuple[Table, Table]:
+    def _outputs(self, cells: HostArray) -> tuple[HostArray, HostArray]:
         """Return the flat indices of the outputs in some cells, and which of a batch's they are."""
         places = [cells[:, n, None] * side + np.arange(side) for n, side in enumerate(self.shape)]
         shape = self.problem.y_shape

@@ -13,13 +13,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, dtype_name, library, namespace, readable, supports
+from pac_array._arrays.dispatch import library, namespace, readable
+from pac_array._arrays.dtypes import cast, dtype_name, largest_magnitude, supports
+from pac_array._arrays.library import Array
 from pac_array._core.convolution import Convolution, planned
 from pac_array._core.engines import engine
-from pac_array._engines import Ready
+from pac_array._engines.interface import BoundCall
 from pac_array._math.numbers import ceil_div
 from pac_array._math.radices import rader_radices
-from pac_array._plan import Plan
+from pac_array._plan.plan import Plan
 from pac_array._problem import Axis, Operation, Problem
 
 # So many outputs stay in cache while their limbs are put together.
@@ -90,15 +92,10 @@ def any_plan_error(problem: Problem) -> float:
     return 4 * relative * math.sqrt(math.prod(spans) * problem.taps)
 
 
-def range_of_dtype(name: str) -> int:
-    """Return the largest magnitude that an integer or bool dtype can hold."""
-    return 1 if name == "bool" else max(np.iinfo(name).max, -np.iinfo(name).min)
-
-
 def _magnitude(array: Array) -> int:
     """Bound the absolute values: exactly, unless the array is traced."""
     if dtype_name(array) == "bool" or not readable(array):
-        return range_of_dtype(dtype_name(array))
+        return largest_magnitude(dtype_name(array))
     if not isinstance(array, np.ndarray) and dtype_name(array) in ("uint16", "uint32"):
         array = cast(array, "int64") if supports(array, "int64") else array  # torch has no max.
     xp = namespace(array)
@@ -107,11 +104,11 @@ def _magnitude(array: Array) -> int:
     return (
         max(int(largest), -int(smallest), 1)
         if readable(largest)
-        else range_of_dtype(dtype_name(array))
+        else largest_magnitude(dtype_name(array))
     )
 
 
-def exact(operation: Operation, convolution: Convolution) -> Ready:
+def exact(operation: Operation, convolution: Convolution) -> BoundCall:
     """Return the layer for integers."""
     return functools.partial(_exactly, convolution, operation.wrapping)
 
@@ -123,7 +120,7 @@ def _exactly(
     integer = "int64" if supports(x, "int64") else "int32"
     error = rounding_error(convolution.plan)
     fill, h_size = abs(int(convolution.problem.fill.real)), _magnitude(h)
-    x_size = max(range_of_dtype(dtype_name(x)), fill)
+    x_size = max(largest_magnitude(dtype_name(x)), fill)
     if x_size * h_size * error >= 0.5:  # Only now is a pass over x worth its time.
         x_size = max(_magnitude(x), fill)
     if x_size * h_size * error < 0.5:

@@ -11,14 +11,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, namespace, readable, supports
+from pac_array._arrays.dispatch import namespace, readable
+from pac_array._arrays.dtypes import cast, supports
+from pac_array._arrays.library import Array
 from pac_array._core.convolution import Convolution, planned
-from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
-from pac_array._plan import DOT_TAPS, Plan
+from pac_array._engines.interface import BoundCall
+from pac_array._engines.retries import NonFinite, RetryPass, no_retries
+from pac_array._plan.limits import DOT_TAPS
+from pac_array._plan.plan import Plan
 from pac_array._problem import Operation, Problem
 from pac_array._values import nonfinite
-from pac_array._values.cells import Cells, Table
-from pac_array._values.tolerance import vouched
+from pac_array._values.cells import Cells, HostArray
+from pac_array._values.tolerance import certified
 
 # On unit data, transforms were seen to err by up to 14 epsilons of the whole weight. This allows 24
 # for each of the two sums.
@@ -37,7 +41,7 @@ def least_share(dtype: str, arithmetic: str | None = None) -> float:
     return EPSILONS * float(np.finfo(arithmetic or dtype).eps) / tolerance(dtype)
 
 
-def using(ready: Callable[[Operation], Ready], workers: int | None) -> Convolve:
+def using(ready: Callable[[Operation], BoundCall], workers: int | None) -> Convolve:
     """Return a function that runs any operation through a layer."""
     return lambda part, x, h: ready(part)(cast(x, part.dtype), cast(h, part.dtype), None, workers)
 
@@ -84,22 +88,22 @@ def by_own_terms(operation: Operation, convolve: Convolve, x: Array, h: Array) -
     return quotient(operation._replace(rtol=rtol), convolve, x, h, None)[0]
 
 
-def omitting(operation: Operation, convolution: Convolution) -> Ready:
+def omitting(operation: Operation, convolution: Convolution) -> BoundCall:
     """Return the layer for "omit"."""
     problem = operation.problem
-    run = vouched(operation, convolution)
+    run = certified(operation, convolution)
     fused = problem.is_real and operation.rtol is None and not convolution.swapped
-    remedy = functools.partial(_sweeps, convolution.plan) if fused else no_sweeps
+    fallback = functools.partial(_sweeps, convolution.plan) if fused else no_retries
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        y = run(x, h, out, workers, remedy)
-        return _finish(operation, y, x, h, workers) if type(y) is Spoilt else y
+        y = run(x, h, out, workers, fallback)
+        return _finish(operation, y, x, h, workers) if type(y) is NonFinite else y
 
     return call
 
 
 @np.errstate(all="ignore")
-def _sweeps(plan: Plan, h: Array) -> Sequence[Sweep]:
+def _sweeps(plan: Plan, h: Array) -> Sequence[RetryPass]:
     """Put y as conv(x with zeros) / (1 - conv(missing, h / sum(h))), unless h nearly cancels."""
     problem = plan.problem
     if (
@@ -107,16 +111,18 @@ def _sweeps(plan: Plan, h: Array) -> Sequence[Sweep]:
         and max(problem.widths) < DOT_TAPS
         and 0 <= h.min() <= h.max() < math.inf
     ):
-        return [Sweep("omitting")]
+        return [RetryPass("omitting")]
     shares = h / h.sum(problem.convolved, np.float64, keepdims=True)
     floor = least_share(problem.dtype) * np.abs(shares).sum(problem.convolved).max()
     if not floor < 1 / 4:
         return ()
-    return Sweep("known"), Sweep("missing", shares, 2.0 ** math.ceil(math.log2(floor)))
+    return RetryPass("nan_to_zero"), RetryPass("is_nan", shares, 2.0 ** math.ceil(math.log2(floor)))
 
 
 @np.errstate(all="ignore")
-def _finish(operation: Operation, spoilt: Spoilt, x: Array, h: Array, workers: int | None) -> Array:
+def _finish(
+    operation: Operation, spoilt: NonFinite, x: Array, h: Array, workers: int | None
+) -> Array:
     convolve = using(nonfinite.plainly, workers)
     if operation.rtol is not None:
         return by_own_terms(operation, convolve, x, h)
@@ -127,7 +133,7 @@ def _finish(operation: Operation, spoilt: Spoilt, x: Array, h: Array, workers: i
         y = cast(y, dtype)
         cells = Cells(operation, workers)
         return _mended(operation, cells, cells.of_y(unsure)[1] > 0, x, h, y)
-    if spoilt.doubtful:  # The engine left NaN, which is right if nothing is in reach.
+    if spoilt.uncertain:  # The engine left NaN, which is right if nothing is in reach.
         cells, y = Cells(operation, workers), spoilt.y
         doubt = np.isnan(cells.of_y(y)[1]) & cells.reached(~np.isnan(cells.of_x(x)[0]))
         _mended(operation, cells, doubt, x, h, y)
@@ -143,7 +149,7 @@ def _arithmetic(problem: Problem, h: Array) -> str:
 
 
 def _mended(
-    operation: Operation, cells: Cells, doubt: Table, x: Array, h: Array, y: Array
+    operation: Operation, cells: Cells, doubt: HostArray, x: Array, h: Array, y: Array
 ) -> Array:
     def direct(part: Problem, x: Array, h: Array) -> Array:
         return quotient(operation._replace(problem=part), directly, x, h, None)[0]

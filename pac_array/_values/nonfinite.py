@@ -11,13 +11,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, namespace, supports
+from pac_array._arrays.dispatch import namespace
+from pac_array._arrays.dtypes import cast, supports
+from pac_array._arrays.library import Array
 from pac_array._arrays.terms import strided
 from pac_array._arrays.windows import extended, sliding
 from pac_array._core.convolution import Convolution, planned
-from pac_array._engines import Ready, Spoilt, Sweep, no_sweeps
+from pac_array._engines.interface import BoundCall
+from pac_array._engines.retries import NonFinite, RetryPass, no_retries
 from pac_array._problem import Box, Operation, Problem
-from pac_array._values.tolerance import cheapest, vouched
+from pac_array._values.tolerance import certified, cheapest
 
 # A look at the taps takes some microseconds. A quicker direct sum is tried first instead.
 TRIAL_NANOSECONDS = 50_000
@@ -46,16 +49,16 @@ def require_finite(**inputs: Array) -> None:
             )
 
 
-def raising(operation: Operation, convolution: Convolution) -> Ready:
+def raising(operation: Operation, convolution: Convolution) -> BoundCall:
     """Return the layer for "raise"."""
-    run, fill = vouched(operation, convolution), np.asarray(operation.problem.fill)
+    run, fill = certified(operation, convolution), np.asarray(operation.problem.fill)
     unread = not convolution.plan.problem.reaches_all
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if out is not None or unread:  # An engine finds out too late, or never.
             require_finite(x=x, h=h, fill_value=fill)
-        y = run(x, h, out, workers, no_sweeps)
-        if type(y) is not Spoilt:
+        y = run(x, h, out, workers, no_retries)
+        if type(y) is not NonFinite:
             return y
         require_finite(x=x, h=h, fill_value=fill)
         return _propagate(operation, x, h, workers)
@@ -63,15 +66,15 @@ def raising(operation: Operation, convolution: Convolution) -> Ready:
     return call
 
 
-def propagating(operation: Operation, convolution: Convolution) -> Ready:
+def propagating(operation: Operation, convolution: Convolution) -> BoundCall:
     """Return the layer for "propagate"."""
     if convolution.plan.method == "direct":
         return _summing(operation, convolution)
-    run, problem = vouched(operation, convolution), convolution.plan.problem
+    run, problem = certified(operation, convolution), convolution.plan.problem
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        y = run(x, h, out, workers, lambda h: [Sweep("finite")])
-        if type(y) is not Spoilt:
+        y = run(x, h, out, workers, lambda h: [RetryPass("nonfinite_to_zero")])
+        if type(y) is not NonFinite:
             return y
         if y.y is None:
             return _propagate(operation, x, h, workers)
@@ -79,19 +82,19 @@ def propagating(operation: Operation, convolution: Convolution) -> Ready:
         for box in (slab for swept in y.boxes for slab in _slabs(swept, problem)):
             part, x_box, h_box = problem.cropped(box)
             _mark(
-                operation._replace(problem=part), x[x_box], h[h_box], y.y[box], y.doubtful, workers
+                operation._replace(problem=part), x[x_box], h[h_box], y.y[box], y.uncertain, workers
             )
         return y.y
 
     return call
 
 
-def _summing(operation: Operation, convolution: Convolution) -> Ready:
+def _summing(operation: Operation, convolution: Convolution) -> BoundCall:
     """A direct sum errs only if an inf or a NaN among its taps meets the zeros around x."""
     run, quick = convolution.run, convolution.plan.nanoseconds < TRIAL_NANOSECONDS
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if quick and type(y := run(x, h, out, workers, no_sweeps)) is not Spoilt:
+        if quick and type(y := run(x, h, out, workers, no_retries)) is not NonFinite:
             return y
         xp = namespace(x)
         taps = cast(x if convolution.swapped else h, operation.problem.dtype)
@@ -111,9 +114,9 @@ def _slabs(box: Box, problem: Problem) -> Iterator[Box]:
         yield *box[:axis], slice(start, min(start + step, box[axis].stop)), *box[axis + 1 :]
 
 
-def plainly(operation: Operation) -> Ready:
+def plainly(operation: Operation) -> BoundCall:
     """Return an operation that propagates or is unchecked."""
-    rule = vouched if operation.nan_policy == "unchecked" else propagating
+    rule = certified if operation.nan_policy == "unchecked" else propagating
     return rule(operation, cheapest(operation, _plain(operation)))
 
 
@@ -212,9 +215,9 @@ def _without_overflow(operation: Operation, x: Array, h: Array, workers: int | N
     """Convolve finite arrays whose spectra may overflow, though the result does not."""
     xp, fill, plain = namespace(x), operation.problem.fill, _plain(operation)
     if operation.rtol is not None or plain.plan.method == "direct":  # These overflow as sums do.
-        return vouched(operation, plain)(x, h, None, workers)
-    y = plain.run(x, h, None, workers, no_sweeps)
-    if type(y) is not Spoilt:
+        return certified(operation, plain)(x, h, None, workers)
+    y = plain.run(x, h, None, workers, no_retries)
+    if type(y) is not NonFinite:
         return y
 
     def half_scale(array: Array, at_least: float = 0.0) -> float:

@@ -17,13 +17,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, namespace, supports, zeros
+from pac_array._arrays.dispatch import namespace
+from pac_array._arrays.dtypes import cast, supports
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import zeros
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, planned
 from pac_array._core.engines import engine
 from pac_array._core.pieces import by_pieces
-from pac_array._engines import Remedy, Spoilt, no_sweeps
-from pac_array._planning.direct import direct_plan
+from pac_array._engines.retries import Fallback, NonFinite, no_retries
+from pac_array._planner.direct import direct_plan
 from pac_array._problem import Operation, Problem
 from pac_array._values.bounds import (
     cell_errors,
@@ -64,13 +67,13 @@ def cheapest(operation: Operation, convolution: Convolution) -> Convolution:
     return convolution
 
 
-def vouched(operation: Operation, convolution: Convolution) -> Callable[..., Array]:
+def certified(operation: Operation, convolution: Convolution) -> Callable[..., Array]:
     """Return `Convolution.run` with the operation's `rtol`. It makes no sweeps."""
     if operation.rtol is None or convolution.plan.method == "direct":
         return convolution.run
     if not operation.problem.is_plain:
         return by_pieces(
-            operation, lambda one: vouched(one, planned(one.problem, one.engine, one.method))
+            operation, lambda one: certified(one, planned(one.problem, one.engine, one.method))
         )
     return functools.partial(_run, operation, convolution)
 
@@ -83,7 +86,7 @@ def _run(
     h: Array,
     out: Array,
     workers: int | None,
-    remedy: Remedy | None = None,
+    fallback: Fallback | None = None,
 ) -> Array:
     problem, dtype, out = operation.problem, operation.problem.dtype, None
     if dtype in _DOUBLE and supports(x, "float64"):  # Single precision could vouch for little.
@@ -95,15 +98,15 @@ def _run(
     plan, (signal, taps) = convolution.plan, (h, x) if convolution.swapped else (x, h)
     if plan.method == "direct":
         plain = planned(problem, operation.engine, "direct")
-        return plain.run(x, h, None, workers, remedy and no_sweeps)
+        return plain.run(x, h, None, workers, fallback and no_retries)
     own = operation._replace(problem=problem.swapped() if convolution.swapped else problem)
     cells, sizes = Cells(own, workers), tap_sizes(taps, dtype)
     least, most, largest = read_cells(cells, plan, signal)
     norm = tap_norms(sizes, problem.convolved)
-    if remedy and not (
+    if fallback and not (
         np.isfinite(largest).all() and (np.isfinite(norm).all() or np.isfinite(sizes).all())
     ):
-        return Spoilt()
+        return NonFinite()
 
     # Some of rtol is left for rounding the result, and less than that is a direct sum's rounding.
     eps = float(np.finfo(dtype).eps)

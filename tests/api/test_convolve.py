@@ -4,9 +4,18 @@ import numpy as np
 import pytest
 
 from pac_array import Convolver, convolve, correlate
-from tests.checker import BOUNDARIES, FLOATS, METHODS, MODES, SIMD, assert_close, check, random
-from tests.layouts import LAYOUTS
-from tests.oracle import direct_sum
+from tests.support.checker import (
+    BOUNDARIES,
+    FLOATS,
+    METHODS,
+    MODES,
+    SIMD,
+    assert_close,
+    check,
+    random,
+)
+from tests.support.layouts import LAYOUTS
+from tests.support.oracle import direct_sum
 
 
 def widest(backend, kind="float"):

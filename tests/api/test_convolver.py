@@ -5,8 +5,8 @@ import dataclasses
 import pytest
 
 from pac_array import Convolver
-from tests.checker import METHODS, assert_close, check, random, read_only
-from tests.oracle import direct_sum
+from tests.support.checker import METHODS, assert_close, check, random, read_only
+from tests.support.oracle import direct_sum
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,31 +1,11 @@
 """A call is composed once, of only the layers that it needs."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-import pac_array
 from pac_array import Convolver, convolve
-from tests.checker import FLOATS, random
-
-
-def functions_passed(call):
-    """Return the names of the package's functions that the second of two calls enters."""
-    names, root = [], str(Path(pac_array.__file__).parent)
-
-    def record(frame, event, _):
-        if event == "call" and frame.f_code.co_filename.startswith(root):
-            names.append(frame.f_code.co_qualname)
-
-    call()
-    sys.setprofile(record)
-    try:
-        call()
-    finally:
-        sys.setprofile(None)
-    return names
+from tests.support.checker import FLOATS, random
+from tests.support.measures import functions_passed
 
 
 @pytest.mark.parametrize("method", ["auto", "direct", "pac", "overlap-save"])

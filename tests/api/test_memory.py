@@ -8,10 +8,11 @@ import pytest
 import pac_array
 from pac_array import Convolver, convolve
 from pac_array._cache import cache
-from pac_array._engines.simd.memory import aligned_empty
-from tests.checker import METHODS, assert_close, random
-from tests.layouts import LAYOUTS
-from tests.oracle import direct_sum
+from pac_array._engines.simd.runtime.memory import aligned_empty
+from tests.support.checker import METHODS, assert_close, random
+from tests.support.layouts import LAYOUTS
+from tests.support.measures import peak_bytes
+from tests.support.oracle import direct_sum
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -70,15 +71,6 @@ def test_the_result_holds_on_to_no_larger_buffer(host, method, mode):
         )
         assert y.flags.c_contiguous
         assert y.base is None or y.base.nbytes == y.nbytes
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])

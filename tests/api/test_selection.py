@@ -4,29 +4,13 @@ import numpy as np
 import pytest
 
 from pac_array import Convolver, StreamingConvolver, convolve
-from pac_array._engines.simd import calls
-from tests.api.test_operators import assert_adjoint, matrix
-from tests.api.test_stream import streamed
-from tests.checker import METHODS, assert_close, assert_own_terms, check, random
-from tests.oracle import direct_sum
+from pac_array._engines.simd.runtime import calls
+from tests.support.checker import METHODS, assert_close, assert_own_terms, check, random
+from tests.support.operators import assert_adjoint, matrix, streamed
+from tests.support.oracle import direct_sum
+from tests.support.selections import SELECTIONS
 
 s = np.s_
-# The shapes of x and h: strides, windows of lags, banks, and matrices that are wide, tall or deep.
-SELECTIONS = [
-    ((3000,), (61,), {"select": s[::8]}),
-    ((3000,), (41,), {"select": s[1::2], "mode": "same", "boundary": "reflect"}),
-    ((1500,), (1400,), {"select": s[1380:1421]}),
-    ((900,), (700,), {"select": s[:30], "mode": "circular"}),
-    ((40, 150), (5, 7), {"select": (s[3::3], s[:-9:2]), "fill_value": 2}),
-    ((30, 70, 3), (4, 5, 1), {"select": (s[::4], s[5:20]), "axes": (1, 0), "boundary": "wrap"}),
-    ((5, 1, 6, 300), (1, 7, 6, 17), {"axes": 3, "sum_axes": 2}),
-    ((1, 2, 20, 24), (2, 2, 20, 24), {"axes": (2, 3), "sum_axes": 1, "mode": "circular"}),
-    ((101, 60), (101, 9), {"axes": 1, "sum_axes": 0, "mode": "valid"}),
-    ((200, 3), (11, 3), {"axes": 0, "sum_axes": -1, "boundary": "edge"}),
-    ((2, 3, 1, 400), (2, 3, 5, 30), {"axes": 3, "sum_axes": (0, 1), "select": s[4::3]}),
-    ((4, 90), (1, 8), {"axes": 1, "sum_axes": 0}),
-    ((1, 9000), (9, 12), {"axes": 1}),
-]
 MATRIX = {"axes": 2, "sum_axes": 1}
 
 

@@ -8,16 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pac_array import StreamingConvolver
-from tests.checker import SIMD, assert_close, random
-from tests.oracle import direct_sum
-
-
-def streamed(stream, x, lengths, backend=SIMD):
-    outputs = []
-    for chunk in np.split(x, np.cumsum(lengths, dtype=int), axis=-1):
-        outputs.append(backend.fetch(stream.process(backend.send(chunk))))
-        assert outputs[-1].shape[-1] == chunk.shape[-1]
-    return np.concatenate([*outputs, backend.fetch(stream.flush())], axis=-1)
+from tests.support.checker import assert_close, random
+from tests.support.operators import streamed
+from tests.support.oracle import direct_sum
 
 
 @settings(max_examples=settings().max_examples // 3)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from pac_array import Convolver, convolve
-from tests.checker import assert_close, random
-from tests.oracle import direct_sum
+from tests.support.checker import assert_close, random
+from tests.support.oracle import direct_sum
 
 EXECUTORS = {"simd": "SimdExecutor", "portable": "PortableExecutor", "cuda": "CudaExecutor"}
 PROBLEMS = [

@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from pac_array import Convolver, convolve, correlate, fftn
 from pac_array._core.convolution import Convolution
 from pac_array._frameworks.dask import exchanges
-from tests.checker import BOUNDARIES, MODES, assert_close, random, typical_norm
-from tests.oracle import direct_sum
-from tests.test_properties import SLICES
+from tests.support.checker import BOUNDARIES, MODES, assert_close, random, typical_norm
+from tests.support.oracle import direct_sum
+from tests.support.selections import SLICES
 
 
 def refuse(*_, **__):

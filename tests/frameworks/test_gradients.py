@@ -8,10 +8,10 @@ import torch
 
 from pac_array import Convolver, convolve, correlate
 from pac_array._engines.simd.executor import SimdExecutor
-from tests.backends import jax_x64
-from tests.checker import METHODS, assert_close, random
-from tests.frameworks.data import WINDOWS, leaves
-from tests.oracle import direct_sum
+from tests.support.backends import jax_x64
+from tests.support.checker import METHODS, assert_close, random
+from tests.support.derivatives import WINDOWS, leaves
+from tests.support.oracle import direct_sum
 
 
 @pytest.mark.parametrize("options", WINDOWS, ids=str)

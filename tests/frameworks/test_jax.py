@@ -24,9 +24,9 @@ from pac_array import (
 )
 from pac_array._engines.simd.executor import SimdExecutor
 from pac_array._frameworks import jax_ops
-from tests.backends import jax_x64
-from tests.checker import assert_close, assert_own_terms, random
-from tests.oracle import direct_sum
+from tests.support.backends import jax_x64
+from tests.support.checker import assert_close, assert_own_terms, random
+from tests.support.oracle import direct_sum
 
 H, HOLES = np.array([3.0, 1.0, 0.5]), np.array([0, np.nan, 0, 0, 0, 0])
 CALLS = {
@@ -156,8 +156,8 @@ SHARDED = """
 import jax, numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 from pac_array import Convolver, convolve, fftn
-from tests.checker import assert_close, random
-from tests.oracle import direct_sum
+from tests.support.checker import assert_close, random
+from tests.support.oracle import direct_sum
 
 x, h = random((8, 256), "float32"), random(33, "float32")
 expected = direct_sum(x, h[None], "same", -1)

@@ -26,9 +26,9 @@ from pac_array._core.convolution import plan_convolution
 from pac_array._engines.simd.executor import SimdExecutor
 from pac_array._frameworks import torch_ops
 from pac_array._problem import Axis, Problem
-from tests.checker import assert_close, random
-from tests.frameworks.data import leaves
-from tests.oracle import direct_sum
+from tests.support.checker import assert_close, random
+from tests.support.derivatives import leaves
+from tests.support.oracle import direct_sum
 
 H = np.array([3.0, 1.0, 0.5])
 CIRCULAR, EDGED = Convolver(H, 6, "circular"), Convolver(torch.tensor(H), 6, boundary="edge")

@@ -14,14 +14,15 @@ import torch
 
 import pac_array
 from pac_array import Convolver, UnorderedFFT, convolve, fftn
-from pac_array._arrays import torch_cuda
-from pac_array._arrays.torch import LIBRARY
+from pac_array._arrays import dispatch
+from pac_array._arrays.libraries import torch_cuda
+from pac_array._arrays.libraries.torch import LIBRARY
 from pac_array._core import engines
-from tests.backends import cupy_module, emulated, has_gpu
-from tests.checker import Backend, assert_close, check, random
-from tests.emulator import streams
-from tests.emulator.streams import state
-from tests.oracle import direct_sum
+from tests.support.backends import cupy_module, emulated, has_gpu
+from tests.support.checker import Backend, assert_close, check, random
+from tests.support.emulator import streams
+from tests.support.emulator.streams import state
+from tests.support.oracle import direct_sum
 
 DEVICE = "cuda" if has_gpu() else "cpu"
 TENSORS = Backend(
@@ -52,7 +53,7 @@ def posing(monkeypatch):
         )
 
     posed = LIBRARY._replace(on_host=lambda tensor: False)
-    monkeypatch.setitem(pac_array._arrays._libraries, torch.Tensor, posed)
+    monkeypatch.setitem(dispatch._libraries, torch.Tensor, posed)
     monkeypatch.setattr(torch_cuda, "is_cuda", lambda tensor: True)
     monkeypatch.setattr(torch.Tensor, "get_device", lambda tensor: 0)
     monkeypatch.setattr(torch.cuda, "current_stream", current_stream)

@@ -11,9 +11,9 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from pac_array import Convolver, UnorderedFFT, clear_caches, convolve, correlate, fftn, ifftn
 from pac_array._engines.simd.executor import SimdExecutor
-from tests.checker import assert_close, random
-from tests.frameworks.data import WINDOWS, leaves
-from tests.oracle import direct_sum
+from tests.support.checker import assert_close, random
+from tests.support.derivatives import WINDOWS, leaves
+from tests.support.oracle import direct_sum
 
 H = np.array([3.0, 1.0, 0.5])
 # Each is a function of x and h, of lengths 6 and 3.

@@ -6,7 +6,7 @@ import pytest
 from pac_array._math import butterflies
 from pac_array._math.ordering import digit_reversal
 from pac_array._math.twiddles import roots, stage_twiddles
-from tests.needs import long_double
+from tests.support.needs import long_double
 
 
 def dft_matrix(n):

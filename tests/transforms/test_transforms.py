@@ -8,10 +8,11 @@ import pytest
 import scipy.fft
 
 from pac_array import UnorderedFFT, digit_reversal, fftn, ifftn
-from pac_array._engines.simd.memory import aligned_copy
-from tests.checker import assert_close, random
-from tests.layouts import LAYOUTS
-from tests.needs import torch
+from pac_array._engines.simd.runtime.memory import aligned_copy
+from tests.support.checker import assert_close, random
+from tests.support.layouts import LAYOUTS
+from tests.support.needs import torch
+from tests.support.transforms import assert_unordered, long_double_fft
 
 RADICES = [(2,) * 5, (4,) * 3, (8, 8), (2, 3), (3, 2, 4), (5, 7, 2), (2, 16), (17, 3)]
 
@@ -19,11 +20,6 @@ RADICES = [(2,) * 5, (4,) * 3, (8, 8), (2, 3), (3, 2, 4), (5, 7, 2), (2, 16), (1
 def fourier(n):
     k = np.outer(range(n), range(n)) % n
     return np.exp(-2j * np.arccos(np.longdouble(-1)) * k / n)
-
-
-def reference(x, axes=None, inverse=False):
-    """Transform with another library, in long double."""
-    return (scipy.fft.ifftn if inverse else scipy.fft.fftn)(x.astype(np.clongdouble), axes=axes)
 
 
 def paper_matrices(radices):
@@ -50,16 +46,6 @@ def test_the_three_butterfly_operators_are_the_papers(host, radices):
     np.testing.assert_array_equal(np.eye(n)[t.indices[0]], p.T)
     np.testing.assert_array_equal(t.indices[0], digit_reversal(radices))
     assert np.array_equal(p, p.T) == (radices == radices[::-1])
-
-
-def assert_unordered(t, x, axes, backend):
-    expected = reference(x, axes)
-    for axis, indices in zip(axes, t.indices, strict=True):
-        expected = expected.take(indices, axis)
-    spectrum = t.forward(backend.send(x))
-    assert type(spectrum) is type(backend.send(x))
-    assert_close(backend.fetch(spectrum), expected)
-    assert_close(backend.fetch(t.inverse(spectrum)), x)
 
 
 CASES = [
@@ -95,7 +81,7 @@ def test_large_transforms_in_place(host, shape, radix):
     t, x = UnorderedFFT(shape, radix=radix, engine=host.engine), random(shape, "complex128")
     data = aligned_copy(x, x.dtype)
     assert t.forward(data, out=data) is data
-    assert_close(data, reference(x)[np.ix_(*t.indices)])
+    assert_close(data, long_double_fft(x)[np.ix_(*t.indices)])
     assert t.inverse(data, out=data) is data
     assert_close(data, x)
 
@@ -128,7 +114,7 @@ def test_every_algorithm(host, algorithm, shape, dtype):
         y = transform(x, **options)
         assert y.dtype == scipy.fft.fft(x).dtype
         assert not np.shares_memory(x, y)
-        assert_close(y, reference(x, inverse=inverse))
+        assert_close(y, long_double_fft(x, inverse=inverse))
 
 
 @pytest.mark.parametrize(
@@ -138,7 +124,7 @@ def test_every_algorithm(host, algorithm, shape, dtype):
 def test_algorithms_on_every_backend(backend, algorithm, n):
     x = random((n, 3), "complex64")
     y = fftn(backend.send(x), axes=0, algorithm=algorithm, engine=backend.engine)
-    assert_close(backend.fetch(y), reference(x, 0))
+    assert_close(backend.fetch(y), long_double_fft(x, 0))
     assert_close(backend.fetch(ifftn(y, axes=0, algorithm=algorithm, engine=backend.engine)), x)
 
 
@@ -162,7 +148,7 @@ def test_under_jit():
 
     x = random((4, 23), "complex64")
     for _ in range(2):  # The second trace finds what the first one kept.
-        assert_close(np.asarray(jax.jit(lambda x: fftn(x))(x)), reference(x))
+        assert_close(np.asarray(jax.jit(lambda x: fftn(x))(x)), long_double_fft(x))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 
 from pac_array import Convolver, convolve
 from pac_array._values.integers import rounding_error
-from tests.checker import METHODS, MODES, check, random
+from tests.support.checker import METHODS, MODES, check, random
 
 
 def integers(shape, bits, dtype="int64", seed=0):

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from pac_array import convolve
 from pac_array._values import nonfinite
-from tests.api.test_memory import peak_bytes
-from tests.backends import cupy_backend
-from tests.checker import METHODS, SIMD, assert_omitted, check, random
-from tests.needs import da, dask, jax, torch
-from tests.values.data import bell, boxes, calls, computed, wild
+from tests.support.backends import cupy_backend
+from tests.support.checker import METHODS, SIMD, assert_omitted, check, random
+from tests.support.measures import peak_bytes
+from tests.support.needs import da, dask, jax, torch
+from tests.support.values import bell, boxes, calls, computed, wild
 
 nan = np.nan
 

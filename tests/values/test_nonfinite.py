@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from pac_array import Convolver, convolve
-from tests.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
-from tests.needs import long_double
-from tests.oracle import direct_sum
+from tests.support.checker import BOUNDARIES, METHODS, MODES, assert_close, check, random
+from tests.support.needs import long_double
+from tests.support.oracle import direct_sum
 
 nan, inf = np.nan, np.inf
 

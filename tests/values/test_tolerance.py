@@ -10,10 +10,10 @@ from scipy.stats import binom
 from pac_array import Convolver, convolve, correlate
 from pac_array._values import cells
 from pac_array._values.bounds import transform_error
-from tests.backends import cupy_backend
-from tests.checker import FLOATS, SIMD, assert_own_terms, random
-from tests.needs import da, dask, jax, long_double, torch
-from tests.values.data import TRANSFORMS, bell, calls, computed, wild
+from tests.support.backends import cupy_backend
+from tests.support.checker import FLOATS, SIMD, assert_own_terms, random
+from tests.support.needs import da, dask, jax, long_double, torch
+from tests.support.values import TRANSFORMS, bell, calls, computed, wild
 
 LAW = binom.pmf(np.arange(301), 300, 0.3)
 

@@ -15,7 +15,7 @@ from pac_array._engines.cuda import windows
 from pac_array._engines.cuda.printer import Index, Program, Source
 from pac_array._engines.cuda.windows import Arrays, Outputs, every, load, number, unravel
 from pac_array._math.tracing import Complex
-from pac_array._plan.trips import THREAD_OUTPUTS, THREADS, WARP
+from pac_array._plan.launches import THREAD_OUTPUTS, THREADS, WARP
 from pac_array._problem import Shape
 
 

@@ -9,12 +9,15 @@ from typing import Any, Literal
 import cupy
 import numpy as np
 
-from pac_array._arrays import Array, digit_reversed, resident
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import digit_reversed
+from pac_array._arrays.transfers import resident
 from pac_array._cache import cache
-from pac_array._engines import Prepared, Remedy, Spoilt
 from pac_array._engines.cuda.launches import Launches, Task, direct_job, transform_job
 from pac_array._engines.cuda.twiddles import twiddle_table
-from pac_array._plan import Plan
+from pac_array._engines.interface import PreparedFilter
+from pac_array._engines.retries import Fallback, NonFinite
+from pac_array._plan.plan import Plan
 
 _NULL = np.uint64(0)
 """The argument for an array that a launch does not touch."""
@@ -34,11 +37,11 @@ def _overlap(a: Array, b: Array) -> bool:
 
 
 class CudaExecutor:
-    """An `Executor` for CuPy arrays. All that it allocates comes from CuPy's current allocator."""
+    """A `TransformExecutor` for CuPy arrays. It allocates from CuPy's current allocator."""
 
     nbytes = 0  # Its kernels and tables are entries of the cache themselves.
 
-    def __init__(self, plan: Plan, prepared: Prepared | None = None) -> None:
+    def __init__(self, plan: Plan, prepared: PreparedFilter | None = None) -> None:
         self._plan, self._prepared, self._direct = plan, prepared, plan.method == "direct"
         self._dtype = plan.problem.dtype
         self._complex = np.result_type(self._dtype, np.complex64).name
@@ -85,16 +88,16 @@ class CudaExecutor:
         spoilt = (cupy.zeros if check else cupy.empty)((), np.int32)
         self._run(job, y=y, spoilt=spoilt, **read)
         if check and spoilt:  # The one wait for the device, which "unchecked" leaves out.
-            return Spoilt()
+            return NonFinite()
         return y if in_order else cupy.ascontiguousarray(y.transpose(np.argsort(order).tolist()))
 
-    def prepare(self, h: Array, workers: int | None) -> Prepared:
+    def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         if self._direct:
-            return Prepared(self._dense(h).copy())
-        return Prepared(self._run(self._job("h", "prepare"), x=self._dense(h)))
+            return PreparedFilter(self._dense(h).copy())
+        return PreparedFilter(self._run(self._job("h", "prepare"), x=self._dense(h)))
 
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
+        self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         if self._prepared:
             values, inputs = self._prepared.values, [x]
@@ -102,7 +105,7 @@ class CudaExecutor:
             values = self._dense(h) if self._direct else self.prepare(h, workers).values
             inputs = [x, h]
         job = self._job("x", "correlate" if self._plan.adjoint else "convolve")
-        return self._finish(job, out, bool(remedy), *inputs, x=self._dense(x), spectrum=values)
+        return self._finish(job, out, bool(fallback), *inputs, x=self._dense(x), spectrum=values)
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None

@@ -14,7 +14,7 @@ from pac_array._engines.cuda.windows import Arrays, Frame, Window, every, load, 
 from pac_array._math.butterflies import merge, merge_real, split, split_real
 from pac_array._math.numbers import ceil_div
 from pac_array._math.tracing import Complex, Real, conjugates
-from pac_array._plan.trips import HELD, THREADS, Unit, holds_twiddles
+from pac_array._plan.launches import HELD, THREADS, ThreadGroup, holds_twiddles
 
 Action = Literal["split", "merge", "convolve", "correlate", "export", "import"]
 """Outer trips split and merge. The others are innermost, and mean what the simd leaf's do."""
@@ -37,7 +37,7 @@ class Side(NamedTuple):
 class _Thread:
     """The code of one unit of a trip, for the thread that runs it."""
 
-    def __init__(self, real_bytes: int, unit: Unit) -> None:
+    def __init__(self, real_bytes: int, unit: ThreadGroup) -> None:
         self.s, self.unit = Source(real_bytes), unit
         self._thread = Index("threadIdx.x")
         self._last_read: tuple[int, Side] | None = None
@@ -211,7 +211,7 @@ def _multiplied(thread: _Thread, values: Values, batches: int, conjugated: bool)
     ]
 
 
-def trip_kernel(arrays: Arrays, frame: Frame | None, unit: Unit, action: Action) -> Program:
+def trip_kernel(arrays: Arrays, frame: Frame | None, unit: ThreadGroup, action: Action) -> Program:
     """Return the kernel of one trip. With a `frame` it reads x or writes y, and else `work`."""
     thread = _Thread(arrays.real_bytes, unit)
     s, top, bottom = thread.s, thread.side(0, False), thread.side(-1, True)
@@ -243,5 +243,5 @@ def trip_kernel(arrays: Arrays, frame: Frame | None, unit: Unit, action: Action)
             window.write((own[0], held, exists) for (own, exists), held in butterflies)
         else:
             thread.scatter(values, top)
-    roomy = unit.block[0] <= THREADS and unit.held(unit.block[0]) <= HELD
-    return s.finish(f"pac_{action}", unit.block, 2 if roomy else 1)
+    bucketed = unit.block[0] <= THREADS and unit.held(unit.block[0]) <= HELD
+    return s.finish(f"pac_{action}", unit.block, 2 if bucketed else 1)

@@ -12,8 +12,8 @@ from pac_array._engines.cuda.kernels import Action, trip_kernel
 from pac_array._engines.cuda.printer import Program
 from pac_array._engines.cuda.windows import Arrays, Frame
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import Plan
-from pac_array._plan.trips import Trip, list_trips
+from pac_array._plan.launches import LaunchPlan, plan_launches
+from pac_array._plan.plan import Plan
 from pac_array._problem import Role
 
 Task = Literal["prepare", "convolve", "correlate", "export", "import"]
@@ -28,7 +28,7 @@ class Launch(NamedTuple):
     blocks: int
     numbers: dict[str, np.generic]
     """The arguments that are not arrays, in the types of their parameters."""
-    trip: Trip | None = None
+    trip: LaunchPlan | None = None
 
 
 class Launches(NamedTuple):
@@ -67,7 +67,7 @@ def _numbers(plan: Plan, role: Role, **axes: Sequence[int]) -> dict[str, Any]:
     }
 
 
-def _launch(kernel: Program, units: int, trip: Trip | None, **values: Any) -> Launch:
+def _launch(kernel: Program, units: int, trip: LaunchPlan | None, **values: Any) -> Launch:
     values["units"] = units
     scalars = [(name, _SCALARS[kind]) for name, kind in kernel.parameters if kind in _SCALARS]
     numbers = {name: scalar(values[name]) for name, scalar in scalars}
@@ -92,13 +92,13 @@ def direct_job(plan: Plan) -> Launches:
 def transform_job(plan: Plan, role: Literal["x", "h"], task: Task) -> Launches:
     """Return the outer splits of x or h, the innermost trip, and the merges, as the task needs."""
     inner = tuple(tiling.shape for tiling in plan.inner)
-    *outer, innermost = list_trips(inner, plan.form)
+    *outer, innermost = plan_launches(inner, plan.form)
     points, returns = innermost.blocks * innermost.unit.rows, task not in ("prepare", "export")
     counts = plan.tile_counts("y" if returns else role)
     numbers = _numbers(plan, role, tiles=counts, h_stride=_strides(plan.tile_counts("h"), points))
     numbers["preparing"] = task == "prepare"
     numbers["batch_blocks"] = math.prod(counts[plan.outer :]) * innermost.blocks
-    steps: list[tuple[Trip, Action]] = [(trip, "split") for trip in outer if task != "import"]
+    steps: list[tuple[LaunchPlan, Action]] = [(trip, "split") for trip in outer if task != "import"]
     steps.append((innermost, "convolve" if task == "prepare" else task))
     steps += [(trip, "merge") for trip in reversed(outer) if returns]
 

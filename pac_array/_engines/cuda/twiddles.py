@@ -14,10 +14,10 @@ from pac_array._engines.cuda.printer import Index, Source
 from pac_array._engines.cuda.windows import load
 from pac_array._math.tracing import Complex
 from pac_array._math.twiddles import stage_twiddles
-from pac_array._plan.trips import Trip, Unit
+from pac_array._plan.launches import LaunchPlan, ThreadGroup
 
 
-def twiddle_table(trip: Trip, dtype: str) -> NDArray[Any]:
+def twiddle_table(trip: LaunchPlan, dtype: str) -> NDArray[Any]:
     """Return all twiddles of a trip."""
     tables: dict[bool, list[NDArray[Any]]] = {False: [], True: []}
     for (_, above, radix, _, _, packed), split in zip(trip.stages, trip.unit.splits, strict=True):
@@ -31,7 +31,9 @@ def twiddle_table(trip: Trip, dtype: str) -> NDArray[Any]:
     return np.concatenate([np.hstack(own).ravel() for own in tables.values() if own]).astype(dtype)
 
 
-def read_powers(s: Source, unit: Unit, index: int, block: Index, butterfly: Index) -> list[Complex]:
+def read_powers(
+    s: Source, unit: ThreadGroup, index: int, block: Index, butterfly: Index
+) -> list[Complex]:
     """Return the `Split.powers` of a butterfly's root; none if it is 1."""
     split, powers = unit.splits[index], list[Complex]()
     for rows, by_block in split.factors:

@@ -6,23 +6,29 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._arrays import Array, cast, copy, device, digit_reversed, namespace, require_memory
+from pac_array._arrays.dispatch import copy, device, namespace
+from pac_array._arrays.dtypes import cast
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import digit_reversed, require_memory
 from pac_array._arrays.terms import contracted, repeated, strided
-from pac_array._arrays.windows import cut, extended, window
+from pac_array._arrays.windows import extended, slice_axis, window
 from pac_array._cache import cache
-from pac_array._engines import Prepared, Remedy, Spoilt
+from pac_array._engines.interface import PreparedFilter
 from pac_array._engines.portable.stages import WholeStage
-from pac_array._plan import PIECE_OUTPUTS, Plan, list_stages
+from pac_array._engines.retries import Fallback, NonFinite
+from pac_array._plan.limits import PIECE_OUTPUTS
+from pac_array._plan.plan import Plan
+from pac_array._plan.tiles import list_stages
 
 
 class PortableExecutor:
-    """An `Executor` for any Array API array. It leaves `out` and `workers` to the caller.
+    """An `TransformExecutor` for any Array API array. It leaves `out` and `workers` to the caller.
 
     Tiles are held as one array: an axis for each tiling that has several along a convolved axis,
     then the axes of the plan, in its order.
     """
 
-    def __init__(self, plan: Plan, prepared: Prepared | None = None) -> None:
+    def __init__(self, plan: Plan, prepared: PreparedFilter | None = None) -> None:
         self._plan, self._prepared = plan, prepared
         self._convolved = [(n, t) for n, t in enumerate(plan.tilings) if not t.batch]
         self._complex = np.result_type(plan.problem.dtype, np.complex64).name
@@ -36,14 +42,14 @@ class PortableExecutor:
         self.nbytes = sum(stage.nbytes for stage in self._stages)
 
     @np.errstate(all="ignore")
-    def prepare(self, h: Array, workers: int | None) -> Prepared:
+    def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         if self._plan.method == "direct":
-            return Prepared(copy(cast(h, self._plan.problem.dtype)))
-        return Prepared(self.forward(h, "h", None, workers) * self._scale())
+            return PreparedFilter(copy(cast(h, self._plan.problem.dtype)))
+        return PreparedFilter(self.forward(h, "h", None, workers) * self._scale())
 
     @np.errstate(all="ignore")
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
+        self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         xp, prepared = namespace(x), (self._prepared or self.prepare(h, workers)).values
         problem = self._plan.problem
@@ -56,7 +62,7 @@ class PortableExecutor:
                 contracted(self.forward(x, "x", None, workers), spectrum, axes, self._room)
             )
         y = repeated(y, problem)
-        return Spoilt() if remedy and not xp.all(xp.isfinite(y)) else y
+        return NonFinite() if fallback and not xp.all(xp.isfinite(y)) else y
 
     @np.errstate(all="ignore")
     def forward(
@@ -103,7 +109,7 @@ class PortableExecutor:
         for index, tiling in self._convolved:
             if tiling.packed:
                 axis, half = data.ndim - len(plan.tilings) + index, tiling.points
-                low, high = cut(data, axis, 0, half), cut(data, axis, half, 2 * half)
+                low, high = slice_axis(data, axis, 0, half), slice_axis(data, axis, half, 2 * half)
                 return cast(low, self._complex) + cast(high, self._complex) * 1j
         return cast(data, self._complex)
 
@@ -122,12 +128,12 @@ class PortableExecutor:
 
         for index, tiling in reversed(self._convolved):
             axis = data.ndim - len(plan.tilings) + index
-            data = cut(data, axis, tiling.skip, tiling.skip + tiling.step)
+            data = slice_axis(data, axis, tiling.skip, tiling.skip + tiling.step)
             if tiling.tiles > 1:
                 axis -= 1
                 data = xp.moveaxis(data, 0, axis)
                 data = xp.reshape(data, (*data.shape[:axis], -1, *data.shape[axis + 2 :]))
-            data = cut(data, axis, 0, plan.problem.y_shape[tiling.axis])
+            data = slice_axis(data, axis, 0, plan.problem.y_shape[tiling.axis])
         data = xp.permute_dims(data, tuple(map(plan.order.index, range(data.ndim))))
         whole = not plan.problem.is_real and plan.tile_shape == plan.problem.y_shape
         return data if whole and plan.order == tuple(range(data.ndim)) else copy(data)
@@ -139,8 +145,8 @@ class PortableExecutor:
             samples, weight = x, h
             for index, tap in zip(problem.convolved, taps, strict=True):
                 first = problem.h_shape[index] - 1 - tap
-                samples = cut(samples, index, first, first + problem.axes[index].span)
-                weight = cut(weight, index - x.ndim + h.ndim, tap, tap + 1)
+                samples = slice_axis(samples, index, first, first + problem.axes[index].span)
+                weight = slice_axis(weight, index - x.ndim + h.ndim, tap, tap + 1)
             room = PIECE_OUTPUTS // math.prod(problem.y_shape)
             term = contracted(strided(samples, problem), weight, problem.axes, room)
             total = term if total is None else total + term

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pac_array._arrays import Array, library, namespace, resident
+from pac_array._arrays.dispatch import library, namespace
+from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import resident
 from pac_array._cache import cache
 from pac_array._math import butterflies
 from pac_array._math.twiddles import roots, stage_twiddles, table_precision
-from pac_array._plan import Stage
+from pac_array._plan.tiles import Stage
 
 # Past this many entries, a twiddle table is kept as two factors, of which one joins the matrices.
 TABLE_ENTRIES = 1 << 14

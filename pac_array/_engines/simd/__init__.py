@@ -1,1 +1,1 @@
-"""The `simd` engine: the butterflies traced to vector code for this CPU, by llvmlite."""
+"""The `simd` engine: butterflies traced into vectorised, threaded machine code for the CPU."""

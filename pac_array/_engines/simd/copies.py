@@ -7,16 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._cache import cache
-from pac_array._engines.simd import records, windows
-from pac_array._engines.simd.builder import LINE, Function, Int, Record
-from pac_array._engines.simd.compiler import compiled
-from pac_array._engines.simd.job import Job, Steps
-from pac_array._engines.simd.memory import RECYCLED_BYTES, Idle, address_of, recycled
-from pac_array._engines.simd.records import Call, Table
-from pac_array._engines.simd.target import Target
-from pac_array._engines.simd.views import Layout
+from pac_array._engines.simd.access import windows
+from pac_array._engines.simd.access.views import Layout
+from pac_array._engines.simd.jit.builder import CACHE_LINE, Function, Int, Record
+from pac_array._engines.simd.jit.compiler import compiled
+from pac_array._engines.simd.jit.target import Target
+from pac_array._engines.simd.job import Job, TileWork
+from pac_array._engines.simd.runtime import records
+from pac_array._engines.simd.runtime.memory import RECYCLED_BYTES, Idle, address_of, recycled
+from pac_array._engines.simd.runtime.records import Call, Table
 from pac_array._math.numbers import ceil_div, even_step
-from pac_array._plan import SHARED_TILE_BYTES, Plan, Tiling
+from pac_array._plan.limits import SHARED_TILE_BYTES
+from pac_array._plan.plan import Plan
+from pac_array._plan.tiles import Tiling
 from pac_array._problem import Axis, Problem, Shape
 
 # A smaller array stays in the second-level cache, and a larger copy could not be kept for reuse.
@@ -34,7 +37,7 @@ def is_scattered(plan: Plan, array: NDArray[Any]) -> bool:
     if closest is None or closest is long[-1] or nbytes not in COPIED_BYTES:
         return False
     large = plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2
-    thin = closest.tiles * closest.blocks > 1 and closest.step * array.itemsize < LINE
+    thin = closest.tiles * closest.blocks > 1 and closest.step * array.itemsize < CACHE_LINE
     return large or thin or plan.line.channels > 1
 
 
@@ -84,7 +87,7 @@ def _job(target: Target, shape: Shape, source: Layout, result: Layout) -> Job:
     nanoseconds = NANOSECONDS_PER_BYTE * math.prod(shape) * result.dtype.itemsize
     plan = Plan(problem, "direct", "simd", tilings, nanoseconds=nanoseconds)
     tile = CopyTile(target, len(shape))
-    return Job(target, plan, tile, Steps("x", "convolve", "h"), {"x": source, "y": result})
+    return Job(target, plan, tile, TileWork("x", "convolve", "h"), {"x": source, "y": result})
 
 
 def copy_in_order(

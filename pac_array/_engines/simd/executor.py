@@ -6,27 +6,30 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pac_array._arrays import Array, require_memory
+from pac_array._arrays.library import Array
+from pac_array._arrays.operations import require_memory
 from pac_array._cache import cache
-from pac_array._engines import Prepared, Remedy, Spoilt, Sweep, no_sweeps
-from pac_array._engines.simd import memory, permutation
-from pac_array._engines.simd.blocks import Blocks
-from pac_array._engines.simd.builder import LINE
-from pac_array._engines.simd.conversion import can_convert
+from pac_array._engines.interface import PreparedFilter
+from pac_array._engines.retries import Fallback, NonFinite, RetryPass, no_retries
+from pac_array._engines.simd.access.conversion import can_convert
+from pac_array._engines.simd.access.views import Layout
 from pac_array._engines.simd.copies import COPIED_BYTES, copy_in_order, is_scattered
-from pac_array._engines.simd.direct import direct_tile, phases_of
-from pac_array._engines.simd.job import MAX_JOBS, Job, Steps, Tile
-from pac_array._engines.simd.leaf import Leaf
-from pac_array._engines.simd.memory import Pool, address_of, addresses, aligned_empty
-from pac_array._engines.simd.schedule import TransformTile
-from pac_array._engines.simd.sweeps import Route, sweep_tiles
-from pac_array._engines.simd.target import Target, current_target
-from pac_array._engines.simd.views import Layout
-from pac_array._plan import Plan
+from pac_array._engines.simd.direct.tile import direct_tile, phases_of
+from pac_array._engines.simd.fft import permutation
+from pac_array._engines.simd.fft.leaf import LeafKind
+from pac_array._engines.simd.fft.schedule import TransformTile
+from pac_array._engines.simd.jit.builder import CACHE_LINE
+from pac_array._engines.simd.jit.target import Target, current_target
+from pac_array._engines.simd.job import MAX_JOBS, Job, Tile, TileWork
+from pac_array._engines.simd.matrices import BlockedProduct
+from pac_array._engines.simd.retries import Route, retry_tiles
+from pac_array._engines.simd.runtime import memory
+from pac_array._engines.simd.runtime.memory import Pool, address_of, addresses, aligned_empty
 from pac_array._plan.matrices import Matrix, count
+from pac_array._plan.plan import Plan
 
 _overlap = np.may_share_memory
-_PREPARE = Steps("h", "prepare", "h")
+_PREPARE = TileWork("h", "prepare", "h")
 
 
 def _tile(target: Target, plan: Plan) -> Tile:
@@ -37,9 +40,9 @@ def _tile(target: Target, plan: Plan) -> Tile:
 
 
 class SimdExecutor:
-    """An `Executor` that runs generated vector code on NumPy arrays."""
+    """An `TransformExecutor` that runs generated vector code on NumPy arrays."""
 
-    def __init__(self, plan: Plan, prepared: Prepared | None = None) -> None:
+    def __init__(self, plan: Plan, prepared: PreparedFilter | None = None) -> None:
         require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}")
         self._plan, self._target = plan, current_target()
         self._dtype = np.dtype(plan.problem.dtype)
@@ -58,31 +61,31 @@ class SimdExecutor:
         self._filter_bytes = count(filters) * self._tile.spectrum_bytes
         points = math.prod(tiling.points for tiling in plan.tilings)
         self._matrix = None if self._direct else Matrix.of(plan.loops, points)
-        self._blocks: dict[tuple[Any, ...], Blocks] = {}
+        self._blocks: dict[tuple[Any, ...], BlockedProduct] = {}
         self._gather = None
         if self._direct and plan.cuts_filter and (phases := phases_of(plan)):
             taps = tuple(plan.problem.h_shape[axis] for axis in plan.order[plan.outer :])
             self._gather = phases.gather(taps[: len(phases.spacings)])
-        leaf: Leaf = "correlate" if plan.adjoint else "convolve"
-        self._steps: tuple[Steps, ...] = (Steps("x", leaf, "h"),)
+        leaf: LeafKind = "correlate" if plan.adjoint else "convolve"
+        self._steps: tuple[TileWork, ...] = (TileWork("x", leaf, "h"),)
         if not (prepared or self._direct):  # A filter that meets one tile is split alongside it.
             pairs = filters == plan.loops
-            self._steps = (Steps("x", leaf, None),) if pairs else (*self._steps, _PREPARE)
+            self._steps = (TileWork("x", leaf, None),) if pairs else (*self._steps, _PREPARE)
 
     def _bind(
         self,
         key: tuple[Any, ...],
-        steps: Sequence[Steps],
-        sweep: Sweep | None = None,
+        steps: Sequence[TileWork],
+        sweep: RetryPass | None = None,
         **arrays: Array,
     ) -> list[Job]:
         """Make and keep the jobs for arrays that are laid out as these are."""
         layouts = {role: Layout(a.strides, a.dtype) for role, a in arrays.items() if a is not None}
         tile = self._tile
-        if sweep and sweep.reading == "omitting":
+        if sweep and sweep.read_mode == "omitting":
             tile = direct_tile(self._target, self._plan, self._plan.nanoseconds, omitting=True)
         elif sweep:
-            layouts["x"] = layouts["x"]._replace(reading=sweep.reading)
+            layouts["x"] = layouts["x"]._replace(read_mode=sweep.read_mode)
             layouts["y"] = layouts["y"]._replace(floor=sweep.floor)
         jobs = [Job(self._target, self._plan, tile, one, layouts) for one in steps]
         if len(self._jobs) >= MAX_JOBS:
@@ -90,7 +93,7 @@ class SimdExecutor:
         self._jobs[key] = jobs
         return jobs
 
-    def _job(self, steps: Steps, role: str, array: Array) -> Job:
+    def _job(self, steps: TileWork, role: str, array: Array) -> Job:
         key = steps, array.strides, array.dtype
         return (self._jobs.get(key) or self._bind(key, [steps], None, **{role: array}))[0]
 
@@ -106,7 +109,7 @@ class SimdExecutor:
         return not self._reads_first and _overlap(array, out)
 
     def convolve(
-        self, x: Array, h: Array, out: Array, workers: int | None, remedy: Remedy | None = None
+        self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         dtype, y, values, taps, h = self._dtype, out, None, h, None if self._prepared else h
         if y is None or (
@@ -123,33 +126,33 @@ class SimdExecutor:
 
         key = x.strides, x.dtype, y.strides, y.dtype, h is None or (h.strides, h.dtype)
         if self._matrix:
-            if not self._multiplied(self._matrix, key, x, h, y, workers, remedy is not None):
+            if not self._multiplied(self._matrix, key, x, h, y, workers, fallback is not None):
                 return y
             if self._matrix.terms:  # Without terms, the tiles can be redone one by one.
-                return Spoilt()
+                return NonFinite()
         if h is not None and len(self._steps) > 1:
-            values = np.empty(self._filter_bytes + LINE, np.uint8)
+            values = np.empty(self._filter_bytes + CACHE_LINE, np.uint8)
         latest, jobs = self._latest
         if key != latest:  # Comparing is quicker than hashing.
             jobs = self._jobs.get(key) or self._bind(key, self._steps, x=x, h=h, y=y)
             self._latest = key, jobs
         at_x, at_h, at_y, spectrum = addresses(x, h, y, values)
         if len(jobs) > 1:
-            spectrum += -spectrum % LINE
+            spectrum += -spectrum % CACHE_LINE
             jobs[1].run(at_h, 0, 0, spectrum, workers)
         spectrum = spectrum or self._spectrum
-        left = jobs[0].run(at_x, at_h, at_y, spectrum, workers, remedy is not None, self._pool)
-        if not (left and remedy):
+        left = jobs[0].run(at_x, at_h, at_y, spectrum, workers, fallback is not None, self._pool)
+        if not (left and fallback):
             return y
-        if remedy is no_sweeps or not self._plan.problem.is_plain:
-            return Spoilt()
+        if fallback is no_retries or not self._plan.problem.is_plain:
+            return NonFinite()
         if self._reads_first and (_overlap(given, y) or _overlap(taps, y)):  # We need them again.
-            return self.convolve(given, taps, None, workers, remedy)
+            return self.convolve(given, taps, None, workers, fallback)
         arrays, call = {"x": x, "h": h, "y": y}, (at_x, at_h, at_y, spectrum, 0, 0)
-        if y.dtype != dtype or not (wanted := remedy(taps)):
-            return Spoilt()
+        if y.dtype != dtype or not (wanted := fallback(taps)):
+            return NonFinite()
         sweeps = [self._sweep(one, key, arrays, call, workers) for one in wanted]
-        return sweep_tiles(
+        return retry_tiles(
             self._plan, Route(jobs[0], call, True), sweeps, left, y, workers, self._pool
         )
 
@@ -172,7 +175,7 @@ class SimdExecutor:
         if blocks is None:
             arrays = {"x": x, "y": y} | ({} if h is None or shared else {"h": h})
             layouts = {role: Layout(a.strides, a.dtype) for role, a in arrays.items()}
-            blocks = Blocks(self._target, self._plan, matrix, self._tile, layouts)
+            blocks = BlockedProduct(self._target, self._plan, matrix, self._tile, layouts)
             self._blocks = {key: blocks} | (self._blocks if len(self._blocks) < MAX_JOBS else {})
         at_x, at_h, at_y, _ = addresses(x, h, y)
         if h is None or not shared:
@@ -192,7 +195,7 @@ class SimdExecutor:
 
     def _sweep(
         self,
-        sweep: Sweep,
+        sweep: RetryPass,
         key: tuple[Any, ...],
         arrays: dict[str, Array],
         call: tuple[int, ...],
@@ -203,15 +206,15 @@ class SimdExecutor:
         if sweep.h is not None:
             steps, prepared = steps._replace(spectrum="h"), self.prepare(sweep.h, workers)
             call = call[0], 0, call[2], address_of(prepared.values), 0, 0
-        key = *key, steps, sweep.reading, sweep.floor
+        key = *key, steps, sweep.read_mode, sweep.floor
         jobs = self._jobs.get(key) or self._bind(key, [steps], sweep, **arrays)
         return Route(jobs[0], call, not self._direct, prepared)
 
-    def prepare(self, h: Array, workers: int | None) -> Prepared:
+    def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         if self._direct:
-            return Prepared(self._taps(h).copy())
+            return PreparedFilter(self._taps(h).copy())
         h = self._readable(h, "h", workers)
-        prepared = Prepared(aligned_empty((self._filter_bytes,), np.uint8))
+        prepared = PreparedFilter(aligned_empty((self._filter_bytes,), np.uint8))
         job, spectrum = self._job(_PREPARE, "h", h), address_of(prepared.values)
         job.run(address_of(h), 0, 0, spectrum, workers, pool=Pool(prepared.idle))
         return prepared
@@ -226,7 +229,7 @@ class SimdExecutor:
             or self._overwrites(spectrum, data)
         ):
             spectrum = memory.allocator(self._plan.spectrum_shape(role), self._complex)()
-        job = self._job(Steps(role, "export", role), role, data)
+        job = self._job(TileWork(role, "export", role), role, data)
         source, target, *_ = addresses(data, spectrum)
         job.run(source, 0, 0, target, workers)
         return spectrum
@@ -234,7 +237,7 @@ class SimdExecutor:
     def inverse(self, spectrum: Array, out: Array, workers: int | None) -> Array:
         dense = np.ascontiguousarray(spectrum, self._complex)
         y = self._new_result() if out is None or self._overwrites(out, dense) else out
-        job = self._job(Steps(None, "import", "y"), "y", y)
+        job = self._job(TileWork(None, "import", "y"), "y", y)
         source, target, *_ = addresses(dense, y)
         job.run(0, 0, target, source, workers)
         return y

@@ -5,19 +5,22 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from pac_array._engines.simd import memory
-from pac_array._engines.simd.builder import LINE
-from pac_array._engines.simd.calls import (
+from pac_array._engines.simd.access.views import Layout, ViewTables
+from pac_array._engines.simd.fft.leaf import STORED, SUMMING, LeafKind
+from pac_array._engines.simd.fft.schedule import TransformTile
+from pac_array._engines.simd.jit.builder import CACHE_LINE
+from pac_array._engines.simd.jit.target import Target
+from pac_array._engines.simd.runtime import memory
+from pac_array._engines.simd.runtime.calls import (
     NO_PORTION,
     enter,
     entry_point,
+    grain_size,
     is_worth_sharing,
-    piece_size,
     thread_count,
 )
-from pac_array._engines.simd.leaf import STORED, SUMMING, Leaf
-from pac_array._engines.simd.memory import Pool
-from pac_array._engines.simd.records import (
+from pac_array._engines.simd.runtime.memory import Pool
+from pac_array._engines.simd.runtime.records import (
     AXIS_WORDS,
     Binding,
     JobLoop,
@@ -25,12 +28,11 @@ from pac_array._engines.simd.records import (
     Table,
     ViewAxis,
 )
-from pac_array._engines.simd.schedule import TransformTile
-from pac_array._engines.simd.target import Target
-from pac_array._engines.simd.views import Layout, ViewTables
 from pac_array._math.numbers import ceil_div
-from pac_array._plan import SHARED_TILE_BYTES, Loop, Plan
+from pac_array._plan.limits import SHARED_TILE_BYTES
 from pac_array._plan.matrices import count
+from pac_array._plan.plan import Plan
+from pac_array._plan.tiles import Loop
 from pac_array._problem import Role, Shape
 from pac_array._threads import share
 
@@ -59,17 +61,17 @@ Layouts = tuple[Layout | None, ...]
 """Those of x, h and y."""
 
 
-class Steps(NamedTuple):
+class TileWork(NamedTuple):
     """What a job does with each tile, and along which batch axes its spectrum varies."""
 
     source: Role | None
     """The array that is split: x, or h while a filter is prepared."""
-    leaf: Leaf
+    leaf: LeafKind
     spectrum: Role | None
     """The array whose batch shape the stored spectrum has; None if h is split alongside x."""
 
 
-class Walk(NamedTuple):
+class TileLoops(NamedTuple):
     """The loops of a job. Each step of those that are `stored` has a spectrum."""
 
     loops: Sequence[Loop]
@@ -87,9 +89,9 @@ class Job:
         target: Target,
         plan: Plan,
         tile: Tile,
-        steps: Steps,
+        steps: TileWork,
         arrays: Mapping[str, Layout],
-        walk: Walk | None = None,
+        walk: TileLoops | None = None,
     ) -> None:
         self._plan, self._tile = plan, tile
         h = arrays["h"] if steps.spectrum is None else None
@@ -100,7 +102,7 @@ class Job:
         if dense and isinstance(tile, TransformTile):
             size = tile.dense_bytes
         whole = plan.method == "direct"  # Its driver goes through the terms of a tile by itself.
-        loops, stored, size, each = walk or Walk(
+        loops, stored, size, each = walk or TileLoops(
             plan.loops_of(roles[0]) if y is None else plan.loops,
             plan.loops_of(steps.spectrum or "h"),
             size,
@@ -196,7 +198,7 @@ class Job:
             and layout.is_dense(shape)
         )
 
-    def _input_spans(self, steps: Steps, layouts: Layouts) -> tuple[list[tuple[int, int]], bool]:
+    def _input_spans(self, steps: TileWork, layouts: Layouts) -> tuple[list[tuple[int, int]], bool]:
         """Return the bytes that each input covers, if the result can serve as the work array.
 
         With them comes whether the result may then be the very same memory as the first input.
@@ -215,7 +217,7 @@ class Job:
             in_place = index == 0 and source == result and self._may_be_x and not check
             if not in_place and source + low < result + self._work_bytes and result < source + high:
                 return 0
-        return 0 if result % LINE else result
+        return 0 if result % CACHE_LINE else result
 
     def run(
         self,
@@ -261,7 +263,7 @@ class Job:
             return 0
 
         threads = thread_count(workers, nanoseconds)
-        share(piece, size, piece_size(size, nanoseconds, threads), threads)
+        share(piece, size, grain_size(size, nanoseconds, threads), threads)
         return left
 
     def threads(self, workers: int | None) -> int:
@@ -311,7 +313,7 @@ class Job:
             if phase == "exit" and h_work and tile == tiles[-1]:
                 memory.h_work.restore(h_work)  # Before the result's pages are first touched.
                 h_work = None
-            grain = piece_size(items, nanoseconds, threads)
+            grain = grain_size(items, nanoseconds, threads)
             if share(functools.partial(piece, tile, phase), items, grain, threads):
                 break
         if x_work:

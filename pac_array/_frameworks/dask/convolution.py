@@ -9,20 +9,21 @@ import dask.array as da
 import numpy as np
 from dask.utils import parse_bytes
 
-from pac_array._arrays import Array
+from pac_array._arrays.dtypes import largest_magnitude
+from pac_array._arrays.library import Array
 from pac_array._arrays.terms import strided, summed
-from pac_array._engines import Ready
+from pac_array._engines.interface import BoundCall
 from pac_array._frameworks.dask.chunks import result_chunks
 from pac_array._frameworks.dask.exchanges import convolve_across_chunks
 from pac_array._frameworks.dask.halos import convolve_with_halos
-from pac_array._frameworks.dask.spoilt import blank_spoilt, screen
+from pac_array._frameworks.dask.nonfinite import blank_spoilt, screen
 from pac_array._problem import Operation
 from pac_array._values import integers, missing, nonfinite
 
 _LARGER_TASKS = "Pass h.compute(), or set Dask's 'array.chunk-size' above the size of h."
 
 
-def ready(operation: Operation, convolution: object = None) -> Ready:
+def bind(operation: Operation, convolution: object = None) -> BoundCall:
     """Return the layer that builds the graph, and gives a result that is chunked like x."""
     problem = operation.problem
     dtype = "int64" if operation.exact else problem.dtype
@@ -63,7 +64,7 @@ def _from_plain(operation: Operation, x: Array, h: Array, workers: int) -> Array
     for n in problem.summed:
         side = max(x.chunksize[n] // growth, 1)
         x, growth = x.rechunk({n: side}), max(growth * side // x.chunksize[n], 1)
-    y = strided(ready(operation._replace(problem=plain))(x, h, None, workers), problem)
+    y = strided(bind(operation._replace(problem=plain))(x, h, None, workers), problem)
     add = functools.partial(summed, problem=problem)
     y = integers.add_exactly(add, y) if operation.exact and problem.summed else add(y)
     return da.broadcast_to(y, problem.y_shape)
@@ -74,7 +75,7 @@ def _omit(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     dtype = operation.problem.dtype
     wide = operation.variant("omit", dtype=np.result_type(dtype, float).name)
     share = missing.least_share(dtype, wide.dtype)
-    y, doubt = missing.quotient(wide, missing.using(ready, workers), x, h, share)
+    y, doubt = missing.quotient(wide, missing.using(bind, workers), x, h, share)
     return da.map_blocks(_weighed, y, doubt.rechunk(y.chunks), meta=y._meta).astype(dtype)
 
 
@@ -110,7 +111,7 @@ def _finite(operation: Operation, x: Array, h: Array, fill: complex, workers: in
 def _exactly(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Convolve limbs. No value can be read yet, so the dtypes decide how many there are."""
     problem, fill = operation.problem, int(operation.problem.fill.real)
-    x_size, h_size = (integers.range_of_dtype(array.dtype.name) for array in (x, h))
+    x_size, h_size = (largest_magnitude(array.dtype.name) for array in (x, h))
     sizes = max(x_size, abs(fill)), h_size
 
     def part(x_limb: Array, h_limb: Array, fill_limb: int) -> Array:

@@ -22,8 +22,9 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from pac_array._arrays import HOST, Array
-from pac_array._arrays.windows import cut, window
+from pac_array._arrays.dispatch import HOST
+from pac_array._arrays.library import Array
+from pac_array._arrays.windows import slice_axis, window
 from pac_array._cache import cache
 from pac_array._core.engines import choose_engine, engine
 from pac_array._frameworks.dask.chunks import result_chunks
@@ -31,10 +32,10 @@ from pac_array._math.numbers import ceil_div
 from pac_array._math.ordering import digit_reversal
 from pac_array._math.radices import is_smooth, kept_residues, next_padded_length
 from pac_array._math.twiddles import rounded_roots
-from pac_array._plan import Tiling
-from pac_array._planning.costs import Model
-from pac_array._planning.tilings import Factoring, padding, single_tiles
-from pac_array._planning.transforms import Splits, choose_splits
+from pac_array._plan.tiles import Tiling
+from pac_array._planner.costs.model import CostModel
+from pac_array._planner.tilings import Factoring, padding, single_tiles
+from pac_array._planner.transforms import Splits, choose_splits
 from pac_array._problem import Axis, Boundary, Operation, Problem, runs
 from pac_array._transforms.unordered import Butterflies
 from pac_array._values import rules
@@ -100,7 +101,7 @@ class _Top(NamedTuple):
             with np.errstate(over="ignore"):
                 block *= self.headroom
         for tiling in self.tilings:
-            block = cut(block, tiling.axis, tiling.skip, tiling.skip + tiling.step)
+            block = slice_axis(block, tiling.axis, tiling.skip, tiling.skip + tiling.step)
         return np.ascontiguousarray(block)
 
     def convolve(self, problem: Problem, *operands: Array) -> Array:
@@ -114,7 +115,7 @@ class _Top(NamedTuple):
         local = Problem(axes, self.dtype, problem.boundary)
         unchecked = self.operation.nan_policy == "unchecked"
         operation = self.operation.variant("unchecked" if unchecked else "propagate")
-        run = rules.ready(operation._replace(problem=local, dtype=self.dtype, engine=name))
+        run = rules.bind(operation._replace(problem=local, dtype=self.dtype, engine=name))
         if (larger := self._enlarged(h)) is not None:
             return run(x, larger, None, self.workers)
         with np.errstate(over="ignore"):
@@ -134,7 +135,7 @@ class _Top(NamedTuple):
         return y
 
 
-def _model(operation: Operation) -> Model:
+def _model(operation: Operation) -> CostModel:
     return engine(choose_engine(operation.engine, HOST, operation.problem.dtype)).model()
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from pac_array._arrays import Array
+from pac_array._arrays.library import Array
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._core.engines import choose_engine
@@ -72,7 +72,7 @@ class _Task(NamedTuple):
         engine = choose_engine(self.operation.engine, x, problem.dtype)
         operation = self.operation._replace(engine=engine)
         known = _prepared(f"{self.filter_name}{self.taps}", h, operation, self.workers)
-        y = rules.ready(operation, known.moved(problem))(x, h, None, self.workers)
+        y = rules.bind(operation, known.moved(problem))(x, h, None, self.workers)
         return y.astype(operation.dtype, copy=False)
 
 

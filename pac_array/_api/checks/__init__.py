@@ -1,0 +1,1 @@
+"""Checking the user's arguments, and turning them into an `Operation`."""

@@ -1,0 +1,1 @@
+"""The linear operators of a prepared filter: forward, adjoint, inverse and streaming."""

@@ -1,0 +1,1 @@
+"""A `Library` record for each array library that needs more than the standard."""

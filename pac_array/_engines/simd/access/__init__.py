@@ -1,0 +1,1 @@
+"""How generated code reads and writes the user's arrays. All bounds checks are here."""

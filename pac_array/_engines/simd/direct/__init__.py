@@ -1,0 +1,1 @@
+"""The direct sum: its tables, its driver and its kernels."""

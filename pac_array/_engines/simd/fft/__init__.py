@@ -1,0 +1,1 @@
+"""The transform of one tile: its tables, its driver and its kernels."""

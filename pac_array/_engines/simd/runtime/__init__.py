@@ -1,0 +1,1 @@
+"""Calling generated code: its tables, its memory and its threads."""

@@ -1,0 +1,1 @@
+"""A model of each engine's running time, by which the planner compares plans."""

@@ -1,0 +1,1 @@
+"""Filters with structure (outer products, boxes, zero taps), run as pipelines of direct sums."""

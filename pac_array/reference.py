@@ -1,0 +1,142 @@
+"""The paper's two convolutions, written for reading, against the Array API standard alone.
+
+Venkovic and Anzt, "Permutation-Avoiding FFT-Based Convolution" (arXiv 2506.12718), start from the
+Cooley-Tukey factorisation of the Fourier matrix of order n = r^t, where r is the radix::
+
+    F = A P = P A^T                A = B_t ... B_2 B_1
+
+P is the digit-reversal permutation, and stage B_q applies a butterfly to each block of r^q values.
+A pointwise product works in any order, and P P = I, so all three permutations cancel::
+
+    h * x = conj(A) P ((P A^T h) (P A^T x)) / n        standard_convolve
+          = conj(A)   ((  A^T h) (  A^T x)) / n        convolve
+
+In more dimensions, A and P act along every axis. The engines of the package compute the same
+matrices much faster. They share no code with this module, and the tests compare them with it.
+"""
+
+import math
+from typing import Any
+
+from array_api_compat import array_namespace, device, is_array_api_obj
+
+__all__ = ["convolve", "standard_convolve"]
+
+Array = Any
+
+_S = math.sqrt(0.5)
+# exp(-2 pi i k / 8) for k = 0 ... 7. These are all the entries of F_2, F_4 and F_8.
+_EIGHTH_ROOTS = (1, _S - _S * 1j, -1j, -_S - _S * 1j, -1, -_S + _S * 1j, 1j, _S + _S * 1j)
+
+
+def convolve(x: Array, h: Array, /, *, radix: int = 2) -> Array:
+    """Convolve circularly along every axis, with no permutation.
+
+    Parameters
+    ----------
+    x, h : array
+        Real or complex floating-point arrays of one library and one shape. Every length is a
+        power of `radix`. An inf or a NaN in either array spreads to the whole result.
+    radix : {2, 4, 8}
+        The size of a butterfly.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pac_array import reference
+    >>> reference.convolve(np.array([1.0, 2, 3, 4]), np.array([1.0, 1, 0, 0]))
+    array([5., 3., 5., 7.])
+    """
+    _check(x, h, radix)
+    product = _unordered_fft(h, radix) * _unordered_fft(x, radix)
+    return _real_if_inputs_are(_unordered_ifft(product, radix), x, h)
+
+
+def standard_convolve(x: Array, h: Array, /, *, radix: int = 2) -> Array:
+    """Compute the same as `convolve` the textbook way, with three permutations."""
+    _check(x, h, radix)
+    h_spectrum = _permute(_unordered_fft(h, radix), radix)
+    x_spectrum = _permute(_unordered_fft(x, radix), radix)
+    product = _permute(h_spectrum * x_spectrum, radix)
+    return _real_if_inputs_are(_unordered_ifft(product, radix), x, h)
+
+
+def _unordered_fft(x: Array, radix: int) -> Array:
+    """Return A^T x, which is the spectrum of x in digit-reversed order."""
+    xp, shape = array_namespace(x), x.shape
+    x = xp.astype(x, xp.result_type(x.dtype, xp.complex64))
+    for axis in range(len(shape)):
+        for size in reversed(_block_sizes(shape[axis], radix)):
+            blocks = xp.reshape(x, (-1, radix, size // radix, math.prod(shape[axis + 1 :])))
+            x = _twiddles(blocks) * _butterfly(blocks, sign=+1)  # B^T = Omega (F_r kron I)
+    return xp.reshape(x, shape)
+
+
+def _unordered_ifft(y: Array, radix: int) -> Array:
+    """Return conj(A) y / n, which undoes `_unordered_fft`."""
+    xp, shape = array_namespace(y), y.shape
+    for axis in range(len(shape)):
+        for size in _block_sizes(shape[axis], radix):
+            blocks = xp.reshape(y, (-1, radix, size // radix, math.prod(shape[axis + 1 :])))
+            y = _butterfly(xp.conj(_twiddles(blocks)) * blocks, sign=-1)  # conj(B)
+    return xp.reshape(y, shape) / math.prod(shape)
+
+
+def _permute(x: Array, radix: int) -> Array:
+    """Return P x. Along each axis, the base-r digits of every index are reversed."""
+    xp = array_namespace(x)
+    for axis, length in enumerate(x.shape):
+        index = xp.arange(length, device=device(x))
+        reversed_index = xp.zeros_like(index)
+        for size in _block_sizes(length, radix):
+            digit = index % size // (size // radix)
+            reversed_index = reversed_index * radix + digit
+        x = xp.take(x, reversed_index, axis=axis)
+    return x
+
+
+def _butterfly(blocks: Array, sign: int) -> Array:
+    """Multiply the r chunks of each block, which lie along axis 1, by F_r or by its conjugate."""
+    radix = blocks.shape[1]
+    chunks = [blocks[:, k, ...] for k in range(radix)]
+    rows = [
+        sum(chunks[k] * _EIGHTH_ROOTS[sign * j * k * 8 // radix % 8] for k in range(radix))
+        for j in range(radix)
+    ]
+    return array_namespace(blocks).stack(rows, axis=1)
+
+
+def _twiddles(blocks: Array) -> Array:
+    """Return Omega: exp(-2 pi i j k / m) for element k of chunk j, in blocks of m values."""
+    xp = array_namespace(blocks)
+    _, radix, chunk, _ = blocks.shape
+    j = xp.arange(radix, device=device(blocks))[:, None, None]
+    k = xp.arange(chunk, device=device(blocks))[None, :, None]
+    return xp.exp(xp.astype(j * k, blocks.dtype) * (-2j * math.pi / (radix * chunk)))
+
+
+def _block_sizes(length: int, radix: int) -> list[int]:
+    """Return r, r^2, ..., r^t = length: the sizes of the blocks of stages B_1 ... B_t."""
+    return [radix**q for q in range(1, length.bit_length()) if radix**q <= length]
+
+
+def _real_if_inputs_are(y: Array, x: Array, h: Array) -> Array:
+    xp = array_namespace(y)
+    return xp.real(y) if xp.isdtype(xp.result_type(x.dtype, h.dtype), "real floating") else y
+
+
+def _check(x: Array, h: Array, radix: int) -> None:
+    remedy = "pac_array.convolve(x, h, 'circular') has no such limit."
+    if type(radix) is not int or radix not in (2, 4, 8):
+        raise ValueError(f"radix={radix!r} is not valid. Use 2, 4 or 8.")
+    for name, array in ("x", x), ("h", h):
+        if not is_array_api_obj(array):
+            raise TypeError(f"{name} is a {type(array).__name__}, not an array. {remedy}")
+        if not array_namespace(x, array).isdtype(
+            array.dtype, ("real floating", "complex floating")
+        ):
+            raise TypeError(f"{name} has dtype {array.dtype}, not a floating-point one. {remedy}")
+    if x.shape != h.shape:
+        raise ValueError(f"x and h differ in shape: {x.shape} and {h.shape}. {remedy}")
+    if any(length not in (1, *_block_sizes(length, radix)) for length in x.shape):
+        raise ValueError(f"x has shape {x.shape}, which is not powers of radix={radix}. {remedy}")
