@@ -1,1 +1,4 @@
-"""The `portable` engine: the Array API standard and nothing else. On NumPy it is the reference."""
+"""The `portable` engine, which generates no code and carries out plans with Array API calls.
+
+Only its pipelines need NumPy arrays.
+"""

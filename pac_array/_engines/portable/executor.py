@@ -1,4 +1,17 @@
-"""Plans carried out breadth first, on all tiles at once."""
+"""Carry out a plan with Array API calls, one stage at a time, on all tiles at once.
+
+This module runs on each call. It computes the paper's identity, which `pac_array/reference.py`
+states and implements in its simplest form:
+
+    h * x = conj(A) ((A^T h) (A^T x)) / n
+
+A^T is all of the splits (`PortableExecutor.forward`), and conj(A) is all of the merges. Neither
+contains a permutation. To that the executor adds mixed radices, real data, boundaries, tiles,
+batches and the direct sum.
+
+One array holds all tiles. It has a leading axis for each convolved axis that has several tiles,
+with the last such axis first. Then come the axes of a tile in the plan's order, batch axes first.
+"""
 
 import itertools
 import math
@@ -14,7 +27,7 @@ from pac_array._arrays.terms import contracted, repeated, strided
 from pac_array._arrays.windows import extended, slice_axis, window
 from pac_array._cache import cache
 from pac_array._engines.interface import PreparedFilter
-from pac_array._engines.portable.stages import WholeStage
+from pac_array._engines.portable.stages import MatrixStage
 from pac_array._engines.retries import Fallback, NonFinite
 from pac_array._plan.limits import PIECE_OUTPUTS
 from pac_array._plan.plan import Plan
@@ -22,27 +35,32 @@ from pac_array._plan.tiles import list_stages
 
 
 class PortableExecutor:
-    """An `TransformExecutor` for any Array API array. It leaves `out` and `workers` to the caller.
-
-    Tiles are held as one array: an axis for each tiling that has several along a convolved axis,
-    then the axes of the plan, in its order.
-    """
+    """A `TransformExecutor` for any Array API array. It ignores `out` and `workers`."""
 
     def __init__(self, plan: Plan, prepared: PreparedFilter | None = None) -> None:
-        self._plan, self._prepared = plan, prepared
-        self._convolved = [(n, t) for n, t in enumerate(plan.tilings) if not t.batch]
-        self._complex = np.result_type(plan.problem.dtype, np.complex64).name
-        self._stages: list[WholeStage] = []
-        self._spectrum_shape = [1] * len(self._convolved)
+        self._plan = plan
+        self._prepared = prepared
+        self._complex_dtype = np.result_type(plan.problem.dtype, np.complex64).name
+        self._convolved = [(n, tiling) for n, tiling in enumerate(plan.tilings) if not tiling.batch]
+        """The tilings of the convolved axes, each with its index in ``plan.tilings``."""
+
+        # Each split multiplies the number of blocks along its axis. In the end a block is a point.
+        self._stages: list[MatrixStage] = []
+        blocks = [1] * len(self._convolved)
         for stage in list_stages([tiling.shape for _, tiling in self._convolved], plan.form):
-            blocks = self._spectrum_shape[stage.axis]
-            self._stages.append(cache.build(WholeStage, self._complex, stage, blocks))
-            self._spectrum_shape[stage.axis] *= stage.kept
-        self._room = PIECE_OUTPUTS // (plan.tiles * math.prod(plan.tile_shape))
+            matrix_stage = cache.build(MatrixStage, self._complex_dtype, stage, blocks[stage.axis])
+            self._stages.append(matrix_stage)
+            blocks[stage.axis] *= stage.kept
+        self._spectrum_shape = blocks
+        """The shape of one tile's spectrum along the convolved axes."""
+
+        self._terms_at_once = PIECE_OUTPUTS // (plan.tiles * math.prod(plan.tile_shape))
+        """How many terms of a summed axis to multiply before adding up. It bounds the memory."""
         self.nbytes = sum(stage.nbytes for stage in self._stages)
 
     @np.errstate(all="ignore")
     def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
+        """Return (A^T h) / n, or for a direct sum a copy of the taps."""
         if self._plan.method == "direct":
             return PreparedFilter(copy(cast(h, self._plan.problem.dtype)))
         return PreparedFilter(self.forward(h, "h", None, workers) * self._scale())
@@ -51,103 +69,137 @@ class PortableExecutor:
     def convolve(
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
-        xp, prepared = namespace(x), (self._prepared or self.prepare(h, workers)).values
+        """Convolve, or correlate if the plan is an adjoint.
+
+        With a `fallback`, report an inf or a NaN in the result. This engine makes no retry passes.
+        """
+        xp = namespace(x)
         problem = self._plan.problem
+        prepared = self._prepared or self.prepare(h, workers)
         if self._plan.method == "direct":
-            y = self._sum_directly(cast(x, self._plan.problem.dtype), prepared)
+            y = self._sum_directly(cast(x, problem.dtype), prepared.values)
         else:
-            spectrum = xp.conj(prepared) if self._plan.adjoint else prepared
+            # The paper's identity: h * x = conj(A) ((A^T h) (A^T x)) / n. Both spectra are in the
+            # same digit-reversed order, so they are multiplied as they are. `prepare` applied 1/n.
+            h_spectrum = xp.conj(prepared.values) if self._plan.adjoint else prepared.values
             axes = [problem.axes[n] for n in self._plan.order]
-            y = self._merge(
-                contracted(self.forward(x, "x", None, workers), spectrum, axes, self._room)
+            # This is the pointwise product, added up along any summed axes. The spectrum of x and
+            # the product get no names, so that each is freed as soon as it has been used.
+            y = self._merge_tiles(
+                contracted(
+                    self.forward(x, "x", None, workers), h_spectrum, axes, self._terms_at_once
+                )
             )
         y = repeated(y, problem)
-        return NonFinite() if fallback and not xp.all(xp.isfinite(y)) else y
+        if fallback and not xp.all(xp.isfinite(y)):
+            return NonFinite()
+        return y
 
     @np.errstate(all="ignore")
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
     ) -> Array:
-        data = self._load(cast(data, self._plan.problem.dtype), role)
-        leading = data.shape[: data.ndim - len(self._convolved)]
+        """Apply A^T to each tile of x or h, which gives its spectrum in digit-reversed order."""
+        data = self._cut_tiles(cast(data, self._plan.problem.dtype), role)
+        leading_shape = data.shape[: data.ndim - len(self._convolved)]
         for stage in self._stages:
             data = stage.split(data)
-        if not self._stages:
+        if not self._stages:  # The result must not be a view of the input.
             data = copy(data)
-        return namespace(data).reshape(data, (*leading, *self._spectrum_shape))
+        return namespace(data).reshape(data, (*leading_shape, *self._spectrum_shape))
 
     @np.errstate(all="ignore")
     def inverse(self, spectrum: Array, out: Array, workers: int | None) -> Array:
-        return self._merge(cast(spectrum, self._complex) * self._scale())
+        """Apply conj(A) / n, which undoes `forward`."""
+        return self._merge_tiles(cast(spectrum, self._complex_dtype) * self._scale())
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
+        """Gather a spectrum from digit-reversed into natural order, or the other way."""
         return digit_reversed(spectrum, self._plan.digits(to_natural))
 
     def _scale(self) -> Any:
-        long_double = np.finfo(self._complex).bits > 64
-        return (np.longdouble(1) if long_double else 1.0) / self._plan.transform_size
+        """Return 1/n: a Python float, which promotes no array, unless the data is long double."""
+        is_long_double = np.finfo(self._complex_dtype).bits > 64
+        numerator = np.longdouble(1) if is_long_double else 1.0
+        return numerator / self._plan.transform_size
 
-    def _load(self, data: Array, role: Literal["x", "h"]) -> Array:
-        """Cut an array into complex tiles."""
-        plan, xp = self._plan, namespace(data)
+    def _cut_tiles(self, data: Array, role: Literal["x", "h"]) -> Array:
+        """Return the tiles of x, or h padded with zeros to one tile, as complex numbers."""
+        plan = self._plan
+        problem = plan.problem
+        xp = namespace(data)
         require_memory(plan.tile_bytes, f"a transform of shape {plan.tile_shape}", data)
         data = xp.permute_dims(data, plan.order)
         for index, tiling in self._convolved:
-            axis = data.ndim - len(plan.tilings) + index
+            axis = data.ndim - len(plan.tilings) + index  # It follows the leading axes made so far.
             if role == "h":
                 data = window(data, axis, 0, tiling.length)
                 continue
-            reach = (tiling.tiles - 1) * tiling.step + tiling.length
-            data = window(
-                data, axis, tiling.origin, reach, plan.problem.boundary, plan.problem.fill
-            )
-            if tiling.tiles > 1:
+            covered = (tiling.tiles - 1) * tiling.step + tiling.length
+            data = window(data, axis, tiling.origin, covered, problem.boundary, problem.fill)
+            if tiling.tiles > 1:  # Gather the overlapping tiles onto a new leading axis.
                 starts = xp.arange(tiling.tiles, device=device(data))[:, None] * tiling.step
-                places = xp.reshape(starts + xp.arange(tiling.length, device=device(data)), (-1,))
+                positions = starts + xp.arange(tiling.length, device=device(data))
                 shape = (*data.shape[:axis], tiling.tiles, tiling.length, *data.shape[axis + 1 :])
-                data = xp.moveaxis(xp.reshape(xp.take(data, places, axis=axis), shape), axis, 0)
-        for index, tiling in self._convolved:
-            if tiling.packed:
-                axis, half = data.ndim - len(plan.tilings) + index, tiling.points
-                low, high = slice_axis(data, axis, 0, half), slice_axis(data, axis, half, 2 * half)
-                return cast(low, self._complex) + cast(high, self._complex) * 1j
-        return cast(data, self._complex)
+                data = xp.take(data, xp.reshape(positions, (-1,)), axis=axis)
+                data = xp.moveaxis(xp.reshape(data, shape), axis, 0)
 
-    def _merge(self, data: Array) -> Array:
-        """Merge tiles of spectra, and put together the parts that did not wrap around."""
-        plan, xp = self._plan, namespace(data)
-        leading = data.shape[: data.ndim - len(self._convolved)]
+        for index, tiling in self._convolved:
+            if tiling.packed:  # The two halves of this axis become the real and imaginary parts.
+                axis = data.ndim - len(plan.tilings) + index
+                real = slice_axis(data, axis, 0, tiling.points)
+                imag = slice_axis(data, axis, tiling.points, 2 * tiling.points)
+                return cast(real, self._complex_dtype) + cast(imag, self._complex_dtype) * 1j
+        return cast(data, self._complex_dtype)
+
+    def _merge_tiles(self, data: Array) -> Array:
+        """Apply conj(A) to the spectrum of each tile, and join the tiles' outputs into y."""
+        plan = self._plan
+        problem = plan.problem
+        xp = namespace(data)
+        leading_shape = data.shape[: data.ndim - len(self._convolved)]
         for stage in reversed(self._stages):
             data = stage.merge(data)
-        data = xp.reshape(data, (*leading, *(tiling.points for _, tiling in self._convolved)))
+        data = xp.reshape(data, (*leading_shape, *(tiling.points for _, tiling in self._convolved)))
+
+        # Turn the points back into real samples, if the problem is real.
         for index, tiling in self._convolved:
             if tiling.packed:
                 data = xp.concat([xp.real(data), xp.imag(data)], axis=index - len(plan.tilings))
-        if plan.problem.is_real and plan.form != "packed":
+        if problem.is_real and plan.form != "packed":
             data = xp.real(data)
 
+        # Keep the positions of each tile that did not wrap around, and lay the tiles end to end.
         for index, tiling in reversed(self._convolved):
             axis = data.ndim - len(plan.tilings) + index
             data = slice_axis(data, axis, tiling.skip, tiling.skip + tiling.step)
-            if tiling.tiles > 1:
+            if tiling.tiles > 1:  # Move the leading axis in front of this one, and fuse the two.
                 axis -= 1
                 data = xp.moveaxis(data, 0, axis)
                 data = xp.reshape(data, (*data.shape[:axis], -1, *data.shape[axis + 2 :]))
-            data = slice_axis(data, axis, 0, plan.problem.y_shape[tiling.axis])
+            data = slice_axis(data, axis, 0, problem.y_shape[tiling.axis])
         data = xp.permute_dims(data, tuple(map(plan.order.index, range(data.ndim))))
-        whole = not plan.problem.is_real and plan.tile_shape == plan.problem.y_shape
-        return data if whole and plan.order == tuple(range(data.ndim)) else copy(data)
+
+        # Do not return a view that is transposed, or that is part of a larger array.
+        is_whole_tile = not problem.is_real and plan.tile_shape == problem.y_shape
+        if is_whole_tile and plan.order == tuple(range(data.ndim)):
+            return data
+        return copy(data)
 
     def _sum_directly(self, x: Array, h: Array) -> Array:
+        """Add up one shifted slice of x for each tap, times that tap."""
         problem = self._plan.problem
-        x, total = extended(x, problem, problem.fill), None
-        for taps in itertools.product(*(range(problem.h_shape[n]) for n in problem.convolved)):
-            samples, weight = x, h
-            for index, tap in zip(problem.convolved, taps, strict=True):
-                first = problem.h_shape[index] - 1 - tap
-                samples = slice_axis(samples, index, first, first + problem.axes[index].span)
-                weight = slice_axis(weight, index - x.ndim + h.ndim, tap, tap + 1)
-            room = PIECE_OUTPUTS // math.prod(problem.y_shape)
-            term = contracted(strided(samples, problem), weight, problem.axes, room)
+        convolved = problem.convolved
+        terms_at_once = PIECE_OUTPUTS // math.prod(problem.y_shape)
+        x = extended(x, problem, problem.fill)
+        total = None
+        for tap_index in itertools.product(*(range(problem.h_shape[n]) for n in convolved)):
+            samples = x
+            tap = h  # It keeps the batch axes of h.
+            for axis, j in zip(convolved, tap_index, strict=True):
+                first = problem.h_shape[axis] - 1 - j
+                samples = slice_axis(samples, axis, first, first + problem.axes[axis].span)
+                tap = slice_axis(tap, axis - x.ndim + h.ndim, j, j + 1)
+            term = contracted(strided(samples, problem), tap, problem.axes, terms_at_once)
             total = term if total is None else total + term
         return total

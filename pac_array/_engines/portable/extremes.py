@@ -1,7 +1,10 @@
-"""The least and the greatest magnitude in each cell of an array."""
+"""Find the least and the greatest magnitude in each cell of an array, with Array API calls.
+
+The error bounds of `_values/` use these extremes to certify whole cells. This runs on each call
+that needs such a bound.
+"""
 
 import math
-from typing import Any
 
 from pac_array._arrays.dispatch import namespace
 from pac_array._arrays.dtypes import cast
@@ -11,19 +14,32 @@ from pac_array._arrays.windows import extended
 from pac_array._problem import Problem, Shape
 
 
-def cell_extremes(x: Array, problem: Problem, cell: Shape, workers: int | None) -> tuple[Any, Any]:
-    """Return two NumPy tables, for the outputs of a problem with one tap: a window of x.
+def cell_extremes(
+    x: Array, problem: Problem, cell: Shape, workers: int | None
+) -> tuple[Array, Array]:
+    """Return the least and the greatest magnitudes, as NumPy arrays with an entry for each cell.
 
-    The window is whole cells, which are one element thick along batch axes. A NaN counts as the
-    greatest of all. The magnitude of a complex number may be that of its larger part.
+    `problem` has a single tap, so its outputs are just a window of x, with the boundary applied.
+    That window consists of whole cells of the shape `cell`, which is 1 along batch axes.
+
+    A NaN counts as greater than any number. So a cell's greatest magnitude is NaN if any of its
+    elements is, and its least magnitude is NaN only if all are. For a complex number this function
+    takes the modulus, but another engine's may take the larger of the two parts.
     """
     xp = namespace(x)
-    sizes = xp.abs(extended(cast(x, problem.dtype), problem, problem.fill))
-    shape = [
-        n for length, side in zip(sizes.shape, cell, strict=True) for n in (length // side, side)
-    ]
-    sizes, axes = xp.reshape(sizes, tuple(shape)), tuple(range(1, len(shape), 2))
-    missing = xp.isnan(sizes)
-    least = xp.min(xp.where(missing, xp.full_like(sizes, math.inf), sizes), axis=axes)
-    least = xp.where(xp.all(missing, axis=axes), xp.full_like(least, math.nan), least)
-    return to_host(least), to_host(xp.max(sizes, axis=axes))
+    magnitudes = xp.abs(extended(cast(x, problem.dtype), problem, problem.fill))
+
+    # Reshape to (cells along axis 0, cell[0], cells along axis 1, cell[1], ...).
+    shape: list[int] = []
+    for length, side in zip(magnitudes.shape, cell, strict=True):
+        shape += length // side, side
+    magnitudes = xp.reshape(magnitudes, tuple(shape))
+    within_cell = tuple(range(1, len(shape), 2))
+
+    is_nan = xp.isnan(magnitudes)
+    least = xp.min(
+        xp.where(is_nan, xp.full_like(magnitudes, math.inf), magnitudes), axis=within_cell
+    )
+    least = xp.where(xp.all(is_nan, axis=within_cell), xp.full_like(least, math.nan), least)
+    greatest = xp.max(magnitudes, axis=within_cell)
+    return to_host(least), to_host(greatest)

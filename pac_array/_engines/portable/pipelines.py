@@ -1,4 +1,7 @@
-"""A `Pipeline` on whole NumPy arrays: the reference for what each way of summing means."""
+"""Run a `Pipeline` on whole NumPy arrays, one pass after another. This runs on each call.
+
+It is the plainest statement of what each `PassKind` computes, and in which order it adds its terms.
+"""
 
 from collections.abc import Sequence
 
@@ -10,33 +13,51 @@ from pac_array._engines.interface import PreparedFilter
 from pac_array._plan.pipelines import MIRRORS, Pass, Pipeline
 
 
-def _summed(x: Array, one: Pass, weights: Array) -> Array:
-    problem = one.problem
+def _sum_pass(x: Array, pass_: Pass, weights: Array) -> Array:
+    """Return the result of one pass, in the dtype of its arithmetic.
+
+    A *position* is a flat index into an output's window, which has the shape of the filter.
+    """
+    problem = pass_.problem
     padded = extended(x.astype(problem.dtype), problem, problem.fill)
 
-    def samples(place: int) -> Array:
-        corner = np.unravel_index(place, problem.h_shape)
-        return padded[tuple(slice(a, a + n) for a, n in zip(corner, problem.y_shape, strict=True))]
+    def samples(position: int) -> Array:
+        """Return, for every output, the sample at this position of its window."""
+        corner = np.unravel_index(position, problem.h_shape)
+        ranges = zip(corner, problem.y_shape, strict=True)
+        return padded[tuple(slice(start, start + length) for start, length in ranges)]
 
-    def folded(place: int) -> Array:
-        if one.kind not in MIRRORS or place == one.places[0]:
-            return samples(place)
-        return samples(place) + MIRRORS[one.kind] * samples(problem.taps - 1 - place)
+    def paired_samples(position: int) -> Array:
+        """In an even pass add the mirrored sample, and in an odd pass subtract it.
 
-    if one.kind == "box":
-        return sum(weights[0] * samples(place) for place in range(problem.taps)) / weights[1]
-    terms = zip(one.places, weights, strict=True) if one.places else enumerate(weights.flat[::-1])
-    return sum(weight * folded(place) for place, weight in terms)
+        The first term of such a pass has no partner.
+        """
+        if pass_.kind not in MIRRORS or position == pass_.places[0]:
+            return samples(position)
+        sign = MIRRORS[pass_.kind]
+        return samples(position) + sign * samples(problem.taps - 1 - position)
+
+    if pass_.kind == "box":
+        scale = weights[0]
+        divisor = weights[1]
+        return sum(scale * samples(position) for position in range(problem.taps)) / divisor
+    if pass_.places:
+        terms = zip(pass_.places, weights, strict=True)
+    else:  # Every tap is used. The last one multiplies the first sample of the window.
+        terms = zip(range(weights.size), weights.flat[::-1], strict=True)
+    return sum(weight * paired_samples(position) for position, weight in terms)
 
 
-def _stored(y: Array, dtype: str) -> Array:
+def _convert(y: Array, dtype: str) -> Array:
+    """Convert a pass's result to the dtype that it stores. Integers truncate, and wrap around."""
     if np.dtype(dtype).kind not in "iu":
         return y.astype(dtype, copy=False)
+    # Go through int64, from which narrowing wraps. The upper half of uint64 must be wrapped first.
     return np.where(y >= 2.0**63, y - 2.0**64, y).astype(np.int64).astype(dtype)
 
 
 class PortablePipeline:
-    """A `PipelineExecutor` that takes no bands."""
+    """A `PipelineExecutor` that ignores the bands, so each pass makes a full-size array."""
 
     nbytes = 0
 
@@ -44,11 +65,13 @@ class PortablePipeline:
         self._passes = pipeline.passes
 
     def prepare(self, weights: Sequence[Array]) -> PreparedFilter:
+        """Copy the weights of each pass, in the dtype of that pass's arithmetic."""
         pairs = zip(self._passes, weights, strict=True)
-        return PreparedFilter([np.array(own, one.problem.dtype) for one, own in pairs])
+        return PreparedFilter([np.array(values, pass_.problem.dtype) for pass_, values in pairs])
 
     @np.errstate(all="ignore")
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
-        for one, weights in zip(self._passes, prepared.values, strict=True):
-            x = _stored(_summed(x, one, weights), one.stored)
+        """Fill y with the result of the last pass."""
+        for pass_, weights in zip(self._passes, prepared.values, strict=True):
+            x = _convert(_sum_pass(x, pass_, weights), pass_.stored)
         y[...] = x
