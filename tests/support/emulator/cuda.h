@@ -1,4 +1,4 @@
-// What the generated kernels use of CUDA C.
+// The parts of CUDA C that the generated kernels use, defined for g++.
 struct alignas(8) float2 { float x, y; };
 struct alignas(16) double2 { double x, y; };
 struct uint3 { unsigned x, y, z; };
@@ -14,4 +14,6 @@ extern "C" void wait_at(int barrier);
 // The linker defines these around the section, if the kernel has shared memory.
 extern char __start_shared[] __attribute__((weak, visibility("hidden")));
 extern char __stop_shared[] __attribute__((weak, visibility("hidden")));
-extern "C" void spoil_shared() { __builtin_memset(__start_shared, 0xff, __stop_shared - __start_shared); }
+extern "C" void fill_shared_with_nan() {
+  __builtin_memset(__start_shared, 0xff, __stop_shared - __start_shared);
+}

@@ -1,7 +1,8 @@
-"""A stand-in for CuPy, with two devices. It has only names that CuPy 13 and the installed one have.
+"""A stand-in for CuPy with two devices, built on NumPy.
 
-Like CuPy's, its arrays do not mix with NumPy's, do not convert to them unasked, and can only be
-used on the current device. Its `RawKernel` runs the source on the CPU.
+It has only the names that both CuPy 13 and the installed CuPy have. Like CuPy's arrays, its arrays
+do not mix with NumPy's, do not convert to them implicitly, and can be used only on the current
+device. Its `RawKernel` runs the source on the CPU.
 """
 
 import functools
@@ -13,7 +14,7 @@ import types
 import numpy as np
 
 from tests.support.emulator import kernels, streams
-from tests.support.emulator.streams import Device, Memory, get_current_stream, spoil, state
+from tests.support.emulator.streams import Device, Memory, fill_with_nan, get_current_stream, state
 from tests.support.needs import require_emulator
 
 NEW_IN_14 = set(
@@ -22,7 +23,7 @@ NEW_IN_14 = set(
     matrix_transpose permute_dims pow put_along_axis trapezoid ulong unique_all unique_counts
     unique_inverse unique_values""".split()  # noqa: SIM905
 )
-# The shape of their result depends on the values, so they wait for them.
+# These functions need the values on the host, if only for the result's shape, so they wait.
 WAITING = {"nonzero", "argwhere", "flatnonzero", "unique", "item", "tolist"}
 
 
@@ -32,20 +33,25 @@ def _arrays_in(value):
     return [value] if isinstance(value, ndarray) else []
 
 
-def _inward(value):
+def _unwrapped(value):
+    """Replace the stand-in's arrays in an argument with the NumPy arrays that they wrap."""
     if isinstance(value, ndarray):
         if value.device != Device():
             raise ValueError(f"an array on device {value.device.id} is used on {Device().id}")
         return value.values
     if isinstance(value, np.ndarray):
         raise TypeError("a NumPy array was passed to the device")
-    return type(value)(map(_inward, value)) if type(value) in (list, tuple) else value
+    return type(value)(map(_unwrapped, value)) if type(value) in (list, tuple) else value
 
 
-def _outward(value, sources, again):
-    """Wrap a result. If it is no view of the `sources`, its stream computes it `again`, later."""
+def _wrapped(value, sources, recompute):
+    """Wrap a NumPy result that was computed from the arrays `sources`.
+
+    On a late stream, a result that is not a view of a source is filled with NaNs. The stream gets
+    its true values from `recompute` when somebody waits for it.
+    """
     if type(value) in (list, tuple):
-        parts = (_outward(v, sources, lambda n=n: again()[n]) for n, v in enumerate(value))
+        parts = (_wrapped(v, sources, lambda n=n: recompute()[n]) for n, v in enumerate(value))
         return type(value)(parts)
     if not isinstance(value, np.ndarray | np.generic):
         return value
@@ -58,17 +64,20 @@ def _outward(value, sources, again):
     if not (value.flags.writeable and value.size):
         return ndarray(value, Memory())
     if get_current_stream().is_late:
-        spoil(value)
-        get_current_stream().enqueue(lambda: np.copyto(value, again()))
+        fill_with_nan(value)
+        get_current_stream().enqueue(lambda: np.copyto(value, recompute()))
     return ndarray(value, Memory(value))
 
 
 def _lifted(function, in_place=False):
+    """Turn a NumPy function into one that takes the stand-in's arrays, on the current stream."""
+
     @functools.wraps(function)
     def call(*arguments, **options):
-        sources, stream = _arrays_in([arguments, *options.values()]), get_current_stream()
-        inner = {name: _inward(value) for name, value in options.items()}
-        run = functools.partial(function, *_inward(arguments), **inner)
+        sources = _arrays_in([arguments, *options.values()])
+        stream = get_current_stream()
+        inner = {name: _unwrapped(value) for name, value in options.items()}
+        run = functools.partial(function, *_unwrapped(arguments), **inner)
         name = getattr(function, "__name__", "")
         if name in WAITING or (name == "__getitem__" and any(a.dtype == bool for a in sources[1:])):
             stream.synchronize()
@@ -76,12 +85,14 @@ def _lifted(function, in_place=False):
             if in_place or options.get("out") is not None:
                 stream.enqueue(run)
                 return options.get("out", arguments[0])
-            return _outward(run(), sources, run)
+            return _wrapped(run(), sources, run)
 
     return call
 
 
 def _waiting(convert):
+    """Return a method that waits for the stream, and converts an array to a Python scalar."""
+
     def call(array):
         get_current_stream().synchronize()
         return convert(array.values)
@@ -94,7 +105,9 @@ class ndarray:
     __bool__, __int__, __float__ = map(_waiting, (bool, int, float))
 
     def __init__(self, values, memory):
-        self.values, self.memory, self.device = values, memory, Device()
+        self.values = values
+        self.memory = memory
+        self.device = Device()
 
     @property
     def data(self):
@@ -130,12 +143,12 @@ class RawKernel:
         source = state.edit(self._code) if state.edit else self._code
         state.launches.append(source)
         state.addresses.update(array.data.ptr for array in _arrays_in(args))
-        launch = source, self._name, grid, block, _inward(args), state.backwards
+        launch = source, self._name, grid, block, _unwrapped(args), state.backwards
         get_current_stream().enqueue(functools.partial(kernels.launch, *launch))
 
 
 def array(value, dtype=None, copy=True):
-    """Like CuPy, take a host's values at once, and do not wait for them to arrive."""
+    """Like CuPy, read the host's values at once, but do not wait for them to reach the device."""
     if type(value) is ndarray:
         return _lifted(np.array)(value, dtype)
     return _lifted(np.array(value, dtype).copy)()
@@ -152,7 +165,7 @@ def asnumpy(value):
 
 def empty(shape, dtype):
     values = np.empty([operator.index(n) for n in np.atleast_1d(shape)], dtype)
-    spoil(values)
+    fill_with_nan(values)
     return ndarray(values, Memory(values))
 
 
@@ -161,12 +174,12 @@ def from_dlpack(value):
 
 
 def may_share_memory(a, b):
-    """Like CuPy's, it believes that different allocations cannot overlap."""
+    """Like CuPy, assume that different allocations cannot overlap."""
     return a.memory is b.memory and np.may_share_memory(a.values, b.values)
 
 
 def _mirror(name):
-    """Return a module with what both CuPy and NumPy have under a name."""
+    """Return a stand-in for the CuPy module `name`, with the attributes that NumPy also has."""
     real, host = (sys.modules[name.replace("cupy", root)] for root in ("cupy", "numpy"))
     module = types.ModuleType(name)
     for attribute in set(dir(real)) & set(dir(host)) - NEW_IN_14:
@@ -192,7 +205,16 @@ def install():
             setattr(cuda, name, getattr(streams, name))
     cupy.cuda, cupy.fft, cupy.linalg = cuda, modules["cupy.fft"], modules["cupy.linalg"]
     cupy.is_available = lambda: True
-    for own in (ndarray, RawKernel, array, asarray, asnumpy, empty, from_dlpack, may_share_memory):
-        setattr(cupy, own.__name__, own)
+    for override in (
+        ndarray,
+        RawKernel,
+        array,
+        asarray,
+        asnumpy,
+        empty,
+        from_dlpack,
+        may_share_memory,
+    ):
+        setattr(cupy, override.__name__, override)
     sys.modules.update(modules)
     return cupy

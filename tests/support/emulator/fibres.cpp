@@ -1,5 +1,6 @@
-// Runs a grid one block at a time. Each thread is a fibre that goes on alone until its next
-// barrier, so a kernel that lacks one reads stale shared memory in at least one thread order.
+// Runs a grid, one thread block at a time. Each thread is a fibre that runs alone until its next
+// barrier. The threads take turns forwards or backwards, so a kernel that lacks a barrier reads
+// stale shared memory in at least one of the two orders.
 #include <ucontext.h>
 
 struct uint3 { unsigned x, y, z; };
@@ -24,14 +25,15 @@ void wait_at(int barrier) {
   swapcontext(&fibres[current], &scheduler);
 }
 
-// Returns 1 if the threads of a block do not all meet at the same barriers.
-int launch(void (*entry)(void**), void (*spoil_shared)(), void** values, unsigned blocks,
+// Returns 1 if the threads of a thread block do not all meet at the same barriers.
+int launch(void (*entry)(void**), void (*fill_shared_with_nan)(), void** values, unsigned blocks,
            unsigned width, unsigned height, int backwards) {
-  kernel = entry, arguments = values;
+  kernel = entry;
+  arguments = values;
   const int threads = width * height;
   for (unsigned block = 0; block < blocks; ++block) {
     blockIdx = {backwards ? blocks - 1 - block : block, 0, 0};
-    spoil_shared();
+    fill_shared_with_nan();
     for (int t = 0; t < threads; ++t) {
       getcontext(&fibres[t]);
       fibres[t].uc_stack = {stacks[t], 0, STACK_BYTES};

@@ -1,4 +1,4 @@
-"""Building a kernel's source with g++ and launching it, more strictly than a driver would."""
+"""Build a kernel with g++ and run it on the CPU, with stricter checks than a CUDA driver makes."""
 
 import ctypes
 import functools
@@ -36,48 +36,53 @@ def _fibres():
 
 @functools.cache
 def _compiled(source, name):
-    """Return the library, the C types of the kernel's parameters, and its most threads."""
+    """Return the library, the C types of the kernel's parameters, and its launch bound."""
     pattern = rf'extern "C" __global__ void __launch_bounds__\((\d+), \d\) {name}\((.*)\)'
     threads, parameters = re.search(pattern, source).groups()
-    kinds = [parameter.rpartition(" ")[0] for parameter in parameters.split(", ")]
-    values = ", ".join(f"*({kind}*)values[{n}]" for n, kind in enumerate(kinds))
+    c_types = [parameter.rpartition(" ")[0] for parameter in parameters.split(", ")]
+    values = ", ".join(f"*({c_type}*)values[{n}]" for n, c_type in enumerate(c_types))
     entry = f'extern "C" void entry(void** values) {{ {name}({values}); }}'
     _fibres()
-    return _build(source + entry, "-include", HERE / "cuda.h"), kinds, int(threads)
+    return _build(source + entry, "-include", HERE / "cuda.h"), c_types, int(threads)
 
 
-def _check(kinds, arguments):
-    if len(arguments) != len(kinds):
-        raise TypeError(f"the kernel takes {len(kinds)} arguments, not {len(arguments)}")
-    for kind, value in zip(kinds, arguments, strict=True):
-        if kind.endswith("*") and type(value) is np.uint64 and value == 0:
+def _check(c_types, arguments):
+    """Raise unless each argument has exactly its parameter's type, and is contiguous."""
+    if len(arguments) != len(c_types):
+        raise TypeError(f"the kernel takes {len(c_types)} arguments, not {len(arguments)}")
+    for c_type, value in zip(c_types, arguments, strict=True):
+        if c_type.endswith("*") and type(value) is np.uint64 and value == 0:
             continue  # A null pointer.
-        wanted = np.ndarray if kind.endswith("*") else np.generic
-        dtype = DTYPES[kind.removeprefix("const ").removesuffix("*")]
+        wanted = np.ndarray if c_type.endswith("*") else np.generic
+        dtype = DTYPES[c_type.removeprefix("const ").removesuffix("*")]
         if not isinstance(value, wanted) or value.dtype != dtype:
-            raise TypeError(f"a parameter of type {kind} got {value!r}")
+            raise TypeError(f"a parameter of type {c_type} got {value!r}")
         if not value.flags.c_contiguous:
-            raise TypeError(f"a parameter of type {kind} got an array that is not contiguous")
+            raise TypeError(f"a parameter of type {c_type} got an array that is not contiguous")
 
 
 def launch(source, name, grid, block, arguments, backwards):
-    """Run a kernel on copies of the arrays that touch a guard page at one end."""
-    library, kinds, most_threads = _compiled(source, name)
-    _check(kinds, arguments)
+    """Run a kernel on copies of its arrays, and copy back the arrays that it may write.
+
+    Each copy touches a guard page: at its start if the threads run `backwards`, else at its end.
+    """
+    library, c_types, most_threads = _compiled(source, name)
+    _check(c_types, arguments)
     if len(grid) != 1 or not 1 <= grid[0] < 2**31:
         raise ValueError(f"grid {grid} is empty, past CUDA's limits or not one-dimensional")
     if not 1 <= math.prod(block) <= min(most_threads, 1024):
         raise ValueError(f"block {block} is past the kernel's launch bounds")
-    pairs = list(zip(kinds, arguments, strict=True))
-    written = [a for kind, a in pairs if isinstance(a, np.ndarray) and "const" not in kind]
+    pairs = list(zip(c_types, arguments, strict=True))
+    written = [a for c_type, a in pairs if isinstance(a, np.ndarray) and "const" not in c_type]
     arrays = [a for a in arguments if isinstance(a, np.ndarray)]
     if any(np.shares_memory(a, b) for a in written for b in arrays if a is not b):
         raise ValueError("the kernel writes to an array that another argument overlaps")
 
     copies = {id(a): guarded(a.reshape(-1), at_end=not backwards) for a in arrays}
-    cells = [np.array(copies[id(a)].ctypes.data if id(a) in copies else a) for a in arguments]
-    values = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-    functions = library.entry, library.spoil_shared
+    # The entry point takes a pointer to each argument. An array's argument is its address.
+    slots = [np.array(copies[id(a)].ctypes.data if id(a) in copies else a) for a in arguments]
+    values = (ctypes.c_void_p * len(slots))(*(slot.ctypes.data for slot in slots))
+    functions = library.entry, library.fill_shared_with_nan
     if _fibres().launch(*functions, values, *grid, *block, backwards):
         raise RuntimeError("the threads of a block diverged at a barrier")
     for array in written:

@@ -1,7 +1,8 @@
-"""Devices, streams and memory for the stand-in, as unhelpful as CUDA allows.
+"""Devices, streams and memory for the stand-in for CuPy. They are as unhelpful as CUDA allows.
 
-The default stream works at once. Any other does nothing until somebody waits for it. Memory looks
-like NaN until it is written, and again as soon as the stream that took it could hand it out anew.
+The default stream does its work at once. Any other stream is *late*: it does nothing until somebody
+waits for it. Memory holds NaNs until it is written. Freed memory is filled with NaNs again, as soon
+as the stream that allocated it could reuse it.
 """
 
 import collections
@@ -12,12 +13,14 @@ import weakref
 
 import numpy as np
 
-_by_pointer, _pointers = weakref.WeakValueDictionary(), itertools.count()
+_by_pointer = weakref.WeakValueDictionary()
+_pointers = itertools.count()
 
 
 class Stream:
     def __init__(self, non_blocking=True):
-        self.ptr, self._queue = next(_pointers), collections.deque()
+        self.ptr = next(_pointers)
+        self._queue = collections.deque()
         _by_pointer[self.ptr] = self
 
     def __enter__(self):
@@ -40,7 +43,10 @@ class Stream:
         return not self._queue
 
     def enqueue(self, work):
-        self._queue.append(work) if self.is_late else work()
+        if self.is_late:
+            self._queue.append(work)
+        else:
+            work()
 
     def drain(self):
         while self._queue:
@@ -54,18 +60,22 @@ class Stream:
 
 @dataclasses.dataclass
 class State:
-    """How kernels run, and what has happened."""
+    """The emulator's settings, and a record of what it has done."""
 
     backwards: bool = False
+    """Whether threads and thread blocks run from the last to the first."""
     edit: object = None
     """A function that changes each source before it is built."""
     devices: list = dataclasses.field(default_factory=lambda: [0])
     streams: list = dataclasses.field(default_factory=lambda: [Stream()])
     allocators: list = dataclasses.field(default_factory=list)
+    """These three are stacks, whose last entry is the current one."""
     launches: list = dataclasses.field(default_factory=list)
+    """The source of each kernel that was launched."""
     addresses: set = dataclasses.field(default_factory=set)
-    """Those of the arrays that kernels were given."""
+    """The addresses of the arrays that kernels were given."""
     waits: int = 0
+    """How often the host has waited for a stream or a device."""
 
 
 state = State()
@@ -99,13 +109,14 @@ class Device:
 
 
 class PythonFunctionAllocator:
-    """It is told of each allocation and release. The bytes still come from NumPy."""
+    """Calls its two functions for each allocation and release. The bytes still come from NumPy."""
 
     def __init__(self, malloc_func, free_func):
         self._malloc, self._free = malloc_func, free_func
 
     def malloc(self, size):
-        device, lease = Device().id, Memory()
+        device = Device().id
+        lease = Memory()
         weakref.finalize(lease, self._free, self._malloc(size, device), device)
         return lease
 
@@ -119,12 +130,13 @@ def using_allocator(allocator):
         state.allocators.pop()
 
 
-def spoil(values):
+def fill_with_nan(values):
+    """Set every bit of an array, which makes a float NaN."""
     values[...] = np.frombuffer(b"\xff" * values.itemsize, values.dtype)[0]
 
 
 class Memory:
-    """What an array and its views share. Without `values` it is borrowed, and never freed."""
+    """The allocation behind an array and its views. Without `values` it is never freed."""
 
     def __init__(self, values=None):
         if values is not None:
@@ -133,4 +145,8 @@ class Memory:
 
 
 def _reuse(stream, values):
-    spoil(values) if stream.done else stream.enqueue(lambda: spoil(values))
+    """Overwrite freed memory, after the work that its stream has been given so far."""
+    if stream.done:
+        fill_with_nan(values)
+    else:
+        stream.enqueue(lambda: fill_with_nan(values))
