@@ -1,7 +1,17 @@
-"""The kernel of the direct sum. A block of threads takes one tile, and a thread several outputs.
+"""Emit the kernel of the direct sum. This runs once for each new kernel, not on each call.
 
-For each box of taps, the block stages the samples that it meets in shared memory, with the boundary
-applied. The sums themselves then check nothing.
+A thread block sums one of the tiles of `_planner/stencils.py`, and each thread adds up
+`THREAD_OUTPUTS` of the tile's outputs. The filter is taken one *box* of taps at a time, where a box
+is as many taps as the window in shared memory can serve:
+
+    for each box of taps:
+        copy the samples that the box needs into the window, and apply the boundary
+        for each tap of the box:
+            add tap * sample to a running sum for each output
+        add those sums to the totals
+    write the totals to y
+
+The boundary is applied during the copy, so the loop over the taps has no bounds checks.
 """
 
 import contextlib
@@ -11,118 +21,190 @@ import math
 import operator
 from typing import NamedTuple
 
-from pac_array._engines.cuda import windows
-from pac_array._engines.cuda.printer import Index, Program, Source
-from pac_array._engines.cuda.windows import Arrays, Outputs, every, load, number, unravel
+from pac_array._engines.cuda.printer import ALWAYS, CudaKernel, CudaSource, Index, all_of
+from pac_array._engines.cuda.windows import (
+    ArrayTraits,
+    Coordinates,
+    OutputStore,
+    TileOutputs,
+    added,
+    flat_index,
+    reader_branches,
+    shifted,
+    tile_coordinates,
+)
 from pac_array._math.tracing import Complex
 from pac_array._plan.launches import THREAD_OUTPUTS, THREADS, WARP
 from pac_array._problem import Shape
 
 
-class _Share(NamedTuple):
-    """A thread's outputs: from `place` in the tile on, `hop` apart along an axis that has taps."""
+class _ThreadOutputs(NamedTuple):
+    """Where one thread's outputs lie in the tile: from `first` on, `spacing` apart along `axis`."""
 
-    place: list[Index]
-    along: int
-    hop: int
-    pitches: list[int]
-    """The strides of the window."""
-
-    @classmethod
-    def of(cls, s: Source, arrays: Arrays, steps: Shape, sides: Shape) -> "_Share":
-        """Make them neighbours, if a warp then still reads and writes consecutive elements."""
-        axes = range(len(steps))
-        along = next(n for n in axes if not arrays.batches[n] and steps[n] >= THREAD_OUTPUTS)
-        threads = [step // THREAD_OUTPUTS if n == along else step for n, step in enumerate(steps)]
-        place, hop = unravel(s, Index("threadIdx.x"), threads[1:]), threads[along]
-        if math.prod(steps[along + 1 :]) >= WARP:
-            place[along], hop = place[along] * THREAD_OUTPUTS, 1
-        return cls(place, along, hop, [math.prod(sides[n + 1 :]) for n in axes])
-
-    def cell(self, s: Source, place: list[Index]) -> Index:
-        """Return where a place lies in the window."""
-        return s.index(functools.reduce(operator.add, map(operator.mul, place, self.pitches)))
+    first: Coordinates
+    axis: int
+    """A convolved axis, so that all of the outputs have the same filter."""
+    spacing: int
 
 
-class _Sums:
-    """The running sums of a thread's outputs."""
+class _TapBox(NamedTuple):
+    """One box of taps, and the box of x that the tile's outputs need for those taps."""
 
-    def __init__(self, s: Source, is_real: bool) -> None:
-        self._s = s
-        self._names = [
-            [s.let(s.real, 0) for _ in range(2 - is_real)] for _ in range(THREAD_OUTPUTS)
+    counts: dict[int, Index]
+    """The number of taps along each convolved axis."""
+    last_tap: Coordinates
+    """The coordinates in h of the box's last tap, which multiplies each output's first sample."""
+    x_corner: Coordinates
+    x_shape: list[Index]
+
+
+class _RunningSums:
+    """A variable for each of a thread's outputs, which starts at 0. A complex output has two."""
+
+    def __init__(self, code: CudaSource, is_real: bool) -> None:
+        self._code = code
+        parts = 1 if is_real else 2
+        self._variables = [
+            [code.let(code.real_type, 0) for _ in range(parts)] for _ in range(THREAD_OUTPUTS)
         ]
-        self.values = [Complex.of(s, *own) for own in self._names]
+        self.values = [Complex.of(code, *names) for names in self._variables]
 
     def add(self, terms: list[Complex]) -> None:
-        for own, term in zip(self._names, terms, strict=True):
-            for name, part in zip(own, (term.real, term.imag), strict=False):
-                self._s.emit(f"{name} += {part.value()};")
+        """Add one term to each sum."""
+        for names, term in zip(self._variables, terms, strict=True):
+            for name, part in zip(names, (term.real, term.imag), strict=False):
+                self._code.emit(f"{name} += {part.value()};")
 
 
-def _stage(s: Source, arrays: Arrays, sides: Shape, corner: list[Index], used: list[Index]) -> None:
-    """Fill the window from x, as far as it is `used` along each axis."""
-    thread = s.opaque(Index("threadIdx.x"), functools.reduce(operator.add, corner))
-    for reader in windows.readers(s, arrays, corner, used):
-        s.emit("#pragma unroll" if reader.inside else "#pragma unroll 1")
-        with s.loop("unsigned", math.prod(sides), THREADS) as first:
-            cell = s.index(first + thread)
-            place, value = unravel(s, cell, sides[1:]), s.let(arrays.element(s), "{}")
-            with s.block(f"if {every(map(operator.lt, place, used))}"):
-                s.emit(f"{value} = {reader.sample(list(map(operator.add, corner, place)))};")
-            s.emit(f"window[{cell}] = {value};", cell < math.prod(sides))
+def direct_kernel(arrays: ArrayTraits, steps: Shape, window_shape: Shape) -> CudaKernel:
+    """Return the kernel for tiles with ``steps[axis]`` outputs along each axis."""
+    code = CudaSource(arrays.real_bytes)
+    ndim = len(steps)
+    code.emit(f"__shared__ {code.element_type(arrays.is_real)} window[{math.prod(window_shape)}];")
+    tile = tile_coordinates(code, code.let_index("blockIdx.x", "long long"), ndim)
+    tile_outputs = TileOutputs(code, arrays, tile)
+    outputs = _thread_outputs(code, arrays, steps)
 
+    # Along a batch axis, the box covers the tile's outputs, and an output's coordinate picks its
+    # filter. The loop below replaces the entries of the convolved axes.
+    x_corner = list(tile_outputs.corner)
+    x_shape = [code.let_index(length, "unsigned") for length in tile_outputs.shape]
+    clamped = [n.at_most(length - 1) for n, length in zip(outputs.first, x_shape, strict=True)]
+    box = _TapBox({}, added(x_corner, clamped), x_corner, x_shape)
 
-def _box(
-    s: Source, arrays: Arrays, share: _Share, counts: dict[int, Index], last_taps: list[Index]
-) -> list[Complex]:
-    """Add up one box of taps. Outputs that are neighbours hand each sample on."""
-    sums, kind, pitch = _Sums(s, arrays.is_real), arrays.element(s), share.pitches[share.along]
-    place, taps, sliding = list(share.place), list(last_taps), share.hop == 1
-    with contextlib.ExitStack() as loops:
-        for axis in (order := sorted(counts, key=lambda axis: sliding and axis == share.along)):
-            if sliding and axis == share.along:
-                cell = share.cell(s, place)
-                held = [
-                    s.let(kind, f"window[{cell + k * pitch}]") for k in range(THREAD_OUTPUTS - 1)
-                ]
-            s.emit(f"#pragma unroll {THREAD_OUTPUTS if axis == order[-1] else 1}")
-            back = loops.enter_context(s.loop("int", counts[axis]))
-            place[axis], taps[axis] = place[axis] + back, taps[axis] - back
-        weight = load(s, "spectrum", windows.offset(s, taps, "h_stride"), arrays.is_real)
-        cell, samples = share.cell(s, place), list(held) if sliding else []
-        for k in range(len(samples), THREAD_OUTPUTS):
-            samples.append(s.let(kind, f"window[{cell + k * share.hop * pitch}]"))
-        sums.add([number(s, sample, arrays.is_real) * weight for sample in samples])
-        for name, following in itertools.pairwise(samples if sliding else ()):
-            s.emit(f"{name} = {following};")
-    return sums.values
+    totals = _RunningSums(code, arrays.is_real)
+    with contextlib.ExitStack() as loops:  # One nested loop over the boxes for each convolved axis.
+        for axis in range(ndim):
+            if arrays.is_batch[axis]:
+                continue
+            taps = code.int_parameter(f"taps{axis}")
+            taps_per_box = window_shape[axis] - steps[axis] + 1
+            first_tap = loops.enter_context(code.loop("long long", taps, taps_per_box))
+            count = code.let_index((taps - first_tap).at_most(taps_per_box), "int")
+            last_tap = code.let_index(first_tap + count - 1)
+            origin = code.int_parameter(f"origin{axis}")
+            box.counts[axis] = count
+            box.last_tap[axis] = last_tap
+            box.x_corner[axis] = code.let_index(box.x_corner[axis] + origin - last_tap)
+            box.x_shape[axis] = code.let_index(box.x_shape[axis] + count - 1)
+        code.barrier()  # Other threads may still be reading the previous window.
+        _fill_window(code, arrays, window_shape, box)
+        code.barrier()
+        totals.add(_sum_box(code, arrays, window_shape, box, outputs))
 
-
-def direct_kernel(arrays: Arrays, steps: Shape, sides: Shape) -> Program:
-    """Return the kernel for tiles with so many outputs, and windows with these sides."""
-    s, axes = Source(arrays.real_bytes), range(len(steps))
-    s.emit(f"__shared__ {arrays.element(s)} window[{math.prod(sides)}];")
-    digits = windows.tile_digits(s, s.index("blockIdx.x", "long long"), len(axes))
-    outputs, share = Outputs(s, arrays, digits), _Share.of(s, arrays, steps, sides)
-    corner, used = list(outputs.corner), [s.index(n, "unsigned") for n in outputs.lengths]
-    taps = [corner[axis] + share.place[axis].at_most(used[axis] - 1) for axis in axes]
-    totals, counts = _Sums(s, arrays.is_real), {}
-    with contextlib.ExitStack() as loops:
-        for axis in (axis for axis in axes if not arrays.batches[axis]):
-            total, room = s.integer(f"taps{axis}"), sides[axis] - steps[axis] + 1
-            first = loops.enter_context(s.loop("long long", total, room))
-            counts[axis] = s.index((total - first).at_most(room), "int")
-            taps[axis] = s.index(first + counts[axis] - 1)  # The last tap meets the first sample.
-            corner[axis] = s.index(corner[axis] + s.integer(f"origin{axis}") - taps[axis])
-            used[axis] = s.index(used[axis] + counts[axis] - 1)
-        s.barrier()
-        _stage(s, arrays, sides, corner, used)
-        s.barrier()
-        totals.add(_box(s, arrays, share, counts, taps))
-    outputs.write(
-        (windows.moved(share.place, share.along, k * share.hop), total, every([]))
+    tile_outputs.write(
+        OutputStore(shifted(outputs.first, outputs.axis, k * outputs.spacing), total, ALWAYS)
         for k, total in enumerate(totals.values)
     )
-    # While one block waits for its window, others should be at work.
-    return s.finish("pac_direct", (THREADS, 1), 4 if s.real == "float" and len(axes) < 3 else 2)
+    # While one thread block waits for its window, others on the multiprocessor should be at work.
+    resident = 4 if code.real_type == "float" and ndim < 3 else 2
+    return code.finish("pac_direct", (THREADS, 1), resident)
+
+
+def _thread_outputs(code: CudaSource, arrays: ArrayTraits, steps: Shape) -> _ThreadOutputs:
+    """Choose the outputs of each thread, along the first convolved axis that is long enough.
+
+    Neighbouring outputs share most of their samples, so a thread takes neighbours where it can.
+    But a warp should read and write consecutive elements. So unless the later axes hold a whole
+    warp, neighbouring outputs go to neighbouring threads instead.
+    """
+    axis = next(
+        n for n, step in enumerate(steps) if not arrays.is_batch[n] and step >= THREAD_OUTPUTS
+    )
+    thread_grid = list(steps)
+    thread_grid[axis] //= THREAD_OUTPUTS
+    first = code.unravel(Index("threadIdx.x"), thread_grid[1:])
+    if math.prod(steps[axis + 1 :]) < WARP:
+        return _ThreadOutputs(first, axis, spacing=thread_grid[axis])
+    first[axis] *= THREAD_OUTPUTS
+    return _ThreadOutputs(first, axis, spacing=1)
+
+
+def _fill_window(code: CudaSource, arrays: ArrayTraits, window_shape: Shape, box: _TapBox) -> None:
+    """Copy the box of x into the window, with all threads. The rest of the window gets zeros."""
+    window_size = math.prod(window_shape)
+    # The corner changes with the box, so the index arithmetic stays inside the loops over boxes.
+    thread = code.opaque(Index("threadIdx.x"), varying=functools.reduce(operator.add, box.x_corner))
+    for reader in reader_branches(code, arrays, box.x_corner, box.x_shape):
+        code.emit("#pragma unroll" if reader.is_interior else "#pragma unroll 1")
+        with code.loop("unsigned", window_size, THREADS) as first:
+            index = code.let_index(first + thread)
+            coordinates = code.unravel(index, window_shape[1:])
+            value = code.let(code.element_type(arrays.is_real), "{}")
+            in_box = all_of(n < length for n, length in zip(coordinates, box.x_shape, strict=True))
+            with code.scope(f"if {in_box}"):
+                code.emit(f"{value} = {reader.sample(added(box.x_corner, coordinates))};")
+            code.emit(f"window[{index}] = {value};", when=index < window_size)
+
+
+def _sum_box(
+    code: CudaSource,
+    arrays: ArrayTraits,
+    window_shape: Shape,
+    box: _TapBox,
+    outputs: _ThreadOutputs,
+) -> list[Complex]:
+    """Emit the loops over the taps of one box, and return the sum for each of the thread's outputs.
+
+    If the outputs are neighbours, their samples *slide*: the sample that output k + 1 uses for one
+    tap is the one that output k needs for the next. The loop along the outputs' axis is then the
+    innermost, and each of its turns loads only one new sample.
+    """
+    c_type = code.element_type(arrays.is_real)
+    strides = [math.prod(window_shape[axis + 1 :]) for axis in range(len(window_shape))]
+
+    def load_samples(coordinates: Coordinates, output_numbers: range) -> list[str]:
+        """Load a sample for some of the outputs. That of output 0 lies at `coordinates`."""
+        terms = [index * stride for index, stride in zip(coordinates, strides, strict=True)]
+        first = code.let_index(functools.reduce(operator.add, terms))
+        distance = outputs.spacing * strides[outputs.axis]
+        return [code.let(c_type, f"window[{first + k * distance}]") for k in output_numbers]
+
+    slides = outputs.spacing == 1
+    loop_axes = list(box.counts)
+    if slides:
+        loop_axes.remove(outputs.axis)
+        loop_axes.append(outputs.axis)
+
+    sums = _RunningSums(code, arrays.is_real)
+    sample_at = list(outputs.first)
+    tap_at = list(box.last_tap)
+    carried: list[str] = []  # The samples that one turn of the innermost loop hands to the next.
+    with contextlib.ExitStack() as loops:
+        for axis in loop_axes:
+            is_innermost = axis == loop_axes[-1]
+            if slides and is_innermost:
+                carried = load_samples(sample_at, range(THREAD_OUTPUTS - 1))
+            code.emit(f"#pragma unroll {THREAD_OUTPUTS if is_innermost else 1}")
+            turn = loops.enter_context(code.loop("int", box.counts[axis]))
+            sample_at[axis] += turn
+            tap_at[axis] -= turn
+
+        # For a direct sum, the parameter ``spectrum`` holds the taps themselves.
+        tap = code.load("spectrum", flat_index(code, tap_at, "h_stride"), arrays.is_real)
+        samples = carried + load_samples(sample_at, range(len(carried), THREAD_OUTPUTS))
+        sums.add([code.traced(sample, arrays.is_real) * tap for sample in samples])
+        if slides:
+            for sample, following in itertools.pairwise(samples):
+                code.emit(f"{sample} = {following};")
+    return sums.values

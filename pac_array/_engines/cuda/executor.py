@@ -1,9 +1,11 @@
-"""The engine's face: CuPy arrays in, kernels launched on the current device and stream.
+"""Carry out a plan on CuPy arrays, by launching kernels on the current device and stream.
 
-The public calls make the arrays' device current. `RawKernel` checks nothing and ignores strides, so
-arrays are made dense here, and every number is a NumPy scalar of its parameter's type.
+This module runs on each call. The public calls have already made the arrays' device current.
+CuPy's `RawKernel` checks no argument and ignores strides. So every array is made dense here, and
+every scalar is a NumPy scalar of its parameter's type. `launches.py` lists the parameters.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import cupy
@@ -13,109 +15,156 @@ from pac_array._arrays.library import Array
 from pac_array._arrays.operations import digit_reversed
 from pac_array._arrays.transfers import resident
 from pac_array._cache import cache
-from pac_array._engines.cuda.launches import Launches, Task, direct_job, transform_job
+from pac_array._engines.cuda.launches import (
+    LaunchSequence,
+    SequenceGoal,
+    direct_sequence,
+    transform_sequence,
+)
 from pac_array._engines.cuda.twiddles import twiddle_table
 from pac_array._engines.interface import PreparedFilter
 from pac_array._engines.retries import Fallback, NonFinite
 from pac_array._plan.plan import Plan
 
 _NULL = np.uint64(0)
-"""The argument for an array that a launch does not touch."""
+"""The argument for an array that a kernel declares, but does not touch in this launch."""
 
 
-def _span(array: Array) -> tuple[int, int]:
-    """Return the address of an array's lowest byte, and the one after its highest."""
-    reaches = [(n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True)]
-    low, high = sum(n for n in reaches if n < 0), sum(n for n in reaches if n > 0)
-    return array.data.ptr + low, array.data.ptr + high + array.itemsize
+def _address_range(array: Array) -> tuple[int, int]:
+    """Return the address of an array's lowest byte, and the address after its highest."""
+    offsets = [(n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True)]
+    lowest = sum(offset for offset in offsets if offset < 0)
+    highest = sum(offset for offset in offsets if offset > 0)
+    return array.data.ptr + lowest, array.data.ptr + highest + array.itemsize
 
 
-def _overlap(a: Array, b: Array) -> bool:
-    """Compare addresses. CuPy's own test misses two arrays that borrow the same memory."""
-    (a_low, a_high), (b_low, b_high) = _span(a), _span(b)
-    return a_low < b_high and b_low < a_high
+def _may_overlap(a: Array, b: Array) -> bool:
+    """Compare address ranges. CuPy's own test misses two arrays that borrow the same memory."""
+    a_start, a_stop = _address_range(a)
+    b_start, b_stop = _address_range(b)
+    return a_start < b_stop and b_start < a_stop
 
 
 class CudaExecutor:
     """A `TransformExecutor` for CuPy arrays. It allocates from CuPy's current allocator."""
 
-    nbytes = 0  # Its kernels and tables are entries of the cache themselves.
+    nbytes = 0  # The kernels and the twiddle tables are separate entries of the cache.
 
     def __init__(self, plan: Plan, prepared: PreparedFilter | None = None) -> None:
-        self._plan, self._prepared, self._direct = plan, prepared, plan.method == "direct"
+        self._plan = plan
+        self._prepared = prepared
+        self._is_direct = plan.method == "direct"
         self._dtype = plan.problem.dtype
-        self._complex = np.result_type(self._dtype, np.complex64).name
-        self._jobs: dict[tuple[str, str], Launches] = {}
-
-    def _job(self, role: Literal["x", "h"], task: Task) -> Launches:
-        if (role, task) not in self._jobs:
-            plan = self._plan
-            job = direct_job(plan) if self._direct else transform_job(plan, role, task)
-            self._jobs[role, task] = job
-        return self._jobs[role, task]
-
-    def _run(self, job: Launches, **arrays: Array) -> Array:
-        """Launch a job on the current device, and return its work array."""
-        if job.work:
-            arrays["work"] = cupy.empty(job.work, self._complex)
-        like = next(iter(arrays.values()))
-        for kernel, blocks, numbers, trip in job.launches:
-            values: dict[str, Any] = {**arrays, **numbers}
-            if trip and trip.twiddles:
-                values["twiddles"] = resident(like, twiddle_table, trip, self._complex)
-            arguments = tuple(values.get(name, _NULL) for name, _ in kernel.parameters)
-            function = cache.build(cupy.RawKernel, kernel.source, kernel.name)
-            function((blocks,), kernel.block, arguments)
-        return arrays.get("work")
-
-    def _dense(self, array: Array) -> Array:
-        return cupy.ascontiguousarray(array.transpose(self._plan.order), self._dtype)
-
-    def _finish(
-        self, job: Launches, out: Array, check: bool, *spared: Array, **read: Array
-    ) -> Array:
-        """Run a job that writes y: straight into `out`, unless that overlaps a `spared` array."""
-        shape, order = self._plan.problem.y_shape, self._plan.order
-        in_order = order == tuple(range(len(order)))
-        usable = (
-            out is not None
-            and in_order
-            and out.dtype == self._dtype
-            and out.flags.c_contiguous
-            and not any(_overlap(out, array) for array in spared)
-        )
-        y = out if usable else cupy.empty(tuple(shape[axis] for axis in order), self._dtype)
-        spoilt = (cupy.zeros if check else cupy.empty)((), np.int32)
-        self._run(job, y=y, spoilt=spoilt, **read)
-        if check and spoilt:  # The one wait for the device, which "unchecked" leaves out.
-            return NonFinite()
-        return y if in_order else cupy.ascontiguousarray(y.transpose(np.argsort(order).tolist()))
+        self._complex_dtype = np.result_type(self._dtype, np.complex64).name
+        self._sequences: dict[tuple[str, str], LaunchSequence] = {}
 
     def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
-        if self._direct:
+        """Return the filter's scaled spectrum, or for a direct sum a copy of its taps."""
+        if self._is_direct:
             return PreparedFilter(self._dense(h).copy())
-        return PreparedFilter(self._run(self._job("h", "prepare"), x=self._dense(h)))
+        return PreparedFilter(self._run(self._sequence("h", "prepare"), x=self._dense(h)))
 
     def convolve(
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
+        """Convolve, or correlate if the plan is an adjoint.
+
+        With a `fallback`, report an inf or a NaN in the result. This engine makes no retry passes.
+        """
         if self._prepared:
-            values, inputs = self._prepared.values, [x]
+            spectrum = self._prepared.values
+            inputs = [x]
         else:
-            values = self._dense(h) if self._direct else self.prepare(h, workers).values
+            spectrum = self._dense(h) if self._is_direct else self.prepare(h, workers).values
             inputs = [x, h]
-        job = self._job("x", "correlate" if self._plan.adjoint else "convolve")
-        return self._finish(job, out, bool(fallback), *inputs, x=self._dense(x), spectrum=values)
+        sequence = self._sequence("x", "correlate" if self._plan.adjoint else "convolve")
+        check_finite = fallback is not None
+        return self._run_to_y(
+            sequence, out, inputs, check_finite, x=self._dense(x), spectrum=spectrum
+        )
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
     ) -> Array:
-        spectrum = self._run(self._job(role, "export"), x=self._dense(data))
+        """Return the spectrum of x or h, in digit-reversed order."""
+        spectrum = self._run(self._sequence(role, "export"), x=self._dense(data))
         return spectrum.reshape(self._plan.spectrum_shape(role))
 
     def inverse(self, spectrum: Array, out: Array, workers: int | None) -> Array:
-        dense = cupy.ascontiguousarray(spectrum, self._complex)
-        return self._finish(self._job("x", "import"), out, False, spectrum, spectrum=dense)
+        """Scale and merge a spectrum that is in digit-reversed order."""
+        dense = cupy.ascontiguousarray(spectrum, self._complex_dtype)
+        sequence = self._sequence("x", "import")
+        return self._run_to_y(sequence, out, [spectrum], check_finite=False, spectrum=dense)
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
+        """Gather a spectrum from digit-reversed into natural order, or the other way."""
         return digit_reversed(spectrum, self._plan.digits(to_natural))
+
+    def _sequence(self, role: Literal["x", "h"], goal: SequenceGoal) -> LaunchSequence:
+        """Return the launches for a goal. They are worked out on first use."""
+        key = role, goal
+        if key not in self._sequences:
+            if self._is_direct:
+                self._sequences[key] = direct_sequence(self._plan)
+            else:
+                self._sequences[key] = transform_sequence(self._plan, role, goal)
+        return self._sequences[key]
+
+    def _dense(self, array: Array) -> Array:
+        """Return an array as the kernels read it: dense, in the plan's dtype and order of axes."""
+        return cupy.ascontiguousarray(array.transpose(self._plan.order), self._dtype)
+
+    def _run(self, sequence: LaunchSequence, **arrays: Array) -> Array:
+        """Launch each kernel, and return the work array, or None if there is none.
+
+        The keywords of the `arrays` are the names of the kernels' parameters.
+        """
+        if sequence.work_points:
+            arrays["work"] = cupy.empty(sequence.work_points, self._complex_dtype)
+        on_device = next(iter(arrays.values()))  # Any of them tells `resident` the device.
+        for kernel, thread_blocks, scalars, launch_plan in sequence.launches:
+            by_name: dict[str, Any] = {**arrays, **scalars}
+            if launch_plan and launch_plan.twiddle_count:
+                table = resident(on_device, twiddle_table, launch_plan, self._complex_dtype)
+                by_name["twiddles"] = table
+            arguments = tuple(by_name.get(name, _NULL) for name, _ in kernel.parameters)
+            function = cache.build(cupy.RawKernel, kernel.source, kernel.name)
+            function((thread_blocks,), kernel.thread_block, arguments)
+        return arrays.get("work")
+
+    def _run_to_y(
+        self,
+        sequence: LaunchSequence,
+        out: Array,
+        inputs: Sequence[Array],
+        check_finite: bool,
+        **arrays: Array,
+    ) -> Array:
+        """Run launches that write y, and return y with its axes in the user's order.
+
+        They write straight into `out` if it has the layout that the kernels need, and overlaps none
+        of the user's `inputs`. With `check_finite`, return `NonFinite` if y has an inf or a NaN.
+        """
+        order = self._plan.order
+        is_transposed = order != tuple(range(len(order)))
+        can_write_out = (
+            out is not None
+            and not is_transposed
+            and out.dtype == self._dtype
+            and out.flags.c_contiguous
+            and not any(_may_overlap(out, array) for array in inputs)
+        )
+        if can_write_out:
+            y = out
+        else:
+            y_shape = self._plan.problem.y_shape
+            y = cupy.empty(tuple(y_shape[axis] for axis in order), self._dtype)
+
+        # The kernel always has a flag to set, but one that nobody reads need not be cleared.
+        nonfinite = cupy.zeros((), np.int32) if check_finite else cupy.empty((), np.int32)
+        self._run(sequence, y=y, spoilt=nonfinite, **arrays)
+        if check_finite and nonfinite:  # Reading the flag is the call's only wait for the device.
+            return NonFinite()
+        if is_transposed:
+            return cupy.ascontiguousarray(y.transpose(np.argsort(order).tolist()))
+        return y

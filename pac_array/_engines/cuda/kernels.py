@@ -1,247 +1,156 @@
-"""The kernels of the transforms: the butterflies of one trip, traced on scalars.
+"""Emit the kernel for one launch of a transform, by tracing its butterflies on scalars.
 
-A thread with nothing to do must still reach the barriers. It repeats its last neighbour's loads,
-and stores nothing.
+This module runs once for each new kernel, not on each call. `_plan/launches.py` defines the outer
+and innermost launches. A convolution with one outer launch runs three kernels:
+
+    "split"      x           -> outer splits                          -> work array
+    "convolve"   work array  -> inner splits, product, inner merges   -> work array
+    "merge"      work array  -> outer merges                          -> y
+
+The spectrum of x is never reordered, and never written to device memory. If a tile has no outer
+launch, the "convolve" kernel reads x and writes y itself.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from pac_array._engines.cuda import windows
-from pac_array._engines.cuda.printer import Index, Program, Source
-from pac_array._engines.cuda.twiddles import all_powers, read_powers
-from pac_array._engines.cuda.windows import Arrays, Frame, Window, every, load, pair
-from pac_array._math.butterflies import merge, merge_real, split, split_real
-from pac_array._math.numbers import ceil_div
-from pac_array._math.tracing import Complex, Real, conjugates
-from pac_array._plan.launches import HELD, THREADS, ThreadGroup, holds_twiddles
+from pac_array._engines.cuda.printer import CudaKernel, CudaSource
+from pac_array._engines.cuda.thread_groups import GroupThread, ThreadValues, ValueLayout
+from pac_array._engines.cuda.windows import (
+    ArrayTraits,
+    ButterflyOutputs,
+    TileGeometry,
+    TileWindow,
+    flat_index,
+    tile_coordinates,
+)
+from pac_array._math.tracing import Real, conjugates
+from pac_array._plan.launches import THREADS, VALUES_PER_THREAD, ThreadGroup
 
-Action = Literal["split", "merge", "convolve", "correlate", "export", "import"]
-"""Outer trips split and merge. The others are innermost, and mean what the simd leaf's do."""
+LaunchAction = Literal["split", "merge", "convolve", "correlate", "export", "import"]
+"""What a kernel does. The first two are for outer launches, and the others for the innermost.
 
-Values = list[list[Complex]]
-"""What a thread holds: the values of each of its butterflies."""
-
-Place = tuple[Index, Index | None]
-"""A number within the unit, and the condition, if any, that the thread has that one."""
-
-
-class Side(NamedTuple):
-    """How threads hold a unit: so many butterflies, each with `held` chunks or residues."""
-
-    butterflies: int
-    held: int
-    residues: bool
+split       Do the splits, and store the residues in the work array.
+merge       Load the residues from the work array, and do the merges.
+convolve    Split, multiply by the filter's spectrum, and merge. It also prepares filters.
+correlate   Split, multiply by the conjugate of the filter's spectrum, and merge.
+export      Split, and store the spectrum in the work array, in digit-reversed order.
+import      Load a spectrum in digit-reversed order, scale it, and merge.
+"""
 
 
-class _Thread:
-    """The code of one unit of a trip, for the thread that runs it."""
+def transform_kernel(
+    arrays: ArrayTraits, geometry: TileGeometry | None, group: ThreadGroup, action: LaunchAction
+) -> CudaKernel:
+    """Return the kernel of one launch.
 
-    def __init__(self, real_bytes: int, unit: ThreadGroup) -> None:
-        self.s, self.unit = Source(real_bytes), unit
-        self._thread = Index("threadIdx.x")
-        self._last_read: tuple[int, Side] | None = None
-        self._holds_twiddles = holds_twiddles(real_bytes)
-        self._innermost: Values = []
-        """The powers that the last split has read."""
-        self.locate()
-
-    def locate(self) -> None:
-        """Work out the unit's block, counted through all tiles, and its first column.
-
-        Doing so again costs less than holding them in registers all along.
-        """
-        s, unit = self.s, self.unit
-        self.block, self._live = s.index(s.opaque(Index("blockIdx.x")), "long long"), every([])
-        if unit.block[1] > 1:
-            number = s.index(self.block * unit.block[1] + s.opaque(Index("threadIdx.y")))
-            self._live = s.index(number < s.integer("units"))
-            self.block = s.index(number.at_most(s.integer("units") - 1))
-        if unit.width > 1:
-            self.block, group = windows.unravel(s, self.block, [s.integer("groups")])
-            self._first = s.index(group * unit.width)
-
-    def side(self, index: int, residues: bool) -> Side:
-        """Return how threads hold the chunks or the residues of a split."""
-        radix, kept, _ = self.unit.splits[index]
-        return Side(self.unit.butterflies(index), kept if residues else radix, residues)
-
-    def butterflies(self, count: int) -> Iterator[Place]:
-        """Yield the thread's share of so many butterflies."""
-        threads = self.unit.block[0]
-        for turn in range(ceil_div(count, threads)):
-            number = self._thread + turn * threads
-            if (turn + 1) * threads <= count:
-                yield number, None
-            else:
-                yield self.s.index(number.at_most(count - 1)), number < count
-
-    def places(self, side: Side) -> Iterator[list[Place]]:
-        """Yield, for each butterfly, which values of the unit it holds."""
-        count, held, residues = side
-        for butterfly, active in self.butterflies(count):
-            yield [
-                (
-                    self.unit.residue(held, butterfly, j) if residues else butterfly + j * count,
-                    active,
-                )
-                for j in range(held)
-            ]
-
-    def positions(self, side: Side) -> Iterator[tuple[list[Index], Index]]:
-        """Yield, for each butterfly, where its values lie in the block, and if they exist."""
-        s, width, (count, held, residues) = self.s, self.unit.width, side
-        for butterfly, active in self.butterflies(count):
-            first, exists = butterfly // width * (held if residues else 1), self._live
-            hop: Index | int = 1 if residues else count // width
-            if width > 1:
-                columns, column = s.integer("columns"), s.index(self._first + butterfly % width)
-                first, hop = first * columns + column.at_most(columns - 1), columns * hop
-                exists &= column < columns
-            first, exists = s.index(first), s.index(exists & active if active else exists)
-            yield [first + (hop * j if j else 0) for j in range(held)], exists
-
-    def start(self, block: Index) -> Index:
-        """Return where a block begins in a dense array of blocks."""
-        rows = block * self.unit.kept
-        return self.s.index(rows * self.s.integer("columns") if self.unit.width > 1 else rows)
-
-    def gather(self, side: Side, name: str, start: Index) -> Values:
-        """Read the unit from a block of an array."""
-        return [[load(self.s, name, start + at) for at in own] for own, _ in self.positions(side)]
-
-    def scatter(self, values: Values, side: Side) -> None:
-        """Write the unit to its block of the work array."""
-        s, start = self.s, self.start(self.block)
-        work = s.parameter(f"{s.pair}*", "work")
-        for held, (own, exists) in zip(values, self.positions(side), strict=True):
-            for z, at in zip(held, own, strict=True):
-                s.emit(f"{work}[{start + at}] = {pair(s, z)};", exists)
-
-    def exchange(self, values: Values, source: Side, target: Side) -> Values:
-        """Pass the values through shared memory. Doubles go in two rounds, to halve its size."""
-        s, unit, radix = self.s, self.unit, source.held if source.residues else target.held
-        word = "float2" if s.real == "float" else "double"
-        if self._last_read is None:
-            s.emit(f"__shared__ {word} shared[{unit.block[1]}][{unit.values}];")
-
-        def cell(value: Index) -> str:
-            return (
-                f"shared[{'threadIdx.y' if unit.block[1] > 1 else 0}][{unit.address(radix, value)}]"
-            )
-
-        def carry(part: Callable[[Complex], str]) -> list[list[str]]:
-            if self._last_read not in (None, (radix, source)):  # Else it reuses its own cells.
-                s.barrier()
-            for held, places in zip(values, self.places(source), strict=True):
-                for z, (value, active) in zip(held, places, strict=True):
-                    s.emit(f"{cell(value)} = {part(z)};", active)
-            s.barrier()
-            self._thread = s.opaque(Index("threadIdx.x"))
-            self._last_read = radix, target
-            return [[s.let(word, cell(v)) for v, _ in places] for places in self.places(target)]
-
-        if word == "float2":
-            pairs = carry(lambda z: pair(s, z))
-            return [[Complex.of(s, f"{v}.x", f"{v}.y") for v in held] for held in pairs]
-        real = carry(lambda z: s.operand(z.real.value()))
-        imag = carry(lambda z: s.operand(z.imag.value()))
-        return [
-            [Complex.of(s, *parts) for parts in zip(*held, strict=True)]
-            for held in zip(real, imag, strict=True)
-        ]
-
-    def _powers(self, index: int) -> Values:
-        own = self.butterflies(self.unit.butterflies(index))
-        return [read_powers(self.s, self.unit, index, self.block, number) for number, _ in own]
-
-    def split(self, values: Values) -> Values:
-        """Do every split of the trip."""
-        for index, (radix, kept, _) in enumerate(self.unit.splits):
-            if index:
-                values = self.exchange(values, self.side(index - 1, True), self.side(index, False))
-            self._innermost = self._powers(index)
-            values = [
-                split(held, all_powers(powers, radix)) if kept == radix else split_real(held)
-                for held, powers in zip(values, self._innermost, strict=True)
-            ]
-        return values
-
-    def merge(self, values: Values) -> Values:
-        """Undo `split`."""
-        s, roots = self.s, self._innermost
-        if not self._holds_twiddles:
-            roots, self._thread = [], s.opaque(Index("threadIdx.x"))
-            self.locate()
-        for index, (radix, kept, _) in reversed(list(enumerate(self.unit.splits))):
-            values = [
-                merge(held, all_powers(conjugates(powers), radix))
-                if kept == radix
-                else merge_real(held, radix)
-                for held, powers in zip(values, roots or self._powers(index), strict=True)
-            ]
-            if index:
-                values = self.exchange(values, self.side(index, False), self.side(index - 1, True))
-            roots = []
-        return values
-
-
-def _scaled(s: Source, values: Values) -> Values:
-    scale = Real(s, s.parameter(s.real, "scale"))
-    return [[z * scale for z in held] for held in values]
-
-
-def _multiplied(thread: _Thread, values: Values, batches: int, conjugated: bool) -> Values:
-    """Multiply by the filter's spectrum; or, with the parameter ``preparing``, store it and stop.
-
-    It lies as the threads hold it: residue k of all butterflies side by side.
+    Only the outermost launch has a `geometry`. Its first split reads x, and its last merge writes
+    y. The other launches use the work array for both.
     """
-    s, stored, block = thread.s, thread.side(-1, False), thread.block
-    if not conjugated:
-        with s.block(f"if ({s.integer('preparing')})"):
-            thread.scatter(_scaled(s, values), stored)
-            s.emit("return;")
-    start = thread.start(block % s.integer("blocks"))
-    if batches:
-        digits = windows.tile_digits(s, s.index(block // s.integer("batch_blocks")), batches)
-        start = s.index(start + windows.offset(s, digits, "h_stride"))
-    return [
-        [a * b for a, b in zip(held, conjugates(h) if conjugated else h, strict=True)]
-        for held, h in zip(values, thread.gather(stored, "spectrum", start), strict=True)
-    ]
+    thread = GroupThread(arrays.real_bytes, group)
+    last_residues = thread.residue_layout(-1)
+    # Neighbouring threads hold neighbouring values, so that their accesses are coalesced.
+    consecutive = ValueLayout(butterflies=group.values, per_butterfly=1, are_residues=False)
 
-
-def trip_kernel(arrays: Arrays, frame: Frame | None, unit: ThreadGroup, action: Action) -> Program:
-    """Return the kernel of one trip. With a `frame` it reads x or writes y, and else `work`."""
-    thread = _Thread(arrays.real_bytes, unit)
-    s, top, bottom = thread.s, thread.side(0, False), thread.side(-1, True)
-    in_order = Side(unit.values, 1, False)
-
+    # Get the residues of the last split.
     if action == "merge":
-        values = thread.gather(bottom, "work", thread.start(thread.block))
+        values = thread.load("work", last_residues)
     elif action == "import":
-        values = thread.gather(in_order, "spectrum", thread.start(thread.block))
-        values = _scaled(s, thread.exchange(values, in_order, bottom))
-    elif frame:
-        window = Window(s, arrays, frame, top.held, thread.block)
-        values = thread.split(window.read([own[0] for own, _ in thread.positions(top)]))
+        values = thread.load("spectrum", consecutive)
+        values = thread.exchange(values, consecutive, last_residues)
+        values = _scaled(thread.code, values)
     else:
-        values = thread.split(thread.gather(top, "work", thread.start(thread.block)))
+        values = thread.split(_read_chunks(thread, arrays, geometry))
 
+    # Store them, or merge them.
     if action == "split":
-        thread.scatter(values, bottom)
+        thread.store(values, last_residues)
     elif action == "export":
-        thread.scatter(thread.exchange(values, bottom, in_order), in_order)
+        values = thread.exchange(values, last_residues, consecutive)
+        thread.store(values, consecutive)
     else:
+        if action == "convolve":
+            _return_if_preparing(thread, values)
         if action in ("convolve", "correlate"):
-            values = _multiplied(thread, values, sum(arrays.batches), action == "correlate")
-        values = thread.merge(values)
-        thread.locate()
-        if frame:
-            butterflies = zip(thread.positions(top), values, strict=True)
-            window = Window(s, arrays, frame, top.held, thread.block)
-            window.write((own[0], held, exists) for (own, exists), held in butterflies)
-        else:
-            thread.scatter(values, top)
-    bucketed = unit.block[0] <= THREADS and unit.held(unit.block[0]) <= HELD
-    return s.finish(f"pac_{action}", unit.block, 2 if bucketed else 1)
+            values = _times_filter(thread, values, arrays, conjugated=action == "correlate")
+        _write_chunks(thread, thread.merge(values), arrays, geometry)
+
+    threads = group.threads
+    is_usual_size = threads <= THREADS and group.values_per_thread(threads) <= VALUES_PER_THREAD
+    thread_block = threads, group.groups_per_thread_block
+    return thread.code.finish(f"pac_{action}", thread_block, resident=2 if is_usual_size else 1)
+
+
+def _read_chunks(
+    thread: GroupThread, arrays: ArrayTraits, geometry: TileGeometry | None
+) -> ThreadValues:
+    """Read the inputs of the launch's first split: from x if there is a `geometry`."""
+    layout = thread.chunk_layout(0)
+    if geometry is None:
+        return thread.load("work", layout)
+    # In the outermost launch, a block is a whole tile.
+    window = TileWindow(thread.code, arrays, geometry, layout.per_butterfly, tile=thread.block)
+    return window.read([offsets[0] for offsets, _ in thread.positions(layout)])
+
+
+def _write_chunks(
+    thread: GroupThread, values: ThreadValues, arrays: ArrayTraits, geometry: TileGeometry | None
+) -> None:
+    """Write the outputs of the launch's last merge: to y if there is a `geometry`."""
+    layout = thread.chunk_layout(0)
+    thread.locate()
+    if geometry is None:
+        thread.store(values, layout)
+        return
+    window = TileWindow(thread.code, arrays, geometry, layout.per_butterfly, tile=thread.block)
+    window.write(
+        ButterflyOutputs(offsets[0], chunks, exists)
+        for (offsets, exists), chunks in zip(thread.positions(layout), values, strict=True)
+    )
+
+
+def _scaled(code: CudaSource, values: ThreadValues) -> ThreadValues:
+    """Multiply by the parameter ``scale``, which is the 1/n of the inverse transform."""
+    scale = Real(code, code.parameter(code.real_type, "scale"))
+    return [[z * scale for z in numbers] for numbers in values]
+
+
+def _filter_layout(thread: GroupThread) -> ValueLayout:
+    """Return the order of a prepared filter's spectrum within a block.
+
+    Residue k of all butterflies lies side by side, as chunks do. The threads therefore store and
+    load the spectrum with coalesced accesses, and need no exchange.
+    """
+    return thread.chunk_layout(-1)
+
+
+def _return_if_preparing(thread: GroupThread, values: ThreadValues) -> None:
+    """Emit a branch that stores the scaled spectrum and returns, if ``preparing`` is set.
+
+    With this branch, the kernel that convolves x also serves to transform h.
+    """
+    code = thread.code
+    with code.scope(f"if ({code.int_parameter('preparing')})"):
+        thread.store(_scaled(code, values), _filter_layout(thread))
+        code.emit("return;")
+
+
+def _times_filter(
+    thread: GroupThread, values: ThreadValues, arrays: ArrayTraits, conjugated: bool
+) -> ThreadValues:
+    """Multiply by the filter's spectrum, or by its conjugate."""
+    code = thread.code
+    block_in_tile = thread.block % code.int_parameter("blocks")
+    start = thread.block_start(block_in_tile)
+    batch_axes = sum(arrays.is_batch)
+    if batch_axes:  # Each element of the batch may have a filter of its own.
+        batch_element = code.let_index(thread.block // code.int_parameter("batch_blocks"))
+        coordinates = tile_coordinates(code, batch_element, batch_axes)
+        start = code.let_index(start + flat_index(code, coordinates, "h_stride"))
+
+    spectrum = thread.load("spectrum", _filter_layout(thread), start)
+    if conjugated:
+        spectrum = [conjugates(numbers) for numbers in spectrum]
+    return [
+        [a * b for a, b in zip(of_x, of_h, strict=True)]
+        for of_x, of_h in zip(values, spectrum, strict=True)
+    ]

@@ -1,4 +1,33 @@
-"""The launches that carry out a plan, with every number they take. This needs no device."""
+"""List the launches that carry out a plan, each with its kernel and its scalar arguments.
+
+This runs once for each executor, and needs no device. A kernel declares only the parameters that
+it uses, and gets their values by name. These are the arrays, which `executor.py` supplies:
+
+    x             the array to read: the signal, or the filter while that is transformed
+    y             the result
+    work          the tiles between two launches, and the spectrum if the launches stop there
+    spectrum      the prepared filter (for a direct sum, its taps), or the spectrum to import
+    twiddles      the launch's table, from `twiddles.py`
+    spoilt        a flag, which the kernel sets if it writes an inf or a NaN to y
+
+These integers exist for each axis, in the order of the plan, as in ``extent0`` and ``extent1``:
+
+    extent, outputs, taps           the lengths of x, y and h
+    x_stride, y_stride, h_stride    the strides of ``x``, ``y`` and ``spectrum``, in elements
+    tiles                           the number of tiles
+    origin, step, skip, points      the attributes of the axis's `Tiling`
+
+The remaining scalars are:
+
+    blocks, period, columns    the attributes of the `LaunchPlan`
+    groups                     the number of thread groups that share the columns of one block
+    units                      the number of thread groups in the whole launch
+    batch_blocks               the innermost launch's number of blocks for one element of the batch
+    preparing                  1 if the launch only transforms a filter, and else 0
+    scale                      1/n, for a transform of size n
+    fill_real, fill_imag       the value of a "constant" boundary
+    zero                       0, for `CudaSource.opaque`
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,120 +37,178 @@ import numpy as np
 
 from pac_array._cache import cache
 from pac_array._engines.cuda.direct import direct_kernel
-from pac_array._engines.cuda.kernels import Action, trip_kernel
-from pac_array._engines.cuda.printer import Program
-from pac_array._engines.cuda.windows import Arrays, Frame
+from pac_array._engines.cuda.kernels import LaunchAction, transform_kernel
+from pac_array._engines.cuda.printer import CudaKernel
+from pac_array._engines.cuda.windows import ArrayTraits, TileGeometry
 from pac_array._math.numbers import ceil_div
 from pac_array._plan.launches import LaunchPlan, plan_launches
 from pac_array._plan.plan import Plan
 from pac_array._problem import Role
 
-Task = Literal["prepare", "convolve", "correlate", "export", "import"]
+SequenceGoal = Literal["prepare", "convolve", "correlate", "export", "import"]
+"""What a sequence of launches is for.
 
-_SCALARS: dict[str, Any] = {"long long": np.int64, "double": np.float64, "float": np.float32}
+"prepare" transforms a filter, into the order in which the kernels multiply by it. Each of the
+others is the `LaunchAction` of the sequence's innermost launch.
+"""
+
+_SCALAR_TYPES: dict[str, Any] = {"long long": np.int64, "double": np.float64, "float": np.float32}
 
 
 class Launch(NamedTuple):
-    """One kernel on a grid of `blocks` thread blocks."""
+    """One kernel, with everything but the arrays that is needed to launch it."""
 
-    kernel: Program
-    blocks: int
-    numbers: dict[str, np.generic]
-    """The arguments that are not arrays, in the types of their parameters."""
-    trip: LaunchPlan | None = None
+    kernel: CudaKernel
+    thread_blocks: int
+    scalars: dict[str, np.generic]
+    """The arguments that are not arrays, by name, each in the type of its parameter."""
+    plan: LaunchPlan | None
+    """The stages that the kernel does, which determine its twiddles. A direct sum has none."""
 
 
-class Launches(NamedTuple):
-    """Launches that follow each other, and the length of the work array that they share."""
+class LaunchSequence(NamedTuple):
+    """Launches that run one after another, and share a work array."""
 
     launches: list[Launch]
-    work: int
+    work_points: int
+    """The length of the work array, or 0 if they need none."""
 
 
-def _strides(shape: Sequence[int], item: int = 1) -> list[int]:
-    """Return the strides of a dense array, with 0 where it is broadcast."""
-    return [item * math.prod(shape[axis + 1 :]) * (n > 1) for axis, n in enumerate(shape)]
+def direct_sequence(plan: Plan) -> LaunchSequence:
+    """Return the single launch of a direct sum, which has one thread block for each tile."""
+    steps = tuple(tiling.step for tiling in plan.tilings)
+    kernel = cache.build(direct_kernel, _array_traits(plan, "x"), steps, plan.tile_shape)
+    taps = plan.problem.h_shape
+    tiles = [tiling.tiles for tiling in plan.tilings]
+    scalars = _plan_scalars(plan, "x", tiles=tiles, taps=taps, h_stride=_strides(taps))
+    return LaunchSequence([_launch(kernel, plan.tiles, None, scalars)], work_points=0)
 
 
-def _numbers(plan: Plan, role: Role, **axes: Sequence[int]) -> dict[str, Any]:
-    """Return what a kernel may ask for, to read the array in this role and to write y."""
-    problem, tilings = plan.problem, plan.tilings
-    source, y = ([problem.shape(r)[axis] for axis in plan.order] for r in (role, "y"))
-    axes.update(
-        extent=source,
-        x_stride=_strides(source),
-        outputs=y,
-        y_stride=_strides(y),
-        origin=[tiling.origin * (role == "x") for tiling in tilings],
+def transform_sequence(plan: Plan, role: Literal["x", "h"], goal: SequenceGoal) -> LaunchSequence:
+    """Return the launches that reach a `goal`, on the tiles of x or of h as `role` says."""
+    axes = tuple(tiling.shape for tiling in plan.inner)
+    launch_plans = plan_launches(axes, plan.form)
+    outermost = launch_plans[0]
+    innermost = launch_plans[-1]
+    has_outer = len(launch_plans) > 1
+    writes_y = goal not in ("prepare", "export")
+
+    tile_counts = plan.tile_counts("y" if writes_y else role)
+    tiles = math.prod(tile_counts)
+    tile_points = innermost.blocks * innermost.group.rows  # Without any dropped conjugates.
+    h_strides = _strides(plan.tile_counts("h"), element_size=tile_points)
+    scalars = _plan_scalars(plan, role, tiles=tile_counts, h_stride=h_strides)
+    scalars["preparing"] = goal == "prepare"
+    scalars["batch_blocks"] = math.prod(tile_counts[plan.outer :]) * innermost.blocks
+
+    arrays = _array_traits(plan, role)
+    geometry = TileGeometry(
+        # The tile's shape is compiled in only if one launch takes the whole tile.
+        points=None if has_outer else tuple(axis.points for axis in axes),
+        packed_axis=next((n for n, axis in enumerate(axes) if axis.packed), None),
+        first_split_axis=outermost.stages[0].axis,
+    )
+    launches = []
+    for launch_plan, action in _actions(launch_plans, goal, writes_y):
+        launch_geometry = geometry if launch_plan is outermost else None
+        kernel = cache.build(transform_kernel, arrays, launch_geometry, launch_plan.group, action)
+        groups_per_block = ceil_div(launch_plan.columns, launch_plan.group.width)
+        thread_groups = tiles * launch_plan.blocks * groups_per_block
+        launch_scalars = {
+            **scalars,
+            "blocks": launch_plan.blocks,
+            "period": launch_plan.period,
+            "columns": launch_plan.columns,
+            "groups": groups_per_block,
+            "units": thread_groups,
+        }
+        thread_blocks = ceil_div(thread_groups, kernel.thread_block[1])
+        launches.append(_launch(kernel, thread_blocks, launch_plan, launch_scalars))
+
+    needs_work = has_outer or not writes_y
+    return LaunchSequence(launches, work_points=tiles * tile_points if needs_work else 0)
+
+
+def convolution_sequences(plan: Plan) -> list[LaunchSequence]:
+    """Return all the launches of one call whose filter is not prepared, for inspection."""
+    if plan.method == "direct":
+        return [direct_sequence(plan)]
+    return [transform_sequence(plan, "h", "prepare"), transform_sequence(plan, "x", "convolve")]
+
+
+def _actions(
+    launch_plans: list[LaunchPlan], goal: SequenceGoal, writes_y: bool
+) -> list[tuple[LaunchPlan, LaunchAction]]:
+    """Return the outer splits, the innermost launch and the outer merges that a goal needs."""
+    *outer, innermost = launch_plans
+    actions: list[tuple[LaunchPlan, LaunchAction]] = []
+    if goal != "import":
+        actions += [(launch_plan, "split") for launch_plan in outer]
+    actions.append((innermost, "convolve" if goal == "prepare" else goal))
+    if writes_y:
+        actions += [(launch_plan, "merge") for launch_plan in reversed(outer)]
+    return actions
+
+
+def _array_traits(plan: Plan, role: Role) -> ArrayTraits:
+    """Describe the arrays to a kernel that reads x, or that reads h and pads it with zeros."""
+    problem = plan.problem
+    return ArrayTraits(
+        is_real=problem.is_real,
+        real_bytes=np.finfo(problem.dtype).bits // 8,
+        boundary=problem.boundary if role == "x" else "constant",
+        is_batch=tuple(tiling.batch for tiling in plan.tilings),
+    )
+
+
+def _strides(shape: Sequence[int], element_size: int = 1) -> list[int]:
+    """Return the strides of a dense array. An axis of length 1 gets 0, so that it broadcasts."""
+    return [
+        element_size * math.prod(shape[axis + 1 :]) if length > 1 else 0
+        for axis, length in enumerate(shape)
+    ]
+
+
+def _plan_scalars(plan: Plan, role: Role, **per_axis: Sequence[int]) -> dict[str, Any]:
+    """Return the scalars that are the same for all launches on the array in this `role`.
+
+    Each keyword adds one more integer for each axis: ``tiles=[3, 5]`` gives ``tiles0`` and
+    ``tiles1``.
+    """
+    problem = plan.problem
+    tilings = plan.tilings
+    input_shape = [problem.shape(role)[axis] for axis in plan.order]
+    y_shape = [problem.y_shape[axis] for axis in plan.order]
+    per_axis.update(
+        extent=input_shape,
+        x_stride=_strides(input_shape),
+        outputs=y_shape,
+        y_stride=_strides(y_shape),
+        origin=[tiling.origin if role == "x" else 0 for tiling in tilings],
         step=[tiling.step for tiling in tilings],
         skip=[tiling.skip for tiling in tilings],
         points=[tiling.points for tiling in tilings],
     )
     fill = complex(problem.fill if role == "x" else 0)
-    return {
+    scalars = {
         "zero": 0,
         "scale": 1 / plan.transform_size,
         "fill_real": fill.real,
         "fill_imag": fill.imag,
-        **{f"{name}{axis}": n for name, row in axes.items() for axis, n in enumerate(row)},
     }
+    for name, values in per_axis.items():
+        for axis, value in enumerate(values):
+            scalars[f"{name}{axis}"] = value
+    return scalars
 
 
-def _launch(kernel: Program, units: int, trip: LaunchPlan | None, **values: Any) -> Launch:
-    values["units"] = units
-    scalars = [(name, _SCALARS[kind]) for name, kind in kernel.parameters if kind in _SCALARS]
-    numbers = {name: scalar(values[name]) for name, scalar in scalars}
-    return Launch(kernel, ceil_div(units, kernel.block[1]), numbers, trip)
-
-
-def _arrays(plan: Plan, role: Role) -> Arrays:
-    problem, batches = plan.problem, tuple(tiling.batch for tiling in plan.tilings)
-    boundary = problem.boundary if role == "x" else "constant"
-    return Arrays(problem.is_real, np.finfo(problem.dtype).bits // 8, boundary, batches)
-
-
-def direct_job(plan: Plan) -> Launches:
-    """Return the one launch of a direct sum."""
-    steps, taps = tuple(tiling.step for tiling in plan.tilings), plan.problem.h_shape
-    kernel = cache.build(direct_kernel, _arrays(plan, "x"), steps, plan.tile_shape)
-    tiles = [tiling.tiles for tiling in plan.tilings]
-    numbers = _numbers(plan, "x", tiles=tiles, taps=taps, h_stride=_strides(taps))
-    return Launches([_launch(kernel, plan.tiles, None, **numbers)], 0)
-
-
-def transform_job(plan: Plan, role: Literal["x", "h"], task: Task) -> Launches:
-    """Return the outer splits of x or h, the innermost trip, and the merges, as the task needs."""
-    inner = tuple(tiling.shape for tiling in plan.inner)
-    *outer, innermost = plan_launches(inner, plan.form)
-    points, returns = innermost.blocks * innermost.unit.rows, task not in ("prepare", "export")
-    counts = plan.tile_counts("y" if returns else role)
-    numbers = _numbers(plan, role, tiles=counts, h_stride=_strides(plan.tile_counts("h"), points))
-    numbers["preparing"] = task == "prepare"
-    numbers["batch_blocks"] = math.prod(counts[plan.outer :]) * innermost.blocks
-    steps: list[tuple[LaunchPlan, Action]] = [(trip, "split") for trip in outer if task != "import"]
-    steps.append((innermost, "convolve" if task == "prepare" else task))
-    steps += [(trip, "merge") for trip in reversed(outer) if returns]
-
-    first = (outer or [innermost])[0]
-    frame = Frame(
-        None if outer else tuple(axis.points for axis in inner),
-        next((n for n, axis in enumerate(inner) if axis.packed), None),
-        first.stages[0].axis,
-    )
-    arrays, tiles, launches = _arrays(plan, role), math.prod(counts), []
-    for trip, action in steps:
-        kernel = cache.build(
-            trip_kernel, arrays, frame if trip is first else None, trip.unit, action
-        )
-        groups = ceil_div(trip.columns, trip.unit.width)
-        own = {"blocks": trip.blocks, "period": trip.period, "columns": trip.columns}
-        units = tiles * trip.blocks * groups
-        launches.append(_launch(kernel, units, trip, groups=groups, **own, **numbers))
-    return Launches(launches, tiles * points if outer or not returns else 0)
-
-
-def convolution_jobs(plan: Plan) -> list[Launches]:
-    """Return all that one call launches, from h and x to y."""
-    if plan.method == "direct":
-        return [direct_job(plan)]
-    return [transform_job(plan, "h", "prepare"), transform_job(plan, "x", "convolve")]
+def _launch(
+    kernel: CudaKernel, thread_blocks: int, plan: LaunchPlan | None, scalars: dict[str, Any]
+) -> Launch:
+    """Return a launch with those of the `scalars` that its kernel takes, in the kernel's types."""
+    arguments = {
+        name: _SCALAR_TYPES[c_type](scalars[name])
+        for name, c_type in kernel.parameters
+        if c_type in _SCALAR_TYPES
+    }
+    return Launch(kernel, thread_blocks, arguments, plan)

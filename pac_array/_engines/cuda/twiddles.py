@@ -1,55 +1,88 @@
-"""The table of a trip's twiddles, and the code that reads it.
+"""Make the table of a launch's twiddles with NumPy, and emit the code that reads it.
 
-First come the factors that all blocks have in common, and then those of each block. A factor holds
-only the powers 1, 2, 4, ... of a butterfly's root, with neighbouring threads' side by side.
+A butterfly multiplies chunk j by w^j, where w is the butterfly's *root*. The table holds only w,
+w^2, w^4, ..., and the kernel multiplies these to get the other powers. A root may itself be the
+product of entries from two `TwiddleFactor`s, which keeps the table small.
+
+The table is one flat array:
+
+    the factors that are common to all blocks, split by split
+    the factors of block 0, split by split
+    ...
+    the factors of block `period` - 1
+
+Each factor has the shape (powers, roots), so that neighbouring threads read neighbouring entries.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array._engines.cuda.printer import Index, Source
-from pac_array._engines.cuda.windows import load
+from pac_array._engines.cuda.printer import CudaSource, Index
 from pac_array._math.tracing import Complex
 from pac_array._math.twiddles import stage_twiddles
 from pac_array._plan.launches import LaunchPlan, ThreadGroup
 
 
-def twiddle_table(trip: LaunchPlan, dtype: str) -> NDArray[Any]:
-    """Return all twiddles of a trip."""
-    tables: dict[bool, list[NDArray[Any]]] = {False: [], True: []}
-    for (_, above, radix, _, _, packed), split in zip(trip.stages, trip.unit.splits, strict=True):
-        known = len(trip.stages[0].above) if len(split.factors) == 2 else 0
-        both = stage_twiddles(above, radix, packed=packed, coarse_stages=known, powers=split.powers)
-        for (rows, by_block), table in zip(split.factors, both[not known :], strict=False):
-            shape = trip.period if by_block else 1, rows
-            assert table is not None
-            blocks = table[: math.prod(shape)].reshape(*shape, -1)
-            tables[by_block].append(blocks.transpose(0, 2, 1).reshape(len(blocks), -1))
-    return np.concatenate([np.hstack(own).ravel() for own in tables.values() if own]).astype(dtype)
+def twiddle_table(launch: LaunchPlan, dtype: str) -> NDArray[Any]:
+    """Return all twiddles of a launch, laid out as the module's docstring says."""
+    common: list[NDArray[Any]] = []
+    per_block: list[NDArray[Any]] = []
+    for stage, split in zip(launch.stages, launch.group.splits, strict=True):
+        if not split.factors:
+            continue
+        # Of two factors, the coarse one stands for the stages that earlier launches did.
+        coarse_stages = len(launch.stages[0].above) if len(split.factors) == 2 else 0
+        coarse, fine = stage_twiddles(
+            stage.above,
+            stage.radix,
+            packed=stage.packed,
+            coarse_stages=coarse_stages,
+            powers=split.powers,
+        )
+        tables = [fine] if coarse is None else [coarse, fine]
+        for factor, table in zip(split.factors, tables, strict=True):
+            blocks = launch.period if factor.per_block else 1
+            # Where conjugate residues were dropped, the end of the table is not needed.
+            needed = table[: blocks * factor.roots].reshape(blocks, factor.roots, -1)
+            section = per_block if factor.per_block else common
+            section.append(needed.transpose(0, 2, 1).reshape(blocks, -1))
+    sections = [np.hstack(section).ravel() for section in (common, per_block) if section]
+    return np.concatenate(sections).astype(dtype)
 
 
-def read_powers(
-    s: Source, unit: ThreadGroup, index: int, block: Index, butterfly: Index
+def load_powers(
+    code: CudaSource, group: ThreadGroup, index: int, block: Index, butterfly: Index
 ) -> list[Complex]:
-    """Return the `Split.powers` of a butterfly's root; none if it is 1."""
-    split, powers = unit.splits[index], list[Complex]()
-    for rows, by_block in split.factors:
-        start = butterfly // unit.width % rows + unit.table_start(by_block, index)
-        if by_block:
-            start += block % s.integer("period") * unit.table_start(True) + unit.table_start(False)
-        start = s.index(start)
-        factors = [load(s, "twiddles", start + n * rows) for n in range(len(split.powers))]
-        powers = [a * b for a, b in zip(powers, factors, strict=True)] if powers else factors
+    """Emit the loads of w, w^2, w^4, ... for one butterfly of ``group.splits[index]``.
+
+    `block` is the number of the group's block, and `butterfly` is counted within the group. The
+    list is empty if the split has no twiddles.
+    """
+    split = group.splits[index]
+    powers: list[Complex] = []
+    for roots, per_block in split.factors:
+        # Each split puts its digit lowest in the row number, so the low digits choose the root.
+        root = butterfly // group.width % roots
+        start = root + group.count_twiddles(per_block, before=index)
+        if per_block:
+            common_count = group.count_twiddles(per_block=False)
+            block_count = group.count_twiddles(per_block=True)
+            start += block % code.int_parameter("period") * block_count + common_count
+        start = code.let_index(start)
+        loaded = [code.load("twiddles", start + n * roots) for n in range(len(split.powers))]
+        powers = [a * b for a, b in zip(powers, loaded, strict=True)] if powers else loaded
     return powers
 
 
 def all_powers(powers: list[Complex], radix: int) -> list[Complex]:
-    """Return w, w^2, w^3, ... below the radix, from w, w^2, w^4, ..."""
-    made = {1 << bit: w for bit, w in enumerate(powers)}
-    for j in range(1, radix if powers else 1):
-        if j not in made:
-            made[j] = made[j & -j] * made[j & j - 1]
-    return [made[j] for j in sorted(made)]
+    """Return w, w^2, w^3, ..., w^(radix - 1), given w, w^2, w^4, ... Given none, return none."""
+    if not powers:
+        return []
+    by_exponent = {1 << bit: power for bit, power in enumerate(powers)}
+    for j in range(1, radix):
+        if j not in by_exponent:
+            lowest_bit = j & -j
+            by_exponent[j] = by_exponent[lowest_bit] * by_exponent[j - lowest_bit]
+    return [by_exponent[j] for j in range(1, radix)]

@@ -1,6 +1,8 @@
-"""The `cuda` engine as the planner sees it.
+"""The cost model of the `cuda` engine: a fixed time for each launch, plus the time to move bytes.
 
-Its figures are round ones for a mid-range GPU, and not measurements.
+Reads from caches, and arithmetic too, are converted to the bytes that device memory would move in
+the same time. The figures are round ones for a mid-range GPU. None of them is a measurement.
+`_plan/launches.py` defines the outer and innermost launches, and thread groups.
 """
 
 import math
@@ -16,61 +18,94 @@ from pac_array._plan.tiles import Form, Line, Tiling
 from pac_array._planner.costs.model import real_bytes, register_stages, tile_counts, tile_points
 from pac_array._problem import Problem
 
+# The time to start one kernel.
 LAUNCH_NANOSECONDS = 4000
+# The bandwidth of device memory.
 BYTES_PER_NANOSECOND = 500
-# A byte from the second-level cache, or from shared memory or the first, costs this share of that.
-SECOND_LEVEL, FIRST_LEVEL = 0.3, 0.05
-# A row of a tile starts and ends anywhere in a sector of this size, going in and coming out.
+# The cost of a byte from the second-level cache, relative to a byte from device memory.
+SECOND_LEVEL_COST = 0.3
+# The same for a byte from shared memory or from the first-level cache.
+FIRST_LEVEL_COST = 0.05
+# Arithmetic that `register_stages` rates at this much takes as long as moving one real number.
+ARITHMETIC_PER_REAL = 8
+# Memory moves in sectors of this size, and a row of a tile starts and ends anywhere in a sector.
+# So each row is charged two more sectors: one for going in, and one for coming out.
 SECTOR_BYTES = 32
-# However few blocks there are, one takes so long for a trip, or for each tap of a direct sum.
-TRIP_NANOSECONDS, TAP_NANOSECONDS = 1000, 20
+# However few thread blocks there are, a kernel of a transform runs for at least this long.
+LEAST_KERNEL_NANOSECONDS = 1000
+# Likewise, a direct sum takes at least this long for each tap.
+LEAST_TAP_NANOSECONDS = 20
 
 
 class Traffic(NamedTuple):
-    """What the transforms of a convolution move. Bytes are those of device memory."""
+    """The launches and the memory accesses of one convolution by transforms."""
 
     launches: int
     data_bytes: int
+    """The bytes of x, y, the filter and the work array that enter or leave device memory."""
     table_bytes: int
+    """The bytes of twiddles that are read from device memory."""
     twiddle_loads: int
+    """The number of twiddles that all threads load. The model charges them as cache hits."""
 
 
-def _streamed_bytes(problem: Problem) -> int:
+def _x_and_y_bytes(problem: Problem) -> int:
     elements = math.prod(problem.x_shape) + math.prod(problem.y_shape)
     return elements * np.dtype(problem.dtype).itemsize
 
 
-def _windows(problem: Problem, tiles: int, sides: Sequence[int]) -> float:
-    """Return what it costs, in bytes of memory, to fetch windows of x that overlap."""
-    row = sides[-1] * np.dtype(problem.dtype).itemsize + 2 * SECTOR_BYTES
-    return SECOND_LEVEL * tiles * math.prod(sides[:-1]) * row
+def _window_cost(problem: Problem, windows: int, window_shape: Sequence[int]) -> float:
+    """Return the cost, in bytes of device memory, of fetching windows of x from the cache.
+
+    Windows overlap, so they add up to more than the one read of x that `_x_and_y_bytes` counts.
+    """
+    row_bytes = window_shape[-1] * np.dtype(problem.dtype).itemsize + 2 * SECTOR_BYTES
+    return SECOND_LEVEL_COST * windows * math.prod(window_shape[:-1]) * row_bytes
 
 
 def traffic(problem: Problem, tilings: Sequence[Tiling], form: Form, prepared: bool) -> Traffic:
-    """Count it from the trips. What several tiles or threads read comes from memory once."""
-    (tiles, filters), item = tile_counts(problem, tilings, False), 2 * real_bytes(problem.dtype)
-    trips = plan_launches(tuple(tiling.shape for tiling in tilings if not tiling.batch), form)
-    outer, points = len(trips) - 1, trips[-1].blocks * trips[-1].unit.rows
-    split_filters, ways = (0, 2) if prepared else (filters, 3)
-    moved = points * (4 * outer * tiles + filters + (2 * outer + 2) * split_filters)
+    """Count the traffic of a convolution. Unless the filter is `prepared`, include its transform.
+
+    Data that several tiles or threads read is taken to come from device memory only once.
+    """
+    tiles, filters = tile_counts(problem, tilings, False)
+    bytes_per_real = real_bytes(problem.dtype)
+    launches = plan_launches(tuple(tiling.shape for tiling in tilings if not tiling.batch), form)
+    innermost = launches[-1]
+    outer_launches = len(launches) - 1
+    filters_to_split = 0 if prepared else filters
+    transforms = 2 if prepared else 3  # The splits of x, the merges, and perhaps the splits of h.
+
+    # Count how often a tile's worth of points enters or leaves device memory, apart from x and y.
+    # An outer launch adds a write and a read of the work array, to the splits and to the merges.
+    transfers = 4 * outer_launches * tiles
+    transfers += filters  # The product reads each filter's spectrum.
+    transfers += 2 * len(launches) * filters_to_split  # Each launch on h reads and writes it.
+    points = innermost.blocks * innermost.group.rows
+
     loads = 0
-    for trip in trips:
-        unit, fused = trip.unit, trip is trips[-1]
-        threads = trip.blocks * ceil_div(trip.columns, unit.width) * unit.block[0]
-        loads += (
-            threads * (split_filters + tiles * (not fused)) * unit.twiddle_loads(item // 2, False)
-        )
-        loads += threads * tiles * unit.twiddle_loads(item // 2, fused)
+    for launch in launches:
+        group = launch.group
+        threads = launch.blocks * ceil_div(launch.columns, group.width) * group.threads
+        one_way = group.twiddle_loads(bytes_per_real, also_merges=False)
+        if launch is innermost:  # It splits and merges in one kernel, which can save some loads.
+            both_ways = group.twiddle_loads(bytes_per_real, also_merges=True)
+        else:
+            both_ways = 2 * one_way
+        loads += threads * (filters_to_split * one_way + tiles * both_ways)
+
+    point_bytes = 2 * bytes_per_real
     return Traffic(
-        launches=ways * outer + ways - 1,
-        data_bytes=_streamed_bytes(problem) + item * moved,
-        table_bytes=item * ways * sum(trip.twiddles for trip in trips),
+        # One launch both ends the splits of x and starts the merges.
+        launches=transforms * len(launches) - 1,
+        data_bytes=_x_and_y_bytes(problem) + point_bytes * points * transfers,
+        table_bytes=point_bytes * transforms * sum(launch.twiddle_count for launch in launches),
         twiddle_loads=loads,
     )
 
 
 class CudaModel(NamedTuple):
-    """The `cuda` engine. Arithmetic is counted in the bytes that memory would move meanwhile."""
+    """The `CostModel` of the `cuda` engine. That protocol explains the fields."""
 
     engine: str = "cuda"
     largest_prime: int = SMALL_PRIME
@@ -79,45 +114,67 @@ class CudaModel(NamedTuple):
     has_thread_blocks: bool = True
 
     def lanes(self, dtype: str) -> int:
+        """Return 1, since a thread works on scalars."""
         return 1
 
     def radices(self, length: int) -> tuple[int, ...]:
-        """Put the largest first, where they fill the outer trips.
+        """Factor a length into few radices, with the largest first.
 
-        What is left for the innermost trip ends with its largest, which load the fewest twiddles.
+        If the length needs outer launches, the largest radices fill those. The radices that are
+        left for the innermost launch then ascend, so that it ends with its largest radices, which
+        load the fewest twiddles for each point.
         """
-        inner = list(matrix_radices(length))
+        inner = list(matrix_radices(length))  # Smallest first.
         outer = []
         while math.prod(inner) > SHARED_POINTS:
             outer.append(inner.pop())
         return (*outer, *inner) if outer else tuple(reversed(inner))
 
     def stages(self, radices: tuple[int, ...]) -> float:
+        """Return the arithmetic of these splits for one point, as `register_stages` rates it."""
         return register_stages(radices)
 
     def transform(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
-        (tiles, filters), real = tile_counts(problem, tilings, prepared), real_bytes(problem.dtype)
-        launches, data_bytes, table_bytes, loads = traffic(problem, tilings, form, prepared)
+        """Return the nanoseconds of a convolution by transforms."""
+        tiles, filters_to_split = tile_counts(problem, tilings, prepared)
+        launches, data_bytes, table_bytes, twiddle_loads = traffic(problem, tilings, form, prepared)
+
+        # Express the arithmetic and the loads of twiddles as real numbers moved.
+        transforms = 2 * tiles + filters_to_split
         points = max(tile_points(tilings, form), THREADS)  # A smaller tile leaves threads idle.
-        work = (2 * tiles + filters) * points * sum(self.stages(t.radices) for t in tilings) / 8
-        moved = data_bytes + table_bytes + real * (work + 2 * FIRST_LEVEL * loads)
-        moved += _windows(problem, tiles, [tiling.length for tiling in tilings])
-        if list(tilings) != sorted(tilings):  # It transposes x and y.
-            moved += 2 * _streamed_bytes(problem)
-        busy = max(moved / BYTES_PER_NANOSECOND, TRIP_NANOSECONDS * launches)
-        return LAUNCH_NANOSECONDS * launches + busy
+        arithmetic_per_point = sum(self.stages(tiling.radices) for tiling in tilings)
+        arithmetic_reals = transforms * points * arithmetic_per_point / ARITHMETIC_PER_REAL
+        twiddle_reals = 2 * FIRST_LEVEL_COST * twiddle_loads
+        reals = arithmetic_reals + twiddle_reals
+
+        moved_bytes = data_bytes + table_bytes + real_bytes(problem.dtype) * reals
+        moved_bytes += _window_cost(problem, tiles, [tiling.length for tiling in tilings])
+        if list(tilings) != sorted(tilings):  # The axes are reordered, so x and y are transposed.
+            moved_bytes += 2 * _x_and_y_bytes(problem)
+        running = max(moved_bytes / BYTES_PER_NANOSECOND, LEAST_KERNEL_NANOSECONDS * launches)
+        return LAUNCH_NANOSECONDS * launches + running
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
-        tiles, steps = math.prod([t.tiles for t in tilings]), [t.step for t in tilings]
-        boxes, sides = 1, []
+        """Return the nanoseconds of a direct sum, on the tiles of `_planner/stencils.py`."""
+        tiles = math.prod([tiling.tiles for tiling in tilings])
+        tile_outputs = math.prod([tiling.step for tiling in tilings])
+
+        # A tile fetches one window for each box of taps.
+        boxes = 1
+        window_shape = []
         for tiling, taps in zip(tilings, problem.widths, strict=True):
-            boxes *= ceil_div(taps, tiling.length - tiling.step + 1)
-            sides.append(min(tiling.length, tiling.step + taps - 1))
-        # A term is a load from shared memory. With rows to slide along, it takes half as long.
-        terms = tiles * math.prod(steps) * problem.taps / (1 + (len(problem.convolved) > 1))
-        moved = _streamed_bytes(problem) + _windows(problem, tiles * boxes, sides)
-        moved += FIRST_LEVEL * terms * np.dtype(problem.dtype).itemsize
-        busy = max(moved / BYTES_PER_NANOSECOND, TAP_NANOSECONDS * problem.taps)
-        return LAUNCH_NANOSECONDS + busy
+            taps_per_box = tiling.length - tiling.step + 1
+            boxes *= ceil_div(taps, taps_per_box)
+            window_shape.append(min(tiling.length, tiling.step + taps - 1))
+
+        # Each term loads a sample from shared memory. With several convolved axes, the outputs of
+        # a thread are neighbours that share their samples, and a term is charged half as much.
+        terms_per_load = 2 if len(problem.convolved) > 1 else 1
+        loads = tiles * tile_outputs * problem.taps / terms_per_load
+
+        moved_bytes = _x_and_y_bytes(problem) + _window_cost(problem, tiles * boxes, window_shape)
+        moved_bytes += FIRST_LEVEL_COST * loads * np.dtype(problem.dtype).itemsize
+        running = max(moved_bytes / BYTES_PER_NANOSECOND, LEAST_TAP_NANOSECONDS * problem.taps)
+        return LAUNCH_NANOSECONDS + running

@@ -30,6 +30,7 @@ def cuda(request, monkeypatch):
 
 @pytest.fixture
 def cupy():
+    """CuPy or its stand-in, with the engine started and the emulator's counters at zero."""
     cupy = cupy_module()
     engines.engine("cuda")
     state.launches.clear()
@@ -89,7 +90,7 @@ def test_cuda_tiles_of_an_image(cuda, method):
     [
         ((100, 110), (3, 3), None, "float32"),  # Some tiles touch no edge.
         ((70, 40), (20, 37), None, "complex128"),  # Several boxes of taps.
-        ((4000,), (3000,), None, "float32"),  # So long a sum must be taken in parts.
+        ((4000,), (3000,), None, "float32"),  # A sum this long must be taken in parts.
         ((9, 20, 35), (4, 3, 6), None, "float64"),
         ((50, 7, 6), (50, 2, 3), (1, 2), "float32"),  # A tile holds several filters.
         ((2, 1, 45), (1, 5, 4), 2, "float32"),
@@ -110,8 +111,9 @@ def test_cuda_tiles_within_an_image_and_at_its_edges(cuda, boundary):
 @pytest.mark.parametrize("shift", [-700, -3, 0, 3, 700])
 def test_cuda_sees_that_out_overlaps_borrowed_memory(cupy, method, shift):
     data, h = random(9000, "float32"), random(9, "float32")
-    whole = cupy.asarray(data)
-    x, out = whole[700:8000], cupy.from_dlpack(whole)[700 + shift : 8000 + shift]
+    buffer = cupy.asarray(data)
+    x = buffer[700:8000]
+    out = cupy.from_dlpack(buffer)[700 + shift : 8000 + shift]
     assert convolve(x, h, "same", method=method, out=out) is out
     assert_close(cupy.asnumpy(out), direct_sum(data[700:8000], h, "same"))
 
@@ -193,13 +195,15 @@ def test_cuda_launches_and_waits(cupy, n, launches):
     )
 
 
+BARRIER = "__syncthreads();"
+
+
 def without_barrier(number):
+    """Return a function that removes one barrier from a kernel's source, counting from 0."""
+
     def edit(source):
-        parts = source.split("__syncthreads();")
-        return (
-            "".join(p + "__syncthreads();" * (n != number) for n, p in enumerate(parts[:-1]))
-            + parts[-1]
-        )
+        parts = source.split(BARRIER)
+        return BARRIER.join(parts[: number + 1]) + BARRIER.join(parts[number + 1 :])
 
     return edit
 
@@ -215,7 +219,7 @@ def test_cuda_emulator_catches_the_removal_of_any_barrier(cupy, monkeypatch):
         return np.allclose(y, direct_sum(x, h, "circular"), atol=1e-4)
 
     assert all(map(is_right, (False, True)))
-    barriers = state.launches[-1].count("__syncthreads();")
+    barriers = state.launches[-1].count(BARRIER)
     assert barriers >= 4
     for number in range(barriers):
         monkeypatch.setattr(state, "edit", without_barrier(number))

@@ -1,7 +1,8 @@
-"""What can be proved of the generated CUDA with no device: from the plans, and by NVRTC."""
+"""Check the generated CUDA without a device, by counting from plans and compiling with NVRTC."""
 
 import functools
 import itertools
+import math
 import re
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from cuda.bindings import nvrtc
 
-from pac_array._engines.cuda.launches import convolution_jobs, transform_job
+from pac_array._engines.cuda.launches import convolution_sequences, transform_sequence
 from pac_array._math.radices import is_smooth
 from pac_array._plan.launches import BANKS, plan_launches
 from pac_array._plan.tiles import TileAxis
@@ -30,16 +31,17 @@ def planned(dtype, axes, boundary="constant", method="auto", prepared=False):
 
 
 def convolution(dtype, axes, boundary, method="pac"):
-    return convolution_jobs(planned(dtype, axes, boundary, method))
+    return convolution_sequences(planned(dtype, axes, boundary, method))
 
 
 def transform(dtype, *radices):
     plan = transform_plan((np.prod(radices),), ((0, radices),), dtype, CudaModel())
-    return [transform_job(plan, "x", action) for action in ("export", "import", "correlate")]
+    return [transform_sequence(plan, "x", goal) for goal in ("export", "import", "correlate")]
 
 
-# Every action, form, boundary and precision, with the largest radices and the fullest blocks.
-JOBS = {
+# These cover every action, form, boundary and precision, the largest radices, and the thread
+# blocks with the most values.
+SEQUENCES = {
     "2^20": lambda: convolution("complex64", circular(2**20), "wrap"),
     "2^20 double": lambda: convolution("complex128", circular(2**20), "wrap"),
     "fullest": lambda: convolution("complex128", circular(4032), "wrap"),
@@ -55,13 +57,16 @@ JOBS = {
 
 
 class Report(NamedTuple):
+    """The resources of one compiled kernel."""
+
     registers: int
-    spilt_bytes: int
+    spilled_bytes: int
     shared_bytes: int
     global_loads: int
 
 
-# What two blocks can have of a multiprocessor's shared memory. Each model has 2^16 registers.
+# The shared memory of one multiprocessor that two thread blocks can have between them.
+# On each of these architectures, a multiprocessor has 2^16 registers.
 SHARED_BYTES = {"sm_75": 64 << 10, "sm_80": 162 << 10, "sm_90": 226 << 10}
 
 
@@ -79,32 +84,35 @@ def report(source, architecture):
     nvrtc.nvrtcDestroyProgram(program)
     return Report(
         registers=int(re.search(rb"Used (\d+) registers", log)[1]),
-        spilt_bytes=int(re.search(rb"(\d+) bytes spill stores", log)[1]),
+        spilled_bytes=int(re.search(rb"(\d+) bytes spill stores", log)[1]),
         shared_bytes=sum(map(int, re.findall(rb"(\d+) bytes smem", log))),
         global_loads=ptx.count(b"ld.global"),
     )
 
 
 @pytest.mark.parametrize("architecture", SHARED_BYTES)
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", SEQUENCES)
 def test_cuda_compiles_with_no_spills(name, architecture):
-    launches = [launch for job in JOBS[name]() for launch in job.launches]
-    assert all(0 < launch.blocks < 2**31 for launch in launches)
-    blocks = 2 if name.startswith("2^20") else 1
+    launches = [launch for sequence in SEQUENCES[name]() for launch in sequence.launches]
+    assert all(0 < launch.thread_blocks < 2**31 for launch in launches)
+    resident = 2 if name.startswith("2^20") else 1  # Thread blocks that must fit a multiprocessor.
     for kernel in {launch.kernel for launch in launches}:
-        registers, spilt, shared, _ = report(kernel.source, architecture)
-        assert spilt == 0
-        assert shared <= min(48 << 10, SHARED_BYTES[architecture] // blocks)
-        assert blocks * registers * kernel.block[0] * kernel.block[1] <= 1 << 16
+        registers, spilled, shared, _ = report(kernel.source, architecture)
+        assert spilled == 0
+        assert shared <= min(48 << 10, SHARED_BYTES[architecture] // resident)
+        assert resident * registers * math.prod(kernel.thread_block) <= 1 << 16
 
 
 @pytest.mark.parametrize(("dtype", "twiddles"), [("complex64", 24), ("complex128", 32)])
 def test_the_model_counts_the_twiddles_that_a_kernel_loads(dtype, twiddles):
     plan = planned(dtype, circular(2**20), "wrap", "pac")
-    launches, data = convolution_jobs(plan)[1].launches, (32, 32, 16)  # The first has two branches.
+    launches = convolution_sequences(plan)[1].launches
+    # A thread holds 16 values. The first kernel loads them in two branches, and the second kernel
+    # also loads the filter's spectrum.
+    data_loads = 32, 32, 16
     loads = [
-        report(one.kernel.source, "sm_80").global_loads - n
-        for one, n in zip(launches, data, strict=True)
+        report(launch.kernel.source, "sm_80").global_loads - n
+        for launch, n in zip(launches, data_loads, strict=True)
     ]
     assert loads[1] == twiddles
     counted = traffic(plan.problem, plan.tilings, plan.form, True)
@@ -115,13 +123,18 @@ def test_the_model_counts_the_twiddles_that_a_kernel_loads(dtype, twiddles):
 @pytest.mark.parametrize("shape", [(512, 512), (1024, 1024), (512, 2048), (640, 480), (2**19,)])
 def test_up_to_a_million_points_take_three_launches(shape, dtype):
     plan = planned(dtype, circular(*shape), "wrap", "pac", True)
-    assert len(convolution_jobs(plan)[1].launches) == 3
+    assert len(convolution_sequences(plan)[1].launches) == 3
     assert traffic(plan.problem, plan.tilings, plan.form, True).launches == 3
 
 
 def kernels_for(problems):
-    jobs = (job for axes in problems for job in convolution_jobs(planned("float32", axes)))
-    return {launch.kernel.source for job in jobs for launch in job.launches}
+    """Return the distinct kernel sources that these problems need, given the axes of each."""
+    return {
+        launch.kernel.source
+        for axes in problems
+        for sequence in convolution_sequences(planned("float32", axes))
+        for launch in sequence.launches
+    }
 
 
 def test_new_shapes_share_their_kernels():
@@ -138,31 +151,32 @@ def test_small_stencils_are_summed_directly(shape, prepared):
     def method(taps):
         return planned("float32", [Axis(n, taps, n, 1) for n in shape], prepared=prepared).method
 
-    assert (
-        method(3)
-        == method(5 if len(shape) < 3 else 2)
-        == "direct"
-        != method(round(1000 ** (1 / len(shape))))
-    )
+    assert method(3) == "direct"
+    assert method(5 if len(shape) < 3 else 2) == "direct"
+    assert method(round(1000 ** (1 / len(shape)))) != "direct"  # About 1000 taps in all.
 
 
 def test_cuda_exchanges_have_no_bank_conflicts():
     lengths = [n for n in (*range(2, 700), *range(4000, 4200), 2**20, 10**6) if is_smooth(n)]
     usual = list(map(CudaModel().radices, lengths))
-    for radices in [*usual, *(own[::-1] for own in usual), (2,) * 14, (8, 4, 20, 3), (18, 17, 6)]:
+    backwards = [radices[::-1] for radices in usual]
+    for radices in [*usual, *backwards, (2,) * 14, (8, 4, 20, 3), (18, 17, 6)]:
         n = int(np.prod(radices))
-        for _, unit, *_ in plan_launches((TileAxis(n, n, radices, False, False),), "complex"):
-            assert unit.block[0] % BANKS == 0
-            order = [split.radix for split in unit.splits] + [1] * (unit.width == 1)
+        for launch in plan_launches((TileAxis(n, n, radices, False, False),), "complex"):
+            group = launch.group
+            assert group.threads % BANKS == 0
+            order = [split.radix for split in group.splits]
+            if group.width == 1:  # An export ends with an exchange into consecutive values.
+                order.append(1)
             for first, second in itertools.pairwise(order):
-                butterflies = np.arange(unit.values // first)
-                residues = [unit.residue(first, butterflies, k) for k in range(first)]
-                for values in np.array(residues), np.arange(unit.values).reshape(second, -1):
-                    assert_no_conflicts(unit.address(first, values))
+                butterflies = np.arange(group.values // first)
+                residues = [group.residue_value(first, butterflies, k) for k in range(first)]
+                for values in np.array(residues), np.arange(group.values).reshape(second, -1):
+                    assert_no_conflicts(group.shared_address(first, values))
 
 
 def assert_no_conflicts(words):
-    """Each row is one access, by as many threads as it has columns."""
+    """Check addresses in shared memory, where thread t touches ``words[i, t]`` in access i."""
     assert sorted(words.ravel()) == list(range(words.size))
     served_together = (
         np.arange(len(words))[:, None] * words.size + np.arange(words.shape[1]) // BANKS

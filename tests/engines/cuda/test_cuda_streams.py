@@ -1,4 +1,7 @@
-"""What one stream makes, another may use. The emulator's streams run as late as they can."""
+"""An array that is made on one CUDA stream and then kept must be safe to use on another stream.
+
+The emulator's streams run as late as they can, so a missing wait shows as a wrong result.
+"""
 
 import gc
 
@@ -19,7 +22,7 @@ def prepared(h, engine, method="pac"):
 
 
 def used(make):
-    """Return a maker whose function has been called once, on the stream that made it."""
+    """Wrap an entry of `KEPT`, so that its function is called once on the stream that makes it."""
 
     def made(h, engine, x):
         function = make(h, engine, x)
@@ -29,7 +32,8 @@ def used(make):
     return made
 
 
-# Each takes h, an engine and an x, on the host or the device, and returns a function of x.
+# Each key names something that the package keeps between calls. Each value takes h, an engine and
+# an x, on the host or on the device, and returns a function of x that uses the kept thing.
 KEPT = {
     "tables": used(
         lambda h, engine, x: (
