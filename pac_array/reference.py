@@ -47,18 +47,18 @@ def convolve(x: Array, h: Array, /, *, radix: int = 2) -> Array:
     >>> reference.convolve(np.array([1.0, 2, 3, 4]), np.array([1.0, 1, 0, 0]))
     array([5., 3., 5., 7.])
     """
-    _check(x, h, radix)
+    x, h = _checked(x, h, radix)
     product = _unordered_fft(h, radix) * _unordered_fft(x, radix)
-    return _real_if_inputs_are(_unordered_ifft(product, radix), x, h)
+    return _real_if(x, _unordered_ifft(product, radix))
 
 
 def standard_convolve(x: Array, h: Array, /, *, radix: int = 2) -> Array:
     """Compute the same as `convolve` the textbook way, with three permutations."""
-    _check(x, h, radix)
+    x, h = _checked(x, h, radix)
     h_spectrum = _permute(_unordered_fft(h, radix), radix)
     x_spectrum = _permute(_unordered_fft(x, radix), radix)
     product = _permute(h_spectrum * x_spectrum, radix)
-    return _real_if_inputs_are(_unordered_ifft(product, radix), x, h)
+    return _real_if(x, _unordered_ifft(product, radix))
 
 
 def _unordered_fft(x: Array, radix: int) -> Array:
@@ -86,12 +86,11 @@ def _permute(x: Array, radix: int) -> Array:
     """Return P x. Along each axis, the base-r digits of every index are reversed."""
     xp = array_namespace(x)
     for axis, length in enumerate(x.shape):
-        index = xp.arange(length, device=device(x))
-        reversed_index = xp.zeros_like(index)
-        for size in _block_sizes(length, radix):
-            digit = index % size // (size // radix)
-            reversed_index = reversed_index * radix + digit
-        x = xp.take(x, reversed_index, axis=axis)
+        digit = xp.arange(radix, device=device(x))
+        index = digit[:1]
+        for size in _block_sizes(length, radix):  # The next lower digit becomes the highest.
+            index = xp.reshape(index[:, None] + digit * (size // radix), (size,))
+        x = xp.take(x, index, axis=axis)
     return x
 
 
@@ -120,23 +119,26 @@ def _block_sizes(length: int, radix: int) -> list[int]:
     return [radix**q for q in range(1, length.bit_length()) if radix**q <= length]
 
 
-def _real_if_inputs_are(y: Array, x: Array, h: Array) -> Array:
+def _real_if(x: Array, y: Array) -> Array:
+    """Return y, without its imaginary part if x is real."""
     xp = array_namespace(y)
-    return xp.real(y) if xp.isdtype(xp.result_type(x.dtype, h.dtype), "real floating") else y
+    return xp.real(y) if xp.isdtype(x.dtype, "real floating") else y
 
 
-def _check(x: Array, h: Array, radix: int) -> None:
+def _checked(x: Array, h: Array, radix: int) -> tuple[Array, Array]:
+    """Refuse what the paper does not cover, and return x and h in their common dtype."""
     remedy = "pac_array.convolve(x, h, 'circular') has no such limit."
     if type(radix) is not int or radix not in (2, 4, 8):
         raise ValueError(f"radix={radix!r} is not valid. Use 2, 4 or 8.")
     for name, array in ("x", x), ("h", h):
         if not is_array_api_obj(array):
             raise TypeError(f"{name} is a {type(array).__name__}, not an array. {remedy}")
-        if not array_namespace(x, array).isdtype(
-            array.dtype, ("real floating", "complex floating")
-        ):
+        if not array_namespace(array).isdtype(array.dtype, ("real floating", "complex floating")):
             raise TypeError(f"{name} has dtype {array.dtype}, not a floating-point one. {remedy}")
     if x.shape != h.shape:
         raise ValueError(f"x and h differ in shape: {x.shape} and {h.shape}. {remedy}")
     if any(length not in (1, *_block_sizes(length, radix)) for length in x.shape):
         raise ValueError(f"x has shape {x.shape}, which is not powers of radix={radix}. {remedy}")
+    xp = array_namespace(x, h)
+    dtype = xp.result_type(x.dtype, h.dtype)
+    return xp.astype(x, dtype), xp.astype(h, dtype)

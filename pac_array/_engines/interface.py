@@ -10,29 +10,28 @@ from pac_array._plan.fast_path import FastPlan
 from pac_array._problem import Axis
 
 BoundCall = Callable[[Array, Array, Array, int | None], Array]
-"""Takes x, h, out and workers, all checked. It may fill `out` and return it, or return a new array.
+"""A function ``(x, h, out, workers) -> y`` whose arguments need no more checks.
 
-Each layer takes one of these and returns another, or the same one if it has nothing to add.
+It may fill `out` and return it, or ignore `out` and return a new array. Each layer takes a bound
+call and returns another, or the same one if the layer has nothing to add.
 """
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedFilter:
-    """A filter as an engine reads it. Plans with one tile shape can share it."""
+    """A filter in the form that an engine reads. Plans with the same shape of tile can share it."""
 
     values: Array
-    """Its spectra, or for a direct sum its taps."""
+    """The spectra of its tiles, or for a direct sum its taps."""
     idle: list[Any] = field(default_factory=list)
-    """The work arrays that its calls have finished with."""
+    """The work arrays of finished calls. They are kept for the next call with this filter."""
 
 
 class Executor(Protocol):
-    """One plan, ready to convolve arrays whose shapes have been checked against it.
+    """One plan, for arrays whose shapes have been checked against it.
 
-    Inputs may have any dtype that promotes to the plan's. Where there is an `out`, it has been
-    checked too and may overlap the inputs; an executor may fill it and return it, or return a new
-    array. With a `fallback`, it returns `NonFinite` if it met an inf or a NaN. It may then have
-    written to `out`, but never to an input.
+    The inputs may have any dtype that promotes to the plan's. An `out` has been checked too, and
+    may overlap the inputs. The executor may fill `out` and return it, or return a new array.
     """
 
     @property
@@ -43,9 +42,10 @@ class Executor(Protocol):
     def convolve(
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
-        """Convolve with `h`, or with the `PreparedFilter` filter if the executor was made with one.
+        """Convolve x with `h`, or with the prepared filter if the executor was made with one.
 
-        If the plan is an adjoint, correlate instead.
+        If the plan is an adjoint, correlate instead. Given a `fallback`, return `NonFinite` after
+        meeting an inf or a NaN. `out` may then have been written, but the inputs are unchanged.
         """
         ...
 
@@ -55,19 +55,19 @@ class Executor(Protocol):
 
 
 class TransformExecutor(Executor, Protocol):
-    """A plan that can also stop halfway, at the spectrum. Its tile is single."""
+    """An executor that can also stop at the spectrum, if its plan is one tile of each transform."""
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
     ) -> Array:
-        """Split the tiles of x or h, to an array of ``plan.spectrum_shape(role)``.
+        """Split x or h into a spectrum of shape ``plan.spectrum_shape(role)``.
 
-        Along each split axis the frequencies are in the digit-reversed order of its radices.
+        Along each axis, the frequencies are in the digit-reversed order of that axis's radices.
         """
         ...
 
     def inverse(self, spectrum: Array, out: Array, workers: int | None) -> Array:
-        """Merge an array of ``plan.spectrum_shape("y")`` into the result, scale included."""
+        """Merge a spectrum of shape ``plan.spectrum_shape("y")``, and divide by its length."""
         ...
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None) -> Array:
@@ -76,7 +76,7 @@ class TransformExecutor(Executor, Protocol):
 
 
 class PipelineExecutor(Protocol):
-    """A `Pipeline`, ready to run on NumPy arrays of its shapes that do not overlap."""
+    """One `Pipeline`, for NumPy arrays of its shapes that do not overlap."""
 
     nbytes: int
 
@@ -87,30 +87,31 @@ class PipelineExecutor(Protocol):
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
         """Fill y, which has the dtype that the last pass stores.
 
-        On `simd`, a chain of one band that keeps the shape of x takes smaller arrays too. They must
-        be in C order, and if a plan has channels, have as many.
+        On `simd`, a pipeline of one band that keeps the shape of x also takes smaller arrays. They
+        must be in C order, and have the planned number of channels if a plan has channels.
         """
         ...
 
 
 class FastPathBinder(Protocol):
-    """Runs brief plans with no executor. It may decline any, by returning None."""
+    """Runs the plans of the fast path with no executor. Either method may decline, with None."""
 
     def bind(
         self,
         axes: Sequence[Axis],
-        choice: FastPlan,
+        plan: FastPlan,
         x: Array,
         h: Array,
         composed: Callable[[], BoundCall],
     ) -> tuple[BoundCall, int] | None:
-        """Return the call for arrays laid out as these, with the size of its tables.
+        """Return the call for arrays that are laid out as x and h are, and the size of its tables.
 
-        It gives the bits that the plan's executor would. From the first call that has another
-        layout, wants threads, or meets an inf or a NaN, it leaves all to ``composed()``.
+        The call gives the same bits as the plan's executor. Once it meets another layout, an inf or
+        a NaN, or could use threads, it gets the layers from ``composed()``. It then leaves that
+        call and every later call to them.
         """
         ...
 
     def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Sum a trifling problem of one axis, and keep nothing."""
+        """Return `outputs` values of a tiny full convolution from `start` on. Keep nothing."""
         ...

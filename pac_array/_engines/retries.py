@@ -1,4 +1,9 @@
-"""How an engine reports an inf or a NaN, and what it may do about one."""
+"""How an executor reports an inf or a NaN, and what it may do about one first.
+
+One inf or NaN makes every output of a transformed tile non-finite. The NaN policy therefore passes
+a *fallback* to the executor. The fallback lists *retry passes*, which compute such a tile again
+while reading its samples differently. An executor is free to ignore them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
@@ -9,38 +14,46 @@ from pac_array._problem import Box
 ReadMode = Literal[
     "unchanged", "nonfinite_to_zero", "nan_to_zero", "is_nan", "omitting", "truncated"
 ]
-"""What a sample is read as: itself, 0 for an inf or a NaN, 0 for a NaN, or whether it is a NaN.
+"""What becomes of each element as it is converted.
 
-"omitting" has a direct sum of short rows leave NaNs out, and scale up by the weight that it lost.
-"truncated" truncates it, on its way to integers that wrap around.
+unchanged           It keeps its value.
+nonfinite_to_zero   An inf or a NaN becomes 0.
+nan_to_zero         A NaN becomes 0.
+is_nan              A NaN becomes 1, and any other value becomes 0.
+omitting            A direct sum with short rows of taps leaves out each NaN, and scales the output
+                    up for the weight that it lost.
+truncated           An output is truncated to an integer, which wraps around if it is too large.
 """
 
 
 class RetryPass(NamedTuple):
-    """Another convolution of the tiles that met an inf or a NaN."""
+    """One more convolution of the tiles that met an inf or a NaN."""
 
     read_mode: ReadMode
     h: Array = None
-    """Another filter than the call's."""
+    """The filter of this pass, if it is not the filter of the call."""
     floor: float = 0.0
-    """If not 0, y is divided by 1 less the result, and is NaN where that is smaller than this."""
+    """If this is 0, the pass stores its result r in y.
+
+    Otherwise it divides y by 1 - r, and stores NaN wherever ``abs(1 - r) < floor``.
+    """
 
 
 Fallback = Callable[[Array], Sequence[RetryPass]]
-"""Takes h, and gives the sweeps that an engine may make. It is asked only if they are needed."""
+"""Takes h and returns the retry passes. An executor calls it only after meeting an inf or a NaN."""
 
 
 def no_retries(h: Array) -> Sequence[RetryPass]:
-    """The remedy that has an engine stop."""
+    """The fallback that makes an executor report an inf or a NaN and stop."""
     return ()
 
 
 class NonFinite(NamedTuple):
-    """The result of a convolution that met an inf or a NaN."""
+    """What an executor returns in place of y, after meeting an inf or a NaN."""
 
     y: Array = None
-    """The result after the sweeps, or None if the engine could not finish them."""
+    """The result after the retry passes, or None if the executor could not finish them."""
     boxes: Sequence[Box] = ()
-    """They hold all the outputs that were swept."""
+    """Boxes of y that hold all the outputs that were retried."""
     uncertain: bool = False
-    """Whether a sweep met its floor, or read an infinity of x as zero."""
+    """Whether a retry pass fell below its floor, or read an infinity of x as zero."""

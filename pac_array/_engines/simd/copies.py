@@ -1,4 +1,7 @@
-"""Copying a whole array into the order of a plan, where its tiles would waste each cache line."""
+"""Copying a whole array into a plan's order of axes, when its tiles would waste each cache line.
+
+The copy is a blocked transposition. It uses the engine's converters, through a driver of its own.
+"""
 
 import math
 from typing import Any
@@ -12,11 +15,12 @@ from pac_array._engines.simd.access.views import Layout
 from pac_array._engines.simd.jit.builder import CACHE_LINE, Function, Int, Record
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
-from pac_array._engines.simd.job import Job, TileWork
+from pac_array._engines.simd.job import Job, JobArrays, TileLoops, bind_arrays
 from pac_array._engines.simd.runtime import records
 from pac_array._engines.simd.runtime.memory import RECYCLED_BYTES, Idle, address_of, recycled
 from pac_array._engines.simd.runtime.records import Call, Table
 from pac_array._math.numbers import ceil_div, even_step
+from pac_array._plan.grid import TileGrid
 from pac_array._plan.limits import SHARED_TILE_BYTES
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Tiling
@@ -24,79 +28,101 @@ from pac_array._problem import Axis, Problem, Shape
 
 # A smaller array stays in the second-level cache, and a larger copy could not be kept for reuse.
 COPIED_BYTES = range(512 << 10, RECYCLED_BYTES.stop)
-# Both sides of a tile of the copy are runs of about this length.
+# A tile of the copy reads and writes runs of about this many consecutive bytes.
 RUN_BYTES = 1024
+# The time of a copy, which decides when threads share it.
 NANOSECONDS_PER_BYTE = 0.2
 
 
 def is_scattered(plan: Plan, array: NDArray[Any]) -> bool:
-    """Return whether an array is quicker to copy than to read by the tiles of a plan."""
-    long = [tiling for tiling in plan.tilings if array.shape[tiling.axis] > 1]
-    closest = min(long, key=lambda t: abs(array.strides[t.axis]) or math.inf, default=None)
+    """Return whether copying an array first is quicker than reading it by the tiles of a plan."""
+    tilings = [tiling for tiling in plan.tilings if array.shape[tiling.axis] > 1]
     nbytes = array.size * np.dtype(plan.problem.dtype).itemsize
-    if closest is None or closest is long[-1] or nbytes not in COPIED_BYTES:
+    if not tilings or nbytes not in COPIED_BYTES:
         return False
-    large = plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2
-    thin = closest.tiles * closest.blocks > 1 and closest.step * array.itemsize < CACHE_LINE
-    return large or thin or plan.line.channels > 1
+    # This is the axis along which the elements of the array lie closest together.
+    closest = min(tilings, key=lambda tiling: abs(array.strides[tiling.axis]) or math.inf)
+    if closest is tilings[-1]:
+        return False
+    # A tile is otherwise transposed on its own. That works badly in these three cases.
+    exceeds_cache = plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2
+    is_thin = closest.tiles * closest.blocks > 1 and closest.step * array.itemsize < CACHE_LINE
+    return exceeds_cache or is_thin or plan.line.channels > 1
 
 
-@compiled
-def _copy_tiles(target: Target) -> Function:
-    """Carry out a call: stage each tile of x in its place in y."""
-    f = Function(target, 1)
-    (address,) = f.arguments
-    call, frames = Record(f, Call, address), (address + records.X_FRAME, address + records.Y_FRAME)
-    (frame, _, x), (_, _, y) = (windows.frame_at(f, frame) for frame in frames)
+def copy_in_order(
+    target: Target, plan: Plan, array: NDArray[Any], idle: Idle, workers: int | None
+) -> NDArray[Any]:
+    """Return a copy in the problem's dtype, whose axes lie in memory in the order of the tilings.
 
-    def extent(axis: Int) -> tuple[int, Int]:
-        return 0, y[axis].high - y[axis].low
-
-    with f.loop(call.stop_tile, call.first_tile) as tile:
-        f.call(windows.aim(target), address, tile)
-        for one in frames:
-            windows.set_box(f, one, extent)
-        place = f.call(windows.open_box(target), frames[1], 0)
-        with f.loop(frame.last + 1) as axis:
-            x[axis].write(staged=y[axis].stride)
-        f.call(windows.copy_runs(target), frames[0], 0, frame.base, place, 0, 1, 0, 0)
-    return f
+    The copy reuses the memory in `idle`, and returns there when it dies.
+    """
+    source = array.transpose(plan.order)
+    copy = recycled(source.shape, np.dtype(plan.problem.dtype), idle, exact=False)
+    source_view, copy_view = source.squeeze(), copy.squeeze()
+    source_layout = Layout(source_view.strides, source.dtype)
+    copy_layout = Layout(copy_view.strides, copy.dtype)
+    job = cache.build(_copy_job, target, source_view.shape, source_layout, copy_layout)
+    job.run(address_of(source), 0, address_of(copy), 0, workers)
+    return copy.transpose(np.argsort(plan.order))
 
 
-class CopyTile:
-    """The `Tile` of a copy, which needs no tables."""
+def _copy_job(target: Target, shape: Shape, source: Layout, result: Layout) -> Job:
+    sides = _tile_sides(shape, source, result)
+    tilings = [Tiling(n, side, side, ceil_div(shape[n], side)) for n, side in enumerate(sides)]
+    identity = Problem(tuple(Axis(n, 1, n) for n in shape), result.dtype.name)
+    grid = TileGrid(identity, tuple(tilings))
+    program = _CopyProgram(target, len(shape))
+    arrays = JobArrays(x=source, y=result)
+    bound = bind_arrays(target, grid, program, arrays, TileLoops(grid.loops), result.dtype)
+    nanoseconds = NANOSECONDS_PER_BYTE * math.prod(shape) * result.dtype.itemsize
+    return Job(program, bound, grid.tiles, nanoseconds)
 
-    row_bytes = spectrum_bytes = nbytes = 0
-    scratch_bytes, table = records.STAGING, Table([[0]])
+
+def _tile_sides(shape: Shape, source: Layout, result: Layout) -> list[int]:
+    """Return the smallest tile that holds runs of about `RUN_BYTES` in both layouts."""
+    sides = [1] * len(shape)
+    for layout in source, result:
+        elements = RUN_BYTES // layout.dtype.itemsize
+        for axis in sorted(range(len(shape)), key=lambda axis: abs(layout.strides[axis])):
+            sides[axis] = max(sides[axis], even_step(shape[axis], elements))
+            elements //= sides[axis]
+    return sides
+
+
+class _CopyProgram:
+    """The `TileProgram` of a copy. Its driver reads no table and prefetches nothing."""
+
+    table = Table([[0]])
+    row_bytes = 0
+    scratch_bytes = records.STAGING
 
     def __init__(self, target: Target, ndim: int) -> None:
         self.driver = _copy_tiles(target)
         self.ahead = self.beyond = [0] * ndim
 
 
-def _job(target: Target, shape: Shape, source: Layout, result: Layout) -> Job:
-    # A tile is the axes that make a run of the source, and those that make one of the result.
-    sides = [1] * len(shape)
-    for layout in source, result:
-        room = RUN_BYTES // layout.dtype.itemsize
-        for n in sorted(range(len(shape)), key=lambda n: abs(layout.strides[n])):
-            sides[n] = max(sides[n], even_step(shape[n], room))
-            room //= sides[n]
-    problem = Problem(tuple(Axis(n, 1, n) for n in shape), result.dtype.name)
-    tilings = tuple(Tiling(n, side, side, ceil_div(shape[n], side)) for n, side in enumerate(sides))
-    nanoseconds = NANOSECONDS_PER_BYTE * math.prod(shape) * result.dtype.itemsize
-    plan = Plan(problem, "direct", "simd", tilings, nanoseconds=nanoseconds)
-    tile = CopyTile(target, len(shape))
-    return Job(target, plan, tile, TileWork("x", "convolve", "h"), {"x": source, "y": result})
+@compiled
+def _copy_tiles(target: Target) -> Function:
+    """Emit the driver. It stages each tile of x, with that tile's place in y as the staging."""
+    f = Function(target, 1)
+    (address,) = f.arguments
+    call = Record(f, Call, address)
+    x_address = address + records.X_FRAME
+    y_address = address + records.Y_FRAME
+    x_frame, _, x_axes = windows.frame_at(f, x_address)
+    _, _, y_axes = windows.frame_at(f, y_address)
 
+    def whole_tile(axis: Int) -> tuple[int, Int]:
+        return 0, y_axes[axis].high - y_axes[axis].low
 
-def copy_in_order(
-    target: Target, plan: Plan, array: NDArray[Any], idle: Idle, workers: int | None
-) -> NDArray[Any]:
-    """Return a copy in the problem's dtype, whose axes lie as the plan's do."""
-    source = array.transpose(plan.order)
-    copy = recycled(source.shape, np.dtype(plan.problem.dtype), idle, snug=False)
-    pair = source.squeeze(), copy.squeeze()
-    job = cache.build(_job, target, pair[0].shape, *(Layout(a.strides, a.dtype) for a in pair))
-    job.run(address_of(source), 0, address_of(copy), 0, workers)
-    return copy.transpose(np.argsort(plan.order))
+    with f.loop(call.stop_tile, call.first_tile) as tile:
+        f.call(windows.aim(target), address, tile)
+        windows.set_box(f, x_address, whole_tile)
+        windows.set_box(f, y_address, whole_tile)
+        destination = f.call(windows.open_box(target), y_address, 0)
+        with f.loop(x_frame.last + 1) as axis:
+            x_axes[axis].write(staged=y_axes[axis].stride)
+        # Copy from axis 0 on, with no fill value, and with one row so far.
+        f.call(windows.copy_runs(target), x_address, 0, x_frame.base, destination, 0, 1, 0, 0)
+    return f

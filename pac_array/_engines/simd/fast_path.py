@@ -1,8 +1,12 @@
-"""Binding a brief plan to arrays in microseconds: all that does not depend on sizes is shared."""
+"""The engine's part of the fast path: binding a `FastPlan` to its arrays in microseconds.
 
-import struct
+There is no executor and no job here. The views and the kernels do not depend on the sizes, so all
+calls of one dtype and boundary share them. A new shape writes only its axes and its `Binding`.
+"""
+
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,32 +22,70 @@ from pac_array._engines.simd.fft.schedule import TransformTile
 from pac_array._engines.simd.jit.builder import CACHE_LINE
 from pac_array._engines.simd.jit.target import current_target
 from pac_array._engines.simd.runtime import memory
-from pac_array._engines.simd.runtime.calls import NO_PORTION, enter, entry_point, thread_count
+from pac_array._engines.simd.runtime.axes import (
+    UNUSED_AXIS,
+    X_EXTENT,
+    X_ORIGIN,
+    Y_EXTENT,
+    Y_SHARE,
+    axis_table,
+    filter_axis,
+    result_axis,
+    signal_axis,
+    tile_loop,
+)
+from pac_array._engines.simd.runtime.calls import (
+    NO_PORTION,
+    enter,
+    entry_point,
+    is_worth_sharing,
+    thread_count,
+)
 from pac_array._engines.simd.runtime.memory import addresses
-from pac_array._engines.simd.runtime.records import AXIS_WORDS, Binding, Table
-from pac_array._plan.fast_path import TINY_BYTES, TINY_TAPS, FastPlan
-from pac_array._problem import Axis, Boundary
+from pac_array._engines.simd.runtime.records import Binding, Table
+from pac_array._plan.fast_path import TINY_BYTES, TINY_TAPS, AxisTiles, FastPlan
+from pac_array._problem import Axis, Boundary, Shape
 
-# On a longer call, transposing the tiles of a Fortran-ordered x makes up for composing the layers.
-CROSSED_NANOSECONDS = 50_000
+# An executor transposes the tiles of a Fortran-ordered x. On a call that is longer than this, the
+# gain makes up for the time to build the layers.
+TRANSPOSING_NANOSECONDS = 50_000
 
-_write_axis = struct.Struct(f"{AXIS_WORDS}q").pack_into
+
+class _DriverArguments(NamedTuple):
+    """What a bound call needs to enter the driver."""
+
+    tile: DirectTile | TransformTile
+    scratch_bytes: int
+    portion: Table
+    convolving: Table
+    """The `Binding` that takes x to y."""
+    preparing: Table | None
+    """The `Binding` that first takes h to its spectrum. A direct sum has none."""
 
 
 class SimdBinder:
-    """A `FastPathBinder` for one dtype, and one boundary, which is zeros if it is constant."""
+    """A `FastPathBinder` for one dtype and one boundary. A constant boundary is zeros.
+
+    With `check`, a call that meets an inf or a NaN is handed to the layers.
+    """
 
     def __init__(self, dtype: str, boundary: Boundary, check: bool) -> None:
-        self._target, self._name, self._dtype = current_target(), dtype, np.dtype(dtype)
-        self._boundary, self._check = None if boundary == "constant" else boundary, check
+        self._target = current_target()
+        self._dtype_name = dtype
+        self._dtype = np.dtype(dtype)
+        self._boundary = None if boundary == "constant" else boundary
+        self._check = check
         self._views: dict[tuple[Any, ...], Table] = {}
-        self._idle: list[tuple[Any, ...]] = []
+        self._y_view = self._view("y", self._dtype, self._dtype.itemsize)
+        self._idle_tiny_tables: list[tuple[Callable[..., int], Table, Table, DirectTile]] = []
 
     def _view(self, role: str, dtype: np.dtype[Any], stride: int) -> int:
+        """Return the address of the `View` for an array whose last axis has this stride."""
         key = role, dtype, stride == dtype.itemsize
         table = self._views.get(key)
         if table is None:
-            layout, boundary = Layout((stride,), dtype), self._boundary if role == "x" else None
+            boundary = self._boundary if role == "x" else None
+            layout = Layout((stride,), dtype)
             view = view_of(self._target, layout, self._dtype, role == "y", boundary)
             table = self._views.setdefault(key, Table([view._replace(ahead=PREFETCH_BYTES)]))
         return table.address
@@ -51,101 +93,178 @@ class SimdBinder:
     def bind(
         self,
         axes: Sequence[Axis],
-        choice: FastPlan,
+        plan: FastPlan,
         x: Array,
         h: Array,
         composed: Callable[[], BoundCall],
     ) -> tuple[BoundCall, int] | None:
-        dtype, (covers, line, shape, nanoseconds) = self._dtype, choice
-        layouts, rows, stride, tiles = (x.strides, h.strides), [], dtype.itemsize, 1
-        loops = []
+        axis_tiles, _, transform_axes, nanoseconds = plan
+        dtype = self._dtype
         if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
             return None
-        if nanoseconds > CROSSED_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
+        if nanoseconds > TRANSPOSING_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
             return None
-        for n in range(len(axes) - 1, -1, -1):
-            (samples, taps, outputs, _, _, _), (_, step, count, origin, skip) = axes[n], covers[n]
-            of_x, of_h = (samples, x.strides[n], origin, 0, 1), (taps, h.strides[n], 0, 0, 1)
-            rows.append((*of_x, *of_h, outputs, stride, -skip, step, 1))
-            loops.append((count, n, 0, step, 0, step))
-            stride, tiles = stride * outputs, tiles * count
-        table, y_shape = Table(rows[::-1] + loops), tuple([axis.outputs for axis in axes])
-        x_view, y_view = (
-            self._view("x", x.dtype, x.strides[-1]),
-            self._view("y", dtype, dtype.itemsize),
+        table, y_shape, tiles = _locate_tiles(axes, axis_tiles, x, h, dtype.itemsize)
+        if math.prod(y_shape) * dtype.itemsize >= memory.RECYCLED_BYTES.start:
+            return None  # An executor has recycled memory for so large a result.
+        if transform_axes is None:
+            arguments = self._direct_arguments(plan, table, x, h)
+        else:
+            arguments = self._transform_arguments(plan, table, x, h)
+        if arguments.tile.row_bytes > views.ZEROS.nbytes:
+            return None  # The shared views have no row of zeros that long.
+        call = self._bound_call(arguments, tiles, nanoseconds, x, h, y_shape, composed)
+        call.keeps_alive = table  # type: ignore[attr-defined]
+        return call, arguments.tile.nbytes
+
+    def _direct_arguments(
+        self, plan: FastPlan, table: Table, x: Array, h: Array
+    ) -> _DriverArguments:
+        axis_tiles, _, _, nanoseconds = plan
+        steps = tuple([step for _, step, _, _, _ in axis_tiles])
+        tile = DirectTile(
+            self._target, self._dtype_name, steps, h.shape, fast_path=True, nanoseconds=nanoseconds
+        )
+        binding = Binding(
+            axes=table.address,
+            schedule=tile.table.address,
+            ndim=x.ndim,
+            outer=0,
+            loops=x.ndim,
+            x_view=self._view("x", x.dtype, x.strides[-1]),
+            y_view=self._y_view,
+        )
+        return _DriverArguments(tile, tile.scratch_bytes, NO_PORTION, Table([binding]), None)
+
+    def _transform_arguments(
+        self, plan: FastPlan, table: Table, x: Array, h: Array
+    ) -> _DriverArguments:
+        _, line, transform_axes, _ = plan
+        form = "complex" if self._dtype.kind == "c" else "packed"
+        tile = cache.build(
+            TransformTile, self._target, self._dtype_name, form, line, transform_axes, True
+        )
+        common = table.address, tile.table.address, x.ndim, 0, x.ndim  # As in `_direct_arguments`.
+        convolving = Binding(
+            *common,
+            x_view=self._view("x", x.dtype, x.strides[-1]),
+            y_view=self._y_view,
+            x_leaf=tile.leaf("convolve"),
+            unit_bytes=tile.unit_bytes,
+        )
+        preparing = Binding(
+            *common,
+            h_view=self._view("h", h.dtype, h.strides[-1]),
+            h_leaf=tile.leaf("prepare"),
+            unit_bytes=tile.unit_bytes,
+        )
+        scratch_bytes = tile.scratch_bytes + 2 * tile.work_bytes
+        return _DriverArguments(
+            tile, scratch_bytes, tile.whole, Table([convolving]), Table([preparing])
         )
 
-        tile: DirectTile | TransformTile
-        if shape is None:
-            steps = tuple([cover[1] for cover in covers])
-            tile = DirectTile(
-                self._target, self._name, steps, h.shape, fast_path=True, nanoseconds=nanoseconds
-            )
-            portion, scratch_bytes, leaves, preparing = NO_PORTION, tile.scratch_bytes, (0, 0), None
-        else:
-            form = "complex" if dtype.kind == "c" else "packed"
-            tile = cache.build(TransformTile, self._target, self._name, form, line, shape, True)
-            portion, scratch_bytes = tile.whole, tile.scratch_bytes + 2 * tile.work_bytes
-            leaves = tile.leaf("convolve"), tile.unit_bytes
-        if tile.row_bytes > views.ZEROS.nbytes or stride >= memory.RECYCLED_BYTES.start:
-            return None
-        shared = table.address, tile.table.address, len(axes), 0, len(axes)
-        applying = Table(
-            [Binding(*shared, x_view=x_view, y_view=y_view, x_leaf=leaves[0], unit_bytes=leaves[1])]
-        )
-        if isinstance(tile, TransformTile):
-            h_view, leaf = self._view("h", h.dtype, h.strides[-1]), tile.leaf("prepare")
-            preparing = Table([Binding(*shared, h_view=h_view, h_leaf=leaf, unit_bytes=leaves[1])])
-        run, other, quick = entry_point(tile.driver), None, thread_count(2, nanoseconds) == 1
-        h_is_ready, check = h.dtype is dtype and h.flags.c_contiguous, self._check
+    def _bound_call(
+        self,
+        arguments: _DriverArguments,
+        tiles: int,
+        nanoseconds: float,
+        x: Array,
+        h: Array,
+        y_shape: Shape,
+        composed: Callable[[], BoundCall],
+    ) -> BoundCall:
+        """Return the call for arrays that are laid out as x and h are."""
+        tile, scratch_bytes, portion, convolving, preparing = arguments
+        driver = entry_point(tile.driver)
+        dtype = self._dtype
+        strides = x.strides, h.strides
+        h_is_dense = h.dtype is dtype and h.flags.c_contiguous
+        always_serial = not is_worth_sharing(nanoseconds)
+        layers: BoundCall | None = None
 
         def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-            nonlocal other
-            alone = quick or thread_count(workers, nanoseconds) == 1
-            if alone and not other and (x.strides, h.strides) == layouts:
+            nonlocal layers
+            serial = always_serial or thread_count(workers, nanoseconds) == 1
+            if serial and not layers and (x.strides, h.strides) == strides:
                 y = np.empty(y_shape, dtype)
                 if preparing:
-                    values = np.empty(tile.spectrum_bytes + CACHE_LINE, np.uint8)
-                    at_x, at_h, at_y, spectrum = addresses(x, h, y, values)
+                    stored_h = np.empty(tile.spectrum_bytes + CACHE_LINE, np.uint8)
+                    at_x, at_h, at_y, spectrum = addresses(x, h, y, stored_h)
                     spectrum += -spectrum % CACHE_LINE
-                    places = 0, at_h, 0, spectrum, 0, 0
-                    enter(run, scratch_bytes, preparing, portion, False, 0, 1, places)
+                    pointers = 0, at_h, 0, spectrum, 0, 0
+                    enter(driver, scratch_bytes, preparing, portion, False, 0, 1, pointers)
                 else:
-                    values = h if h_is_ready else np.ascontiguousarray(h, dtype)
-                    at_x, at_y, spectrum, _ = addresses(x, y, values)
-                places = at_x, 0, at_y, spectrum, 0, 0
-                if not enter(run, scratch_bytes, applying, portion, check, 0, tiles, places):
+                    stored_h = h if h_is_dense else np.ascontiguousarray(h, dtype)
+                    at_x, at_y, spectrum, _ = addresses(x, y, stored_h)
+                pointers = at_x, 0, at_y, spectrum, 0, 0
+                check = self._check  # Holding `self` also keeps the views alive.
+                if not enter(driver, scratch_bytes, convolving, portion, check, 0, tiles, pointers):
                     return y
-            other = other or composed()
-            return other(x, h, out, workers)
+            layers = layers or composed()
+            return layers(x, h, out, workers)
 
-        call.held = self, table, tile  # type: ignore[attr-defined]  # The bindings point there.
-        return call, tile.nbytes
+        return call
 
     def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Even binding would take several times as long, so rewrite the tables of one tile."""
-        dtype, taps, item = self._dtype, h.size, self._dtype.itemsize
-        if x.dtype is not dtype or x.strides[0] != item:
+        """Binding would take several times as long as a tiny sum, so reuse one tile's tables."""
+        dtype = self._dtype
+        if x.dtype is not dtype or x.strides[0] != dtype.itemsize:
             return None
         try:
-            idle = self._idle.pop()
+            tables = self._idle_tiny_tables.pop()
         except IndexError:
-            idle = self._row_tables()
-        run, binding, axis, tile = idle
-        tile.set_taps(taps)
-        of_x, of_y = (x.size, item, start - taps + 1, 0, 1), (outputs, item, 0, outputs, 1)
-        _write_axis(axis.words, 0, *of_x, 0, 0, 0, 0, 1, *of_y)
-        y, values = np.empty(outputs, dtype), np.ascontiguousarray(h, dtype)
-        at_x, at_y, spectrum, _ = addresses(x, y, values)
-        places = at_x, 0, at_y, spectrum, 0, 0
-        spoilt = enter(run, tile.scratch_bytes, binding, NO_PORTION, self._check, 0, 1, places)
-        self._idle.append(idle)
-        return None if spoilt else y
+            tables = self._new_tiny_tables()
+        driver, binding, axes, tile = tables
+        tile.set_taps(h.size)
+        words = axes.words
+        words[X_EXTENT] = x.size
+        words[X_ORIGIN] = start - h.size + 1
+        words[Y_EXTENT] = words[Y_SHARE] = outputs
 
-    def _row_tables(self) -> tuple[Any, ...]:
-        dtype, axis = self._dtype, Table([[0] * AXIS_WORDS])
-        most = (TINY_BYTES // dtype.itemsize,), (TINY_TAPS,)
-        tile = DirectTile(self._target, self._name, *most, fast_path=True)
-        x_view, y_view = (self._view(role, dtype, dtype.itemsize) for role in "xy")
-        binding = Binding(axis.address, tile.table.address, 1, 0, 0, x_view=x_view, y_view=y_view)
-        return entry_point(tile.driver), Table([binding]), axis, tile
+        y = np.empty(outputs, dtype)
+        taps = np.ascontiguousarray(h, dtype)
+        at_x, at_y, at_taps, _ = addresses(x, y, taps)
+        pointers = at_x, 0, at_y, at_taps, 0, 0
+        failed = enter(driver, tile.scratch_bytes, binding, NO_PORTION, self._check, 0, 1, pointers)
+        self._idle_tiny_tables.append(tables)
+        return None if failed else y
+
+    def _new_tiny_tables(self) -> tuple[Callable[..., int], Table, Table, DirectTile]:
+        """Return the driver, binding, axes and tile of the largest tiny sum."""
+        item = self._dtype.itemsize
+        outputs = TINY_BYTES // item
+        tile = DirectTile(self._target, self._dtype_name, (outputs,), (TINY_TAPS,), fast_path=True)
+        axis = signal_axis(0, item, origin=0) + UNUSED_AXIS + result_axis(0, item, skip=0, step=0)
+        axes = axis_table([axis], loops=[])
+        binding = Binding(
+            axes=axes.address,
+            schedule=tile.table.address,
+            ndim=1,
+            outer=0,
+            loops=0,
+            x_view=self._view("x", self._dtype, item),
+            y_view=self._y_view,
+        )
+        return entry_point(tile.driver), Table([binding]), axes, tile
+
+
+def _locate_tiles(
+    axes: Sequence[Axis], axis_tiles: Sequence[AxisTiles], x: Array, h: Array, item: int
+) -> tuple[Table, Shape, int]:
+    """Return the table of axes, the shape of y and the number of tiles. y is in C order."""
+    rows, loops, y_shape = [], [], []
+    y_stride = item
+    tiles = 1
+    for n in range(len(axes) - 1, -1, -1):
+        samples, taps, outputs, _, _, _ = axes[n]
+        _, step, count, origin, skip = axis_tiles[n]
+        rows.append(
+            signal_axis(samples, x.strides[n], origin)
+            + filter_axis(taps, h.strides[n])
+            + result_axis(outputs, y_stride, skip, step)
+        )
+        loops.append(tile_loop(count, n, step))
+        y_shape.append(outputs)
+        y_stride *= outputs
+        tiles *= count
+    return axis_table(rows[::-1], loops), tuple(y_shape[::-1]), tiles

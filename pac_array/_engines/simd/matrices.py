@@ -1,22 +1,28 @@
-"""Carrying out a `Matrix`, a block at a time: split its tiles, multiply, and merge the sums."""
+"""Running a plan whose tiles share their transforms, as a blocked product of matrices.
+
+At each frequency, with the rows, columns, terms and groups of `_plan/matrices.py`::
+
+    Y[group, row, column] = sum over terms of X[group, row, term] * H[group, column, term]
+
+The product goes one *matrix block* at a time: a range of rows, of columns and of terms, whose
+spectra fit a cache. The tiles of x and h are split into a buffer of spectra. Then either one kernel
+multiplies the whole matrix block and its sums are merged, or, if `Matrix.in_leaf`, the leaf of each
+tile of y adds up its own terms just before it merges them. This module runs on each call.
+"""
 
 import functools
-import itertools
-import math
-import struct
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd.access.views import Layout
-from pac_array._engines.simd.fft.leaf import LeafKind
 from pac_array._engines.simd.fft.products import multiply
 from pac_array._engines.simd.fft.schedule import TransformTile
 from pac_array._engines.simd.jit.builder import WORD
 from pac_array._engines.simd.jit.target import Target
-from pac_array._engines.simd.job import Job, TileLoops, TileWork
+from pac_array._engines.simd.job import Job, TileLoops
 from pac_array._engines.simd.runtime import memory
 from pac_array._engines.simd.runtime.calls import (
     entry_point,
@@ -24,78 +30,121 @@ from pac_array._engines.simd.runtime.calls import (
     is_worth_sharing,
     thread_count,
 )
-from pac_array._engines.simd.runtime.memory import address_of
-from pac_array._engines.simd.runtime.records import Product, Table
+from pac_array._engines.simd.runtime.memory import addresses
+from pac_array._engines.simd.runtime.records import Product, Table, field_writer
+from pac_array._engines.simd.transform_job import TileWork, transform_job
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.limits import SHARED_TILE_BYTES
 from pac_array._plan.matrices import Matrix, count
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Loop
-from pac_array._problem import Shape
 from pac_array._threads import share
 
-# The product goes through its spectra by chunks. Those of x together fit the first-level cache.
-CHUNK_BYTES, SHORTEST_CHUNK = 16 << 10, 256
-# For each byte of each term of each tile, which decides when threads share one product.
+# The product takes a slice of the frequencies at a time. The slices of all spectra of x in a matrix
+# block add up to this size, which fits the first-level cache.
+SLICES_BYTES = 16 << 10
+SHORTEST_SLICE_BYTES = 256
+# The time for each byte of each term of each tile, which decides when threads share one product.
 NANOSECONDS_PER_BYTE = 0.02
 
-Pair = tuple[int, int]
-_write_product = struct.Struct("8q").pack_into
+_write_matrix_block = field_writer(
+    Product, "rows", "columns", "terms", "adding", "h", "h_first", "h_columns", "h_terms"
+)
 
 
-def _offsets(loops: Sequence[Loop], stored: Sequence[Loop], tile_bytes: int) -> NDArray[Any]:
-    """Return where each step of some loops finds its spectrum, among those `stored` for h."""
-    strides = {(one.index, one.h): count(stored[n + 1 :]) for n, one in enumerate(stored)}
-    offsets = np.zeros(1, np.int64)
-    for loop in loops:
-        stride = strides.get((loop.index, abs(loop.h)), 0) * (-1 if loop.h < 0 else 1)
-        offsets = np.add.outer(offsets, np.arange(loop.count) * stride * tile_bytes).ravel()
-    return offsets
+class _Dimension(NamedTuple):
+    """The rows, the columns or the terms of the product."""
+
+    loops: list[Loop]
+    size: int
+    block_size: int
+
+    @property
+    def ranges(self) -> list[range]:
+        """The part of this dimension that each matrix block takes."""
+        starts = range(0, self.size, self.block_size)
+        return [range(start, min(start + self.block_size, self.size)) for start in starts]
 
 
 class _Operand:
-    """The tiles of one array, which are numbered by group, by line and along a line.
+    """One of the matrices X, H and Y: the job that splits or merges its tiles, by matrix blocks.
 
-    A block is whole lines, or goes line by line. Its spectra follow one another.
+    The job numbers the tiles in C order by group, major index and minor index. The second dimension
+    is the minor one, unless a matrix block takes only part of it. The spectra of a matrix block lie
+    in a buffer in the same order.
     """
 
     def __init__(
-        self, job: Job, tile: TransformTile, counts: Pair, block: Pair, turned: bool
+        self,
+        make_job: Callable[[TileLoops], Job],
+        tile: TransformTile,
+        groups: list[Loop],
+        first: _Dimension,
+        second: _Dimension,
     ) -> None:
-        self._job, self._size, self._turned = job, tile.spectrum_bytes, turned
-        self._lines, self._length = counts[:: -1 if turned else 1]
-        self._pitch = block[not turned] * self._size
-        self.strides = (self._pitch, self._size)[:: -1 if turned else 1]
-        self.nbytes = block[0] * block[1] * self._size
-        # A large tile then takes one trip less through memory.
+        self._is_transposed = second.block_size < second.size
+        major, minor = (second, first) if self._is_transposed else (first, second)
+        self._major_size, self._minor_size = major.size, minor.size
+        size = self._spectrum_bytes = tile.spectrum_bytes
+        pitch = self._pitch = minor.block_size * size
+        loops = [*groups, *major.loops, *minor.loops]
+        self._job = make_job(TileLoops(loops, loops, size))
+        self.strides = (size, pitch) if self._is_transposed else (pitch, size)
+        """The bytes between two spectra in the buffer, along the first and the second dimension."""
+        self.nbytes = major.block_size * pitch
+        # A large tile that is transformed where its spectrum lies saves one pass over memory.
         self._in_place = tile.stores_in_place and tile.work_bytes > SHARED_TILE_BYTES
 
     def run(
         self,
-        arrays: tuple[int, int, int],
-        spectra: int,
+        source: int,
+        result: int,
+        buffer: int,
         group: int,
-        sides: tuple[range, range],
+        ranges: tuple[range, range],
         workers: int | None,
         check: bool = False,
     ) -> bool:
-        """Split or merge the tiles of a block. Return whether one held an inf or a NaN."""
-        lines, along = sides[::-1] if self._turned else sides
-        first, size = (group * self._lines + lines.start) * self._length + along.start, len(along)
-        runs, size = (1, len(lines) * size) if size == self._length else (len(lines), size)
-        for n, k in itertools.product(range(runs), range(size if self._in_place else 1)):
-            start, place = first + n * self._length + k, spectra + n * self._pitch + k * self._size
-            addresses = *arrays, place - start * self._size, place * self._in_place, 0
-            tiles = range(start, start + (1 if self._in_place else size))
-            if self._job.run_tiles(addresses, tiles, workers, check):
-                return True
+        """Split a matrix block from the array `source` into the buffer, or merge it into `result`.
+
+        Return whether a tile held an inf or a NaN.
+        """
+        major, minor = ranges[::-1] if self._is_transposed else ranges
+        first_tile = (group * self._major_size + major.start) * self._minor_size + minor.start
+        runs, length = len(major), len(minor)
+        if length == self._minor_size:  # All tiles of the matrix block are consecutive.
+            runs, length = 1, runs * length
+        at_once = 1 if self._in_place else length
+        for run in range(runs):
+            for index in range(0, length, at_once):
+                tile = first_tile + run * self._minor_size + index
+                place = buffer + run * self._pitch + index * self._spectrum_bytes
+                spectrum_of_tile_zero = place - tile * self._spectrum_bytes
+                work = place if self._in_place else 0
+                addresses = source, 0, result, spectrum_of_tile_zero, work, 0
+                if self._job.run_tiles(addresses, range(tile, tile + at_once), workers, check):
+                    return True
         return False
 
 
-class BlockedProduct:
-    """A plan's matrix, bound to the strides and dtypes of its arrays.
+class _ProductCall(NamedTuple):
+    """The addresses and options of one call, with the buffers of one thread."""
 
-    Without a layout for h, all of its spectra are stored beforehand.
+    x: int
+    h: int
+    y: int
+    x_spectra: int
+    y_spectra: int
+    h_spectra: int
+    product: Table
+    workers: int | None
+    check: bool
+
+
+class BlockedProduct:
+    """A plan's `Matrix`, bound to the layouts of its arrays, which are keyed by "x", "h" and "y".
+
+    Without a layout for h, all spectra of h are stored beforehand.
     """
 
     def __init__(
@@ -104,142 +153,167 @@ class BlockedProduct:
         plan: Plan,
         matrix: Matrix,
         tile: TransformTile,
-        arrays: Mapping[str, Layout],
+        layouts: Mapping[str, Layout],
     ) -> None:
-        size, sides, in_leaf = tile.spectrum_bytes, matrix.sides, matrix.in_leaf
-        block, each = matrix.block(size), plan.nanoseconds / sum(matrix.transforms)
-        self._plan, self._tile, self._groups = plan, tile, count(matrix.groups)
-        self._rows, self._columns, self._terms = map(_ranges, sides, block)
+        self._plan = plan
+        self._tile = tile
+        self._groups = count(matrix.groups)
+        loops = matrix.rows, matrix.columns, matrix.terms
+        block = matrix.block(tile.spectrum_bytes)
+        rows, columns, terms = map(_Dimension, loops, matrix.sides, block)
+        self._rows, self._columns, self._terms = rows.ranges, columns.ranges, terms.ranges
+        tile_nanoseconds = plan.nanoseconds / sum(matrix.transforms)
 
-        def job(steps: TileWork, first: int, second: int) -> Job:
-            loops = [*matrix.groups, *matrix[1 + first], *matrix[1 + second]]
-            return Job(target, plan, tile, steps, arrays, TileLoops(loops, loops, size, each))
+        def job(work: TileWork, loops: TileLoops, nanoseconds: float = tile_nanoseconds) -> Job:
+            return transform_job(target, plan, tile, work, layouts, (loops, nanoseconds))
 
-        def operand(steps: TileWork, *pair: int) -> _Operand:
-            (first, second), turned = pair, block[pair[1]] < sides[pair[1]]
-            counts = (sides[first], sides[second]), (block[first], block[second])
-            return _Operand(job(steps, *pair[:: -1 if turned else 1]), tile, *counts, turned)
+        def operand(work: TileWork, first: _Dimension, second: _Dimension) -> _Operand:
+            return _Operand(functools.partial(job, work), tile, matrix.groups, first, second)
 
-        leaf: LeafKind = "restore" if not in_leaf else "conjugate sum" if plan.adjoint else "sum"
-        merging = TileWork(None, leaf, "y")
-        self._x = operand(TileWork("x", "prepare", "x"), 0, 2)
-        self._h = operand(TileWork("h", "prepare", "h"), 1, 2) if "h" in arrays else None
+        self._x = operand(TileWork("x", "prepare", "x"), rows, terms)
+        self._h = operand(TileWork("h", "prepare", "h"), columns, terms) if "h" in layouts else None
         self._y: Job | _Operand
-        y_strides: Shape
-        if in_leaf:
-            walk = TileLoops(
-                loops=[*matrix.groups, *matrix.columns, *matrix.rows],
-                stored=matrix.rows,
-                spectrum_bytes=self._x.strides[0],
-                nanoseconds=each * block.columns,
-            )
-            self._y, y_bytes, y_strides = (
-                Job(target, plan, tile, merging, arrays, walk),
-                0,
-                (0, sides.rows),
-            )
+        if matrix.in_leaf:  # The driver goes through the columns itself, for each range of rows.
+            work = TileWork(None, "conjugate sum" if plan.adjoint else "sum", "y")
+            y_loops = [*matrix.groups, *matrix.columns, *matrix.rows]
+            tile_loops = TileLoops(y_loops, matrix.rows, self._x.strides[0])
+            self._y = job(work, tile_loops, tile_nanoseconds * columns.block_size)
+            y_strides = 0, rows.size
+            self._y_bytes = 0
         else:
-            self._y = operand(merging, 0, 1)
-            y_bytes, y_strides = self._y.nbytes, self._y.strides
+            self._y = operand(TileWork(None, "restore", "y"), rows, columns)
+            y_strides = self._y.strides
+            self._y_bytes = self._y.nbytes
             self._multiply = entry_point(multiply(tile.format, plan.adjoint), 5)
-        if self._h:
-            self._offsets = [
-                np.arange(n) * stride for n, stride in zip(block[1:], self._h.strides, strict=True)
-            ]
-            h_bytes = self._h.nbytes
-        else:
-            stored = plan.loops_of("h")
-            parts = matrix.columns, matrix.terms, matrix.groups
-            self._offsets = [_offsets(loops, stored, size) for loops in parts]
-            h_bytes = count(stored) * size
-        self._tables = [address_of(table) for table in self._offsets[:2]]
-        chunk = round_up(ceil_div(CHUNK_BYTES, block.rows * block.terms), SHORTEST_CHUNK)
+
+        slice_bytes = ceil_div(SLICES_BYTES, rows.block_size * terms.block_size)
         self._product = Product(
-            h_bytes=h_bytes,
+            h_bytes=self._locate_h(matrix, columns, terms),
             x_row=self._x.strides[0],
             x_term=self._x.strides[1],
             y_row=y_strides[0],
             y_column=y_strides[1],
-            chunk=chunk,
+            chunk=round_up(slice_bytes, SHORTEST_SLICE_BYTES),
         )
-        self._sizes = (
-            self._x.nbytes,
-            y_bytes,
-            self._h.nbytes if self._h else 0,
-        )
+        self._buffer_bytes = self._x.nbytes + self._y_bytes + (self._h.nbytes if self._h else 0)
+
+    def _locate_h(self, matrix: Matrix, columns: _Dimension, terms: _Dimension) -> int:
+        """Tabulate the offset of each spectrum of h by column and by term. Return their size."""
+        if self._h:  # The spectra are those of one matrix block, in the buffer.
+            column_stride, term_stride = self._h.strides
+            self._column_offsets = np.arange(columns.block_size) * column_stride
+            self._term_offsets = np.arange(terms.block_size) * term_stride
+            return self._h.nbytes
+        stored = self._plan.loops_of("h")
+        size = self._tile.spectrum_bytes
+        self._column_offsets = _stored_offsets(columns.loops, stored, size)
+        self._term_offsets = _stored_offsets(terms.loops, stored, size)
+        self._group_offsets = _stored_offsets(matrix.groups, stored, size)
+        return count(stored) * size
 
     def run(self, x: int, h: int, y: int, workers: int | None, check: bool) -> bool:
-        """Run on these addresses: for h, that of its array or of its spectra.
+        """Run on these addresses. `h` is the address of the filter or of its stored spectra.
 
         With `check`, stop at an inf or a NaN, and return whether there was one.
         """
-        items, threads = (
-            self._groups * len(self._rows),
-            thread_count(workers, self._plan.nanoseconds),
-        )
-        apart = items >= threads and self._tile.work_bytes <= SHARED_TILE_BYTES
+        # An item is one range of rows of one group. If there are too few items, or the tiles are
+        # large, the items go in turn and the threads share the work within each.
+        items = self._groups * len(self._rows)
+        nanoseconds = self._plan.nanoseconds
+        threads = thread_count(workers, nanoseconds)
+        shares_items = items >= threads and self._tile.work_bytes <= SHARED_TILE_BYTES
 
-        def piece(start: int, stop: int) -> int:
-            spectra, product = memory.spectra.borrow(sum(self._sizes)), Table([self._product])
-            rest = (x, h, y), spectra.address, product, 1 if apart else workers, check
-            spoilt = any(self._finish_rows(item, *rest) for item in range(start, stop))
-            memory.spectra.restore(spectra)
-            return spoilt
+        def run_items(start: int, stop: int) -> bool:
+            buffer = memory.spectra.borrow(self._buffer_bytes)
+            y_spectra = buffer.address + self._x.nbytes
+            call = _ProductCall(
+                x=x,
+                h=h,
+                y=y,
+                x_spectra=buffer.address,
+                y_spectra=y_spectra,
+                h_spectra=y_spectra + self._y_bytes,
+                product=Table([self._product]),
+                workers=1 if shares_items else workers,
+                check=check,
+            )
+            met_nonfinite = any(self._run_item(call, item) for item in range(start, stop))
+            memory.spectra.restore(buffer)
+            return met_nonfinite
 
-        if threads == 1 or not apart:
-            return bool(piece(0, items))
-        return share(piece, items, grain_size(items, self._plan.nanoseconds, threads), threads)
+        if threads == 1 or not shares_items:
+            return run_items(0, items)
+        return share(run_items, items, grain_size(items, nanoseconds, threads), threads)
 
-    def _finish_rows(
-        self,
-        item: int,
-        arrays: tuple[int, int, int],
-        at_x: int,
-        product: Table,
-        workers: int | None,
-        check: bool,
-    ) -> bool:
-        """Finish the rows of one block, in all columns."""
-        (x, h, y), (of_columns, of_terms), stored = arrays, self._tables, not self._h
-        group, rows = item // len(self._rows), self._rows[item % len(self._rows)]
-        at_y = at_x + self._sizes[0]
-        at_h = (h, int(self._offsets[2][group])) if stored else (at_y + self._sizes[1], 0)
+    def _run_item(self, call: _ProductCall, item: int) -> bool:
+        """Compute all columns of one range of rows. Return whether that met an inf or a NaN."""
+        group, index = divmod(item, len(self._rows))
+        rows = self._rows[index]
         for columns in self._columns:
             for terms in self._terms:
+                # With several ranges of columns there is one range of terms, so x is split once.
                 if columns.start == 0:
-                    self._x.run((x, 0, 0), at_x, group, (rows, terms), workers)
+                    self._x.run(call.x, 0, call.x_spectra, group, (rows, terms), call.workers)
                 if self._h:
-                    self._h.run((h, 0, 0), at_h[0], group, (columns, terms), workers)
-                sides = len(rows), len(columns), len(terms)
-                tables = (
-                    of_columns + WORD * columns.start * stored,
-                    of_terms + WORD * terms.start * stored,
-                )
-                _write_product(product.words, 0, *sides, terms.start, *at_h, *tables)
+                    self._h.run(call.h, 0, call.h_spectra, group, (columns, terms), call.workers)
+                self._describe(call, group, rows, columns, terms)
                 if isinstance(self._y, _Operand):
-                    self._share((product.address, at_x, at_y), sides, workers)
-            if isinstance(self._y, _Operand):
-                spoilt = self._y.run((0, 0, y), at_y, group, (rows, columns), workers, check)
-            else:
-                first = (group * self._columns[-1].stop + columns.start) * self._rows[-1].stop
-                addresses = 0, product.address, y, at_x - rows.start * self._x.strides[0], 0, 0
-                tiles = range(first + rows.start, first + rows.stop)
-                spoilt = bool(self._y.run_tiles(addresses, tiles, workers, check))
-            if spoilt:
+                    self._multiply_spectra(call, len(rows) * len(columns) * len(terms))
+            if self._merge(call, group, rows, columns):
                 return True
         return False
 
-    def _share(self, places: Shape, sides: Shape, workers: int | None) -> None:
-        """Multiply one block. If that takes long, threads each take some frequencies."""
-        size, chunk, kernel = self._tile.stored_bytes, self._product.chunk, self._multiply
-        nanoseconds = NANOSECONDS_PER_BYTE * size * math.prod(sides)
-        if not is_worth_sharing(nanoseconds):
-            kernel(*places, 0, size)
+    def _describe(
+        self, call: _ProductCall, group: int, rows: range, columns: range, terms: range
+    ) -> None:
+        """Write the fields of the `Product` that change from one matrix block to the next."""
+        h_columns, h_terms, _, _ = addresses(self._column_offsets, self._term_offsets)
+        if self._h:
+            h, h_first = call.h_spectra, 0
         else:
-            threads = thread_count(workers, nanoseconds)
-            grain = grain_size(ceil_div(size, chunk), nanoseconds, threads) * chunk
-            share(functools.partial(kernel, *places), size, grain, threads)
+            h, h_first = call.h, int(self._group_offsets[group])
+            h_columns += WORD * columns.start
+            h_terms += WORD * terms.start
+        sizes = len(rows), len(columns), len(terms)
+        adding = terms.start > 0
+        _write_matrix_block(call.product.words, 0, *sizes, adding, h, h_first, h_columns, h_terms)
+
+    def _multiply_spectra(self, call: _ProductCall, products: int) -> None:
+        """Multiply one matrix block. If that takes long, each thread takes some frequencies."""
+        size = self._tile.stored_bytes
+        operands = call.product.address, call.x_spectra, call.y_spectra
+        nanoseconds = NANOSECONDS_PER_BYTE * size * products
+        if not is_worth_sharing(nanoseconds):
+            self._multiply(*operands, 0, size)
+            return
+        threads = thread_count(call.workers, nanoseconds)
+        slice_bytes = self._product.chunk
+        grain = grain_size(ceil_div(size, slice_bytes), nanoseconds, threads) * slice_bytes
+        share(functools.partial(self._multiply, *operands), size, grain, threads)
+
+    def _merge(self, call: _ProductCall, group: int, rows: range, columns: range) -> bool:
+        """Merge the tiles of y of a matrix block. Return whether one held an inf or a NaN."""
+        workers, check = call.workers, call.check
+        if isinstance(self._y, _Operand):
+            return self._y.run(0, call.y, call.y_spectra, group, (rows, columns), workers, check)
+        first_tile = (group * self._columns[-1].stop + columns.start) * self._rows[-1].stop
+        spectrum_of_row_zero = call.x_spectra - rows.start * self._x.strides[0]
+        job_addresses = 0, call.product.address, call.y, spectrum_of_row_zero, 0, 0
+        tiles = range(first_tile + rows.start, first_tile + rows.stop)
+        return bool(self._y.run_tiles(job_addresses, tiles, workers, check))
 
 
-def _ranges(count: int, size: int) -> list[range]:
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+def _stored_offsets(loops: Sequence[Loop], stored: Sequence[Loop], size: int) -> NDArray[Any]:
+    """Return the offset of the spectrum of h at each step of some nested `loops`.
+
+    The spectra have `size` bytes, and lie in the order of the `stored` loops. A loop that does not
+    move h adds nothing, and the loop over the limbs of x moves h backwards.
+    """
+    strides = {(loop.index, loop.h): size * count(stored[n + 1 :]) for n, loop in enumerate(stored)}
+    offsets = np.zeros(1, np.int64)
+    for loop in loops:
+        stride = strides.get((loop.index, abs(loop.h)), 0)
+        if loop.h < 0:
+            stride = -stride
+        offsets = np.add.outer(offsets, np.arange(loop.count) * stride).ravel()
+    return offsets

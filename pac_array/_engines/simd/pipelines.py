@@ -1,4 +1,8 @@
-"""Running a `Pipeline`: band by band, a job for each pass, with a small buffer between two."""
+"""Running a `Pipeline`: one band at a time, with a job for each pass and a buffer between passes.
+
+This module runs on each call. A small image uses the pipeline of its shape bucket, which is planned
+for a larger shape, so binding such an image only rewrites the sizes in the jobs' tables.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -7,116 +11,89 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._arrays.library import Array
+from pac_array._cache import BoundedDict
 from pac_array._engines.interface import PreparedFilter
 from pac_array._engines.simd.access.conversion import can_convert
 from pac_array._engines.simd.access.views import Layout
 from pac_array._engines.simd.direct.tile import WindowTerms, direct_tile
 from pac_array._engines.simd.jit.builder import CACHE_LINE
 from pac_array._engines.simd.jit.target import current_target
-from pac_array._engines.simd.job import MAX_JOBS, Job, TileWork
+from pac_array._engines.simd.job import MAX_JOBS, BoundArrays, Job, direct_job
 from pac_array._engines.simd.runtime import memory
+from pac_array._engines.simd.runtime.axes import resized
 from pac_array._engines.simd.runtime.calls import grain_size, thread_count
 from pac_array._engines.simd.runtime.memory import address_of, addresses
 from pac_array._math.numbers import round_up
 from pac_array._plan.pipelines import Pass, Pipeline
 from pac_array._plan.plan import Plan
+from pac_array._problem import Shape
 from pac_array._threads import share
 
-# About the size of the tables and the Python objects of one pass of one band.
-VISIT_BYTES = 400
-# Buffers up to this size wait outside the cache, whose books would take a tenth of a small call.
-SMALL_BYTES = 4 << 20
+# About the size of the tables and the Python objects for one pass of one band.
+BAND_PASS_BYTES = 400
+# Buffers of up to this size have their own pool, since the cache's bookkeeping would cost a tenth
+# of a small call.
+SMALL_BUFFER_BYTES = 4 << 20
+
+# The memory that a pass reads or writes.
+_X, _Y, _BUFFER = range(3)
 
 
-class _Visit(NamedTuple):
-    """One pass of one band. An array is so many bytes into x (0), y (1) or the buffers (2)."""
+class _BandPass(NamedTuple):
+    """One pass over one band."""
 
     job: Job
-    source: int
-    source_offset: int
-    result: int
-    result_offset: int
+    source: tuple[int, int]
+    """`_X` or `_BUFFER`, and the offset in bytes from its start."""
+    result: tuple[int, int]
+    """`_BUFFER` or `_Y`, and the offset in bytes from its start."""
     weights: int
+    """The index of the pass's weights in the prepared filter."""
 
 
-_Bound = tuple[list[list[_Visit]], int]
-"""The visits of each band, and the bytes of the buffers."""
-
-
-def _listing(one: Pass, plan: Plan, ends: Sequence[Layout]) -> WindowTerms:
-    """Prefetching goes by the size of the sums, so on narrower arrays it would cost a tenth."""
-    prefetching = all(end.dtype.itemsize >= np.dtype(one.problem.dtype).itemsize for end in ends)
-    places = np.unravel_index(np.array(one.samples, int), one.problem.h_shape)
-    in_tile = [places[tiling.axis].tolist() for tiling in plan.inner]
-    return WindowTerms(one.kind, in_tile, prefetching)
+_BoundBands = tuple[list[list[_BandPass]], int]
+"""The passes of each band, and the size of the buffer that a band needs."""
 
 
 class SimdPipeline:
-    """A `PipelineExecutor` in generated code."""
+    """A `PipelineExecutor` that runs generated code."""
 
     def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline, self._target = pipeline, current_target()
+        self._pipeline = pipeline
+        self._target = current_target()
+        self.nbytes = BAND_PASS_BYTES * len(pipeline.bands) * len(pipeline.passes)
+        # Most bands share their plans. These are the different ones, by pass and identity.
         self._plans = {
-            (n, id(p)): (n, p) for band in pipeline.bands for n, p in enumerate(band.plans)
+            (index, id(plan)): plan
+            for band in pipeline.bands
+            for index, plan in enumerate(band.plans)
         }
-        self._orders = sorted({(n, plan.order) for n, plan in self._plans.values()})
-        self._buffers, self._between = [0], []
-        for n, one in enumerate(pipeline.passes[:-1]):
-            shapes = [plan.problem.y_shape for k, plan in self._plans.values() if k == n]
-            room = tuple(map(max, zip(*shapes, strict=True)))
-            self._between.append(layout := Layout.dense(room, one.stored))
-            self._buffers.append(self._buffers[-1] + round_up(layout.span(room)[1], CACHE_LINE))
-        self._bound: dict[tuple[Any, ...], _Bound] = {}
-        self._roomy: dict[tuple[Any, ...], list[_Visit]] = {}
-        self.nbytes = VISIT_BYTES * len(pipeline.bands) * len(pipeline.passes)
+        # The weights of a pass are stored once for each order of axes that its plans use.
+        self._orders = sorted({(index, plan.order) for (index, _), plan in self._plans.items()})
+        self._lay_out_buffer()
+        self._bound = BoundedDict[_BoundBands](MAX_JOBS)
+        self._bucket_passes: dict[tuple[Any, ...], list[_BandPass]] = {}
+
+    def _lay_out_buffer(self) -> None:
+        """Give the result of each pass but the last a place that is large enough for any band."""
+        self._intermediates: list[Layout] = []
+        self._offsets: list[int] = []
+        self._buffer_bytes = 0
+        for index, pass_ in enumerate(self._pipeline.passes[:-1]):
+            shapes = [plan.problem.y_shape for (n, _), plan in self._plans.items() if n == index]
+            largest = tuple(map(max, zip(*shapes, strict=True)))
+            layout = Layout.dense(largest, pass_.stored)
+            self._intermediates.append(layout)
+            self._offsets.append(self._buffer_bytes)
+            self._buffer_bytes += round_up(layout.span(largest)[1], CACHE_LINE)
 
     def prepare(self, weights: Sequence[Array]) -> PreparedFilter:
-        arrays = []
-        for n, order in self._orders:
-            one = self._pipeline.passes[n]
-            own = weights[n].transpose(order) if one.kind == "dense" else weights[n]
-            arrays.append(np.array(own, one.problem.dtype, order="C"))
-        return PreparedFilter((arrays, list(map(address_of, arrays))))
-
-    def _bind(self, x: Layout, y: Layout) -> _Bound:
-        passes, bands, nanoseconds = self._pipeline
-        layouts, jobs = [x, *self._between, y], {}
-        for key, (n, plan) in self._plans.items():
-            source, result = ends = layouts[n : n + 2]
-            tile = direct_tile(self._target, plan, nanoseconds, _listing(passes[n], plan, ends))
-            result = result._replace(read_mode="truncated") if result.dtype.kind in "iu" else result
-            steps, arrays = TileWork("x", "convolve", "h"), {"x": source, "y": result}
-            job = Job(self._target, plan, tile, steps, arrays)
-            jobs[key] = job, self._orders.index((n, plan.order))
-        bound = []
-        for plans, x_corner, y_corner in bands:
-            places = [
-                (0, sum(map(operator.mul, x_corner, x.strides))),
-                *((2, offset) for offset in self._buffers[:-1]),
-                (1, sum(map(operator.mul, y_corner, y.strides))),
-            ]
-            own = [jobs[n, id(plan)] for n, plan in enumerate(plans)]
-            bound.append([_Visit(j, *places[n], *places[n + 1], w) for n, (j, w) in enumerate(own)])
-        return bound, self._buffers[-1]
-
-    def _shrink(self, x: Array, y: Array) -> _Bound:
-        """Bind smaller arrays by changing a few numbers, which is ten times as quick."""
-        passes, ((plans, _, _),), _ = self._pipeline
-        shape, planned = x.shape, passes[0].problem.x_shape
-        assert all(a.flags.c_contiguous and a.shape == shape for a in (x, y))
-        assert all(0 < n <= most for n, most in zip(shape, planned, strict=True))
-        assert all(plan.line.channels in (1, shape[-1]) for plan in plans)
-        key = x.dtype, y.dtype
-        if key not in self._roomy:
-            self._roomy[key] = self._bind(*(Layout.dense(planned, dtype) for dtype in key))[0][0]
-        strides, offset, size, visits = Layout.dense(shape, x.dtype).strides, 0, 0, []
-        for (job, source, _, result, _, weights), one in zip(self._roomy[key], passes, strict=True):
-            layout = Layout.dense(shape, one.stored)
-            job = job.shrunk(shape, strides, layout.strides)
-            visits.append(_Visit(job, source, offset, result, size * (result == 2), weights))
-            strides, offset = layout.strides, size
-            size += round_up(x.size * layout.dtype.itemsize, CACHE_LINE) * (result == 2)
-        return [visits], size
+        copies = []
+        for index, order in self._orders:
+            pass_ = self._pipeline.passes[index]
+            ordered = weights[index].transpose(order) if pass_.kind == "dense" else weights[index]
+            copies.append(np.array(ordered, pass_.problem.dtype, order="C"))
+        return PreparedFilter((copies, list(map(address_of, copies))))
 
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
         passes, _, nanoseconds = self._pipeline
@@ -124,37 +101,121 @@ class SimdPipeline:
         bound = self._bound.get(key)
         if bound is None:
             if not can_convert(x.dtype):
-                return self.run(x.astype(passes[0].problem.dtype), prepared, y, workers)
-            whole = x.shape == passes[0].problem.x_shape
-            bound = self._bind(Layout(*key[1:3]), Layout(*key[3:])) if whole else self._shrink(x, y)
-            self._bound = {key: bound} | (self._bound if len(self._bound) < MAX_JOBS else {})
-        (bands, size), threads = bound, thread_count(workers, nanoseconds)
-        if not 1 < threads <= len(bands):
-            return _take(bands, x, y, size, prepared.values[1], workers)
+                self.run(x.astype(passes[0].problem.dtype), prepared, y, workers)
+                return
+            if x.shape == passes[0].problem.x_shape:
+                bound = self._bind(Layout(x.strides, x.dtype), Layout(y.strides, y.dtype))
+            else:
+                bound = self._bind_smaller(x, y)
+            self._bound.keep(key, bound)
 
-        def piece(start: int, stop: int) -> int:
-            _take(bands[start:stop], x, y, size, prepared.values[1], 1)
+        bands, buffer_bytes = bound
+        _, weights = prepared.values
+        threads = thread_count(workers, nanoseconds)
+        if not 1 < threads <= len(bands):  # Any threads then share the tiles of each pass.
+            _run_bands(bands, x, y, buffer_bytes, weights, workers)
+            return
+
+        def run_some(start: int, stop: int) -> int:
+            _run_bands(bands[start:stop], x, y, buffer_bytes, weights, workers=1)
             return 0
 
-        share(piece, len(bands), grain_size(len(bands), nanoseconds, threads), threads)
-        return None
+        share(run_some, len(bands), grain_size(len(bands), nanoseconds, threads), threads)
+
+    def _bind(self, x: Layout, y: Layout) -> _BoundBands:
+        """Make the jobs for arrays of the planned shapes."""
+        layouts = [x, *self._intermediates, y]
+        jobs = {
+            (index, identity): self._job(index, plan, layouts[index], layouts[index + 1])
+            for (index, identity), plan in self._plans.items()
+        }
+        intermediates = [(_BUFFER, offset) for offset in self._offsets]
+        bands = []
+        for plans, x_corner, y_corner in self._pipeline.bands:
+            x_offset = sum(map(operator.mul, x_corner, x.strides))
+            y_offset = sum(map(operator.mul, y_corner, y.strides))
+            places = [(_X, x_offset), *intermediates, (_Y, y_offset)]
+            band = []
+            for index, plan in enumerate(plans):
+                weights = self._orders.index((index, plan.order))
+                job = jobs[index, id(plan)]
+                band.append(_BandPass(job, places[index], places[index + 1], weights))
+            bands.append(band)
+        return bands, self._buffer_bytes
+
+    def _job(self, index: int, plan: Plan, source: Layout, result: Layout) -> Job:
+        terms = _window_terms(self._pipeline.passes[index], plan, source, result)
+        tile = direct_tile(self._target, plan, self._pipeline.nanoseconds, terms)
+        if result.dtype.kind in "iu":
+            result = result._replace(read_mode="truncated")
+        return direct_job(self._target, plan, tile, source, result)
+
+    def _bind_smaller(self, x: Array, y: Array) -> _BoundBands:
+        """Bind arrays that are smaller than planned. This takes a tenth of the time of `_bind`."""
+        passes, (band,), _ = self._pipeline
+        shape = x.shape
+        bucket = passes[0].problem.x_shape
+        assert all(a.flags.c_contiguous and a.shape == shape for a in (x, y))
+        assert all(0 < length <= most for length, most in zip(shape, bucket, strict=True))
+        assert all(plan.line.channels in (1, shape[-1]) for plan in band.plans)
+        dtypes = x.dtype, y.dtype
+        if dtypes not in self._bucket_passes:
+            bands, _ = self._bind(Layout.dense(bucket, x.dtype), Layout.dense(bucket, y.dtype))
+            self._bucket_passes[dtypes] = bands[0]
+
+        band_passes = []
+        buffer_bytes = 0
+        source = _X, 0
+        source_strides = Layout.dense(shape, x.dtype).strides
+        for planned, pass_, plan in zip(
+            self._bucket_passes[dtypes], passes, band.plans, strict=True
+        ):
+            layout = Layout.dense(shape, pass_.stored)
+            result = _Y, 0
+            if planned.result[0] == _BUFFER:
+                result = _BUFFER, buffer_bytes
+                buffer_bytes += round_up(x.size * layout.dtype.itemsize, CACHE_LINE)
+            job = _shrunk(planned.job, plan, shape, source_strides, layout.strides)
+            band_passes.append(_BandPass(job, source, result, planned.weights))
+            source, source_strides = result, layout.strides
+        return [band_passes], buffer_bytes
 
 
-def _take(
-    bands: list[list[_Visit]],
+def _window_terms(pass_: Pass, plan: Plan, source: Layout, result: Layout) -> WindowTerms:
+    """Say how the kernel of a pass sums a window."""
+    positions = np.unravel_index(np.array(pass_.samples, int), pass_.problem.h_shape)
+    along_tile_axes = [positions[tiling.axis].tolist() for tiling in plan.inner]
+    # A kernel prefetches as many bytes as it sums. On a narrower array that costs a tenth.
+    narrowest = min(source.dtype.itemsize, result.dtype.itemsize)
+    prefetching = narrowest >= np.dtype(pass_.problem.dtype).itemsize
+    return WindowTerms(pass_.kind, along_tile_axes, prefetching)
+
+
+def _shrunk(job: Job, plan: Plan, shape: Shape, x_strides: Shape, y_strides: Shape) -> Job:
+    """Return the job of a pass for an x and a y of one smaller shape, to run on one thread."""
+    binding, axes, views = job.arrays
+    axes, tiles = resized(axes, plan.tilings[: binding.ndim], shape, x_strides, y_strides)
+    arrays = BoundArrays(binding._replace(axes=axes.address), axes, views)
+    return Job(job.program, arrays, tiles, nanoseconds=0)
+
+
+def _run_bands(
+    bands: list[list[_BandPass]],
     x: Array,
     y: Array,
-    size: int,
+    buffer_bytes: int,
     weights: list[int],
     workers: int | None,
 ) -> None:
-    """Do some bands in turn, with buffers of this size."""
-    pool = memory.bands if size <= SMALL_BYTES else memory.x_work
-    buffers = pool.borrow(size) if size else None
+    """Run some bands in turn. `weights` holds the addresses of the prepared weights."""
+    pool = memory.bands if buffer_bytes <= SMALL_BUFFER_BYTES else memory.x_work
+    buffer = pool.borrow(buffer_bytes) if buffer_bytes else None
     at_x, at_y, _, _ = addresses(x, y)
-    bases = at_x, at_y, buffers.address if buffers else 0
+    bases = at_x, at_y, buffer.address if buffer else 0
     for band in bands:
-        for job, source, a, result, b, n in band:
-            job.run(bases[source] + a, 0, bases[result] + b, weights[n], workers)
-    if buffers:
-        pool.restore(buffers)
+        for job, (source, source_offset), (result, result_offset), index in band:
+            at_source = bases[source] + source_offset
+            at_result = bases[result] + result_offset
+            job.run(at_source, 0, at_result, weights[index], workers)
+    if buffer:
+        pool.restore(buffer)

@@ -1,4 +1,4 @@
-"""Finishing a call that met an inf or a NaN: only the tiles that hold one are done another way."""
+"""Finishing a call that met an inf or a NaN. Only the tiles near one get the retry passes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,78 +6,96 @@ from typing import NamedTuple
 from pac_array._arrays.library import Array
 from pac_array._engines.interface import PreparedFilter
 from pac_array._engines.retries import NonFinite
-from pac_array._engines.simd.job import Job
+from pac_array._engines.simd.job import Addresses, Job
 from pac_array._engines.simd.runtime.memory import Pool
 from pac_array._engines.simd.runtime.records import UNCERTAIN
 from pac_array._plan.plan import Plan
 from pac_array._problem import Box
 from pac_array._threads import share
 
-# Each sweep of so many bytes of tiles finds them in the second-level cache after the one before.
-SPAN_BYTES = 256 << 10
-# With large tiles, the plain job is tried on one in so many. A failed try costs a third of a tile.
-SPAN_TILES = 8
+# The retry passes take at most this many bytes of tiles in turn, so that each pass finds the tiles
+# in the second-level cache after the pass before.
+RUN_BYTES = 256 << 10
+# With large tiles they may still take this many, since a failed plain try costs a third of a tile.
+RUN_TILES = 8
 
 
-class Route(NamedTuple):
-    """A job with the addresses of one call."""
+class JobCall(NamedTuple):
+    """A job with the arguments of one call."""
 
     job: Job
-    addresses: tuple[int, ...]
+    addresses: Addresses
     check: bool
     filter: PreparedFilter | None = None
-    """Keeps the spectrum alive."""
+    """The filter that `addresses` points to, which must stay alive."""
 
 
 def retry_tiles(
     plan: Plan,
-    plain: Route,
-    sweeps: Sequence[Route],
-    left: Sequence[range],
+    plain: JobCall,
+    retries: Sequence[JobCall],
+    undone: Sequence[range],
     y: Array,
     workers: int | None,
     pool: Pool,
 ) -> NonFinite:
-    """Finish the tiles that are `left`: by the sweeps where the plain job fails.
+    """Finish the `undone` ranges of tiles, each of which starts with a tile that failed.
 
-    While it keeps failing, ever more tiles are swept untried. That changes no bit of a clean one.
+    A failed tile gets all of the `retries`, and the `plain` job then goes on to the next failure.
+    While the plain job keeps failing at once, runs of 2, 4, 8 ... tiles are retried without trying
+    it. That is safe, because the retry passes give a finite tile the same bits as the plain job.
     """
-    longest, swept, uncertain = max(SPAN_TILES, SPAN_BYTES // plan.tile_bytes), [], []
+    longest_run = max(RUN_TILES, RUN_BYTES // plan.tile_bytes)
+    retried: list[range] = []
+    outcomes: set[int] = set()
 
-    def take(route: Route, start: int, stop: int) -> int:
-        return route.job.take(route.addresses, workers, route.check, pool, range(start, stop))
+    def run(call: JobCall, tiles: range) -> int:
+        return call.job.run_in_order(call.addresses, tiles, workers, call.check, pool)
 
-    def finish(index: int, _: int) -> int:
-        start, stop, span = left[index].start, left[index].stop, 1
-        while start >= 0:
-            end = min(start + span, stop)
-            for route in sweeps:
-                if (outcome := take(route, start, end)) > 0:
-                    return 1
-                if outcome == UNCERTAIN:
-                    uncertain.append(start)
-            swept.append((start, end))
-            start = take(plain, end, stop) - 1 if end < stop else -1
-            span = min(2 * span, longest) if start == end else 1
-        return 0
+    def finish(index: int, _: int) -> bool:
+        """Finish one range. Return true if a retry pass failed too."""
+        start, stop = undone[index].start, undone[index].stop
+        length = 1
+        while True:
+            tiles = range(start, min(start + length, stop))
+            for retry in retries:
+                outcome = run(retry, tiles)
+                if outcome > 0:
+                    return True
+                outcomes.add(outcome)
+            retried.append(tiles)
+            outcome = run(plain, range(tiles.stop, stop)) if tiles.stop < stop else 0
+            if outcome <= 0:
+                return False
+            start = outcome - 1
+            length = min(2 * length, longest_run) if start == tiles.stop else 1
 
-    if share(finish, len(left), 1, plain.job.threads(workers)):
+    if share(finish, len(undone), 1, plain.job.threads(workers)):
         return NonFinite()
-    return NonFinite(y, _boxes(plan, swept), bool(uncertain))
+    boxes = [_box_around(plan, tiles) for tiles in _joined(retried)]
+    return NonFinite(y, boxes, uncertain=UNCERTAIN in outcomes)
 
 
-def _boxes(plan: Plan, swept: list[tuple[int, int]]) -> list[Box]:
-    """Return a box of outputs around each run of consecutive tiles."""
-    starts, stops = ({ends[side] for ends in swept} for side in (0, 1))
-    boxes = []
-    for start, stop in zip(sorted(starts - stops), sorted(stops - starts), strict=True):
-        box, whole, behind = {}, False, plan.tiles
-        for tiling in plan.tilings:
-            behind //= tiling.tiles
-            first, last = start // behind % tiling.tiles, (stop - 1) // behind % tiling.tiles
-            outputs = plan.problem.y_shape[tiling.axis]
-            end = min((last + 1) * tiling.step, outputs)
-            box[tiling.axis] = slice(0, outputs) if whole else slice(first * tiling.step, end)
-            whole = whole or first != last
-        boxes.append(tuple(box[axis] for axis in sorted(box)))
-    return boxes
+def _joined(ranges: list[range]) -> list[range]:
+    """Join the ranges that touch. None of them overlap."""
+    starts = {tiles.start for tiles in ranges}
+    stops = {tiles.stop for tiles in ranges}
+    return list(map(range, sorted(starts - stops), sorted(stops - starts)))
+
+
+def _box_around(plan: Plan, tiles: range) -> Box:
+    """Return a box of outputs that holds a range of tiles, which are numbered in C order."""
+    sides = {}
+    tiles_per_step = plan.tiles
+    spans_several = False  # Once an axis has several tiles, the box takes all of the later axes.
+    for tiling in plan.tilings:
+        tiles_per_step //= tiling.tiles
+        first = tiles[0] // tiles_per_step % tiling.tiles
+        last = tiles[-1] // tiles_per_step % tiling.tiles
+        outputs = plan.problem.y_shape[tiling.axis]
+        if spans_several:
+            sides[tiling.axis] = slice(0, outputs)
+        else:
+            sides[tiling.axis] = slice(first * tiling.step, min((last + 1) * tiling.step, outputs))
+            spans_several = first != last
+    return tuple(sides[axis] for axis in sorted(sides))

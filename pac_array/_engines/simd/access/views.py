@@ -1,11 +1,14 @@
-"""A user's array as generated code sees it: its `View`, from its strides and dtype."""
+"""Describing a user's array to generated code: its `View` record, from its strides and dtype.
+
+This module runs in Python, once for each new layout of the arrays.
+"""
 
 import cmath
 import itertools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,77 +21,75 @@ from pac_array._engines.simd.access.conversion import (
     transposer,
 )
 from pac_array._engines.simd.jit.target import Target
+from pac_array._engines.simd.runtime.axes import Row, filter_axis, result_axis, signal_axis
 from pac_array._engines.simd.runtime.memory import address_of
-from pac_array._engines.simd.runtime.records import BOUNDARIES, Table, View, ViewAxis
-from pac_array._plan.plan import Plan
-from pac_array._plan.tiles import Loop
+from pac_array._engines.simd.runtime.records import BOUNDARIES, Table, View
+from pac_array._plan.grid import TileGrid
+from pac_array._plan.tiles import Loop, Tiling
 from pac_array._problem import Boundary, Role, Shape
 
 ZEROS = np.zeros(1 << 16, np.uint8)
-_COMPLEX = {"float32": "complex64", "float64": "complex128"}
+"""The row that kernels read outside an array, unless they need a longer row or another value."""
 
 
 class Layout(NamedTuple):
-    """All that a job needs to know of an array, whose shape the plan fixes."""
+    """All that a job needs to know of an array besides its shape, which the problem fixes."""
 
     strides: tuple[int, ...]
     dtype: np.dtype[Any]
     read_mode: ReadMode = "unchanged"
+    """How the elements are changed as they are converted."""
     floor: float = 0.0
-    """As in a `RetryPass`: how x is read, and how y is written."""
+    """For the result of a `RetryPass` that divides, the `floor` of that pass."""
 
     @classmethod
     def dense(cls, shape: Shape, dtype: Any) -> "Layout":
         """Return the layout in C order with no gaps."""
-        kind = np.dtype(dtype)
-        strides = itertools.accumulate(shape[:0:-1], operator.mul, initial=kind.itemsize)
-        return cls(tuple(strides)[::-1], kind)
+        dtype = np.dtype(dtype)
+        strides = itertools.accumulate(shape[:0:-1], operator.mul, initial=dtype.itemsize)
+        return cls(tuple(strides)[::-1], dtype)
 
     def span(self, shape: Shape) -> tuple[int, int]:
-        """Return the first byte and the end of the array, relative to its address."""
-        reach = [(n - 1) * stride for n, stride in zip(shape, self.strides, strict=True)]
-        return sum(min(r, 0) for r in reach), sum(max(r, 0) for r in reach) + self.dtype.itemsize
+        """Return the offsets from the array's address to its lowest byte, and past its highest."""
+        reaches = [(n - 1) * stride for n, stride in zip(shape, self.strides, strict=True)]
+        low = sum(reach for reach in reaches if reach < 0)
+        high = sum(reach for reach in reaches if reach > 0)
+        return low, high + self.dtype.itemsize
 
     def is_dense(self, shape: Shape) -> bool:
         """Return whether the array is in C order with no gaps."""
-        sides = zip(shape, self.strides, self.dense(shape, self.dtype).strides, strict=True)
-        return all(stride == dense or n == 1 for n, stride, dense in sides)
+        axes = zip(shape, self.strides, self.dense(shape, self.dtype).strides, strict=True)
+        return all(stride == dense or length == 1 for length, stride, dense in axes)
 
 
-def _axes(plan: Plan, role: Role, strides: tuple[int, ...]) -> list[ViewAxis]:
-    shape, axes = plan.problem.shape(role), []
-    for tiling in plan.tilings:
-        extent, stride = shape[tiling.axis], strides[tiling.axis]
-        if tiling.batch:  # An array of length 1 is broadcast.
-            extent, stride = plan.problem.y_shape[tiling.axis], stride * (extent > 1)
-        block = (tiling.skip + 1) * tiling.spacing if tiling.blocks > 1 else 0
-        placements = {
-            "x": (tiling.origin, 0, tiling.spacing),
-            "h": (0, block, tiling.spacing),
-            "y": (-tiling.skip, tiling.step, 1),
-        }
-        axes.append(ViewAxis(extent, stride, *placements[role]))
-    return axes
+class Accesses(Protocol):
+    """How the kernels of a tile go through an array."""
 
-
-def _read(value: complex, read_mode: ReadMode) -> complex:
-    bad = not cmath.isfinite(value) if read_mode == "nonfinite_to_zero" else cmath.isnan(value)
-    return float(bad) if read_mode == "is_nan" else 0 if bad and read_mode != "unchanged" else value
+    row_bytes: int
+    """The longest row that a kernel reads at once."""
+    ahead: list[int]
+    """How many positions beyond its box a kernel prefetches, along each axis of the tile."""
+    beyond: list[int]
+    """How many positions further on the next box lies, along each axis of the tile."""
 
 
 def view_of(
     target: Target, layout: Layout, dtype: np.dtype[Any], writing: bool, boundary: Boundary | None
 ) -> View:
-    """Return the view of an array with the strides of a tile's axes, as elements of `dtype`.
+    """Return the view of an array whose elements the kernels take as `dtype`.
 
-    It is zero outside, unless it has a `boundary`.
+    `layout` has one stride for each axis of the tile. Without a `boundary`, the array is zero
+    outside its extent.
     """
+    *outer_distances, distance = [abs(stride) or math.inf for stride in layout.strides]
+    crossed = min(outer_distances, default=distance) < distance < math.inf
     dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
-    *gaps, last = [abs(stride) or math.inf for stride in layout.strides]
-    crossed = min(gaps, default=last) < last < math.inf
-    gap = [n for n in GAPS if n * layout.dtype.itemsize == layout.strides[-1] and not writing]
-    kind = target, dtypes, layout.read_mode
-    convert = transposer(*kind) if crossed and not gap else converter(*kind, *gap)
+    # A few small strides have a converter of their own, which picks elements from whole vectors.
+    gaps = [n for n in GAPS if n * layout.dtype.itemsize == layout.strides[-1] and not writing]
+    if crossed and not gaps:
+        convert = transposer(target, dtypes, layout.read_mode)
+    else:
+        convert = converter(target, dtypes, layout.read_mode, *gaps)
     return View(
         convert=divider(target, dtype, layout.floor) if layout.floor else convert,
         writes=writing,
@@ -103,55 +104,120 @@ def view_of(
 
 
 class ViewTables:
-    """The `View` of one array of a plan, for a tile with rows of `row_bytes`, and its axes."""
+    """The `View` of one array of a job, and its `ViewAxis` for each axis but the channels.
+
+    The kernels take the elements as `dtype`. `loops` are the job's loops, outermost first.
+    """
 
     def __init__(
         self,
         target: Target,
-        plan: Plan,
+        grid: TileGrid,
         role: Role,
         layout: Layout,
-        row_bytes: int,
-        hints: tuple[Sequence[int], Sequence[int]],
+        dtype: np.dtype[Any],
+        accesses: Accesses,
         loops: Sequence[Loop],
     ) -> None:
-        problem, axes = plan.problem, _axes(plan, role, layout.strides)
-        widened = plan.form == "complex" and plan.method != "direct"
-        dtype = np.dtype(_COMPLEX.get(problem.dtype, problem.dtype) if widened else problem.dtype)
-        boundary = problem.boundary if role == "x" and not problem.zero_extended else None
-        channel = axes.pop() if plan.line.channels > 1 else None
-        *strides, gap = [a.stride * a.spacing for a in axes[plan.outer :]]
-        strides = [n * (a.extent > 1) for n, a in zip(strides, axes[plan.outer :], strict=False)]
-        own = layout._replace(strides=(*strides, channel.stride if channel else gap))
-        view = view_of(target, own, dtype, role == "y", boundary)
-        if view.crossed:
-            row_bytes = max(
-                row_bytes, plan.tilings[len(axes) - 1].length * plan.line.channels * dtype.itemsize
-            )
-        if (boundary and problem.fill != 0) or row_bytes > ZEROS.nbytes:
-            fill = _read(problem.fill if boundary else 0, layout.read_mode)
-            self._fill = np.full(row_bytes // dtype.itemsize, fill, dtype)
-            view = view._replace(fill=address_of(self._fill))
-        if channel:
-            size = dtype.itemsize
-            gaps = (channel.stride, size)[:: -1 if role == "y" else 1]
-            view = view._replace(
-                convert=channel_converter(target, view.convert, plan.line.channels, *gaps),
-                copy=channel_converter(target, view.copy, plan.line.channels, size, size),
-                dense=view.dense and gap == plan.line.channels * size,
-                item_bytes=plan.line.channels * size,
-            )
-        ahead, beyond = (
-            sum([a.stride * a.spacing * n for a, n in zip(axes[plan.outer :], hint, strict=True)])
-            for hint in hints
-        )
-        moves = [
-            axes[loop.index].stride * getattr(loop, role) for loop in loops[-1:] if role != "y"
-        ]
-        if moves and gap < 0:  # It is prefetched upwards, from its other end.
-            moves.append(gap * plan.tilings[len(axes) - 1].length)
-        self.axes = axes
+        self._grid = grid
+        self._role = role
+        self._dtype = dtype
+        self._extents, self._strides = _extents_and_strides(grid, role, layout)
+        axes = range(grid.outer + len(grid.inner))
+        self.axes = [self._axis(n, grid.tilings[n]) for n in axes]
+        # The bytes between two positions, along each axis of a tile.
+        self._distances = [self._strides[n] * grid.tilings[n].spacing for n in axes[grid.outer :]]
+
+        has_boundary = role == "x" and not grid.problem.zero_extended
+        boundary = grid.problem.boundary if has_boundary else None
+        tile_layout = layout._replace(strides=self._tile_strides())
+        view = view_of(target, tile_layout, dtype, role == "y", boundary)
+        if grid.line.channels > 1:
+            view = self._with_channels(target, view)
+        fill = _as_read(grid.problem.fill, layout.read_mode) if has_boundary else 0
         self.view = view._replace(
-            ahead=0 if view.crossed else ahead, next_box=beyond, next_tile=sum(moves)
+            fill=self._fill_row(fill, accesses.row_bytes, view),
+            ahead=0 if view.crossed else self._offset(accesses.ahead),
+            next_box=self._offset(accesses.beyond),
+            next_tile=self._next_tile(loops),
         )
         self.table = Table([self.view])
+
+    def _axis(self, index: int, tiling: Tiling) -> Row:
+        extent, stride = self._extents[index], self._strides[index]
+        if self._role == "x":
+            return signal_axis(extent, stride, tiling.origin, tiling.spacing)
+        if self._role == "y":
+            return result_axis(extent, stride, tiling.skip, tiling.step)
+        part = (tiling.skip + 1) * tiling.spacing if tiling.blocks > 1 else 0
+        return filter_axis(extent, stride, part, tiling.spacing)
+
+    def _tile_strides(self) -> tuple[int, ...]:
+        """Return the strides that decide the converter. An axis of one element has stride 0."""
+        *outer_distances, last = self._distances
+        extents = self._extents[self._grid.outer :]
+        strides = [d if n > 1 else 0 for d, n in zip(outer_distances, extents, strict=False)]
+        if self._grid.line.channels > 1:  # The converter runs along the channels.
+            last = self._strides[-1]
+        return *strides, last
+
+    def _with_channels(self, target: Target, view: View) -> View:
+        """Make the channels of a position one element of the view."""
+        channels = self._grid.line.channels
+        size = self._dtype.itemsize
+        stride = self._strides[-1]
+        source_gap, result_gap = (size, stride) if view.writes else (stride, size)
+        return view._replace(
+            convert=channel_converter(target, view.convert, channels, source_gap, result_gap),
+            copy=channel_converter(target, view.copy, channels, size, size),
+            dense=view.dense and self._distances[-1] == channels * size,
+            item_bytes=channels * size,
+        )
+
+    def _fill_row(self, fill: complex, row_bytes: int, view: View) -> int:
+        """Return the address of a row of the fill value that is long enough for the kernels."""
+        if view.crossed:  # The whole tile is staged at once.
+            row_bytes = max(row_bytes, self._grid.inner[-1].length * view.item_bytes)
+        if fill == 0 and row_bytes <= ZEROS.nbytes:
+            return view.fill
+        self._fill = np.full(row_bytes // self._dtype.itemsize, fill, self._dtype)
+        return address_of(self._fill)
+
+    def _offset(self, positions: Sequence[int]) -> int:
+        """Return the bytes that a move by some positions along each axis of a tile covers."""
+        return sum(map(operator.mul, self._distances, positions))
+
+    def _next_tile(self, loops: Sequence[Loop]) -> int:
+        """Return the bytes from a tile to the next tile of an input. A result prefetches itself."""
+        if self._role == "y" or not loops:
+            return 0
+        innermost = loops[-1]
+        offset: int = self._strides[innermost.index] * getattr(innermost, self._role)
+        if self._distances[-1] < 0:  # Prefetching goes upwards, so start from the other end.
+            offset += self._distances[-1] * self._grid.inner[-1].length
+        return offset
+
+
+def _extents_and_strides(grid: TileGrid, role: Role, layout: Layout) -> tuple[list[int], list[int]]:
+    """Return those of an array in the order of the tilings, with its batch axes broadcast."""
+    shape = grid.problem.shape(role)
+    extents, strides = [], []
+    for tiling in grid.tilings:
+        extent, stride = shape[tiling.axis], layout.strides[tiling.axis]
+        if tiling.batch:
+            stride = stride if extent > 1 else 0
+            extent = grid.problem.y_shape[tiling.axis]
+        extents.append(extent)
+        strides.append(stride)
+    return extents, strides
+
+
+def _as_read(value: complex, read_mode: ReadMode) -> complex:
+    """Return what a converter with this mode makes of a value."""
+    if read_mode == "unchanged":
+        return value
+    if read_mode == "is_nan":
+        return float(cmath.isnan(value))
+    if read_mode == "nonfinite_to_zero":
+        return value if cmath.isfinite(value) else 0
+    return 0 if cmath.isnan(value) else value

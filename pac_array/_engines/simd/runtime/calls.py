@@ -1,34 +1,38 @@
-"""The way into generated code: with which scratch, on how many threads, and for how long."""
+"""Entering generated code: with which scratch, on how many threads, and for how long at a time."""
 
 import ctypes
 import functools
-import struct
 from collections.abc import Callable, Sequence
 
 from pac_array._engines.simd.runtime import memory
 from pac_array._engines.simd.runtime.memory import SCRATCH_BYTES, Buffer
-from pac_array._engines.simd.runtime.records import Call, Portion, Table
+from pac_array._engines.simd.runtime.records import Call, Portion, Table, field_writer
 from pac_array._machine import available_cpus
 from pac_array._math.numbers import ceil_div
 
-# The least work for a thread. With it, ``python -m bench threads`` shows no size that loses.
+# The least work for one thread. With it, ``python -m bench threads`` shows no size that loses.
 THREAD_NANOSECONDS = 500_000
 # The longest stay in generated code, which is how long Ctrl-C may have to wait.
-PIECE_NANOSECONDS = 20_000_000
+GRAIN_NANOSECONDS = 20_000_000
+# Each thread takes about this many grains, so that a slow thread holds up the others little.
+GRAINS_PER_THREAD = 4
 
 NO_PORTION = Table([Portion()])
-_idle_scratch = memory.scratch.idle  # Its two methods would be a tenth of a small call.
-_write_call: Callable[..., None] = struct.Struct(f"{len(Call._fields)}q").pack_into
+"""The portion for a driver that does not divide its tiles."""
+
+# `enter` uses the pool's list directly. Its two methods would add 10 % to a small call.
+_idle_scratch = memory.scratch.idle
+_write_call = field_writer(Call, *Call._fields)
 
 
 @functools.cache
 def entry_point(address: int, arity: int = 1) -> Callable[..., int]:
-    """Return a generated function as a Python one. It releases the GIL while it runs."""
+    """Return a generated function as a Python function. It releases the GIL while it runs."""
     return ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arity)(address)
 
 
 def enter(
-    run: Callable[[int], int],
+    driver: Callable[[int], int],
     scratch_bytes: int,
     binding: Table,
     portion: Table,
@@ -37,19 +41,22 @@ def enter(
     stop: int,
     addresses: Sequence[int],
 ) -> int:
-    """Have a driver do a portion of some tiles on this thread. Return the outcome of the `Call`."""
+    """Run a driver on this thread, for the tiles from `start` up to `stop`. Return its outcome.
+
+    The arguments are written as a `Call` at the start of a scratch, whose address the driver gets.
+    """
     try:
         scratch = _idle_scratch.pop()
     except IndexError:
         scratch = None
     if scratch is None or scratch.nbytes < scratch_bytes:
         scratch = Buffer(max(scratch_bytes, SCRATCH_BYTES))
-    x, h, y, spectrum, x_work, h_work = addresses  # Passing them by a star would take longer.
+    x, h, y, spectrum, x_work, h_work = addresses  # Passing them with a star would take longer.
     _write_call(
         scratch.view, 0, binding.address, portion.address, check, 0, start, stop,
         x, h, y, spectrum, x_work, h_work,
     )  # fmt: skip
-    outcome = run(scratch.address)
+    outcome = driver(scratch.address)
     _idle_scratch.append(scratch)
     return outcome
 
@@ -67,6 +74,7 @@ def thread_count(workers: int | None, nanoseconds: float) -> int:
 
 
 def grain_size(items: int, nanoseconds: float, threads: int) -> int:
-    """Return how many of some items to do at a time. Small pieces even out the load."""
-    pieces = max(1 if threads == 1 else 4 * threads, int(nanoseconds // PIECE_NANOSECONDS))
-    return ceil_div(items, pieces)
+    """Return how many items a thread takes at a time, if all of them take `nanoseconds`."""
+    for_balance = 1 if threads == 1 else GRAINS_PER_THREAD * threads
+    for_interrupts = int(nanoseconds // GRAIN_NANOSECONDS)
+    return ceil_div(items, max(for_balance, for_interrupts))

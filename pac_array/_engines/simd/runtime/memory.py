@@ -1,4 +1,4 @@
-"""Aligned arrays, and the scratch that calls borrow instead of allocating."""
+"""The memory of the engine: addresses of arrays, aligned arrays, and buffers that calls borrow."""
 
 import collections
 import ctypes
@@ -16,13 +16,18 @@ from pac_array._cache import cache
 PAGE = 4096
 # Enough for any tile that one thread takes alone. Pages that are never touched cost nothing.
 SCRATCH_BYTES = 8 << 20
-# From 32 MiB on, glibc takes each array fresh from the system. With a short filter, those page
-# faults were 30 to 50 % of a call. So the memory of one dead result is kept, up to this size.
+# From 32 MiB on, glibc takes each array fresh from the system. With a short filter, the page faults
+# are then 30 to 50 % of a call. So the memory of one dead result of these sizes is kept for reuse.
 RECYCLED_BYTES = range(31 << 20, 129 << 20)
 
+# NumPy's C API puts the data pointer right after the header of an array object, and in CPython `id`
+# is the object's address. So ``_word_after_header[id(array) >> 3]`` is the data pointer. Reading it
+# there takes a tenth of the time of ``array.ctypes.data``, which would be a third of a small call.
+_word_after_header = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
 
-def _in_headers(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence[int]:
-    words = _words_after_header
+
+def _from_headers(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence[int]:
+    words = _word_after_header
     return (  # A loop would double the time.
         0 if a is None else words[id(a) >> 3],
         0 if b is None else words[id(b) >> 3],
@@ -31,19 +36,19 @@ def _in_headers(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence
     )
 
 
-def _by_ctypes(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence[int]:
+def _from_ctypes(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequence[int]:
     return tuple(0 if array is None else array.ctypes.data for array in (a, b, c, d))
 
 
-# NumPy's C API puts the address first in every array object. Reading it there takes a tenth of
-# the time of ``array.ctypes.data``, which would be a third of a small call.
-_words_after_header = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
-_sample = np.empty(2)[1:]
-_in_header = sys.implementation.name == "cpython" and sys.maxsize > 1 << 32
-addresses = (
-    _in_headers if _in_header and _in_headers(_sample) == _by_ctypes(_sample) else _by_ctypes
-)
-"""Returns the addresses of up to four arrays, with 0 for None."""
+def _headers_are_readable() -> bool:
+    if sys.implementation.name != "cpython" or sys.maxsize <= 1 << 32:
+        return False
+    sample = np.empty(2)[1:]
+    return _from_headers(sample) == _from_ctypes(sample)
+
+
+addresses = _from_headers if _headers_are_readable() else _from_ctypes
+"""Takes up to four arrays and returns four addresses. A missing array, or None, gives 0."""
 
 
 def address_of(array: NDArray[Any]) -> int:
@@ -52,7 +57,7 @@ def address_of(array: NDArray[Any]) -> int:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike, alignment: int = 64) -> NDArray[Any]:
-    """Return an uninitialised array that starts on a cache line."""
+    """Return an uninitialised array that starts on a multiple of `alignment` bytes."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + alignment, np.uint8)
     start = -address_of(raw) % alignment
@@ -67,95 +72,111 @@ def aligned_copy(array: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
 
 
 class Buffer:
-    """Bytes at a known address."""
+    """Uninitialised bytes that start on a page."""
 
     __slots__ = ("address", "nbytes", "view")
 
     def __init__(self, nbytes: int) -> None:
         array = aligned_empty((nbytes,), np.uint8, PAGE)
-        self.address, self.nbytes, self.view = address_of(array), nbytes, array.data
-
-
-Idle = collections.deque[Buffer]
+        self.address = address_of(array)
+        self.nbytes = nbytes
+        self.view = array.data
 
 
 class Pool:
-    """Idle blocks. It never holds more than were in use at once; list operations are atomic."""
+    """Idle buffers. A pool never holds more buffers than were once in use at the same time.
+
+    It needs no lock, because `pop` and `append` are atomic.
+    """
 
     def __init__(self, idle: list[Buffer]) -> None:
         self.idle = idle
 
     def borrow(self, nbytes: int) -> Buffer:
-        """Return a block of at least this size, for the caller alone."""
+        """Return a buffer of at least this size, for the caller alone."""
         try:
-            block = self.idle.pop()
+            buffer = self.idle.pop()
         except IndexError:
             return Buffer(nbytes)
-        return block if block.nbytes >= nbytes else Buffer(nbytes)
+        return buffer if buffer.nbytes >= nbytes else Buffer(nbytes)
 
-    def restore(self, block: Buffer) -> None:
-        """Take a block back."""
-        self.idle.append(block)
+    def restore(self, buffer: Buffer) -> None:
+        """Take back a buffer that was borrowed."""
+        self.idle.append(buffer)
 
 
 class CachedPool(Pool):
-    """A pool for work arrays that keeps its idle blocks in the cache, one under each name."""
+    """A pool for large buffers. Its one idle buffer lies in the cache, which may evict it."""
 
     def __init__(self, name: str) -> None:
         self._key = CachedPool, name
 
     def borrow(self, nbytes: int) -> Buffer:
-        block: Buffer | None = cache.take(self._key)
-        return block if block is not None and block.nbytes >= nbytes else Buffer(nbytes)
+        buffer: Buffer | None = cache.take(self._key)
+        return buffer if buffer is not None and buffer.nbytes >= nbytes else Buffer(nbytes)
 
-    def restore(self, block: Buffer) -> None:
-        if block.nbytes <= cache.capacity // 3:  # Larger ones would push every plan out.
-            cache.put(self._key, block)
+    def restore(self, buffer: Buffer) -> None:
+        if buffer.nbytes <= cache.capacity // 3:  # A larger buffer would push every plan out.
+            cache.put(self._key, buffer)
+
+
+Idle = collections.deque[Buffer]
+"""Where the buffer of a `recycled` array waits for the next such array. It holds at most one."""
 
 
 class _Lease:
-    """The memory of one array. When the last array on it goes, it waits for the next."""
+    """The base object of a `recycled` array. When the last view of the array dies, so does this."""
 
     def __init__(
-        self, block: Buffer, shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle
+        self, buffer: Buffer, shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle
     ) -> None:
-        self._block, self._idle, self.nbytes = block, idle, block.nbytes
-        data = block.address, False
+        self._buffer = buffer
+        self._idle = idle
+        self.nbytes = buffer.nbytes
+        read_only = False
         self.__array_interface__ = {
             "version": 3,
             "shape": shape,
             "typestr": dtype.str,
-            "data": data,
+            "data": (buffer.address, read_only),
         }
 
     def __del__(self) -> None:
-        self._idle.append(self._block)
+        self._idle.append(self._buffer)
+
+
+def recycled(
+    shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle, exact: bool = True
+) -> NDArray[Any]:
+    """Return an uninitialised array whose memory goes to `idle` when the array dies.
+
+    It reuses the idle buffer if that has the same size or, unless `exact`, a larger one.
+    """
+    nbytes = math.prod(shape) * dtype.itemsize
+    try:
+        buffer = idle.pop()
+    except IndexError:
+        buffer = Buffer(nbytes)
+    fits = buffer.nbytes == nbytes if exact else buffer.nbytes >= nbytes
+    return np.asarray(_Lease(buffer if fits else Buffer(nbytes), shape, dtype, idle))
 
 
 def allocator(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[], NDArray[Any]]:
-    """Return a function that makes an uninitialised array for the user to keep."""
+    """Return a function that makes an uninitialised result, for the user to keep."""
     nbytes = math.prod(shape) * dtype.itemsize
     if nbytes in RECYCLED_BYTES:
         return functools.partial(recycled, shape, dtype, idle_result)
     return functools.partial(np.empty, shape, dtype)
 
 
-def recycled(
-    shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle, snug: bool = True
-) -> NDArray[Any]:
-    """Return an uninitialised array, on `idle` memory that fits: exactly, if `snug`."""
-    nbytes = math.prod(shape) * dtype.itemsize
-    try:
-        block = idle.pop()
-    except IndexError:
-        block = Buffer(nbytes)
-    fits = block.nbytes == nbytes if snug else block.nbytes >= nbytes
-    return np.asarray(_Lease(block if fits else Buffer(nbytes), shape, dtype, idle))
+idle_result = Idle(maxlen=1)
+idle_copies = {"x": Idle(maxlen=1), "h": Idle(maxlen=1)}  # For the inputs that are copied first.
+scratch = Pool([])
+bands = Pool([])  # For the arrays between the passes of a pipeline.
+x_work = CachedPool("x")  # For the work arrays of large tiles.
+h_work = CachedPool("h")
+spectra = CachedPool("spectra")  # For the spectra of one matrix block.
 
-
-idle_result, idle_copies = Idle(maxlen=1), {role: Idle(maxlen=1) for role in "xh"}
-scratch, bands = Pool([]), Pool([])
-x_work, h_work, spectra = CachedPool("x"), CachedPool("h"), CachedPool("spectra")
 cache.on_clear += [
     idle.clear for idle in (scratch.idle, bands.idle, idle_result, *idle_copies.values())
 ]

@@ -1,7 +1,20 @@
-"""The tables that Python writes and generated code reads. Every field is a 64-bit integer."""
+"""The records that Python writes and generated code reads. Every field is a 64-bit integer.
+
+Each named tuple here defines a memory layout. Python builds instances and puts them in a `Table`,
+and a kernel reads the fields through `builder.Record`. A field that refers to another record, to an
+array or to a kernel holds its address, with 0 for none. Strides and sizes in bytes say so.
+
+    Call -> Binding -> a View for each array
+                    -> a ViewAxis for each array and axis, and a JobLoop for each loop over tiles
+                    -> Schedule -> Level, ColumnAxis, Segment, Lines       (a transform)
+                       or Stencil                                          (a direct sum)
+
+Generated code itself writes `Frame`, `FrameAxis`, `Patch`, `Term` and `Summation`, in the scratch.
+"""
 
 import array
-from collections.abc import Iterable
+import struct
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, get_args
 
 from numpy.typing import NDArray
@@ -10,11 +23,12 @@ from pac_array._engines.simd.runtime.memory import address_of
 from pac_array._problem import Boundary
 
 UNCERTAIN = -1
+"""The outcome of a call in which a converter had something to report. See `NonFinite.uncertain`."""
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 
 
 class Table:
-    """Rows of integers at a fixed address."""
+    """Rows of integers, one after another, at a fixed address."""
 
     __slots__ = ("address", "nbytes", "words")
 
@@ -28,14 +42,14 @@ class Table:
 
 
 class KeepAlive:
-    """Keeps tables and arrays alive for the records that point to them."""
+    """Holds the tables and arrays whose addresses are stored in records, and counts their size."""
 
     def __init__(self) -> None:
         self._held: list[Table | NDArray[Any]] = []
         self.nbytes = 0
 
     def keep(self, table: Table | NDArray[Any] | None) -> int:
-        """Hold on to a table and return its address, or 0 for none."""
+        """Hold on to a table and return its address, or return 0 for None."""
         if table is None:
             return 0
         self._held.append(table)
@@ -43,28 +57,45 @@ class KeepAlive:
         return table.address if isinstance(table, Table) else address_of(table)
 
 
+def field_writer(record: Any, *names: str) -> Callable[..., None]:
+    """Return ``write(memory, offset, *values)``, which stores the first fields of a record.
+
+    That is several times as quick as building the named tuple. `names` must list those fields.
+    """
+    assert names == record._fields[: len(names)]
+    return struct.Struct(f"{len(names)}q").pack_into
+
+
+# Every driver reads the following records.
+
+
 class Call(NamedTuple):
-    """One call into generated code. It lies at the start of the calling thread's scratch."""
+    """The arguments of one entry into a driver. They lie at the start of the thread's scratch."""
 
     binding: int
     portion: int
     check: int
-    """Whether to stop at an inf or a NaN, and return the number of its tile plus 1."""
+    """Whether to stop at a tile that meets an inf or a NaN, and return its number plus 1."""
     outcome: int
-    """What to return otherwise. It starts at 0, and a converter may make it `UNCERTAIN`."""
+    """What the driver returns otherwise. It starts at 0, and a converter may set `UNCERTAIN`."""
     first_tile: int
     stop_tile: int
-    # The addresses. The driver takes the last three from the scratch, unless they are given.
     x: int
     h: int
     y: int
+    # If one of these three addresses is 0, the driver uses a place in the scratch.
     spectrum: int
+    """The stored spectra, or for a direct sum the taps."""
     x_work: int
     h_work: int
 
 
 class Portion(NamedTuple):
-    """The part of each tile to do. Threads share a large tile by going through these in turn."""
+    """The part of each tile to transform, as three ranges. Threads share a large tile by portions.
+
+    `entry` and `exit` count the columns of the outer pass, on the way in and on the way out.
+    `child` counts the groups of blocks that the outer pass leaves.
+    """
 
     first_entry: int = 0
     stop_entry: int = 0
@@ -75,300 +106,364 @@ class Portion(NamedTuple):
 
 
 class Binding(NamedTuple):
-    """A plan bound to the strides and dtypes of its arrays. An absent view is 0."""
+    """All that a job's driver needs, apart from the addresses of the arrays."""
 
     axes: int
-    """For each axis a `ViewAxis` of x, h and y; and then a `JobLoop` for each of `loops`."""
+    """The table that `runtime/axes.py` writes."""
     schedule: int
-    """A `Schedule`, or for a direct sum a `Stencil`."""
+    """The table of the driver: a `Schedule` for a transform, or a `Stencil` for a direct sum."""
     ndim: int
+    """The number of axes, not counting the channels."""
     outer: int
-    """How many leading axes are batches that a tile is one element thick in."""
+    """The number of leading batch axes along which a tile is one element thick."""
     loops: int
+    """The number of `JobLoop` records."""
     x_view: int = 0
     h_view: int = 0
     y_view: int = 0
+    # Only transforms use the remaining fields.
     streaming: int = 0
-    """Whether each tile is one short run of its array, which the tile before should prefetch."""
+    """Whether each tile is one short row of its array, which the previous tile should prefetch."""
     block: int = 0
-    """Where in the scratch a tile of a crossed view is staged, if one thread takes it alone."""
+    """The offset in the scratch at which a whole tile of a `crossed` view is staged, or 0."""
     whole_spectrum: int = 0
-    """Whether the caller sees the spectrum, so that no child may be skipped."""
+    """Whether the caller sees the spectrum, so that no conjugate child may be skipped."""
     unscaled: int = 0
-    """Whether the spectra are stored for a product with those of h, which have the scale."""
+    """Whether to store spectra without the factor 1 / n, which the spectra of h already have."""
     summing: int = 0
-    """Whether the leaf multiplies and accumulates. The call's h is then its `Product`."""
+    """Whether the leaf adds up products of stored spectra. `Call.h` is then their `Product`."""
     x_leaf: int = 0
     h_leaf: int = 0
+    """The leaf kernels for x and for h."""
     unit_bytes: int = 0
-    """The distance between the spectra of two units; 0 when each is used as soon as it is made."""
+    """The distance between the spectra of two units. It is 0 if each is used as soon as made."""
 
 
 class JobLoop(NamedTuple):
-    """One digit of a tile's number, lowest first, and how it moves the spectrum and each array."""
+    """One of the nested loops over the tiles, and so one digit of a tile's number."""
 
     steps: int
     axis: int
     spectrum: int
+    """The bytes that one step adds to `Call.spectrum`."""
+    # The elements that one step moves each array along `axis`.
     x: int
     h: int
     y: int
 
 
 class View(NamedTuple):
-    """A user's array, as tiles see it."""
+    """A user's array, as the tiles see it."""
 
     convert: int
+    """The converter that copies between the array and a staged box."""
     writes: int
+    """Whether the array is the result."""
     dense: int
-    """Whether kernels can use its rows where they lie."""
+    """Whether its rows are contiguous and of the kernels' dtype, so they need no staging."""
     item_bytes: int
-    """The size of an element once it is converted."""
+    """The size of an element after conversion, with all of its channels."""
     boundary: int
+    """An index into `BOUNDARIES`."""
     fill: int
-    """A row of the value outside the array."""
+    """A row of the value that lies outside the array."""
     copy: int
     """The converter that copies from that row."""
     zero_outside: int
-    """Whether a piece of a tile that lies outside the array needs no arithmetic."""
+    """Whether the array is zero outside its extent, so that a box there needs no arithmetic."""
     crossed: int = 0
-    """Whether its elements lie closer along another axis, so that a tile is best copied whole."""
+    """Whether its elements lie closest along another axis than the tile's last."""
+    # The distances to prefetch at, in bytes.
     ahead: int = 0
-    """The bytes from a box in use to what should be prefetched."""
+    """From a box that is used in place."""
     next_box: int = 0
-    """The same for a staged box, which has been read whole."""
+    """From a staged box, which has already been read, to the next box."""
     next_tile: int = 0
-    """The bytes from this tile to the one to prefetch: the next, or for a result the same."""
+    """From this tile to the next one. It is 0 for the result."""
 
 
 class ViewAxis(NamedTuple):
-    """Position i of a tile that the loops moved by m is element ``origin + m + i * spacing``."""
+    """One axis of a `View`.
+
+    If the loops have moved a tile by m elements, its position i is element
+    ``origin + m + i * spacing`` of the array.
+    """
 
     extent: int
     stride: int
+    """In bytes."""
     origin: int
     share: int
-    """If not 0, the tile sees only so many elements from m on."""
+    """If not 0, the tile sees only the elements from m up to ``m + share``."""
     spacing: int
 
 
 AXIS_WORDS = 3 * len(ViewAxis._fields)
-"""The size of one row of `Binding.axes`."""
+"""The words for one axis in `Binding.axes`: a `ViewAxis` each for x, h and y."""
 
 
 class Frame(NamedTuple):
-    """A `View` aimed at one tile. A `FrameAxis` follows for each axis that is not outer."""
+    """A `View` that is aimed at one tile. A `FrameAxis` follows for each axis that is not outer."""
 
     call: int
     view: int
     last: int
-    """The index of the last of those axes."""
+    """The index of the last `FrameAxis`."""
     base: int
+    """The address of element 0 along all of those axes."""
     dense: int
     coming: int
-    """An address worth prefetching."""
+    """The address of the tile to prefetch."""
 
 
 class FrameAxis(NamedTuple):
-    """Position i of the tile is element ``corner + i * spacing``, from `low` up to `high`."""
+    """One axis of a `Frame`. Position i of the tile is element ``corner + i * spacing``."""
 
     corner: int
     spacing: int
     low: int
     high: int
+    """The tile may touch the elements from `low` up to `high`."""
     stride: int
-    # The box: its positions, its stride if it is staged, and its stride as it was opened.
+    # The current box covers `size` positions from `first` on.
     first: int
     size: int
     staged: int
+    """The stride of the box in bytes, if it is staged."""
     step: int
+    """The stride of the box in bytes, as it was really opened."""
 
 
 class Patch(NamedTuple):
-    """Rows of the user's format as a kernel finds them, and rows for it to prefetch."""
+    """Where a kernel finds some rows in the user's format, and which rows it should prefetch."""
 
     start: int
     pitch: int
+    """The bytes from one row to the next."""
     coming: int
     coming_pitch: int
+
+
+# The driver of a transform reads the following records.
 
 
 class Schedule(NamedTuple):
     """How one tile is split.
 
-    The outer pass takes the tile a column at a time through its first `depth` levels. That leaves
-    `rows` independent blocks, which are finished depth first, so many `siblings` at a time.
+    The outer pass takes the tile through its first `depth` levels, one column at a time. That
+    leaves `rows` independent blocks in the work array. They are finished depth first, in groups of
+    `siblings` blocks. Such a group is a *child* of the outer pass.
     """
 
     levels: int
+    """A `Level` for each stage, and one for the leaf."""
     last_levels: int
-    """Those for the last call, which may have fewer siblings."""
+    """The levels for the last child, which may have fewer siblings."""
     depth: int
     column_axes: int
     """A `ColumnAxis` for each axis that is not outer."""
     offsets: int
-    """For each patch of a column, its position along those axes, in the order they are read."""
+    """For each patch of a column, in the order of reading, its position along those axes."""
     groups: int
-    """The number of first butterflies in a column."""
+    """The number of butterflies of the first stage in a column."""
     group_patches: int
+    """The number of patches that one of those butterflies reads."""
     vector_bytes: int
+    """The size of a complex vector."""
     rows: int
     row_stride: int
+    """The size in bytes of one of the `rows` blocks."""
     siblings: int
     child_period: int
+    """Child c selects its twiddles as block ``c % child_period``."""
     clear: int
+    """The kernel that sets blocks to zero."""
     probe: int
+    """The kernel that looks for an inf or a NaN in the first `probe_vectors` of a merged block."""
     probe_vectors: int
     scales: int
-    """In a word each: the plain scale (after a 1), then each child's, or 0 if it is skipped."""
+    """Floats, one to a word: 1 / n, and then each child's scale. The word before them holds 1.
+
+    A child whose scale is 0 is skipped, because its conjugate counts twice.
+    """
     next_child: int
-    """How far ahead of itself the leaf prefetches the work array."""
+    """How many bytes ahead the leaf prefetches the work array."""
     staging_stride: int
-    # Places in the scratch.
+    """The bytes between two staged patches."""
+    # The remaining fields are offsets in the scratch.
     patches: int
     staging: int
     buffer: int
-    """Where a column lies between two levels."""
+    """Where a column lies between two levels of the outer pass."""
     spare: int
+    """Room for the butterfly of a large prime, and for the buffered leaf."""
     x_work: int
     h_work: int
-    """Where the tiles of x and h lie, if one thread takes them alone."""
+    """The work arrays, if one thread takes the tile alone."""
 
 
 class ColumnAxis(NamedTuple):
-    """One axis of the outer pass."""
+    """How the outer pass divides one axis among its columns."""
 
     pieces: int
+    """A table of `Segment` records. Each column takes one of them."""
     piece_count: int
     reach: int
-    """The largest offset of a patch."""
+    """The largest offset of a patch from the first patch of its column."""
     length: int
-    """That of the whole tile."""
+    """The length of the whole tile."""
 
 
 class Segment(NamedTuple):
-    """The positions along one axis that a column takes, and how many vectors on they lie."""
+    """The `size` positions from `first` on that a column's first patch takes along one axis."""
 
     first: int
     size: int
     offset: int
-    # Along the last axis: its length in vectors, which hold so many `lines` of a `line`'s points.
+    """Where those positions start in a block of the work array, in vectors."""
+    # Along the last axis, a segment is `lines` runs of `line` points. They fill `vectors` vectors.
     vectors: int = 0
     line: int = 0
     lines: int = 0
 
 
 class Level(NamedTuple):
-    """One stage. A call for block b takes its twiddles at ``b * step`` in each table."""
+    """One stage, or the leaf.
+
+    A twiddle is an entry of the `fine` table, times an entry of the `coarse` table if there is one.
+    The call for block b starts ``b * fine_step`` and ``b * coarse_step`` bytes into those tables.
+    """
 
     split: int
     merge: int
     vectors: int
-    """The length of a chunk; in the outer pass, in columns; for the leaf, of the whole unit."""
+    """The vectors in a chunk. The outer pass counts columns instead, and the leaf a whole unit."""
     blocks: int = 1
+    """The number of blocks that one call of the kernel takes."""
     children: int = 0
-    """How many calls finish the blocks of this level; 0 for the leaf."""
+    """The number of calls at the next level for each call at this one. It is 0 for the leaf."""
     carry: int = 0
     """Child k of block b is block ``b * carry + k`` of the next level."""
     fine: int = 0
     fine_step: int = 0
     period: int = 1
+    """Within one call, the rows of fine twiddles repeat after this many."""
     coarse: int = 0
     coarse_step: int = 0
     lines: int = 0
-    """The `Lines` of a leaf that turns them."""
+    """The `Lines` of a buffered leaf."""
 
 
 class Lines(NamedTuple):
-    """The lines of a unit, and the stages that finish them once they are turned."""
+    """The lines of a unit, and the stages that finish them in the buffer of the buffered leaf."""
 
     total: int
+    """The number of lines in the unit."""
     scalars: int
     vectors: int
+    """The length of one line, in complex numbers and in vectors."""
     stages: int
     """A `Level` for each of `depth` stages."""
     depth: int
     twiddles: int
-    """Those of one more stage, which goes with the product."""
+    """The twiddles of one more stage, which is done together with the product."""
     buffer: int
-    """Where they are turned to, counted from the spare part of the scratch."""
+    """The offset of the buffer from `Schedule.spare`."""
 
 
 class Product(NamedTuple):
-    """One block of a product of matrices of spectra. The first eight fields are its own."""
+    """One matrix block of a product of matrices, whose entries are spectra.
+
+    The first eight fields change from one matrix block to the next.
+    """
 
     rows: int = 0
     columns: int = 0
     terms: int = 0
     adding: int = 0
-    """Whether y holds the sum of earlier terms."""
+    """Whether y already holds the sum of earlier terms."""
     h: int = 0
     h_first: int = 0
     h_columns: int = 0
     h_terms: int = 0
-    """Two tables of offsets from `h`, which add to `h_first`."""
+    """Entry (c, t) of H lies ``h_first + h_columns[c] + h_terms[t]`` bytes after `h`."""
     h_bytes: int = 0
-    """The spectra of h are zero outside these."""
+    """An entry of H whose offset is not in ``range(h_bytes)`` is zero."""
+    # The strides of X and Y, in bytes.
     x_row: int = 0
     x_term: int = 0
     y_row: int = 0
     y_column: int = 0
-    """Where leaves multiply, y is never stored, and this counts tiles."""
+    """If the leaves add up the terms, Y is never stored, and this stride counts tiles."""
     chunk: int = 0
-    """So many bytes of all spectra are done at a time."""
+    """The kernel takes this many bytes of every spectrum at a time."""
 
 
 class Term(NamedTuple):
-    """How far the two factors of a term lie from the spectrum that a leaf is given."""
+    """The offsets of the two factors of a term from the spectrum that a leaf is given."""
 
     x: int
     h: int
 
 
-class Stencil(NamedTuple):
-    """How a tile is summed directly. The taps along each axis follow it, for each phase.
+# The driver of a direct sum reads the following records.
 
-    Then comes the place in the window of each `listed` sample, likewise along each axis.
+
+class Stencil(NamedTuple):
+    """How a tile is summed directly.
+
+    Rows with one word for each axis follow this record. First comes the shape of the filter, for
+    each phase. Then comes the position in the window of each of the `listed` samples.
     """
 
     kernel: int
     terms: int
+    """The number of partial sums in a tile, over all summed axes and phases."""
     phases: int
     hop: int
     """The positions of x between two outputs of a row."""
     add: int
-    """The kernel that adds one term's outputs to the others'."""
+    """The kernel that adds the outputs of one term to the total."""
     height: int
-    """The fewest output rows that the kernel takes."""
     width: int
-    """The fewest outputs in a row."""
+    """The smallest box that the kernel takes, in rows and in outputs of a row."""
     prefetching: int
     staging: int
-    """Where in the scratch the boxes are staged, after the lists of planes."""
+    """The offset in the scratch at which boxes are staged, after the offsets of their planes."""
     listed: int
+    """The number of samples that a sparse sum reads for each output, or 0."""
 
 
 class Summation(NamedTuple):
-    """One call of a direct sum's kernel. A `Patch` of x and one of y follow it."""
+    """The arguments of one call of a direct sum's kernel. A `Patch` of x and one of y follow."""
 
     rows: int
     row_bytes: int
+    """The size of the box of outputs."""
     spacing: int
     """The bytes between two samples."""
     hop: int
     taps: int
+    """The address of the filter."""
     tap_count: int
     tap_rows: int
+    """The filter's length along the last axis, and along the axis before that."""
     planes: int
-    """For each plane of the filter, last one first, how much further its samples lie."""
+    """A table with the offset of the samples for each 2-D plane of the filter, last plane first."""
     plane_count: int
     prefetching: int
     listed: int
     spare: int
-    """Room for the kernel. It starts with the offset of each `listed` sample."""
+    """Room for the kernel. It starts with the offset of each of the `listed` samples."""
 
 
-# The layout of a thread's scratch, in bytes. NumPy arrays have at most 64 axes.
-SCALE, TILE, COLUMN, SUMMATION = 128, 256, 768, 1280
-X_FRAME, H_FRAME, Y_FRAME = FRAMES = range(1536, 15552, 4672)
-BLOCK_FRAME, TERMS, STAGING = FRAMES.stop, 20 << 10, 21 << 10
+# The offsets in a thread's scratch, in bytes. They leave room for NumPy's limit of 64 axes.
+SCALE = 128  # The factor that the leaf applies.
+TILE = 256  # The digits of the tile's number.
+COLUMN = 768  # The position of the current column.
+SUMMATION = 1280
+FRAMES = range(1536, 15552, 4672)
+X_FRAME, H_FRAME, Y_FRAME = FRAMES
+BLOCK_FRAME = FRAMES.stop  # The frame that shows a tile which is staged whole.
+TERMS = 20 << 10  # The `Term` records of a tile.
+STAGING = 21 << 10  # From here on, each driver has a layout of its own.

@@ -1,0 +1,79 @@
+"""Writing the table at `Binding.axes`, which tells a driver where each tile lies in its arrays.
+
+The table has three `ViewAxis` records for each axis, one each for x, h and y. A `JobLoop` follows
+for each loop over the tiles, innermost first. No other Python module knows this layout.
+
+The fast path writes such a table for every new shape. A named tuple takes several times as long to
+build as a plain one, so the functions here return plain tuples in the order of the record's fields.
+"""
+
+from collections.abc import Sequence
+
+from pac_array._engines.simd.runtime.records import AXIS_WORDS, JobLoop, Table, ViewAxis
+from pac_array._math.numbers import ceil_div
+from pac_array._plan.tiles import Tiling
+from pac_array._problem import Role, Shape
+
+Row = tuple[int, ...]
+
+UNUSED_AXIS: Row = ViewAxis(extent=0, stride=0, origin=0, share=0, spacing=1)
+"""The axis of an array that a job does not have."""
+
+
+def signal_axis(extent: int, stride: int, origin: int, spacing: int = 1) -> Row:
+    """Return a `ViewAxis` of x. The first tile starts at sample `origin`, which may be negative."""
+    return extent, stride, origin, 0, spacing
+
+
+def filter_axis(extent: int, stride: int, part: int = 0, spacing: int = 1) -> Row:
+    """Return a `ViewAxis` of h. If h is taken in parts, each tile sees only `part` taps."""
+    return extent, stride, 0, part, spacing
+
+
+def result_axis(extent: int, stride: int, skip: int, step: int) -> Row:
+    """Return a `ViewAxis` of y. Each tile drops `skip` positions and stores the next `step`."""
+    return extent, stride, -skip, step, 1
+
+
+def tile_loop(tiles: int, axis: int, step: int) -> Row:
+    """Return the `JobLoop` over the tiles of an axis, when they all meet the same filter."""
+    return tiles, axis, 0, step, 0, step
+
+
+def axis_table(axes: Sequence[Row], loops: Sequence[Row]) -> Table:
+    """Return the table. Each of `axes` is the axis of x, that of h and that of y, concatenated."""
+    return Table([*axes, *loops])
+
+
+def _word_of(role: Role, field: str) -> int:
+    """Return the index of one field of a `ViewAxis`, among the words of one axis."""
+    return "xhy".index(role) * len(ViewAxis._fields) + ViewAxis._fields.index(field)
+
+
+# The words that depend on the sizes, for those who rewrite a table in place.
+X_EXTENT, X_STRIDE, X_ORIGIN = (_word_of("x", name) for name in ("extent", "stride", "origin"))
+Y_EXTENT, Y_STRIDE, Y_SHARE = (_word_of("y", name) for name in ("extent", "stride", "share"))
+_LOOP_STEPS, _LOOP_AXIS = (JobLoop._fields.index(name) for name in ("steps", "axis"))
+
+
+def resized(
+    table: Table, tilings: Sequence[Tiling], shape: Shape, x_strides: Shape, y_strides: Shape
+) -> tuple[Table, int]:
+    """Return a copy of a table for an x and a y of another shape, and the new number of tiles.
+
+    `tilings` are those of the table's axes. Every loop must be over the tiles of one axis.
+    """
+    table = Table([table.words])
+    words = table.words
+    start = 0
+    for tiling in tilings:
+        words[start + X_EXTENT] = words[start + Y_EXTENT] = shape[tiling.axis]
+        words[start + X_STRIDE] = x_strides[tiling.axis]
+        words[start + Y_STRIDE] = y_strides[tiling.axis]
+        start += AXIS_WORDS
+    tiles = 1
+    for loop in range(start, len(words), len(JobLoop._fields)):
+        tiling = tilings[words[loop + _LOOP_AXIS]]
+        words[loop + _LOOP_STEPS] = steps = ceil_div(shape[tiling.axis], tiling.step)
+        tiles *= steps
+    return table, tiles
