@@ -1,33 +1,37 @@
 """Drop-in replacements for the linear filters of `scipy.ndimage`.
 
-They follow SciPy in argument names, result dtypes and exception types, and return NumPy arrays.
-Each output is as right as a direct sum of its own terms.
+They have SciPy's argument names, result dtypes and exception types, and they return NumPy arrays.
+SciPy's documentation describes the arguments. Each output is as accurate as a direct sum: its error
+is relative to its own terms, however large the values elsewhere in the image are.
 
 >>> from pac_array import ndimage
 >>> ndimage.uniform_filter([[0.0, 3.0, 0.0, 0.0]], size=3)
 array([[1., 1., 1., 0.]])
 """
 
-import numbers
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pac_array._api.checks.arguments import Axes
-from pac_array._ndimage.filtering import apply, apply_complex, as_output, combine
+from pac_array._ndimage import named_filters
+from pac_array._ndimage.filtering import (
+    apply_complex_filter,
+    apply_filters,
+    as_output,
+    sum_filterings,
+)
+from pac_array._ndimage.filters import Filter
 from pac_array._ndimage.footprints import (
     as_axes,
-    as_axis,
-    footprint,
-    for_each,
-    line,
-    placed,
-    remembered,
+    filter_1d,
+    footprint_filter,
+    per_axis,
+    spread_over_axes,
+    zip_axes,
 )
-from pac_array._ndimage.images import Filter
 
 __all__ = [
     "convolve",
@@ -45,11 +49,10 @@ __all__ = [
     "uniform_filter1d",
 ]
 
-Sizes = int | Sequence[int]
-Sigmas = float | Sequence[float]
-Modes = str | Sequence[str]
-
-_SLOPE, _CURVATURE, _SOBEL, _PREWITT = (-1, 0, 1), (1, -2, 1), (1, 2, 1), (1, 1, 1)
+# Each of these is one value for all the filtered axes, or a sequence with a value for each.
+IntPerAxis = int | Sequence[int]
+FloatPerAxis = float | Sequence[float]
+ModePerAxis = str | Sequence[str]
 
 
 def correlate(
@@ -58,14 +61,14 @@ def correlate(
     output: Any = None,
     mode: str = "reflect",
     cval: complex = 0.0,
-    origin: Sizes = 0,
+    origin: IntPerAxis = 0,
     *,
     axes: Axes = None,
 ) -> Any:
     """Correlate with an array of weights, as `scipy.ndimage.correlate` does."""
-    x, w = _pair(input, weights, cval)
-    one = footprint(x.ndim, w.shape, axes, origin, mode, False)
-    return _weighted(x, w, one, output, cval, convolving=False)
+    x, weights = _as_arrays(input, weights, cval)
+    unweighted = footprint_filter(x.ndim, weights.shape, axes, origin, mode, False)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving=False)
 
 
 def convolve(
@@ -74,14 +77,14 @@ def convolve(
     output: Any = None,
     mode: str = "reflect",
     cval: complex = 0.0,
-    origin: Sizes = 0,
+    origin: IntPerAxis = 0,
     *,
     axes: Axes = None,
 ) -> Any:
     """Convolve with an array of weights, as `scipy.ndimage.convolve` does."""
-    x, w = _pair(input, weights, cval)
-    one = footprint(x.ndim, w.shape, axes, origin, mode, True)
-    return _weighted(x, w, one, output, cval, convolving=True)
+    x, weights = _as_arrays(input, weights, cval)
+    unweighted = footprint_filter(x.ndim, weights.shape, axes, origin, mode, True)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving=True)
 
 
 def correlate1d(
@@ -94,9 +97,10 @@ def correlate1d(
     origin: int = 0,
 ) -> Any:
     """Correlate along one axis, as `scipy.ndimage.correlate1d` does."""
-    x, w = _pair(input, weights, cval)
-    one = line(x.ndim, axis, _taps(w, False), origin, mode, False)
-    return _weighted(x, w, one, output, cval, convolving=False)
+    x, weights = _as_arrays(input, weights, cval)
+    taps = _count_weights_1d(weights, convolving=False)
+    unweighted = filter_1d(x.ndim, axis, taps, origin, mode, False)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving=False)
 
 
 def convolve1d(
@@ -109,27 +113,28 @@ def convolve1d(
     origin: int = 0,
 ) -> Any:
     """Convolve along one axis, as `scipy.ndimage.convolve1d` does."""
-    x, w = _pair(input, weights, cval)
-    one = line(x.ndim, axis, _taps(w, True), origin, mode, True)
-    return _weighted(x, w, one, output, cval, convolving=True)
+    x, weights = _as_arrays(input, weights, cval)
+    taps = _count_weights_1d(weights, convolving=True)
+    unweighted = filter_1d(x.ndim, axis, taps, origin, mode, True)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving=True)
 
 
 def gaussian_filter(
     input: ArrayLike,
-    sigma: Sigmas,
-    order: Sizes = 0,
+    sigma: FloatPerAxis,
+    order: IntPerAxis = 0,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
     truncate: float = 4.0,
     *,
-    radius: Sizes | None = None,
+    radius: IntPerAxis | None = None,
     axes: Axes = None,
 ) -> Any:
     """Smooth with a Gaussian or its derivatives, as `scipy.ndimage.gaussian_filter` does."""
     x = np.asarray(input)
-    filters = _gaussians(x.ndim, axes, sigma, order, mode, radius, truncate)
-    return apply(x, filters, cval, as_output(output, x))
+    filters = named_filters.gaussians(x.ndim, axes, sigma, order, mode, radius, truncate)
+    return apply_filters(x, filters, cval, as_output(output, x))
 
 
 def gaussian_filter1d(
@@ -144,26 +149,26 @@ def gaussian_filter1d(
     *,
     radius: int | None = None,
 ) -> Any:
-    """Smooth along one axis, as `scipy.ndimage.gaussian_filter1d` does."""
+    """Apply a Gaussian filter along one axis, as `scipy.ndimage.gaussian_filter1d` does."""
     x = np.asarray(input)
-    one = _gaussian(x.ndim, axis, sigma, order, mode, radius, truncate)
-    return apply(x, [one], cval, as_output(output, x, x.dtype.kind == "c"))
+    gaussian = named_filters.gaussian(x.ndim, axis, sigma, order, mode, radius, truncate)
+    return apply_filters(x, [gaussian], cval, as_output(output, x, x.dtype.kind == "c"))
 
 
 def uniform_filter(
     input: ArrayLike,
-    size: Sizes = 3,
+    size: IntPerAxis = 3,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
-    origin: Sizes = 0,
+    origin: IntPerAxis = 0,
     *,
     axes: Axes = None,
 ) -> Any:
     """Average over a box, as `scipy.ndimage.uniform_filter` does."""
     x = np.asarray(input)
-    filters = _means(x.ndim, axes, size, origin, mode)
-    return apply(x, filters, cval, as_output(output, x, x.dtype.kind == "c"))
+    filters = named_filters.means(x.ndim, axes, size, origin, mode)
+    return apply_filters(x, filters, cval, as_output(output, x, x.dtype.kind == "c"))
 
 
 def uniform_filter1d(
@@ -177,163 +182,136 @@ def uniform_filter1d(
 ) -> Any:
     """Average along one axis, as `scipy.ndimage.uniform_filter1d` does."""
     x = np.asarray(input)
-    one = _mean(x.ndim, axis, size, origin, mode)
-    return apply(x, [one], cval, as_output(output, x, x.dtype.kind == "c"))
+    mean = named_filters.mean(x.ndim, axis, size, origin, mode)
+    return apply_filters(x, [mean], cval, as_output(output, x, x.dtype.kind == "c"))
 
 
 def sobel(
     input: ArrayLike,
     axis: int = -1,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
 ) -> Any:
-    """Take the slope along one axis and smooth the others, as `scipy.ndimage.sobel` does."""
+    """Apply the Sobel operator, as `scipy.ndimage.sobel` does.
+
+    It correlates with [-1, 0, 1] along `axis`, and with [1, 2, 1] along every other axis.
+    """
     x = np.asarray(input)
-    return apply(x, _edges(x.ndim, axis, _SOBEL, mode), cval, as_output(output, x))
+    filters = named_filters.edge_detector(x.ndim, axis, named_filters.SOBEL_SMOOTHING, mode)
+    return apply_filters(x, filters, cval, as_output(output, x))
 
 
 def prewitt(
     input: ArrayLike,
     axis: int = -1,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
 ) -> Any:
-    """Take the slope along one axis and sum the others, as `scipy.ndimage.prewitt` does."""
+    """Apply the Prewitt operator, as `scipy.ndimage.prewitt` does.
+
+    It correlates with [-1, 0, 1] along `axis`, and with [1, 1, 1] along every other axis.
+    """
     x = np.asarray(input)
-    return apply(x, _edges(x.ndim, axis, _PREWITT, mode), cval, as_output(output, x))
+    filters = named_filters.edge_detector(x.ndim, axis, named_filters.PREWITT_SMOOTHING, mode)
+    return apply_filters(x, filters, cval, as_output(output, x))
 
 
 def laplace(
     input: ArrayLike,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
     *,
     axes: Axes = None,
 ) -> Any:
-    """Add up the second differences, as `scipy.ndimage.laplace` does."""
+    """Add up the second differences [1, -2, 1] along `axes`, as `scipy.ndimage.laplace` does."""
     x = np.asarray(input)
-    return combine(x, _curvatures(x.ndim, axes, mode), cval, as_output(output, x))
+    differences = named_filters.second_differences(x.ndim, axes, mode)
+    return sum_filterings(x, differences, cval, as_output(output, x))
 
 
 def gaussian_laplace(
     input: ArrayLike,
-    sigma: Sigmas,
+    sigma: FloatPerAxis,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
     *,
     axes: Axes = None,
     **kwargs: Any,
 ) -> Any:
-    """Add up second Gaussian derivatives, as `scipy.ndimage.gaussian_laplace` does."""
+    """Return the Laplacian of the smoothed input, as `scipy.ndimage.gaussian_laplace` does.
+
+    The smoothing is Gaussian. `kwargs` may hold the `truncate` and `radius` of `gaussian_filter`.
+    """
     x = np.asarray(input)
     axes = as_axes(axes, x.ndim)
-    sigmas = tuple(placed(for_each("sigma", sigma, len(axes)), axes, x.ndim))
-    terms = _derivatives(x.ndim, 2, sigmas, mode, axes, **kwargs)
-    return combine(x, terms, cval, as_output(output, x))
+    # The other axes get a sigma of 0, so they are not smoothed.
+    sigmas = tuple(spread_over_axes(per_axis("sigma", sigma, len(axes)), axes, x.ndim))
+    derivatives = _derivatives(x.ndim, 2, sigmas, mode, axes, **kwargs)
+    return sum_filterings(x, derivatives, cval, as_output(output, x))
 
 
 def gaussian_gradient_magnitude(
     input: ArrayLike,
-    sigma: Sigmas,
+    sigma: FloatPerAxis,
     output: Any = None,
-    mode: Modes = "reflect",
+    mode: ModePerAxis = "reflect",
     cval: complex = 0.0,
     *,
     axes: Axes = None,
     **kwargs: Any,
 ) -> Any:
-    """Return the norm of the gradient, as `scipy.ndimage.gaussian_gradient_magnitude` does."""
-    x = np.asarray(input)
-    terms = _derivatives(x.ndim, 1, sigma, mode, axes, **kwargs)
-    return combine(x, terms, cval, as_output(output, x), norm=True)
+    """Return the norm of the gradient, as `scipy.ndimage.gaussian_gradient_magnitude` does.
 
-
-def _pair(input: ArrayLike, weights: ArrayLike, cval: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-    x, w = np.asarray(input), np.asarray(weights)
-    if w.dtype.kind == "c" != x.dtype.kind and np.iscomplexobj(cval):
-        raise ValueError(f"cval={cval!r} is complex, and the input is real. Pass a real one.")
-    return x, w
-
-
-def _weighted(
-    x: NDArray[Any], w: NDArray[Any], one: Filter, output: Any, cval: Any, convolving: bool
-) -> Any:
-    window = w.ravel()[::-1] if convolving else w
-    if w.dtype.kind != "c":
-        return apply(x, (one.weighted(window),), cval, as_output(output, x, x.dtype.kind == "c"))
-    real, imag = map(one.weighted, (window.real, window.imag if convolving else -window.imag))
-    return apply_complex(x, real, imag, cval, as_output(output, x, True))
-
-
-def _taps(w: NDArray[Any], convolving: bool) -> int:
-    if w.ndim != 1 or not w.size:
-        error = IndexError if convolving and not w.ndim else RuntimeError
-        raise error(f"weights has shape {w.shape}. Pass a sequence of at least one.")
-    return w.size
-
-
-@remembered
-def _mean(ndim: int, axis: Any, size: Any, origin: Any, mode: Any) -> Filter:
-    if size < 1:
-        raise RuntimeError(f"size={size!r} is not valid. Pass a positive integer.")
-    return line(ndim, axis, operator.index(size), origin, mode)._replace(kind="mean")
-
-
-@remembered
-def _means(ndim: int, axes: Any, size: Any, origin: Any, mode: Any) -> list[Filter]:
-    each = _by_axis(as_axes(axes, ndim), size=size, origin=origin, mode=mode)
-    return [_mean(ndim, axis, int(n), *rest) for axis, n, *rest in each if n > 1]
-
-
-@remembered
-def _edges(ndim: int, axis: Any, smoothing: Sequence[int], mode: Any) -> list[Filter]:
-    axis, modes = as_axis(axis, ndim), for_each("mode", mode, ndim)
-    lines = [(axis, _SLOPE), *((n, smoothing) for n in range(ndim) if n != axis)]
-    return [line(ndim, n, 3, 0, modes[n]).weighted(weights) for n, weights in lines]
-
-
-@remembered
-def _curvatures(ndim: int, axes: Any, mode: Any) -> list[list[Filter]]:
-    each = _by_axis(as_axes(axes, ndim), mode=mode)
-    return [[line(ndim, axis, 3, 0, own).weighted(_CURVATURE)] for axis, own in each]
-
-
-@remembered
-def _gaussian(
-    ndim: int, axis: Any, sigma: Any, order: Any, mode: Any, radius: Any, truncate: Any
-) -> Filter:
-    """Return a derivative of the Gaussian g, by Hermite's recurrence.
-
-    The n-th is p[n] g, where p[n + 1] = -(x p[n] + n p[n - 1]) / sigma^2.
+    The gradient is that of the input after Gaussian smoothing. `kwargs` may hold the `truncate` and
+    `radius` of `gaussian_filter`.
     """
-    sigma = float(sigma)
-    radius = int(truncate * sigma + 0.5) if radius is None else radius
-    if not isinstance(radius, numbers.Integral) or radius < 0:
-        raise ValueError(
-            f"Radius must be a nonnegative integer, and is {radius!r}. "
-            "Pass one, or a positive sigma and truncate."
-        )
-    if order < 0:
-        raise ValueError(f"order={order} is not valid. Pass 0, or the order of a derivative.")
-    if sigma == 0:
-        raise ZeroDivisionError("sigma=0 is not valid for one axis. Pass a positive one.")
-    x, variance = np.arange(int(radius), -int(radius) - 1, -1.0), sigma * sigma
-    g, before, p = np.exp(-0.5 / variance * x**2), 0 * x, 1 + 0 * x
-    for n in range(order or 0):
-        before, p = p, -(x * p + n * before) / variance
-    return line(ndim, axis, x.size, 0, mode).weighted(p * (g / g.sum()))
+    x = np.asarray(input)
+    derivatives = _derivatives(x.ndim, 1, sigma, mode, axes, **kwargs)
+    return sum_filterings(x, derivatives, cval, as_output(output, x), norm=True)
 
 
-@remembered
-def _gaussians(
-    ndim: int, axes: Any, sigma: Any, order: Any, mode: Any, radius: Any, truncate: Any
-) -> list[Filter]:
-    each = _by_axis(as_axes(axes, ndim), sigma=sigma, order=order, mode=mode, radius=radius)
-    return [_gaussian(ndim, n, own, *rest, truncate) for n, own, *rest in each if own > 1e-15]
+def _as_arrays(
+    input: ArrayLike, weights: ArrayLike, cval: Any
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the input and the weights as arrays, and check that `cval` suits them."""
+    x = np.asarray(input)
+    weights = np.asarray(weights)
+    if weights.dtype.kind == "c" and x.dtype.kind != "c" and np.iscomplexobj(cval):
+        raise ValueError(f"cval={cval!r} is complex, and the input is real. Pass a real one.")
+    return x, weights
+
+
+def _count_weights_1d(weights: NDArray[Any], convolving: bool) -> int:
+    """Check that the weights are 1-D and not empty, and return how many there are."""
+    if weights.ndim != 1 or not weights.size:
+        # SciPy's `convolve1d` first reverses the weights, which raises IndexError for a scalar.
+        error = IndexError if convolving and weights.ndim == 0 else RuntimeError
+        raise error(f"weights has shape {weights.shape}. Pass a sequence of at least one.")
+    return weights.size
+
+
+def _apply_weights(
+    x: NDArray[Any],
+    weights: NDArray[Any],
+    unweighted: Filter,
+    output: Any,
+    cval: Any,
+    convolving: bool,
+) -> Any:
+    """Convolve or correlate x with `weights`. `unweighted` gives the window and the boundary."""
+    if convolving:  # A `Filter` is a correlation. Reversing the flat array reverses every axis.
+        weights = weights.ravel()[::-1]
+    if weights.dtype.kind != "c":
+        filters = (unweighted.with_weights(weights),)
+        return apply_filters(x, filters, cval, as_output(output, x, x.dtype.kind == "c"))
+    # SciPy conjugates the weights of a correlation.
+    real = unweighted.with_weights(weights.real)
+    imag = unweighted.with_weights(weights.imag if convolving else -weights.imag)
+    return apply_complex_filter(x, real, imag, cval, as_output(output, x, is_complex=True))
 
 
 def _derivatives(
@@ -347,13 +325,14 @@ def _derivatives(
     truncate: float = 4.0,
     radius: Any = None,
 ) -> list[list[Filter]]:
-    """Return the filters of the derivative along each axis. Its mode holds for all of them."""
-    return [
-        _gaussians(ndim, None, sigma, tuple(placed([order], [axis], ndim)), own, radius, truncate)
-        for axis, own in _by_axis(as_axes(axes, ndim), mode=mode)
-    ]
+    """Return, for each of `axes`, the Gaussian filters for the derivative of `order` along it.
 
-
-def _by_axis(axes: Sequence[int], **arguments: Any) -> Iterator[tuple[Any, ...]]:
-    """Yield each axis with its own value of each argument."""
-    return zip(axes, *(for_each(*item, len(axes)) for item in arguments.items()), strict=True)
+    Each list differentiates along one axis and smooths along all the others. As in SciPy, the whole
+    list uses the mode of the differentiated axis.
+    """
+    derivatives = []
+    for axis, axis_mode in zip_axes(as_axes(axes, ndim), mode=mode):
+        orders = tuple(spread_over_axes([order], [axis], ndim))
+        filters = named_filters.gaussians(ndim, None, sigma, orders, axis_mode, radius, truncate)
+        derivatives.append(filters)
+    return derivatives

@@ -1,7 +1,8 @@
 """Drop-in replacements for the convolutions of `scipy.signal`.
 
-They follow SciPy in argument names, result dtypes, empty inputs and exception types, and like
-SciPy they return NumPy arrays. They are never less accurate than SciPy's.
+They have SciPy's argument names, result dtypes and exception types, treat empty inputs as it does,
+and return NumPy arrays. SciPy's documentation describes the arguments. The results are never less
+accurate than SciPy's.
 
 >>> from pac_array import signal
 >>> signal.fftconvolve([1, 2, 3], [1, 1], "same")
@@ -17,12 +18,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pac_array._api.checks.arguments import as_axes, check_choice
-from pac_array._api.checks.boundaries import SIGNAL
+from pac_array._api.checks.boundaries import SIGNAL_BOUNDARIES
 from pac_array._api.checks.options import Options
 from pac_array._api.checks.shapes import align, problem_axes, window
 from pac_array._api.convolve import call
 from pac_array._arrays.operations import reversed_conjugate
-from pac_array._ndimage.images import RTOL, TRANSFORMED_TERMS
+from pac_array._ndimage.images import MIN_TRANSFORM_TAPS
+from pac_array._ndimage.passes import RTOL
 
 __all__ = [
     "convolve",
@@ -34,14 +36,24 @@ __all__ = [
     "oaconvolve",
 ]
 
-_MODES, _METHODS = ("full", "same", "valid"), ("auto", "direct", "fft")
+_MODES = ("full", "same", "valid")
+_METHODS = ("auto", "direct", "fft")
+
+# `_has_few_terms` takes a direct sum if terms <= slope * N log N + offset, where N is the size of
+# the full convolution. Each pair (slope, offset) lies just above the limit of SciPy 1.17.
+_DIRECT_LIMIT_ND = (0.4, 6500.0)
+_DIRECT_LIMIT_1D = (27.0, 4.7e6)
+_DIRECT_LIMIT_1D_SAME = (35.0, 3.6e6)
+_DIRECT_LIMIT_1D_SAME_LONGER_FILTER = (1.0, 1000.0)
+# SciPy sums integers directly if an output could reach 2^52. This limit leaves a margin below that.
+_LARGE_INTEGER_SUM = 2**51
 
 
 def fftconvolve(
     in1: ArrayLike, in2: ArrayLike, mode: str = "full", axes: int | Sequence[int] | None = None
 ) -> Any:
     """Convolve two arrays over `axes`, in floating point, as `scipy.signal.fftconvolve` does."""
-    x, h = _pair(in1, in2)
+    x, h = _as_arrays(in1, in2)
     if x.ndim == 0:
         return x * h
     if x.size == 0 or h.size == 0:
@@ -53,41 +65,58 @@ def fftconvolve(
         raise ValueError(str(error)) from None
 
     if all(1 in (x.shape[axis], h.shape[axis]) for axis in convolved):
-        dtype = np.result_type(x, h)  # SciPy only multiplies here.
+        # SciPy transforms nothing in this case. It multiplies x by h, so integers stay integers.
+        dtype = np.result_type(x, h)
     else:
-        x, h = (a.astype(float) if a.dtype.kind not in "biufc" else a for a in (x, h))
-        dtype = np.result_type(*(a if a.dtype.kind in "fc" else float for a in (x, h)), np.float32)
+        if x.dtype.kind not in "biufc":
+            x = x.astype(float)
+        if h.dtype.kind not in "biufc":
+            h = h.astype(float)
+        # SciPy transforms integers and bools in float64, and nothing in less than float32.
+        x_dtype = x.dtype if x.dtype.kind in "fc" else float
+        h_dtype = h.dtype if h.dtype.kind in "fc" else float
+        dtype = np.result_type(x_dtype, h_dtype, np.float32)
     y = _convolve_as(dtype, x, h, _options(mode, None if axes is None else convolved))
-    if mode == "same" and y.shape != x.shape:  # SciPy crops broadcast axes too.
-        y = y[
-            tuple(slice((m - n) // 2, (m + n) // 2) for m, n in zip(y.shape, x.shape, strict=True))
-        ].copy()
+    if mode == "same" and y.shape != x.shape:
+        # x was broadcast along a batch axis. SciPy crops that axis to the length of x too.
+        middle = tuple(
+            slice((y_length - x_length) // 2, (y_length + x_length) // 2)
+            for y_length, x_length in zip(y.shape, x.shape, strict=True)
+        )
+        return y[middle].copy()
     return y
 
 
 def oaconvolve(
     in1: ArrayLike, in2: ArrayLike, mode: str = "full", axes: int | Sequence[int] | None = None
 ) -> Any:
-    """Convolve as `scipy.signal.oaconvolve` does, which is `fftconvolve` by another method."""
+    """Convolve two arrays over `axes`, in floating point, as `scipy.signal.oaconvolve` does.
+
+    This is the same as `fftconvolve`, which uses many small transforms whenever they are faster.
+    """
     return fftconvolve(in1, in2, mode, axes)
 
 
 def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "auto") -> Any:
     """Convolve two arrays in their common dtype, as `scipy.signal.convolve` does.
 
-    Integers wrap around. ``method="direct"`` sums directly, so that each output's error is relative
-    to its own terms, and so does ``"auto"`` wherever SciPy's would. ``"fft"`` takes the fastest.
+    An integer result that overflows wraps around.
+
+    ``method="direct"`` sums directly, so that the error of each output is relative to its own
+    terms. ``"auto"`` also sums floats directly wherever SciPy's ``"auto"`` would. Elsewhere it
+    takes the fastest method, as ``"fft"`` always does.
     """
-    x, h = _pair(in1, in2)
+    x, h = _as_arrays(in1, in2)
     if x.ndim == 0:
         return x * h
-    if not (x.size and h.size and mode in _MODES and mode != "valid" and method in _METHODS):
+    surely_legal = x.size and h.size and mode in ("full", "same") and method in _METHODS
+    if not surely_legal:  # The order of these checks decides the exception's type, as in SciPy.
         check_choice("method", method, _METHODS)
-        shapes = f"in1 and in2 have shapes {x.shape} and {h.shape}"
         if x.size == 0 and h.size > 0 and mode == "same" and method != "fft":
             return np.empty(x.shape, np.result_type(x, h))
-        excess = [n - k for n, k in zip(x.shape, h.shape, strict=True)]
-        if mode == "valid" and min(excess) < 0 < max(excess):
+        shapes = f"in1 and in2 have shapes {x.shape} and {h.shape}"
+        differences = [n - k for n, k in zip(x.shape, h.shape, strict=True)]
+        if mode == "valid" and min(differences) < 0 < max(differences):
             raise ValueError(
                 f"{shapes}. For mode='valid', one must be at least as large on every axis."
             )
@@ -101,9 +130,12 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
 
 
 def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "auto") -> Any:
-    """Cross-correlate two arrays, as `scipy.signal.correlate` does."""
+    """Cross-correlate two arrays, as `scipy.signal.correlate` does.
+
+    This is `convolve`, with `in2` reversed and conjugated.
+    """
     h = np.asarray(in2)
-    if h.ndim:
+    if h.ndim:  # SciPy's `correlate` checks the mode earlier than its `convolve` does.
         check_choice("mode", mode, _MODES)
     return convolve(in1, reversed_conjugate(h, tuple(range(h.ndim))), mode, method)
 
@@ -111,70 +143,108 @@ def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = 
 def convolve2d(
     in1: ArrayLike, in2: ArrayLike, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0
 ) -> Any:
-    """Convolve two matrices, as `scipy.signal.convolve2d` does: as right as a direct sum."""
-    return _in_the_plane(in1, in2, mode, boundary, fillvalue, False)
+    """Convolve two 2-D arrays, as `scipy.signal.convolve2d` does.
+
+    The result is as accurate as a direct sum: each output's error is relative to its own terms.
+    """
+    return _convolve_2d(in1, in2, mode, boundary, fillvalue, correlating=False)
 
 
 def correlate2d(
     in1: ArrayLike, in2: ArrayLike, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0
 ) -> Any:
-    """Cross-correlate two matrices, as `scipy.signal.correlate2d` does."""
-    return _in_the_plane(in1, in2, mode, boundary, fillvalue, True)
+    """Cross-correlate two 2-D arrays, as `scipy.signal.correlate2d` does.
+
+    The result is as accurate as that of `convolve2d`.
+    """
+    return _convolve_2d(in1, in2, mode, boundary, fillvalue, correlating=True)
 
 
 def correlation_lags(in1_len: int, in2_len: int, mode: str = "full") -> Any:
     """Return the lag of each output of `correlate`, as `scipy.signal.correlation_lags` does."""
     if mode not in _MODES:
         raise ValueError(f"Mode {mode} is invalid. Use one of {', '.join(map(repr, _MODES))}.")
-    count, start = window(mode, in1_len, in2_len, correlating=True)
-    return np.arange(count) + (start - in2_len + 1)
+    outputs, start = window(mode, in1_len, in2_len, correlating=True)
+    first_lag = start - in2_len + 1  # The full correlation has lag 0 at index in2_len - 1.
+    return np.arange(outputs) + first_lag
 
 
-def _in_the_plane(
+def _convolve_2d(
     in1: ArrayLike, in2: ArrayLike, mode: str, boundary: str, fillvalue: Any, correlating: bool
 ) -> Any:
-    x, h = np.asarray(in1), np.asarray(in2)
-    if not x.ndim == h.ndim == 2:
+    """Do the work of `convolve2d`, or of `correlate2d` if `correlating`."""
+    x = np.asarray(in1)
+    h = np.asarray(in2)
+    if x.ndim != 2 or h.ndim != 2:
         raise ValueError(
             f"in1 and in2 have shapes {x.shape} and {h.shape}. They must both be 2-D arrays."
         )
     check_choice("mode", mode, _MODES)
-    check_choice("boundary", boundary, SIGNAL)
-    dtype, boundary = np.result_type(x, h), SIGNAL[boundary]
+    check_choice("boundary", boundary, SIGNAL_BOUNDARIES)
+    boundary = SIGNAL_BOUNDARIES[boundary]
+    dtype = np.result_type(x, h)
     if dtype.kind not in "iufc" or dtype == np.float16:
         raise ValueError(
             f"in1 and in2 have dtypes {x.dtype} and {h.dtype}. "
             "Convert them to integers or floats of 32 bits or more."
         )
     fill = _as_fill(fillvalue, dtype) if boundary == "constant" else 0
-    sides = list(zip(x.shape, h.shape, strict=True))
-    windows, select = [window(mode, n, k, False) for n, k in sides], None
-    if not (x.size and h.size):
-        return np.zeros([count for count, _ in windows], dtype)
-    h = reversed_conjugate(h, (0, 1)) if correlating else h
-    if correlating and mode == "same" and h.size % 2 == 0:  # It centres an even side one later.
-        mode, windows = "full", [(n, k // 2) for n, k in sides]
-        select = tuple((start, start + count, 1) for count, start in windows)
-    if mode == "valid":
-        boundary, fill = "constant", 0
-    elif (boundary, fill) == ("constant", 0) and not np.isfinite(h).all():
-        pairs = zip(sides, windows, strict=True)  # SciPy multiplies the zeros around x too.
-        x = np.pad(x, [(k - 1 - start, start + count - n) for (n, k), (count, start) in pairs])
-        mode, select = "valid", None
-    few = dtype.kind in "fc" and min(x.size, h.size) < TRANSFORMED_TERMS
+
+    # For each axis: (samples, taps), and (outputs, index of the first in the full convolution).
+    sizes = list(zip(x.shape, h.shape, strict=True))
+    ranges = [window(mode, n, k, False) for n, k in sizes]
+    if x.size == 0 or h.size == 0:
+        return np.zeros([outputs for outputs, _ in ranges], dtype)
+    select = None
+    if correlating:
+        h = reversed_conjugate(h, (0, 1))
+        if mode == "same" and h.size % 2 == 0:
+            # `correlate2d` starts at k // 2, which for an even k is one later than our "same".
+            ranges = [(n, k // 2) for n, k in sizes]
+            select = tuple((start, start + outputs, 1) for outputs, start in ranges)
+            mode = "full"
+    if mode == "valid":  # No output reads past the ends of x.
+        boundary = "constant"
+        fill = 0
+    elif boundary == "constant" and fill == 0 and not np.isfinite(h).all():
+        # SciPy multiplies the zeros around x too, and 0 * inf is NaN. Make those zeros samples.
+        x = _pad_with_zeros(x, h.shape, ranges)
+        mode = "valid"
+        select = None
+
+    # Floats must be as accurate as a direct sum. Integers are exact by any method.
+    method = "auto"
+    rtol = None
+    if dtype.kind in "fc":
+        if min(x.size, h.size) < MIN_TRANSFORM_TAPS:
+            method = "direct"
+        else:
+            rtol = RTOL.get(np.finfo(dtype).dtype.name, 0.0)  # The default is for long doubles.
     options = Options(
         mode=mode,
         boundary=boundary,
         fill_value=fill,
-        method="direct" if few else "auto",
-        rtol=None if few or dtype.kind in "iu" else RTOL.get(np.finfo(dtype).dtype.name, 0.0),
+        method=method,
+        rtol=rtol,
         wrapping=True,
         select=select,
     )
     return _convolve_as(dtype, x, h, options)
 
 
+def _pad_with_zeros(
+    x: NDArray[Any], h_shape: tuple[int, ...], ranges: list[tuple[int, int]]
+) -> NDArray[Any]:
+    """Pad x so that mode "valid" gives these ranges (outputs, start) of its full convolution."""
+    widths = [
+        (k - 1 - start, start + outputs - n)
+        for n, k, (outputs, start) in zip(x.shape, h_shape, ranges, strict=True)
+    ]
+    return np.pad(x, widths)
+
+
 def _as_fill(value: Any, dtype: np.dtype[Any]) -> Any:
+    """Cast the argument `fillvalue` to `dtype`, and return it as a scalar."""
     try:
         fill = np.array(value, dtype)
     except (TypeError, ValueError, OverflowError):
@@ -190,35 +260,57 @@ def _as_fill(value: Any, dtype: np.dtype[Any]) -> Any:
 
 
 def _scipy_sums_directly(x: NDArray[Any], h: NDArray[Any], mode: str) -> bool:
-    """Return True for all floating-point calls that SciPy's model gives to its direct sum."""
-    kinds = {x.dtype.kind, h.dtype.kind}
-    if kinds.isdisjoint("fc") or not kinds.issubset("biufc"):
+    """Return True if the result is of floats, and SciPy's ``method="auto"`` may sum it directly.
+
+    We must then sum directly too, to be as accurate. The test errs on the side of True.
+    """
+    dtype_kinds = {x.dtype.kind, h.dtype.kind}
+    if dtype_kinds.isdisjoint("fc") or not dtype_kinds.issubset("biufc"):
         return False
-    if _few_terms(x.shape, h.shape, mode):
+    if _has_few_terms(x.shape, h.shape, mode):
         return True
-    if kinds.isdisjoint("iu"):
+    if dtype_kinds.isdisjoint("iu"):
         return False
-    with np.errstate(all="ignore"):  # It takes care of integers, even if the result has none.
-        largest = float(np.abs(x).max()) * float(np.abs(h).max())
-    return bool(2**51 < largest * min(x.size, h.size) < math.inf)
+    # One input holds integers. SciPy avoids rounding large ones, even if the result is of floats.
+    with np.errstate(all="ignore"):
+        largest_term = float(np.abs(x).max()) * float(np.abs(h).max())
+    sum_bound = largest_term * min(x.size, h.size)
+    return bool(_LARGE_INTEGER_SUM < sum_bound < math.inf)
 
 
 @functools.lru_cache(maxsize=256)
-def _few_terms(x: tuple[int, ...], h: tuple[int, ...], mode: str) -> bool:
-    """Weigh the terms against n log n. The limits lie just above those of SciPy 1.17."""
-    points = math.prod(n + k - 1 for n, k in zip(x, h, strict=True))
-    valid = math.prod(abs(n - k) + 1 for n, k in zip(x, h, strict=True))
-    n, k, work = math.prod(x), math.prod(h), points * math.log(points)
-    terms = valid * min(n, k) if mode == "valid" else n * k
-    if len(x) > 1:
-        return (points * min(n, k) if mode == "full" else terms) <= 0.4 * work + 6500
-    if mode == "same":
-        return terms <= work + 1000 if k > n else terms - k * k // 4 <= 35 * work + 3.6e6
-    return terms <= 27 * work + 4.7e6
+def _has_few_terms(x_shape: tuple[int, ...], h_shape: tuple[int, ...], mode: str) -> bool:
+    """Return whether SciPy's cost model may find a direct sum faster than transforms."""
+    x_size = math.prod(x_shape)
+    h_size = math.prod(h_shape)
+    full_size = math.prod(n + k - 1 for n, k in zip(x_shape, h_shape, strict=True))
+    is_1d = len(x_shape) == 1
+
+    if mode == "valid":
+        valid_size = math.prod(abs(n - k) + 1 for n, k in zip(x_shape, h_shape, strict=True))
+        terms = valid_size * min(x_size, h_size)
+    elif mode == "full" and not is_1d:
+        terms = full_size * min(x_size, h_size)
+    else:
+        terms = x_size * h_size
+
+    if not is_1d:
+        slope, offset = _DIRECT_LIMIT_ND
+    elif mode != "same":
+        slope, offset = _DIRECT_LIMIT_1D
+    elif h_size > x_size:
+        slope, offset = _DIRECT_LIMIT_1D_SAME_LONGER_FILTER
+    else:
+        terms -= h_size * h_size // 4  # These terms would read past the ends of x.
+        slope, offset = _DIRECT_LIMIT_1D_SAME
+    transform_work = full_size * math.log(full_size)
+    return terms <= slope * transform_work + offset
 
 
-def _pair(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
-    x, h = np.asarray(in1), np.asarray(in2)
+def _as_arrays(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return both inputs as NumPy arrays, and check that they have equally many dimensions."""
+    x = np.asarray(in1)
+    h = np.asarray(in2)
     if x.ndim != h.ndim:
         raise ValueError(
             f"in1 and in2 have shapes {x.shape} and {h.shape}. Give them as many dimensions each."
@@ -228,29 +320,33 @@ def _pair(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
 
 @functools.lru_cache(maxsize=64)
 def _options(mode: str, axes: tuple[int, ...] | None, method: str = "auto") -> Options:
+    """Return the options of a call whose integers wrap around, as SciPy's do."""
     return Options(mode, axes, method=method, wrapping=True)
 
 
 def _convolve_as(dtype: np.dtype[Any], x: NDArray[Any], h: NDArray[Any], options: Options) -> Any:
+    """Convolve x with h, and return the result in `dtype`."""
     if dtype.kind == "O":
         return _convolve_objects(x, h, options.mode, options.axes)
     if dtype.kind not in "biufc":
         raise ValueError(
             f"in1 and in2 have dtypes {x.dtype} and {h.dtype}. Convert them to numbers."
         )
-    if dtype.kind in "fc":  # The smaller array sets the dtype, and the engine converts the other.
-        x, h = (
-            (x, h.astype(dtype, copy=False))
-            if h.size <= x.size
-            else (x.astype(dtype, copy=False), h)
-        )
+    if dtype.kind in "fc":
+        # Casting the smaller array is enough to promote the call to `dtype`. The engine converts
+        # the larger array as it reads it.
+        if h.size <= x.size:
+            h = h.astype(dtype, copy=False)
+        else:
+            x = x.astype(dtype, copy=False)
     return call(x, h, options, None, None).astype(dtype, copy=False)
 
 
 def _convolve_objects(x: NDArray[Any], h: NDArray[Any], mode: str, axes: Any) -> Any:
-    """Sum Python numbers, such as fractions, with their own arithmetic."""
-    window = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
+    """Convolve arrays of Python objects, such as fractions, by a direct sum in their arithmetic."""
+    result_axes = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
     full = np.zeros(np.add(x.shape, h.shape) - 1, object)
-    for tap in np.ndindex(h.shape):
-        full[tuple(slice(j, j + n) for j, n in zip(tap, x.shape, strict=True))] += x * h[tap]
-    return full[tuple(slice(axis.start, axis.start + axis.outputs) for axis in window)]
+    for tap_index in np.ndindex(h.shape):
+        shifted = tuple(slice(j, j + n) for j, n in zip(tap_index, x.shape, strict=True))
+        full[shifted] += x * h[tap_index]
+    return full[tuple(slice(axis.start, axis.start + axis.outputs) for axis in result_axes)]

@@ -1,4 +1,12 @@
-"""Applying filters as `scipy.ndimage` does: to real or complex data, into its `output`."""
+"""Applying `Filter`s as `scipy.ndimage` does: to real or complex data, and into its `output`.
+
+`images.py` handles only real data and real weights. This module splits a complex call into real
+ones, and adds up the results of several for the Laplacian and the gradient's magnitude. It runs on
+each call.
+
+A *filtering* is a sequence of filters that are applied one after another. `cval` is SciPy's name
+for the value outside x in mode "constant".
+"""
 
 import math
 import warnings
@@ -10,26 +18,36 @@ from numpy.typing import NDArray
 
 from pac_array._api.checks.arguments import deliver
 from pac_array._arrays.library import Array
-from pac_array._ndimage.images import Filter, filtered
+from pac_array._ndimage.filters import Filter
+from pac_array._ndimage.images import run_filters
 
-# So much of a sum stays in cache while it is squared, added to and rooted.
-COMBINED_BYTES = 128 << 10
-_BYTE = np.dtype(np.uint8)
+# `sum_filterings` squares, adds and takes roots in slices of this size, which stay in cache.
+SUM_SLICE_BYTES = 128 << 10
+_UINT8 = np.dtype(np.uint8)
+
+RealFiltering = tuple[NDArray[Any], Sequence[Filter], Any]
+"""The arguments (x, filters, cval) of one call of `apply_filters` on real data."""
 
 
 class Output(NamedTuple):
-    """The dtype of a result, and the user's array for it if there is one."""
+    """SciPy's argument `output`: the dtype of the result, and the array for it if one was given."""
 
     dtype: np.dtype[Any]
     array: NDArray[Any] | None = None
 
-    def holding(self, y: NDArray[Any]) -> Array:
-        """Return the result, in the user's array if there is one."""
-        return y.astype(self.dtype, copy=False) if self.array is None else deliver(y, self.array)
+    def store(self, y: NDArray[Any]) -> Array:
+        """Copy y into `array` and return that. With no `array`, return y converted to `dtype`."""
+        if self.array is None:
+            return y.astype(self.dtype, copy=False)
+        return deliver(y, self.array)
 
 
 def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
-    """Read the argument `output`. If `is_complex`, a real dtype is promoted."""
+    """Check the argument `output`, which is None, a dtype, the name of a dtype, or an array.
+
+    None stands for the dtype of x. If `is_complex`, None or a real dtype is promoted to a complex
+    dtype. A name or an array is never promoted.
+    """
     if output is None:
         dtype = x.dtype if x.dtype.isnative else x.dtype.newbyteorder("=")
         return Output(np.promote_types(dtype, np.complex64) if is_complex else dtype)
@@ -52,59 +70,90 @@ def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
     return Output(array.dtype, array)
 
 
-def apply(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output) -> Array:
-    """Apply real filters in turn."""
+def apply_filters(x: NDArray[Any], filters: Sequence[Filter], cval: Any, output: Output) -> Array:
+    """Apply real filters to a real or complex x, one after another. With no filters, copy x."""
     if not filters:
-        return output.holding(x if output.array is not None else x.astype(output.dtype, "C"))
+        if output.array is None:
+            return x.astype(output.dtype, order="C")
+        return output.store(x)
     if x.dtype.kind != "c":
-        return _apply_real(x, tuple(filters), cval, output)
-    real, imag = (x.real, filters, np.real(cval)), (x.imag, filters, np.imag(cval))
-    return _from_parts(x, output, [real], [imag])
+        return _apply_to_real(x, tuple(filters), cval, output)
+    real_part = (x.real, filters, np.real(cval))
+    imag_part = (x.imag, filters, np.imag(cval))
+    return _complex_result(x, output, [real_part], [imag_part])
 
 
-def apply_complex(x: NDArray[Any], real: Filter, imag: Filter, cval: Any, output: Output) -> Array:
-    """Apply one filter, given the two parts of its weights."""
+def apply_complex_filter(
+    x: NDArray[Any], real: Filter, imag: Filter, cval: Any, output: Output
+) -> Array:
+    """Apply the one filter whose weights are those of `real` plus 1j times those of `imag`."""
     if x.dtype.kind != "c":
-        return _from_parts(x, output, [(x, [real], cval)], [(x, [imag], cval)])
-    (a, c), (b, d) = (x.real, np.real(cval)), (x.imag, np.imag(cval))
-    minus = imag.weighted(-np.frombuffer(imag.weights))
-    parts = [(a, [real], c), (b, [minus], d)], [(a, [imag], c), (b, [real], d)]
-    return _from_parts(x, output, *parts)
+        return _complex_result(x, output, [(x, [real], cval)], [(x, [imag], cval)])
+    # (a + ib)(c + id) = (ac - bd) + i(ad + bc), where x is a + ib and the weights are c + id.
+    a, b = x.real, x.imag
+    a_cval, b_cval = np.real(cval), np.imag(cval)
+    minus_imag = imag.with_weights(-np.frombuffer(imag.weights))
+    real_summands = [(a, [real], a_cval), (b, [minus_imag], b_cval)]
+    imag_summands = [(a, [imag], a_cval), (b, [real], b_cval)]
+    return _complex_result(x, output, real_summands, imag_summands)
 
 
 @np.errstate(all="ignore")
-def combine(
+def sum_filterings(
     x: NDArray[Any],
-    terms: Sequence[Sequence[Filter]],
+    filterings: Sequence[Sequence[Filter]],
     cval: Any,
     output: Output,
     norm: bool = False,
 ) -> Array:
-    """Add up the results of several filterings, or take their norm, in the output's dtype."""
-    if not terms:
-        return apply(x, [], cval, output)
-    out, fresh = output.array, Output(output.dtype)
-    usable = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
-    total = term = apply(x, terms[0], cval, output if usable else fresh)
-    working = np.promote_types(total.dtype, np.float32)
-    for n, filters in enumerate(terms):
-        if n:
-            term = apply(x, filters, cval, Output(output.dtype, None if term is total else term))
-        sums, parts = total.reshape(-1), term.reshape(-1)
-        step = COMBINED_BYTES // total.itemsize
-        for start in range(0, total.size if n or norm else 0, step):
-            own, part = sums[start : start + step], parts[start : start + step]
+    """Apply each filtering to x, and return the sum of the results. With no filterings, copy x.
+
+    If `norm`, return the square root of the sum of their squares instead. As in SciPy, squares and
+    sums are in the output's dtype, so integers may wrap around.
+    """
+    if not filterings:
+        return apply_filters(x, [], cval, output)
+    # The total can be built in the user's array if that has a flat view and does not overlap x.
+    out = output.array
+    sum_in_out = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
+    total = apply_filters(x, filterings[0], cval, output if sum_in_out else Output(output.dtype))
+    flat_total = total.reshape(-1)
+    root_dtype = np.promote_types(total.dtype, np.float32)
+    slice_length = SUM_SLICE_BYTES // total.itemsize
+
+    summand = None  # The second filtering allocates this array, and later ones reuse it.
+    for index, filters in enumerate(filterings):
+        is_first = index == 0
+        is_last = index == len(filterings) - 1
+        if not is_first:
+            summand = apply_filters(x, filters, cval, Output(output.dtype, summand))
+            flat_summand = summand.reshape(-1)
+        elif norm:  # The first result is in `total` already, and only needs to be squared.
+            flat_summand = flat_total
+        else:
+            continue
+        for start in range(0, total.size, slice_length):
+            total_slice = flat_total[start : start + slice_length]
+            summand_slice = flat_summand[start : start + slice_length]
             if norm:
-                part *= part
-            if n:
-                own += part
-            if norm and n == len(terms) - 1:
-                np.sqrt(own, own, dtype=working, casting="unsafe")
-    return output.holding(total)
+                summand_slice *= summand_slice
+            if not is_first:
+                total_slice += summand_slice
+            if norm and is_last:
+                np.sqrt(total_slice, total_slice, dtype=root_dtype, casting="unsafe")
+    return output.store(total)
 
 
-def _from_parts(x: NDArray[Any], output: Output, *parts: Sequence[tuple[Any, ...]]) -> Array:
-    """Make each part of a complex result the sum of some real filterings."""
+def _complex_result(
+    x: NDArray[Any],
+    output: Output,
+    real_summands: Sequence[RealFiltering],
+    imag_summands: Sequence[RealFiltering],
+) -> Array:
+    """Return the array whose real and imaginary parts are each a sum of real filterings.
+
+    The filterings read views of x, so the result is built in a new array if `output` overlaps x.
+    """
     if output.dtype.kind != "c":
         raise RuntimeError(
             f"output must have complex dtype for complex data, and has {output.dtype}. "
@@ -113,29 +162,34 @@ def _from_parts(x: NDArray[Any], output: Output, *parts: Sequence[tuple[Any, ...
     y = output.array
     if y is None or np.may_share_memory(x, y):
         y = np.empty(x.shape, output.dtype)
-    for part, ((data, filters, cval), *rest) in zip((y.real, y.imag), parts, strict=True):
-        apply(data, filters, cval, Output(part.dtype, part))
-        for data, filters, cval in rest:
+    for part, summands in (y.real, real_summands), (y.imag, imag_summands):
+        apply_filters(*summands[0], Output(part.dtype, part))
+        for summand in summands[1:]:
             with np.errstate(all="ignore"):
-                part += apply(data, filters, cval, Output(part.dtype))
-    return output.holding(y)
+                part += apply_filters(*summand, Output(part.dtype))
+    return output.store(y)
 
 
-def _apply_real(x: NDArray[Any], filters: tuple[Filter, ...], cval: Any, output: Output) -> Array:
-    dtype, out = output
-    for name, own in ("input", x.dtype), ("output", dtype):
-        if own.kind not in "biu" and own.char not in "fd":
+def _apply_to_real(
+    x: NDArray[Any], filters: tuple[Filter, ...], cval: Any, output: Output
+) -> Array:
+    """Check the dtypes and `cval`, and apply at least one filter to an x that is not complex."""
+    y_dtype, out = output
+    for name, dtype in ("input", x.dtype), ("output", y_dtype):
+        if dtype.kind not in "biu" and dtype.char not in "fd":
             raise RuntimeError(
-                f"{name} has dtype {own}, which is not supported. Use bool, integers, float32 or "
+                f"{name} has dtype {dtype}, which is not supported. Use bool, integers, float32 or "
                 "float64; complex data gives a complex output."
             )
     try:
-        fill = math.ldexp(cval, 0)
+        fill = math.ldexp(cval, 0)  # Converts as `float` does, but refuses a string.
     except TypeError:
         raise TypeError(f"cval={cval!r} is not valid for real data. Pass a real number.") from None
     if not x.size:
-        return output.holding(np.empty(x.shape, dtype))
-    source = x.view(_BYTE) if x.dtype.kind == "b" else x  # SciPy takes bools for bytes.
-    if dtype.kind == "b":
-        return output.holding(filtered(source, filters, fill, _BYTE, None))
-    return output.holding(filtered(source, filters, fill, dtype, out))
+        return output.store(np.empty(x.shape, y_dtype))
+    # SciPy treats bools as bytes, both in the input and in the result.
+    if x.dtype.kind == "b":
+        x = x.view(_UINT8)
+    if y_dtype.kind == "b":
+        return output.store(run_filters(x, filters, fill, _UINT8, None))
+    return output.store(run_filters(x, filters, fill, y_dtype, out))

@@ -1,12 +1,14 @@
-"""Filters with the arithmetic of `scipy.ndimage`: direct sums, each stored in the result's dtype.
+"""Running image filters on an array of integers or real floats.
 
-An integer result is truncated, so the last bit of a sum can change it by 1. Where that may happen,
-the terms are added in doubles and in SciPy's order.
+`run_filters` runs on each call. It looks up a function that is bound to the filters and to the
+array's shape and dtype, and calls it. That function is usually a pipeline of the direct sums from
+`passes.py`. A single large filter is computed by transforms instead, if they are quicker. They then
+give exact integers, or meet an `rtol` that makes them as accurate as a direct sum.
 """
 
 import functools
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,199 +17,129 @@ from pac_array._arrays.library import Array
 from pac_array._cache import cache
 from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
-from pac_array._plan.pipelines import Pass
-from pac_array._problem import Axis, Boundary, Operation, Problem, Shape
+from pac_array._ndimage.filters import Filter
+from pac_array._ndimage.passes import (
+    EXACT_IN_FLOAT64,
+    ImageSpec,
+    as_operation,
+    integer_sum_bound,
+    magnitude_bound,
+    passes_for,
+)
+from pac_array._problem import Shape
 from pac_array._separable import structure
 from pac_array._separable.pipelines import BoundPipeline, WeightedPass, bind_pipeline, shape_bucket
 from pac_array._values import rules
 
-# What transforms must keep, relative to each output's own terms.
-RTOL = {"float32": 5e-7, "float64": 1e-12}
-# With fewer terms, transforms are not worth planning.
-TRANSFORMED_TERMS = 100
-# Transforms with `rtol`, or for integers, take so many times as long as plain ones, or less.
+# For a filter with fewer taps, transforms are not worth planning.
+MIN_TRANSFORM_TAPS = 100
+# Transforms that meet an `rtol`, or give exact integers, take at most this many times as long as
+# plain transforms.
 CERTIFYING_COST = 3
-# A longer line is summed in doubles: in singles it would round by over 1e-6.
-SINGLE_TERMS = 512
-# Filters that are larger are not remembered.
-KEPT_BYTES = 64 << 10
-# Up to this size, planning for a new shape would take longer than SciPy does. Shapes share plans.
+# Filters are cached only if the weights of the first take fewer bytes than this.
+MAX_CACHED_BYTES = 64 << 10
+# On an array of up to this many samples, planning for a new shape would take longer than SciPy's
+# whole call. Such arrays use the plan of their shape bucket: the shape rounded up to powers of two.
 BUCKETED_SIZE = 1 << 17
+# A `Filter` holds its weights as float64.
+_BYTES_PER_WEIGHT = 8
 
 
-FilterKind = Literal["line", "mean", "footprint"]
-"""Every weight of a line is a term. A footprint has only those above an epsilon."""
+def run_filters(
+    x: Array, filters: tuple[Filter, ...], fill: float, y_dtype: np.dtype[Any], out: Array
+) -> Array:
+    """Apply `filters` to x one after another, and return the result in `y_dtype`.
+
+    `fill` is the value outside x for each filter whose boundary is "constant". `out` is None, or
+    an array that may be used for the result. The caller must check whether it was.
+    """
+    if x.ndim == 0:
+        one_weight = filters[0]._replace(shape=(1,), centres=(0,))
+        return run_filters(x.reshape(1), (one_weight,), fill, y_dtype, None).reshape(())
+    engine = _engine()
+    weight_bytes = len(filters[0].weights)
+    surely_direct = len(filters) > 1 or weight_bytes < _BYTES_PER_WEIGHT * MIN_TRANSFORM_TAPS
+    bucketed = surely_direct and x.size <= BUCKETED_SIZE and engine == "simd"
+    shape = shape_bucket(x.shape) if bucketed else x.shape
+    bind = _bind_cached if weight_bytes < MAX_CACHED_BYTES else _bind
+    run = bind(filters, fill, shape, x.dtype, y_dtype, engine, bucketed)
+    return run(x, out, None)
 
 
-class Filter(NamedTuple):
-    """A correlation whose result has the shape of x. Output i has its window from i - centre on."""
+def _bind(
+    filters: tuple[Filter, ...],
+    fill: float,
+    shape: Shape,
+    x_dtype: np.dtype[Any],
+    y_dtype: np.dtype[Any],
+    engine: str,
+    bucketed: bool,
+) -> BoundPipeline:
+    """Return a function ``(x, out, workers) -> y`` that applies `filters`.
 
-    kind: FilterKind
-    shape: Shape
-    centres: Shape
-    boundary: Boundary
-    weights: bytes = b""
-    """Doubles. A mean has none."""
-    fill: float = 0.0
-
-    def weighted(self, weights: Any) -> "Filter":
-        """Return this filter with a weight for each place of its window."""
-        return Filter(*self[:4], np.asarray(weights, float).tobytes())
-
-    def problem(self, shape: Shape, dtype: str) -> Problem:
-        """Return the convolution that it is, for an x of this shape."""
-        axes = (
-            Axis(n, k, n, k - 1 - centre, batch=k == 1 < math.prod(self.shape))
-            for n, k, centre in zip(shape, self.shape, self.centres, strict=True)
-        )
-        return Problem(tuple(axes), dtype, self.boundary, self.fill)
-
-    def taps(self) -> Array:
-        """Return the filter of that convolution."""
-        if self.kind == "mean":
-            return np.ones(self.shape)
-        h = np.frombuffer(self.weights)[::-1].reshape(self.shape)
-        return h if self.kind == "line" else np.where(np.abs(h) > np.finfo(float).eps, h, 0)
-
-
-def _range(dtype: np.dtype[Any]) -> float:
-    """Return the largest magnitude of an integer dtype, and infinity for floats."""
-    return 2.0 ** (8 * dtype.itemsize) if dtype.kind in "iu" else math.inf
-
-
-def _bound(largest: float, one: Filter) -> float:
-    """Bound the sums of a filter on integers, or return infinity unless they are integers too."""
-    h = one.taps()
-    whole = structure.is_whole(h) and one.fill.is_integer()
-    return max(largest, abs(one.fill)) * max(np.abs(h).sum(), 1) if whole else math.inf
-
-
-def _in_singles(h: Array) -> Array:
-    """Round taps so that their sum is kept, by letting each make up a little for larger ones."""
-    taps, owed, slack = h.astype(np.float32), 0.0, 2.0**-22
-    for n in np.argsort(-np.abs(h), None) if np.isfinite(taps).all() else ():
-        tap = float(h.flat[n])
-        taps.flat[n] = tap + min(max(owed, -slack * abs(tap)), slack * abs(tap))
-        owed += tap - float(taps.flat[n])
-    return taps
-
-
-def _line(problem: Problem, stored: str, h: Array, finite: bool) -> WeightedPass:
-    """Add mirrored samples first, so that what is flat has no slope and symmetry is kept."""
-    window, middle, single = h.ravel()[::-1], h.size // 2, problem.dtype == "float32"
-    if single and finite and window.any() and not window.all():
-        return structure.listed(problem, stored, h)
-    before, after = window[:middle], window[:middle:-1]
-    how = Pass(problem, stored, "sparse", (h.size - 1, *range(h.size - 1)))
-    if middle and h.size % 2 and (before == -after).all():
-        how = Pass(problem, stored, "odd", (middle, *range(middle)))
-    elif single:  # The sum of a pair could overflow, where SciPy's doubles do not.
-        return WeightedPass(Pass(problem, stored), _in_singles(h))
-    elif h.size % 2 and (before == after).all():
-        how = Pass(problem, stored, "even", (middle, *range(middle)))
-    return WeightedPass(how, window[list(how.places)])
-
-
-class Images(NamedTuple):
-    """The arrays that filters are made ready for, and the engine that takes them."""
-
-    shape: Shape
-    source: np.dtype[Any]
-    result: np.dtype[Any]
-    engine: str
-    bucketed: bool
-
-
-def _passes(filters: tuple[Filter, ...], images: Images) -> list[WeightedPass]:
-    """Sum in singles where the result is single or they are exact, and else in doubles."""
-    shape, source, result, name, _ = images
-    # Wrapping around commutes with sums of integers, so then only the last pass need do it.
-    exact = functools.reduce(_bound, filters, _range(source)) < 2**24
-    unwrapped, passes = exact and all(one.kind != "mean" for one in filters), list[WeightedPass]()
-    for n, one in enumerate(filters, 1):
-        h, bound, finite = one.taps(), _bound(_range(source), one), source.kind != "f"
-        short = one.kind == "footprint" or h.size <= SINGLE_TERMS
-        single = result.char == "f" and np.can_cast(source, np.float32) and short
-        single = single and not np.finfo("f").max < max(np.abs(h).sum(), abs(one.fill)) < math.inf
-        whole = bound < 2**24 and not (one.kind == "mean" and result.char == "d")
-        dtype = "float32" if unwrapped or single or whole else "float64"
-        problem = one.problem(shape, dtype)
-        stored = dtype if unwrapped and n < len(filters) else result.name
-        if one.kind == "mean":
-            passes.append(structure.box(problem, stored, h.size))
-        elif one.kind == "line":
-            passes.append(_line(problem, stored, h, finite and math.isfinite(one.fill)))
-        elif result.kind == "f" or bound < 2**52:
-            operation = _operation(problem, bound < 2**52, name)
-            passes += structure.quickest_passes(operation, stored, h, True)
-        else:
-            passes.append(structure.listed(problem, stored, h))
-        source = result
-    return passes
-
-
-def _operation(problem: Problem, exact: bool, name: str) -> Operation:
-    dtype, rtol = ("int64", None) if exact else (problem.dtype, RTOL[problem.dtype])
-    return Operation(problem=problem, dtype=dtype, engine=name, nan_policy="unchecked", rtol=rtol)
-
-
-def _transforming(one: Filter, passes: list[WeightedPass], images: Images) -> BoundPipeline | None:
-    """Return a large filter by transforms, if those are quicker. They take finite data."""
-    (shape, source, result, name, bucketed), h = images, one.taps()
-    if bucketed or one.kind == "mean" or np.count_nonzero(h) < TRANSFORMED_TERMS:
-        return None
-    exact, finite = _bound(_range(source), one) < 2**52, np.isfinite(h).all()
-    if not (exact or (result.kind == "f" and finite and math.isfinite(one.fill))):
-        return None
-    dtype = "float64" if exact else passes[0].how.problem.dtype
-    operation = _operation(one.problem(shape, dtype), exact, name)
-    convolution = planned(operation.problem, name, "auto")
-    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.cost(name, passes):
-        return None
-    run, h = rules.bind(operation, convolution), h.astype(operation.dtype)
-    return lambda x, out, workers: run(x, h, None, workers).astype(result, copy=False)
-
-
-def _ready(filters: tuple[Filter, ...], fill: float, *kind: Any) -> BoundPipeline:
-    """Take the fields of `Images`."""
-    images = Images(*kind)
-    if filters[0].kind == "footprint" and not filters[0].taps().any():
-        return lambda x, out, workers: np.zeros(x.shape, images.result)
+    The arguments after `fill` are the fields of `ImageSpec`. They come separately so that a call
+    which hits the cache builds no record.
+    """
+    if filters[0].kind == "footprint" and not filters[0].taps().any():  # There are no terms.
+        return lambda x, out, workers: np.zeros(x.shape, y_dtype)
+    spec = ImageSpec(
+        shape=shape, x_dtype=x_dtype, y_dtype=y_dtype, engine=engine, bucketed=bucketed
+    )
     filters = tuple(f._replace(fill=fill) if f.boundary == "constant" else f for f in filters)
-    passes = _passes(filters, images)
-    direct = bind_pipeline(images.engine, passes, images.bucketed)
-    quick = None if filters[1:] else _transforming(filters[0], passes, images)
-    if quick is None or images.source.kind != "f":
-        return quick or direct
+    passes = passes_for(filters, spec)
+    by_direct_sums = bind_pipeline(engine, passes, bucketed)
+    by_transforms = _bind_transforms(filters[0], passes, spec) if len(filters) == 1 else None
+    if by_transforms is None:
+        return by_direct_sums
+    if x_dtype.kind != "f":
+        return by_transforms
 
-    def call(x: Array, out: Array, workers: int | None) -> Array:
-        moderate = math.sqrt(np.finfo(x.dtype).max)  # A NaN fails, and what could overflow.
-        return (quick if -moderate < x.min() and x.max() < moderate else direct)(x, out, workers)
+    def by_transforms_if_safe(x: Array, out: Array, workers: int | None) -> Array:
+        # This test fails for a NaN, for an inf, and for samples that could overflow a transform.
+        limit = math.sqrt(np.finfo(x.dtype).max)
+        if -limit < x.min() and x.max() < limit:
+            return by_transforms(x, out, workers)
+        return by_direct_sums(x, out, workers)
 
-    return call
+    return by_transforms_if_safe
 
 
-_remembered = functools.lru_cache(maxsize=128)(_ready)
+def _bind_transforms(
+    image_filter: Filter, passes: list[WeightedPass], spec: ImageSpec
+) -> BoundPipeline | None:
+    """Return a function that applies a filter by transforms. It must be given only finite samples.
+
+    Return None if transforms cannot match SciPy's result, or would be slower than `passes`, which
+    are the direct sums for the same filter.
+    """
+    h = image_filter.taps()
+    if spec.bucketed or image_filter.kind == "mean" or np.count_nonzero(h) < MIN_TRANSFORM_TAPS:
+        return None
+    exact = integer_sum_bound(magnitude_bound(spec.x_dtype), image_filter) < EXACT_IN_FLOAT64
+    finite = np.isfinite(h).all() and math.isfinite(image_filter.fill)
+    # An inexact sum that is truncated to an integer needs SciPy's order of terms.
+    if not (exact or (spec.y_dtype.kind == "f" and finite)):
+        return None
+
+    working_dtype = "float64" if exact else passes[0].how.problem.dtype
+    problem = image_filter.problem(spec.shape, working_dtype)
+    convolution = planned(problem, spec.engine, "auto")
+    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.cost(spec.engine, passes):
+        return None
+    operation = as_operation(problem, exact, spec.engine)
+    bound_call = rules.bind(operation, convolution)
+    h = h.astype(operation.dtype)
+    y_dtype = spec.y_dtype
+    return lambda x, out, workers: bound_call(x, h, None, workers).astype(y_dtype, copy=False)
+
+
+_bind_cached = functools.lru_cache(maxsize=128)(_bind)
 
 
 @functools.cache
 def _engine() -> str:
+    """Return the engine for NumPy arrays: "simd", or "portable" if no code can be generated."""
     return choose_engine("auto", HOST, "float64")
 
 
-cache.on_clear += [_remembered.cache_clear, _engine.cache_clear]
-
-
-def filtered(
-    x: Array, filters: tuple[Filter, ...], fill: float, dtype: np.dtype[Any], out: Array
-) -> Array:
-    """Apply filters in turn to an array of integers or reals. The result may be `out`."""
-    if not x.ndim:
-        line = filters[0]._replace(shape=(1,), centres=(0,))
-        return filtered(x.reshape(1), (line,), fill, dtype, None).reshape(())
-    name, size = _engine(), len(filters[0].weights)
-    summed = len(filters) > 1 or size < 8 * TRANSFORMED_TERMS
-    bucketed = summed and x.size <= BUCKETED_SIZE and name == "simd"
-    shape = shape_bucket(x.shape) if bucketed else x.shape
-    ready = _remembered if size < KEPT_BYTES else _ready
-    return ready(filters, fill, shape, x.dtype, dtype, name, bucketed)(x, out, None)
+cache.on_clear += [_bind_cached.cache_clear, _engine.cache_clear]

@@ -1,4 +1,9 @@
-"""Checks on what users pass. Each error names the argument, its value and the remedy."""
+"""Checks and conversions for the single arguments of the public calls.
+
+An ``as_*`` function returns its argument in the form that the rest of the package expects, and a
+``check_*`` function only raises. Each error names the argument, shows its value and says what to
+pass instead. A parameter called `name` is the argument's name, for use in those errors.
+"""
 
 import numbers
 import operator
@@ -8,7 +13,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from pac_array._api.checks.containers import carries_mask, read
+from pac_array._api.checks.containers import carries_mask, read_array
 from pac_array._arrays.dispatch import device, library, namespace, readable
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
@@ -18,74 +23,100 @@ from pac_array._machine import available_cpus
 from pac_array._problem import Shape
 
 Axes = int | Sequence[int] | None
+"""The argument `axes` or `sum_axes`, as the user gives it."""
 Slices = slice | tuple[slice, ...] | None
-Bounds = tuple[int | None, int | None, int | None]
-Select = Bounds | tuple[Bounds, ...]
+"""The argument `select`, as the user gives it."""
+SliceBounds = tuple[int | None, int | None, int | None]
+"""The start, stop and step of a slice. Unlike a slice, this can be hashed and written as JSON."""
+Select = SliceBounds | tuple[SliceBounds, ...]
+"""The checked `select`: one slice for all convolved axes, or a slice for each of them."""
 
 
-def as_array(value: Any, name: str, meets: Any = None, nan_policy: Any = None) -> Array:
-    """Return an array of numbers: as it is if it has an Array API, else as NumPy reads it.
+def as_array(value: Any, name: str, other_input: Any = None, nan_policy: Any = None) -> Array:
+    """Return `value` as an array of numbers or bools.
 
-    `meets` is the other input, or the name of its dtype. Only an x has a `nan_policy`.
+    An Array API array stays in its library. NumPy reads anything else, such as a list.
+
+    `other_input` is what `value` will be convolved with, or the name of its dtype. It matters only
+    for Python integers of more than 64 bits, which are refused if `other_input` holds integers too.
+    `nan_policy` is given only for the signal x, which may be masked if the policy is "omit".
     """
     if type(value) is not np.ndarray:
-        value = read(value, name, meets, isinstance(nan_policy, str) and nan_policy == "omit")
-    kind = dtype_name(value)
-    if not kind.startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
+        omitting = isinstance(nan_policy, str) and nan_policy == "omit"
+        value = read_array(value, name, other_input, omitting)
+    if not dtype_name(value).startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
         raise TypeError(
             f"{name} has dtype {value.dtype}. Convert it to a numeric dtype or to bool."
         )
     return value
 
 
-def as_eager(value: Any, name: str, meets: Any = None) -> Array:
-    """Return an array that is in memory."""
+def as_eager(value: Any, name: str, other_input: Any = None) -> Array:
+    """Do what `as_array` does, but refuse a Dask array, whose values are not in memory."""
     if type(value) is not np.ndarray and library(value).lazy:
         raise TypeError(
             f"{name} is a Dask array, and is needed in memory here. Pass {name}.compute(), "
             "or use convolve, which takes Dask arrays for both inputs."
         )
-    return as_array(value, name, meets)
+    return as_array(value, name, other_input)
 
 
-def _describe(array: Array) -> str:
-    return f"a {type(array).__module__.partition('.')[0]} array on {device(array)}"
+def _describe_location(array: Array) -> str:
+    """Return a phrase for an error message, such as "a torch array on cuda:0"."""
+    package = type(array).__module__.partition(".")[0]
+    return f"a {package} array on {device(array)}"
 
 
-def _together(a: Array, b: Array) -> bool:
+def _same_location(a: Array, b: Array) -> bool:
+    """Return whether two arrays share their library and their device.
+
+    A device of None means that the library places the array itself, so it matches any device.
+    """
     if namespace(a) is not namespace(b):
         return False
-    first, second = device(a), device(b)
-    return first is None or second is None or bool(first == second)
+    a_device = device(a)
+    b_device = device(b)
+    return a_device is None or b_device is None or bool(a_device == b_device)
 
 
 def follow(h: Array, x: Array) -> Array:
-    """Return `h` in the library and on the device of `x`."""
+    """Return `h` in the library and on the device of `x`.
+
+    Only a NumPy array is moved. Any other `h` must be there already.
+    """
     if isinstance(h, np.ndarray):
-        with library(x).lasting():  # It stays a constant, whose values can be read.
+        # Even while x is being traced, the copy must be a constant whose values can be read.
+        with library(x).lasting():
             return send(h, x)
-    if not _together(x, h):
+    if not _same_location(x, h):
         raise TypeError(
-            f"x is {_describe(x)} and h is {_describe(h)}. Move one to the other; "
-            "only a NumPy array or a list as h follows x by itself."
+            f"x is {_describe_location(x)} and h is {_describe_location(h)}. "
+            "Move one to the other; only a NumPy array or a list as h follows x by itself."
         )
     return h
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
-    """Raise unless `value` is one of the choices."""
+    """Raise unless `value` is one of the strings in `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
             f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}."
         )
 
 
+def check_engine(engine: Any) -> None:
+    """Raise unless `engine` is "auto" or the name of an engine."""
+    check_choice("engine", engine, ("auto", *ENGINES))
+
+
 def as_integers(name: str, value: Any) -> tuple[int, ...]:
-    """Return one integer, or several, as a tuple."""
+    """Return an integer, or a sequence of integers, as a tuple. Bools are refused."""
     try:
-        several = isinstance(value, (tuple, list))  # torch's compiler cannot follow NumPy's test.
-        several = several or (not isinstance(value, int) and np.iterable(value))
-        items = tuple(value) if several else (value,)
+        # The usual types are tested first, because torch's compiler cannot trace `np.iterable`.
+        is_sequence = isinstance(value, (tuple, list))
+        if not is_sequence and not isinstance(value, int):
+            is_sequence = np.iterable(value)
+        items = tuple(value) if is_sequence else (value,)
         if not any(isinstance(item, bool) for item in items):
             return tuple(map(operator.index, items))
     except TypeError:
@@ -94,7 +125,7 @@ def as_integers(name: str, value: Any) -> tuple[int, ...]:
 
 
 def as_selection(select: Any, sum_axes: Any) -> tuple[Select | None, tuple[int, ...] | None]:
-    """Return these two arguments in a form that can be hashed and stored."""
+    """Return the arguments `select` and `sum_axes` as tuples, which can be hashed and stored."""
     return (
         None if select is None else _as_select(select),
         None if sum_axes is None else as_integers("sum_axes", sum_axes),
@@ -102,20 +133,24 @@ def as_selection(select: Any, sum_axes: Any) -> tuple[Select | None, tuple[int, 
 
 
 def _as_select(select: Any) -> Select:
+    """Replace a slice, or each slice of a tuple, by its bounds."""
     if isinstance(select, slice):
-        return _bounds(select, select)
-    if not (isinstance(select, tuple) and select and all([isinstance(s, slice) for s in select])):  # noqa: C419
-        raise TypeError(
-            f"select={select!r} is not valid. Pass a slice such as numpy.s_[10:20], "
-            "or a tuple with one for each convolved axis."
-        )
-    return tuple([_bounds(one, select) for one in select])
+        return _slice_bounds(select, select)
+    # torch's compiler traces this function, and prefers lists to generators.
+    if isinstance(select, tuple) and select and all([isinstance(s, slice) for s in select]):  # noqa: C419
+        return tuple([_slice_bounds(axis_slice, select) for axis_slice in select])
+    raise TypeError(
+        f"select={select!r} is not valid. Pass a slice such as numpy.s_[10:20], "
+        "or a tuple with one for each convolved axis."
+    )
 
 
-def _bounds(one: slice, select: Any) -> Bounds:
+def _slice_bounds(axis_slice: slice, select: Any) -> SliceBounds:
+    """Return the bounds of one slice. The whole argument `select` is only for the error message."""
     try:
         start, stop, step = [
-            None if n is None else operator.index(n) for n in (one.start, one.stop, one.step)
+            None if bound is None else operator.index(bound)
+            for bound in (axis_slice.start, axis_slice.stop, axis_slice.step)
         ]
     except TypeError:
         raise TypeError(
@@ -125,7 +160,7 @@ def _bounds(one: slice, select: Any) -> Bounds:
 
 
 def as_shape(value: Any) -> Shape:
-    """Return the argument `shape`."""
+    """Return the argument `shape` as a tuple of one or more lengths."""
     shape = as_integers("shape", value)
     if not shape or min(shape) < 0:
         raise ValueError(f"shape={value!r} is not valid. Pass one or more non-negative lengths.")
@@ -133,7 +168,7 @@ def as_shape(value: Any) -> Shape:
 
 
 def as_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
-    """Return distinct non-negative axes, in the order given; all of them for None."""
+    """Return distinct non-negative axes, in the order given. None stands for all `ndim` axes."""
     if axes is None:
         return tuple(range(ndim))
     given = as_integers("axes", axes)
@@ -142,54 +177,63 @@ def as_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
             f"axes={axes!r} does not fit {ndim} dimension(s). "
             f"Name at least one axis, from {-ndim} to {ndim - 1}."
         )
-    result = tuple(axis % ndim for axis in given)
-    if len(set(result)) < len(result):
+    non_negative = tuple(axis % ndim for axis in given)
+    if len(set(non_negative)) < len(non_negative):
         raise ValueError(f"axes={axes!r} names an axis twice. Name each one once.")
-    return result
+    return non_negative
 
 
 def as_dtype(dtype: Any) -> str:
-    """Return the name of a dtype of any library."""
-    # Other libraries' dtypes print as "torch.float32" and the like.
-    foreign = not isinstance(dtype, str | type | np.dtype) and not hasattr(dtype, "dtype")
-    name = str(dtype).rpartition(".")[2] if foreign else dtype
-    if str(name) == "bfloat16":
+    """Return the name, such as "float32", of a numeric or bool dtype of any library."""
+    numpy_reads_it = isinstance(dtype, str | type | np.dtype) or hasattr(dtype, "dtype")
+    # The dtypes of other libraries print as "torch.float32" and the like.
+    specifier = dtype if numpy_reads_it else str(dtype).rpartition(".")[2]
+    if str(specifier) == "bfloat16":  # NumPy has no such dtype.
         return "bfloat16"
     try:
-        known = np.dtype(name)
+        numpy_dtype = np.dtype(specifier)
     except TypeError:
-        known = np.dtype(object)
-    if known.kind not in "biufc":
+        numpy_dtype = None
+    if numpy_dtype is None or numpy_dtype.kind not in "biufc":
         raise TypeError(f"dtype={dtype!r} is not a numeric dtype. Pass one such as 'float64'.")
-    return known.name
+    return numpy_dtype.name
 
 
 def as_workers(workers: Any) -> int | None:
-    """Return a number of threads, or None to leave it to the engine."""
+    """Return a positive number of threads, or None to let the engine choose.
+
+    A negative `workers` counts back from the number of CPUs: -1 is all of them.
+    """
     if workers is None:
         return None
     if isinstance(workers, bool) or not isinstance(workers, numbers.Integral):
         raise TypeError(
             f"workers={workers!r} is not an integer. Pass a number of threads, or None."
         )
-    count = int(workers) if int(workers) >= 0 else available_cpus() + 1 + int(workers)
-    if count < 1:
+    threads = int(workers)
+    if threads < 0:
+        threads += available_cpus() + 1
+    if threads < 1:
         raise ValueError(
             f"workers={workers} leaves no thread. Pass a positive number, "
             f"-1 to -{available_cpus()} to count back from all CPUs, or None."
         )
-    return count
+    return threads
 
 
 def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
-    """Raise unless `out` can take a result of this shape and dtype, computed from `inputs`."""
+    """Raise unless `out` can take a result of this shape and dtype.
+
+    `inputs` are the arrays that the result is computed from. The first is x, whose library and
+    device `out` must share.
+    """
     x = inputs[0]
     is_array = isinstance(out, np.ndarray) or (
         compat.is_array_api_obj(out) and not isinstance(out, np.generic)
     )
-    if not is_array or carries_mask(out) or not _together(x, out):
+    if not is_array or carries_mask(out) or not _same_location(x, out):
         raise TypeError(
-            f"out is a {type(out).__name__}, and must be {_describe(x)}, as the input is."
+            f"out is a {type(out).__name__}, and must be {_describe_location(x)}, as the input is."
         )
     if tuple(out.shape) != shape:
         raise ValueError(f"out has shape {tuple(out.shape)}, and must have the result's, {shape}.")
@@ -200,22 +244,19 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
             "out cannot be used while torch records gradients or runs a torch.func transform. "
             "Use the returned tensor."
         )
-    strides = library(out).strides(out)
-    repeats = 0 not in shape and any(s == 0 and n > 1 for s, n in zip(strides, shape, strict=False))
-    if repeats or not readable(out) or not compat.is_writeable_array(out):
+    strides = library(out).strides(out)  # Empty if the library does not show its strides.
+    is_broadcast = 0 not in shape and any(
+        stride == 0 and length > 1 for stride, length in zip(strides, shape, strict=False)
+    )
+    if is_broadcast or not readable(out) or not compat.is_writeable_array(out):
         raise ValueError(
             "out is read-only, immutable or broadcast. Pass a writable array, or no out."
         )
 
 
 def deliver(result: Array, out: Array) -> Array:
-    """Return the result, in `out` if there is one."""
+    """Copy `result` into `out` and return `out`. If `out` is None, return `result` itself."""
     if out is None or result is out:
         return result
     out[...] = result
     return out
-
-
-def check_engine(name: Any) -> None:
-    """Raise unless this is the name of an engine."""
-    check_choice("engine", name, ("auto", *ENGINES))

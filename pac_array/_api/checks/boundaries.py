@@ -1,4 +1,9 @@
-"""What other libraries call our boundaries."""
+"""The names that other libraries give to our boundaries, and the check of the argument `boundary`.
+
+Our names are those of `numpy.pad`. Each table maps another library's names to ours. The drop-ins
+for SciPy translate their arguments with these tables. `convolve` accepts only our names, and uses
+the tables to suggest the right one in its error message.
+"""
 
 from collections.abc import Mapping
 from typing import Any, get_args
@@ -6,6 +11,7 @@ from typing import Any, get_args
 from pac_array._api.checks.arguments import check_choice
 from pac_array._problem import Boundary
 
+# The argument `mode` of `scipy.ndimage`. Its "reflect" is not the "reflect" of `numpy.pad`.
 NDIMAGE: dict[str, Boundary] = {
     "reflect": "symmetric",
     "constant": "constant",
@@ -16,7 +22,8 @@ NDIMAGE: dict[str, Boundary] = {
     "grid-constant": "constant",
     "grid-wrap": "wrap",
 }
-SIGNAL: dict[str, Boundary] = {
+# The argument `boundary` of `scipy.signal.convolve2d`.
+SIGNAL_BOUNDARIES: dict[str, Boundary] = {
     "fill": "constant",
     "pad": "constant",
     "wrap": "wrap",
@@ -24,34 +31,44 @@ SIGNAL: dict[str, Boundary] = {
     "symm": "symmetric",
     "symmetric": "symmetric",
 }
-# Less their "BORDER_". The first five are in the order of their values.
-_OPENCV = {
+# OpenCV's constants, such as `cv2.BORDER_REPLICATE`, in lower case and without the prefix.
+_OPENCV_NAMES = {
     "constant": "constant",
     "replicate": "edge",
     "reflect": "symmetric",
     "wrap": "wrap",
-    **dict.fromkeys(["reflect_101", "reflect101", "default"], "reflect"),
+    "reflect_101": "reflect",
+    "reflect101": "reflect",
+    "default": "reflect",
 }
-_FOREIGN: dict[str, Mapping[str, str]] = {
+# The integer values of those constants.
+_OPENCV_VALUES = {"0": "constant", "1": "edge", "2": "symmetric", "3": "wrap", "4": "reflect"}
+
+_NAMES_BY_LIBRARY: dict[str, Mapping[str, str]] = {
     "scipy.ndimage": NDIMAGE,
-    "scipy.signal": SIGNAL,
+    "scipy.signal": SIGNAL_BOUNDARIES,
     "OpenCV": {
-        **{f"border_{name}": ours for name, ours in _OPENCV.items()},
-        **{str(value): ours for value, ours in zip(range(5), _OPENCV.values(), strict=False)},
-        **_OPENCV,
+        **_OPENCV_NAMES,
+        **{f"border_{name}": ours for name, ours in _OPENCV_NAMES.items()},
+        **_OPENCV_VALUES,
     },
     "astropy": {"extend": "edge"},
 }
 
 
-def check_boundary(given: Any) -> None:
-    """Raise unless this is one of our names. For another library's, say which of ours it is."""
-    if isinstance(given, str | int) and given not in get_args(Boundary):
-        name = str(given).lower().removeprefix("cv2.")
-        for library, names in _FOREIGN.items():
-            if name in names and name not in get_args(Boundary):
+def check_boundary(boundary: Any) -> None:
+    """Raise unless `boundary` is one of our names.
+
+    If it is another library's name, the error says which of our names means the same.
+    """
+    our_names = get_args(Boundary)
+    if isinstance(boundary, str | int) and boundary not in our_names:
+        name = str(boundary).lower().removeprefix("cv2.")
+        for library, translations in _NAMES_BY_LIBRARY.items():
+            # "Reflect" may be our own name with a capital, so it gets no translation.
+            if name in translations and name not in our_names:
                 raise ValueError(
-                    f"boundary={given!r} is not known. "
-                    f"For what {library} means by it, use {names[name]!r}."
+                    f"boundary={boundary!r} is not known. "
+                    f"For what {library} means by it, use {translations[name]!r}."
                 )
-    check_choice("boundary", given, get_args(Boundary))
+    check_choice("boundary", boundary, our_names)

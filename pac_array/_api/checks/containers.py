@@ -1,4 +1,8 @@
-"""Turning what a user passed into an array, without losing a mask or a digit on the way."""
+"""Turning a list, a scalar or a masked array into an array, without silently losing anything.
+
+`numpy.asarray` alone would drop a mask. It would also turn some lists of large Python integers,
+such as ``[1, 2**63]``, into floats, which round them. `read_array` guards against both.
+"""
 
 import math
 import numbers
@@ -11,30 +15,74 @@ from pac_array._arrays.dispatch import library, namespace
 from pac_array._arrays.dtypes import cast, dtype_name
 from pac_array._arrays.library import Array
 
-_PLAIN = {bool, int, float, complex, np.ndarray, *np.sctypeDict.values()}
+# A list whose items all have one of these exact types need not be searched for masks.
+_MASKLESS_TYPES = {bool, int, float, complex, np.ndarray, *np.sctypeDict.values()}
+
+
+def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array:
+    """Return the user's argument `value`, which is called `name`, as an array with no mask.
+
+    If `omitting` (the NaN policy is "omit"), masked elements become NaN. Otherwise a masked
+    `value` is refused. `other_input` is what `value` will be convolved with, or the name of its
+    dtype, for `_as_numpy`.
+    """
+    try:
+        data, mask = _data_and_mask(value)
+        if isinstance(data, np.ndarray | np.generic) or not compat.is_array_api_obj(data):
+            data = _as_numpy(data, name, other_input)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    data_library = library(data)
+    # A Dask array or a `numpy.ma` array counts as masked whatever its mask holds. Any other object
+    # counts only if some element is masked.
+    is_masked = mask is not None and (
+        data_library.lazy or isinstance(value, np.ma.MaskedArray) or _any_masked(mask)
+    )
+    if is_masked:
+        if not omitting:
+            raise TypeError(
+                f"{name} is masked, and its mask would be ignored. Fill it with values, or for "
+                "missing samples of x in convolve, correlate or a Convolver, use nan_policy='omit'."
+            )
+        if _holds_integers(data):  # Only floats can hold a NaN.
+            data = cast(data, np.result_type(dtype_name(data), np.float32).name)
+        data = namespace(data).where(mask, math.nan, data)
+    return data_library.accept(data, name)
 
 
 def carries_mask(value: Any) -> bool:
-    """Return whether an object has a mask as `numpy.ma` and astropy have."""
+    """Return whether `value` has an attribute `mask` like those of `numpy.ma` and astropy."""
     return isinstance(getattr(value, "mask", None), np.ndarray | np.bool_ | bool)
 
 
-def _unmasked(value: Any) -> tuple[Any, Any]:
-    """Return the data of an object or a nested list, and its mask, or None if it has none."""
+def _any_masked(mask: Any) -> bool:
+    return bool(mask if isinstance(mask, bool) else mask.any())
+
+
+def _data_and_mask(value: Any) -> tuple[Any, Any]:
+    """Split an object, or a nested list of objects, into its data and its mask.
+
+    The mask is true where an element is masked. It is None if nothing in `value` carries a mask.
+    """
     if isinstance(value, list | tuple):
-        if _PLAIN.issuperset(map(type, value)):
+        if _MASKLESS_TYPES.issuperset(map(type, value)):
             return value, None
-        pairs = [_unmasked(item) for item in value]
-        if all(mask is None for _, mask in pairs):
+        items = [_data_and_mask(item) for item in value]
+        if all(mask is None for _, mask in items):
             return value, None
-        masks = [np.broadcast_to(mask is not None and mask, np.shape(a)) for a, mask in pairs]
-        return [data for data, _ in pairs], np.array(masks)
+        masks = [
+            np.broadcast_to(False if mask is None else mask, np.shape(data)) for data, mask in items
+        ]
+        return [data for data, _ in items], np.array(masks)
     if carries_mask(value):
-        return np.asarray(getattr(value, "unmasked", getattr(value, "data", value))), value.mask
+        # astropy's `Masked` keeps its values in `unmasked`, and `numpy.ma` keeps them in `data`.
+        data = getattr(value, "unmasked", getattr(value, "data", value))
+        return np.asarray(data), value.mask
     return library(value).unmasked(value)
 
 
 def _holds_integers(value: Any) -> bool:
+    """Return whether a number, nested list, array or dtype name holds only integers or bools."""
     if isinstance(value, list | tuple | range):
         return all(map(_holds_integers, value))
     if isinstance(value, str):
@@ -44,43 +92,25 @@ def _holds_integers(value: Any) -> bool:
     return isinstance(value, numbers.Integral)
 
 
-def _as_numpy(value: Any, name: str, meets: Any) -> Array:
+def _as_numpy(value: Any, name: str, other_input: Any) -> Array:
+    """Do what `numpy.asarray` does, but keep integers exact whenever int64 or uint64 holds them.
+
+    Larger integers become floats, unless `other_input` holds integers too. The user would then
+    expect an exact result, so OverflowError is raised.
+    """
     array = np.asarray(value)
     if array.dtype.kind not in "fO" or not array.size or not _holds_integers(value):
         return array
-    whole = np.array([int(n) for n in np.array(value, object).flat], object).reshape(array.shape)
-    low, high = whole.min(), whole.max()
+    # NumPy has made floats or objects of integers. Read them again, as Python integers.
+    elements = [int(element) for element in np.array(value, object).flat]
+    integers = np.array(elements, object).reshape(array.shape)
+    low, high = integers.min(), integers.max()
     for dtype in (np.int64, np.uint64):
         if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
-            return whole.astype(dtype)
-    if _holds_integers(meets):
+            return integers.astype(dtype)
+    if _holds_integers(other_input):
         raise OverflowError(
             f"{name} has integers from {low} to {high}, which no 64-bit dtype holds. "
             "Convert it to floats for an approximate result."
         )
-    return whole.astype(float)
-
-
-def read(value: Any, name: str, meets: Any, omitting: bool) -> Array:
-    """Return an array. If `omitting`, its masked elements become NaN, and else they are refused."""
-    try:
-        data, mask = _unmasked(value)
-        if isinstance(data, np.ndarray | np.generic) or not compat.is_array_api_obj(data):
-            data = _as_numpy(data, name, meets)
-    except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    own = library(data)
-    if mask is not None and (own.lazy or isinstance(value, np.ma.MaskedArray) or _any(mask)):
-        if not omitting:
-            raise TypeError(
-                f"{name} is masked, and its mask would be ignored. Fill it with values, or for "
-                "missing samples of x in convolve, correlate or a Convolver, use nan_policy='omit'."
-            )
-        if _holds_integers(data):
-            data = cast(data, np.result_type(dtype_name(data), np.float32).name)
-        data = namespace(data).where(mask, math.nan, data)
-    return own.accept(data, name)
-
-
-def _any(mask: Any) -> bool:
-    return bool(mask if isinstance(mask, bool) else mask.any())
+    return integers.astype(float)

@@ -1,4 +1,8 @@
-"""From the options that a user gave to the `Operation` that they mean."""
+"""Turning the options of a call into an `Operation`.
+
+`describe` is the entry point. It runs when a call is not found in the cache. It checks the options,
+works out the problem's axes and dtypes, and chooses the engine.
+"""
 
 import functools
 import math
@@ -14,9 +18,9 @@ from pac_array._api.checks.shapes import (
     MODES,
     Alignment,
     align,
-    kept_taps,
+    apply_select,
+    needed_taps,
     problem_axes,
-    selected,
     summed_axes,
 )
 from pac_array._arrays.dispatch import HOST, library, namespace, on_its_device, readable
@@ -31,7 +35,11 @@ from pac_array._values.rules import NAN_POLICIES
 
 
 class Options(NamedTuple):
-    """The options of `convolve`, as the user gave them."""
+    """The options of `convolve`, not yet checked. Its docstring says what they mean.
+
+    The order of the fields is fixed: `convolve` passes them as a plain tuple, and torch graphs
+    store that tuple.
+    """
 
     mode: str = "full"
     axes: Axes = None
@@ -42,24 +50,30 @@ class Options(NamedTuple):
     engine: str = "auto"
     rtol: Any = None
     correlating: bool = False
+    """Whether h is to be reversed and conjugated, as in `correlate`."""
     wrapping: bool = False
+    """Whether integer overflow wraps around, as in SciPy, instead of raising an error."""
     select: Select | None = None
     sum_axes: tuple[int, ...] | None = None
 
     def window(self, alignment: Alignment) -> tuple[Axis, ...]:
-        """Return the axes of the problem."""
+        """Return the axes of the problem, with `mode`, `select` and `sum_axes` applied."""
         axes = problem_axes(alignment, self.mode, self.correlating)
-        axes = selected(axes, alignment.convolved, self.select) if self.select else axes
+        if self.select:
+            axes = apply_select(axes, alignment.convolved, self.select)
         summed = summed_axes(self.sum_axes, axes)
-        return tuple(a._replace(outputs=1) if n in summed else a for n, a in enumerate(axes))
+        # A problem marks a summed axis by giving it a single output.
+        return tuple(
+            axis._replace(outputs=1) if index in summed else axis for index, axis in enumerate(axes)
+        )
 
     def result_shape(self, axes: tuple[Axis, ...]) -> Shape:
-        """Return the shape that the user gets, which has no summed axes."""
+        """Return the shape that the user gets: the problem's, with the summed axes dropped."""
         summed = summed_axes(self.sum_axes, axes)
-        return tuple(axis.outputs for n, axis in enumerate(axes) if n not in summed)
+        return tuple(axis.outputs for index, axis in enumerate(axes) if index not in summed)
 
     def check(self) -> None:
-        """Raise on an option that is wrong whatever the arrays."""
+        """Raise if an option is wrong in a way that does not depend on the arrays."""
         check_choice("mode", self.mode, MODES)
         check_boundary(self.boundary)
         check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
@@ -80,100 +94,65 @@ class Options(NamedTuple):
                 f"sum_axes={self.sum_axes} cannot be used with nan_policy='omit', which weighs "
                 "each convolution alone. Leave sum_axes out, and sum the result over those axes."
             )
-        if self.mode not in ("full", "same") and (
-            self.boundary != "constant" or self.fill_value != 0
-        ):
+        takes_boundary = self.mode in ("full", "same")
+        if not takes_boundary and (self.boundary != "constant" or self.fill_value != 0):
             raise ValueError(
                 f"boundary={self.boundary!r} with fill_value={self.fill_value!r} has no meaning in "
                 f"mode={self.mode!r}. Leave both out, or use mode='full' or 'same'."
             )
 
 
-@functools.lru_cache(maxsize=1024)
-def _promoted(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
-    dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]
-    if all(dtype.kind in "biu" for dtype in dtypes):
-        return "int64" if has_int64 else "int32", "float64" if has_float64 else "float32"
-    result = np.result_type(*dtypes).name
-    if not has_float64:
-        result = {"float64": "float32", "complex128": "complex64"}.get(result, result)
-    working = result.replace("float16", "float32")
-    return "bfloat16" if set(names) == {"bfloat16"} else result, working
-
-
-def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
-    """Return the dtypes of the result and of the arithmetic: NumPy's, as far as a device can."""
-    return _promoted(names, supports(like, "float64"), supports(like, "int64"))
-
-
-def _fill(value: Any, result: str) -> complex:
-    """Return the fill value as a Python number that the result's dtype can stand for."""
-    number = value.item() if isinstance(value, np.generic) else value
-    if result.startswith("complex"):
-        return complex(number)
-    if number.imag == 0 and not result.startswith("int"):
-        return float(number.real)
-    if number.imag == 0 and math.isfinite(number.real) and number.real == int(number.real):
-        return int(number.real)
-    raise ValueError(
-        f"fill_value={value!r} does not fit the result's dtype, {result}. "
-        "Convert x to one that holds it."
-    )
-
-
-def _arranged(
-    alignment: Alignment, correlating: bool, kept: list[range], problem: Problem, h: Array
-) -> Array:
-    """Return h as the problem has it: aligned with x, reversed to correlate, cut, folded."""
-    xp, (_, shape, order, convolved) = namespace(h), alignment
-    if h.shape != shape:  # Only an h with fewer dimensions than x is transposed.
-        h = xp.reshape(xp.permute_dims(h, order) if order else h, shape)
-    if correlating:
-        h = reversed_conjugate(h, convolved)
-    if kept:
-        return h[tuple(slice(taps.start, taps.stop) for taps in kept)]
-    for axis, taps in enumerate(problem.h_shape):
-        if taps < shape[axis]:
-            h = fold_period(cast(h, problem.dtype), axis, taps)
-    return h
-
-
-@on_its_device(3)
+@on_its_device(3)  # Argument 3 is `like`.
 def describe(
-    shape: Shape, h: Array, dtypes: tuple[str, ...], like: Array, options: Options
+    x_shape: Shape, h: Array, dtypes: tuple[str, ...], like: Array, options: Options
 ) -> tuple[Operation, Callable[[Array], Array] | None]:
-    """Check a call on an x of this shape, in the library of `like`.
+    """Check a call, and return its operation and a function that arranges its filter.
 
-    With the operation comes the function that makes its filter from `h`, if it needs one.
+    x itself is not needed. `dtypes` names the dtypes of the inputs, and `like` is any array in the
+    library and on the device of x. The returned function turns the user's h into the problem's
+    filter (see `_arrange_filter`). It is None if h can be used as it is.
     """
     options.check()
     lazy = library(like).lazy
-    like = HOST if lazy else like if readable(h) else h
-    alignment = align(shape, tuple(h.shape), options.axes)
+    if lazy:  # The chunks of a Dask array are NumPy arrays.
+        like = HOST
+    elif not readable(h):  # h is being traced, so the engine must suit h even if x has values.
+        like = h
+    alignment = align(x_shape, tuple(h.shape), options.axes)
     axes = options.window(alignment)
-    dtype, working = result_dtypes(dtypes, like)
-    exact, engine = dtype.startswith("int"), choose_engine(options.engine, like, working)
-    if exact and engine == "simd":  # The host has doubles, whatever the library offers.
-        working = "float64"
-    # Folding a long filter first saves time. It could overflow integers, or hide a tap from "omit".
-    if options.mode == "circular" and not exact and options.nan_policy != "omit":
-        axes = tuple(a if a.batch else a._replace(taps=min(a.taps, a.samples)) for a in axes)
+
+    result_dtype, working_dtype = result_dtypes(dtypes, like)
+    exact = result_dtype.startswith("int")
+    engine = choose_engine(options.engine, like, working_dtype)
+    if exact and engine == "simd":  # The CPU has float64, even if the array library does not.
+        working_dtype = "float64"
+
     boundary: Boundary = "wrap" if options.mode == "circular" else options.boundary
-    fill = _fill(options.fill_value, dtype) if boundary == "constant" else 0
-    kept = []
-    if (
-        options.select
-        and (boundary, fill) == ("constant", 0)
-        and options.nan_policy not in ("omit", "raise")
-    ):
-        kept = list(map(kept_taps, axes))
-        pairs = zip(axes, kept, strict=True)
-        axes = tuple(a._replace(taps=len(taps), start=a.start - taps.start) for a, taps in pairs)
-    problem = Problem(axes, working, boundary, fill)
+    fill = _as_fill(options.fill_value, result_dtype) if boundary == "constant" else 0
+
+    # A filter that is longer than the period can be folded to one period, which saves time. But
+    # adding taps together could overflow integers, or hide a tap from the policy "omit".
+    if options.mode == "circular" and not exact and options.nan_policy != "omit":
+        axes = tuple(
+            axis if axis.batch else axis._replace(taps=min(axis.taps, axis.samples))
+            for axis in axes
+        )
+    # With `select`, some taps may multiply only the zeros around x. Those taps are dropped, unless
+    # the NaN policy has to see the whole filter.
+    kept_taps = []
+    zero_extended = boundary == "constant" and fill == 0
+    if options.select and zero_extended and options.nan_policy not in ("omit", "raise"):
+        kept_taps = list(map(needed_taps, axes))
+        axes = tuple(
+            axis._replace(taps=len(taps), start=axis.start - taps.start)
+            for axis, taps in zip(axes, kept_taps, strict=True)
+        )
+
+    problem = Problem(axes, working_dtype, boundary, fill)
     operation = Operation(
         problem=problem,
-        dtype=dtype,
-        engine=options.engine if lazy else engine,
+        dtype=result_dtype,
+        engine=options.engine if lazy else engine,  # Each Dask task chooses for itself.
         method=options.method,
         nan_policy=options.nan_policy,
         rtol=None if options.rtol is None or exact else float(options.rtol),
@@ -181,4 +160,73 @@ def describe(
     )
     if h.shape == problem.h_shape and not options.correlating:
         return operation, None
-    return operation, functools.partial(_arranged, alignment, options.correlating, kept, problem)
+    arrange = functools.partial(_arrange_filter, alignment, options.correlating, kept_taps, problem)
+    return operation, arrange
+
+
+def _arrange_filter(
+    alignment: Alignment, correlating: bool, kept_taps: list[range], problem: Problem, h: Array
+) -> Array:
+    """Turn the user's h into the filter of `problem`.
+
+    h is aligned with x, and reversed and conjugated for a correlation. If `kept_taps` is not empty,
+    h is then cropped to those ranges, one for each axis. Otherwise h is folded along each axis on
+    which the problem has fewer taps, as happens in mode "circular".
+    """
+    _, aligned_shape, h_order, convolved = alignment
+    if h.shape != aligned_shape:
+        xp = namespace(h)
+        if h_order:  # A scalar has no axes to permute.
+            h = xp.permute_dims(h, h_order)
+        h = xp.reshape(h, aligned_shape)
+    if correlating:
+        h = reversed_conjugate(h, convolved)
+    if kept_taps:
+        return h[tuple(slice(taps.start, taps.stop) for taps in kept_taps)]
+    for axis, taps in enumerate(problem.h_shape):
+        if taps < aligned_shape[axis]:
+            h = fold_period(cast(h, problem.dtype), axis, taps)
+    return h
+
+
+def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
+    """Return (dtype of the result, dtype of the arithmetic) for inputs with the dtypes `names`.
+
+    Floats follow NumPy's promotion, and 16-bit floats are computed in float32. Integers and bools
+    give int64, and are computed in float64. If the device of the array `like` lacks one of these
+    64-bit dtypes, the dtype of half the width takes its place.
+    """
+    return _promote(names, supports(like, "float64"), supports(like, "int64"))
+
+
+@functools.lru_cache(maxsize=1024)
+def _promote(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
+    """Do the work of `result_dtypes`, with arguments that can be cached."""
+    dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]  # NumPy lacks it.
+    if all(dtype.kind in "biu" for dtype in dtypes):
+        result = "int64" if has_int64 else "int32"
+        working = "float64" if has_float64 else "float32"
+        return result, working
+    if set(names) == {"bfloat16"}:
+        return "bfloat16", "float32"
+    result = np.result_type(*dtypes).name
+    if not has_float64:
+        result = {"float64": "float32", "complex128": "complex64"}.get(result, result)
+    working = "float32" if result == "float16" else result
+    return result, working
+
+
+def _as_fill(value: Any, result_dtype: str) -> complex:
+    """Return `fill_value` as a Python complex, float or int, whichever suits `result_dtype`."""
+    number = value.item() if isinstance(value, np.generic) else value
+    if result_dtype.startswith("complex"):
+        return complex(number)
+    if number.imag == 0:
+        if not result_dtype.startswith("int"):
+            return float(number.real)
+        if math.isfinite(number.real) and number.real == int(number.real):
+            return int(number.real)
+    raise ValueError(
+        f"fill_value={value!r} does not fit the result's dtype, {result_dtype}. "
+        "Convert x to one that holds it."
+    )

@@ -1,141 +1,200 @@
-"""From shapes, axes and a mode to the axes of a problem."""
+"""Working out the axes of a problem from the shapes of x and h and the user's options.
+
+The steps are `align` (give x and h the same number of dimensions), `problem_axes` (apply the mode),
+`apply_select` and `summed_axes`. Throughout, n is the number of samples along one axis and k is the
+number of taps, so the full convolution has n + k - 1 outputs.
+
+While torch compiles a graph, a length may be a symbol. A length must therefore not be hashed.
+"""
 
 from typing import Any, NamedTuple
 
-from pac_array._api.checks.arguments import Axes, Bounds, Select, as_axes, as_integers
+from pac_array._api.checks.arguments import Axes, Select, SliceBounds, as_axes, as_integers
 from pac_array._problem import Axis, Shape
 
 MODES = ("full", "same", "valid", "circular")
 
 
 class Alignment(NamedTuple):
-    """How x and h are brought to one number of dimensions: h is transposed, then both reshaped."""
+    """How x and h get the same number of dimensions: h is transposed, and then both are reshaped.
+
+    For an x of shape (512, 512, 3), an h of shape (5, 7) and ``axes=(1, 0)``, `h_order` is (1, 0)
+    and `h_shape` is (7, 5, 1).
+    """
 
     x_shape: Shape
     h_shape: Shape
     h_order: tuple[int, ...]
+    """The permutation of the axes of h. It is the identity unless h has fewer axes than x."""
     convolved: tuple[int, ...]
+    """The convolved axes of the new shapes, in the order that the user named them."""
 
 
-def align(x: Shape, h: Shape, axes: Axes) -> Alignment:
-    """Match the axes of h with those of x."""
-    ndim, order = max(len(x), len(h), 1), tuple(range(len(h)))
+def align(x_shape: Shape, h_shape: Shape, axes: Axes) -> Alignment:
+    """Match the axes of h with those of x. `axes` is the user's argument."""
+    x_ndim = len(x_shape)
+    h_ndim = len(h_shape)
+    ndim = max(x_ndim, h_ndim, 1)
+    h_order = tuple(range(h_ndim))
     convolved = as_axes(axes, ndim)
-    if len(x) == len(h) or not x or not h:
-        return Alignment(x or (1,) * ndim, h or (1,) * ndim, order, convolved)
-    if axes is not None and len(h) == len(convolved) < len(x):
-        lengths = dict(zip(convolved, h, strict=True))
-        order = tuple(sorted(order, key=convolved.__getitem__))
-        return Alignment(x, tuple(lengths.get(axis, 1) for axis in range(ndim)), order, convolved)
-    if axes is not None and all(
-        -min(len(x), len(h)) <= axis < 0 for axis in as_integers("axes", axes)
-    ):
-        return Alignment((1,) * (ndim - len(x)) + x, (1,) * (ndim - len(h)) + h, order, convolved)
-    example = tuple(range(len(h))) if len(h) < len(x) else tuple(range(-len(x), 0))
+
+    # The axes match one to one. A scalar has length 1 along every axis.
+    if x_ndim == h_ndim or x_ndim == 0 or h_ndim == 0:
+        return Alignment(x_shape or (1,) * ndim, h_shape or (1,) * ndim, h_order, convolved)
+
+    # h has one dimension for each of `axes`, and runs along them in the order given.
+    if axes is not None and h_ndim == len(convolved) and h_ndim < x_ndim:
+        taps_by_axis = dict(zip(convolved, h_shape, strict=True))
+        new_h_shape = tuple(taps_by_axis.get(axis, 1) for axis in range(ndim))
+        h_order = tuple(sorted(h_order, key=convolved.__getitem__))
+        return Alignment(x_shape, new_h_shape, h_order, convolved)
+
+    # All of `axes` count from the end and exist in both arrays, so NumPy's broadcasting applies.
+    shared_ndim = min(x_ndim, h_ndim)
+    if axes is not None and all(-shared_ndim <= axis < 0 for axis in as_integers("axes", axes)):
+        new_x_shape = (1,) * (ndim - x_ndim) + x_shape
+        new_h_shape = (1,) * (ndim - h_ndim) + h_shape
+        return Alignment(new_x_shape, new_h_shape, h_order, convolved)
+
+    example = tuple(range(h_ndim)) if h_ndim < x_ndim else tuple(range(-x_ndim, 0))
     raise ValueError(
-        f"x has {len(x)} dimensions and h has {len(h)} (shapes {x} and {h}). "
+        f"x has {x_ndim} dimensions and h has {h_ndim} (shapes {x_shape} and {h_shape}). "
         f"Name the axes that h runs along, for example axes={example}."
     )
 
 
 def window(mode: str, n: int, k: int, correlating: bool) -> tuple[int, int]:
-    """Return how many outputs a mode has for n samples and k taps, and where they start."""
+    """Return the range of the full convolution that `mode` keeps, for n samples and k taps.
+
+    The result is (number of outputs, index of the first output in the full convolution).
+    """
     if mode == "full":
         return n + k - 1, 0
     if mode == "same":
         return n, (k - 1) // 2
     if mode == "valid":
         return abs(n - k) + 1, min(n, k) - 1
-    return n, (k - 1) % n if correlating else 0
+    # The mode is "circular". A correlation reverses h, which moves lag 0 to index k - 1.
+    start = (k - 1) % n if correlating else 0
+    return n, start
 
 
 def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Axis, ...]:
-    """Describe the window of the full convolution that a mode asks for."""
-    x, h, _, convolved = alignment
-    sizes = [(x[axis], h[axis]) for axis in convolved if 1 not in (x[axis], h[axis])]
-    if mode == "valid" and any(n > k for n, k in sizes) and any(n < k for n, k in sizes):
-        raise ValueError(
-            f"mode='valid' needs one of x and h to be at least as large as the other along every "
-            f"convolved axis, and their shapes are {x} and {h}. Use mode='full' or 'same'."
-        )
+    """Check the aligned shapes, and return an `Axis` with the outputs of `mode` for each axis."""
+    x_shape, h_shape, _, convolved = alignment
+    if mode == "valid":
+        # As in SciPy, an axis along which x or h has length 1 is left out of the comparison.
+        sizes = [(x_shape[i], h_shape[i]) for i in convolved if 1 not in (x_shape[i], h_shape[i])]
+        if any(n > k for n, k in sizes) and any(n < k for n, k in sizes):
+            raise ValueError(
+                "mode='valid' needs one of x and h to be at least as large as the other along "
+                f"every convolved axis, and their shapes are {x_shape} and {h_shape}. "
+                "Use mode='full' or 'same'."
+            )
     axes = []
-    for index, (n, k) in enumerate(zip(x, h, strict=True)):
-        if index not in convolved:
+    for index, (n, k) in enumerate(zip(x_shape, h_shape, strict=True)):
+        if index in convolved:
+            if n == 0 or k == 0:
+                raise ValueError(
+                    f"{'x' if n == 0 else 'h'} is empty along convolved axis {index} "
+                    f"(shapes {x_shape} and {h_shape}). Pass at least one sample and one tap."
+                )
+            outputs, start = window(mode, n, k, correlating)
+            axes.append(Axis(n, k, outputs, start))
+        else:
             if n != k and 1 not in (n, k):
                 raise ValueError(
-                    f"x and h do not broadcast along batch axis {index} (shapes {x} and {h}). "
+                    f"x and h do not broadcast along batch axis {index} "
+                    f"(shapes {x_shape} and {h_shape}). "
                     "Give them equal lengths there, or one of them length 1, or add it to axes."
                 )
-            axes.append(Axis(n, k, k if n == 1 else n, batch=True))
-            continue
-        if n == 0 or k == 0:
-            raise ValueError(
-                f"{'x' if n == 0 else 'h'} is empty along convolved axis {index} (shapes {x} and "
-                f"{h}). Pass at least one sample and one tap."
-            )
-        axes.append(Axis(n, k, *window(mode, n, k, correlating)))
+            outputs = k if n == 1 else n
+            axes.append(Axis(n, k, outputs, batch=True))
     return tuple(axes)
 
 
-def selected(
+def apply_select(
     axes: tuple[Axis, ...], convolved: tuple[int, ...], select: Select
 ) -> tuple[Axis, ...]:
-    """Narrow the windows of the convolved axes to the user's slices."""
-    given: Any = select if isinstance(select[0], tuple) else (select,) * len(convolved)
-    if len(given) != len(convolved):
+    """Return `axes` with only the outputs that the user's slices keep along the convolved axes."""
+    has_slice_per_axis = isinstance(select[0], tuple)
+    slices: Any = select if has_slice_per_axis else (select,) * len(convolved)
+    if len(slices) != len(convolved):
         raise ValueError(
-            f"select has {len(given)} slice(s), and the convolved axes are {convolved}. "
+            f"select has {len(slices)} slice(s), and the convolved axes are {convolved}. "
             "Pass one slice for them all, or one for each in that order."
         )
-    slices = dict(zip(convolved, given, strict=True))
-    return tuple(_sliced(a, n, slices[n]) if n in slices else a for n, a in enumerate(axes))
+    bounds_by_axis = dict(zip(convolved, slices, strict=True))
+    return tuple(
+        _sliced(axis, index, bounds_by_axis[index]) if index in bounds_by_axis else axis
+        for index, axis in enumerate(axes)
+    )
 
 
-def _sliced(axis: Axis, index: int, bounds: Bounds) -> Axis:
-    """Do what `slice.indices` would, which cannot take a length that is a compiler's symbol."""
-    (start, stop, step), length = bounds, axis.outputs
-    if step is not None and step < 1:
+def _sliced(axis: Axis, index: int, bounds: SliceBounds) -> Axis:
+    """Return `axis` with only the outputs in a slice. `index` is for the error message."""
+    start, stop, step = bounds
+    if step is None:
+        step = 1
+    elif step < 1:
         raise ValueError(
             f"select has step {step} along axis {index}. Pass a positive step, and reverse the "
             "result if you need to."
         )
-    first, end = (
-        default if n is None else max(n + length, 0) if n < 0 else min(n, length)
-        for n, default in [(start, 0), (stop, length)]
-    )
-    outputs = max((end - first - 1) // (step or 1) + 1, 0)
-    return axis._replace(
-        outputs=outputs, start=axis.start + first, stride=step if step and outputs > 1 else 1
-    )
+    first = 0 if start is None else _clamped(start, axis.outputs)
+    end = axis.outputs if stop is None else _clamped(stop, axis.outputs)
+    outputs = max((end - first - 1) // step + 1, 0)
+    stride = step if step > 1 and outputs > 1 else 1  # A single output needs no stride.
+    return axis._replace(outputs=outputs, start=axis.start + first, stride=stride)
+
+
+def _clamped(bound: int, length: int) -> int:
+    """Return the start or stop of a slice as a position from 0 to `length`.
+
+    `slice.indices` does the same, but cannot take a `length` that is a symbol.
+    """
+    if bound < 0:
+        return max(bound + length, 0)
+    return min(bound, length)
 
 
 def summed_axes(sum_axes: tuple[int, ...] | None, axes: tuple[Axis, ...]) -> set[int]:
-    """Check the batch axes that the user wants summed."""
-    found, batches = set[int](), [n for n, axis in enumerate(axes) if axis.batch]
-    for n in sum_axes or ():
-        if not -len(axes) <= n < len(axes):
-            fault = f"axis {n}, and the result has {len(axes)} dimension(s) before it is summed"
-        elif n % len(axes) not in batches:
-            fault = f"axis {n}, which is convolved"
-        elif n % len(axes) in found:
-            fault = f"axis {n % len(axes)} twice"
-        else:
-            found.add(n % len(axes))
-            continue
-        fallback = f"Name each once, from the batch axes {tuple(batches)}."
-        raise ValueError(
-            f"sum_axes={sum_axes} names {fault}. "
-            + (
-                fallback
-                if batches
-                else "Leave the axes to sum out of `axes`, to make them batches."
-            )
-        )
-    return found
+    """Check that `sum_axes` names distinct batch axes, and return their non-negative indices."""
+    ndim = len(axes)
+    summed: set[int] = set()
+    for given in sum_axes or ():
+        if not -ndim <= given < ndim:
+            fault = f"axis {given}, and the result has {ndim} dimension(s) before it is summed"
+            raise _sum_axes_error(sum_axes, axes, fault)
+        index = given % ndim
+        if not axes[index].batch:
+            raise _sum_axes_error(sum_axes, axes, f"axis {given}, which is convolved")
+        if index in summed:
+            raise _sum_axes_error(sum_axes, axes, f"axis {index} twice")
+        summed.add(index)
+    return summed
 
 
-def kept_taps(axis: Axis) -> range:
-    """Return the taps that meet a sample in some output, if x is zero outside."""
+def _sum_axes_error(
+    sum_axes: tuple[int, ...] | None, axes: tuple[Axis, ...], fault: str
+) -> ValueError:
+    batch_axes = tuple(index for index, axis in enumerate(axes) if axis.batch)
+    if batch_axes:
+        advice = f"Name each once, from the batch axes {batch_axes}."
+    else:
+        advice = "Leave the axes to sum out of `axes`, to make them batches."
+    return ValueError(f"sum_axes={sum_axes} names {fault}. {advice}")
+
+
+def needed_taps(axis: Axis) -> range:
+    """Return the taps that multiply a sample of x in at least one output.
+
+    If x is zero outside its extent, the other taps can be dropped. Output i reads
+    ``x[start + stride * i - j]`` for tap j, so tap j is out of reach unless
+    ``start - samples < j < start + span``.
+    """
     if axis.batch or not axis.outputs:
         return range(axis.taps)
-    return range(max(axis.start - axis.samples + 1, 0), min(axis.start + axis.span, axis.taps))
+    first = max(axis.start - axis.samples + 1, 0)
+    stop = min(axis.start + axis.span, axis.taps)
+    return range(first, stop)

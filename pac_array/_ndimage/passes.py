@@ -1,0 +1,186 @@
+"""Turning image filters into the passes of a pipeline that rounds as `scipy.ndimage` does.
+
+SciPy sums each filter in float64 and stores the sum in the result's dtype, which the next filter
+then reads. An integer result is truncated, so the last bit of a sum can change it by 1. Where that
+may happen, we too add the terms in float64, and in SciPy's order. We sum in float32, which is
+faster, if the result is float32 or if every sum is an integer that float32 holds exactly.
+
+This module runs when filters are bound, and not on each call.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pac_array._arrays.library import Array
+from pac_array._ndimage.filters import Filter
+from pac_array._plan.pipelines import Pass
+from pac_array._problem import Operation, Problem, Shape
+from pac_array._separable import structure
+from pac_array._separable.pipelines import WeightedPass
+
+# The `rtol` that transforms or separable passes must meet to replace a direct sum, for each dtype
+# of the arithmetic. An output's error is measured against the sum of the magnitudes of its terms.
+RTOL = {"float32": 5e-7, "float64": 1e-12}
+# A 1-D filter or a mean with more taps is summed in float64. In float32 it would err by over 1e-6.
+MAX_FLOAT32_TAPS = 512
+# Sums of integers are exact in float32 and in float64 while they stay below these limits.
+EXACT_IN_FLOAT32 = 2**24
+EXACT_IN_FLOAT64 = 2**52
+# The largest relative change to a tap in `_round_keeping_sum`: a few roundings of float32.
+MAX_TAP_CORRECTION = 2.0**-22
+
+
+class ImageSpec(NamedTuple):
+    """What filters are bound to: the shape and dtypes of the arrays, and the engine."""
+
+    shape: Shape
+    x_dtype: np.dtype[Any]
+    y_dtype: np.dtype[Any]
+    engine: str
+    bucketed: bool
+    """Whether `shape` is a shape bucket, which stands for every shape that rounds up to it."""
+
+
+def passes_for(filters: tuple[Filter, ...], spec: ImageSpec) -> list[WeightedPass]:
+    """Return the passes that apply `filters` one after another."""
+    # SciPy wraps integers around after each filter. Wrapping commutes with sums of integer
+    # products, so if all sums are exact in float32, only the last pass has to wrap. The arrays
+    # between the passes then stay in float32. This fails for a mean, which divides.
+    final_bound = functools.reduce(integer_sum_bound, filters, magnitude_bound(spec.x_dtype))
+    stays_in_float32 = final_bound < EXACT_IN_FLOAT32 and all(f.kind != "mean" for f in filters)
+
+    passes: list[WeightedPass] = []
+    input_dtype = spec.x_dtype
+    for index, image_filter in enumerate(filters):
+        h = image_filter.taps()
+        sum_bound = integer_sum_bound(magnitude_bound(input_dtype), image_filter)
+        if stays_in_float32:
+            working_dtype = "float32"
+        else:
+            working_dtype = _working_dtype(image_filter, h, sum_bound, input_dtype, spec.y_dtype)
+        is_last = index == len(filters) - 1
+        stored = "float32" if stays_in_float32 and not is_last else spec.y_dtype.name
+        problem = image_filter.problem(spec.shape, working_dtype)
+
+        exact = sum_bound < EXACT_IN_FLOAT64
+        if image_filter.kind == "mean":
+            passes.append(structure.box(problem, stored, h.size))
+        elif image_filter.kind == "1d":
+            finite_input = input_dtype.kind != "f" and math.isfinite(image_filter.fill)
+            passes.append(_pass_1d(problem, stored, h, finite_input))
+        elif exact or spec.y_dtype.kind == "f":
+            # No rounded sum is truncated, so any order will do, and h may be split into factors.
+            # The last argument lets the passes skip zero taps, as a footprint must.
+            operation = as_operation(problem, exact, spec.engine)
+            passes += structure.quickest_passes(operation, stored, h, True)
+        else:  # A sparse pass adds the terms of a footprint in SciPy's order.
+            passes.append(structure.listed(problem, stored, h))
+        input_dtype = spec.y_dtype
+    return passes
+
+
+def as_operation(problem: Problem, exact: bool, engine: str) -> Operation:
+    """Return the operation for a filter's problem: in integers if `exact`, else within `RTOL`."""
+    return Operation(
+        problem=problem,
+        dtype="int64" if exact else problem.dtype,
+        engine=engine,
+        nan_policy="unchecked",
+        rtol=None if exact else RTOL[problem.dtype],
+    )
+
+
+def magnitude_bound(dtype: np.dtype[Any]) -> float:
+    """Return a bound on the magnitudes in an integer dtype: 2^bits. For floats return infinity."""
+    return 2.0 ** (8 * dtype.itemsize) if dtype.kind in "iu" else math.inf
+
+
+def integer_sum_bound(sample_bound: float, image_filter: Filter) -> float:
+    """Bound the sums of a filter over integer samples whose magnitudes are up to `sample_bound`.
+
+    The result is infinity if a tap or the fill value is not an integer. A finite result therefore
+    also says that every sum is an integer.
+    """
+    h = image_filter.taps()
+    if not (structure.is_whole(h) and image_filter.fill.is_integer()):
+        return math.inf
+    gain: float = max(np.abs(h).sum(), 1)
+    return max(sample_bound, abs(image_filter.fill)) * gain
+
+
+def _working_dtype(
+    image_filter: Filter,
+    h: Array,
+    sum_bound: float,
+    input_dtype: np.dtype[Any],
+    y_dtype: np.dtype[Any],
+) -> str:
+    """Return the dtype to sum one filter in, given its taps and its `integer_sum_bound`."""
+    # Even if its sum is exact, a mean would round in float32 when it divides.
+    is_float64_mean = image_filter.kind == "mean" and y_dtype.char == "d"
+    if sum_bound < EXACT_IN_FLOAT32 and not is_float64_mean:
+        return "float32"
+    if y_dtype.char != "f" or not np.can_cast(input_dtype, np.float32):
+        return "float64"
+    # From here on the result is float32, and float32 holds the samples.
+    if image_filter.kind != "footprint" and h.size > MAX_FLOAT32_TAPS:
+        return "float64"
+    largest_constant = max(np.abs(h).sum(), abs(image_filter.fill))
+    overflows_float32 = np.finfo(np.float32).max < largest_constant < math.inf
+    return "float64" if overflows_float32 else "float32"
+
+
+def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> WeightedPass:
+    """Return the pass of a 1-D filter, whose result has the dtype `stored`.
+
+    If the weights are symmetric or antisymmetric, SciPy first adds or subtracts each pair of
+    mirrored samples, and multiplies afterwards. That gives a flat signal a slope of exactly zero,
+    and keeps a symmetric signal symmetric. In float64 the pass follows SciPy term by term. In
+    float32 it pairs samples only for antisymmetric weights.
+
+    `finite_input` promises that no sample is an inf or a NaN, so a zero weight adds nothing.
+    """
+    weights = h.ravel()[::-1]
+    in_float32 = problem.dtype == "float32"
+    if in_float32 and finite_input and weights.any() and not weights.all():
+        return structure.listed(problem, stored, h)
+
+    middle = h.size // 2
+    has_middle = h.size % 2 == 1
+    left = weights[:middle]
+    mirrored_right = weights[:middle:-1]
+    # `order` lists the positions of the window in the order in which SciPy adds their terms.
+    order = (middle, *range(middle))
+    if has_middle and middle > 0 and (left == -mirrored_right).all():
+        direct_sum = Pass(problem, stored, "odd", order)
+    elif in_float32:  # The sum of two samples could overflow float32, though not SciPy's float64.
+        return WeightedPass(Pass(problem, stored, "dense"), _round_keeping_sum(h))
+    elif has_middle and (left == mirrored_right).all():
+        direct_sum = Pass(problem, stored, "even", order)
+    else:
+        last = h.size - 1
+        order = (last, *range(last))
+        direct_sum = Pass(problem, stored, "sparse", order)
+    return WeightedPass(direct_sum, weights[list(order)])
+
+
+def _round_keeping_sum(h: Array) -> Array:
+    """Round the taps to float32, so that their sum changes as little as it can.
+
+    This is error feedback. The taps are rounded from the largest to the smallest, and each makes up
+    for the error so far, by at most `MAX_TAP_CORRECTION` of its own magnitude.
+    """
+    rounded = h.astype(np.float32)
+    if not np.isfinite(rounded).all():
+        return rounded
+    shortfall = 0.0
+    for index in np.argsort(-np.abs(h), axis=None):
+        tap = float(h.flat[index])
+        limit = MAX_TAP_CORRECTION * abs(tap)
+        correction = min(max(shortfall, -limit), limit)
+        rounded.flat[index] = tap + correction
+        shortfall += tap - float(rounded.flat[index])
+    return rounded
