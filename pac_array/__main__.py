@@ -1,4 +1,4 @@
-"""``python -m pac_array``: check the installation, and show what it does on this machine."""
+"""``python -m pac_array``: check the installation, and show its speed on this machine."""
 
 import importlib.util
 import sys
@@ -9,41 +9,62 @@ import numpy as np
 import pac_array
 
 POINTS = 1 << 18
+TIMING_ROUNDS = 15
+# The result counts as correct if its relative 2-norm distance from NumPy's is below this.
+MAX_ERROR = 2e-15
 BACKENDS = ("numpy", "cupy", "torch", "jax", "dask")
 
 
 def main() -> int:
-    """Convolve, compare with numpy.fft, and print what was found."""
+    """Compare a circular convolution with NumPy's, print a report, and return the exit code."""
     rng = np.random.default_rng(0)
-    x, h = (rng.standard_normal(2 * POINTS).view(complex) for _ in range(2))
-    convolver, out = pac_array.Convolver(h, POINTS, "circular", workers=1), np.empty_like(x)
-    spectrum, expected = np.fft.fft(h), np.empty_like(x)
+    x = rng.standard_normal(2 * POINTS).view(complex)
+    h = rng.standard_normal(2 * POINTS).view(complex)
+    # Both sides transform the filter beforehand, and write into an array that exists already.
+    convolver = pac_array.Convolver(h, POINTS, "circular", workers=1)
+    h_spectrum = np.fft.fft(h)
+    result = np.empty_like(x)
+    expected = np.empty_like(x)
 
-    def ours() -> None:
-        convolver(x, out=out)
+    def run_ours() -> None:
+        convolver(x, out=result)
 
-    def theirs() -> None:
-        np.fft.ifft(np.multiply(np.fft.fft(x, out=expected), spectrum, out=expected), out=expected)
+    def run_numpy() -> None:
+        np.fft.fft(x, out=expected)
+        np.multiply(expected, h_spectrum, out=expected)
+        np.fft.ifft(expected, out=expected)
 
-    rounds = [[timeit.timeit(run, number=1) for run in (ours, theirs)] for _ in range(15)]
-    our_time, their_time = np.median(rounds, axis=0)
-    error = np.linalg.norm(out - expected) / np.linalg.norm(expected)
-    correct = bool(error < 2e-15)
+    # The two take turns, so that a change in the machine's load affects both.
+    seconds = [
+        (timeit.timeit(run_ours, number=1), timeit.timeit(run_numpy, number=1))
+        for _ in range(TIMING_ROUNDS)
+    ]
+    our_seconds, numpy_seconds = np.median(seconds, axis=0)
+    speedup = numpy_seconds / our_seconds
+    error = np.linalg.norm(result - expected) / np.linalg.norm(expected)
+    correct = bool(error < MAX_ERROR)
 
-    vectors = "none"
-    if convolver.plan.engine == "simd":
-        from pac_array._engines.simd.jit.target import current_target
-
-        vectors = f"{current_target().name} on {current_target().cpu}"
+    engine = convolver.plan.engine
+    installed = [name for name in BACKENDS if importlib.util.find_spec(name)]
     print(f"pac_array {pac_array.__version__}")
-    print(f"engine       {convolver.plan.engine}")
-    print(f"vector unit  {vectors}")
-    print(f"backends     {', '.join(name for name in BACKENDS if importlib.util.find_spec(name))}")
+    print(f"engine       {engine}")
+    print(f"vector unit  {_describe_vectors(engine)}")
+    print(f"backends     {', '.join(installed)}")
     print(f"job          circular, {POINTS:,} complex128 points, filter prepared, one thread")
     print(f"result       {'correct' if correct else 'WRONG'} (relative error {error:.1e})")
-    ratio = their_time / our_time
-    print(f"speed        {1e3 * our_time:.2f} ms, {ratio:.1f} times as fast as numpy.fft")
+    print(f"speed        {1e3 * our_seconds:.2f} ms, {speedup:.1f} times as fast as numpy.fft")
     return 0 if correct else 1
+
+
+def _describe_vectors(engine: str) -> str:
+    """Name the instruction set and the CPU that `engine` generates code for, if it does."""
+    if engine != "simd":
+        return "none"
+    # Imported here because it needs llvmlite, which the other engines can do without.
+    from pac_array._engines.simd.jit.target import current_target
+
+    target = current_target()
+    return f"{target.name} on {target.cpu}"
 
 
 if __name__ == "__main__":

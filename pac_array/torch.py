@@ -1,3 +1,7 @@
-"""Importing this registers our operators with torch, as `torch.export.load` needs."""
+"""Importing this module registers the operators of pac_array with torch.
+
+An exported graph refers to those operators by name. Run ``import pac_array.torch`` before
+`torch.export.load` reads such a graph.
+"""
 
 from pac_array._frameworks import torch_ops as _torch_ops  # noqa: F401
