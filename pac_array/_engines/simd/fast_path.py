@@ -29,10 +29,9 @@ from pac_array._engines.simd.runtime.axes import (
     Y_EXTENT,
     Y_SHARE,
     axis_table,
-    filter_axis,
+    fast_path_table,
     result_axis,
     signal_axis,
-    tile_loop,
 )
 from pac_array._engines.simd.runtime.calls import (
     NO_PORTION,
@@ -43,7 +42,7 @@ from pac_array._engines.simd.runtime.calls import (
 )
 from pac_array._engines.simd.runtime.memory import addresses
 from pac_array._engines.simd.runtime.records import Binding, Table
-from pac_array._plan.fast_path import TINY_BYTES, TINY_TAPS, AxisTiles, FastPlan
+from pac_array._plan.fast_path import TINY_BYTES, TINY_TAPS, FastPlan
 from pac_array._problem import Axis, Boundary, Shape
 
 # An executor transposes the tiles of a Fortran-ordered x. On a call that is longer than this, the
@@ -104,11 +103,13 @@ class SimdBinder:
             return None
         if nanoseconds > TRANSPOSING_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
             return None
-        table, y_shape, tiles = _locate_tiles(axes, axis_tiles, x, h, dtype.itemsize)
+        table, y_shape, steps, tiles = fast_path_table(
+            axes, axis_tiles, x.strides, h.strides, dtype.itemsize
+        )
         if math.prod(y_shape) * dtype.itemsize >= memory.RECYCLED_BYTES.start:
             return None  # An executor has recycled memory for so large a result.
         if transform_axes is None:
-            arguments = self._direct_arguments(plan, table, x, h)
+            arguments = self._direct_arguments(steps, nanoseconds, table, x, h)
         else:
             arguments = self._transform_arguments(plan, table, x, h)
         if arguments.tile.row_bytes > views.ZEROS.nbytes:
@@ -118,10 +119,8 @@ class SimdBinder:
         return call, arguments.tile.nbytes
 
     def _direct_arguments(
-        self, plan: FastPlan, table: Table, x: Array, h: Array
+        self, steps: Shape, nanoseconds: float, table: Table, x: Array, h: Array
     ) -> _DriverArguments:
-        axis_tiles, _, _, nanoseconds = plan
-        steps = tuple([step for _, step, _, _, _ in axis_tiles])
         tile = DirectTile(
             self._target, self._dtype_name, steps, h.shape, fast_path=True, nanoseconds=nanoseconds
         )
@@ -246,25 +245,3 @@ class SimdBinder:
             y_view=self._y_view,
         )
         return entry_point(tile.driver), Table([binding]), axes, tile
-
-
-def _locate_tiles(
-    axes: Sequence[Axis], axis_tiles: Sequence[AxisTiles], x: Array, h: Array, item: int
-) -> tuple[Table, Shape, int]:
-    """Return the table of axes, the shape of y and the number of tiles. y is in C order."""
-    rows, loops, y_shape = [], [], []
-    y_stride = item
-    tiles = 1
-    for n in range(len(axes) - 1, -1, -1):
-        samples, taps, outputs, _, _, _ = axes[n]
-        _, step, count, origin, skip = axis_tiles[n]
-        rows.append(
-            signal_axis(samples, x.strides[n], origin)
-            + filter_axis(taps, h.strides[n])
-            + result_axis(outputs, y_stride, skip, step)
-        )
-        loops.append(tile_loop(count, n, step))
-        y_shape.append(outputs)
-        y_stride *= outputs
-        tiles *= count
-    return axis_table(rows[::-1], loops), tuple(y_shape[::-1]), tiles

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 from pac_array._engines.simd.runtime.records import AXIS_WORDS, JobLoop, Table, ViewAxis
 from pac_array._math.numbers import ceil_div
+from pac_array._plan.fast_path import AxisTiles
 from pac_array._plan.tiles import Tiling
-from pac_array._problem import Role, Shape
+from pac_array._problem import Axis, Role, Shape
 
 Row = tuple[int, ...]
 
@@ -35,14 +36,35 @@ def result_axis(extent: int, stride: int, skip: int, step: int) -> Row:
     return extent, stride, -skip, step, 1
 
 
-def tile_loop(tiles: int, axis: int, step: int) -> Row:
-    """Return the `JobLoop` over the tiles of an axis, when they all meet the same filter."""
-    return tiles, axis, 0, step, 0, step
-
-
 def axis_table(axes: Sequence[Row], loops: Sequence[Row]) -> Table:
     """Return the table. Each of `axes` is the axis of x, that of h and that of y, concatenated."""
     return Table([*axes, *loops])
+
+
+def fast_path_table(
+    axes: Sequence[Axis], tiles: Sequence[AxisTiles], x_strides: Shape, h_strides: Shape, item: int
+) -> tuple[Table, Shape, Shape, int]:
+    """Return the table of a fast plan, for a y in C order whose elements have `item` bytes.
+
+    The shape of y, the outputs of a tile along each axis and the number of tiles come with it. The
+    three functions above are written out here, since each Python call counts on this route.
+    """
+    rows, loops, y_shape, steps = [], [], [], []
+    y_stride = item
+    tile_count = 1
+    for n in range(len(axes) - 1, -1, -1):
+        samples, taps, outputs, _, _, _ = axes[n]
+        _, step, count, origin, skip = tiles[n]
+        of_x = samples, x_strides[n], origin, 0, 1
+        of_h = taps, h_strides[n], 0, 0, 1
+        of_y = outputs, y_stride, -skip, step, 1
+        rows.append(of_x + of_h + of_y)
+        loops.append((count, n, 0, step, 0, step))  # A `JobLoop` that moves x and y, but not h.
+        y_shape.append(outputs)
+        steps.append(step)
+        y_stride *= outputs
+        tile_count *= count
+    return Table(rows[::-1] + loops), tuple(y_shape[::-1]), tuple(steps[::-1]), tile_count
 
 
 def _word_of(role: Role, field: str) -> int:
