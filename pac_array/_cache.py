@@ -1,4 +1,8 @@
-"""The one cache of the package: bounded in bytes, least recently used out first, thread-safe."""
+"""The cache that holds plans, tables and work arrays between calls.
+
+It is thread-safe and bounded in bytes. It evicts by the second-chance rule, which approximates
+"least recently used".
+"""
 
 import dataclasses
 import os
@@ -8,12 +12,13 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-# Room for the two work arrays of a 2^22-point complex128 call, which then faults no pages for them.
+# This holds both work arrays of a 2^22-point complex128 call, which spares it their page faults.
 CAPACITY = 256 << 20
 # An allowance for the Python objects of an entry.
 ENTRY_BYTES = 4096
 
 IMPORTED_AT = time.time()
+"""When the package began to load. A source file that is newer may not be the code that runs."""
 
 T = TypeVar("T")
 
@@ -26,21 +31,21 @@ class _Slot:
 
 
 class Cache:
-    """A mapping that forgets.
+    """A mapping that evicts old entries to stay within `capacity` bytes.
 
-    Keys compare in Python, so another thread may run in the middle of any lookup. A dict allows
-    that and the order of an `OrderedDict` does not. So a hit takes no lock and only marks its
-    entry, which moves to the back when its turn to go comes.
+    Keys are compared by Python code, so another thread may run in the middle of any lookup. A plain
+    lookup survives that, but reordering an `OrderedDict` does not. A hit therefore takes no lock
+    and only marks its entry as used. Eviction later moves a marked entry to the back of the queue.
     """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.on_clear: list[Callable[[], None]] = []
-        """Functions that free idle memory which is kept elsewhere."""
+        """The functions that `clear` calls, to free idle memory that is kept elsewhere."""
         self.reset()
 
     def reset(self) -> None:
-        """Start afresh without waiting for anyone, as a forked child must."""
+        """Start empty with a new lock. A forked child must, since a thread may have held it."""
         self._lock = threading.RLock()
         self._slots: OrderedDict[Hashable, _Slot] = OrderedDict()
         self.nbytes = 0
@@ -57,11 +62,13 @@ class Cache:
         """Remove and return the value of `key`, or return None."""
         with self._lock:
             slot = self._slots.pop(key, None)
-            self.nbytes -= slot.nbytes if slot else 0
-        return slot and slot.value
+            if slot is None:
+                return None
+            self.nbytes -= slot.nbytes
+        return slot.value
 
     def put(self, key: Hashable, value: T, nbytes: int = 0) -> T:
-        """Keep `value` if it fits, and return it. It takes `nbytes`, plus any of its own."""
+        """Keep `value` if it fits, and return it. Its size is `nbytes` plus any `value.nbytes`."""
         size = ENTRY_BYTES + getattr(value, "nbytes", 0) + nbytes
         if size <= self.capacity:
             with self._lock:
@@ -69,7 +76,8 @@ class Cache:
                 while self._slots and self.nbytes + size > self.capacity:
                     oldest, slot = self._slots.popitem(last=False)
                     if slot.used:
-                        slot.used, self._slots[oldest] = False, slot
+                        slot.used = False
+                        self._slots[oldest] = slot
                     else:
                         self.nbytes -= slot.nbytes
                 self._slots[key] = _Slot(value, size)
@@ -84,7 +92,8 @@ class Cache:
     def clear(self) -> None:
         """Forget everything."""
         with self._lock:
-            self._slots, self.nbytes = OrderedDict(), 0
+            self._slots = OrderedDict()
+            self.nbytes = 0
         for release in self.on_clear[:]:
             release()
 

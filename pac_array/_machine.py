@@ -9,11 +9,12 @@ import sys
 from collections.abc import Iterator
 
 _PROCESS = "/proc/self"
-# For each controller, the files that give its limit: in version 2 of cgroups, and in version 1.
-_FILES = {
-    "cpu": (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]),
-    "memory": (["memory.max"], ["memory.limit_in_bytes"]),
+# The files that hold the limit of each controller, in the two versions of cgroups.
+_VERSION_1_FILES = {
+    "cpu": ["cpu.cfs_quota_us", "cpu.cfs_period_us"],
+    "memory": ["memory.limit_in_bytes"],
 }
+_VERSION_2_FILES = {"cpu": ["cpu.max"], "memory": ["memory.max"]}
 
 
 def _text(folder: str, name: str) -> str:
@@ -22,27 +23,38 @@ def _text(folder: str, name: str) -> str:
 
 
 def _groups(controller: str) -> Iterator[tuple[str, list[str]]]:
-    """Yield the folder of our cgroup and that of each one above it, with the files to read."""
-    rows = [line.split(":", 2) for line in _text(_PROCESS, "cgroup").splitlines()]
+    """Yield the folder of this process's cgroup and of each ancestor, with its limit's files."""
+    # A row is "id:controllers:path". In version 2 the list of controllers is empty.
+    rows = [row.split(":", 2) for row in _text(_PROCESS, "cgroup").splitlines()]
     paths = {name: path for _, names, path in rows for name in names.split(",")}
-    for line in _text(_PROCESS, "mountinfo").splitlines():
-        (*_, root, point), (kind, *_, options) = line.split()[:5], line.split(" - ")[-1].split()
-        old = kind == "cgroup" and controller in options.split(",")
-        path = paths.get(controller if old else "")
-        if path and (old or kind == "cgroup2"):
-            steps = os.path.relpath(path, root).split(os.sep)  # A container mounts only its own.
-            for depth in range(1 if ".." in steps else len(steps) + 1):
-                yield os.path.join(point, *steps[:depth]), _FILES[controller][old]
+    for mount in _text(_PROCESS, "mountinfo").splitlines():
+        *_, root, mount_point = mount.split()[:5]
+        file_system, *_, options = mount.split(" - ")[-1].split()
+        if file_system == "cgroup2":
+            path, files = paths.get(""), _VERSION_2_FILES[controller]
+        elif file_system == "cgroup" and controller in options.split(","):
+            path, files = paths.get(controller), _VERSION_1_FILES[controller]
+        else:
+            continue
+        if not path:
+            continue
+        # A container mounts only its own part of the tree, and the path may lie outside that part.
+        steps = os.path.relpath(path, root).split(os.sep)
+        if ".." in steps:
+            steps = []
+        for depth in range(len(steps) + 1):
+            yield os.path.join(mount_point, *steps[:depth]), files
 
 
 @functools.cache
 def _limit(controller: str) -> float:
-    """Return the tightest limit, in CPUs or in bytes. What cannot be read sets none."""
+    """Return the tightest limit, in CPUs or in bytes. A file that cannot be read sets no limit."""
     limits = [math.inf]
     with contextlib.suppress(OSError, ValueError):
-        for folder, names in _groups(controller):
-            with contextlib.suppress(OSError, ValueError):  # "max" is no number.
-                amount, *period = map(int, " ".join(_text(folder, n) for n in names).split())
+        for folder, files in _groups(controller):
+            with contextlib.suppress(OSError, ValueError):  # No limit is written as "max".
+                words = " ".join(_text(folder, name) for name in files).split()
+                amount, *period = map(int, words)  # A CPU quota is time in each period.
                 if amount > 0:
                     limits.append(amount / math.prod(period))
     return min(limits)

@@ -1,4 +1,9 @@
-"""What is to be computed, as plain data: every mode is a window of the full convolution."""
+"""What is to be computed, as plain data: the problem, and the caller's choices for it.
+
+Every mode is a range of the full convolution. For 5 samples and 3 taps, "full" is the 7 outputs
+from 0 on, "same" the 5 from 1 on, and "valid" the 3 from 2 on. "circular" is the 5 from 0 on, with
+the boundary "wrap".
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,13 +17,18 @@ Role = Literal["x", "h", "y"]
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 Range = tuple[int, int]
+"""A start and a stop."""
+
+_ENDLESS = 1 << 62
 
 
 class Axis(NamedTuple):
     """One axis of ``y[i] = sum_j h[j] * x[start + stride * i - j]``, for i below `outputs`.
 
-    On a batch axis `samples` and `taps` broadcast. With one output, it is *summed*. With
-    ``samples + taps - 1``, it is *graded*: it holds the coefficients of a product of polynomials.
+    `samples` and `taps` are the lengths of x and h. There are three kinds of batch axis. On the
+    usual kind, x and h broadcast. A *summed* axis has one output, which is the sum of those
+    results. A *limb* axis has ``samples + taps - 1`` outputs, and element i of x and element j of h
+    add to output i + j.
     """
 
     samples: int
@@ -30,7 +40,7 @@ class Axis(NamedTuple):
 
     @property
     def span(self) -> int:
-        """The number of outputs, with those that the stride leaves out between them."""
+        """The number of outputs, counting those that the stride skips between them."""
         return (self.outputs - 1) * self.stride + 1
 
     @property
@@ -40,48 +50,63 @@ class Axis(NamedTuple):
 
     @property
     def is_summed(self) -> bool:
-        """Whether it is a batch whose results are added up."""
+        """Whether this is a batch axis whose results are added up."""
         return self.batch and self.outputs == 1 and (self.samples, self.taps) != (1, 1)
 
     @property
     def is_by_limb(self) -> bool:
-        """Whether it is a batch on which element i of x and element j of h add to output i + j."""
+        """Whether this is a limb axis."""
         return self.batch and 1 < self.samples < self.outputs and self.taps > 1
 
     @property
     def terms(self) -> int:
-        """The most products in one output."""
+        """The greatest number of products that this axis adds up in one output."""
+        if not self.batch:
+            return self.taps
         if self.is_summed:
             return self.taps if self.samples == 1 else self.samples
-        return min(self.samples, self.taps) if self.is_by_limb else 1 if self.batch else self.taps
+        return min(self.samples, self.taps) if self.is_by_limb else 1
 
     def cropped(self, outputs: Range, boundary: Boundary) -> tuple["Axis", list[Range], Range]:
-        """Return the axis for some outputs, the ranges of x to join for it, and the range of h."""
+        """Return the axis that computes only a range of the outputs, and the inputs that it takes.
+
+        The inputs are the ranges of x to concatenate, and the range of h. There are two ranges of x
+        if the window wraps around.
+        """
         count = outputs[1] - outputs[0]
         if self.batch:
-            x, h = (outputs if n > 1 else (0, 1) for n in (self.samples, self.taps))
+            x = outputs if self.samples > 1 else (0, 1)
+            h = outputs if self.taps > 1 else (0, 1)
             return Axis(x[1] - x[0], h[1] - h[0], count, batch=True), [x], h
         part = self._replace(outputs=count, start=self.start + outputs[0])
-        ranges, first = part._needed(boundary)
-        local = part._replace(samples=sum(b - a for a, b in ranges), start=part.start - first)
-        return local, ranges, (0, self.taps)
+        ranges, first = part._samples_read(boundary)
+        samples = sum(stop - start for start, stop in ranges)
+        return part._replace(samples=samples, start=part.start - first), ranges, (0, self.taps)
 
-    def _needed(self, boundary: Boundary) -> tuple[list[Range], int]:
-        """Return the ranges of x that the outputs depend on, and the position of the first."""
-        (first, count), n = self.reach, self.samples
+    def _samples_read(self, boundary: Boundary) -> tuple[list[Range], int]:
+        """Return the ranges of x that the outputs depend on, and the position of their start."""
+        first, count = self.reach
+        n = self.samples
         if boundary == "wrap":
             if count >= n:
                 return [(0, n)], 0
-            stop = first % n + count
-            return [(first % n, min(stop, n)), (0, stop - n)][: 1 + (stop > n)], first
-        low, high = min(max(first, 0), n - 1), max(min(first + count, n), 1)
-        if boundary in ("reflect", "symmetric"):  # A margin may mirror elements further in.
-            low, high = min(low, max(2 * n - first - count - 1, 0)), max(high, min(1 - first, n))
+            start = first % n
+            stop = start + count
+            return ([(start, stop)] if stop <= n else [(start, n), (0, stop - n)]), first
+        low = min(max(first, 0), n - 1)
+        high = max(min(first + count, n), 1)
+        if boundary in ("reflect", "symmetric"):  # A margin may mirror samples that lie further in.
+            low = min(low, max(2 * n - first - count - 1, 0))
+            high = max(high, min(1 - first, n))
         return [(low, high)], low
 
 
 class Run(NamedTuple):
-    """From `position` on, the extended x is its elements from `element` on, `step` apart."""
+    """A stretch of the extended x that is evenly spaced in x itself.
+
+    Position ``position + i`` holds ``x[element + step * i]``, for i below `length`. The step is 1,
+    or -1 in a mirrored margin, or 0 in a margin that repeats one value.
+    """
 
     position: Any
     length: Any
@@ -90,28 +115,37 @@ class Run(NamedTuple):
 
     @property
     def elements(self) -> range:
-        """The elements that it holds, lowest first."""
+        """The elements of x that the run holds, lowest first."""
         last = self.element + self.step * (self.length - 1)
         return range(min(self.element, last), max(self.element, last) + 1)
 
 
 def locate(position: Any, extent: int, boundary: Boundary) -> Run:
-    """Return the run from a position on, as `numpy.pad` has it. It takes NumPy arrays too."""
+    """Return the longest run from a position on, with the boundaries of `numpy.pad`.
+
+    `position` may be a NumPy array, which is why the cases are told apart by arithmetic. Outside x,
+    "constant" gives the same run as "edge", and the caller supplies the fill value.
+    """
     if boundary in ("constant", "edge"):
-        before, after = position < 0, position >= extent
+        before = position < 0
+        after = position >= extent
         inside = 1 - before - after
-        length = inside * extent - position + after * (1 << 62)
-        return Run(position, length, inside * position + after * (extent - 1), inside)
+        length = inside * extent - position + after * _ENDLESS
+        element = inside * position + after * (extent - 1)
+        return Run(position, length, element, step=inside)
+    # One period is x, and then for the two mirroring boundaries x backwards. On the way back,
+    # position p holds element ``mirror - p``.
     mirror = 2 * extent - (2 if boundary == "reflect" else 1)
     period = {"wrap": extent, "reflect": max(mirror, 1), "symmetric": 2 * extent}[boundary]
-    phase = position % period
-    back = phase >= extent
-    length = extent + back * (period - extent) - phase
-    return Run(position, length, phase + back * (mirror - 2 * phase), 1 - 2 * back)
+    offset = position % period
+    backwards = offset >= extent
+    length = extent + backwards * (period - extent) - offset
+    element = offset + backwards * (mirror - 2 * offset)
+    return Run(position, length, element, step=1 - 2 * backwards)
 
 
 def runs(first: int, stop: int, extent: int, boundary: Boundary) -> Iterator[Run]:
-    """Describe the positions from `first` up to `stop` of an axis, less any constant fill."""
+    """Yield the runs that cover the positions from `first` up to `stop`, but for constant fill."""
     if boundary == "constant":
         first, stop = max(first, 0), min(stop, extent)
     while first < stop:
@@ -136,7 +170,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         x, h, y, *_ = zip(*self.axes, strict=True)
-        self.__dict__.update(x_shape=x, h_shape=h, y_shape=y)
+        self.__dict__.update(x_shape=x, h_shape=h, y_shape=y)  # The class is frozen.
 
     def shape(self, role: Role) -> Shape:
         """Return the shape of the signal, the filter or the result."""
@@ -149,7 +183,7 @@ class Problem:
 
     @property
     def widths(self) -> Shape:
-        """How many positions of x an output depends on, along each axis."""
+        """The shape of the window of one output."""
         return tuple(1 if axis.batch else axis.taps for axis in self.axes)
 
     @property
@@ -169,12 +203,12 @@ class Problem:
 
     @property
     def is_strided(self) -> bool:
-        """Whether some axis leaves out outputs between those that it gives."""
+        """Whether some axis has a stride above 1."""
         return any(axis.stride > 1 for axis in self.axes)
 
     @property
     def reaches_all(self) -> bool:
-        """Whether the outputs depend on every stretch of x."""
+        """Whether every sample of x is sure to be read."""
         return all(
             a.batch or (a.stride == 1 and a.reach[0] <= 0 and sum(a.reach) >= a.samples)
             for a in self.axes
@@ -199,64 +233,71 @@ class Problem:
 
     @property
     def folds(self) -> bool:
-        """Whether the adjoint gives values outside x, which belong to the elements they mirror."""
+        """Whether the adjoint must fold margins back onto the samples that the boundary copied."""
         circular = self.boundary == "wrap" and all(
             a.batch or a.span == a.samples for a in self.axes
         )
         return self.boundary != "constant" and not (circular or self.is_empty)
 
     def batched(self, leading: Shape) -> "Problem":
-        """Return this problem with batch axes of these lengths in front."""
+        """Return this problem with batch axes in front, along which x and y vary and h does not."""
         axes = (*(Axis(length, 1, length, batch=True) for length in leading), *self.axes)
         return Problem(axes, self.dtype, self.boundary, self.fill)
 
     def mapped(self, x: int, h: int) -> "Problem":
-        """Return this problem with one batch axis in front, of these lengths in x and h."""
+        """Return this problem with one batch axis in front, of length `x` in x and `h` in h."""
         return replace(self, axes=(Axis(x, h, h if x == 1 else x, batch=True), *self.axes))
 
     def unstrided(self) -> "Problem":
-        """Return the problem that also has the outputs which the strides leave out."""
+        """Return the problem that also computes the outputs which the strides skip."""
         return replace(self, axes=tuple(a._replace(outputs=a.span, stride=1) for a in self.axes))
 
     def piece(self, outputs: float) -> "Problem":
-        """Return the plain problem whose results, sliced and added up, make this one's.
+        """Return the plain problem whose results, sliced and added up, give this problem's result.
 
-        It takes an even share of each summed axis, as large as fits so many `outputs`.
+        A summed axis becomes an ordinary batch axis. Its length is the largest divisor of the full
+        length that keeps the piece within `outputs` outputs. Limb axes stay as they are.
         """
-        whole = self.unstrided()
-        axes, room = list(whole.axes), outputs / math.prod(whole.y_shape)
+        unstrided = self.unstrided()
+        axes = list(unstrided.axes)
+        room = outputs / math.prod(unstrided.y_shape)
         for index, axis in reversed(list(enumerate(axes))):
-            if axis.batch and not axis.is_by_limb:
-                length = max(axis.samples, axis.taps)
-                if axis.is_summed:
-                    length = max(n for n in divisors(length) if n <= max(room, 1))
-                    room /= length
-                axes[index] = Axis(
-                    min(axis.samples, length), min(axis.taps, length), length, batch=True
-                )
+            if not axis.batch or axis.is_by_limb:
+                continue
+            length = max(axis.samples, axis.taps)
+            if axis.is_summed:
+                length = max(n for n in divisors(length) if n <= max(room, 1))
+                room /= length
+            samples, taps = min(axis.samples, length), min(axis.taps, length)
+            axes[index] = Axis(samples, taps, length, batch=True)
         return replace(self, axes=tuple(axes))
 
     def cropped(self, box: Box) -> tuple["Problem", Box, Box]:
         """Return the problem for a box of the outputs, and the boxes of x and h that it takes."""
-        axes, x, h = [], [], []
-        for axis, own in zip(self.axes, box, strict=True):
-            local, ranges, taps = axis.cropped((own.start, own.stop), self.boundary)
-            if ranges[1:]:  # A box cannot wrap around, so it takes the whole axis.
-                local = local._replace(samples=axis.samples, start=axis.start + own.start)
-                ranges = [(0, axis.samples)]
-            axes.append(local)
-            x.append(slice(*ranges[0]))
-            h.append(slice(*taps))
-        return Problem(tuple(axes), self.dtype, self.boundary, self.fill), tuple(x), tuple(h)
+        axes, x_box, h_box = [], [], []
+        for axis, outputs in zip(self.axes, box, strict=True):
+            cropped, x_ranges, h_range = axis.cropped((outputs.start, outputs.stop), self.boundary)
+            if len(x_ranges) > 1:  # A box cannot wrap around, so it takes the whole axis.
+                cropped = cropped._replace(samples=axis.samples, start=axis.start + outputs.start)
+                x_ranges = [(0, axis.samples)]
+            axes.append(cropped)
+            x_box.append(slice(*x_ranges[0]))
+            h_box.append(slice(*h_range))
+        problem = Problem(tuple(axes), self.dtype, self.boundary, self.fill)
+        return problem, tuple(x_box), tuple(h_box)
 
     def swapped(self) -> "Problem":
-        """Return the problem with x and h in each other's place, both extended by zeros."""
+        """Return the problem with x and h exchanged. Both are extended by zeros."""
         return Problem(
             tuple(a._replace(samples=a.taps, taps=a.samples) for a in self.axes), self.dtype
         )
 
     def lags(self) -> "Problem":
-        """Return the problem that takes x to h reversed. Its filter is y, stuffed and reversed."""
+        """Return the problem that correlates x with y, at the lags of the taps.
+
+        That is the gradient for h. Its signal is x, and its result is h reversed. Its filter is y
+        reversed, with zeros inserted where a stride skipped outputs.
+        """
         axes = tuple(
             a._replace(taps=a.outputs, outputs=a.taps)
             if a.batch
@@ -266,13 +307,19 @@ class Problem:
         return replace(self, axes=axes)
 
     def adjoint(self) -> "Problem":
-        """Return the problem that takes y, stuffed, to x or its reach, with h reversed."""
+        """Return the transposed problem, which is the gradient for x.
+
+        Its signal is y, with zeros inserted where a stride skipped outputs. Its filter is h
+        reversed. Its result has the shape of x, or if this problem `folds`, the shape of its reach.
+        """
         axes = []
         for axis in self.axes:
+            if axis.batch:
+                axes.append(axis._replace(samples=axis.outputs, outputs=axis.samples))
+                continue
             first, count = axis.reach if self.folds else (0, axis.samples)
             start = first - axis.start + axis.taps - 1
-            batch = axis._replace(samples=axis.outputs, outputs=axis.samples)
-            axes.append(batch if axis.batch else Axis(axis.span, axis.taps, count, start))
+            axes.append(Axis(axis.span, axis.taps, count, start))
         return Problem(tuple(axes), self.dtype, "constant" if self.folds else self.boundary)
 
 
@@ -291,10 +338,10 @@ class Operation(NamedTuple):
 
     @property
     def exact(self) -> bool:
-        """Whether the data is integers, and the result must be too."""
+        """Whether the inputs are integers, so that the result must be exact."""
         return self.dtype.startswith("int")
 
     def variant(self, nan_policy: str, **changes: Any) -> "Operation":
-        """Return a floating-point operation like this one, with these changes to its problem."""
+        """Return a floating-point operation with another NaN policy and changes to its problem."""
         problem = replace(self.problem, **changes)
         return self._replace(problem=problem, dtype=problem.dtype, nan_policy=nan_policy)

@@ -1,4 +1,4 @@
-"""Sharing a range of independent pieces of work among threads."""
+"""Sharing a range of independent items of work between the caller and a pool of helper threads."""
 
 import contextlib
 import os
@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
 from typing import Any
+
+from pac_array._math.numbers import ceil_div
 
 
 def _new_helpers() -> None:
@@ -19,57 +21,66 @@ if hasattr(os, "register_at_fork"):  # A child inherits the pool, but none of it
     os.register_at_fork(after_in_child=_new_helpers)
 
 
-def _finish(runs: list[Any], dealing: Lock, busy: list[Lock]) -> None:
-    """Wait even through Ctrl-C: a helper writes to arrays that only the caller keeps alive."""
+def _stop_and_wait(active: list[Any], dealing: Lock, busy: list[Lock]) -> None:
+    """Deal out no more work, and wait until every helper has released its lock in `busy`.
+
+    The wait outlasts Ctrl-C, since a helper writes to arrays that only the caller keeps alive.
+    """
     try:
         with dealing:
-            runs.clear()
-        for own in busy[:]:
-            with own:
+            active.clear()
+        for lock in busy[:]:
+            with lock:
                 pass
     except BaseException:
-        _finish(runs, dealing, busy)
+        _stop_and_wait(active, dealing, busy)
         raise
 
 
 def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) -> bool:
-    """Call ``run(start, stop)`` on pieces that cover ``range(count)``; stop if one returns true.
+    """Call ``run(start, stop)`` on ranges of `grain` items that cover ``range(count)``.
 
-    The caller works too, and is back in Python after each piece of `grain` items, so that Ctrl-C
-    is seen. Whatever happens, no helper is still running when this returns.
+    If a call returns true, no further range is started and the result is True. The calling thread
+    works too. It is back in Python after each range, and so sees Ctrl-C. Whatever happens, no
+    helper is still running when this function returns.
     """
-    starts, dealing = iter(range(0, count, grain)), Lock()
-    runs = [run]  # Emptied to stop. The pool holds on to `assist` for longer than the call.
+    starts = iter(range(0, count, grain))
+    dealing = Lock()
+    # Emptying this list stops all threads. It also lets go of `run` and its arrays, although the
+    # pool holds on to `assist` for longer than the call.
+    active = [run]
     busy: list[Lock] = []
-    found: list[bool] = []
+    stopped: list[bool] = []
     errors: list[BaseException] = []
 
     def work() -> None:
         while True:
-            with dealing:  # Without the GIL, two threads can get one item from an iterator.
-                start, left = next(starts, count), runs[:]
-            if start == count or not left:
+            with dealing:  # Without the GIL, two threads can get the same item from an iterator.
+                start = next(starts, count)
+                current = active[:]
+            if start == count or not current:
                 return
-            if left[0](start, min(start + grain, count)):
-                found.append(True)
-                runs.clear()
+            if current[0](start, min(start + grain, count)):
+                stopped.append(True)
+                active.clear()
 
     def assist() -> None:
-        with (own := Lock()):
-            busy.append(own)
+        lock = Lock()
+        with lock:
+            busy.append(lock)
             try:
                 work()
             except BaseException as error:  # noqa: BLE001 - the caller raises it
                 errors.append(error)
-                runs.clear()
+                active.clear()
 
     try:
         with contextlib.suppress(RuntimeError):  # The interpreter is exiting, or has no thread.
-            for _ in range(min(threads, -(-count // grain)) - 1):
+            for _ in range(min(threads, ceil_div(count, grain)) - 1):
                 _helpers.submit(assist)
         work()
     finally:
-        _finish(runs, dealing, busy)
+        _stop_and_wait(active, dealing, busy)
     if errors:
         raise errors.pop()
-    return bool(found)
+    return bool(stopped)

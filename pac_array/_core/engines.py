@@ -40,15 +40,15 @@ class Engine(NamedTuple):
     model: Callable[[], CostModel]
     executor: Callable[[Plan, PreparedFilter | None], TransformExecutor]
     view: Callable[[Array], Array] | None = None
-    """Gives an array as the one library that the engine computes on, if it has one, sees it."""
+    """For an engine that computes only on NumPy or on CuPy, views any array with that library."""
     cell_extremes: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = (
         cell_extremes
     )
     binder: Callable[[str, Boundary, bool], FastPathBinder] | None = None
-    """Takes the dtype, the boundary, and whether to check for infs and NaNs."""
+    """Makes the fast path from a dtype, a boundary, and whether to check for infs and NaNs."""
     pipeline: Callable[[Pipeline], PipelineExecutor] = PortablePipeline
     allocator: Callable[[Shape, Any], Callable[[], Array]] = _allocator
-    """Gives a function that makes NumPy arrays for results."""
+    """Takes a shape and a dtype, and returns a function that makes such NumPy results."""
 
 
 def _start_portable() -> Engine:
@@ -61,7 +61,8 @@ def _start_simd() -> Engine:
     from pac_array._engines.simd.jit import target
     from pac_array._engines.simd.runtime import memory
 
-    windows.aim(target.current_target())  # It raises if this process may not run generated code.
+    # Load one kernel now, which raises if this process may not run generated code.
+    windows.aim(target.current_target())
 
     def model() -> CostModel:
         return SimdModel(target.current_target().vector_bytes, target.current_target().registers)
@@ -87,15 +88,17 @@ def _start_cuda() -> Engine:
 
 
 class EngineEntry(NamedTuple):
-    """An engine's start-up, the arrays it takes, and those arrays in words."""
+    """What is known of an engine before it is imported and started."""
 
     start: Callable[[], Engine]
     takes: Callable[[Array, str], bool]
+    """Whether the engine can compute on an array, in the dtype of this name."""
     scope: str
+    """The arrays that it takes, in words for an error message."""
     largest_radix: int = LARGEST_RADIX
 
 
-ENGINES = {  # "auto" takes the first that serves.
+ENGINES = {  # "auto" takes the first engine that can compute on the arrays.
     "simd": EngineEntry(
         _start_simd,
         lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
@@ -119,11 +122,12 @@ _warned: set[str] = set()
 
 
 def _lacks_memory(error: Exception) -> bool:
-    """CUDA's runtime and driver, and torch, say so only in words."""
+    """Return whether memory ran out. CUDA and torch say that only in their message."""
     return isinstance(error, MemoryError) or "out of memory" in str(error).lower()
 
 
 def _start(name: str) -> Engine | Exception:
+    """Start an engine once. Return it, or the error that kept it from starting."""
     if name not in _started:
         try:
             _started[name] = ENGINES[name].start()
@@ -137,7 +141,7 @@ def _start(name: str) -> Engine | Exception:
 
 
 def is_provisional(array: Array) -> bool:
-    """Return whether a better engine may yet start for this array, so no choice should last."""
+    """Return whether a postponed engine takes this array. Its calls must then not be cached."""
     return any(ENGINES[name].takes(array, "float32") for name in _postponed.copy())
 
 
@@ -151,10 +155,13 @@ def engine(name: str) -> Engine:
 
 
 def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
-    """Return the engine that computes on this array in this dtype. A named one never falls back."""
+    """Return the name of the engine for an array, a dtype and the largest radix that is needed.
 
-    def serves(listing: EngineEntry) -> bool:
-        return listing.takes(array, dtype) and radix <= listing.largest_radix
+    "auto" warns once and goes on if an engine cannot start. A named engine raises instead.
+    """
+
+    def serves(entry: EngineEntry) -> bool:
+        return entry.takes(array, dtype) and radix <= entry.largest_radix
 
     if name != "auto":
         if not serves(ENGINES[name]):
@@ -165,9 +172,10 @@ def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
             )
         engine(name)
         return name
-    for candidate, listing in ENGINES.items():
-        if serves(listing):
-            if not isinstance(started := _start(candidate), Exception):
+    for candidate, entry in ENGINES.items():
+        if serves(entry):
+            started = _start(candidate)
+            if not isinstance(started, Exception):
                 return candidate
             if candidate not in _warned:
                 _warned.add(candidate)

@@ -1,4 +1,8 @@
-"""Strides and summed axes for whatever has neither: a sum of plain problems, sliced afterwards."""
+"""Strides and summed axes, for an executor or a layer that takes only plain problems.
+
+The problem is computed as a sum of *pieces*. Each piece is the same plain problem, on another slice
+of the summed axes. It computes every output, and the strides are applied afterwards by slicing.
+"""
 
 import functools
 import itertools
@@ -18,48 +22,51 @@ from pac_array._problem import Operation, Problem
 
 
 def _parts(array: Array, problem: Problem, piece: Problem) -> Iterator[Array]:
-    """Yield what each piece takes of an input."""
+    """Yield the slice of x or of h that each piece takes."""
     axes = [n for n in problem.summed if n not in piece.summed]
     starts = (range(0, problem.axes[n].terms, piece.y_shape[n]) for n in axes)
     for corner in itertools.product(*starts):
-        own = array
+        sliced = array
         for n, start in zip(axes, corner, strict=True):
-            own = part(own, n - array.ndim, start, start + piece.y_shape[n])
-        yield own
+            sliced = part(sliced, n - array.ndim, start, start + piece.y_shape[n])
+        yield sliced
 
 
 @np.errstate(all="ignore")
 def _total(problem: Problem, piece: Problem, results: Iterator[Array]) -> Array:
-    """Add up the results of the pieces, by pairs so that rounding stays small."""
-    pending: list[Array] = []
+    """Add up the results of the pieces. Pairwise summation keeps the rounding small."""
+    pending: list[Array] = []  # Sums of 2^k results, one for each set bit of `done`.
     for done, y in enumerate(results, 1):
         if type(y) is NonFinite:
             return NonFinite()
         y = summed(strided(y, problem), problem)
-        for _ in range((done & -done).bit_length() - 1):
+        trailing_zeros = (done & -done).bit_length() - 1
+        for _ in range(trailing_zeros):
             y = pending.pop() + y
         pending.append(y)
     y = functools.reduce(operator.add, pending)
-    return repeated(copy(y) if piece.y_shape != y.shape else y, problem)
+    if y.shape != piece.y_shape:  # It may be a strided view of a much larger array.
+        y = copy(y)
+    return repeated(y, problem)
 
 
 def by_pieces(
     operation: Operation, layer: Callable[[Operation], Callable[..., Array]]
 ) -> Callable[..., Array]:
-    """Return a layer for an operation, from one that takes only plain problems."""
+    """Return the call for any operation, given a `layer` that binds only plain ones."""
     problem = operation.problem
     piece = problem.piece(PIECE_OUTPUTS)
     run = layer(operation._replace(problem=piece))
 
-    def call(x: Array, h: Array, out: Array, *rest: Any) -> Array:
+    def call(x: Array, h: Array, out: Array, *options: Any) -> Array:
         pairs = zip(_parts(x, problem, piece), _parts(h, problem, piece), strict=True)
-        return _total(problem, piece, (run(*pair, None, *rest) for pair in pairs))
+        return _total(problem, piece, (run(*pair, None, *options) for pair in pairs))
 
     return call
 
 
 class Pieces:
-    """A `Executor` for a problem, from a function that makes one for its piece."""
+    """An `Executor` for a problem. `make` returns the executor of its piece, given a filter."""
 
     def __init__(
         self,
@@ -68,24 +75,28 @@ class Pieces:
         make: Callable[[PreparedFilter | None], Executor],
         prepared: PreparedFilter | None,
     ) -> None:
-        self._problem, self._piece, self._plain = problem, piece, make(None)
-        self._executors = [make(one) for one in prepared.values] if prepared else None
-        self.nbytes = self._plain.nbytes
+        self._problem = problem
+        self._piece = piece
+        self._unprepared = make(None)
+        # A prepared filter is a list, with the `PreparedFilter` of each piece.
+        self._prepared = [make(part) for part in prepared.values] if prepared else None
+        self.nbytes = self._unprepared.nbytes
 
     def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         filters = _parts(h, self._problem, self._piece)
-        return PreparedFilter([self._plain.prepare(one, workers) for one in filters])
+        return PreparedFilter([self._unprepared.prepare(taps, workers) for taps in filters])
 
     def convolve(
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
-        problem, piece = self._problem, self._piece
-        executors: Any = self._executors or itertools.repeat(self._plain)
-        filters = itertools.repeat(None) if self._executors else _parts(h, problem, piece)
+        signals = _parts(x, self._problem, self._piece)
+        if self._prepared:
+            filters = ((executor, None) for executor in self._prepared)
+        else:
+            filters = ((self._unprepared, taps) for taps in _parts(h, self._problem, self._piece))
+        fallback = no_retries if fallback else None  # The caller then redoes the whole sum.
         results = (
-            executor.convolve(signal, taps, None, workers, fallback and no_retries)
-            for executor, signal, taps in zip(
-                executors, _parts(x, problem, piece), filters, strict=False
-            )
+            executor.convolve(signal, taps, None, workers, fallback)
+            for signal, (executor, taps) in zip(signals, filters, strict=False)
         )
-        return _total(problem, piece, results)
+        return _total(self._problem, self._piece, results)

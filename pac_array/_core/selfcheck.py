@@ -1,4 +1,4 @@
-"""The trial that an engine passes on a real device before it is trusted with a user's data."""
+"""The self-check that an engine must pass on its device before it gets a user's data."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,8 @@ from pac_array._planner.costs.portable import PortableModel
 from pac_array._planner.planner import make_plan
 from pac_array._problem import Axis, Problem
 
-# Between them: outer trips, both precisions, packed and complex data, boundaries and a batch.
+# These problems, each with its method, cover tiles of several launches, both precisions, packed and
+# complex data, boundaries and a batch.
 TRIALS = {
     Problem((Axis(12_000, 3000, 14_999),), "float32"): "pac",
     Problem(
@@ -28,14 +29,14 @@ TOLERANCE_EPSILONS = 30
 def try_out(
     model: CostModel, executor: Callable[[Plan], TransformExecutor], send: Callable[[Array], Array]
 ) -> None:
-    """Raise unless an executor, on the device that `send` reaches, agrees with NumPy."""
+    """Raise unless `executor` agrees with the portable engine. `send` copies to its device."""
     rng = np.random.default_rng(0)
     for problem, method in TRIALS.items():
         parts = (rng.standard_normal((2, *problem.shape(role))) for role in ("x", "h"))
         x, h = ((a if problem.is_real else a + 1j * b).astype(problem.dtype) for a, b in parts)
         ours = executor(make_plan(problem, model, method)).convolve(send(x), send(h), None, None)
         expected = PortableExecutor(make_plan(problem, PortableModel())).convolve(x, h, None, None)
-        # The device subtracts, which tries its library's own kernels too.
+        # Subtracting on the device also tests the kernels of the array library itself.
         error = np.abs(to_host(ours - send(expected))).max() / np.abs(expected).max()
         if not error <= TOLERANCE_EPSILONS * np.finfo(problem.dtype).eps:
             raise ArithmeticError(

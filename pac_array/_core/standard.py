@@ -1,4 +1,8 @@
-"""The textbook route, for comparison: the same butterflies, with the three permutations."""
+"""The method "standard": the textbook convolution, which exists for comparison.
+
+It uses an engine's own butterflies, and adds the three permutations that "pac" avoids: one for the
+spectrum of h, one for that of x, and one before the inverse. See `reference.standard_convolve`.
+"""
 
 from typing import Literal
 
@@ -11,18 +15,19 @@ from pac_array._engines.retries import Fallback, NonFinite
 
 
 class Standard:
-    """Convolves through spectra in natural order, with another executor's splits and gather."""
+    """An `Executor` that multiplies spectra in natural order."""
 
     def __init__(
         self, executor: TransformExecutor, adjoint: bool, prepared: PreparedFilter | None
     ) -> None:
-        self._executor, self._adjoint, self._prepared = executor, adjoint, prepared
+        self._executor = executor
+        self._adjoint = adjoint
+        self._prepared = prepared
         self.nbytes = executor.nbytes
 
     def _spectrum(self, data: Array, role: Literal["x", "h"], workers: int | None) -> Array:
-        return self._executor.permute(
-            self._executor.forward(data, role, None, workers), True, workers
-        )
+        unordered = self._executor.forward(data, role, None, workers)
+        return self._executor.permute(unordered, True, workers)
 
     def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         return PreparedFilter(self._spectrum(h, "h", workers))
@@ -32,7 +37,8 @@ class Standard:
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         prepared = (self._prepared or self.prepare(h, workers)).values
-        spectrum, xp = self._spectrum(x, "x", workers), namespace(x)
+        spectrum = self._spectrum(x, "x", workers)
+        xp = namespace(x)
         factor = xp.conj(prepared) if self._adjoint else prepared
         if np.broadcast_shapes(spectrum.shape, factor.shape) == spectrum.shape:
             spectrum *= factor
@@ -40,6 +46,5 @@ class Standard:
             spectrum = spectrum * factor
         if fallback and not xp.isfinite(xp.sum(spectrum)):
             return NonFinite()
-        return self._executor.inverse(
-            self._executor.permute(spectrum, False, workers), out, workers
-        )
+        unordered = self._executor.permute(spectrum, False, workers)
+        return self._executor.inverse(unordered, out, workers)

@@ -1,8 +1,11 @@
 """Every butterfly of the package, as plain arithmetic.
 
 A block of m values is a polynomial modulo z^m - c. A radix-r *split* cuts it into r contiguous
-chunks and returns its residues modulo the r factors of z^m - c; a *merge* is the way back. The
-functions run on anything with ``+ - *``: rows of a matrix, traced vectors or traced CUDA scalars.
+chunks and returns its residues modulo the r factors of z^m - c. A *merge* is the way back.
+Splitting down to single values is the paper's A^T, and merging all the way is its conj(A).
+
+The functions run on anything that has ``+ - *``: rows of a matrix, traced vectors or traced CUDA
+scalars. On traced values they emit a kernel.
 """
 
 import functools
@@ -39,23 +42,23 @@ def merge(residues: Sequence[T], conjugate_twiddles: Sequence[Any] = ()) -> list
 
 
 def split_real(chunks: Sequence[T]) -> list[T]:
-    """Split a real polynomial modulo z^m - 1. Residue r - k is residue k conjugated: drop it."""
+    """Split a real polynomial modulo z^m - 1. Drop residue r - k, the conjugate of residue k."""
     return split(chunks)[: len(chunks) // 2 + 1]
 
 
 def merge_real(residues: Sequence[T], radix: int) -> list[T]:
-    """Undo `split_real`, up to a factor r, in the real parts of the result."""
+    """Undo `split_real`, up to a factor r. Only the real parts of the result are meaningful."""
     weighted = [x * weight for x, weight in zip(residues, real_weights(radix), strict=True)]
     return merge(weighted + [residues[0] * 0.0] * (radix - len(residues)))
 
 
 def real_weights(radix: int) -> list[float]:
-    """Return how many residues each one that `split_real` keeps stands for."""
+    """Return 2 for each kept residue that also stands for its conjugate, and 1 for a real one."""
     return [1.0 if 2 * k % radix == 0 else 2.0 for k in range(radix // 2 + 1)]
 
 
 def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
-    """Transform with the kernel ``root(sign * j * k, n)``, for any n, by Cooley and Tukey."""
+    """Multiply by the matrix ``root(sign * j * k, n)``, for any n, by Cooley and Tukey."""
     n = len(values)
     if n == 1:
         return list(values)
@@ -65,30 +68,26 @@ def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
     if radix == n:
         return _odd_dft(values, sign, root)
     rows = [dft(values[j::radix], sign, root) for j in range(radix)]
-    columns = [
-        dft(
-            [y[k] * root(sign * j * k, n) if j * k else y[k] for j, y in enumerate(rows)],
-            sign,
-            root,
-        )
-        for k in range(n // radix)
-    ]
+    columns = []
+    for k in range(n // radix):
+        twiddled = [y[k] * root(sign * j * k, n) if j * k else y[k] for j, y in enumerate(rows)]
+        columns.append(dft(twiddled, sign, root))
     return [column[j] for j in range(radix) for column in columns]
 
 
 def paired(low: T, high: T) -> tuple[T, T]:
-    """Return what meets the cosines and what meets the sines, of inputs j and n - j."""
+    """Return the sum and the difference of inputs j and n - j, for the cosines and the sines."""
     return low + high, low - high
 
 
 def unpaired(even: T, odd: T) -> tuple[T, T]:
-    """Return outputs k and n - k, from the sums of the products with cosines and with sines."""
-    turned = odd * 1j
-    return even + turned, even - turned
+    """Return outputs k and n - k, from the cosine sum `even` and the sine sum `odd`."""
+    rotated = odd * 1j
+    return even + rotated, even - rotated
 
 
 def _odd_dft(values: Sequence[T], sign: int, root: Root) -> list[T]:
-    """Transform an odd length by its matrix, of which pairing leaves a quarter."""
+    """Transform an odd length by its matrix. Pairing j with n - j saves 3/4 of the products."""
     n = len(values)
     half = range(1, n // 2 + 1)
     sums, differences = zip(*(paired(values[j], values[n - j]) for j in half), strict=True)

@@ -9,7 +9,10 @@ def ceil_div(a: int, b: int) -> int:
 
 
 def even_step(count: int, most: int) -> int:
-    """Return the size of the fewest even pieces of `count`, none of them above `most`."""
+    """Divide `count` evenly into as few parts as possible of at most `most`, and return their size.
+
+    For example, 10 in parts of at most 8 gives 5.
+    """
     return ceil_div(count, ceil_div(count, max(most, 1)))
 
 
@@ -21,12 +24,13 @@ def round_up(a: int, multiple: int) -> int:
 @functools.lru_cache(maxsize=1024)
 def prime_factors(n: int) -> tuple[int, ...]:
     """Return the prime factors of `n`, smallest first, with repeats."""
-    factors, prime = [], 2
+    factors = []
+    prime = 2
     while prime * prime <= n:
         while n % prime == 0:
             factors.append(prime)
             n //= prime
-        prime += 1 + prime % 2
+        prime += 1 if prime == 2 else 2
     return (*factors, n) if n > 1 else tuple(factors)
 
 

@@ -21,11 +21,13 @@ def digit_reversal(radices: Sequence[int]) -> NDArray[np.int64]:
 
 
 def good_order(factors: tuple[int, ...]) -> NDArray[np.int64]:
-    """Return the sample at each place of a grid with coprime sides, flattened.
+    """Return Good's map: the sample at each position of a flattened grid with coprime sides.
 
-    In this order a transform of their product is one along each side, with no twiddles between.
+    In this order, the transform of length ``prod(factors)`` is a transform along each side of the
+    grid, with no twiddles between them. That is the prime-factor algorithm.
     """
-    n, samples = math.prod(factors), np.zeros(1, np.int64)
+    n = math.prod(factors)
+    samples = np.zeros(1, np.int64)
     for factor in factors:
         samples = (samples[:, None] + n // factor * np.arange(factor)).ravel() % n
     return samples
@@ -34,22 +36,30 @@ def good_order(factors: tuple[int, ...]) -> NDArray[np.int64]:
 def good_places(
     radices: tuple[tuple[int, ...], ...], factors: tuple[int, ...]
 ) -> NDArray[np.int64]:
-    """Return where each frequency lies in the grid of `good_order`, once its sides are split.
+    """Return the position of each frequency in the grid of `good_order`, after the splits.
 
-    Frequency k is k modulo its length along each side. A side without radices is in order.
+    Along a side of length m, frequency k of the whole is frequency ``k % m``. `radices` gives the
+    splits of each side. A side without radices is in natural order.
     """
-    frequencies, places = np.arange(math.prod(factors)), np.zeros(1, np.int64)
+    frequencies = np.arange(math.prod(factors))
+    positions = np.zeros(1, np.int64)
     for digits, factor in zip(radices, factors, strict=True):
-        places = places * factor + digit_reversal(digits[::-1] or (factor,))[frequencies % factor]
-    return places
+        along_side = digit_reversal(digits[::-1] or (factor,))
+        positions = positions * factor + along_side[frequencies % factor]
+    return positions
 
 
 def rader_order(prime: int) -> NDArray[np.int64]:
-    """Return the powers of a primitive root. In this order a DFT matrix is circulant."""
-    root, powers = primitive_root(prime), np.ones(1, np.int64)
-    while powers.size < prime - 1:
+    """Return g^0 ... g^(p - 2) modulo p, for a primitive root g.
+
+    In this order, the DFT matrix without its first row and column is circulant, as Rader found.
+    """
+    root = primitive_root(prime)
+    powers = np.ones(1, np.int64)
+    while powers.size < prime - 1:  # Each round doubles the list.
         step = pow(root, powers.size, prime)
-        high, low = divmod(step, 1 << 20)  # Two halves keep products in 63 bits up to 2^41.
+        # Multiplying by the two halves of `step` keeps products in 63 bits, for primes below 2^41.
+        high, low = divmod(step, 1 << 20)
         shifted = (powers * high % prime << 20) + powers * low
         powers = np.concatenate([powers, shifted % prime])
     return powers[: prime - 1]

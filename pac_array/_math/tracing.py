@@ -1,7 +1,8 @@
 """Numbers whose arithmetic writes code. Running a butterfly on them gives its kernel.
 
 A traced real is a register times a constant that has not been applied yet. Signs, zeros and
-multiplications by i therefore cost nothing, and other constants end up inside fused multiply-adds.
+multiplications by i therefore emit no instruction, and other constants end up inside fused
+multiply-adds. For example, ``a + b * 0.5`` emits one instruction, and so does ``a * 3 - b * 3``.
 """
 
 from __future__ import annotations
@@ -52,7 +53,8 @@ class Real:
         return Real(self.printer, product, self.scale * other.scale)
 
     def __add__(self, other: Real) -> Real:
-        printer, a, b = self.printer, self, other
+        printer = self.printer
+        a, b = self, other
         if a.scale == 0 or b.scale == 0:
             return a if b.scale == 0 else b
         if a.scale == b.scale:
@@ -60,7 +62,7 @@ class Real:
         if a.scale == -b.scale:
             a, b = (a, b) if a.scale > 0 else (b, a)
             return Real(printer, printer.subtract(a.register, b.register), a.scale)
-        if abs(b.scale) == 1:
+        if abs(b.scale) == 1:  # Let the multiply-add apply the constant that is not a sign.
             a, b = b, a
         return Real(printer, printer.multiply_add(b.register, b.scale, a.value()))
 
@@ -74,7 +76,7 @@ class Complex:
 
     @classmethod
     def of(cls, printer: Printer, real: Any, imag: Any = None) -> Complex:
-        """Wrap one or two registers; without the second, the number is known to be real."""
+        """Make a number from registers. Without `imag`, the number is known to be real."""
         part = Real(printer, real)
         return cls(part, part * 0.0 if imag is None else Real(printer, imag))
 
@@ -98,5 +100,5 @@ class Complex:
 
 
 def conjugates(values: Iterable[Complex]) -> list[Complex]:
-    """Return the complex conjugate of each."""
+    """Return the complex conjugate of each value."""
     return [z.conjugate() for z in values]

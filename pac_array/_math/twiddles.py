@@ -21,8 +21,9 @@ _HALF_PI = np.arccos(np.longdouble(0))
 
 def roots(k: ArrayLike, n: int, real: DTypeLike = np.float64) -> NDArray[Any]:
     """Return exp(-2 pi i k / n). Sine and cosine only see angles up to pi / 4."""
-    quarters, rest = np.divmod(np.asarray(k, np.int64) % n * 8 + n, 2 * n)
-    angle = (n - rest).astype(real) / (2 * n) * _HALF_PI.astype(real)
+    # k / n turns are the nearest whole number of quarter turns, plus an angle of up to 1/8 turn.
+    quarters, remainder = np.divmod(np.asarray(k, np.int64) % n * 8 + n, 2 * n)
+    angle = (n - remainder).astype(real) / (2 * n) * _HALF_PI.astype(real)
     return np.asarray((np.cos(angle) + 1j * np.sin(angle)) * _QUARTER_TURNS[quarters % 4])
 
 
@@ -43,7 +44,11 @@ def root(k: int, n: int) -> complex:
 
 
 class Twiddles(NamedTuple):
-    """The twiddles of one stage: chunk j of block (a, b) takes coarse[a, j-1] * fine[b, j-1]."""
+    """The twiddles of one stage, as one table or as the product of two.
+
+    Chunk j of block b is multiplied by ``fine[b, j - 1]``. With a `coarse` table, chunk j of block
+    ``a * len(fine) + b`` is multiplied by ``coarse[a, j - 1] * fine[b, j - 1]``.
+    """
 
     coarse: NDArray[Any] | None
     fine: NDArray[Any]
@@ -60,9 +65,9 @@ def stage_twiddles(
 ) -> Twiddles:
     """Return the twiddles of the split by `radix` that follows the splits `above` on one axis.
 
-    With `coarse_stages`, the table is factored: the block's digits from that many outer stages
-    index one small table, and its other digits a second. With `powers`, it holds only the twiddles
-    of those chunks.
+    A block's number has one digit for each of the splits `above`. If `coarse_stages` is not 0, that
+    many leading digits index the coarse table, and the other digits index the fine table. `powers`
+    lists the chunks j to tabulate, which by default are all but chunk 0.
     """
     chunks = np.arange(1, radix) if powers is None else np.array(powers, np.int64)
 
