@@ -1,1 +1,1 @@
-"""The public calls. They check their arguments once, and delegate."""
+"""The public calls. Each checks its arguments, and leaves the arithmetic to the folders below."""

@@ -1,4 +1,8 @@
-"""One-shot convolution and correlation."""
+"""`convolve` and `correlate`, which take a new filter on every call.
+
+Both go through `call`, which keeps one bound call in the cache for each combination of shapes,
+dtypes and options. The arguments are therefore checked and planned only the first time.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -29,6 +33,17 @@ from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._problem import Operation, Shape
 
+OptionValues = tuple[Any, ...]
+"""The fields of `Options` in order, as a plain tuple, which is quicker to build on every call.
+
+Fields at the end may be left out, and then have their defaults.
+"""
+
+# Positions in `OptionValues`.
+_MODE = Options._fields.index("mode")
+_AXES = Options._fields.index("axes")
+_NAN_POLICY = Options._fields.index("nan_policy")
+
 
 def convolve(
     x: Array,
@@ -53,54 +68,62 @@ def convolve(
     Parameters
     ----------
     x : array
-        A NumPy, CuPy, torch, JAX, Dask or other Array API array, a list or a scalar.
+        The signal: a NumPy, CuPy, torch, JAX, Dask or other Array API array, a list or a scalar.
     h : array
-        The filter. A NumPy array or a list follows `x` to its library and device.
+        The filter. A NumPy array or a list is moved to the library and device of `x`.
     mode : {"full", "same", "valid", "circular"}
-        The first three are those of `scipy.signal.fftconvolve`. In ``"circular"`` the period is
-        the shape of `x` and the origin is index 0; a longer `h` is folded.
+        The first three mean what they do in `scipy.signal.fftconvolve`. ``"circular"`` gives
+        ``y[i] = sum(h[j] * x[(i - j) % n] for j in ...)``, where n is the length of `x` along the
+        axis. So an `h` that is longer than `x` wraps around.
     axes : int or sequence of int, optional
-        The axes to convolve; by default all. The others are batches, and broadcast. If `h` has
-        just as many dimensions as there are `axes`, it runs along them in the order given.
+        The axes to convolve; by default all. The others are batch axes, along which `x` and `h`
+        broadcast. If `h` has fewer dimensions than `x` and ``h.ndim == len(axes)``, axis i of `h`
+        runs along axis ``axes[i]`` of `x`.
     select : slice or tuple of slices, optional
-        The outputs to compute: one slice for all convolved axes, or one for each in the order of
-        `axes`. The result is the one without `select`, sliced so. Steps must be positive.
+        The outputs to compute, as slices of the result that you would get without `select`. Pass
+        one slice for all convolved axes, or one slice for each, in the order of `axes`. Steps must
+        be positive.
     sum_axes : int or sequence of int, optional
-        Batch axes of the broadcast result, which are summed and dropped. With it `h` can be a
-        matrix of filters, and each input and output is transformed once.
+        Batch axes of the broadcast result to sum over. They are dropped from the result. This lets
+        `h` be a matrix of filters, with one transform for each input and each output channel.
     boundary : {"constant", "wrap", "reflect", "symmetric", "edge"}
         How `x` continues past its ends in modes ``"full"`` and ``"same"``, as in `numpy.pad`.
     fill_value : scalar
         The value outside `x` when the boundary is ``"constant"``.
     nan_policy : {"propagate", "omit", "raise", "unchecked"}
-        ``"propagate"``: an inf or NaN spoils only the outputs whose sum it enters. ``"omit"``: a
-        NaN or a masked element of `x` is missing, and the filter is renormalised around it.
-        ``"raise"``: refuse non-finite input. ``"unchecked"``: no test, and no wait for a device.
+        What to do about infs and NaNs. With ``"propagate"``, such a value affects only the outputs
+        whose sums contain it. ``"omit"`` treats a NaN or a masked element of `x` as missing, and
+        renormalises the filter over the remaining samples. ``"raise"`` raises an error on
+        non-finite input. ``"unchecked"`` skips the test, and so does not wait for a GPU to finish.
     rtol : float, optional
-        By default an output's error is relative to the largest values near it. With `rtol` it is
-        at most `rtol` times the sum of the absolute values of its own terms, or a direct sum's
-        rounding if that is more. So zeros stay zero, and non-negative stays non-negative.
+        By default, the error of an output is relative to the largest values near that output. With
+        `rtol`, the error is at most ``rtol * sum(abs(h[j] * x[i - j]) for j in ...)``, or the
+        rounding error of a direct sum if that is larger. So an output whose terms are all zero is
+        zero, and an output whose terms are all non-negative is non-negative.
     method : {"auto", "pac", "overlap-save", "direct", "standard"}
-        One permutation-avoiding transform, many small ones, the plain sum, or for comparison the
-        transform with its permutations. ``"auto"`` chooses by a cost model.
+        The algorithm. ``"pac"`` uses one permutation-avoiding transform, and ``"overlap-save"``
+        uses many small ones. ``"direct"`` evaluates the sum itself. ``"standard"`` uses a transform
+        with its permutations, and is there for comparison. ``"auto"`` chooses by a cost model.
     engine : {"auto", "simd", "cuda", "portable"}
-        Generated CPU code, generated CUDA, or the Array API. A named engine never falls back.
+        The code that does the work: generated CPU code (``"simd"``), generated CUDA (``"cuda"``) or
+        Array API calls (``"portable"``). An engine that you name is never replaced by another.
     workers : int, optional
-        The most threads to use; -1 is every CPU. By default, as many as pay. The result does not
-        depend on it, to the last bit.
+        The largest number of threads to use; -1 means every CPU. By default, several threads are
+        used when the call is large enough to gain from them. The result is the same to the last
+        bit for any number of threads.
     out : array, optional
         Where to put the result. It must have the result's shape and dtype, and may overlap `x`.
 
     Returns
     -------
     array
-        In the library and on the device of `x`, with the dtype that NumPy promotes the inputs to.
-        Integers and bools give the exact result as int64.
+        The convolution, in the library and on the device of `x`. It has the dtype that NumPy
+        promotes the inputs to, except that integers and bools give the exact result as int64.
 
     Raises
     ------
     OverflowError
-        If an integer result does not fit.
+        If an integer result does not fit its dtype.
 
     Examples
     --------
@@ -116,9 +139,10 @@ def convolve(
     >>> convolve([[1, 2, 3], [0, 1, 0]], [[1, 1], [10, 20]], axes=1, sum_axes=0)
     array([ 1, 13, 25,  3])
     """
+    # The two flags are the fields `correlating` and `wrapping` of `Options`.
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, False, False
-    more = () if select is None is sum_axes else as_selection(select, sum_axes)
-    return call(x, h, options + more, workers, out)
+    selection = () if select is None and sum_axes is None else as_selection(select, sum_axes)
+    return call(x, h, options + selection, workers, out)
 
 
 def correlate(
@@ -139,10 +163,10 @@ def correlate(
     workers: int | None = None,
     out: Array = None,
 ) -> Array:
-    """Cross-correlate `x` with `h`: `convolve`, with `h` reversed and conjugated.
+    """Cross-correlate `x` with `h`. This is `convolve` with `h` reversed and conjugated.
 
     The arguments are those of `convolve`. In mode ``"circular"`` the result is
-    ``y[k] = sum(x[j + k] * conj(h[j]) for j in ...)``.
+    ``y[k] = sum(x[(j + k) % n] * conj(h[j]) for j in ...)``, where n is the length of `x`.
 
     Examples
     --------
@@ -150,97 +174,140 @@ def correlate(
     >>> correlate([1, 2, 3, 4], [1, 10], "valid")
     array([21, 32, 43])
     """
+    # The two flags are the fields `correlating` and `wrapping` of `Options`.
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, True, False
-    more = () if select is None is sum_axes else as_selection(select, sum_axes)
-    return call(x, h, options + more, workers, out)
+    selection = () if select is None and sum_axes is None else as_selection(select, sum_axes)
+    return call(x, h, options + selection, workers, out)
 
 
 def clear_caches() -> None:
     """Free the cached plans, twiddle tables and work arrays.
 
-    A `Convolver` keeps what it needs. Compiled kernels stay, in memory and on disk.
+    An existing `Convolver` keeps what it needs. Compiled kernels stay, in memory and on disk.
     """
     cache.clear()
 
 
-def call(x: Array, h: Array, options: tuple[Any, ...], workers: int | None, out: Array) -> Array:
-    """Convolve with the fields of `Options`. A call that was seen before is ready in the cache."""
-    foreign = type(x) is not np.ndarray or type(h) is not np.ndarray
-    if foreign and bridges.is_captured(x):
-        again = call, x, h, options, workers, out
-        return bridges.capture(("convolve", options, workers), x, h, out, *again)
+def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Array) -> Array:
+    """Find the bound call for these arguments in the cache, or build it, and run it."""
+    needs_conversion = type(x) is not np.ndarray or type(h) is not np.ndarray
+    if needs_conversion and bridges.is_captured(x):
+        # torch is recording a graph. If the call cannot become a node, `eager_call` runs instead.
+        eager_call = call, x, h, options, workers, out
+        return bridges.capture(("convolve", options, workers), x, h, out, *eager_call)
+
     if workers is not None and not (type(workers) is int and workers > 0):
         workers = as_workers(workers)
-    if options[1] is not None and type(options[1]) is not int:
-        options = options[0], as_integers("axes", options[1]), *options[2:]
-    place = None
-    if foreign:
-        x, h = as_array(x, "x", h, options[4]), as_array(h, "h", x)
+    axes = options[_AXES]
+    if axes is not None and type(axes) is not int:  # A list could not be part of the key.
+        options = options[_MODE], as_integers("axes", axes), *options[_AXES + 1 :]
+    location = None  # The library and device of the arrays, or None for NumPy.
+    if needs_conversion:
+        # How a list of very large integers is read depends on the other input, as it was given.
+        given_x = x
+        x = as_array(given_x, "x", h, options[_NAN_POLICY])
+        h = as_array(h, "h", given_x)
         h = follow(h, x)
-        place = placement(x, h)
+        location = placement(x, h)
 
-    key = place, x.shape, h.shape, x.dtype, h.dtype, options, out is None
+    key = location, x.shape, h.shape, x.dtype, h.dtype, options, out is None
     try:
-        ready: BoundCall | None = cache.get(key)
-    except TypeError:  # An option that cannot be hashed; checking it gives the better error.
+        bound_call: BoundCall | None = cache.get(key)
+    except TypeError:  # An option cannot be hashed. Checking the options gives a better error.
         Options(*options).check()
         raise
-    if ready is None:
-        plain = place is None and out is None
-        kind_key = (x.ndim, h.ndim, x.dtype, h.dtype, options) if plain else None
-        kind: CallFamily | None = cache.get(kind_key)
-        if kind and (y := kind.once(x, h)) is not None:
+    if bound_call is not None:
+        return bound_call(x, h, out, workers)
+
+    # The shapes are new. The fast path may know a call that differs only in its sizes.
+    family_key = None
+    if location is None and out is None:
+        family_key = x.ndim, h.ndim, x.dtype, h.dtype, options
+    family: CallFamily | None = cache.get(family_key)
+    if family is not None:
+        y = family.sum_tiny(x, h)
+        if y is not None:
             return y
-        made = (kind and kind.ready(x, h)) or _make_ready(x, h, options, out, kind_key)
-        ready = made[0] if is_provisional(x) else cache.put(key, *made)
-    return ready(x, h, out, workers)
+    from_fast_path = None if family is None else family.bind(x, h)
+    bound_call, table_bytes = from_fast_path or _check_and_bind(x, h, options, out, family_key)
+    if not is_provisional(x):  # If a better engine may still start, choose again next time.
+        cache.put(key, bound_call, table_bytes)
+    return bound_call(x, h, out, workers)
 
 
-def _make_ready(
-    x: Array, h: Array, options: tuple[Any, ...], out: Array, kind_key: Hashable
+def _check_and_bind(
+    x: Array, h: Array, option_values: OptionValues, out: Array, family_key: Hashable
 ) -> tuple[BoundCall, int]:
-    """Check a call. Return its callable, and the size of its tables."""
-    x, h, checked = as_array(x, "x"), as_array(h, "h"), Options(*options)
+    """Check all the arguments. Return the bound call, and the size of its tables in bytes.
+
+    The first call of a `CallFamily` also stores that family in the cache, under `family_key`.
+    That key is None if the call is known not to suit the fast path.
+    """
+    x = as_array(x, "x")
+    h = as_array(h, "h")
+    options = Options(*option_values)
     dtypes = dtype_name(x), dtype_name(h)
-    operation, arrange = describe(tuple(x.shape), h, dtypes, x, checked)
-    if kind_key and not cache.get(kind_key) and (kind := CallFamily.of(operation, checked, x, h)):
-        cache.put(kind_key, kind)
-        if brief := kind.ready(x, h):
-            return brief
-    shape = (
-        checked.result_shape(operation.problem.axes) if x.ndim or h.ndim or checked.select else ()
-    )
-    return _compose(operation, arrange, x, h, shape, out is not None)
+    operation, arrange_h = describe(tuple(x.shape), h, dtypes, x, options)
+
+    if family_key is not None and cache.get(family_key) is None:
+        family = CallFamily.of(operation, options, x, h)
+        if family is not None:
+            cache.put(family_key, family)
+            from_fast_path = family.bind(x, h)
+            if from_fast_path is not None:
+                return from_fast_path
+
+    # Two scalars are convolved as arrays of length 1, but their result is a scalar again.
+    is_scalar = x.ndim == 0 and h.ndim == 0 and not options.select
+    result_shape = () if is_scalar else options.result_shape(operation.problem.axes)
+    return _plan_and_wrap(operation, arrange_h, x, result_shape, out is not None)
 
 
 @on_its_device(2)
-def _compose(
+def _plan_and_wrap(
     operation: Operation,
-    arrange: Callable[[Array], Array] | None,
+    arrange_h: Callable[[Array], Array] | None,
     x: Array,
-    h: Array,
-    shape: Shape,
+    result_shape: Shape,
     has_out: bool,
 ) -> tuple[BoundCall, int]:
-    """Plan a checked call, and wrap it in the layers that it needs."""
-    problem, lazy = operation.problem, library(x).lazy
-    convolution = None if lazy else planned(problem, operation.engine, operation.method)
-    ready = bridges.bind(operation, convolution, x)
-    if arrange:
-        ready = layers.with_inputs(ready, change_h=arrange)
-    ready = layers.finished(ready, operation, x, (problem.x_shape, problem.y_shape), shape, has_out)
-    return layers.on_device(ready, x), convolution.nbytes if convolution else 0
+    """Plan an operation and add its layers. Return the bound call and the bytes of its tables.
+
+    `arrange_h` turns the user's `h` into the problem's filter. It is None if they are the same.
+    """
+    problem = operation.problem
+    # A Dask array has no plan as a whole: the tasks of its graph make their own.
+    convolution = None if library(x).lazy else planned(problem, operation.engine, operation.method)
+    bound_call = bridges.bind(operation, convolution, x)
+    if arrange_h:
+        bound_call = layers.with_changed_inputs(bound_call, change_h=arrange_h)
+    inner_shapes = problem.x_shape, problem.y_shape
+    bound_call = layers.adapt_to_user(bound_call, operation, x, inner_shapes, result_shape, has_out)
+    bound_call = layers.with_current_device(bound_call, x)
+    table_bytes = convolution.nbytes if convolution else 0
+    return bound_call, table_bytes
 
 
-def _result(x: Shape, h: Shape, dtypes: tuple[str, str], options: Any, _: Any) -> tuple[Shape, str]:
-    checked = Options(*options)
-    checked.check()
-    axes = checked.window(align(x, h, checked.axes))
-    return checked.result_shape(axes) if x or h or checked.select else (), result_dtypes(
-        dtypes, HOST
-    )[0]
+def _run_in_graph(x: Array, h: Array, options: OptionValues, workers: int | None) -> Array:
+    """Make the call that a node of a torch graph stands for."""
+    return call(x, h, options, workers, None)
 
 
-ENTRIES["convolve"] = Entry(
-    lambda x, h, options, workers: call(x, h, options, workers, None), _result
-)
+def _result_in_graph(
+    x_shape: Shape,
+    h_shape: Shape,
+    dtypes: tuple[str, str],
+    option_values: OptionValues,
+    workers: int | None,
+) -> tuple[Shape, str]:
+    """Return the shape and dtype that `_run_in_graph` will give, without planning the call."""
+    options = Options(*option_values)
+    options.check()
+    axes = options.window(align(x_shape, h_shape, options.axes))
+    is_scalar = not (x_shape or h_shape or options.select)
+    shape = () if is_scalar else options.result_shape(axes)
+    dtype, _ = result_dtypes(dtypes, HOST)
+    return shape, dtype
+
+
+ENTRIES["convolve"] = Entry(_run_in_graph, _result_in_graph)

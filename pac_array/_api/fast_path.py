@@ -1,12 +1,14 @@
-"""Brief calls of shapes never seen before, which have no time to be composed layer by layer.
+"""The top of the fast path, which binds small NumPy calls of new shapes in microseconds.
 
-What does not depend on the sizes is checked once for each kind of call. The engine then binds the
-planner's choice straight to the arrays. The layers are composed only if the data needs them.
+Checking, planning and building the layers would take longer than the arithmetic of such a call. So
+whatever does not depend on the sizes is checked once, and kept as a `CallFamily`. For each new
+shape, the family picks tiles from the planner's menu, and the engine binds those tiles straight to
+the arrays. The layers are built only if a call turns out to need them, for example for a NaN.
 """
 
 from pac_array._api.checks.options import Options
 from pac_array._api.checks.shapes import window
-from pac_array._api.layers import with_inputs
+from pac_array._api.layers import with_changed_inputs
 from pac_array._arrays.library import Array
 from pac_array._core.engines import engine
 from pac_array._engines.interface import BoundCall, FastPathBinder
@@ -16,90 +18,146 @@ from pac_array._problem import Axis, Operation, Problem
 from pac_array._separable import structure
 from pac_array._values import rules
 
-# Making a trifling call ready costs what this many of them save by it.
+# A tiny call is bound when its sizes have repeated this many times in a row. Binding it costs as
+# much time as the bound call then saves in this many calls.
 REPEATS = 8
+# With the boundary "wrap", the fast path needs at least this many samples for each tap. The
+# planner's `suits` has the same limit.
+MIN_WRAP_SAMPLES_PER_TAP = 4
 
 
 class CallFamily:
-    """Calls on NumPy arrays that differ from a checked one in their sizes alone."""
+    """All calls on NumPy arrays that have the same dtypes, number of axes and options.
+
+    `operation` comes from the first such call. The later calls differ from it only in their sizes.
+    """
 
     def __init__(
-        self, operation: Operation, options: Options, offer: Menu, binder: FastPathBinder
+        self, operation: Operation, options: Options, tile_menu: Menu, binder: FastPathBinder
     ) -> None:
-        self._operation, self._menu, self._binder = operation, offer, binder
-        self._mode, self._correlating = options.mode, options.correlating
-        self._boundary, self._latest = operation.problem.boundary, ((0, 0), 0)
+        self._operation = operation
+        self._menu = tile_menu
+        self._binder = binder
+        self._mode = options.mode
+        self._correlating = options.correlating
+        self._boundary = operation.problem.boundary
+        self._last_sizes = (0, 0)
+        """The numbers of samples and taps in the last 1-D call that `sum_tiny` considered."""
+        self._repeats = 0
+        """How many times in a row those sizes have come again."""
 
     @classmethod
     def of(cls, operation: Operation, options: Options, x: Array, h: Array) -> "CallFamily | None":
-        """Return the kind of a call, if it needs no layer but the one for NaNs."""
-        problem, started = operation.problem, engine(operation.engine)
-        plain = operation.dtype == problem.dtype and problem.fill == 0 and operation.rtol is None
-        whole = 0 < x.ndim == h.ndim == len(problem.convolved) and not options.select
-        if not (plain and whole and started.binder and operation.method in ("auto", "direct")):
-            return None
-        offer = menu(started.model(), problem.dtype, x.ndim)
-        check = operation.nan_policy != "unchecked"
-        binder = started.binder(problem.dtype, problem.boundary, check)
-        return cls(operation, options, offer, binder) if offer else None
+        """Return the family of a checked call, or None if no call like it can take the fast path.
 
-    def once(self, x: Array, h: Array) -> Array:
-        """Return the result of a trifling call with nothing kept, or None to have it made ready."""
-        n, k = x.size, h.size
-        if x.ndim > 1 or not 0 < k <= n or (self._boundary == "wrap" and 4 * k > n):
+        The call must convolve every axis, and need no layer other than the one for the NaN policy.
+        """
+        problem = operation.problem
+        call_engine = engine(operation.engine)
+        if operation.dtype != problem.dtype or problem.fill != 0 or operation.rtol is not None:
             return None
-        sizes, repeats = self._latest
-        self._latest = (n, k), repeats + 1 if sizes == (n, k) else 0
-        outputs, start = window(self._mode, n, k, self._correlating)
-        if self._latest[1] >= REPEATS or k > TINY_TAPS or outputs > self._menu.tiny_outputs:
+        convolves_every_axis = 0 < x.ndim == h.ndim == len(problem.convolved)
+        if not convolves_every_axis or options.select:
             return None
-        return self._binder.sum_once(x, _reversed(h) if self._correlating else h, outputs, start)
+        if not call_engine.binder or operation.method not in ("auto", "direct"):
+            return None
+        tile_menu = menu(call_engine.model(), problem.dtype, x.ndim)
+        if tile_menu is None:
+            return None
+        check_finite = operation.nan_policy != "unchecked"
+        binder = call_engine.binder(problem.dtype, problem.boundary, check_finite)
+        return cls(operation, options, tile_menu, binder)
 
-    def ready(self, x: Array, h: Array) -> tuple[BoundCall, int] | None:
-        """Return what composing would, or None for sizes that are wrong or not brief."""
-        mode, boundary, operation = self._mode, self._boundary, self._operation
-        swapped, axes = h.size > x.size and boundary == "constant", []
-        if not (x.size and h.size):
+    def sum_tiny(self, x: Array, h: Array) -> Array:
+        """Return the result of a tiny call, without making a bound call for it.
+
+        Return None if the caller should bind the call instead: if it is not tiny, if its sizes have
+        repeated `REPEATS` times, or if the engine declines it.
+        """
+        samples = x.size
+        taps = h.size
+        if x.ndim > 1 or not 0 < taps <= samples:
             return None
-        for n, k in zip(x.shape, h.shape, strict=True):
-            if mode == "valid" and (k < n if swapped else n < k):
+        if self._boundary == "wrap" and MIN_WRAP_SAMPLES_PER_TAP * taps > samples:
+            return None
+
+        sizes = samples, taps
+        self._repeats = self._repeats + 1 if sizes == self._last_sizes else 0
+        self._last_sizes = sizes
+        outputs, start = window(self._mode, samples, taps, self._correlating)
+        if self._repeats >= REPEATS or taps > TINY_TAPS or outputs > self._menu.tiny_outputs:
+            return None
+        if self._correlating:
+            h = _reversed_conjugate(h)
+        return self._binder.sum_once(x, h, outputs, start)
+
+    def bind(self, x: Array, h: Array) -> tuple[BoundCall, int] | None:
+        """Return the bound call for arrays of these shapes, and the size of its tables in bytes.
+
+        Return None if the shapes do not suit the fast path, or are invalid. The ordinary route then
+        plans the call, or raises the error.
+        """
+        mode = self._mode
+        boundary = self._boundary
+        operation = self._operation
+        if x.size == 0 or h.size == 0:
+            return None
+        # Tiles are cut from the signal, so the larger array should play that part. The two arrays
+        # may be swapped only if x is extended by zeros, as h is.
+        zero_extended = boundary == "constant"
+        swapped = zero_extended and h.size > x.size
+
+        axes = []
+        for samples, taps in zip(x.shape, h.shape, strict=True):
+            filter_is_longer = samples > taps if swapped else taps > samples
+            if mode == "valid" and filter_is_longer:
                 return None
-            axes.append(Axis(n, k, *window(mode, n, k, self._correlating)))
-        planned = (
-            [Axis(k, n, outputs, start) for n, k, outputs, start, _, _ in axes] if swapped else axes
-        )
-        choice = suits(planned, boundary == "wrap") and self._menu.choose(
-            planned, boundary == "constant", operation.method
-        )
-        if not choice:
+            outputs, start = window(mode, samples, taps, self._correlating)
+            axes.append(Axis(samples, taps, outputs, start))
+        plan_axes = axes
+        if swapped:
+            plan_axes = [Axis(axis.taps, axis.samples, axis.outputs, axis.start) for axis in axes]
+        if not suits(plan_axes, boundary == "wrap"):
+            return None
+        plan = self._menu.choose(plan_axes, zero_extended, operation.method)
+        if plan is None:
             return None
 
-        def sized() -> Operation:
+        def resized_operation() -> Operation:
+            """Return the family's operation, with the sizes of this call."""
             problem = Problem(tuple(axes), operation.dtype, boundary, operation.problem.fill)
             return operation._replace(problem=problem)
 
         def composed() -> BoundCall:
-            ready = rules.bind(sized())
-            return _exchanged(ready) if swapped else ready
+            """Build the layers after all. The engine passes the arrays in the plan's order."""
+            layered = rules.bind(resized_operation())
+            return _with_swapped_inputs(layered) if swapped else layered
 
-        h = _reversed(h) if self._correlating else h
-        x, h = (h, x) if swapped else (x, h)
-        bound = self._binder.bind(planned, choice, x, h, composed)
-        if bound and choice.nanoseconds > structure.LEAD_NANOSECONDS and not swapped:
-            bound = (
-                structure.with_structure_detection(sized(), choice.nanoseconds, bound[0]),
-                bound[1],
+        if self._correlating:
+            h = _reversed_conjugate(h)
+        if swapped:
+            x, h = h, x
+        from_engine = self._binder.bind(plan_axes, plan, x, h, composed)
+        if from_engine is None:
+            return None
+
+        bound_call, table_bytes = from_engine
+        if swapped:
+            bound_call = _with_swapped_inputs(bound_call)
+        elif plan.nanoseconds > structure.LEAD_NANOSECONDS:  # A pipeline might be quicker.
+            bound_call = structure.with_structure_detection(
+                resized_operation(), plan.nanoseconds, bound_call
             )
-        if bound is None or not (swapped or self._correlating):
-            return bound
-        ready = _exchanged(bound[0]) if swapped else bound[0]
-        return with_inputs(ready, change_h=_reversed) if self._correlating else ready, bound[1]
+        if self._correlating:
+            bound_call = with_changed_inputs(bound_call, change_h=_reversed_conjugate)
+        return bound_call, table_bytes
 
 
-def _exchanged(ready: BoundCall) -> BoundCall:
-    return lambda x, h, out, workers: ready(h, x, out, workers)
+def _with_swapped_inputs(inner: BoundCall) -> BoundCall:
+    return lambda x, h, out, workers: inner(h, x, out, workers)
 
 
-def _reversed(h: Array) -> Array:
+def _reversed_conjugate(h: Array) -> Array:
+    """Reverse a NumPy filter along every axis and conjugate it, so that convolving correlates."""
     h = h[(slice(None, None, -1),) * h.ndim]
     return h.conj() if h.dtype.kind == "c" else h

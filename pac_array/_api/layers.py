@@ -1,7 +1,11 @@
-"""The outermost layers of a ready call: the user's shapes, dtype, `out` and device."""
+"""The outermost layers of a bound call, which see to the user's shapes, dtype, `out` and device.
+
+Each function takes a bound call, `inner`, and returns a bound call that wraps it. The functions run
+once for each new shape, and the wrappers that they return run on every call.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,75 +19,100 @@ from pac_array._engines.interface import BoundCall
 from pac_array._problem import Operation, Shape
 
 
-def finished(
-    ready: BoundCall,
+def adapt_to_user(
+    inner: BoundCall,
     operation: Operation,
     x: Array,
-    own: Sequence[Shape],
-    shape: Shape,
+    inner_shapes: tuple[Shape, Shape],
+    result_shape: Shape,
     has_out: bool,
 ) -> BoundCall:
-    """Adapt a layer, which takes and gives its `own` two shapes, to `x` and the user's `shape`."""
-    library, problem, dtype = dispatch.library(x), operation.problem, operation.dtype
-    if x.shape != own[0]:
-        ready = with_inputs(ready, lambda x: namespace(x).reshape(x, own[0]))
-    if dtype not in (problem.dtype, "int64") or problem.is_empty:
-        ready = _converted(ready, dtype)
-    if shape != own[1]:
-        ready = _squeezed(ready, own[1], shape)
-    if has_out and library.lazy:
+    """Return a bound call that takes arrays like `x`, and gives the user's shape and dtype.
+
+    `inner_shapes` are the shapes of the input and the result of `inner`. They differ from
+    ``x.shape`` and `result_shape` only by axes of length 1, such as the summed axes of the result.
+    `has_out` says whether the calls will pass an `out`.
+    """
+    inner_x_shape, inner_y_shape = inner_shapes
+    is_dask = dispatch.library(x).lazy
+    problem = operation.problem
+
+    bound_call = inner
+    if x.shape != inner_x_shape:
+        bound_call = with_changed_inputs(
+            bound_call, change_x=lambda x: namespace(x).reshape(x, inner_x_shape)
+        )
+    # `inner` gives the dtype of the arithmetic, or int64 for integers. An empty problem is cast in
+    # either case, since its result is just zeros in the dtype of the arithmetic.
+    if operation.dtype not in (problem.dtype, "int64") or problem.is_empty:
+        bound_call = _with_result_dtype(bound_call, operation.dtype)
+    if result_shape != inner_y_shape:
+        bound_call = _with_result_shape(bound_call, inner_y_shape, result_shape)
+
+    if has_out and is_dask:
         raise TypeError("out cannot be used with a Dask array. Store the lazy result instead.")
     if has_out:
-        ready = _delivered(ready, shape, dtype)
-    elif not library.lazy:
-        nbytes = math.prod(shape) * np.dtype(problem.dtype).itemsize
-        require_memory(nbytes, f"a result of shape {shape}", x)
-    return ready
+        bound_call = _with_out(bound_call, result_shape, operation.dtype)
+    elif not is_dask:
+        result_bytes = math.prod(result_shape) * np.dtype(problem.dtype).itemsize
+        require_memory(result_bytes, f"a result of shape {result_shape}", x)
+    return bound_call
 
 
-def with_inputs(
-    ready: BoundCall,
+def with_changed_inputs(
+    inner: BoundCall,
     change_x: Callable[[Array], Array] = lambda x: x,
     change_h: Callable[[Array], Array] = lambda h: h,
 ) -> BoundCall:
-    """Change the inputs first."""
-    return lambda x, h, out, workers: ready(change_x(x), change_h(h), out, workers)
+    """Pass ``change_x(x)`` and ``change_h(h)`` to `inner`, in place of x and h."""
+    return lambda x, h, out, workers: inner(change_x(x), change_h(h), out, workers)
 
 
-def on_device(ready: BoundCall, x: Array) -> BoundCall:
-    """Make the device of x current, if it needs that."""
-    return ready if dispatch.library(x).current(x) is None else on_its_device(0)(ready)
+def with_current_device(inner: BoundCall, x: Array) -> BoundCall:
+    """Make the device of the input current during each call, if arrays like `x` need that."""
+    if dispatch.library(x).current(x) is None:
+        return inner
+    return on_its_device(0)(inner)
 
 
-def _converted(ready: BoundCall, dtype: str) -> BoundCall:
-    return lambda x, h, out, workers: cast(ready(x, h, None, workers), dtype)
+def _with_result_dtype(inner: BoundCall, dtype: str) -> BoundCall:
+    """Cast the result to `dtype`. `inner` computes in another dtype, so it is given no `out`."""
+    return lambda x, h, out, workers: cast(inner(x, h, None, workers), dtype)
 
 
-def _squeezed(ready: BoundCall, own: Shape, shape: Shape) -> BoundCall:
-    """Drop axes of length 1 from the result. With them, a NumPy `out` is still the same memory."""
+def _with_result_shape(inner: BoundCall, inner_shape: Shape, result_shape: Shape) -> BoundCall:
+    """Reshape the result from `inner_shape` to `result_shape`, which drops axes of length 1.
+
+    Adding such axes to a NumPy array never copies it, so `inner` can still write into `out`.
+    """
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        target = out.reshape(own) if isinstance(out, np.ndarray) else None
-        y = ready(x, h, target, workers)
-        return out if y is target else namespace(y).reshape(y, shape)
+        inner_out = out.reshape(inner_shape) if isinstance(out, np.ndarray) else None
+        y = inner(x, h, inner_out, workers)
+        return out if y is inner_out else namespace(y).reshape(y, result_shape)
 
     return call
 
 
-def _delivered(ready: BoundCall, shape: Shape, dtype: str) -> BoundCall:
-    plain = None if dtype == "bfloat16" else np.dtype(dtype)
+def _with_out(inner: BoundCall, shape: Shape, dtype: str) -> BoundCall:
+    """Check `out` on each call, and copy the result into it if `inner` did not write there."""
+    numpy_dtype = None if dtype == "bfloat16" else np.dtype(dtype)  # NumPy has no bfloat16.
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        target = out
-        if not (  # The usual `out` is recognised at a glance.
-            type(out) is type(x) is np.ndarray
-            and out.dtype is plain
+        # The usual `out` passes this quick test. `carray` means C order, aligned and writable.
+        is_plainly_valid = (
+            type(out) is np.ndarray
+            and type(x) is np.ndarray
+            and out.dtype is numpy_dtype
             and out.shape == shape
             and out.flags.carray
-        ):
+        )
+        inner_out = out
+        if not is_plainly_valid:
             check_out(out, shape, dtype, x, h)
-            target = np.asarray(out) if isinstance(out, np.ndarray) else out
-        y = ready(x, h, target, workers)
-        return out if y is target else deliver(y, out)
+            if isinstance(out, np.ndarray):
+                inner_out = np.asarray(out)  # View a subclass as an ordinary array.
+        y = inner(x, h, inner_out, workers)
+        return out if y is inner_out else deliver(y, out)
 
     return call

@@ -1,35 +1,59 @@
-"""The stored form of convolvers: a dict of what the user passed, with a format version.
+"""The pickled state of a `Convolver` or a `StreamingConvolver`.
 
-Nothing in it depends on the CPU or the plan, and it names no private class. A new version needs a
-step in `opened` that brings the one before up to date, and a fixture under tests/pickles.
+The state is a dict of *fields*, which are mostly the arguments that the user passed, plus a format
+version under the key "format". Nothing in it depends on the CPU or the plan, and it names no
+private class.
+
+A new format version needs a step in `fields_from_state` that brings the previous version up to
+date, and a fixture under tests/pickles.
 """
 
 from typing import Any
 
-FORMAT = 3
-ADDED = {"rtol": 2, "select": 3, "sum_axes": 3}
-"""The version that each later field came with. Before that, it was None."""
-OPTIONS = (
-    *("mode", "axes", "boundary", "fill_value", "nan_policy", "method", "engine"),
-    *("rtol", "select", "sum_axes"),
+LATEST_FORMAT = 3
+
+FIRST_FORMAT_WITH = {"rtol": 2, "select": 3, "sum_axes": 3}
+"""The format version that added each of these fields. All other fields are in version 1.
+
+When an older state is opened, the fields that it lacks are None.
+"""
+
+OPTION_FIELDS = (
+    "mode",
+    "axes",
+    "boundary",
+    "fill_value",
+    "nan_policy",
+    "method",
+    "engine",
+    "rtol",
+    "select",
+    "sum_axes",
 )
-"""The fields of a `Convolver` that are its options."""
+"""The fields of a `Convolver`'s state that come from its `Options`."""
 
 
-def stored(**fields: Any) -> dict[str, Any]:
-    """Return the state to pickle, in the oldest format that holds it."""
-    version = max(
-        (ADDED.get(name, 1) for name, value in fields.items() if value is not None), default=1
-    )
-    return {"format": version} | {k: v for k, v in fields.items() if ADDED.get(k, 1) <= version}
+def state_from_fields(**fields: Any) -> dict[str, Any]:
+    """Return the state to pickle, in the oldest format that has every field that is not None."""
+    versions_needed = [
+        FIRST_FORMAT_WITH.get(name, 1) for name, value in fields.items() if value is not None
+    ]
+    version = max(versions_needed, default=1)
+    state: dict[str, Any] = {"format": version}
+    for name, value in fields.items():
+        if FIRST_FORMAT_WITH.get(name, 1) <= version:
+            state[name] = value
+    return state
 
 
-def opened(state: Any, kind: str) -> dict[str, Any]:
-    """Return the fields of a pickled state, in the current format."""
+def fields_from_state(state: Any, class_name: str) -> dict[str, Any]:
+    """Return the fields of a pickled state of any known format, as the latest format has them."""
     version = state.get("format") if isinstance(state, dict) else None
-    if version not in range(1, FORMAT + 1):
+    if version not in range(1, LATEST_FORMAT + 1):
         raise ValueError(
-            f"this {kind} was pickled in format version {version!r}, and this release of pac_array "
-            f"opens versions up to {FORMAT}. Upgrade pac_array, or make the {kind} again."
+            f"this {class_name} was pickled in format version {version!r}, and this release of "
+            f"pac_array opens versions up to {LATEST_FORMAT}. "
+            f"Upgrade pac_array, or make the {class_name} again."
         )
-    return {**dict.fromkeys(ADDED), **state}
+    defaults = dict.fromkeys(FIRST_FORMAT_WITH, None)
+    return {**defaults, **state}

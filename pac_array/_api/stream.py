@@ -1,4 +1,11 @@
-"""The filter for a signal that arrives in chunks."""
+"""`StreamingConvolver`, which filters a signal that arrives a few samples at a time.
+
+Here a *chunk* is the array that the user passes to `process`, and the *channels* are all its axes
+but the last. A *signal* is the chunks from the first one up to `flush`.
+
+This module checks and converts the chunks, and cuts them into steps. The algorithm of a step,
+non-uniformly partitioned overlap-save, is in `operators/partitions.py`.
+"""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -10,7 +17,7 @@ from pac_array._api.checks.arguments import Axes, as_eager, as_integers, as_sele
 from pac_array._api.checks.options import result_dtypes
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
-from pac_array._api.operators.partitions import Partitioned, State, partition
+from pac_array._api.operators.partitions import PartitionedFilter, StreamState, partition
 from pac_array._arrays.dispatch import (
     copy,
     detached,
@@ -28,41 +35,45 @@ from pac_array._arrays.operations import zeros
 from pac_array._frameworks import bridges
 from pac_array._problem import Shape
 
-# A step is mostly Python, and is reckoned at this many samples of one large call.
-STEP_SAMPLES = 4096
+# The time of a step is mostly Python overhead. It is taken to equal the time that one large
+# `convolve` spends on this many samples.
+STEP_COST_IN_SAMPLES = 4096
 
 
-class _Signal(NamedTuple):
-    """What the first chunk fixes."""
+class _SignalFormat(NamedTuple):
+    """What the first chunk fixes for the whole signal."""
 
-    place: Hashable
-    channels: Shape
-    dtype: str
-    """The dtype of the results."""
+    location: Hashable
+    """The library and the device, as `placement` gives them."""
+    channel_shape: Shape
+    result_dtype: str
 
 
-class _Filters(NamedTuple):
-    """The parts of the filter, prepared for one kind of signal."""
+class _StreamSetup(NamedTuple):
+    """The filter, prepared for signals of one format."""
 
-    signal: _Signal
-    steps: Partitioned
-    kept: str
-    """The dtype in which samples are remembered."""
+    signal: _SignalFormat
+    partitioned: PartitionedFilter
+    working_dtype: str
+    """The dtype of the stored samples and the sums. It may be more precise than the results."""
 
 
 class StreamingConvolver:
     """A long filter for a signal that arrives in chunks, with no added latency.
 
-    The first chunk fixes the channels, the library and the dtype of the results, until `flush`.
-    Memory is a few times the filter's. It pickles, in the middle of a signal too. One thread at a
-    time may use it.
+    A chunk has its samples along the last axis, and any axes in front are its channels. The first
+    chunk fixes the channels, the array library and the dtype of the results, until `flush`.
+
+    The stream needs a few times as much memory as the filter. It can be pickled, even in the middle
+    of a signal. Only one thread at a time may use it.
 
     Parameters
     ----------
     h : array
-        The filter, along the last axis. Any axes in front broadcast with the channels.
+        The filter, with its taps along the last axis. Any axes in front broadcast with the
+        channels.
     block_size : int
-        The chunk length to be fastest at. Every other length works too.
+        The chunk length to optimise for. Chunks of any other length work too.
     sum_axes : int or sequence of int, optional
         Axes of the broadcast channels to sum over, as in `convolve`.
 
@@ -85,169 +96,227 @@ class StreamingConvolver:
             raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
         if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
-        self._h, self._block_size = stream_safe(h), int(block_size)
-        self._sum_axes = as_selection(None, sum_axes)[1]
-        self._filters: _Filters | None = None
-        self._scopes = scopes()
-        self._state: State | None = None
-        self._plain: Hashable = None
-        """The shape and dtype of a NumPy chunk that needs no further check or conversion."""
+        self._h = stream_safe(h)
+        self._block_size = int(block_size)
+        _, self._sum_axes = as_selection(None, sum_axes)
+        self._traces_at_creation = scopes()
+        """For JAX and torch, the trace that was current when this stream was made."""
+        self._setup: _StreamSetup | None = None
+        """None until the first chunk. It outlasts `flush`, in case the next signal is alike."""
+        self._state: StreamState | None = None
+        """None between signals."""
+        self._checked_shape_and_dtype: Hashable = None
+        """A NumPy chunk of this shape and dtype needs no check and no conversion."""
 
     def __repr__(self) -> str:
         return f"<StreamingConvolver with h {tuple(self._h.shape)}, blocks of {self._block_size}>"
 
     def process(self, chunk: Array, /) -> Array:
-        """Take the next samples along the last axis, and return as many.
+        """Take the next samples along the last axis, and return the same number of outputs.
 
-        A chunk that is refused leaves the stream as it was.
+        If a chunk raises an error, the stream stays as it was before that chunk.
         """
-        filters, state = self._filters, self._state
+        setup = self._setup
+        state = self._state
         if (
-            filters
-            and state
+            setup is not None
+            and state is not None
             and type(chunk) is np.ndarray
-            and (chunk.shape, chunk.dtype) == self._plain
+            and (chunk.shape, chunk.dtype) == self._checked_shape_and_dtype
         ):
-            self._state, y = self._advance(filters, state, chunk)
+            self._state, y = self._advance(setup, state, chunk)
             return y
-        return self._process_any(chunk)
+        return self._check_and_process(chunk)
+
+    def flush(self) -> Array:
+        """End the signal, and return the last ``h.shape[-1] - 1`` outputs of its convolution.
+
+        The next chunk starts a new signal.
+        """
+        if self._setup is None or self._state is None:  # There is no signal to take a format from.
+            like = self._h
+            dtype = dtype_name(self._h)
+        else:
+            like = self._state.histories[0]
+            dtype = self._setup.signal.result_dtype
+        shape = (*like.shape[:-1], self._h.shape[-1] - 1)
+        zeros_on_device = on_its_device(2)(zeros)
+        y = self.process(zeros_on_device(shape, dtype, like))
+        self._state = None
+        return y
 
     @bridges.uncompiled
     @on_its_device(1)
-    def _process_any(self, chunk: Array) -> Array:
+    def _check_and_process(self, chunk: Array) -> Array:
+        """Do `process` for any chunk. The stream is changed only after the last possible error."""
         chunk = as_eager(chunk, "chunk", self._h)
-        filters, state = self._filters_for(chunk), self._state
-        if dtype_name(chunk) != filters.kept:
-            chunk = _converted(chunk, filters.kept)
-        state, y = self._advance(filters, state or self._silence(filters, chunk), chunk)
-        own = library(y)
-        if not own.readable(y) and own.scope() != self._scopes.get(own.name):
+        setup = self._setup_for(chunk)
+        if dtype_name(chunk) != setup.working_dtype:
+            chunk = _cast_without_overflow(chunk, setup.working_dtype)
+        state = self._state
+        if state is None:
+            state = self._initial_state(setup, chunk)
+        state, y = self._advance(setup, state, chunk)
+
+        y_library = library(y)
+        is_traced = not y_library.readable(y)
+        if is_traced and y_library.scope() != self._traces_at_creation.get(y_library.name):
             raise TypeError(
                 "chunk is being traced, as by jax.jit or torch.export, and a trace would freeze "
                 "the state of this stream. Call process outside it, or make the stream inside it."
             )
-        if filters.signal.dtype != filters.kept:
-            y = cast(y, filters.signal.dtype)
-        self._filters, self._state, self._plain = filters, state, None
-        if type(chunk) is np.ndarray and filters.signal.dtype == filters.kept:
-            self._plain = chunk.shape, chunk.dtype
+        needs_cast = setup.signal.result_dtype != setup.working_dtype
+        if needs_cast:
+            y = cast(y, setup.signal.result_dtype)
+
+        self._setup = setup
+        self._state = state
+        self._checked_shape_and_dtype = None
+        if type(chunk) is np.ndarray and not needs_cast:
+            self._checked_shape_and_dtype = chunk.shape, chunk.dtype
         return y
 
-    def flush(self) -> Array:
-        """Return the ``taps - 1`` samples that ring on, and be ready for a new signal."""
-        like = self._h if self._state is None else self._state.histories[0]
-        dtype = self._filters.signal.dtype if self._filters and self._state else None
-        shape = (*like.shape[:-1], self._h.shape[-1] - 1)
-        silence = on_its_device(2)(zeros)
-        y = self.process(silence(shape, dtype or dtype_name(like), like))
-        self._state = None
-        return y
-
-    def _filters_for(self, chunk: Array) -> _Filters:
-        """Check a chunk against the signal so far, and return the filters for it."""
+    def _setup_for(self, chunk: Array) -> _StreamSetup:
+        """Return the setup for a chunk, or raise if the chunk does not fit the signal so far."""
         if chunk.ndim == 0:
             raise ValueError("chunk is a scalar. Pass an array with samples along its last axis.")
-        names = dtype_name(chunk), dtype_name(self._h)
-        place, channels = placement(chunk, self._h), tuple(chunk.shape[:-1])
-        if self._filters is None or self._state is None:
-            signal = _Signal(place, channels, result_dtypes(names, chunk)[0])
-            same = self._filters is not None and self._filters.signal == signal
-            return self._filters if self._filters and same else self._prepare(signal, chunk)
-        signal = self._filters.signal
-        if channels != signal.channels:
+        chunk_dtype = dtype_name(chunk)
+        h_dtype = dtype_name(self._h)
+        location = placement(chunk, self._h)
+        channel_shape = tuple(chunk.shape[:-1])
+
+        if self._setup is None or self._state is None:  # The chunk starts a signal.
+            result_dtype, _ = result_dtypes((chunk_dtype, h_dtype), chunk)
+            signal = _SignalFormat(location, channel_shape, result_dtype)
+            if self._setup is not None and self._setup.signal == signal:
+                return self._setup
+            return self._make_setup(signal, chunk)
+
+        signal = self._setup.signal
+        if channel_shape != signal.channel_shape:
             raise ValueError(
                 f"chunk has shape {tuple(chunk.shape)}, and the stream's channels are "
-                f"{signal.channels}. Keep them, with samples last, or flush() first."
+                f"{signal.channel_shape}. Keep them, with samples last, or flush() first."
             )
-        if place != signal.place:
+        if location != signal.location:
             raise TypeError(
                 f"chunk is a {type(chunk).__name__} on {device(chunk)}, unlike the earlier "
                 "ones. Keep to their library and device, or flush() first."
             )
-        if result_dtypes((*names, signal.dtype), chunk)[0] != signal.dtype:
+        promoted_dtype, _ = result_dtypes((chunk_dtype, h_dtype, signal.result_dtype), chunk)
+        if promoted_dtype != signal.result_dtype:
             raise TypeError(
-                f"chunk has dtype {names[0]}, which the stream's {signal.dtype} cannot hold. "
-                "Convert it, or flush() first."
+                f"chunk has dtype {chunk_dtype}, which the stream's {signal.result_dtype} cannot "
+                "hold. Convert it, or flush() first."
             )
-        return self._filters
+        return self._setup
 
-    def _prepare(self, signal: _Signal, like: Array) -> _Filters:
+    def _make_setup(self, signal: _SignalFormat, chunk: Array) -> _StreamSetup:
+        """Cut the filter into parts, and prepare each in the library and device of `chunk`."""
         try:
-            np.broadcast_shapes(signal.channels, tuple(self._h.shape[:-1]))
+            np.broadcast_shapes(signal.channel_shape, tuple(self._h.shape[:-1]))
         except ValueError:
             raise ValueError(
-                f"chunk has shape {tuple(like.shape)}, and its channels do not broadcast with "
+                f"chunk has shape {tuple(chunk.shape)}, and its channels do not broadcast with "
                 f"those of h, {tuple(self._h.shape)}. Put channels first and samples last."
             ) from None
-        exact = signal.dtype.startswith("int")
-        kept = signal.dtype if exact else result_dtypes((signal.dtype,), like)[1]
-        h, parts = follow(self._h, like), partition(self._h.shape[-1], self._block_size)
+        exact = signal.result_dtype.startswith("int")
+        if exact:
+            working_dtype = signal.result_dtype
+        else:
+            _, working_dtype = result_dtypes((signal.result_dtype,), chunk)
+        h = follow(self._h, chunk)
+        parts = partition(self._h.shape[-1], self._block_size)
         convolvers = [
             Convolver(
                 h[..., part.first : part.stop],
-                (*signal.channels, part.samples),
+                (*signal.channel_shape, part.samples),
                 "valid",
-                dtype=kept,
+                dtype=working_dtype,
                 axes=-1,
                 sum_axes=self._sum_axes,
-                workers=1,  # Waiting for another thread is what makes a chunk late.
+                workers=1,  # Waiting for another thread can make a chunk late.
             )
             for part in parts
         ]
-        return _Filters(signal, Partitioned(parts, convolvers, exact), kept)
+        return _StreamSetup(signal, PartitionedFilter(parts, convolvers, exact), working_dtype)
 
-    def _silence(self, filters: _Filters, like: Array) -> State:
-        shape = (*filters.signal.channels, self._h.shape[-1])
-        return filters.steps.start(zeros(shape, filters.kept, like))
+    def _initial_state(self, setup: _StreamSetup, chunk: Array) -> StreamState:
+        """Return the state at the start of a signal, where all the earlier samples are zero."""
+        shape = (*setup.signal.channel_shape, self._h.shape[-1])
+        return setup.partitioned.start(zeros(shape, setup.working_dtype, chunk))
 
-    def _advance(self, filters: _Filters, state: State, chunk: Array) -> tuple[State, Array]:
-        steps, count = filters.steps, chunk.shape[-1]
-        if count <= steps.room(state) and count:
-            return steps.step(state, chunk)
-        xp, taps = namespace(chunk), self._h.shape[-1]
+    def _advance(
+        self, setup: _StreamSetup, state: StreamState, chunk: Array
+    ) -> tuple[StreamState, Array]:
+        """Filter a checked chunk of any length. Return the state after it, and its outputs."""
+        partitioned = setup.partitioned
+        count = chunk.shape[-1]
+        if 0 < count <= partitioned.max_step(state):
+            return partitioned.step(state, chunk)
         if count == 0:
-            channels = np.broadcast_shapes(filters.signal.channels, tuple(self._h.shape[:-1]))
-            summed = {n % (len(channels) + 1) for n in self._sum_axes or ()}
-            shape = *(length for n, length in enumerate(channels) if n not in summed), 0
-            return state, zeros(shape, filters.kept, chunk)
-        if count // self._block_size * STEP_SAMPLES > 2 * taps + count:
-            window = xp.concat([steps.recent(state), chunk], axis=-1)
-            y = convolve(
-                window[..., 1:], self._h, "valid", axes=-1, sum_axes=self._sum_axes, workers=1
-            )
-            return steps.start(copy(window[..., count:])), y
-        outputs, done = [], 0
-        while done < count:
-            stop = min(done + steps.room(state), count)
-            state, y = steps.step(state, chunk[..., done:stop])
+            return state, zeros(self._empty_result_shape(setup), setup.working_dtype, chunk)
+
+        # A long chunk is quicker in one `convolve`, after which the state is built anew.
+        xp = namespace(chunk)
+        taps = self._h.shape[-1]
+        cost_of_steps = (count // self._block_size) * STEP_COST_IN_SAMPLES
+        cost_of_one_call = 2 * taps + count
+        if cost_of_steps > cost_of_one_call:
+            joined = xp.concat([partitioned.recent_samples(state), chunk], axis=-1)
+            window = joined[..., 1:]  # The outputs depend on only taps - 1 earlier samples.
+            y = convolve(window, self._h, "valid", axes=-1, sum_axes=self._sum_axes, workers=1)
+            return partitioned.start(copy(joined[..., count:])), y
+
+        outputs = []
+        start = 0
+        while start < count:
+            stop = min(start + partitioned.max_step(state), count)
+            state, y = partitioned.step(state, chunk[..., start:stop])
             outputs.append(y)
-            done = stop
+            start = stop
         return state, xp.concat(outputs, axis=-1)
 
+    def _empty_result_shape(self, setup: _StreamSetup) -> Shape:
+        """Return the shape of the result for a chunk of no samples."""
+        channel_shape = np.broadcast_shapes(setup.signal.channel_shape, tuple(self._h.shape[:-1]))
+        ndim = len(channel_shape) + 1
+        summed = {axis % ndim for axis in self._sum_axes or ()}
+        unsummed = [length for axis, length in enumerate(channel_shape) if axis not in summed]
+        return (*unsummed, 0)
+
     def __getstate__(self) -> dict[str, Any]:
-        recent = dtype = None
-        if self._filters and self._state:
-            recent = copy(detached(self._filters.steps.recent(self._state)))
-            dtype = self._filters.signal.dtype
-        h = detached(self._h)
-        return pickling.stored(
-            h=h, block_size=self._block_size, recent=recent, dtype=dtype, sum_axes=self._sum_axes
+        # In the middle of a signal, store the newest samples. They determine the stream's state.
+        recent = None
+        result_dtype = None
+        if self._setup is not None and self._state is not None:
+            recent = copy(detached(self._setup.partitioned.recent_samples(self._state)))
+            result_dtype = self._setup.signal.result_dtype
+        return pickling.state_from_fields(
+            h=detached(self._h),
+            block_size=self._block_size,
+            recent=recent,
+            dtype=result_dtype,
+            sum_axes=self._sum_axes,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = pickling.opened(state, "StreamingConvolver")
+        fields = pickling.fields_from_state(state, "StreamingConvolver")
         StreamingConvolver.__init__(
             self, fields["h"], fields["block_size"], sum_axes=fields["sum_axes"]
         )
-        if (recent := fields["recent"]) is not None:
-            place = placement(recent, self._h)
-            signal = _Signal(place, tuple(recent.shape[:-1]), fields["dtype"])
-            self._filters = self._prepare(signal, recent)
-            self._state = self._filters.steps.start(recent)
+        recent = fields["recent"]
+        if recent is not None:
+            location = placement(recent, self._h)
+            signal = _SignalFormat(location, tuple(recent.shape[:-1]), fields["dtype"])
+            self._setup = self._make_setup(signal, recent)
+            self._state = self._setup.partitioned.start(recent)
 
 
-def _converted(chunk: Array, dtype: str) -> Array:
+def _cast_without_overflow(chunk: Array, dtype: str) -> Array:
+    """Cast a chunk to `dtype`. Raise if an unsigned value does not fit, as 2^63 in int64."""
     converted = cast(chunk, dtype)
-    if dtype_name(chunk) == f"u{dtype}" and namespace(chunk).any(converted < 0):
+    loses_top_bit = dtype_name(chunk) == f"u{dtype}"
+    if loses_top_bit and namespace(chunk).any(converted < 0):
         raise OverflowError(f"chunk has values outside {dtype}. Convert it to floats.")
     return converted

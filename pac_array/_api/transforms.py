@@ -1,4 +1,12 @@
-"""The transforms on their own: unordered, and ordered for comparison and convenience."""
+"""The public Fourier transforms.
+
+`UnorderedFFT` is the transform that the convolution uses. It skips the permutation, so its spectrum
+is in digit-reversed order. `fftn` and `ifftn` give the natural order, for comparison and for
+convenience.
+
+The arguments are checked in `transform_arguments.py`, and the arithmetic is in `_transforms/`. This
+module joins the two, and lets torch and JAX differentiate a transform or put it in a graph.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -10,18 +18,23 @@ from numpy.typing import NDArray
 
 from pac_array._api.checks.arguments import (
     Axes,
-    as_axes,
     as_dtype,
     as_eager,
     as_integers,
     as_shape,
     as_workers,
-    check_choice,
     check_engine,
     check_out,
     deliver,
 )
-from pac_array._api.checks.options import result_dtypes
+from pac_array._api.transform_arguments import (
+    Radix,
+    largest_radix_in,
+    ordered_transform,
+    spectrum_dtype,
+    splits_from_radix,
+    transformed_axes,
+)
 from pac_array._arrays.dispatch import HOST, on_its_device, placement
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
@@ -32,18 +45,19 @@ from pac_array._frameworks import bridges
 from pac_array._frameworks.bridges import Linear
 from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._math import ordering
-from pac_array._math.numbers import coprime_factors, prime_factors
-from pac_array._math.radices import LARGEST_RADIX, uniform_radices
-from pac_array._planner.transforms import Splits, choose_splits
+from pac_array._planner.transforms import Splits
 from pac_array._problem import Shape
-from pac_array._transforms.ordered import ALGORITHMS, Ordered, divide_axes
+from pac_array._transforms.ordered import Ordered, divide_axes
 from pac_array._transforms.unordered import Unordered
 
-Radix = int | Sequence[int] | None
+# A node of a torch graph always takes an x and an h. A transform passes this empty list of taps.
+_NO_FILTER = ()
 
 
 def digit_reversal(radices: Sequence[int], /) -> NDArray[np.int64]:
-    """Return the frequency at each position after splits by `radices`, outermost first.
+    """Return the frequency at each position of a spectrum that has not been permuted.
+
+    `radices` are those of the transform's stages, outermost first. Their product is its length.
 
     Examples
     --------
@@ -53,68 +67,34 @@ def digit_reversal(radices: Sequence[int], /) -> NDArray[np.int64]:
     >>> digit_reversal((2, 3))
     array([0, 2, 4, 1, 3, 5])
     """
-    digits = as_integers("radices", radices)
-    if min(digits, default=1) < 1:
+    checked_radices = as_integers("radices", radices)
+    if min(checked_radices, default=1) < 1:
         raise ValueError(f"radices={radices!r} is not valid. Pass positive integers.")
-    require_memory(8 * math.prod(digits), f"the order for radices={radices!r}")
-    return ordering.digit_reversal(digits)
-
-
-def _transformed_axes(shape: Shape, axes: Axes) -> tuple[int, ...]:
-    chosen = as_axes(axes, len(shape))
-    if not chosen or any(shape[axis] == 0 for axis in chosen):
-        raise ValueError(
-            f"shape {shape} has nothing to transform along axes {chosen}. "
-            "Pass at least one sample along each."
-        )
-    return chosen
-
-
-def _given_splits(shape: Shape, axes: tuple[int, ...], radix: Radix) -> Splits:
-    """Return the splits that the argument `radix` asks for."""
-    digits, lengths = as_integers("radix", radix), [shape[axis] for axis in axes]
-    if not all(2 <= digit <= LARGEST_RADIX for digit in digits):
-        raise ValueError(f"radix={radix!r} is not valid. Use radices from 2 to {LARGEST_RADIX}.")
-    if np.iterable(radix):
-        if lengths != [math.prod(digits)]:
-            raise ValueError(
-                f"radix={radix!r} multiplies to {math.prod(digits)}, and the transformed lengths "
-                f"are {lengths}. Pass the factors of a single axis, or one integer for all axes."
-            )
-        return ((axes[0], digits),) if digits else ()
-    splits = tuple((n, uniform_radices(shape[n], digits[0])) for n in sorted(axes) if shape[n] > 1)
-    if any(set(radices) != set(digits) for _, radices in splits):
-        raise ValueError(
-            f"radix={radix!r} needs lengths that are powers of it, and they are {lengths}. "
-            "Pass the radices of a mixed-radix transform, or leave radix out."
-        )
-    return splits
-
-
-def _largest(splits: Splits | None) -> int:
-    return max((radix for _, radices in splits or () for radix in radices), default=1)
-
-
-def _complex_dtype(like: Array, *names: str) -> str:
-    working = result_dtypes(names, like)[1]
-    return f"complex{2 * int(working[5:])}" if working.startswith("float") else working
+    result_bytes = 8 * math.prod(checked_radices)  # One int64 for each position.
+    require_memory(result_bytes, f"the order for radices={radices!r}")
+    return ordering.digit_reversal(checked_radices)
 
 
 class UnorderedFFT:
-    """The FFT without its permutation, for a spectral step of your own between the two halves.
+    """The FFT without its permutation.
+
+    Use it to do your own work on a spectrum, between `forward` and `inverse`, when the order of
+    the frequencies does not matter or can be looked up in `indices`.
 
     Parameters
     ----------
     shape : int or sequence of int
-        The shape of the arrays.
+        The shape of the arrays to transform.
     axes : int or sequence of int, optional
         The axes to transform; by default all.
     dtype : dtype, optional
-        The precision, by default complex128. A more precise input is transformed in its own.
+        The precision, by default complex128. An input that is more precise is transformed in its
+        own precision.
     radix : int or sequence of int, optional
-        One radix, of which every length must be a power, or the radices of a single axis,
-        outermost first. The order is then that of `digit_reversal`. Without it the order is the
-        fastest on this machine: take it from `indices`, and do not store it.
+        An integer is the radix of every stage, and each transformed length must be a power of it.
+        A sequence gives the radices of a single axis, outermost first. In both cases the spectrum
+        is in the order of `digit_reversal`. By default the order is whichever is fastest on this
+        machine, so read it from `indices`, and do not store it.
     engine, workers
         As in `convolve`.
 
@@ -142,24 +122,38 @@ class UnorderedFFT:
         engine: str = "auto",
         workers: int | None = None,
     ) -> None:
+        # A pickle stores these attributes by name, so their names must not change.
         check_engine(engine)
         self._shape = as_shape(shape)
-        self._axes = _transformed_axes(self._shape, axes)
-        self._dtype = _complex_dtype(HOST, "complex128" if dtype is None else as_dtype(dtype))
-        self._engine, self._workers = engine, as_workers(workers)
+        self._axes = transformed_axes(self._shape, axes)
+        self._dtype = spectrum_dtype(HOST, "complex128" if dtype is None else as_dtype(dtype))
+        self._engine = engine
+        self._workers = as_workers(workers)
         self._rough: tuple[int, ...] = ()
+        """The axes with a large prime factor. Bluestein's algorithm does them, in natural order."""
         self._given: Splits | None = None
+        """The splits that the user asked for with `radix`, if any."""
+        self._splits: Splits
+        """Each axis that butterflies transform, with its radices. These fix the order."""
         if radix is None:
-            home = engines.choose_engine(engine, HOST, self._dtype) if engine == "auto" else engine
-            self._splits, self._rough = divide_axes(self._shape, self._axes, self._dtype, home)
+            # The order must be fixed before any array is seen, so "auto" assumes NumPy arrays.
+            planned_engine = engine
+            if engine == "auto":
+                planned_engine = engines.choose_engine(engine, HOST, self._dtype)
+            self._splits, self._rough = divide_axes(
+                self._shape, self._axes, self._dtype, planned_engine
+            )
         else:
-            self._splits = self._given = _given_splits(self._shape, self._axes, radix)
+            self._given = splits_from_radix(self._shape, self._axes, radix)
+            self._splits = self._given
         self._recipe = self._shape, self._axes, self._dtype, radix, engine, self._workers
+        """The arguments from which a torch graph builds this transform again."""
         self._calls: dict[Hashable, tuple[Linear, str]] = {}
+        """The result of `_bind`, for each direction, library, device and input dtype."""
 
     @property
     def shape(self) -> Shape:
-        """The shape of the arrays."""
+        """The shape of the arrays to transform."""
         return self._shape
 
     @property
@@ -169,9 +163,17 @@ class UnorderedFFT:
 
     @property
     def indices(self) -> tuple[NDArray[np.int64], ...]:
-        """For each of `axes`, the index into `numpy.fft.fftn`'s result at each position."""
-        split = dict(self._splits)
-        return tuple(ordering.digit_reversal(split.get(n, [self._shape[n]])) for n in self._axes)
+        """The order of the spectrum, as one array of indices for each of `axes`.
+
+        Along axis ``axes[i]``, position p holds what `numpy.fft.fftn` puts at ``indices[i][p]``.
+        """
+        radices_by_axis = dict(self._splits)
+        orders = []
+        for axis in self._axes:
+            # An axis that is not split is in natural order, as after one stage of its full length.
+            radices = radices_by_axis.get(axis, (self._shape[axis],))
+            orders.append(ordering.digit_reversal(radices))
+        return tuple(orders)
 
     def __repr__(self) -> str:
         return f"<UnorderedFFT of {self._shape} {self._dtype}, radices {dict(self._splits)}>"
@@ -179,129 +181,50 @@ class UnorderedFFT:
     def forward(self, x: Array, /, *, out: Array = None) -> Array:
         """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
         if type(x) is not np.ndarray and bridges.is_captured(x):
-            recipe = "unordered", True, *self._recipe
-            return bridges.capture(recipe, x, (), out, partial(self.forward, out=out), x)
-        return self._apply(as_eager(x, "x"), "x", out)
+            # torch is recording a graph. If the call cannot become a node, `eager_call` runs.
+            recipe = "unordered", True, *self._recipe  # The arguments of `_run_unordered_in_graph`.
+            eager_call = partial(self.forward, out=out), x
+            return bridges.capture(recipe, x, _NO_FILTER, out, *eager_call)
+        return self._apply(as_eager(x, "x"), True, out)
 
     def inverse(self, spectrum: Array, /, *, out: Array = None) -> Array:
-        """Undo `forward`, scale included. `out` may be `spectrum`."""
+        """Undo `forward`, including the division by the size. `out` may be `spectrum`."""
         if type(spectrum) is not np.ndarray and bridges.is_captured(spectrum):
             recipe = "unordered", False, *self._recipe
-            return bridges.capture(
-                recipe, spectrum, (), out, partial(self.inverse, out=out), spectrum
-            )
-        return self._apply(as_eager(spectrum, "spectrum"), "spectrum", out)
+            eager_call = partial(self.inverse, out=out), spectrum
+            return bridges.capture(recipe, spectrum, _NO_FILTER, out, *eager_call)
+        return self._apply(as_eager(spectrum, "spectrum"), False, out)
 
     @on_its_device(1)
-    def _apply(self, array: Array, name: str, out: Array) -> Array:
+    def _apply(self, array: Array, is_forward: bool, out: Array) -> Array:
+        """Check `array` and `out`, and run the forward or the inverse transform."""
+        name = "x" if is_forward else "spectrum"
         if tuple(array.shape) != self._shape:
             raise ValueError(
                 f"{name} has shape {tuple(array.shape)}, and this UnorderedFFT takes "
                 f"{self._shape}. Make another for the new shape, with axes for any batch."
             )
         key = name, placement(array, array), array.dtype
-        run, dtype = self._calls.get(key) or self._calls.setdefault(key, self._compose(array, name))
+        function_and_dtype = self._calls.get(key)
+        if function_and_dtype is None:
+            function_and_dtype = self._calls.setdefault(key, self._bind(array, is_forward))
+        transform, dtype = function_and_dtype
+
         if out is not None:
             check_out(out, self._shape, dtype, array)
-        target = np.asarray(out) if isinstance(out, np.ndarray) else out
-        y = run(array, target)
-        return out if y is target else deliver(y, out)
+        inner_out = np.asarray(out) if isinstance(out, np.ndarray) else out  # Drops a subclass.
+        y = transform(array, inner_out)
+        return out if y is inner_out else deliver(y, out)
 
-    def _compose(self, like: Array, name: str) -> tuple[Linear, str]:
-        dtype = _complex_dtype(like, self._dtype, dtype_name(like))
-        engine = engines.choose_engine(self._engine, like, dtype, _largest(self._given))
-        halves = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
-        there, back = (partial(f, workers=self._workers) for f in (halves.forward, halves.inverse))
+    def _bind(self, like: Array, is_forward: bool) -> tuple[Linear, str]:
+        """Return the function ``(array, out) -> result`` for arrays like `like`, and its dtype."""
+        dtype = spectrum_dtype(like, self._dtype, dtype_name(like))
+        engine = engines.choose_engine(self._engine, like, dtype, largest_radix_in(self._given))
+        unordered = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
+        forward = partial(unordered.forward, workers=self._workers)
+        inverse = partial(unordered.inverse, workers=self._workers)
         size = math.prod(self._shape[axis] for axis in self._axes)
-        return _half(there, back, size, name == "x", dtype, engine, like), dtype
-
-
-def _half(
-    there: Linear, back: Linear, size: int, forward: bool, dtype: str, engine: str, like: Array
-) -> Linear:
-    """Return a transform of `size` points or its inverse. Each is the other's adjoint, scaled."""
-    apply, other, scale = (there, back, size) if forward else (back, there, 1 / size)
-    return bridges.transform(apply, lambda y, _: other(y, None) * scale, dtype, engine, like)
-
-
-def in_order(transform: Ordered, x: Array, forward: bool) -> Array:
-    """Apply an ordered transform or its inverse to an array of any library."""
-    if isinstance(x, np.ndarray):
-        return transform.forward(x) if forward else transform.inverse(x)
-    there, back = (lambda x, _: transform.forward(x)), (lambda x, _: transform.inverse(x))
-    return _half(there, back, transform.size(x), forward, transform.dtype, transform.engine, x)(
-        x, None
-    )
-
-
-def _misfit(algorithm: str, length: int) -> str | None:
-    """Return what an algorithm needs, if this length does not have it."""
-    if length == 1:
-        return None
-    if algorithm == "rader" and prime_factors(length) != (length,):
-        return "a prime"
-    if algorithm == "prime-factor" and len(coprime_factors(length)) < 2:
-        return "a product of two coprime numbers"
-    if algorithm in ("dit", "dif") and prime_factors(length)[-1] > LARGEST_RADIX:
-        return f"a product of radices up to {LARGEST_RADIX}"
-    return None
-
-
-def _ordered(
-    x: Array, axes: Axes, radix: Radix, algorithm: str, engine: str, workers: int | None
-) -> Ordered:
-    """Check the arguments of `fftn` and `ifftn`."""
-    check_choice("algorithm", algorithm, ALGORITHMS)
-    check_engine(engine)
-    shape, dtype = tuple(x.shape), _complex_dtype(x, dtype_name(x))
-    chosen, name = _transformed_axes(shape, axes), engines.choose_engine(engine, x, dtype)
-    for axis in chosen:
-        if needed := _misfit(algorithm, shape[axis]):
-            raise ValueError(
-                f"algorithm={algorithm!r} needs a length that is {needed}, and axis {axis} has "
-                f"{shape[axis]}. Use algorithm='auto'."
-            )
-    splits = None
-    if radix is not None:
-        if algorithm not in ("auto", "dit", "dif"):
-            raise ValueError(
-                f"radix={radix!r} has no meaning with algorithm={algorithm!r}. "
-                "Leave it out, or use algorithm='dit' or 'dif'."
-            )
-        splits = _given_splits(shape, chosen, radix)
-    elif algorithm in ("dit", "dif"):
-        long = tuple(axis for axis in chosen if shape[axis] > 1)
-        splits = cache.build(choose_splits, shape, long, dtype, engines.engine(name).model())
-    name = engines.choose_engine(engine, x, dtype, _largest(splits))
-    return Ordered(
-        chosen, dtype, name, algorithm=algorithm, splits=splits, workers=as_workers(workers)
-    )
-
-
-def _fft(x: Array, *options: Any) -> Array:
-    if type(x) is not np.ndarray and bridges.is_captured(x):
-        return bridges.capture(("ordered", *options), x, (), None, _fft, x, *options)
-    return _fft_now(as_eager(x, "x"), *options)
-
-
-@on_its_device(0)
-def _fft_now(x: Array, forward: bool, *options: Any) -> Array:
-    return in_order(_ordered(x, *options), x, forward)
-
-
-def _unordered(x: Array, _: Array, forward: bool, *recipe: Any) -> Array:
-    shape, axes, dtype, radix, engine, workers = recipe
-    fft = UnorderedFFT(shape, axes=axes, dtype=dtype, radix=radix, engine=engine, workers=workers)
-    return fft.forward(x) if forward else fft.inverse(x)
-
-
-ENTRIES["ordered"] = Entry(
-    lambda x, _, *options: _fft(x, *options),
-    lambda x, h, dtypes, *options: (x, _complex_dtype(HOST, dtypes[0])),
-)
-ENTRIES["unordered"] = Entry(
-    _unordered, lambda x, h, dtypes, *options: (x, _complex_dtype(HOST, dtypes[0], options[3]))
-)
+        return _differentiable(forward, inverse, size, is_forward, dtype, engine, like), dtype
 
 
 def fftn(
@@ -323,9 +246,10 @@ def fftn(
     axes, radix, engine, workers
         As in `UnorderedFFT`.
     algorithm : {"auto", "dit", "dif", "prime-factor", "rader", "bluestein"}
-        ``"dit"`` permutes and then runs the butterflies, and ``"dif"`` does the reverse.
-        ``"prime-factor"`` needs coprime factors and ``"rader"`` a prime; ``"bluestein"`` takes
-        every length.
+        ``"dit"`` (decimation in time) permutes and then runs the butterflies. ``"dif"``
+        (decimation in frequency) runs the butterflies and then permutes. ``"prime-factor"`` needs
+        lengths that have two coprime factors, and ``"rader"`` needs prime lengths.
+        ``"bluestein"`` takes any length.
 
     Examples
     --------
@@ -346,7 +270,7 @@ def ifftn(
     engine: str = "auto",
     workers: int | None = None,
 ) -> Array:
-    """Undo `fftn`, scale included. The arguments are the same.
+    """Undo `fftn`, including the division by the size. The arguments are those of `fftn`.
 
     Examples
     --------
@@ -355,3 +279,95 @@ def ifftn(
     array([1., 2., 3., 4.])
     """
     return _fft(x, False, axes, radix, algorithm, engine, workers)
+
+
+def _fft(x: Array, is_forward: bool, *options: Any) -> Array:
+    """Do `fftn` or `ifftn`. `options` are their axes, radix, algorithm, engine and workers."""
+    if type(x) is not np.ndarray and bridges.is_captured(x):
+        recipe = "ordered", is_forward, *options
+        eager_call = _fft, x, is_forward, *options
+        return bridges.capture(recipe, x, _NO_FILTER, None, *eager_call)
+    return _fft_eagerly(as_eager(x, "x"), is_forward, *options)
+
+
+@on_its_device(0)
+def _fft_eagerly(x: Array, is_forward: bool, *options: Any) -> Array:
+    return apply_ordered(ordered_transform(x, *options), x, is_forward)
+
+
+def apply_ordered(transform: Ordered, x: Array, is_forward: bool) -> Array:
+    """Apply a natural-order transform, or its inverse, to an array of any library."""
+    if isinstance(x, np.ndarray):
+        return transform.forward(x) if is_forward else transform.inverse(x)
+
+    def forward(array: Array, out: Array) -> Array:
+        return transform.forward(array)
+
+    def inverse(array: Array, out: Array) -> Array:
+        return transform.inverse(array)
+
+    apply = _differentiable(
+        forward, inverse, transform.size(x), is_forward, transform.dtype, transform.engine, x
+    )
+    return apply(x, None)
+
+
+def _differentiable(
+    forward: Linear,
+    inverse: Linear,
+    size: int,
+    is_forward: bool,
+    dtype: str,
+    engine: str,
+    like: Array,
+) -> Linear:
+    """Return `forward` or `inverse`, in a form that the library of `like` can differentiate.
+
+    torch and JAX need the adjoint for that. For a transform of `size` points, the adjoint of
+    `forward` is ``size * inverse``, and the adjoint of `inverse` is ``forward / size``.
+    """
+    adjoint_scale: float
+    if is_forward:
+        apply, opposite = forward, inverse
+        adjoint_scale = size
+    else:
+        apply, opposite = inverse, forward
+        adjoint_scale = 1 / size
+
+    def adjoint(y: Array, out: Array) -> Array:
+        return opposite(y, None) * adjoint_scale
+
+    return bridges.transform(apply, adjoint, dtype, engine, like)
+
+
+# What a node of a torch graph calls. A `_run_` function takes x, the unused filter and the node's
+# recipe, and makes the call. A `_result_` function gives the shape and dtype that the call returns.
+
+
+def _run_ordered_in_graph(x: Array, h: Array, is_forward: bool, *options: Any) -> Array:
+    return _fft(x, is_forward, *options)
+
+
+def _result_ordered_in_graph(
+    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, str], *recipe: Any
+) -> tuple[Shape, str]:
+    x_dtype, _ = dtypes
+    return x_shape, spectrum_dtype(HOST, x_dtype)
+
+
+def _run_unordered_in_graph(x: Array, h: Array, is_forward: bool, *recipe: Any) -> Array:
+    shape, axes, dtype, radix, engine, workers = recipe
+    fft = UnorderedFFT(shape, axes=axes, dtype=dtype, radix=radix, engine=engine, workers=workers)
+    return fft.forward(x) if is_forward else fft.inverse(x)
+
+
+def _result_unordered_in_graph(
+    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, str], is_forward: bool, *recipe: Any
+) -> tuple[Shape, str]:
+    x_dtype, _ = dtypes
+    _shape, _axes, transform_dtype, *_ = recipe
+    return x_shape, spectrum_dtype(HOST, x_dtype, transform_dtype)
+
+
+ENTRIES["ordered"] = Entry(_run_ordered_in_graph, _result_ordered_in_graph)
+ENTRIES["unordered"] = Entry(_run_unordered_in_graph, _result_unordered_in_graph)

@@ -1,6 +1,8 @@
-"""A circular convolution as a diagonal matrix: from its filter to its eigenvalues, and back.
+"""Going between the filter of a circular convolution and its spectrum, and inverting the spectrum.
 
-This happens once for each operator, so it is done in double precision where the device has it.
+The DFT diagonalises a circular convolution, and the eigenvalues are the filter's spectrum H. This
+module serves `Convolver.solve` and `Convolver.from_spectrum`. It runs only when a filter is
+prepared, so it works in double precision wherever the device has that.
 """
 
 import math
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pac_array._api.checks.arguments import Axes, as_axes, as_shape
-from pac_array._api.transforms import in_order
+from pac_array._api.transforms import apply_ordered
 from pac_array._arrays.dispatch import detached, namespace, readable
 from pac_array._arrays.dtypes import cast, dtype_name, supports
 from pac_array._arrays.library import Array
@@ -18,98 +20,144 @@ from pac_array._core.engines import choose_engine
 from pac_array._problem import Problem, Shape
 from pac_array._transforms.ordered import Ordered
 
-# An eigenvalue counts as zero below the largest times this many epsilons of the filter's dtype...
+# An eigenvalue counts as zero if its magnitude, relative to the largest, is at most
+#     FILTER_EPSILONS * (epsilon of the user's data) + TRANSFORM_EPSILONS * (that of the transform).
+# The error of the transform is at most 10 of its epsilons.
 FILTER_EPSILONS = 2
-# ... plus this many of the transform's, whose error is at most ten of them.
 TRANSFORM_EPSILONS = 16
-# The asymmetry, in epsilons, that rounding may leave in the eigenvalues of a real operator.
+# Rounding may leave the spectrum of a real filter this many epsilons from Hermitian symmetry.
 HERMITIAN_EPSILONS = 100
+# NumPy has no `finfo` for bfloat16, which stores 7 bits of the mantissa.
+BFLOAT16_EPSILON = 2.0**-7
 
 
 def epsilon(array: Array) -> float:
-    """Return the relative spacing of an array's values; 0 for integers."""
-    name = dtype_name(array)
-    if name == "bfloat16":
-        return 2.0**-7
-    return float(np.finfo(name).eps) if name.startswith(("float", "complex")) else 0.0
+    """Return the machine epsilon of an array's dtype, or 0 for integers."""
+    dtype = dtype_name(array)
+    if dtype == "bfloat16":
+        return BFLOAT16_EPSILON
+    return float(np.finfo(dtype).eps) if dtype.startswith(("float", "complex")) else 0.0
 
 
-def widened(array: Array) -> Array:
-    """Return an array as complex numbers in double precision, or the most that its device has."""
+def as_precise_complex(array: Array) -> Array:
+    """Cast an array to complex128, or to complex64 on a device that has no double precision."""
     dtype = "complex128" if supports(array, "float64") else "complex64"
-    if isinstance(array, np.ndarray):
+    if isinstance(array, np.ndarray):  # A long double keeps its precision.
         dtype = np.result_type(array, dtype).name
     return cast(array, dtype)
 
 
-def grid_of(own: Shape, axes: Axes, shape: Any) -> tuple[Shape, tuple[int, ...]]:
-    """Check the shape of a spectrum. Return that of x, and the convolved axes from the end."""
-    chosen = as_axes(axes, len(own))
-    if not chosen or any(own[axis] == 0 for axis in chosen):
-        raise ValueError(f"spectrum has shape {own}. Pass at least one eigenvalue.")
-    grid = own if shape is None else as_shape(shape)
-    ends = tuple(sorted(n - len(own) for n in chosen))
-    if len(grid) < -ends[0] or any(grid[n] != own[n] for n in ends):
+def check_spectrum_shape(
+    spectrum_shape: Shape, axes: Axes, shape: Any
+) -> tuple[Shape, tuple[int, ...]]:
+    """Check the arguments `axes` and `shape` of `Convolver.from_spectrum` against its spectrum.
+
+    Return the shape of x, and the convolved axes as negative indices in increasing order. Negative
+    indices fit both x and the spectrum, even if their numbers of dimensions differ.
+    """
+    ndim = len(spectrum_shape)
+    convolved = as_axes(axes, ndim)
+    if not convolved or any(spectrum_shape[axis] == 0 for axis in convolved):
+        raise ValueError(f"spectrum has shape {spectrum_shape}. Pass at least one eigenvalue.")
+    x_shape = spectrum_shape if shape is None else as_shape(shape)
+    negative_axes = tuple(sorted(axis - ndim for axis in convolved))
+    x_lacks_an_axis = negative_axes[0] < -len(x_shape)
+    if x_lacks_an_axis or any(x_shape[axis] != spectrum_shape[axis] for axis in negative_axes):
         raise ValueError(
-            f"shape={grid} does not fit a spectrum of shape {own}. "
-            f"Give them the same lengths along axes {ends}."
+            f"shape={x_shape} does not fit a spectrum of shape {spectrum_shape}. "
+            f"Give them the same lengths along axes {negative_axes}."
         )
-    return grid, ends
+    return x_shape, negative_axes
 
 
-def _transform(array: Array, axes: tuple[int, ...], engine: str, workers: int | None) -> Ordered:
+def _transform_for(
+    array: Array, axes: tuple[int, ...], engine: str, workers: int | None
+) -> Ordered:
+    """Return the natural-order transform of `array` along `axes`.
+
+    `engine` is that of the convolution. Unless it is "portable", the transform's engine is chosen
+    afresh for the dtype of `array`.
+    """
     dtype = dtype_name(array)
-    engine = choose_engine("portable" if engine == "portable" else "auto", array, dtype)
-    return Ordered(axes, dtype, engine, workers=workers)
+    requested = "portable" if engine == "portable" else "auto"
+    return Ordered(axes, dtype, choose_engine(requested, array, dtype), workers=workers)
 
 
-def eigenvalues(h: Array, problem: Problem, engine: str, workers: int | None) -> Array:
-    """Return the spectrum of a filter over the period of a circular problem."""
-    h = widened(h)
+def spectrum_from_filter(h: Array, problem: Problem, engine: str, workers: int | None) -> Array:
+    """Return the DFT of `h`, after padding or wrapping it to the period of a circular problem."""
+    h = as_precise_complex(h)
     for axis in problem.convolved:
         h = fold_period(h, axis, problem.x_shape[axis])
-    return in_order(_transform(h, problem.convolved, engine, workers), h, True)
+    transform = _transform_for(h, problem.convolved, engine, workers)
+    return apply_ordered(transform, h, is_forward=True)
 
 
-def filter_with(spectrum: Array, axes: tuple[int, ...], engine: str, workers: int | None) -> Array:
-    """Return the complex filter that has these eigenvalues."""
-    spectrum = widened(spectrum)
-    return in_order(_transform(spectrum, axes, engine, workers), spectrum, False)
+def filter_from_spectrum(
+    spectrum: Array, axes: tuple[int, ...], engine: str, workers: int | None
+) -> Array:
+    """Return the complex filter whose DFT along `axes` is `spectrum`."""
+    spectrum = as_precise_complex(spectrum)
+    transform = _transform_for(spectrum, axes, engine, workers)
+    return apply_ordered(transform, spectrum, is_forward=False)
 
 
 @np.errstate(all="ignore")
-def inverted(spectrum: Array, problem: Problem, regularization: float, precision: float) -> Array:
-    """Return ``conj(H) / (|H|^2 + regularization)``, with 0 where H is only rounding error.
+def invert_spectrum(
+    spectrum: Array, problem: Problem, regularization: float, data_epsilon: float
+) -> Array:
+    """Return ``conj(H) / (|H|^2 + regularization)`` for the spectrum H.
 
-    Where several filters meet one signal their powers add, which gives the least-squares solution.
-    `precision` is the `epsilon` of the data that the spectrum came from.
+    Without regularization, the result is 0 wherever H is only rounding error. `data_epsilon` is
+    the `epsilon` of the user's array from which H came.
+
+    If one signal is broadcast against several filters, |H|^2 is summed over those filters. That
+    gives the least-squares solution.
     """
-    xp, magnitude = namespace(spectrum), namespace(spectrum).abs(spectrum)
-    largest = xp.max(magnitude, axis=problem.convolved, keepdims=True)
-    shared = tuple(n for n, a in enumerate(problem.axes) if a.batch and a.samples != a.outputs)
-    largest = xp.max(largest, axis=shared, keepdims=True) if shared else largest
-    largest = xp.where(largest == 0, xp.ones_like(largest), largest)
-    power = (magnitude / largest) ** 2  # Cannot overflow.
-    power = xp.sum(power, axis=shared, keepdims=True) if shared else power
+    xp = namespace(spectrum)
+    filter_bank_axes = tuple(
+        index
+        for index, axis in enumerate(problem.axes)
+        if axis.batch and axis.samples != axis.outputs
+    )
+
+    # H is divided by its largest magnitude before it is squared, so the square cannot overflow.
+    magnitude = xp.abs(spectrum)
+    scale = xp.max(magnitude, axis=problem.convolved, keepdims=True)
+    if filter_bank_axes:
+        scale = xp.max(scale, axis=filter_bank_axes, keepdims=True)
+    scale = xp.where(scale == 0, xp.ones_like(scale), scale)
+    power = (magnitude / scale) ** 2
+    if filter_bank_axes:
+        power = xp.sum(power, axis=filter_bank_axes, keepdims=True)
+
+    # The numerator and the denominator of the formula are both divided by `scale`.
     if regularization:
-        return xp.conj(spectrum) / largest / (power * largest + regularization / largest)
-    null = power <= (FILTER_EPSILONS * precision + TRANSFORM_EPSILONS * epsilon(spectrum)) ** 2
-    inverse = xp.conj(spectrum) / largest / (xp.where(null, xp.ones_like(power), power) * largest)
-    return xp.where(null, xp.zeros_like(inverse), inverse)
+        return xp.conj(spectrum) / scale / (power * scale + regularization / scale)
+    noise_level = FILTER_EPSILONS * data_epsilon + TRANSFORM_EPSILONS * epsilon(spectrum)
+    is_noise = power <= noise_level**2
+    nonzero_power = xp.where(is_noise, xp.ones_like(power), power)
+    inverse = xp.conj(spectrum) / scale / (nonzero_power * scale)
+    return xp.where(is_noise, xp.zeros_like(inverse), inverse)
 
 
-def real_filter(h: Array, precision: float, dtype: Any) -> Array:
-    """Return the real part of a filter, or raise if the rest is more than rounding."""
-    xp, real = namespace(h), namespace(h).real(h)
-    if not readable(h) or 0 in h.shape:
-        return real
+def real_filter(h: Array, data_epsilon: float, dtype: Any) -> Array:
+    """Return the real part of `h`, or raise if the imaginary part is more than rounding error.
+
+    `dtype` is the real dtype that the user asked for, and appears only in the error message.
+    """
+    xp = namespace(h)
+    real_part = xp.real(h)
+    if not readable(h) or 0 in h.shape:  # A traced or empty filter has no values to check.
+        return real_part
     h = detached(h)
-    largest = float(xp.max(xp.abs(h))) or 1.0
-    imaginary, whole = (float(xp.sum(xp.abs(a / largest) ** 2)) for a in (xp.imag(h), h))
-    if imaginary > whole * (HERMITIAN_EPSILONS * precision) ** 2:
+    scale = float(xp.max(xp.abs(h))) or 1.0
+    imaginary_energy = float(xp.sum(xp.abs(xp.imag(h) / scale) ** 2))
+    total_energy = float(xp.sum(xp.abs(h / scale) ** 2))
+    if imaginary_energy > total_energy * (HERMITIAN_EPSILONS * data_epsilon) ** 2:
+        imaginary_fraction = math.sqrt(imaginary_energy / total_energy)
         raise ValueError(
             f"dtype={dtype!r} is real, and spectrum is not Hermitian-symmetric: the filter's "
-            f"imaginary part is {math.sqrt(imaginary / whole):.1e} of it. Make spectrum[-k] the "
+            f"imaginary part is {imaginary_fraction:.1e} of it. Make spectrum[-k] the "
             "conjugate of spectrum[k], the Nyquist frequency included, or use a complex dtype."
         )
-    return real
+    return real_part

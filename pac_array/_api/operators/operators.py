@@ -1,4 +1,15 @@
-"""The three convolutions that a `Convolver`'s filter defines: itself, its adjoint, its inverse."""
+"""The three linear maps that a filter defines: the convolution, its inverse and its adjoint.
+
+Each map is a convolution again, so each runs on the ordinary engines.
+
+- The inverse of a circular convolution is circular. `inversion.py` computes its filter.
+- The adjoint convolves y with the reversed conjugate of h. If the boundary repeats elements of x
+  past its ends, as "reflect" does, the adjoint also has outputs outside x. These *margins* are then
+  *folded*: each output is added to the element of x that the boundary puts at its position.
+
+The functions here set a map up, once for each shape. The closures that they return run on each
+call.
+"""
 
 import dataclasses
 import math
@@ -9,7 +20,7 @@ import numpy as np
 
 from pac_array._api.checks.arguments import follow
 from pac_array._api.checks.options import Options, describe, result_dtypes
-from pac_array._api.layers import with_inputs
+from pac_array._api.layers import with_changed_inputs
 from pac_array._api.operators import inversion
 from pac_array._arrays.dispatch import copy, namespace, stream_safe
 from pac_array._arrays.dtypes import cast
@@ -24,159 +35,230 @@ from pac_array._problem import Operation, Problem, Shape
 from pac_array._values.integers import add_exactly
 from pac_array._values.tolerance import cheapest
 
-# Below this many outputs, a copy of the result is cheap beside the calls for the margins.
+# An adjoint with at least this many outputs may compute its margins in separate calls. With fewer,
+# those calls cost more than the copy of the result that they save.
 MARGIN_OUTPUTS = 1 << 18
 
-Apply = Callable[[Array], Array]
+ArrayMap = Callable[[Array], Array]
 
 
 class BoundFilter(NamedTuple):
-    """An operation with its filter, for inputs of one library, device and dtype."""
+    """An operation with its prepared filter, for inputs of one library, device and dtype."""
 
     operation: Operation
     convolution: Convolution
+    """The plan and its executor, which holds the prepared filter."""
     h: Array
+    """The taps, in the problem's shape, for the layers that need more than the prepared filter."""
 
     @classmethod
-    def of(cls, operation: Operation, h: Array, workers: int | None) -> "BoundFilter":
-        """Plan the operation, and transform its filter."""
-        plain = plan_convolution(operation.problem, operation.engine, operation.method, True)
-        if cheapest(operation, plain) is not plain:
-            plain = plan_convolution(operation.problem, operation.engine, "direct", True)
-        return cls(operation, plain.prepare(h, workers), stream_safe(h))
+    def prepare(cls, operation: Operation, h: Array, workers: int | None) -> "BoundFilter":
+        """Plan the operation, and prepare its filter `h`."""
+        problem = operation.problem
+        reused = True  # Tells the planner that the filter is prepared once for many calls.
+        convolution = plan_convolution(problem, operation.engine, operation.method, reused)
+        rtol_favours_direct_sum = cheapest(operation, convolution) is not convolution
+        if rtol_favours_direct_sum:
+            convolution = plan_convolution(problem, operation.engine, "direct", reused)
+        return cls(operation, convolution.prepare(h, workers), stream_safe(h))
 
-    def batched(self, leading: Shape) -> "BoundFilter":
-        """Return the same with batch axes in front."""
-        if not leading:
+    def batched(self, batch_shape: Shape) -> "BoundFilter":
+        """Return the same prepared filter, for inputs that have these batch axes in front."""
+        if not batch_shape:
             return self
-        convolution = self.convolution.batched(leading)
+        convolution = self.convolution.batched(batch_shape)
+        operation = self.operation._replace(problem=convolution.problem)
         h = namespace(self.h).reshape(self.h, convolution.problem.h_shape)
-        return BoundFilter(self.operation._replace(problem=convolution.problem), convolution, h)
+        return BoundFilter(operation, convolution, h)
 
 
-def bind(
+def prepare_forward(
     h: Array,
-    shape: Shape,
+    x_shape: Shape,
     dtypes: tuple[str, ...],
     options: Options,
     like: Array,
     workers: int | None,
 ) -> BoundFilter:
-    """Return the convolution itself, for inputs that lie where `like` does."""
+    """Check the options, and prepare `h` for inputs in the library and on the device of `like`.
+
+    The dtype of the result is promoted from all of `dtypes`.
+    """
     h = follow(h, like)
-    operation, arrange = describe(shape, h, dtypes, like, options)
-    return BoundFilter.of(operation, arrange(h) if arrange else h, workers)
+    operation, arrange_h = describe(x_shape, h, dtypes, like, options)
+    if arrange_h:
+        h = arrange_h(h)
+    return BoundFilter.prepare(operation, h, workers)
 
 
-def invert(
+def prepare_inverse(
     forward: BoundFilter,
-    spectrum: Array,
+    eigenvalues: Array,
     regularization: float,
-    precision: float,
+    data_epsilon: float,
     workers: int | None,
 ) -> BoundFilter:
-    """Return the regularised inverse of a circular convolution, which is another."""
-    operation, problem = forward.operation, forward.operation.problem
-    working = result_dtypes((operation.dtype,), forward.h)[1]
-    if spectrum is None:
-        spectrum = inversion.eigenvalues(forward.h, problem, operation.engine, workers)
+    """Return the regularised inverse of the circular convolution `forward`.
+
+    `eigenvalues` is the spectrum of `forward` if the user gave that, and else None. `data_epsilon`
+    is the machine epsilon of the array that the user gave, be it the spectrum or the filter.
+    """
+    operation = forward.operation
+    problem = operation.problem
+    _, working_dtype = result_dtypes((operation.dtype,), forward.h)
+    if eigenvalues is None:
+        spectrum = inversion.spectrum_from_filter(forward.h, problem, operation.engine, workers)
     else:
-        spectrum = inversion.widened(follow(spectrum, forward.h))
+        spectrum = inversion.as_precise_complex(follow(eigenvalues, forward.h))
         spectrum = namespace(spectrum).reshape(spectrum, problem.h_shape)
-    spectrum = inversion.inverted(spectrum, problem, regularization, precision)
-    g = inversion.filter_with(spectrum, problem.convolved, operation.engine, workers)
-    g = copy(cast(namespace(g).real(g) if problem.is_real else g, working))
-    axes = (
-        a._replace(samples=a.outputs, taps=k, outputs=a.samples)
-        for a, k in zip(problem.axes, g.shape, strict=True)
+
+    spectrum = inversion.invert_spectrum(spectrum, problem, regularization, data_epsilon)
+    inverse_h = inversion.filter_from_spectrum(
+        spectrum, problem.convolved, operation.engine, workers
+    )
+    if problem.is_real:
+        inverse_h = namespace(inverse_h).real(inverse_h)
+    inverse_h = copy(cast(inverse_h, working_dtype))
+
+    # The inverse takes y to x, and its filter fills the whole period.
+    axes = tuple(
+        axis._replace(samples=axis.outputs, taps=taps, outputs=axis.samples)
+        for axis, taps in zip(problem.axes, inverse_h.shape, strict=True)
     )
     inverse = operation._replace(
-        problem=Problem(tuple(axes), working, "wrap"),
-        dtype=working if operation.exact else operation.dtype,
+        problem=Problem(axes, working_dtype, "wrap"),
+        dtype=working_dtype if operation.exact else operation.dtype,
         method="standard" if operation.method == "standard" else "auto",
-        nan_policy=operation.nan_policy.replace("omit", "propagate"),
+        nan_policy=_without_omit(operation.nan_policy),
         rtol=None,
     )
-    return BoundFilter.of(inverse, g, workers)
+    return BoundFilter.prepare(inverse, inverse_h, workers)
 
 
-def adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tuple[BoundCall, Array]:
-    """Return the conjugate transpose with its filter. It takes the same spectrum."""
-    problem, method = forward.operation.problem, forward.convolution.plan.method
+def _without_omit(nan_policy: str) -> str:
+    """Return the NaN policy of the adjoint and the inverse, to which "omit" does not apply."""
+    return "propagate" if nan_policy == "omit" else nan_policy
+
+
+def bind_adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tuple[BoundCall, Array]:
+    """Return the bound call of the conjugate transpose, and the array to pass as its h.
+
+    The call takes arrays in the library of `like`. Where the plan allows, it shares the prepared
+    spectrum of `forward`.
+    """
+    problem = forward.operation.problem
+    method = forward.convolution.plan.method
     h = stream_safe(reversed_conjugate(forward.h, problem.convolved))
-    policy = forward.operation.nan_policy.replace("omit", "propagate")
-    operation = forward.operation._replace(nan_policy=policy, method=method)
-    # Folding a large result means a copy, which adds half to the time of a direct sum.
-    apart = (
+    nan_policy = _without_omit(forward.operation.nan_policy)
+    operation = forward.operation._replace(nan_policy=nan_policy, method=method)
+
+    # If x and its margins are computed as one array, x must then be copied out of that array. On a
+    # large result, the copy adds 50 % to the time of a direct sum.
+    separate_margins = (
         isinstance(like, np.ndarray)
         and problem.folds
         and problem.reaches_all
         and method == "direct"
+        and math.prod(problem.x_shape) >= MARGIN_OUTPUTS
     )
-    pieces = _pieces(problem, apart and math.prod(problem.x_shape) >= MARGIN_OUTPUTS)
-    shared = [forward.convolution.adjoint(pieces[0], h, workers), *[None] * len(pieces[1:])]
-    layers = [
-        bridges.bind(operation._replace(problem=piece), convolution, like)
-        for piece, convolution in zip(pieces, shared, strict=True)
-    ]
-    ready = _folded(layers, pieces, problem, operation.exact)
-    return with_inputs(
-        ready, lambda y: zero_inserted(y, problem)
-    ) if problem.is_strided else ready, h
+    regions = _interior_and_margins(problem) if separate_margins else [problem.adjoint()]
+
+    main_region, *margins = regions
+    convolution = forward.convolution.adjoint(main_region, h, workers)
+    region_calls = [bridges.bind(operation._replace(problem=main_region), convolution, like)]
+    for margin in margins:  # Given no convolution, `bind` plans one.
+        region_calls.append(bridges.bind(operation._replace(problem=margin), None, like))
+
+    bound_call = _with_folding(region_calls, regions, problem, operation.exact)
+    if problem.is_strided:  # The adjoint of dropping outputs puts zeros in their place.
+        bound_call = with_changed_inputs(bound_call, change_x=lambda y: zero_inserted(y, problem))
+    return bound_call, h
 
 
-def as_matrix(forward: Apply, back: Apply, x_shape: Shape, y_shape: Shape, dtype: str) -> Any:
-    """Return a convolution and its adjoint as SciPy's `LinearOperator`."""
+def _interior_and_margins(problem: Problem) -> list[Problem]:
+    """Divide the outputs of the adjoint of `problem` into boxes, and return a problem for each.
+
+    The first box is x itself. The others are the margins before and after x along each convolved
+    axis. A margin spans only x along the earlier axes, and all the outputs along the later axes, so
+    each corner belongs to exactly one margin.
+    """
+    adjoint = problem.adjoint()
+    axes = list(adjoint.axes)
+    margins = []
+    for index in problem.convolved:
+        axis = adjoint.axes[index]
+        samples = problem.x_shape[index]
+        # The adjoint has an output for each of `count` positions of x, from position `first` on.
+        first, count = problem.axes[index].reach
+        start_of_x = axis.start - first
+        for begin, end in [(first, 0), (samples, first + count)]:
+            if end > begin:
+                axes[index] = axis._replace(outputs=end - begin, start=start_of_x + begin)
+                margins.append(dataclasses.replace(adjoint, axes=tuple(axes)))
+        axes[index] = axis._replace(outputs=samples, start=start_of_x)
+    interior = dataclasses.replace(adjoint, axes=tuple(axes))
+    return [interior, *margins]
+
+
+def _with_folding(
+    region_calls: Sequence[BoundCall], regions: Sequence[Problem], problem: Problem, exact: bool
+) -> BoundCall:
+    """Return the call that computes each region of an adjoint, and folds the margins onto x.
+
+    `regions` is either the whole adjoint of `problem` alone, or its interior followed by its
+    margins. `exact` says that the data is integers, whose sums must be checked for overflow.
+    """
+    main_call, *margin_calls = region_calls
+    if not problem.folds:
+        return main_call
+    separate_margins = len(regions) > 1
+
+    @np.errstate(all="ignore")
+    def fold_onto_x(*results: Array) -> Array:
+        if not separate_margins:
+            return folded(results[0], problem)
+        # `fold` returns a box of values, and the position of its corner in x.
+        boxes = [
+            fold(result, region, problem) for result, region in zip(results, regions, strict=True)
+        ]
+        interior, _ = boxes[0]
+        for values, corner in boxes[1:]:
+            interior = added(interior, values, corner)
+        return results[0]  # `interior` is a NumPy view of this array, and was changed in place.
+
+    def call(y: Array, h: Array, out: Array, workers: int | None) -> Array:
+        # The margins come first, because `out` may overlap y.
+        margins = [margin_call(y, h, None, workers) for margin_call in margin_calls]
+        main_out = out if separate_margins and not exact else None
+        main = main_call(y, h, main_out, workers)
+        x = add_exactly(fold_onto_x, main, *margins) if exact else fold_onto_x(main, *margins)
+        if separate_margins or out is not None:
+            return x
+        return copy(x)  # x may be a view into the larger array that includes the margins.
+
+    return call
+
+
+def as_scipy_operator(
+    forward: ArrayMap, adjoint: ArrayMap, x_shape: Shape, y_shape: Shape, dtype: str
+) -> Any:
+    """Return a convolution and its adjoint as a `LinearOperator` on flattened arrays."""
     from scipy.sparse.linalg import LinearOperator
 
-    def on_columns(apply: Apply, shape: Shape) -> Apply:
-        return lambda m: apply(np.asarray(m).T.reshape(-1, *shape)).reshape(m.shape[1], -1).T
+    def on_columns(apply: ArrayMap, input_shape: Shape) -> ArrayMap:
+        """Return the function that maps all the columns of a matrix, as one batch."""
+
+        def apply_to_matrix(matrix: Array) -> Array:
+            batch = np.asarray(matrix).T.reshape(-1, *input_shape)
+            return apply(batch).reshape(matrix.shape[1], -1).T
+
+        return apply_to_matrix
 
     return LinearOperator(
         (math.prod(y_shape), math.prod(x_shape)),
         matvec=lambda x: forward(np.asarray(x).reshape(x_shape)).reshape(-1),
-        rmatvec=lambda y: back(np.asarray(y).reshape(y_shape)).reshape(-1),
+        rmatvec=lambda y: adjoint(np.asarray(y).reshape(y_shape)).reshape(-1),
         matmat=on_columns(forward, x_shape),
-        rmatmat=on_columns(back, y_shape),
+        rmatmat=on_columns(adjoint, y_shape),
         dtype=np.dtype(dtype),
     )
-
-
-def _pieces(problem: Problem, margins_apart: bool) -> list[Problem]:
-    """Cut the adjoint into windows. The first covers x, and any others are slabs around it."""
-    whole, margins = problem.adjoint(), []
-    axes = list(whole.axes)
-    for index in problem.convolved if margins_apart else ():
-        (first, count), extent = problem.axes[index].reach, problem.x_shape[index]
-        start = axes[index].start - first
-        for begin, end in [(first, 0), (extent, first + count), (0, extent)]:
-            axes[index] = axes[index]._replace(outputs=end - begin, start=start + begin)
-            if end > begin != 0:
-                margins.append(dataclasses.replace(whole, axes=tuple(axes)))
-    return [dataclasses.replace(whole, axes=tuple(axes)), *margins]
-
-
-def _folded(
-    layers: Sequence[BoundCall], pieces: Sequence[Problem], problem: Problem, exact: bool
-) -> BoundCall:
-    """Add up the results of some pieces, each on the elements of x that its outputs stand for."""
-    if not problem.folds:
-        return layers[0]
-    fits = len(pieces) > 1  # The first then covers x.
-
-    @np.errstate(all="ignore")
-    def add(*results: Array) -> Array:
-        if not fits:
-            return folded(results[0], problem)
-        (x, _), *margins = (fold(z, p, problem) for z, p in zip(results, pieces, strict=True))
-        for margin in margins:
-            x = added(x, *margin)
-        return results[0]
-
-    def call(y: Array, h: Array, out: Array, workers: int | None) -> Array:
-        margins = [layer(y, h, None, workers) for layer in layers[1:]]  # Before `out` may spoil y.
-        results = layers[0](y, h, out if fits and not exact else None, workers), *margins
-        x = add_exactly(add, *results) if exact else add(*results)
-        return x if fits or out is not None else copy(x)
-
-    return call

@@ -1,8 +1,20 @@
-"""Convolving a stream with no delay, by parts of the filter that grow with their lag.
+"""Convolving a stream with no delay, by non-uniformly partitioned overlap-save.
 
-The head of the filter meets every chunk. The taps from L up to 8 L reach no output sooner than L
-samples later, so that part runs once in L samples, and yields its share of the next L outputs. Each
-part is an overlap-save step on the samples it remembers, and hands them on to the next.
+The filter is cut into *parts*, which grow longer towards its end. The first part, the *head*, is
+applied to the new samples at every step. Each later part holds the taps from some L up to 8 L.
+Through those taps, a sample affects no output until L samples later. So the part runs only once
+every L samples, and computes its contribution to the next L outputs in advance. The number of
+outputs that a part computes in one run is its *hop*.
+
+For 96,000 taps and steps of 256 samples, the parts are:
+
+    taps        0 to  2,048, with a hop of    256 (the head)
+    taps    2,048 to 16,384, with a hop of  2,048
+    taps   16,384 to 96,000, with a hop of 16,384
+
+Each run of a part is one "valid" convolution of the samples that the part remembers, its *history*.
+Time is the last axis of every array. `partition` runs once for a signal, and `PartitionedFilter`
+runs for each chunk that the user passes.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,110 +27,168 @@ from pac_array._arrays.operations import zeros
 from pac_array._math.numbers import round_up
 from pac_array._values.integers import add_exactly
 
-# Each part costs about the same for each sample. At 96,000 taps, 4 was as fast and 16 slower.
+# The ratio between the ends of consecutive parts. Every part costs about the same for each sample.
+# At 96,000 taps, a ratio of 4 was as fast as 8, and 16 was slower.
 GROWTH = 8
-# A head this long takes less time than the Python around it.
-SHORTEST_HEAD = 512
+# The head has at least this many taps, since convolving that many takes less time than the Python
+# code of a step.
+MIN_HEAD_TAPS = 512
 
 
-class Part(NamedTuple):
-    """The taps from `first` up to `stop`, which give `block` outputs at a time."""
+class FilterPart(NamedTuple):
+    """The taps ``h[first:stop]``, which give `hop` outputs in each run."""
 
     first: int
     stop: int
-    block: int
+    hop: int
+    """For the head, the stream's `block_size`. For a later part, equal to `first`."""
 
     @property
     def samples(self) -> int:
-        """How many samples these outputs depend on."""
-        return self.stop - self.first + self.block - 1
+        """The number of samples that one run reads."""
+        return self.stop - self.first + self.hop - 1
 
 
-def partition(taps: int, block: int) -> list[Part]:
-    """Cut a filter into parts. The last takes up to twice its share, to leave no small rest."""
-    parts, first, stop = [], 0, max(GROWTH * block, round_up(SHORTEST_HEAD, block))
+def partition(taps: int, head_hop: int) -> list[FilterPart]:
+    """Cut a filter of `taps` taps into parts, each of whose hops divides the next part's hop.
+
+    The last part may end at up to twice its usual `stop`, so that no short part is left over.
+    """
+    parts = []
+    first = 0
+    stop = max(GROWTH * head_hop, round_up(MIN_HEAD_TAPS, head_hop))
+    hop = head_hop
     while 2 * stop < taps:
-        parts.append(Part(first, stop, first or block))
-        first, stop = stop, GROWTH * stop
-    return [*parts, Part(first, taps, first or block)]
+        parts.append(FilterPart(first, stop, hop))
+        first = stop
+        hop = first
+        stop = GROWTH * first
+    parts.append(FilterPart(first, taps, hop))
+    return parts
 
 
-class State(NamedTuple):
-    """Where a stream stands. It is replaced and never changed, so an error leaves it whole."""
+class StreamState(NamedTuple):
+    """All that a stream remembers. A step makes a new state, so an error leaves the old intact."""
 
     position: int
+    """The number of samples since `PartitionedFilter.start`."""
     histories: tuple[Array, ...]
-    """For each part, the last `stop` samples as of its latest run."""
-    tails: tuple[Array, ...]
-    """For each part after the head, what it and the later ones add to its current block."""
+    """For each part, the `stop` samples that were the newest when that part last ran."""
+    pending: tuple[Array, ...]
+    """The outputs that were computed in advance, with one array for each part after the head.
+
+    ``pending[i - 1]`` covers the current hop of part i. It is the sum of the contributions of part
+    i and of all later parts. So the head has to add only ``pending[0]``.
+    """
 
 
-class Partitioned:
-    """The steps of a stream. Each of `convolvers` takes a part's samples to its outputs."""
+class PartitionedFilter:
+    """A filter in parts, with the functions that take a stream from one state to the next.
+
+    ``convolvers[i]`` takes ``parts[i].samples`` samples to ``parts[i].hop`` outputs. `exact` says
+    that the data is integers, whose sums must be checked for overflow.
+    """
 
     def __init__(
-        self, parts: Sequence[Part], convolvers: Sequence[Callable[[Array], Array]], exact: bool
+        self,
+        parts: Sequence[FilterPart],
+        convolvers: Sequence[Callable[[Array], Array]],
+        exact: bool,
     ) -> None:
-        self._parts, self._convolvers, self._exact = parts, convolvers, exact
-        self._block, self._period = parts[0].block, parts[1].block if parts[1:] else 0
+        self._parts = parts
+        self._convolvers = convolvers
+        self._exact = exact
+        self._head_hop = parts[0].hop
+        self._second_hop = parts[1].hop if len(parts) > 1 else 0
+        """The hop of the part after the head, or 0 if there is no such part."""
 
-    def start(self, recent: Array) -> State:
-        """Return the state after these samples, of which there are as many as taps."""
-        histories = tuple(recent[..., recent.shape[-1] - part.stop :] for part in self._parts)
-        return State(0, histories, self._tails(0, histories, ()))
+    def start(self, recent: Array) -> StreamState:
+        """Return the state that follows the samples `recent`, which are as many as the taps."""
+        length = recent.shape[-1]
+        histories = tuple(recent[..., length - part.stop :] for part in self._parts)
+        pending = self._run_later_parts(0, histories, ())
+        return StreamState(0, histories, pending)
 
-    def recent(self, state: State) -> Array:
-        """Return the samples that `start` needs to go on from a state."""
-        xp, pieces = namespace(state.histories[0]), [state.histories[-1]]
-        lags = [0, *(state.position % part.block for part in self._parts[1:])]
-        for index in reversed(range(len(lags) - 1)):
-            first = self._parts[index].stop - (lags[index + 1] - lags[index])
-            pieces.append(state.histories[index][..., first:])
-        return xp.concat(pieces, axis=-1)[..., lags[-1] :]
+    def recent_samples(self, state: StreamState) -> Array:
+        """Return the newest samples, as many as the taps. From these, `start` resumes the stream.
 
-    def room(self, state: State) -> int:
-        """Return how many samples the next step can take."""
-        return (
-            min(self._block, self._period - state.position % self._period)
-            if self._period
-            else self._block
-        )
+        The history of the last part is long enough, but it lacks the samples that have come since
+        that part ran. The histories of the earlier parts supply those.
+        """
+        xp = namespace(state.histories[0])
+        # For each part, the number of samples that have come since it ran.
+        ages = [0, *(state.position % part.hop for part in self._parts[1:])]
+        oldest_to_newest = [state.histories[-1]]
+        for index in reversed(range(len(self._parts) - 1)):
+            newer_samples = ages[index + 1] - ages[index]
+            first_newer = self._parts[index].stop - newer_samples
+            oldest_to_newest.append(state.histories[index][..., first_newer:])
+        return xp.concat(oldest_to_newest, axis=-1)[..., ages[-1] :]
 
-    def step(self, state: State, piece: Array) -> tuple[State, Array]:
-        """Return the state after a piece that there is room for, and as many outputs."""
-        (position, histories, tails), xp, count = state, namespace(piece), piece.shape[-1]
-        pieces = [histories[0], piece]
-        if count < self._block:
-            pieces.append(zeros((*piece.shape[:-1], self._block - count), dtype_name(piece), piece))
-        window = xp.concat(pieces, axis=-1)
-        y = self._convolvers[0](window[..., 1:])
-        y = y if count == self._block else y[..., :count]
-        fresh = [window[..., count : count + self._parts[0].stop]]
-        if tails:
-            y = self._add(y, tails[0], position % self._period)
+    def max_step(self, state: StreamState) -> int:
+        """Return the most samples that the next `step` can take.
+
+        That is one hop of the head, or fewer if a later part is due to run before then.
+        """
+        if self._second_hop == 0:
+            return self._head_hop
+        until_next_run = self._second_hop - state.position % self._second_hop
+        return min(self._head_hop, until_next_run)
+
+    def step(self, state: StreamState, samples: Array) -> tuple[StreamState, Array]:
+        """Take at most `max_step` new samples. Return the new state, and an output for each."""
+        position, histories, pending = state
+        xp = namespace(samples)
+        count = samples.shape[-1]
+
+        # The head always computes a full hop, so a short step is padded with zeros.
+        to_join = [histories[0], samples]
+        if count < self._head_hop:
+            padding_shape = (*samples.shape[:-1], self._head_hop - count)
+            to_join.append(zeros(padding_shape, dtype_name(samples), samples))
+        joined = xp.concat(to_join, axis=-1)
+        y = self._convolvers[0](joined[..., 1:])  # No tap reaches the oldest sample.
+        if count < self._head_hop:
+            y = y[..., :count]
+        new_histories = [joined[..., count : count + self._parts[0].stop]]
+        if pending:
+            y = self._add_pending(y, pending[0], position % self._second_hop)
 
         position += count
-        if tails and position % self._period == 0:
+        if pending and position % self._second_hop == 0:
+            # Each hop divides the next, so the parts that are due are the first few. The samples
+            # that have come since a part ran are exactly the new history of the part before it.
             for part, history in zip(self._parts[1:], histories[1:], strict=True):
-                if position % part.block == 0:
-                    fresh.append(xp.concat([history[..., part.block :], fresh[-1]], axis=-1))
-            tails = self._tails(position, fresh, tails[len(fresh) - 1 :])
-        return State(position, (*fresh, *histories[len(fresh) :]), tails), y
+                if position % part.hop == 0:
+                    still_needed = history[..., part.hop :]
+                    new_histories.append(xp.concat([still_needed, new_histories[-1]], axis=-1))
+            pending_of_idle_parts = pending[len(new_histories) - 1 :]
+            pending = self._run_later_parts(position, new_histories, pending_of_idle_parts)
+        histories = (*new_histories, *histories[len(new_histories) :])
+        return StreamState(position, histories, pending), y
 
-    def _tails(
-        self, position: int, histories: Sequence[Array], later: tuple[Array, ...]
+    def _run_later_parts(
+        self, position: int, histories: Sequence[Array], pending_of_idle_parts: tuple[Array, ...]
     ) -> tuple[Array, ...]:
-        """Run the parts that have these new histories, in front of the `later` ones' tails."""
-        for index in range(len(histories) - 1, 0, -1):
-            tail = self._convolvers[index](histories[index][..., 1:])
-            if later:
-                tail = self._add(tail, later[0], position % self._parts[index + 1].block)
-            later = (tail, *later)
-        return later
+        """Run the parts after the head that are due, and return the new `StreamState.pending`.
 
-    def _add(self, y: Array, tail: Array, offset: int) -> Array:
-        share = tail[..., offset : offset + y.shape[-1]]
+        `histories` are those of the head and of the parts that are due. The parts after those are
+        idle, and keep their pending outputs. The parts run last to first, because each adds in the
+        pending outputs of the next.
+        """
+        pending = pending_of_idle_parts
+        for index in range(len(histories) - 1, 0, -1):
+            outputs = self._convolvers[index](histories[index][..., 1:])
+            if pending:
+                offset = position % self._parts[index + 1].hop
+                outputs = self._add_pending(outputs, pending[0], offset)
+            pending = (outputs, *pending)
+        return pending
+
+    def _add_pending(self, y: Array, pending: Array, offset: int) -> Array:
+        """Add the outputs of `pending` from `offset` on to `y`, which may be overwritten."""
+        contribution = pending[..., offset : offset + y.shape[-1]]
         if self._exact:
-            return add_exactly(lambda a, b: a + b, y, share)
-        y += share  # It is a fresh result, so no state has it yet.
+            return add_exactly(lambda a, b: a + b, y, contribution)
+        y += contribution  # y has just been computed, so it belongs to no state yet.
         return y

@@ -1,0 +1,270 @@
+"""The inside of a `Convolver`: the prepared filters and the bound calls of one filter.
+
+A `FilterOperator` has two caches, and fills each on demand. One holds the filter, prepared once for
+each library, device and dtype of the input. The other holds a bound call for each action and each
+input shape, since a call may add batch axes in front.
+
+The end of this module lets a compiled or exported torch graph call a `FilterOperator`.
+"""
+
+import os
+import weakref
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+
+from pac_array._api import layers
+from pac_array._api.checks.arguments import as_array, as_dtype, as_shape, as_workers
+from pac_array._api.checks.options import Options, result_dtypes
+from pac_array._api.operators import inversion, operators
+from pac_array._api.operators.operators import BoundFilter
+from pac_array._arrays.dispatch import (
+    HOST,
+    library,
+    on_its_device,
+    placement,
+    readable,
+    stream_safe,
+)
+from pac_array._arrays.dtypes import dtype_name
+from pac_array._arrays.library import Array
+from pac_array._cache import BoundedDict
+from pac_array._engines.interface import BoundCall
+from pac_array._frameworks import bridges
+from pac_array._frameworks.entries import ENTRIES, Entry, Kept
+from pac_array._problem import Shape
+
+# An operator keeps bound calls for this many combinations of action, batch shape, dtype and
+# library. One more makes it forget them all, and build them again as they are needed.
+MAX_BOUND_CALLS = 64
+
+ConvolverAction = Literal["forward", "adjoint"] | float
+"""Which linear map a call applies. A number means `solve`, and is its regularization."""
+
+
+class FilterOperator:
+    """The convolution with one filter, together with its adjoint and its inverse.
+
+    `h` must be a private copy. `shape`, `dtype` and `workers` are the arguments of `Convolver`, and
+    are checked here. `eigenvalues` is the argument of `Convolver.from_spectrum`, or else None.
+    """
+
+    @on_its_device(1)
+    def __init__(
+        self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
+    ) -> None:
+        self.h = stream_safe(h)
+        self.options = options
+        self.eigenvalues = None if eigenvalues is None else stream_safe(eigenvalues)
+        self.x_dtype = dtype_name(h) if dtype is None else as_dtype(dtype)
+        self.x_shape = as_shape(shape)
+        self._thread_count = as_workers(workers)
+        self.workers = None if workers is None else int(workers)
+        """As the user gave it, so that -1 still means every CPU on another machine."""
+
+        self._forward_filters: dict[Hashable, BoundFilter] = {}
+        self._inverse_filters: dict[Hashable, BoundFilter] = {}
+        self._bound_calls = BoundedDict[tuple[BoundCall, Array]](MAX_BOUND_CALLS)
+        """Each bound call, with the array to pass as its h. A key starts with the action."""
+        self._last_regularization: float | None = None
+        self._is_recorded = library(h).recorded
+        """Tells whether torch is recording the operations on an array, as it does for gradients."""
+
+        with library(h).lasting():
+            self.default_filter = self._forward_filter(h, self.x_dtype)
+            """The filter, prepared for an x of dtype `x_dtype` in the library of h."""
+        self.y_shape = options.result_shape(self.default_filter.operation.problem.axes)
+
+        # A torch graph cannot hold this object. It holds the filter and a *recipe* of plain values,
+        # which are the last six arguments of `_run_in_graph`.
+        name = os.urandom(12).hex()
+        self._recipe = name, self.x_shape, self.y_shape, self.x_dtype, tuple(options), self.workers
+        if readable(h) and not self._is_recorded(h):
+            _operators_by_name[name] = self
+        # torch's compiler is given a NumPy filter by name, and looks it up as a constant.
+        self._h_for_graph = Kept(_filter_by_name, name) if isinstance(h, np.ndarray) else h
+
+    def apply(self, action: ConvolverAction, x: Array, out: Array) -> Array:
+        """Find or build the bound call for `action`, and run it.
+
+        For the adjoint and the inverse, `x` is the array that the user knows as y.
+        """
+        location = None  # The library and device of x, or None for NumPy.
+        if type(x) is not np.ndarray:
+            if bridges.is_captured(x):
+                # torch is recording a graph. If the call cannot become a node, `eager_call` runs.
+                recipe = "convolver", action, *self._recipe
+                eager_call = self.apply, action, x, out
+                return bridges.capture(recipe, x, self._h_for_graph, out, *eager_call)
+            result_dtype = self.default_filter.operation.dtype
+            if action == "forward":
+                x = as_array(x, "x", result_dtype, self.options.nan_policy)
+            else:
+                x = as_array(x, "y", result_dtype, None)
+            location = placement(x, self.h)
+
+        key = action, location, x.shape, x.dtype, out is None
+        call_and_filter = self._bound_calls.get(key)
+        if call_and_filter is None:
+            with library(x).lasting():
+                call_and_filter = self._check_and_bind(x, action, out is not None)
+            self._bound_calls.keep(key, call_and_filter)
+        bound_call, h = call_and_filter
+        return bound_call(x, h, out, self._thread_count)
+
+    def solve(self, y: Array, regularization: float, out: Array) -> Array:
+        """Apply the inverse. Only the inverse for the latest `regularization` is kept."""
+        if type(y) is not np.ndarray and bridges.is_captured(y):
+            return self.apply(float(regularization), y, out)
+        # If torch records gradients through h, the inverse is part of that record. A backward pass
+        # can use a record only once, so every call then needs a new inverse.
+        h_is_recorded = type(self.h) is not np.ndarray and self._is_recorded(self.h)
+        if regularization != self._last_regularization or h_is_recorded:
+            self._last_regularization = regularization
+            self._forget_inverses()
+        return self.apply(float(regularization), y, out)
+
+    def _forget_inverses(self) -> None:
+        """Drop the prepared filters and the bound calls of `solve`."""
+        self._inverse_filters.clear()
+        keys: list[Any] = list(self._bound_calls.copy())  # Another thread may add one meanwhile.
+        for key in keys:
+            action = key[0]
+            if action not in ("forward", "adjoint"):
+                self._bound_calls.pop(key, None)
+
+    @on_its_device(1)
+    def _check_and_bind(
+        self, x: Array, action: ConvolverAction, has_out: bool
+    ) -> tuple[BoundCall, Array]:
+        """Check the input `x`. Return the bound call, and the array to pass as its h."""
+        if action == "forward":
+            input_name = "x"
+            input_shape, result_shape = self.x_shape, self.y_shape
+        else:
+            input_name = "y"
+            input_shape, result_shape = self.y_shape, self.x_shape
+        batch_shape = _batch_shape(x.shape, input_shape)
+        if tuple(x.shape[len(batch_shape) :]) != input_shape:
+            raise ValueError(
+                f"{input_name} has shape {tuple(x.shape)}, and this Convolver takes {input_shape}, "
+                "with any batch axes in front. Make another Convolver for the new shape."
+            )
+        dtype = dtype_name(as_array(x, input_name))
+        like = HOST if library(x).lazy else x  # The chunks of a Dask array are NumPy arrays.
+
+        forward = self._forward_filter(like, dtype).batched(batch_shape)
+        problem = forward.operation.problem
+        if action == "forward":
+            operation = forward.operation
+            bound_call = bridges.bind(operation, forward.convolution, x)
+            h = forward.h
+            inner_shapes = problem.x_shape, problem.y_shape
+        elif action == "adjoint":
+            operation = forward.operation
+            bound_call, h = operators.bind_adjoint(forward, x, self._thread_count)
+            inner_shapes = problem.y_shape, problem.x_shape
+        else:
+            inverse = self._inverse_filter(action, like, dtype).batched(batch_shape)
+            operation = inverse.operation
+            bound_call = bridges.bind(operation, inverse.convolution, x)
+            h = inverse.h
+            inner_shapes = problem.y_shape, problem.x_shape
+
+        bound_call = layers.adapt_to_user(
+            bound_call, operation, x, inner_shapes, batch_shape + result_shape, has_out
+        )
+        return layers.with_current_device(bound_call, x), h
+
+    def _forward_filter(self, like: Array, dtype: str) -> BoundFilter:
+        """Return the filter, prepared for inputs of `dtype` in the library and device of `like`."""
+        dtypes = dtype, self.x_dtype, dtype_name(self.h)
+        key = placement(like, self.h), result_dtypes(dtypes, like)
+        forward = self._forward_filters.get(key)
+        if forward is None:
+            forward = operators.prepare_forward(
+                self.h, self.x_shape, dtypes, self.options, like, self._thread_count
+            )
+            self._forward_filters[key] = forward
+        return forward
+
+    def _inverse_filter(self, regularization: float, like: Array, dtype: str) -> BoundFilter:
+        """Return the regularised inverse of ``_forward_filter(like, dtype)``."""
+        dtypes = dtype, self.x_dtype, dtype_name(self.h)
+        key = regularization, placement(like, self.h), result_dtypes(dtypes, like)
+        inverse = self._inverse_filters.get(key)
+        if inverse is None:
+            forward = self._forward_filter(like, dtype)
+            given_data = self.h if self.eigenvalues is None else self.eigenvalues
+            data_epsilon = inversion.epsilon(given_data)
+            inverse = operators.prepare_inverse(
+                forward, self.eigenvalues, float(regularization), data_epsilon, self._thread_count
+            )
+            self._inverse_filters[key] = inverse
+        return inverse
+
+
+def _batch_shape(shape: Shape, unbatched_shape: Shape) -> Shape:
+    """Return the lengths of the axes that `shape` has in front of those of `unbatched_shape`."""
+    batch_ndim = max(len(shape) - len(unbatched_shape), 0)
+    return tuple(shape[:batch_ndim])
+
+
+_operators_by_name = weakref.WeakValueDictionary[str, FilterOperator]()
+"""The operators that still exist, by the random names in their recipes."""
+
+
+def _filter_by_name(name: str) -> Array:
+    return _operators_by_name[name].h
+
+
+def _run_in_graph(
+    x: Array,
+    h: Array,
+    action: ConvolverAction,
+    name: str,
+    x_shape: Shape,
+    y_shape: Shape,
+    x_dtype: str,
+    option_values: tuple[Any, ...],
+    workers: int | None,
+) -> Array:
+    """Make the call that a node of a torch graph stands for.
+
+    The original operator is used if possible, since its filter is already prepared. If it is gone,
+    as in another process, or if torch needs gradients through `h`, a new one is made from `h`.
+    """
+    operator = None if library(h).recorded(h) else _operators_by_name.get(name)
+    if operator is None:
+        options = Options(*option_values)
+        operator = FilterOperator(h, x_shape, x_dtype, options, workers, eigenvalues=None)
+    if isinstance(action, str):
+        return operator.apply(action, x, out=None)
+    return operator.solve(x, regularization=action, out=None)
+
+
+def _result_in_graph(
+    given_shape: Shape,
+    h_shape: Shape,
+    dtypes: tuple[str, str],
+    action: ConvolverAction,
+    name: str,
+    x_shape: Shape,
+    y_shape: Shape,
+    x_dtype: str,
+    *unused: Any,
+) -> tuple[Shape, str]:
+    """Return the shape and dtype that `_run_in_graph` will give for an input of `given_shape`."""
+    if action == "forward":
+        shape = _batch_shape(given_shape, x_shape) + y_shape
+    else:
+        shape = _batch_shape(given_shape, y_shape) + x_shape
+    result_dtype, working_dtype = result_dtypes((*dtypes, x_dtype), HOST)
+    is_solve = not isinstance(action, str)
+    if is_solve and result_dtype.startswith("int"):  # The inverse of an integer filter is not one.
+        return shape, working_dtype
+    return shape, result_dtype
+
+
+ENTRIES["convolver"] = Entry(_run_in_graph, _result_in_graph)
