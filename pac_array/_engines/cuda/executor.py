@@ -162,7 +162,7 @@ class CudaExecutor:
 
         # The kernel always has a flag to set, but one that nobody reads need not be cleared.
         nonfinite = cupy.zeros((), np.int32) if check_finite else cupy.empty((), np.int32)
-        self._run(sequence, y=y, spoilt=nonfinite, **arrays)
+        self._run(sequence, y=y, nonfinite=nonfinite, **arrays)
         if check_finite and nonfinite:  # Reading the flag is the call's only wait for the device.
             return NonFinite()
         if is_transposed:

@@ -8,7 +8,7 @@ it uses, and gets their values by name. These are the arrays, which `executor.py
     work          the tiles between two launches, and the spectrum if the launches stop there
     spectrum      the prepared filter (for a direct sum, its taps), or the spectrum to import
     twiddles      the launch's table, from `twiddles.py`
-    spoilt        a flag, which the kernel sets if it writes an inf or a NaN to y
+    nonfinite     a flag, which the kernel sets if it writes an inf or a NaN to y
 
 These integers exist for each axis, in the order of the plan, as in ``extent0`` and ``extent1``:
 
@@ -21,7 +21,7 @@ The remaining scalars are:
 
     blocks, period, columns    the attributes of the `LaunchPlan`
     groups                     the number of thread groups that share the columns of one block
-    units                      the number of thread groups in the whole launch
+    thread_groups              the number of thread groups in the whole launch
     batch_blocks               the innermost launch's number of blocks for one element of the batch
     preparing                  1 if the launch only transforms a filter, and else 0
     scale                      1/n, for a transform of size n
@@ -120,7 +120,7 @@ def transform_sequence(plan: Plan, role: Literal["x", "h"], goal: SequenceGoal) 
             "period": launch_plan.period,
             "columns": launch_plan.columns,
             "groups": groups_per_block,
-            "units": thread_groups,
+            "thread_groups": thread_groups,
         }
         thread_blocks = ceil_div(thread_groups, kernel.thread_block[1])
         launches.append(_launch(kernel, thread_blocks, launch_plan, launch_scalars))

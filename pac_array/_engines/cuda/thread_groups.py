@@ -82,7 +82,7 @@ class GroupThread:
         if groups_per_thread_block > 1:
             within_thread_block = code.opaque(Index("threadIdx.y"))
             number = code.let_index(number * groups_per_thread_block + within_thread_block)
-            thread_groups = code.int_parameter("units")
+            thread_groups = code.int_parameter("thread_groups")
             self._group_exists = code.let_index(number < thread_groups)
             number = code.let_index(number.at_most(thread_groups - 1))
         if self._group.width == 1:

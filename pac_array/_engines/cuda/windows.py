@@ -198,7 +198,7 @@ class TileOutputs:
                 code.emit(f"{y}[{index}] = {value};")
                 for part in parts:
                     code.emit(f"{all_finite} &= isfinite({part});")
-        flag = code.parameter("int*", "spoilt")
+        flag = code.parameter("int*", "nonfinite")
         code.emit(f"*{flag} = 1;", when=Index(f"!{all_finite}"))
 
 
