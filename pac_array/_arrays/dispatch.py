@@ -1,4 +1,7 @@
-"""Which library an array belongs to, and what that library says about the array."""
+"""Find the `Library` record and the Array API namespace of an array, and ask the record about it.
+
+These functions run on every call, so both look-ups are cached by the type of the array.
+"""
 
 import functools
 import importlib
@@ -11,14 +14,19 @@ import numpy as np
 
 from pac_array._arrays.library import Array, Library
 
-LIBRARIES = {  # Each has a module here, which is imported when its first array comes.
+P = ParamSpec("P")
+T = TypeVar("T")
+
+LIBRARIES = {
     "cupy": compat.is_cupy_array,
     "dask": compat.is_dask_array,
     "jax": compat.is_jax_array,
     "torch": compat.is_torch_array,
 }
+"""The name of each module in `libraries/`, and the test for that library's arrays."""
+
 NUMPY = Library(
-    "numpy",
+    name="numpy",
     on_host=lambda array: True,
     to_host=np.asarray,
     copy=lambda array: array.copy(),
@@ -26,94 +34,112 @@ NUMPY = Library(
 )
 
 HOST = np.empty(0)
-"""Stands for any NumPy array, where only the library matters."""
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
+"""Stands for any NumPy array, in an argument of which only the library and the device matter."""
 
 _libraries: dict[type, Library] = {np.ndarray: NUMPY}
 _namespaces: dict[type, Any] = {}
 
 
-def _record(name: str) -> Library:
+def library(array: Array) -> Library:
+    """Return the record of an array's library. An unknown library gets the defaults."""
+    record = _libraries.get(type(array))
+    if record is None:
+        record = _identify_library(array)
+        _libraries[type(array)] = record
+    return record
+
+
+def _identify_library(array: Array) -> Library:
+    for name, owns in LIBRARIES.items():
+        if owns(array):
+            return _import_library(name)
+    return NUMPY if isinstance(array, np.ndarray) else Library("other")
+
+
+def _import_library(name: str) -> Library:
+    """Return the record of one of `LIBRARIES`. This imports the library itself too."""
     record: Library = importlib.import_module(f"pac_array._arrays.libraries.{name}").LIBRARY
     return record
 
 
-def library(array: Array) -> Library:
-    """Return the record of an array's library."""
-    found = _libraries.get(type(array))
-    if found is None:
-        name = next((name for name, owns in LIBRARIES.items() if owns(array)), None)
-        other = NUMPY if isinstance(array, np.ndarray) else Library("other")
-        found = _record(name) if name else other
-        _libraries[type(array)] = found
-    return found
-
-
 def namespace(array: Array) -> Any:
-    """Return the Array API namespace of an array. NumPy needs no wrapper, which is slow to load."""
+    """Return the Array API namespace of an array.
+
+    For NumPy that is NumPy itself: it needs no wrapper, and array-api-compat's is slow to import.
+    """
     xp = _namespaces.get(type(array))
     if xp is None:
         xp = np if isinstance(array, np.ndarray) else compat.array_namespace(array)
-        if library(array).name != "other":  # Another library may have several for one type.
+        # An unknown library may have several namespaces for one type of array.
+        if library(array).name != "other":
             _namespaces[type(array)] = xp
     return xp
 
 
 def device(array: Array) -> Any:
-    """Return where to put arrays that will meet this one."""
+    """Return the device for new arrays that will meet `array`, or None for the default."""
     return library(array).device(array)
 
 
-def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Make a function run with the device of one argument current, if it needs that."""
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        @functools.wraps(function)
-        def run(*arguments: P.args, **options: P.kwargs) -> T:
-            array: Array = arguments[position] if position < len(arguments) else None
-            current = None if type(array) is np.ndarray else library(array).current(array)
-            if current is None:
-                return function(*arguments, **options)
-            with current:
-                return function(*arguments, **options)
-
-        return run
-
-    return decorate
-
-
 def readable(array: Array) -> bool:
-    """Return whether an array's values exist yet."""
+    """Return whether Python can read an array's values, which it cannot if the array is traced."""
     return library(array).readable(array)
 
 
-def scopes() -> dict[str, Any]:
-    """Return the current trace of each library that is loaded and has such."""
-    loaded = (name for name in ("jax", "torch") if name in sys.modules)
-    return {name: _record(name).scope() for name in loaded}
-
-
 def detached(array: Array) -> Array:
-    """Return the values of an array, outside any record that its library keeps."""
+    """Return the same values in an array whose operations are not recorded for gradients."""
     return library(array).detached(array)
 
 
+def copy(array: Array) -> Array:
+    """Return the same values in new memory."""
+    return library(array).copy(array)
+
+
 def stream_safe(array: Array) -> Array:
-    """Return an array that is to be kept for later calls, which may come on other streams."""
+    """Return `array`, made safe to keep for later calls, which may come on other CUDA streams."""
     if readable(array):
         library(array).make_stream_safe(array)
     return array
 
 
-def copy(array: Array) -> Array:
-    """Return an array with the same values that shares no memory."""
-    return library(array).copy(array)
-
-
 def placement(x: Array, h: Array) -> Hashable:
-    """Return what decides the engine and the dtypes on offer, for arrays that lie together."""
-    own = library(x)
-    return None if own is NUMPY else (namespace(x), own.place(x), own.readable(x) and readable(h))
+    """Return a cache key for where x and h live. They must be in one library, on one device.
+
+    The key holds what decides the engines and dtypes on offer: the namespace, the device, and
+    whether both arrays can be read. For NumPy it is None.
+    """
+    record = library(x)
+    if record is NUMPY:
+        return None
+    return namespace(x), record.device_key(x), record.readable(x) and readable(h)
+
+
+def scopes() -> dict[str, Any]:
+    """Return `Library.scope`, which identifies the trace in progress, for JAX and for torch.
+
+    The keys are their names. A library that the user has not imported is left out.
+    """
+    imported = (name for name in ("jax", "torch") if name in sys.modules)
+    return {name: _import_library(name).scope() for name in imported}
+
+
+def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Return a decorator that runs a function with the device of ``arguments[position]`` current.
+
+    CuPy needs this, because it allocates and launches on the current device and stream.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def run(*arguments: P.args, **options: P.kwargs) -> T:
+            array: Array = arguments[position] if position < len(arguments) else None
+            context = None if type(array) is np.ndarray else library(array).current(array)
+            if context is None:
+                return function(*arguments, **options)
+            with context:
+                return function(*arguments, **options)
+
+        return run
+
+    return decorate

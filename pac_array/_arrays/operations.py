@@ -1,4 +1,7 @@
-"""Small operations on the arrays of any library."""
+"""Allocate and reorder the arrays of any library.
+
+An argument called `like` is any array in the library, and on the device, that is wanted.
+"""
 
 from collections.abc import Sequence
 
@@ -10,31 +13,17 @@ from pac_array._machine import memory_bytes
 from pac_array._math.ordering import digit_reversal
 
 
-def digit_reversed(array: Array, radices: Sequence[tuple[int, ...]]) -> Array:
-    """Gather each axis in the digit-reversed order of its radices. Without any it stays."""
-    for axis, digits in enumerate(radices):
-        if digits:
-            array = namespace(array).take(array, resident(array, digit_reversal, digits), axis=axis)
-    return array
-
-
 def zeros(shape: tuple[int, ...], dtype: str, like: Array) -> Array:
-    """Return zeros on the device of an array."""
+    """Return an array of zeros in the library of `like`, and on its device."""
     xp = namespace(like)
     return xp.zeros(shape, dtype=dtype_of(xp, dtype), device=device(like))
 
 
-def reversed_conjugate(array: Array, axes: tuple[int, ...]) -> Array:
-    """Return the filter that turns a convolution into a correlation."""
-    xp = namespace(array)
-    flipped = xp.flip(array, axis=axes)
-    return xp.conj(flipped) if dtype_name(array).startswith("complex") else flipped
-
-
 def require_memory(nbytes: int, what: str, like: Array = HOST) -> None:
-    """Raise at once for an array that cannot fit. The system might promise it, and then kill us.
+    """Raise `MemoryError` if an array of `nbytes`, described as `what`, cannot fit in host memory.
 
-    It would lie where `like` does. A GPU has its own memory, and refuses by itself.
+    The operating system might grant such an allocation, and kill the process once it is filled.
+    Nothing is checked if `like` is on a GPU, which has its own memory and raises its own error.
     """
     if nbytes > memory_bytes() and (library(like).on_host(like) or names_cpu(device(like))):
         raise MemoryError(
@@ -42,3 +31,19 @@ def require_memory(nbytes: int, what: str, like: Array = HOST) -> None:
             f"{memory_bytes() / 2**30:,.1f} GiB. Check the shapes and axes; with a short filter, "
             "pass a memory-mapped out; or use Dask arrays."
         )
+
+
+def digit_reversed(array: Array, radices: Sequence[tuple[int, ...]]) -> Array:
+    """Gather axis n in the order ``digit_reversal(radices[n])``, unless ``radices[n]`` is empty."""
+    for axis, axis_radices in enumerate(radices):
+        if axis_radices:
+            order = resident(array, digit_reversal, axis_radices)
+            array = namespace(array).take(array, order, axis=axis)
+    return array
+
+
+def reversed_conjugate(array: Array, axes: tuple[int, ...]) -> Array:
+    """Flip an array along `axes` and conjugate it. Convolving with the result is a correlation."""
+    xp = namespace(array)
+    flipped = xp.flip(array, axis=axes)
+    return xp.conj(flipped) if dtype_name(array).startswith("complex") else flipped

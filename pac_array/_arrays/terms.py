@@ -1,4 +1,8 @@
-"""Strides and summed axes as array operations: from a plain result, and the way back."""
+"""Strides and sums over batch axes, as operations on the arrays of any library.
+
+`strided`, `summed` and `repeated` turn the result of a plain problem into that of a problem that is
+not plain. `zero_inserted` is the adjoint of `strided`. `contracted` multiplies and sums in one go.
+"""
 
 from collections.abc import Sequence
 
@@ -9,15 +13,16 @@ from pac_array._problem import Axis, Problem
 
 
 def strided(y: Array, problem: Problem) -> Array:
-    """Return the outputs of a problem among those of `Problem.unstrided`."""
+    """Select the outputs of `problem` from `y`, the result of ``problem.unstrided()``."""
     return y[tuple(slice(None, None, axis.stride) for axis in problem.axes)]
 
 
 def zero_inserted(y: Array, problem: Problem) -> Array:
-    """Return the adjoint of `strided`: zeros between the outputs."""
+    """Apply the adjoint of `strided`. With a stride of 3, [a, b] becomes [a, 0, 0, b]."""
     xp = namespace(y)
     for n, axis in enumerate(problem.axes):
         if axis.stride > 1:
+            # Pad each output with zeros to a row of `stride` values, and join the rows.
             y = window(xp.expand_dims(y, axis=n + 1), n + 1, 0, axis.stride)
             y = xp.reshape(y, (*y.shape[:n], axis.outputs * axis.stride, *y.shape[n + 2 :]))
             y = slice_axis(y, n, 0, axis.span)
@@ -25,38 +30,53 @@ def zero_inserted(y: Array, problem: Problem) -> Array:
 
 
 def summed(y: Array, problem: Problem) -> Array:
-    """Add up the terms along the summed axes."""
+    """Add up `y` along the summed axes of `problem`, which are kept with length 1."""
     axes = tuple(n for n in problem.summed if y.shape[n] > 1)
     return namespace(y).sum(y, axis=axes, keepdims=True) if axes else y
 
 
 def repeated(y: Array, problem: Problem) -> Array:
-    """Repeat a result along the batch axes on which neither input varies."""
+    """Expand `y` to ``problem.y_shape``, along any batch axis on which neither x nor h varies."""
     shape = problem.y_shape
     return y if y.shape == shape else copy(namespace(y).broadcast_to(y, shape))
 
 
 def part(array: Array, axis: int, start: int, stop: int) -> Array:
-    """Slice a batch axis, counted from the end, unless the array is broadcast along it."""
+    """Slice a batch axis, unless its length is 1 and so it broadcasts. `axis` must be negative."""
     return array if array.shape[axis] == 1 else slice_axis(array, array.ndim + axis, start, stop)
 
 
-def contracted(a: Array, b: Array, axes: Sequence[Axis], room: int) -> Array:
-    """Return the sums of products along the last axes, taking about `room` terms at a time."""
-    xp = namespace(a)
+def contracted(x: Array, h: Array, axes: Sequence[Axis], most_terms: int) -> Array:
+    """Return ``x * h``, with the products added up along summed axes and along axes of limbs.
+
+    `axes` describes the last ``len(axes)`` axes of both arrays. To limit memory, only about
+    `most_terms` products for each output exist at a time.
+
+    Each level of the recursion does the first axis that needs a sum, and leaves the others to the
+    levels below.
+    """
+    xp = namespace(x)
     for n, axis in enumerate(axes, -len(axes)):
-        rest = [Axis(1, 1, 1) if k == n else own for k, own in enumerate(axes, -len(axes))]
-        if axis.is_by_limb:
-            sums: list[Array] = [0] * axis.outputs
+        if not (axis.is_by_limb or axis.is_summed):
+            continue
+        remaining = list(axes)
+        remaining[n] = Axis(1, 1, 1)  # The levels below must not sum this axis.
+
+        if axis.is_by_limb:  # Limb i of x times limb j of h adds to limb i + j of the result.
+            limb_sums: list[Array] = [0] * axis.outputs
             for i in range(axis.samples):
                 for j in range(axis.taps):
-                    pair = part(a, n, i, i + 1), part(b, n, j, j + 1)
-                    sums[i + j] = sums[i + j] + contracted(*pair, rest, room)
-            return xp.concat(sums, axis=n)
-        if axis.is_summed:
-            step, total = min(max(room, 1), axis.terms), 0
-            for i in range(0, axis.terms, step):
-                pair = tuple(part(one, n, i, min(i + step, axis.terms)) for one in (a, b))
-                total = total + xp.sum(contracted(*pair, rest, room // step), axis=n, keepdims=True)
-            return total
-    return a * b
+                    limbs = part(x, n, i, i + 1), part(h, n, j, j + 1)
+                    limb_sums[i + j] = limb_sums[i + j] + contracted(*limbs, remaining, most_terms)
+            return xp.concat(limb_sums, axis=n)
+
+        step = min(max(most_terms, 1), axis.terms)
+        total = 0
+        for start in range(0, axis.terms, step):
+            stop = min(start + step, axis.terms)
+            factors = part(x, n, start, stop), part(h, n, start, stop)
+            products = contracted(*factors, remaining, most_terms // step)
+            total = total + xp.sum(products, axis=n, keepdims=True)
+            del products  # Free them before the next ones are made.
+        return total
+    return x * h

@@ -1,4 +1,4 @@
-"""Moving arrays between the host and a device."""
+"""Move values between NumPy or CuPy, where our engines work, and the arrays of any library."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -17,47 +17,61 @@ from pac_array._arrays.dtypes import cast, dtype_name, supports
 from pac_array._arrays.library import Array
 from pac_array._cache import cache
 
+_NARROWER_DTYPES = {
+    "float64": "float32",
+    "complex128": "complex64",
+    "int64": "int32",
+    "uint64": "uint32",
+}
+
 
 def to_host(array: Array) -> np.ndarray[Any, Any]:
-    """View an array with NumPy. Only what is on a device, or has no such view, is copied."""
-    return np.asarray(library(array).to_host(_viewable(array)))
+    """Return a NumPy view of an array, or a copy if it is on a GPU or cannot be viewed."""
+    return np.asarray(library(array).to_host(_in_numpy_dtype(array)))
 
 
 def to_cuda(array: Array) -> Array:
-    """View an array on a GPU with CuPy."""
-    return library(array).to_cuda(_viewable(array))
+    """Return a CuPy view of an array that is on a GPU."""
+    return library(array).to_cuda(_in_numpy_dtype(array))
 
 
-def _viewable(array: Array) -> Array:
+def _in_numpy_dtype(array: Array) -> Array:
+    """Convert bfloat16, which NumPy lacks, to float32. Leave any other array as it is."""
     return cast(array, "float32") if dtype_name(array) == "bfloat16" else array
 
 
 @on_its_device(1)
 def send(host: np.ndarray[Any, Any], like: Array) -> Array:
-    """Put a NumPy array on the device of another, narrowed if the device has no 64-bit dtypes."""
+    """Return the NumPy array `host` in the library of `like`, and on its device.
+
+    A 64-bit dtype that the device lacks becomes the 32-bit one. NumPy and Dask get `host` itself.
+    """
     xp = namespace(like)
     if xp is np or library(like).lazy:
         return host
-    narrow = {"float64": "f4", "complex128": "c8", "int64": "i4", "uint64": "u4"}
     dtype = host.dtype.newbyteorder("=")
-    if dtype.name in narrow and not supports(like, dtype.name):
-        dtype = np.dtype(narrow[dtype.name])
-    result = host.astype(dtype, order="C")
-    if dtype.kind in "iu" and dtype.itemsize < host.itemsize and not np.array_equal(result, host):
+    if dtype.name in _NARROWER_DTYPES and not supports(like, dtype.name):
+        dtype = np.dtype(_NARROWER_DTYPES[dtype.name])
+    converted = host.astype(dtype, order="C")
+    narrowed_integers = dtype.kind in "iu" and dtype.itemsize < host.itemsize
+    if narrowed_integers and not np.array_equal(converted, host):
         raise OverflowError(
             f"integers from {host.min()} to {host.max()} do not fit {dtype}, the widest on "
             f"device {device(like)}. Convert them to floats, or use a device with 64-bit integers."
         )
-    return xp.asarray(result, device=device(like))
+    return xp.asarray(converted, device=device(like))
 
 
 def resident(like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments: Hashable) -> Array:
-    """Return the table ``make(*arguments)`` on the device of an array, sending it only once."""
-    key = namespace(like), library(like).place(like), make, *arguments
+    """Return the NumPy table ``make(*arguments)`` in the library of `like`, and on its device.
+
+    The table is cached there, so later calls neither make it nor send it again.
+    """
+    key = namespace(like), library(like).device_key(like), make, *arguments
     table = cache.get(key)
     if table is None:
         with library(like).lasting():
             table = stream_safe(send(make(*arguments), like))
-        if readable(table):
+        if readable(table):  # A traced table is valid only within its trace.
             cache.put(key, table)
     return table

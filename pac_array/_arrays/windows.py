@@ -1,4 +1,11 @@
-"""Extending an array past its ends, and the adjoint of that: folding the margins back."""
+"""Extend an array past its ends by a boundary, and fold the extension back, in any library.
+
+A *position* is an index along the extended axis, so it may be negative or past the end. An
+*element* is an index into the array itself. The positions outside the array are its *margins*.
+
+Folding is the adjoint of extending: it adds the value at each position of a margin to the element
+that the boundary would copy to that position. The gradient of x needs it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +20,7 @@ from pac_array._problem import Boundary, Problem, Run, Shape, locate, runs
 
 
 def slice_axis(array: Array, axis: int, start: int, stop: int) -> Array:
-    """Slice one axis."""
+    """Return the elements ``start:stop`` along `axis`, which must not be negative."""
     return array[(slice(None),) * axis + (slice(start, stop), ...)]
 
 
@@ -25,96 +32,131 @@ def window(
     boundary: Boundary = "constant",
     fill: complex = 0,
 ) -> Array:
-    """Return `count` positions of one axis from `first` on, which may lie outside the array."""
-    xp, extent = namespace(array), array.shape[axis]
-    if first >= 0 and first + count <= extent:
-        return slice_axis(array, axis, first, first + count)
+    """Return the positions ``first:first + count`` along `axis`, with margins from `boundary`.
 
-    def margin(first: int, length: int) -> Array:
+    By default it pads with zeros: ``window([a, b], 0, -1, 4)`` is ``[0, a, b, 0]``.
+    """
+    xp = namespace(array)
+    extent = array.shape[axis]
+    stop = first + count
+    if first >= 0 and stop <= extent:
+        return slice_axis(array, axis, first, stop)
+
+    def margin(start: int, length: int) -> Array:
         if boundary == "constant":
             shape = (*array.shape[:axis], length, *array.shape[axis + 1 :])
             return xp.full(shape, fill, dtype=array.dtype, device=device(array))
-        elements = locate(np.arange(first, first + length), extent, boundary).element
+        elements = locate(np.arange(start, start + length), extent, boundary).element
         return xp.take(array, send(elements, array), axis=axis)
 
-    before = min(max(-first, 0), count)
-    middle = slice_axis(array, axis, *(min(max(end, 0), extent) for end in (first, first + count)))
-    after = count - before - middle.shape[axis]
-    return xp.concat(
-        [margin(first, before), middle, margin(first + count - after, after)], axis=axis
-    )
+    inside = slice_axis(array, axis, min(max(first, 0), extent), min(max(stop, 0), extent))
+    count_before = min(max(-first, 0), count)
+    count_after = count - count_before - inside.shape[axis]
+    before = margin(first, count_before)
+    after = margin(stop - count_after, count_after)
+    return xp.concat([before, inside, after], axis=axis)
 
 
 def extended(x: Array, problem: Problem, fill: complex) -> Array:
-    """Return all the positions of x that a problem's outputs depend on."""
-    for index in problem.convolved:
-        x = window(x, index, *problem.axes[index].reach, problem.boundary, fill)
+    """Return the window of x that all outputs of `problem` read, margins included."""
+    for axis in problem.convolved:
+        first, count = problem.axes[axis].reach
+        x = window(x, axis, first, count, problem.boundary, fill)
     return x
 
 
 def sliding(combine: Callable[[Array, Array], Array], array: Array, widths: Shape) -> Array:
-    """Take the maximum, or the like, of every box of these widths that lies within an array."""
+    """Reduce with `combine` every box of shape `widths` that lies within `array`.
+
+    An axis of length n becomes one of length n - width + 1. Each step joins two boxes, and so at
+    most doubles the width. The two may overlap, so `combine` must be idempotent, as a minimum or a
+    logical or is.
+    """
     for axis, width in enumerate(widths):
-        done = 1
-        while done < width:
-            step, length = min(done, width - done), array.shape[axis]
+        covered = 1
+        while covered < width:
+            shift = min(covered, width - covered)
+            length = array.shape[axis]
             array = combine(
-                slice_axis(array, axis, 0, length - step), slice_axis(array, axis, step, length)
+                slice_axis(array, axis, 0, length - shift), slice_axis(array, axis, shift, length)
             )
-            done += step
+            covered += shift
     return array
 
 
+def added(total: Array, addend: Array, corner: Shape) -> Array:
+    """Return `total` with the smaller array `addend` added from the index `corner` on.
+
+    `corner` may leave out trailing axes, on which both arrays have the same length. A NumPy `total`
+    is changed in place.
+    """
+    if isinstance(total, np.ndarray):
+        ranges = zip(corner, addend.shape, strict=False)
+        total[tuple(slice(first, first + length) for first, length in ranges)] += addend
+        return total
+    for axis, first in enumerate(corner):
+        addend = window(addend, axis, -first, total.shape[axis])
+    return total + addend
+
+
 def fold_period(array: Array, axis: int, period: int) -> Array:
-    """Add up the elements of one axis whose indices agree modulo `period`."""
+    """Add up the elements along `axis` whose indices agree modulo `period`."""
     xp = namespace(array)
     padded = window(array, axis, 0, round_up(array.shape[axis], period))
     shape = (*array.shape[:axis], -1, period, *array.shape[axis + 1 :])
     return xp.sum(xp.reshape(padded, shape), axis=axis)
 
 
-@functools.lru_cache(maxsize=64)
-def _margins(first: int, count: int, extent: int, boundary: Boundary) -> tuple[range, list[Run]]:
-    """Return the elements that some positions stand for, and the runs of those outside x."""
-    parts = list(runs(first, first + count, extent, boundary))
-    covered = range(min(r.elements.start for r in parts), max(r.elements.stop for r in parts))
-    return covered, [run for run in parts if not 0 <= run.position < extent]
+def folded(z: Array, problem: Problem) -> Array:
+    """Fold `z`, the result of ``problem.adjoint()``, into an array with the shape of x.
 
-
-def fold(z: Array, piece: Problem, problem: Problem) -> tuple[Array, Shape]:
-    """Add each output of a window of `Problem.adjoint` to the element of x that it stands for.
-
-    Return the box of x that they reach, which may be a changed view of `z`, and its corner.
+    The elements of x that no output of `problem` reads get zeros.
     """
-    xp, corner = namespace(z), [0] * z.ndim
-    for axis in problem.convolved if problem.folds else ():
-        first = piece.axes[axis].start + problem.axes[axis].reach[0]
-        covered, margins = _margins(first, z.shape[axis], problem.x_shape[axis], problem.boundary)
-        corner[axis], total = covered.start, window(z, axis, covered.start - first, len(covered))
+    z, corner = fold(z, problem.adjoint(), problem)
+    for axis, (first, extent) in enumerate(zip(corner, problem.x_shape, strict=True)):
+        if z.shape[axis] != extent:
+            z = window(z, axis, -first, extent)
+    return z
+
+
+def fold(z: Array, adjoint: Problem, problem: Problem) -> tuple[Array, Shape]:
+    """Add each value of `z` to the element of x that its position stands for.
+
+    `z` is the result of `adjoint`, which is ``problem.adjoint()`` or computes a box of its outputs.
+    Return the smallest box of x that holds the sums, and the index in x of that box's corner. A
+    NumPy `z` may be overwritten, and the box may be a view of it.
+    """
+    xp = namespace(z)
+    corner = [0] * z.ndim
+    if not problem.folds:
+        return z, tuple(corner)
+    for axis in problem.convolved:
+        # The position in the extended x that index 0 of z stands for.
+        first = adjoint.axes[axis].start + problem.axes[axis].reach[0]
+        elements, margins = _margins(first, z.shape[axis], problem.x_shape[axis], problem.boundary)
+        corner[axis] = elements.start
+        total = window(z, axis, elements.start - first, len(elements))
         for run in margins:
-            part = slice_axis(z, axis, run.position - first, run.position - first + run.length)
-            if run.step < 1:
-                part = (
-                    xp.flip(part, axis=axis) if run.step else xp.sum(part, axis=axis, keepdims=True)
-                )
-            total = added(total, part, (0,) * axis + (run.elements.start - covered.start,))
+            start = run.position - first
+            values = slice_axis(z, axis, start, start + run.length)
+            if run.step < 0:  # The run mirrors x.
+                values = xp.flip(values, axis=axis)
+            elif run.step == 0:  # The run repeats one element.
+                values = xp.sum(values, axis=axis, keepdims=True)
+            offset = run.elements.start - elements.start
+            total = added(total, values, (0,) * axis + (offset,))
         z = total
     return z, tuple(corner)
 
 
-def folded(z: Array, problem: Problem) -> Array:
-    """Return all of x from the whole of `Problem.adjoint`, with zeros where no output reaches."""
-    z, corner = fold(z, problem.adjoint(), problem)
-    for axis, (first, extent) in enumerate(zip(corner, problem.x_shape, strict=True)):
-        z = z if z.shape[axis] == extent else window(z, axis, -first, extent)
-    return z
+@functools.lru_cache(maxsize=64)
+def _margins(first: int, count: int, extent: int, boundary: Boundary) -> tuple[range, list[Run]]:
+    """Describe the positions ``first:first + count`` of an axis that has `extent` elements.
 
-
-def added(total: Array, part: Array, corner: Shape) -> Array:
-    """Add a smaller array at a corner, given for the leading axes; in place on NumPy."""
-    if isinstance(total, np.ndarray):
-        total[tuple(slice(a, a + n) for a, n in zip(corner, part.shape, strict=False))] += part
-        return total
-    for axis, first in enumerate(corner):
-        part = window(part, axis, -first, total.shape[axis])
-    return total + part
+    Return the smallest range that holds all the elements they stand for, and the runs of those
+    positions that lie in a margin.
+    """
+    all_runs = list(runs(first, first + count, extent, boundary))
+    start = min(run.elements.start for run in all_runs)
+    stop = max(run.elements.stop for run in all_runs)
+    return range(start, stop), [run for run in all_runs if not 0 <= run.position < extent]

@@ -1,7 +1,13 @@
-"""The list of frameworks. Each has a module, which is imported when its first array comes.
+"""Hand a call to the module of its framework, without importing a framework that is not in use.
 
-A module offers ``bind(operation, convolution)`` for a convolution. If NumPy or CuPy can view
-its arrays, it also offers ``viewed(apply, adjoint, dtype, x, out)`` for a map of such views.
+Each module in `FRAMEWORKS` is imported when its first array comes, and offers these functions:
+
+- ``bind(operation, convolution)`` returns a bound call for the framework's arrays.
+- ``apply_linear_map(apply, adjoint, dtype, x, out)`` applies a `Linear` map of NumPy or CuPy arrays
+  to the framework's array `x`. Dask has none, since neither library can view its arrays.
+
+The last three functions here let the public calls cooperate with `torch.compile` and
+`torch.export`. *Dynamo* is the part of torch that reads Python bytecode to build a graph.
 """
 
 import functools
@@ -22,46 +28,60 @@ FRAMEWORKS = {
     "jax": "pac_array._frameworks.jax",
     "torch": "pac_array._frameworks.torch",
 }
+"""The module for each `Library.name` that is a framework."""
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 Linear = Callable[[Array, Array], Array]
-"""Takes x and out, like a `BoundCall` that has no filter."""
+"""A linear map ``(x, out) -> y``, such as a transform. `out` may be None, and y may be `out`."""
 
 
 def bind(operation: Operation, convolution: Convolution | None, like: Array) -> BoundCall:
-    """Return the operation for arrays in the library of `like`."""
-    module = FRAMEWORKS.get(library(like).name)
-    layer = importlib.import_module(module).bind if module else rules.bind
-    return layer(operation, convolution)
+    """Return the bound call of an operation, for arrays in the library of `like`.
+
+    `convolution` may hold a prepared filter. If it is None, the operation is planned as usual.
+    """
+    module_name = FRAMEWORKS.get(library(like).name)
+    if module_name is None:
+        return rules.bind(operation, convolution)
+    bound_call: BoundCall = importlib.import_module(module_name).bind(operation, convolution)
+    return bound_call
 
 
 def transform(apply: Linear, adjoint: Linear, dtype: str, engine: str, like: Array) -> Linear:
-    """Return a linear map that runs on this engine, for arrays in the library of `like`."""
-    module = FRAMEWORKS.get(library(like).name)
-    if module is None or engine == "portable":
+    """Adapt `apply`, a linear map of the arrays that `engine` takes, to the library of `like`.
+
+    The map keeps the shape of its input, and returns the complex `dtype`. Gradients use `adjoint`.
+    The portable engine needs no adapter, because it computes with the framework's own operations.
+    """
+    module_name = FRAMEWORKS.get(library(like).name)
+    if module_name is None or engine == "portable":
         return apply
-    return functools.partial(importlib.import_module(module).viewed, apply, adjoint, dtype)
+    module = importlib.import_module(module_name)
+    return functools.partial(module.apply_linear_map, apply, adjoint, dtype)
 
 
 def is_captured(x: Array) -> bool:
-    """Return whether torch is recording this call in a graph. Its compiler can follow all this."""
+    """Return whether torch is building a graph of the current call, whose first array is `x`.
+
+    Dynamo reads this function too, so it must hold only code that Dynamo can follow.
+    """
     torch = sys.modules.get("torch")
     if torch is None:
         return False
     return bool(torch.compiler.is_dynamo_compiling() or library(x).captured(x))
 
 
-def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *again: Any) -> Array:
-    """Put a call that `is_captured` in the graph, as `torch_ops.capture` does."""
+def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *eager_call: Any) -> Array:
+    """Put a call that `is_captured` into torch's graph. `torch_ops.capture` has the details."""
     from pac_array._frameworks import torch_ops
 
-    return torch_ops.capture(recipe, x, h, out, *again)
+    return torch_ops.capture(recipe, x, h, out, *eager_call)
 
 
 def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep torch's compiler out of a function."""
+    """Decorate a function so that `torch.compile` breaks its graph there, and runs it as it is."""
 
     @functools.wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:

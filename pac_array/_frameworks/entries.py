@@ -1,4 +1,8 @@
-"""The public calls, as a compiler's graph refers to them. Each lists itself here."""
+"""The public calls that a compiled or exported torch graph can run, listed by name.
+
+A graph stores only the name of a call and its options (see `torch_ops.py`). The modules that define
+the calls lie above this folder, so they add themselves to `ENTRIES` when they are imported.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,19 +11,23 @@ from pac_array._arrays.library import Array
 
 
 class Entry(NamedTuple):
-    """A call of x and h, whose options are plain numbers, strings and tuples."""
+    """One public call on x and h. Its options must be plain numbers, strings and tuples."""
 
     run: Callable[..., Array]
-    """Takes x, h and the options."""
+    """``run(x, h, *options)`` makes the call and returns y."""
     result: Callable[..., tuple[tuple[Any, ...], str]]
-    """Gives the shape and dtype of y from the two shapes, the pair of dtypes and the options.
+    """``result(x_shape, h_shape, (x_dtype, h_dtype), *options)`` returns the shape and dtype of y.
 
-    It must hash no size, since that may be a symbol.
+    It must not hash a size, since torch may pass a symbol for one.
     """
 
 
 class Kept(NamedTuple):
-    """A NumPy array by its name. In inference mode, torch's compiler cannot guard the array."""
+    """A reference to a NumPy filter, which ``find(name)`` returns.
+
+    `torch.compile` gets this in place of the array. It adds a check, or *guard*, for each input
+    that a graph depends on, and in inference mode it cannot guard a NumPy array.
+    """
 
     find: Callable[[str], Array]
     name: str

@@ -1,4 +1,9 @@
-"""JAX: on the CPU an operation is one primitive, and elsewhere the portable engine is traced."""
+"""The layer for JAX arrays, which chooses how an operation enters JAX's trace.
+
+With the `simd` engine, which serves the CPU, the operation is one primitive of `jax_ops.py`. That
+primitive sees real values when it runs. With the portable engine, JAX traces each array operation,
+so under `jax.jit` no Python code can branch on the values of x or h.
+"""
 
 from typing import Any
 
@@ -19,14 +24,19 @@ from pac_array._values import missing, rules
 
 
 def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
-    """Return the layer for JAX arrays."""
-    plain = convolution or planned(operation.problem, operation.engine, operation.method)
+    """Return the bound call of an operation for JAX arrays, which may be traced."""
+    convolution = convolution or planned(operation.problem, operation.engine, operation.method)
     if operation.problem.is_empty:
         return lambda x, *_: zeros(operation.problem.y_shape, operation.dtype, x)
-    native = operation.engine == "simd"
-    inner = jax_ops.Node.of(operation, plain) if native else rules.bind(operation, plain)
+    is_primitive = operation.engine == "simd"
+    inner: BoundCall
+    if is_primitive:
+        inner = jax_ops.JaxNode.of(operation, convolution)
+    else:
+        inner = rules.bind(operation, convolution)
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        # The layer for integers takes traced arrays too, since their dtypes bound their values.
         if operation.exact or (readable(x) and readable(h)):
             return inner(x, h, out, workers)
         if operation.nan_policy == "raise":
@@ -34,53 +44,65 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
                 "nan_policy='raise' needs values, which a traced array does not have. Use "
                 "nan_policy='unchecked' here, and check the inputs outside the traced function."
             )
-        if native:
+        if is_primitive:
             return inner(x, h, out, workers)
+
+        # JAX is tracing the portable engine, so the layers that read values cannot be used.
         if operation.rtol is not None and operation.method != "direct":
             raise ValueError(
                 f"rtol={operation.rtol} needs values, which a traced array does not have. "
                 "Use method='direct' here, which has that accuracy without reading any."
             )
         if operation.nan_policy == "omit":
-            return _omit(operation, x, h)
-        return plain.run(x, h, None, workers)
+            return _omit_traced(operation, x, h)
+        return convolution.run(x, h, None, workers)
 
     return call
 
 
-def _omit(operation: Operation, x: Array, h: Array) -> Array:
-    """Trace both ways. The direct sums run only if some weight is too small for the other."""
+def _omit_traced(operation: Operation, x: Array, h: Array) -> Array:
+    """Apply ``nan_policy="omit"`` to traced arrays.
 
-    def directly() -> Array:
-        return missing.quotient(operation, _looped, x, h, None)[0]
+    Each output is divided by the weight of the taps that meet no NaN (see `_values/missing.py`).
+    Where that weight is too small for the accuracy of a transform, the output is uncertain and must
+    be summed directly. The graph holds both methods, and runs the direct sums only if some output
+    is uncertain.
+    """
+
+    def by_direct_sums() -> Array:
+        y, _ = missing.quotient(operation, _direct_sum_in_loop, x, h, None)
+        return y
 
     if operation.method == "direct":
-        return directly()
-    share = missing.least_share(operation.problem.dtype)
-    y, doubt = missing.quotient(operation, missing.using(bind, None), x, h, share)
-    return jax.lax.cond(jnp.any(doubt), lambda: jnp.where(doubt, directly(), y), lambda: y)
-
-
-def _looped(operation: Operation, x: Array, h: Array) -> Array:
-    """Sum directly, in a graph whose size does not grow with the filter's."""
-    problem = operation.problem.unstrided()
-    x, h = extended(cast(x, problem.dtype), problem, problem.fill), cast(h, problem.dtype)
-    h, taps = jnp.flip(h, problem.convolved), problem.widths
-    x_box = [a.samples if a.batch else a.outputs for a in problem.axes]
-    h_box = [a.taps if a.batch else 1 for a in problem.axes]
-
-    def add(tap: Array, total: Array) -> Array:
-        corner = jnp.unravel_index(tap, taps)
-        return total + jax.lax.dynamic_slice(x, corner, x_box) * jax.lax.dynamic_slice(
-            h, corner, h_box
-        )
-
-    start = jnp.zeros(problem.y_shape, x.dtype)
-    return strided(
-        jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add), start), operation.problem
+        return by_direct_sums()
+    least_share = missing.least_share(operation.problem.dtype)
+    y, uncertain = missing.quotient(operation, missing.using(bind, None), x, h, least_share)
+    return jax.lax.cond(
+        jnp.any(uncertain), lambda: jnp.where(uncertain, by_direct_sums(), y), lambda: y
     )
 
 
-def viewed(apply: Any, adjoint: Any, dtype: str, x: Array, out: Array) -> Array:
-    """Apply a linear map of complex NumPy arrays."""
-    return jax_ops.linear(apply, adjoint, dtype, x)
+def _direct_sum_in_loop(operation: Operation, x: Array, h: Array) -> Array:
+    """Sum directly, with a JAX loop over the taps, so that the graph does not grow with h."""
+    problem = operation.problem.unstrided()
+    x = extended(cast(x, problem.dtype), problem, problem.fill)
+    h = jnp.flip(cast(h, problem.dtype), problem.convolved)
+    # Each step multiplies one tap by a box of x that is as large as y. Batch axes are taken whole.
+    x_box = [axis.samples if axis.batch else axis.outputs for axis in problem.axes]
+    h_box = [axis.taps if axis.batch else 1 for axis in problem.axes]
+
+    def add_tap(tap_number: Array, total: Array) -> Array:
+        corner = jnp.unravel_index(tap_number, problem.widths)
+        samples = jax.lax.dynamic_slice(x, corner, x_box)
+        tap = jax.lax.dynamic_slice(h, corner, h_box)
+        return total + samples * tap
+
+    # With `checkpoint`, a gradient slices x again instead of storing a box for every tap.
+    initial = jnp.zeros(problem.y_shape, x.dtype)
+    y = jax.lax.fori_loop(0, problem.taps, jax.checkpoint(add_tap), initial)
+    return strided(y, operation.problem)
+
+
+def apply_linear_map(apply: Any, adjoint: Any, dtype: str, x: Array, out: Array) -> Array:
+    """Apply a linear map of complex NumPy arrays to `x`. JAX cannot write to `out`."""
+    return jax_ops.apply_linear_map(apply, adjoint, dtype, x)

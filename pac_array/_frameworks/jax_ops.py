@@ -1,4 +1,12 @@
-"""The `simd` engine as two primitives of JAX, each with its rules side by side."""
+"""The `simd` engine as two JAX primitives: `pac_convolve`, and `pac_transform` for a linear map.
+
+A *primitive* is an operation that JAX does not look into. It needs a rule for each thing that JAX
+does with it: run it, compile it, differentiate it in forward mode (the JVP), transpose it (which
+with the JVP gives reverse mode), and batch it for `vmap`. The last three rules are written with the
+same primitive, on other problems.
+
+JAX passes a primitive's arrays to each rule by position, and its other parameters by keyword.
+"""
 
 import dataclasses
 import functools
@@ -20,107 +28,77 @@ from pac_array._cache import cache
 from pac_array._core.convolution import Convolution
 from pac_array._engines.interface import BoundCall
 from pac_array._engines.simd.runtime.memory import aligned_empty
+from pac_array._frameworks.jax_sharding import bind_unsharded, result_sharding
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values import missing, rules
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
-except ImportError:  # The stable callback copies its result.
+except ImportError:  # Then we use `jax.pure_callback`, which is stable but copies its result.
     buffer_callback = None
 
-Fill = Callable[..., None]
-"""Takes NumPy arrays, the result first, and writes that. It must not call JAX, which could hang."""
+ResultType = tuple[Shape, str]
+"""The shape and the dtype of a result."""
 
 
-def _primitive(name: str, result: Callable[..., tuple[Shape, str]], fill: Fill) -> Any:
-    """Return a primitive that runs on the host, whether it is called at once or compiled."""
+def _host_primitive(
+    name: str, result_type: Callable[..., ResultType], compute: Callable[..., None]
+) -> Any:
+    """Return a primitive that runs NumPy code, both when called eagerly and when compiled.
 
-    def at_once(*arrays: Array, **options: Any) -> Array:
-        y, x = aligned_empty(*result(**options)), arrays[0]  # Aligned, JAX takes it with no copy.
-        fill(y, *map(to_host, arrays), **options)
-        return jax.device_put(y, _sharding(x, y.shape) if getattr(x, "committed", False) else None)
+    ``result_type(**parameters)`` describes the result y. ``compute(y, *inputs, **parameters)``
+    takes NumPy arrays and fills y. It must not call JAX, which could hang inside a callback.
+    """
 
-    def compiled(*arrays: Array, **options: Any) -> Array:
-        def in_place(_: Any, *buffers: Any) -> None:
-            fill(*map(np.asarray, buffers), **options)
+    def run_eagerly(*arrays: Array, **parameters: Any) -> Array:
+        y = aligned_empty(*result_type(**parameters))  # JAX takes aligned memory without a copy.
+        compute(y, *map(to_host, arrays), **parameters)
+        x = arrays[0]
+        if getattr(x, "committed", False):  # The user has put x on particular devices.
+            return jax.device_put(y, result_sharding(x, y.shape))
+        return jax.device_put(y)
 
-        def returned(*inputs: Array) -> Array:
-            y = np.empty(*result(**options))
-            in_place(None, y, *inputs)
+    def run_as_callback(*arrays: Array, **parameters: Any) -> Array:
+        def fill_buffers(context: Any, *buffers: Any) -> None:
+            compute(*map(np.asarray, buffers), **parameters)
+
+        def return_new_array(*inputs: Array) -> Array:
+            y = np.empty(*result_type(**parameters))
+            fill_buffers(None, y, *inputs)
             return y
 
-        kind = jax.ShapeDtypeStruct(*result(**options))
+        y_type = jax.ShapeDtypeStruct(*result_type(**parameters))
         if buffer_callback is None:
-            return jax.pure_callback(returned, kind, *arrays)
-        return buffer_callback(in_place, kind)(*arrays)
+            return jax.pure_callback(return_new_array, y_type, *arrays)
+        return buffer_callback(fill_buffers, y_type)(*arrays)
 
-    def abstract(*arrays: Any, **options: Any) -> Any:
-        shape, dtype = result(**options)
-        return arrays[0].update(shape=shape, dtype=np.dtype(dtype), weak_type=False)
+    def infer_type(*array_types: Any, **parameters: Any) -> Any:
+        shape, dtype = result_type(**parameters)
+        return array_types[0].update(shape=shape, dtype=np.dtype(dtype), weak_type=False)
 
     primitive = Primitive(name)
-    primitive.def_impl(at_once)
-    primitive.def_abstract_eval(abstract)
-    mlir.register_lowering(primitive, mlir.lower_fun(compiled, multiple_results=False))
+    primitive.def_impl(run_eagerly)
+    primitive.def_abstract_eval(infer_type)
+    mlir.register_lowering(primitive, mlir.lower_fun(run_as_callback, multiple_results=False))
     return primitive
 
 
-def _sharding(x: Array, shape: Shape) -> Any:
-    """Return where a result goes: it is sharded as x is, along the axes that keep their length."""
-    sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
-    if not isinstance(sharding, jax.NamedSharding):
-        return sharding
-    parts = zip(sharding.spec, x.shape, shape, strict=False)
-    spec = jax.sharding.PartitionSpec(*(part if a == b else None for part, a, b in parts))
-    return jax.NamedSharding(sharding.mesh, spec)
-
-
-def _bind(primitive: Any, *arrays: Array, **options: Any) -> Array:
-    """Apply a primitive to whole arrays, typed as an explicit mesh or `shard_map` needs."""
-    if not any(isinstance(array, jax.core.Tracer) for array in arrays):
-        return primitive.bind(*arrays, **options)
-    kinds = [jax.typeof(array) for array in arrays]
-    varying = [_varying(kind) for kind in kinds]
-    if everywhere := frozenset[Any]().union(*varying):
-        pairs = zip(arrays, varying, strict=True)
-        arrays = tuple(_vary(array, tuple(everywhere - own)) for array, own in pairs)
-    meshes = [kind.sharding.mesh for kind in kinds if any(kind.sharding.spec)]
-    if not meshes:
-        return primitive.bind(*arrays, **options)
-    whole = jax.NamedSharding(meshes[0], jax.sharding.PartitionSpec())
-    y = primitive.bind(*(jax.sharding.reshard(array, whole) for array in arrays), **options)
-    return (
-        jax.sharding.reshard(y, _sharding(arrays[0], y.shape)) if any(kinds[0].sharding.spec) else y
-    )
-
-
-def _varying(kind: Any) -> frozenset[Any]:
-    """Return the axes of a `shard_map` along which a value differs. JAX has renamed them."""
-    manual = getattr(kind, "manual_axis_type", None)
-    return frozenset(manual.varying if manual is not None else getattr(kind, "vma", ()))
-
-
-def _vary(array: Array, axes: tuple[Any, ...]) -> Array:
-    if not axes:
-        return array
-    return (
-        jax.lax.pcast(array, axes, to="varying")
-        if hasattr(jax.lax, "pcast")
-        else jax.lax.pvary(array, axes)
-    )
+# The primitive for a convolution. Its arrays are x and h, and its parameters `node` and `workers`.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Node:
-    """All that a convolution has besides its two arrays. It may hold a prepared filter."""
+class JaxNode:
+    """One convolution in a JAX graph, without its arrays. It is a bound call for JAX arrays."""
 
     operation: Operation
     convolution: Convolution | None
-    run: BoundCall
+    """The convolution that the caller supplied, if any. It may hold a prepared filter."""
+    run_on_host: BoundCall
+    """The bound call for NumPy arrays, which the primitive runs."""
 
     @classmethod
-    def of(cls, operation: Operation, convolution: Convolution | None = None) -> "Node":
-        """Plan the operation, unless that is done."""
+    def of(cls, operation: Operation, convolution: Convolution | None = None) -> "JaxNode":
+        """Return a new node. If `convolution` is None, the operation is planned as usual."""
         return cls(operation, convolution, rules.bind(operation, convolution))
 
     def __repr__(self) -> str:
@@ -130,102 +108,165 @@ class Node:
     def __call__(self, x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if not self.operation.exact:
             dtype = self.operation.problem.dtype
-            x, h = (a if dtype_name(a) == dtype else cast(a, dtype) for a in (x, h))
-        return _bind(_convolve, x, h, node=self, workers=workers)
+            if dtype_name(x) != dtype:
+                x = cast(x, dtype)
+            if dtype_name(h) != dtype:
+                h = cast(h, dtype)
+        return bind_unsharded(_convolve_primitive, x, h, node=self, workers=workers)
 
-    def related(self, problem: Problem) -> "Node":
-        """Return the node of another problem, with the same choices."""
+    def for_problem(self, problem: Problem) -> "JaxNode":
+        """Return a node with the same choices for `problem`: this node, if that is its problem."""
         if problem == self.operation.problem:
             return self
-        return _node(self.operation._replace(problem=problem))
+        return _unprepared_node(self.operation._replace(problem=problem))
 
 
-def _node(operation: Operation) -> Node:
-    return cache.build(Node.of, operation)
+def _unprepared_node(operation: Operation) -> JaxNode:
+    """Return a cached node that holds no prepared filter, and so takes any h."""
+    return cache.build(JaxNode.of, operation)
 
 
-def _result(node: Node, workers: int | None) -> tuple[Shape, str]:
+def _convolve_result_type(node: JaxNode, workers: int | None) -> ResultType:
     operation = node.operation
-    return (
-        operation.problem.y_shape,
-        operation.dtype if operation.exact else operation.problem.dtype,
-    )
+    dtype = operation.dtype if operation.exact else operation.problem.dtype
+    return operation.problem.y_shape, dtype
 
 
-def _fill(y: Array, x: Array, h: Array, node: Node, workers: int | None) -> None:
-    result = node.run(x, h, None if node.operation.exact else y, workers)
+def _convolve_on_host(y: Array, x: Array, h: Array, node: JaxNode, workers: int | None) -> None:
+    """Fill y. Integers are computed in int64 and then checked, since y may be int32."""
+    exact = node.operation.exact
+    result = node.run_on_host(x, h, None if exact else y, workers)
     if result is not y:
         y[...] = result
-        if node.operation.exact and not np.array_equal(y, result):
+        if exact and not np.array_equal(y, result):
             raise OverflowError(
                 f"an exact result from {result.min()} to {result.max()} does not fit {y.dtype}. "
                 "Convert an input to floats, or enable 64-bit integers in JAX."
             )
 
 
-def _jvp(primals: Any, tangents: Any, node: Node, workers: int | None) -> tuple[Array, Array]:
-    (x, h), (dx, dh), operation = primals, tangents, node.operation
-    if operation.nan_policy == "omit":  # A quotient of convolutions, which each have this rule.
-        quotient = functools.partial(missing.by_own_terms, operation, missing.using(_node, workers))
+def _convolve_jvp(
+    primals: Any, tangents: Any, node: JaxNode, workers: int | None
+) -> tuple[Array, Array]:
+    """Return y and its tangent, ``conv(dx, h) + conv(x, dh)``. A zero tangent adds no term."""
+    x, h = primals
+    dx, dh = tangents
+    operation = node.operation
+    if operation.nan_policy == "omit":
+        # Then y is a quotient of ordinary convolutions, and JAX can differentiate that formula.
+        convolve = missing.using(_unprepared_node, workers)
+        quotient = functools.partial(missing.by_own_terms, operation, convolve)
         return tuple(jax.jvp(quotient, (x, h), tuple(map(ad.instantiate_zeros, tangents))))
-    y, linear = node(x, h, None, workers), dataclasses.replace(operation.problem, fill=0)
-    terms = [] if type(dx) is ad.Zero else [node.related(linear)(dx, h, None, workers)]
+
+    y = node(x, h, None, workers)
+    terms = []
+    if type(dx) is not ad.Zero:
+        zero_filled = dataclasses.replace(operation.problem, fill=0)  # A constant has no tangent.
+        terms.append(node.for_problem(zero_filled)(dx, h, None, workers))
     if type(dh) is not ad.Zero:
-        terms.append(_node(operation)(x, dh, None, workers))
+        terms.append(_unprepared_node(operation)(x, dh, None, workers))
     return y, functools.reduce(jnp.add, terms)
 
 
-def _transpose(of_y: Array, x: Any, h: Any, node: Node, workers: int | None) -> tuple[Any, Any]:
-    """JAX's transposes do not conjugate."""
-    problem = node.operation.problem
-    of_y = zero_inserted(ad.instantiate_zeros(of_y), problem)
+def _convolve_transpose(
+    cotangent: Array, x: Any, h: Any, node: JaxNode, workers: int | None
+) -> tuple[Any, Any]:
+    """Return the cotangents of x and h, given that of y.
 
-    def apply(related: Problem, signal: Array, taps: Array) -> Array:
-        unprepared = _node(node.operation._replace(problem=related))
-        return unprepared(signal, jnp.flip(taps, problem.convolved), None, workers)
+    JAX marks the argument that it asks about as undefined, and the other argument gets None. Unlike
+    an adjoint, a transpose in JAX does not conjugate.
+    """
+    problem = node.operation.problem
+    cotangent = zero_inserted(ad.instantiate_zeros(cotangent), problem)
+
+    def correlate(derived: Problem, signal: Array, taps: Array) -> Array:
+        derived_node = _unprepared_node(node.operation._replace(problem=derived))
+        return derived_node(signal, jnp.flip(taps, problem.convolved), None, workers)
 
     if ad.is_undefined_primal(x):
-        return folded(apply(problem.adjoint(), of_y, h), problem), None
-    return None, jnp.flip(apply(problem.lags(), x, of_y), problem.convolved)
+        with_margins = correlate(problem.adjoint(), cotangent, h)
+        return folded(with_margins, problem), None
+    reversed_taps = correlate(problem.lags(), x, cotangent)
+    return None, jnp.flip(reversed_taps, problem.convolved)
 
 
-def _batch(arrays: Any, axes: Any, node: Node, workers: int | None) -> tuple[Array, int]:
-    x, h = (
-        a[None] if n is None else jnp.moveaxis(a, n, 0) for a, n in zip(arrays, axes, strict=True)
+def _convolve_batched(
+    arrays: Any, mapped_axes: Any, node: JaxNode, workers: int | None
+) -> tuple[Array, int]:
+    """Convolve with the axis of `vmap` as a first batch axis. Return y and that axis, which is 0.
+
+    `mapped_axes` says where each array has that axis, with None for an array that lacks it.
+    """
+    x, h = arrays
+    x_axis, h_axis = mapped_axes
+    x = x[None] if x_axis is None else jnp.moveaxis(x, x_axis, 0)
+    h = h[None] if h_axis is None else jnp.moveaxis(h, h_axis, 0)
+    problem = node.operation.problem.mapped(len(x), len(h))
+    operation = node.operation._replace(problem=problem)
+    if h_axis is None and node.convolution is not None and node.convolution.is_prepared:
+        # The whole batch shares h, so the prepared filter still serves.
+        batched_node = JaxNode.of(operation, node.convolution.batched((len(x),)))
+    else:
+        batched_node = _unprepared_node(operation)
+    return batched_node(x, h, None, workers), 0
+
+
+_convolve_primitive = _host_primitive("pac_convolve", _convolve_result_type, _convolve_on_host)
+ad.primitive_jvps[_convolve_primitive] = _convolve_jvp
+ad.primitive_transposes[_convolve_primitive] = _convolve_transpose
+batching.primitive_batchers[_convolve_primitive] = _convolve_batched
+
+
+# The primitive for a transform. Its array is x, and its parameters are `maps` (the linear map and
+# its adjoint), `result_type`, and `batch_ndim` (the number of leading axes that `vmap` has added).
+
+
+def apply_linear_map(apply: Any, adjoint: Any, dtype: str, x: Array) -> Array:
+    """Apply the map ``apply(x, out)``, which takes complex NumPy arrays and keeps their shape."""
+    return bind_unsharded(
+        _transform_primitive,
+        cast(x, dtype),
+        maps=(apply, adjoint),
+        result_type=(x.shape, dtype),
+        batch_ndim=0,
     )
-    operation = node.operation._replace(problem=node.operation.problem.mapped(len(x), len(h)))
-    shared = node.convolution if axes[1] is None else None
-    kept = shared and shared.is_prepared and Node.of(operation, shared.batched((len(x),)))
-    return (kept or _node(operation))(x, h, None, workers), 0
 
 
-_convolve = _primitive("pac_convolve", _result, _fill)
-ad.primitive_jvps[_convolve] = _jvp
-ad.primitive_transposes[_convolve] = _transpose
-batching.primitive_batchers[_convolve] = _batch
-
-
-def linear(apply: Any, adjoint: Any, dtype: str, x: Array) -> Array:
-    """Apply a linear map of complex NumPy arrays, which keeps their shape."""
-    return _bind(_linear, cast(x, dtype), maps=(apply, adjoint), kind=(x.shape, dtype), batch=0)
-
-
-def _fill_linear(y: Array, x: Array, maps: Any, kind: Any, batch: int) -> None:
-    """The map is made for one shape, so this loops over any `batch` axes in front."""
-    for index in np.ndindex(x.shape[:batch]):
-        if (result := maps[0](x[index], target := y[index])) is not target:
+def _transform_on_host(
+    y: Array, x: Array, maps: Any, result_type: ResultType, batch_ndim: int
+) -> None:
+    """Fill y. The map is planned for one shape, so the batch axes need a loop."""
+    apply, _ = maps
+    for index in np.ndindex(x.shape[:batch_ndim]):
+        target = y[index]
+        result = apply(x[index], target)
+        if result is not target:
             target[...] = result
 
 
-def _transpose_linear(of_y: Array, x: Any, maps: Any, **options: Any) -> list[Array]:
-    return [jnp.conj(_bind(_linear, jnp.conj(of_y), maps=maps[::-1], **options))]
+def _transform_transpose(cotangent: Array, x: Any, maps: Any, **parameters: Any) -> list[Array]:
+    """Return the cotangent of x. The transpose of a map is ``conj(adjoint(conj(cotangent)))``."""
+    apply, adjoint = maps
+    conjugate = bind_unsharded(
+        _transform_primitive, jnp.conj(cotangent), maps=(adjoint, apply), **parameters
+    )
+    return [jnp.conj(conjugate)]
 
 
-def _batch_linear(arrays: Any, axes: Any, maps: Any, kind: Any, batch: int) -> tuple[Array, int]:
-    x = jnp.moveaxis(arrays[0], axes[0], 0)
-    return _bind(_linear, x, maps=maps, kind=(x.shape, kind[1]), batch=batch + 1), 0
+def _transform_batched(
+    arrays: Any, mapped_axes: Any, maps: Any, result_type: ResultType, batch_ndim: int
+) -> tuple[Array, int]:
+    """Transform with the axis of `vmap` in front. Return y and that axis, which is 0."""
+    x = jnp.moveaxis(arrays[0], mapped_axes[0], 0)
+    _, dtype = result_type
+    y = bind_unsharded(
+        _transform_primitive, x, maps=maps, result_type=(x.shape, dtype), batch_ndim=batch_ndim + 1
+    )
+    return y, 0
 
 
-_linear = _primitive("pac_transform", lambda kind, **_: kind, _fill_linear)
-ad.deflinear2(_linear, _transpose_linear)
-batching.primitive_batchers[_linear] = _batch_linear
+_transform_primitive = _host_primitive(
+    "pac_transform", lambda result_type, **_: result_type, _transform_on_host
+)
+ad.deflinear2(_transform_primitive, _transform_transpose)  # A linear map is its own JVP.
+batching.primitive_batchers[_transform_primitive] = _transform_batched

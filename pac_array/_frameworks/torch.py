@@ -1,4 +1,9 @@
-"""torch: NumPy or CuPy views the tensors, and derivatives and batches are convolutions."""
+"""The layer for torch tensors in eager mode. Compiled graphs come here through `torch_ops.py`.
+
+The `simd` and `cuda` engines work on NumPy and CuPy views of the tensors, which autograd cannot
+follow. So if torch is recording a tensor, the call goes through an `autograd.Function`. Its rules
+for gradients, tangents and `vmap` are convolutions too, and each of them calls `bind` again.
+"""
 
 import dataclasses
 import functools
@@ -20,9 +25,231 @@ from pac_array._engines.interface import BoundCall
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values import missing, rules
 
+# Convolutions.
 
-def _fillable(out: Array) -> bool:
-    """Return whether a view of `out` can take the result. If so, tell autograd of the change."""
+
+def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
+    """Return the bound call of an operation for tensors."""
+    inner = rules.bind(operation, convolution)
+    problem = operation.problem
+    dtype = operation.dtype if operation.exact else problem.dtype
+
+    def on_host(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        threads = workers or torch.get_num_threads()
+        return _run_with_numpy(lambda target: inner(to_host(x), to_host(h), target, threads), out)
+
+    def on_cuda(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        def run(target: Array) -> Array:
+            return inner(to_cuda(x), to_cuda(h), target, workers)
+
+        return _run_with_cupy(x, run, out, problem.y_shape, dtype)
+
+    def portable(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        if x.is_meta:  # Such a tensor has a shape, but no values.
+            return x.new_empty(problem.y_shape, dtype=dtype_of(torch, dtype))
+        return inner(x, h, out, workers)
+
+    run_unrecorded = {"simd": on_host, "cuda": on_cuda, "portable": portable}[operation.engine]
+
+    def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
+        if not (LIBRARY.recorded(x) or LIBRARY.recorded(h)):
+            return run_unrecorded(x, h, out, workers)
+        if not operation.exact:
+            if operation.nan_policy == "omit":
+                # Then y is a quotient of ordinary convolutions, and torch can record that formula.
+                return missing.by_own_terms(operation, missing.using(bind, workers), x, h)
+            x = cast(x, problem.dtype)
+            h = cast(h, problem.dtype)
+        node = _TorchNode(operation, run_unrecorded, workers)
+        return _ConvolveFunction.apply(x, h, node)  # type: ignore[no-untyped-call]
+
+    return call
+
+
+@dataclasses.dataclass(frozen=True)  # Not a named tuple, which torch would take apart.
+class _TorchNode:
+    """One convolution in an autograd graph, without its tensors."""
+
+    operation: Operation
+    run_unrecorded: BoundCall
+    """The bound call for tensors that torch is not recording."""
+    workers: int | None
+
+    def derivative(self, problem: Problem, x: Array, h: Array) -> Array:
+        """Compute `problem`, which is a derivative of this node, with the node's other choices.
+
+        The NaN policy "raise" is dropped, because a gradient may hold NaNs that the inputs did not.
+        """
+        nan_policy = self.operation.nan_policy
+        if nan_policy == "raise":
+            nan_policy = "propagate"
+        operation = self.operation._replace(problem=problem, nan_policy=nan_policy)
+        return bind(operation)(x, h, None, self.workers)
+
+
+class _ConvolveFunction(torch.autograd.Function):
+    """A convolution, with its rules for reverse mode, forward mode and `vmap`."""
+
+    @staticmethod
+    def forward(x: Array, h: Array, node: _TorchNode) -> Array:
+        return node.run_unrecorded(x.detach(), h.detach(), None, node.workers)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        x, h, ctx.node = inputs
+        # Ask for None in place of zeros, which would cost a convolution and turn an inf into NaN.
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(x, h)
+        ctx.save_for_forward(x, h)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
+        """Return the gradients of x and h, which are correlations with the gradient of y."""
+        (y_gradient,) = gradients
+        x, h = ctx.saved_tensors
+        node = ctx.node
+        problem = node.operation.problem
+
+        def gradient_of_x(y_gradient: Array, h: Array) -> Array:
+            signal = zero_inserted(y_gradient, problem)
+            taps = reversed_conjugate(h, problem.convolved)
+            with_margins = node.derivative(problem.adjoint(), signal, taps)
+            return folded(with_margins, problem)
+
+        def gradient_of_h(y_gradient: Array, x: Array) -> Array:
+            taps = reversed_conjugate(zero_inserted(y_gradient, problem), problem.convolved)
+            lags = node.derivative(problem.lags(), x, taps)
+            return reversed_conjugate(lags, problem.convolved)
+
+        x_gradient = h_gradient = None
+        if y_gradient is not None and ctx.needs_input_grad[0]:
+            x_gradient = _call_unbatched(gradient_of_x, y_gradient, h)
+        if y_gradient is not None and ctx.needs_input_grad[1]:
+            h_gradient = _call_unbatched(gradient_of_h, y_gradient, x)
+        return x_gradient, h_gradient, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Array:
+        """Return the tangent of y, ``conv(dx, h) + conv(x, dh)``. A zero tangent comes as None."""
+        dx, dh, *_ = tangents
+        x, h = ctx.saved_tensors
+        node = ctx.node
+        problem = node.operation.problem
+        terms = []
+        if dx is not None:
+            zero_filled = dataclasses.replace(problem, fill=0)  # A constant has no tangent.
+            terms.append(_call_unbatched(functools.partial(node.derivative, zero_filled), dx, h))
+        if dh is not None:
+            terms.append(_call_unbatched(functools.partial(node.derivative, problem), x, dh))
+        return functools.reduce(torch.add, terms)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
+        """Convolve with the mapped axis as a first batch axis. Return y and that axis, which is 0.
+
+        `in_dims` says where each input has the mapped axis, with None for an input that lacks it.
+        """
+        x, h, node = inputs
+        x_axis, h_axis, _ = in_dims
+        x = x[None] if x_axis is None else x.movedim(x_axis, 0)
+        h = h[None] if h_axis is None else h.movedim(h_axis, 0)
+        problem = node.operation.problem.mapped(len(x), len(h))
+        batched_call = bind(node.operation._replace(problem=problem))
+        return batched_call(x, h, None, node.workers), 0
+
+
+# Transforms.
+
+
+def apply_linear_map(
+    apply: Callable[[Array, Array], Array], adjoint: Any, dtype: str, x: Array, out: Array
+) -> Array:
+    """Apply a linear map to the tensor `x`, and record it for autograd if need be.
+
+    ``apply(x, out)`` and its `adjoint` take NumPy or CuPy arrays. They keep the shape, and return
+    the complex `dtype`.
+    """
+    if LIBRARY.captured(x):
+        raise TypeError("this transform cannot be exported or traced. Do it before that starts.")
+    if _is_legacy_batch(x):
+
+        def apply_to_item(item: Array, unused: Array) -> Array:
+            return apply_linear_map(apply, adjoint, dtype, item, None)
+
+        return _call_unbatched(apply_to_item, x, x)
+    if LIBRARY.recorded(x):
+        return _LinearMapFunction.apply(x, apply, adjoint, dtype)  # type: ignore[no-untyped-call]
+    if LIBRARY.on_cuda(x):
+        return _run_with_cupy(x, lambda target: apply(to_cuda(x), target), out, x.shape, dtype)
+    return _run_with_numpy(lambda target: apply(to_host(x), target), out)
+
+
+class _LinearMapFunction(torch.autograd.Function):
+    """A linear map, with its rules for reverse mode, forward mode and `vmap`."""
+
+    @staticmethod
+    def forward(x: Array, apply: Any, adjoint: Any, dtype: str) -> Array:
+        return apply_linear_map(apply, adjoint, dtype, x.detach(), None)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        x, ctx.apply_map, ctx.adjoint, ctx.dtype = inputs
+        ctx.x_is_complex = x.is_complex()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
+        """Apply the adjoint to the gradient of y. A real x takes the real part of the result."""
+        x_gradient = apply_linear_map(ctx.adjoint, ctx.apply_map, ctx.dtype, gradients[0], None)
+        if not ctx.x_is_complex:
+            x_gradient = x_gradient.real
+        return x_gradient, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Array:
+        return apply_linear_map(ctx.apply_map, ctx.adjoint, ctx.dtype, tangents[0], None)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
+        """Loop over the mapped axis, since the map is planned for one shape. Stack on axis 0."""
+        x, apply, adjoint, dtype = inputs
+        items = x.unbind(in_dims[0])
+        results = [apply_linear_map(apply, adjoint, dtype, item, None) for item in items]
+        return torch.stack(results), 0
+
+
+# Running an engine on views of tensors. In both functions, ``run(target)`` returns the result, and
+# may have written it to `target`, which is a view of `out`.
+
+
+def _run_with_numpy(run: Callable[[Array], Array], out: Array) -> Array:
+    """Return the result of `run` as a tensor. That tensor is `out`, if `run` could fill it."""
+    target = to_host(out) if _claim_for_writing(out) else None
+    y = run(target)
+    return out if y is target else torch.from_numpy(y)
+
+
+@on_its_device(0)
+def _run_with_cupy(
+    x: Array, run: Callable[[Array], Array], out: Array, shape: Shape, dtype: str
+) -> Array:
+    """Return the result of `run` in `out`, or else in a new tensor on the device of `x`.
+
+    torch must allocate the result itself, or it could not track the streams that use it.
+    """
+    if not _claim_for_writing(out):
+        out = x.new_empty(shape, dtype=dtype_of(torch, dtype))
+    target = to_cuda(out)
+    y = run(target)
+    if y is not target:
+        target[...] = y
+    return out
+
+
+def _claim_for_writing(out: Array) -> bool:
+    """Return whether `out` can be written through a view. If so, tell autograd that it changes.
+
+    A tensor that torch has flagged as conjugated or negated has no view.
+    """
     if out is None or out.is_conj() or out.is_neg():
         return False
     if not out.is_inference():
@@ -30,185 +257,31 @@ def _fillable(out: Array) -> bool:
     return True
 
 
-def _on_host(run: Callable[[Array], Array], out: Array) -> Array:
-    """Call a function of a NumPy `out`, so that it fills the tensor `out` if that has a view."""
-    target = to_host(out) if _fillable(out) else None
-    y = run(target)
-    return out if y is target else torch.from_numpy(y)
+# The legacy vmap. `gradcheck` and ``is_grads_batched=True`` use this older form of `vmap`, which
+# ignores the rules above. All it can do is loop over a registered operator. So we register the
+# operator `looped`, which calls the Python function that is stored under its argument `key`.
 
-
-@on_its_device(0)
-def _on_cuda(
-    x: Array, run: Callable[[Array], Array], out: Array, shape: Shape, dtype: str
-) -> Array:
-    """Do the same with CuPy. The result is torch's own, or it could not track its streams."""
-    if not _fillable(out):
-        out = x.new_empty(shape, dtype=dtype_of(torch, dtype))
-    if (y := run(target := to_cuda(out))) is not target:
-        target[...] = y
-    return out
-
-
-# `gradcheck` and ``is_grads_batched`` use an older vmap, which can only loop over an operator.
 _is_legacy_batch = torch._C._functorch.is_legacy_batchedtensor
-_looped: dict[int, Callable[[Array, Array], Array]] = {}
-_operators = torch.library.Library("pac_array", "FRAGMENT")  # type: ignore[no-untyped-call]
-_operators.define("looped(Tensor x, Tensor h, int key) -> Tensor")  # type: ignore[no-untyped-call]
-for _key in "Autograd", "CompositeExplicitAutograd":
-    _operators.impl("looped", lambda x, h, key: _looped[key](x, h), _key)  # type: ignore[no-untyped-call]
+_looped_functions: dict[int, Callable[[Array, Array], Array]] = {}
 
 
-def _one_by_one(function: Callable[[Array, Array], Array], x: Array, h: Array) -> Array:
-    """Call a function: on each element in turn, if the older vmap is at work."""
+def _call_unbatched(function: Callable[[Array, Array], Array], x: Array, h: Array) -> Array:
+    """Return ``function(x, h)``. Under the legacy vmap, call it once for each item of the batch."""
     if not (_is_legacy_batch(x) or _is_legacy_batch(h)):
         return function(x, h)
-    _looped[id(function)] = function
+    key = id(function)
+    _looped_functions[key] = function
     try:
-        return torch.ops.pac_array.looped(x, h, id(function))
+        return torch.ops.pac_array.looped(x, h, key)
     finally:
-        del _looped[id(function)]
+        del _looped_functions[key]
 
 
-@dataclasses.dataclass(frozen=True)  # torch would take a tuple apart.
-class _Node:
-    """All that a convolution has besides its two tensors."""
-
-    operation: Operation
-    plain: BoundCall
-    workers: int | None
-
-    def related(self, problem: Problem, x: Array, h: Array) -> Array:
-        """Compute a derivative, which is another problem. It may hold NaNs that x and h did not."""
-        policy = self.operation.nan_policy.replace("raise", "propagate")
-        operation = self.operation._replace(problem=problem, nan_policy=policy)
-        return bind(operation)(x, h, None, self.workers)
+def _run_looped(x: Array, h: Array, key: int) -> Array:
+    return _looped_functions[key](x, h)
 
 
-def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
-    """Return the layer for tensors."""
-    inner, problem = rules.bind(operation, convolution), operation.problem
-    dtype = operation.dtype if operation.exact else problem.dtype
-
-    def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if not (LIBRARY.recorded(x) or LIBRARY.recorded(h)):
-            return plain(x, h, out, workers)
-        if not operation.exact:
-            if operation.nan_policy == "omit":
-                return missing.by_own_terms(operation, missing.using(bind, workers), x, h)
-            x, h = cast(x, problem.dtype), cast(h, problem.dtype)
-        return _Convolve.apply(x, h, _Node(operation, plain, workers))  # type: ignore[no-untyped-call]
-
-    def on_host(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        threads = workers or torch.get_num_threads()
-        return _on_host(lambda target: inner(to_host(x), to_host(h), target, threads), out)
-
-    def on_cuda(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        def run(target: Array) -> Array:
-            return inner(to_cuda(x), to_cuda(h), target, workers)
-
-        return _on_cuda(x, run, out, problem.y_shape, dtype)
-
-    def portable(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if x.is_meta:
-            return x.new_empty(problem.y_shape, dtype=dtype_of(torch, dtype))
-        return inner(x, h, out, workers)
-
-    plain = {"simd": on_host, "cuda": on_cuda, "portable": portable}[operation.engine]
-    return call
-
-
-class _Convolve(torch.autograd.Function):
-    """The bilinear map, with its rules for reverse mode, forward mode and batches."""
-
-    @staticmethod
-    def forward(x: Array, h: Array, node: _Node) -> Array:
-        return node.plain(x.detach(), h.detach(), None, node.workers)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
-        x, h, ctx.node = inputs
-        ctx.set_materialize_grads(False)  # Zeros would cost a convolution, and meet infinities.
-        ctx.save_for_backward(x, h)
-        ctx.save_for_forward(x, h)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
-        (gradient,), (x, h), node = gradients, ctx.saved_tensors, ctx.node
-        problem = node.operation.problem
-
-        def of_x(of_y: Array, h: Array) -> Array:
-            of_y = zero_inserted(of_y, problem)
-            z = node.related(problem.adjoint(), of_y, reversed_conjugate(h, problem.convolved))
-            return folded(z, problem)
-
-        def of_h(of_y: Array, x: Array) -> Array:
-            of_y = reversed_conjugate(zero_inserted(of_y, problem), problem.convolved)
-            return reversed_conjugate(node.related(problem.lags(), x, of_y), problem.convolved)
-
-        wanted = [gradient is not None and needed for needed in ctx.needs_input_grad]
-        x_gradient = _one_by_one(of_x, gradient, h) if wanted[0] else None
-        return x_gradient, _one_by_one(of_h, gradient, x) if wanted[1] else None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Array) -> Array:
-        (dx, dh, *_), (x, h), problem = tangents, ctx.saved_tensors, ctx.node.operation.problem
-        terms = [(dataclasses.replace(problem, fill=0), dx, h), (problem, x, dh)]
-        known = [term for term in terms if term[1] is not None and term[2] is not None]
-        related = ctx.node.related
-        parts = [_one_by_one(functools.partial(related, own), a, b) for own, a, b in known]
-        return functools.reduce(torch.add, parts)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
-        *tensors, node = inputs
-        operation, workers = node.operation, node.workers
-        x, h = (
-            t[None] if n is None else t.movedim(n, 0)
-            for t, n in zip(tensors, in_dims, strict=False)
-        )
-        problem = operation.problem.mapped(len(x), len(h))
-        return bind(operation._replace(problem=problem))(x, h, None, workers), 0
-
-
-def viewed(
-    apply: Callable[[Array, Array], Array], adjoint: Any, dtype: str, x: Array, out: Array
-) -> Array:
-    """Apply a linear map of complex NumPy or CuPy arrays to a tensor, and record it if need be."""
-    if LIBRARY.captured(x):
-        raise TypeError("this transform cannot be exported or traced. Do it before that starts.")
-    if _is_legacy_batch(x):
-        return _one_by_one(lambda one, _: viewed(apply, adjoint, dtype, one, None), x, x)
-    if LIBRARY.recorded(x):
-        return _Linear.apply(x, apply, adjoint, dtype)  # type: ignore[no-untyped-call]
-    if LIBRARY.on_cuda(x):
-        return _on_cuda(x, lambda target: apply(to_cuda(x), target), out, x.shape, dtype)
-    return _on_host(lambda target: apply(to_host(x), target), out)
-
-
-class _Linear(torch.autograd.Function):
-    """A transform, with the same rules. It is made for one shape, so a batch is a loop."""
-
-    @staticmethod
-    def forward(x: Array, apply: Any, adjoint: Any, dtype: str) -> Array:
-        return viewed(apply, adjoint, dtype, x.detach(), None)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
-        x, ctx.apply_map, ctx.adjoint, ctx.dtype = inputs
-        ctx.is_complex = x.is_complex()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
-        gradient = viewed(ctx.adjoint, ctx.apply_map, ctx.dtype, gradients[0], None)
-        return gradient if ctx.is_complex else gradient.real, None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Array) -> Array:
-        return viewed(ctx.apply_map, ctx.adjoint, ctx.dtype, tangents[0], None)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
-        x, apply, adjoint, dtype = inputs
-        return torch.stack(
-            [viewed(apply, adjoint, dtype, one, None) for one in x.unbind(in_dims[0])]
-        ), 0
+_operators: Any = torch.library.Library("pac_array", "FRAGMENT")  # type: ignore[no-untyped-call]
+_operators.define("looped(Tensor x, Tensor h, int key) -> Tensor")
+_operators.impl("looped", _run_looped, "Autograd")
+_operators.impl("looped", _run_looped, "CompositeExplicitAutograd")

@@ -1,1 +1,1 @@
-"""A `Library` record for each array library that needs more than the standard."""
+"""A `Library` record for each array library that needs more than the Array API standard."""

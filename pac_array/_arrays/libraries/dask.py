@@ -1,4 +1,4 @@
-"""Dask arrays."""
+"""The `Library` record for Dask arrays whose chunks are NumPy arrays."""
 
 import math
 
@@ -9,7 +9,8 @@ from pac_array._arrays.library import Array, Library
 
 
 def _accept(array: Array, name: str) -> Array:
-    if getattr(da, "array_expr_enabled", bool)():
+    """Refuse an array that we cannot build a graph on. Return any other without empty chunks."""
+    if hasattr(da, "array_expr_enabled") and da.array_expr_enabled():
         raise TypeError(
             f"{name} is a Dask array made with the setting array.query-planning, whose graphs "
             "pac_array cannot build. Switch that off before Dask is imported."
@@ -25,15 +26,28 @@ def _accept(array: Array, name: str) -> Array:
             f"Convert them to NumPy arrays with {name}.map_blocks."
         )
     # Dask reverses an axis wrongly if it has an empty chunk, as filtered arrays often do.
-    return array.rechunk(tuple(tuple(filter(None, chunks)) or (0,) for chunks in array.chunks))
+    return array.rechunk(tuple(map(_without_empty_chunks, array.chunks)))
+
+
+def _without_empty_chunks(lengths: tuple[int, ...]) -> tuple[int, ...]:
+    """Drop the zeros from the chunk lengths of one axis. An empty axis must keep one chunk."""
+    return tuple(length for length in lengths if length) or (0,)
 
 
 def _unmasked(array: Array) -> tuple[Array, Array]:
+    """Return the data and the mask if the chunks are masked arrays, else the array and None."""
     if not isinstance(array._meta, np.ma.MaskedArray):
         return array, None
     meta = np.empty((0,) * array.ndim, array.dtype)
     data = da.map_blocks(np.ma.getdata, array, meta=meta)
-    return data, da.map_blocks(np.ma.getmaskarray, array, meta=meta.astype(bool))
+    mask = da.map_blocks(np.ma.getmaskarray, array, meta=meta.astype(bool))
+    return data, mask
 
 
-LIBRARY = Library("dask", lazy=True, accept=_accept, unmasked=_unmasked, place=lambda array: None)
+LIBRARY = Library(
+    name="dask",
+    lazy=True,
+    accept=_accept,
+    unmasked=_unmasked,
+    device_key=lambda array: None,
+)

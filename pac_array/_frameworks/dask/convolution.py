@@ -1,4 +1,12 @@
-"""The graph of a convolution of Dask arrays. Each task resolves the engine for itself."""
+"""The layer for Dask arrays, which chooses the graph for a convolution. It computes nothing yet.
+
+If one task can hold all of h, `halos.py` builds the graph. Each of its tasks makes an ordinary call
+with the usual layers. Otherwise `exchanges.py` builds a transform across the chunks, which takes
+only finite floats extended without a fill value. This module then adds the fill value, the NaN
+policy and exact integers around that transform, as further tasks.
+
+Each task chooses its engine when it runs, on its own machine.
+"""
 
 import cmath
 import functools
@@ -16,125 +24,168 @@ from pac_array._engines.interface import BoundCall
 from pac_array._frameworks.dask.chunks import result_chunks
 from pac_array._frameworks.dask.exchanges import convolve_across_chunks
 from pac_array._frameworks.dask.halos import convolve_with_halos
-from pac_array._frameworks.dask.nonfinite import blank_spoilt, screen
+from pac_array._frameworks.dask.nonfinite import mark_reached_outputs, separate_nonfinite
 from pac_array._problem import Operation
 from pac_array._values import integers, missing, nonfinite
 
-_LARGER_TASKS = "Pass h.compute(), or set Dask's 'array.chunk-size' above the size of h."
+_ADVICE_FOR_LARGE_H = "Pass h.compute(), or set Dask's 'array.chunk-size' above the size of h."
 
 
 def bind(operation: Operation, convolution: object = None) -> BoundCall:
-    """Return the layer that builds the graph, and gives a result that is chunked like x."""
+    """Return a bound call that builds the graph. Its result is chunked like x.
+
+    `convolution` is ignored, because the tasks make their own plans.
+    """
     problem = operation.problem
     dtype = "int64" if operation.exact else problem.dtype
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if problem.is_empty:
             return da.zeros(problem.y_shape, dtype=dtype, chunks=x.chunksize if x.size else -1)
-        chunks, workers = result_chunks(problem, x.chunks), workers or 1
+        workers = workers or 1
         if not problem.is_plain:
-            return _from_plain(operation, x, h, workers)
-        # An exchange cannot look at the weights or the terms, and a task with all of h can.
-        careful = not operation.exact and (
-            operation.rtol is not None or operation.nan_policy == "omit"
-        )
-        limit = parse_bytes(dask.config.get("array.chunk-size")) if careful else 0
-        if isinstance(h, np.ndarray) or h.size <= math.prod(x.chunksize) or h.nbytes <= limit:
+            return _from_plain_problem(operation, x, h, workers)
+        if _fits_one_task(operation, x, h):
             return convolve_with_halos(operation._replace(dtype=dtype), x, h, workers)
         if operation.exact:
-            y = _exactly(operation, x, h, workers)
+            y = _convolve_integers(operation, x, h, workers)
         elif operation.rtol is not None:
             raise ValueError(
                 f"rtol={operation.rtol} needs all of h in one task, and it has {h.nbytes:,} bytes. "
-                + _LARGER_TASKS
+                + _ADVICE_FOR_LARGE_H
             )
         elif operation.nan_policy == "omit":
-            y = _omit(operation, x, h, workers)
+            y = _convolve_omitting_nans(operation, x, h, workers)
         else:
-            y = _checked(operation, x.astype(dtype), h.astype(dtype), workers)
-        return y.rechunk(chunks)
+            y = _convolve_floats(operation, x.astype(dtype), h.astype(dtype), workers)
+        return y.rechunk(result_chunks(problem, x.chunks))
 
     return call
 
 
-def _from_plain(operation: Operation, x: Array, h: Array, workers: int) -> Array:
-    """Slice and add up the plain result, whose chunks are made no larger than those of x or y."""
-    problem, plain = operation.problem, operation.problem.piece(math.inf)
-    growth = math.prod(a.outputs for a in plain.axes if a.batch and a.samples == 1)
-    for n in problem.summed:
-        side = max(x.chunksize[n] // growth, 1)
-        x, growth = x.rechunk({n: side}), max(growth * side // x.chunksize[n], 1)
-    y = strided(bind(operation._replace(problem=plain))(x, h, None, workers), problem)
-    add = functools.partial(summed, problem=problem)
-    y = integers.add_exactly(add, y) if operation.exact and problem.summed else add(y)
+def _fits_one_task(operation: Operation, x: Array, h: Array) -> bool:
+    """Return whether every task should get all of h."""
+    if isinstance(h, np.ndarray) or h.size <= math.prod(x.chunksize):
+        return True
+    # `rtol` and "omit" sum some outputs directly, which a transform across chunks cannot do. For
+    # them, h may be as large as Dask's setting allows a chunk to be.
+    needs_direct_sums = operation.rtol is not None or operation.nan_policy == "omit"
+    if operation.exact or not needs_direct_sums:
+        return False
+    return bool(h.nbytes <= parse_bytes(dask.config.get("array.chunk-size")))
+
+
+def _from_plain_problem(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Compute the problem without its strides and summed axes, then slice and add up the result."""
+    problem = operation.problem
+    plain = problem.piece(math.inf)
+
+    # Where x broadcasts, a chunk of the plain result is `growth` times as large as a chunk of x.
+    # Divide x more finely along the summed axes, so that no chunk outgrows those of x or y.
+    growth = math.prod(axis.outputs for axis in plain.axes if axis.batch and axis.samples == 1)
+    for axis in problem.summed:
+        old_length = x.chunksize[axis]
+        new_length = max(old_length // growth, 1)
+        x = x.rechunk({axis: new_length})
+        growth = max(growth * new_length // old_length, 1)
+
+    plain_call = bind(operation._replace(problem=plain))
+    terms = strided(plain_call(x, h, None, workers), problem)
+    if operation.exact and problem.summed:
+        y = integers.add_exactly(functools.partial(summed, problem=problem), terms)
+    else:
+        y = summed(terms, problem)
     return da.broadcast_to(y, problem.y_shape)
 
 
-def _omit(operation: Operation, x: Array, h: Array, workers: int) -> Array:
-    """Weigh in double precision, and refuse a chunk with a weight too small even for that."""
+def _convolve_finite(
+    operation: Operation, x: Array, h: Array, fill: complex, workers: int
+) -> Array:
+    """Convolve finite floats across chunks, with `fill` in place of the problem's fill value.
+
+    By linearity, that is ``conv(x - fill, h) + fill * sum(h)`` with a fill value of zero.
+    """
+    zero_filled = operation.variant(operation.nan_policy, fill=0)
+    if not fill:
+        return convolve_across_chunks(zero_filled, x, h, workers)
+    y = convolve_across_chunks(zero_filled, x - fill, h, workers)
+    return y + fill * h.sum(axis=operation.problem.convolved, keepdims=True)
+
+
+def _convolve_floats(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Convolve across chunks with the NaN policy "propagate", "raise" or "unchecked"."""
+    problem = operation.problem
+    if operation.nan_policy == "propagate":
+        inputs = separate_nonfinite(x, h, problem)
+        finite_fill = problem.fill if cmath.isfinite(problem.fill) else 0
+        y = _convolve_finite(operation, inputs.finite_x, inputs.finite_h, finite_fill, workers)
+        return mark_reached_outputs(y, inputs, problem)
+    if operation.nan_policy == "raise":
+        nonfinite.require_finite(fill_value=np.asarray(problem.fill))
+        x = x.map_blocks(_require_finite_chunk, "x", meta=x._meta)
+        h = h.map_blocks(_require_finite_chunk, "h", meta=h._meta)
+    return _convolve_finite(operation, x, h, problem.fill, workers)
+
+
+def _require_finite_chunk(chunk: Array, name: str) -> Array:
+    nonfinite.require_finite(**{name: chunk})
+    return chunk
+
+
+def _convolve_omitting_nans(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Convolve across chunks with the NaN policy "omit".
+
+    Each output is divided by the weight of the taps that meet no NaN (see `_values/missing.py`). An
+    output is uncertain if that weight is too small for the accuracy of a transform. We cannot sum
+    such an output directly here. So we compute in double precision, which makes them rarer, and a
+    task that still finds one raises an error.
+    """
     dtype = operation.problem.dtype
-    wide = operation.variant("omit", dtype=np.result_type(dtype, float).name)
-    share = missing.least_share(dtype, wide.dtype)
-    y, doubt = missing.quotient(wide, missing.using(bind, workers), x, h, share)
-    return da.map_blocks(_weighed, y, doubt.rechunk(y.chunks), meta=y._meta).astype(dtype)
+    in_double = operation.variant("omit", dtype=np.result_type(dtype, float).name)
+    least_share = missing.least_share(dtype, in_double.dtype)
+    y, uncertain = missing.quotient(in_double, missing.using(bind, workers), x, h, least_share)
+    y = da.map_blocks(_require_certain_chunk, y, uncertain.rechunk(y.chunks), meta=y._meta)
+    return y.astype(dtype)
 
 
-def _weighed(y: Array, doubt: Array) -> Array:
-    if doubt.any():
+def _require_certain_chunk(y: Array, uncertain: Array) -> Array:
+    if uncertain.any():
         raise ValueError(
             "nan_policy='omit' left some outputs too little weight for a transform across chunks. "
-            + _LARGER_TASKS
+            + _ADVICE_FOR_LARGE_H
         )
     return y
 
 
-def _checked(operation: Operation, x: Array, h: Array, workers: int) -> Array:
-    problem, fill = operation.problem, operation.problem.fill
-    if operation.nan_policy == "propagate":
-        (x, h), boxes = screen(x, h, problem)
-        y = _finite(operation, x, h, fill if cmath.isfinite(fill) else 0, workers)
-        return blank_spoilt(y, boxes, problem)
-    if operation.nan_policy == "raise":
-        nonfinite.require_finite(fill_value=np.asarray(fill))
-        x = x.map_blocks(_required, "x", meta=x._meta)
-        h = h.map_blocks(_required, "h", meta=h._meta)
-    return _finite(operation, x, h, fill, workers)
+def _convolve_integers(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Convolve integers exactly across chunks, with one convolution for each pair of limbs.
 
+    No value can be read yet, so the ranges of the dtypes decide the number of limbs.
+    """
+    problem = operation.problem
+    fill = int(problem.fill.real)
+    x_bound = max(largest_magnitude(x.dtype.name), abs(fill))
+    h_bound = largest_magnitude(h.dtype.name)
 
-def _finite(operation: Operation, x: Array, h: Array, fill: complex, workers: int) -> Array:
-    """Convolve finite arrays. A fill value is taken out of x, and its share added back."""
-    plain = operation.variant(operation.nan_policy, fill=0)
-    y = convolve_across_chunks(plain, x - fill if fill else x, h, workers)
-    return y + fill * h.sum(axis=plain.problem.convolved, keepdims=True) if fill else y
-
-
-def _exactly(operation: Operation, x: Array, h: Array, workers: int) -> Array:
-    """Convolve limbs. No value can be read yet, so the dtypes decide how many there are."""
-    problem, fill = operation.problem, int(operation.problem.fill.real)
-    x_size, h_size = (largest_magnitude(array.dtype.name) for array in (x, h))
-    sizes = max(x_size, abs(fill)), h_size
-
-    def part(x_limb: Array, h_limb: Array, fill_limb: int) -> Array:
-        x_limb, h_limb = x_limb.astype(problem.dtype), h_limb.astype(problem.dtype)
-        y = _finite(operation._replace(method="pac"), x_limb, h_limb, fill_limb, workers)
+    def convolve_limbs(x_limb: Array, h_limb: Array, fill_limb: int) -> Array:
+        x_limb = x_limb.astype(problem.dtype)
+        h_limb = h_limb.astype(problem.dtype)
+        y = _convolve_finite(operation._replace(method="pac"), x_limb, h_limb, fill_limb, workers)
         return y.round().astype("int64")
 
-    bits = integers.limb_bits(*sizes, integers.any_plan_error(problem), "int64")
+    bits = integers.limb_bits(x_bound, h_bound, integers.any_plan_error(problem), "int64")
     if bits is None:
         raise OverflowError(
             f"an exact result cannot be promised for x of shape {x.shape} and h of shape "
             f"{h.shape}. Convert an input to floats."
         )
-    sums = integers.limb_sums(part, x, h, fill, sizes, bits, "int64")
-    carry = functools.partial(_carried, bits, not operation.wrapping)
-    aligned = (total.rechunk(result_chunks(problem, x.chunks)) for total in sums)
-    return da.map_blocks(carry, *aligned, meta=np.empty((0,) * x.ndim, "int64"))
+    limb_sums = integers.limb_sums(convolve_limbs, x, h, fill, (x_bound, h_bound), bits, "int64")
+    y_chunks = result_chunks(problem, x.chunks)
+    aligned = [limb_sum.rechunk(y_chunks) for limb_sum in limb_sums]
+    join = functools.partial(_join_limbs, bits, not operation.wrapping)
+    return da.map_blocks(join, *aligned, meta=np.empty((0,) * x.ndim, "int64"))
 
 
-def _required(chunk: Array, name: str) -> Array:
-    nonfinite.require_finite(**{name: chunk})
-    return chunk
-
-
-def _carried(bits: int, may_overflow: bool, *sums: Array) -> Array:
-    return integers.carried(list(sums), bits, 64, may_overflow)
+def _join_limbs(bits: int, check_overflow: bool, *limb_sums: Array) -> Array:
+    """Return the sum of ``limb_sums[k] << (bits * k)`` in 64 bits, for one chunk."""
+    return integers.carried(list(limb_sums), bits, 64, check_overflow)

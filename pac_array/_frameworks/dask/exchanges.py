@@ -1,17 +1,21 @@
-"""Both arrays large: the top splits run across the chunks, and each residue is convolved locally.
+"""The graph for a large x and a large h: a permutation-avoiding transform across Dask's chunks.
 
-With several axes, the others are split while the chunks are slabs along one. An exchange then gives
-each task some frequencies with all of that axis, and a second brings the result back.
+The top splits reduce the convolution to many small ones, one for each residue, and each task does
+some of those. `top_splits.py` has the arithmetic. Between the steps comes an *exchange*: a
+rechunking in which every chunk sends a part to every other. There are two layouts.
 
-A single long axis is laid out as rows, and is split across them. That takes an exchange to columns
-and one back to rows, each way: four in all. Row k is then a residue modulo z^m - c_k, and stays
-where it is, in whatever order the splits left it.
+- **By slabs**, for several long axes. The array is divided along one convolved axis, into *slabs*.
+  Each task splits other axes of its slab. An exchange then gives each task some residues with all
+  of the slab axis, and a second exchange brings the result back to slabs for the merges.
+- **By rows**, for one long axis. That axis is reshaped to rows of length m, and is split across the
+  rows. That takes an exchange to columns and one back to rows. Row k is then a residue modulo
+  z^m - c_k, and stays in whatever order the splits left it. The merges take two more exchanges.
 
-The first split of real data drops conjugate residues, so little more than half of them travel.
-An exchange costs more by its pieces than by its bytes, so x and h travel as a pair where they can.
+The first split of real data drops the conjugate residues, so little more than half of them travel.
+The cost of an exchange depends more on its number of messages than on its bytes. So if x and h are
+chunked alike they travel as a *pair*: one array in which they are stacked on an extra first axis.
 """
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -22,290 +26,257 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from pac_array._arrays.dispatch import HOST
 from pac_array._arrays.library import Array
-from pac_array._arrays.windows import slice_axis, window
-from pac_array._cache import cache
-from pac_array._core.engines import choose_engine, engine
-from pac_array._frameworks.dask.chunks import result_chunks
+from pac_array._frameworks.dask.chunks import Chunks, result_chunks
+from pac_array._frameworks.dask.top_splits import (
+    TopSplits,
+    host_cost_model,
+    plan_top_splits,
+    unpaired,
+)
 from pac_array._math.numbers import ceil_div
 from pac_array._math.ordering import digit_reversal
-from pac_array._math.radices import is_smooth, kept_residues, next_padded_length
-from pac_array._math.twiddles import rounded_roots
+from pac_array._math.radices import is_smooth, next_padded_length
 from pac_array._plan.tiles import Tiling
-from pac_array._planner.costs.model import CostModel
 from pac_array._planner.tilings import Factoring, padding, single_tiles
-from pac_array._planner.transforms import Splits, choose_splits
 from pac_array._problem import Axis, Boundary, Operation, Problem, runs
-from pac_array._transforms.unordered import Butterflies
-from pac_array._values import rules
+
+_WHOLE = -1
+"""The chunk length by which `rechunk` means the whole axis."""
 
 
-class _Top(NamedTuple):
-    """The splits of some axes. Their radices are fixed here, so all workers have one order."""
-
-    splits: Splits
-    tilings: tuple[Tiling, ...]
-    operation: Operation
-    workers: int
-
-    @property
-    def data(self) -> str:
-        """The dtype before the splits."""
-        return self.operation.problem.dtype
-
-    @property
-    def dtype(self) -> str:
-        """The dtype after them."""
-        return np.result_type(self.data, np.complex64).name
-
-    @property
-    def headroom(self) -> float:
-        """A power of two that residues are divided by while they travel, so that none overflows."""
-        return 2.0 ** (1 + math.prod(tiling.length for tiling in self.tilings).bit_length())
-
-    def _enlarged(self, residues: Array) -> Array:
-        """Return residues at their true size, or None if that overflows."""
-        with contextlib.suppress(FloatingPointError), np.errstate(all="ignore", over="raise"):
-            return residues * self.headroom
-        return None
-
-    def residues(self, axis: int) -> int:
-        """Return how many residues an axis is split into."""
-        first, *later = dict(self.splits)[axis]
-        drops = self.data != self.dtype and axis == self.splits[0][0]
-        return kept_residues(first, drops) * math.prod(later)
-
-    def _butterflies(self, block: Array) -> Butterflies:
-        lengths = dict(enumerate(block.shape)) | {t.axis: t.length for t in self.tilings}
-        name = choose_engine(self.operation.engine, block, self.data)
-        return cache.build(Butterflies, tuple(lengths.values()), self.splits, self.data, name)
-
-    def extend(self, block: Array, boundary: Boundary | None) -> Array:
-        """Bring a chunk to the lengths of the splits: one of x by its boundary, or one of h."""
-        for axis, length, _, _, origin, *_ in self.tilings:
-            block = window(block, axis, origin if boundary else 0, length, boundary or "constant")
-        return block
-
-    def split(self, block: Array) -> Array:
-        """Split an extended chunk, and divide by `headroom`."""
-        return self._butterflies(block).split(block * (1 / self.headroom), None, self.workers)
-
-    def merge(self, block: Array) -> Array:
-        """Merge a chunk of the result, and keep what did not wrap around."""
-        larger = self._enlarged(block)
-        block = self._butterflies(block).merge(
-            block if larger is None else larger, None, self.workers
-        )
-        if larger is None:
-            with np.errstate(over="ignore"):
-                block *= self.headroom
-        for tiling in self.tilings:
-            block = slice_axis(block, tiling.axis, tiling.skip, tiling.skip + tiling.step)
-        return np.ascontiguousarray(block)
-
-    def convolve(self, problem: Problem, *operands: Array) -> Array:
-        """Convolve residues along the axes of `problem` that are not batches."""
-        x, h = _unpaired(operands)
-        axes = tuple(
-            Axis(n, k, max(n, k), batch=True) if axis.batch else axis._replace(samples=n)
-            for axis, n, k in zip(problem.axes, x.shape, h.shape, strict=True)
-        )
-        name = choose_engine(self.operation.engine, x, self.dtype)
-        local = Problem(axes, self.dtype, problem.boundary)
-        unchecked = self.operation.nan_policy == "unchecked"
-        operation = self.operation.variant("unchecked" if unchecked else "propagate")
-        run = rules.bind(operation._replace(problem=local, dtype=self.dtype, engine=name))
-        if (larger := self._enlarged(h)) is not None:
-            return run(x, larger, None, self.workers)
-        with np.errstate(over="ignore"):
-            return run(x * self.headroom, h, None, self.workers)
-
-    def convolve_twisted(self, problem: Problem, frequencies: Array, *operands: Array) -> Array:
-        """Convolve rows modulo z^m - c: scaling z by an m-th root of c makes that circular."""
-        x, h = _unpaired(operands)
-        m, axes = x.shape[-1], list(problem.axes)
-        if problem.boundary != "wrap":  # The rows wrap, so the other axes get their margins here.
-            for index in problem.convolved[:-1]:
-                x = window(x, index, *axes[index].reach, problem.boundary)
-                axes[index] = axes[index]._replace(start=axes[index].taps - 1)
-        twist = rounded_roots(frequencies * np.arange(m), m * self.tilings[0].length, self.dtype)
-        y = self.convolve(Problem(tuple(axes), self.dtype, "wrap"), x * twist, h * twist)
-        y *= twist.conj()
-        return y
+def convolve_across_chunks(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Return the lazy result of a plain problem on finite Dask arrays. The fill value must be 0."""
+    add_pair_axis = operator.itemgetter(None)  # chunk[None]
+    drop_pair_axis = operator.itemgetter(0)  # chunk[0]
+    x = da.map_blocks(add_pair_axis, x, new_axis=0, dtype=x.dtype)
+    h = da.map_blocks(add_pair_axis, h, new_axis=0, dtype=h.dtype)
+    operation = operation._replace(problem=operation.problem.batched((1,)))
+    y = _by_slabs_or_rows(operation, x, h, workers)
+    return da.map_blocks(drop_pair_axis, y, drop_axis=0, dtype=y.dtype)
 
 
-def _model(operation: Operation) -> CostModel:
-    return engine(choose_engine(operation.engine, HOST, operation.problem.dtype)).model()
+def _by_slabs_or_rows(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Convolve by slabs if a second axis is long enough to share out, and otherwise by rows."""
+    problem = operation.problem
+    shared_batches = [
+        n for n, axis in enumerate(problem.axes) if axis.batch and axis.samples == axis.taps
+    ]
+    h = h.rechunk({n: x.chunks[n] for n in shared_batches})
+
+    # The slab axis is the one that has the most chunks already, or the first of those.
+    slab_axis = max(problem.convolved, key=lambda n: (x.numblocks[n], h.numblocks[n], -n))
+    least_length = max(_chunk_count(problem, x, h), 2)
+    split_axes = [n for n in problem.convolved if n != slab_axis and x.shape[n] >= least_length]
+    if split_axes:
+        return _by_slabs(operation, x, h, slab_axis, split_axes, workers)
+
+    longest = max(problem.convolved, key=lambda n: x.shape[n] + h.shape[n])
+    axes = (*problem.axes[:longest], *problem.axes[longest + 1 :], problem.axes[longest])
+    longest_last = operation._replace(problem=dataclasses.replace(problem, axes=axes))
+    x = da.moveaxis(x, longest, -1)
+    h = da.moveaxis(h, longest, -1)
+    y = _by_rows(longest_last, x, h, workers)
+    return da.moveaxis(y, -1, longest)
 
 
-def _top(tilings: list[Tiling], operation: Operation, workers: int) -> _Top:
-    lengths = {tiling.axis: tiling.length for tiling in tilings}
-    shape = tuple(lengths.get(axis, 1) for axis in range(max(lengths) + 1))
-    splits = choose_splits(shape, tuple(lengths), operation.problem.dtype, _model(operation))
-    return _Top(splits, tuple(tilings), operation, workers)
+def _chunk_count(problem: Problem, x: Array, h: Array) -> int:
+    """Return how many chunks one item of the batch is spread over, in x or in h if that is more."""
+    return max(math.prod(array.numblocks[n] for n in problem.convolved) for array in (x, h))
 
 
-def _mapped(function: Callable[..., Array], dtype: str, lengths: Array, *arrays: Array) -> Array:
-    meta = np.empty((0,) * len(lengths), dtype)
-    return da.map_blocks(function, *arrays, chunks=tuple(lengths), meta=meta)
+def _by_slabs(
+    operation: Operation, x: Array, h: Array, slab_axis: int, split_axes: list[int], workers: int
+) -> Array:
+    """Split `split_axes` within slabs, exchange, and convolve the residues along the other axes."""
+    problem = operation.problem
+    chunk_count = _chunk_count(problem, x, h)
+    factoring = Factoring(host_cost_model(operation))
+    tilings = [
+        min(single_tiles(problem, n, factoring), key=lambda tiling: tiling.length)
+        for n in split_axes
+    ]
+    top = plan_top_splits(tilings, operation, workers)
+    undivided = dict.fromkeys(problem.convolved, _WHOLE)
+
+    def extended_slabs(array: Array, boundary: Boundary | None) -> Array:
+        if any(array.numblocks[n] > 1 for n in split_axes):
+            thickness = ceil_div(array.shape[slab_axis], chunk_count)
+            array = _exchanged(array, undivided | {slab_axis: thickness})
+        extend = functools.partial(top.extend, boundary=boundary)
+        lengths = {tiling.axis: tiling.length for tiling in tilings}
+        return _map_resizing(extend, top.data_dtype, lengths, array)
+
+    x = extended_slabs(x, problem.boundary)
+    h = extended_slabs(h, None)
+
+    # After the splits, the tasks share out the residues of the first split axis.
+    shared_axis = split_axes[0]
+    by_residues = undivided | {shared_axis: ceil_div(top.residue_count(shared_axis), chunk_count)}
+    operands = [_exchanged(_split(top, array), by_residues) for array in _paired(x, h)]
+
+    axes = list(problem.axes)
+    for n in split_axes:
+        axes[n] = _batch_axis(top.residue_count(n))
+    residue_problem = dataclasses.replace(problem, axes=tuple(axes))
+    convolve = functools.partial(top.convolve, residue_problem)
+    y_chunks = _convolved_chunks(residue_problem, operands)
+    y = _map_chunks(convolve, top.residue_dtype, y_chunks, *operands)
+
+    slab_chunks = result_chunks(residue_problem, x.chunks)
+    y = _exchanged(y, {n: slab_chunks[n] for n in problem.convolved})
+    return _merge(top, y)
+
+
+class _RowLayout(NamedTuple):
+    """How the one tile that covers the last axis is reshaped to rows."""
+
+    rows: int
+    row_length: int
+    origin: int
+    """The position of x at which the tile starts."""
+    skip: int
+    """The index of the first output in the tile."""
+
+
+def _by_rows(operation: Operation, x: Array, h: Array, workers: int) -> Array:
+    """Convolve along the last axis across chunks, and along any other axis within them."""
+    problem = operation.problem
+    *other_axes, last_axis = problem.axes
+    row_axis = len(other_axes)  # After the reshaping, this axis counts the rows.
+    layout = _choose_row_layout(problem, max(*x.chunks[-1], *h.chunks[-1]))
+    rows, m = layout.rows, layout.row_length
+    tile_length = rows * m
+    top = plan_top_splits([Tiling(row_axis, length=rows, step=rows, tiles=1)], operation, workers)
+    as_columns = {-2: _WHOLE, -1: ceil_div(m, rows)}
+    as_rows = {-2: 1, -1: _WHOLE}
+
+    def reshaped_to_rows(array: Array, first: int, count: int, boundary: Boundary) -> Array:
+        array = _padded_window(array, first, min(count, tile_length), tile_length, boundary)
+        array = _exchanged(array, dict.fromkeys(problem.convolved, _WHOLE) | {row_axis: m})
+        return array.reshape((*array.shape[:-1], rows, m), merge_chunks=False)
+
+    # A boundary that mirrors or repeats an edge goes only as far as the outputs read.
+    x_count = tile_length if problem.boundary in ("wrap", "constant") else last_axis.reach[1]
+    x = reshaped_to_rows(x, layout.origin, x_count, problem.boundary)
+    h = reshaped_to_rows(h, 0, last_axis.taps, "constant")
+    operands = []
+    for array in _paired(x, h):
+        residues = _split(top, _exchanged(array, as_columns))
+        operands.append(_exchanged(residues, as_rows))
+
+    _, radices = top.splits[0]
+    frequencies = digit_reversal(radices)[: top.residue_count(row_axis)]
+    axes = (*other_axes, _batch_axis(frequencies.size), Axis(m, m, m))
+    residue_problem = dataclasses.replace(problem, axes=axes)
+    convolve = functools.partial(top.convolve_twisted, residue_problem)
+    frequency_of_row = da.from_array(frequencies[:, None], chunks=1)
+    y_chunks = _convolved_chunks(residue_problem, operands)
+    y = _map_chunks(convolve, top.residue_dtype, y_chunks, frequency_of_row, *operands)
+
+    y = _merge(top, _exchanged(y, as_columns))
+    y = _exchanged(y, as_rows)
+    y = y.reshape((*y.shape[:-2], tile_length), merge_chunks=False)
+    return y[..., layout.skip : layout.skip + last_axis.outputs]
+
+
+def _choose_row_layout(problem: Problem, chunk_length: int) -> _RowLayout:
+    """Lay out the last axis as at least two rows, none of them longer than `chunk_length`."""
+    axis = problem.axes[-1]
+    if problem.boundary == "wrap" and max(axis.taps, axis.outputs) <= axis.samples:
+        # A periodic axis needs no padding, if a suitable number of rows divides its length.
+        fewest_rows = max(ceil_div(axis.samples, chunk_length), 2)
+        for rows in range(fewest_rows, 4 * fewest_rows):
+            if axis.samples % rows == 0 and is_smooth(rows):
+                return _RowLayout(rows, axis.samples // rows, origin=axis.start, skip=0)
+    least_length, origin, skip = padding(axis, problem.zero_extended)
+    fewest_rows = max(ceil_div(least_length, chunk_length), 2)
+    return _RowLayout(next_padded_length(fewest_rows, 1), chunk_length, origin, skip)
+
+
+def _padded_window(array: Array, first: int, count: int, length: int, boundary: Boundary) -> Array:
+    """Return the positions ``first:first + count`` of the last axis, zero-padded to `length`.
+
+    Positions outside the array follow `boundary`, and the constant is zero.
+    """
+    chunks = (*array.chunks[:-1], max(array.chunks[-1]))
+
+    def zeros(width: int) -> Array:
+        return da.zeros((*array.shape[:-1], width), dtype=array.dtype, chunks=chunks)
+
+    parts = []
+    position = first  # The parts so far cover the positions before this one.
+    for run in runs(first, first + count, array.shape[-1], boundary):
+        if run.position > position:
+            parts.append(zeros(run.position - position))
+        elements = array[..., run.elements.start : run.elements.stop]
+        if run.step:
+            parts.append(elements[..., :: run.step])
+        else:  # The run repeats one element.
+            parts.append(zeros(run.length) + elements)
+        position = run.position + run.length
+    if first + length > position:
+        parts.append(zeros(first + length - position))
+    return da.concatenate(parts, axis=-1)
+
+
+# The steps that both layouts use.
 
 
 def _exchanged(array: Array, chunks: dict[int, Any]) -> Array:
-    """Rechunk, with no intermediate chunk larger than those at either end."""
+    """Rechunk some axes. Dask may do so in steps, but with no chunk larger than at either end."""
     return array.rechunk(chunks, block_size_limit=1)
 
 
 def _paired(x: Array, h: Array) -> list[Array]:
-    """Return x and h as one array if they are chunked alike. Their first axis is there for this."""
+    """Return a list of one pair if x and h are chunked alike, and otherwise of x and h."""
     if x.chunks != h.chunks:
         return [x, h]
-    return [_mapped(lambda *pair: np.concatenate(pair), x.dtype, ((2,), *x.chunks[1:]), x, h)]
+    pair_chunks = ((2,), *x.chunks[1:])
+    return [_map_chunks(lambda *both: np.concatenate(both), x.dtype, pair_chunks, x, h)]
 
 
-def _unpaired(operands: Sequence[Array]) -> tuple[Array, Array]:
-    return operands[0][:1], operands[-1][-1:]
+def _split(top: TopSplits, array: Array) -> Array:
+    lengths = {axis: top.residue_count(axis) for axis, _ in top.splits}
+    return _map_resizing(top.split, top.residue_dtype, lengths, array)
 
 
-def _resized(
-    function: Callable[[Array], Array], dtype: str, lengths: dict[int, int], array: Array
-) -> Array:
-    """Map a function that gives these axes, which are in one piece, these lengths."""
-    chunks = [(lengths[n],) if n in lengths else own for n, own in enumerate(array.chunks)]
-    return _mapped(function, dtype, chunks, array)
+def _merge(top: TopSplits, residues: Array) -> Array:
+    lengths = {tiling.axis: tiling.step for tiling in top.tilings}
+    return _map_resizing(top.merge, top.data_dtype, lengths, residues)
 
 
-def _split(top: _Top, array: Array) -> Array:
-    return _resized(top.split, top.dtype, {n: top.residues(n) for n, _ in top.splits}, array)
-
-
-def _merge(top: _Top, array: Array) -> Array:
-    return _resized(top.merge, top.data, {t.axis: t.step for t in top.tilings}, array)
-
-
-def _batch(length: int) -> Axis:
+def _batch_axis(length: int) -> Axis:
     return Axis(length, length, length, batch=True)
 
 
-def _residue_chunks(problem: Problem, operands: list[Array]) -> list[tuple[int, ...]]:
-    x, h = _unpaired(operands)
-    return [
-        (x if axis.samples > 1 else h).chunks[index] if axis.batch else (axis.outputs,)
-        for index, axis in enumerate(problem.axes)
-    ]
-
-
-def _by_slabs(
-    problem: Problem,
-    operation: Operation,
-    x: Array,
-    h: Array,
-    slab: int,
-    across: list[int],
-    workers: int,
-) -> Array:
-    """Split the axes `across` within slabs, and convolve along the others after an exchange."""
-    factoring, count = Factoring(_model(operation)), _count(problem, x, h)
-    tilings = [min(single_tiles(problem, n, factoring), key=lambda t: t.length) for n in across]
-    top, whole = _top(tilings, operation, workers), dict.fromkeys(problem.convolved, -1)
-
-    def slabs(array: Array, boundary: Boundary | None) -> Array:
-        if any(array.numblocks[axis] > 1 for axis in across):
-            array = _exchanged(array, whole | {slab: ceil_div(array.shape[slab], count)})
-        extend = functools.partial(top.extend, boundary=boundary)
-        return _resized(extend, top.data, {t.axis: t.length for t in tilings}, array)
-
-    pencils = whole | {across[0]: ceil_div(top.residues(across[0]), count)}
-    x, h = slabs(x, problem.boundary), slabs(h, None)
-    operands = [_exchanged(_split(top, array), pencils) for array in _paired(x, h)]
-    axes = (_batch(top.residues(n)) if n in across else a for n, a in enumerate(problem.axes))
-    local = dataclasses.replace(problem, axes=tuple(axes))
-    back, convolve = result_chunks(local, x.chunks), functools.partial(top.convolve, local)
-    y = _mapped(convolve, top.dtype, _residue_chunks(local, operands), *operands)
-    return _merge(top, _exchanged(y, {index: back[index] for index in problem.convolved}))
-
-
-def _extended(array: Array, first: int, count: int, length: int, boundary: Boundary) -> Array:
-    """Return `count` positions of the last axis from `first` on, with zeros up to `length`."""
-    chunks, pieces, done = (*array.chunks[:-1], max(array.chunks[-1])), [], first
-
-    def zeros(n: int) -> Array:
-        return da.zeros((*array.shape[:-1], n), dtype=array.dtype, chunks=chunks)
-
-    for run in runs(first, first + count, array.shape[-1], boundary):
-        position, n, element, step = run
-        pieces += [zeros(position - done)] if position > done else []
-        if step:
-            pieces.append(array[..., run.elements.start : run.elements.stop][..., ::step])
+def _convolved_chunks(problem: Problem, operands: list[Array]) -> list[Chunks]:
+    """Return the chunks of the result, when each task convolves its own chunks of the operands."""
+    x, h = unpaired(operands)
+    chunks: list[Chunks] = []
+    for n, axis in enumerate(problem.axes):
+        if not axis.batch:
+            chunks.append((axis.outputs,))
+        elif axis.samples > 1:
+            chunks.append(x.chunks[n])
         else:
-            pieces.append(zeros(n) + array[..., element : element + 1])
-        done = position + n
-    pieces += [zeros(first + length - done)] if first + length > done else []
-    return da.concatenate(pieces, axis=-1)
+            chunks.append(h.chunks[n])
+    return chunks
 
 
-def _row_layout(problem: Problem, chunk: int) -> tuple[int, int, int, int]:
-    """Return the number of rows along the last axis, their length, the origin and the skip."""
-    samples, taps, outputs, start, *_ = problem.axes[-1]
-    if problem.boundary == "wrap" and max(taps, outputs) <= samples:
-        fewest = max(ceil_div(samples, chunk), 2)
-        for rows in range(fewest, 4 * fewest):
-            if samples % rows == 0 and is_smooth(rows):
-                return rows, samples // rows, start, 0
-    needed, origin, skip = padding(problem.axes[-1], problem.zero_extended)
-    return next_padded_length(max(ceil_div(needed, chunk), 2), 1), chunk, origin, skip
-
-
-def _by_rows(problem: Problem, x: Array, h: Array, operation: Operation, workers: int) -> Array:
-    """Convolve along the last axis across chunks, and along any other within them."""
-    *others, last = problem.axes
-    chunk, row_axis = max(*x.chunks[-1], *h.chunks[-1]), len(others)
-    rows, m, origin, skip = _row_layout(problem, chunk)
-    top = _top([Tiling(row_axis, rows, rows, 1)], operation, workers)
-    as_columns, as_rows = {-2: -1, -1: ceil_div(m, rows)}, {-2: 1, -1: -1}
-
-    def in_rows(array: Array, first: int, count: int, boundary: Boundary) -> Array:
-        array = _extended(array, first, min(count, rows * m), rows * m, boundary)
-        array = _exchanged(array, dict.fromkeys(problem.convolved, -1) | {row_axis: m})
-        return array.reshape((*array.shape[:-1], rows, m), merge_chunks=False)
-
-    reach = rows * m if problem.boundary in ("wrap", "constant") else last.reach[1]
-    pair = _paired(
-        in_rows(x, origin, reach, problem.boundary), in_rows(h, 0, last.taps, "constant")
-    )
-    operands = [_exchanged(_split(top, _exchanged(array, as_columns)), as_rows) for array in pair]
-    kept = digit_reversal(top.splits[0][1])[: top.residues(row_axis)]
-    local = dataclasses.replace(problem, axes=(*others, _batch(kept.size), Axis(m, m, m)))
-    twisted = functools.partial(top.convolve_twisted, local)
-    frequencies = da.from_array(kept[:, None], chunks=1)
-    y = _mapped(twisted, top.dtype, _residue_chunks(local, operands), frequencies, *operands)
-    y = _exchanged(_merge(top, _exchanged(y, as_columns)), as_rows)
-    return y.reshape((*y.shape[:-2], rows * m), merge_chunks=False)[..., skip : skip + last.outputs]
-
-
-def _count(problem: Problem, x: Array, h: Array) -> int:
-    """Return how many chunks one convolution of the batch is spread over."""
-    return max(math.prod(a.numblocks[axis] for axis in problem.convolved) for a in (x, h))
-
-
-def convolve_across_chunks(operation: Operation, x: Array, h: Array, workers: int) -> Array:
-    """Return the lazy result for finite Dask arrays, with zero as the fill value."""
-    x, h = (da.map_blocks(operator.itemgetter(None), a, new_axis=0, dtype=a.dtype) for a in (x, h))
-    y = _across_chunks(operation.problem.batched((1,)), operation, x, h, workers)
-    return da.map_blocks(operator.itemgetter(0), y, drop_axis=0, dtype=y.dtype)
-
-
-def _across_chunks(
-    problem: Problem, operation: Operation, x: Array, h: Array, workers: int
+def _map_chunks(
+    function: Callable[..., Array], dtype: str, chunks: Sequence[Chunks], *arrays: Array
 ) -> Array:
-    shared = [n for n, axis in enumerate(problem.axes) if axis.batch and axis.samples == axis.taps]
-    h = h.rechunk({index: x.chunks[index] for index in shared})
-    slab = max(problem.convolved, key=lambda n: (x.numblocks[n], h.numblocks[n], -n))
-    wide = [n for n in problem.convolved if x.shape[n] >= max(_count(problem, x, h), 2)]
-    if across := [n for n in wide if n != slab]:
-        return _by_slabs(problem, operation, x, h, slab, across, workers)
-    long = max(problem.convolved, key=lambda n: x.shape[n] + h.shape[n])
-    axes = (*problem.axes[:long], *problem.axes[long + 1 :], problem.axes[long])
-    x, h = (da.moveaxis(array, long, -1) for array in (x, h))
-    y = _by_rows(dataclasses.replace(problem, axes=axes), x, h, operation, workers)
-    return da.moveaxis(y, -1, long)
+    """Apply `function` to the matching chunks of `arrays`. The result has `dtype` and `chunks`."""
+    meta = np.empty((0,) * len(chunks), dtype)
+    return da.map_blocks(function, *arrays, chunks=tuple(chunks), meta=meta)
+
+
+def _map_resizing(
+    function: Callable[[Array], Array], dtype: str, lengths: dict[int, int], array: Array
+) -> Array:
+    """Apply `function` to each chunk. It changes each undivided axis n to ``lengths[n]``."""
+    chunks = list(array.chunks)
+    for n, length in lengths.items():
+        chunks[n] = (length,)
+    return _map_chunks(function, dtype, chunks, array)

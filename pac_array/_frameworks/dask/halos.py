@@ -1,7 +1,9 @@
-"""A large x with a filter that fits in memory: each chunk is convolved with a halo of neighbours.
+"""The graph for a large x and a filter that fits in one task: overlap-save over Dask's chunks.
 
-Halos are cut out where their chunks lie, so only they travel. A task at an end of x has no halo
-there, and its engine supplies the boundary as it does for a whole array.
+Each task computes one chunk of y. It needs the matching chunk of x and a *halo*, which is the
+nearby samples of the neighbouring chunks. Separate tasks cut the halos out, so that only the halos
+travel between workers. At an end of x, the task's engine supplies the boundary as it does for a
+whole array.
 """
 
 import dataclasses
@@ -20,104 +22,159 @@ from pac_array._arrays.library import Array
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._core.engines import choose_engine
-from pac_array._frameworks.dask.chunks import edges, overlaps, result_chunks
+from pac_array._frameworks.dask.chunks import Chunks, chunk_edges, overlaps, result_chunks
 from pac_array._problem import Axis, Boundary, Operation, Problem, Range
 from pac_array._values import rules
 
-_preparing = threading.Lock()
+ChunkRange = tuple[int, Range]
+"""Along one axis, the index of a chunk of x and a range of the elements within that chunk."""
 
 
-class Span(NamedTuple):
-    """One axis of one task."""
+class _TaskAxis(NamedTuple):
+    """What one task computes and reads along one axis."""
 
     axis: Axis
-    """The problem along it, with x as the task has put it together."""
-    pieces: list[tuple[int, Range]]
-    """The chunks of x that it needs, each with a range of its elements."""
-    taps: Range
-    """The part of h: all of it, unless this is a batch axis."""
+    """The axis of the task's own problem, whose x is the `sources` joined together."""
+    sources: list[ChunkRange]
+    """The parts of x that the task reads, in order."""
+    h_range: Range
+    """The part of h that the task reads. That is all of h, unless this is a batch axis."""
 
 
-def _span(axis: Axis, starts: list[int], outputs: Range, boundary: Boundary) -> Span:
-    local, ranges, taps = axis.cropped(outputs, boundary)
-    return Span(local, [piece for r in ranges for piece in overlaps(starts, *r)], taps)
-
-
-def _prepared(name: str, h: Array, operation: Operation, workers: int) -> Convolution:
-    """Return the filter for results of this shape. Each worker process makes it once."""
-    problem, engine, method = operation.problem, operation.engine, operation.method
-    inner = [
-        a if a.batch else Axis(a.reach[1], a.taps, a.outputs, a.taps - 1) for a in problem.axes
-    ]
-    interior = Problem(tuple(inner), problem.dtype)
-    key = name, interior, engine, method
-    with _preparing:
-        known: Convolution | None = cache.get(key)
-        if known is None:
-            known = plan_convolution(interior, engine, method, reused=True).prepare(h, workers)
-            cache.put(key, known, known.plan.tile_bytes * math.prod(known.plan.tile_counts("h")))
-    return known
-
-
-class _Task(NamedTuple):
-    """Convolves one chunk."""
-
-    filter_name: str
-    operation: Operation
-    taps: tuple[Range, ...]
-    workers: int
-
-    def run(self, h: Array, pieces: list[Any]) -> Array:
-        problem, x, h = self.operation.problem, _joined(pieces), h[_slices(self.taps)]
-        engine = choose_engine(self.operation.engine, x, problem.dtype)
-        operation = self.operation._replace(engine=engine)
-        known = _prepared(f"{self.filter_name}{self.taps}", h, operation, self.workers)
-        y = rules.bind(operation, known.moved(problem))(x, h, None, self.workers)
-        return y.astype(operation.dtype, copy=False)
-
-
-def _slices(ranges: tuple[Range, ...]) -> tuple[slice, ...]:
-    return tuple(itertools.starmap(slice, ranges))
-
-
-def _halo(ranges: tuple[Range, ...], chunk: Array) -> Array:
-    return chunk[_slices(ranges)].copy()  # A view would keep the whole chunk alive.
-
-
-def _joined(pieces: list[Any]) -> Array:
-    only = pieces
-    while isinstance(only, list) and len(only) == 1:
-        only = only[0]
-    return np.block(pieces) if isinstance(only, list) else only
+# Building the graph. A graph is a dictionary from keys to tasks. The key of a chunk is the array's
+# name followed by the chunk's indices. A task is a tuple of a function and its arguments, in which
+# Dask replaces each key by its value.
 
 
 def convolve_with_halos(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Return the lazy result. `h` is a NumPy array, or a Dask array that one task can hold."""
+    # Make h a single chunk. The user may change a NumPy filter before the graph runs, so copy it.
     h = h.rechunk(-1) if isinstance(h, da.Array) else da.from_array(h.copy(), chunks=-1)
-    problem, choices = operation.problem, operation[1:]
+    h_key = (h.name, *[0] * h.ndim)
+    problem = operation.problem
+    choices = operation[1:]  # All fields but the problem.
     name = f"convolve-{tokenize(x, h, dataclasses.astuple(problem), choices, workers)}"
-    chunks, graph = result_chunks(problem, x.chunks), dict[Any, Any]()
-
-    def piece(parts: list[tuple[int, Range]]) -> tuple[Any, ...]:
-        indices, ranges = zip(*parts, strict=True)
-        if all(r == (0, own[i]) for r, own, i in zip(ranges, x.chunks, indices, strict=True)):
-            return x.name, *indices
-        key = f"halo-{name}", *indices, *itertools.chain(*ranges)
-        graph[key] = functools.partial(_halo, ranges), (x.name, *indices)
-        return key
-
-    def nested(spans: tuple[Span, ...], parts: list[tuple[int, Range]]) -> Any:
-        return [nested(spans[1:], [*parts, p]) for p in spans[0].pieces] if spans else piece(parts)
-
-    spans = [
-        [_span(axis, starts, r, problem.boundary) for r in itertools.pairwise(edges(own))]
-        for axis, starts, own in zip(problem.axes, map(edges, x.chunks), chunks, strict=True)
+    y_chunks = result_chunks(problem, x.chunks)
+    task_axes_by_chunk = [
+        _task_axes(axis, x_lengths, y_lengths, problem.boundary)
+        for axis, x_lengths, y_lengths in zip(problem.axes, x.chunks, y_chunks, strict=True)
     ]
-    for index in np.ndindex(*map(len, chunks)):
-        chosen = tuple(row[i] for row, i in zip(spans, index, strict=True))
-        local = dataclasses.replace(problem, axes=tuple(span.axis for span in chosen))
-        taps = tuple(span.taps for span in chosen)
-        task = _Task(h.name, operation._replace(problem=local), taps, workers)
-        graph[(name, *index)] = task.run, (h.name, *[0] * h.ndim), nested(chosen, [])
+
+    graph: dict[Any, Any] = {}
+    for indices in np.ndindex(*map(len, y_chunks)):
+        task_axes = [task_axes_by_chunk[n][index] for n, index in enumerate(indices)]
+        local = dataclasses.replace(problem, axes=tuple(task_axis.axis for task_axis in task_axes))
+        h_ranges = tuple(task_axis.h_range for task_axis in task_axes)
+        task = _ChunkTask(h.name, operation._replace(problem=local), h_ranges, workers)
+        x_keys = _source_keys(graph, f"halo-{name}", x, task_axes, [])
+        graph[(name, *indices)] = task.run, h_key, x_keys
     layers = HighLevelGraph.from_collections(name, graph, dependencies=[x, h])
-    return da.Array(layers, name, chunks, meta=np.empty((0,) * x.ndim, operation.dtype))
+    return da.Array(layers, name, y_chunks, meta=np.empty((0,) * x.ndim, operation.dtype))
+
+
+def _task_axes(
+    axis: Axis, x_chunks: Chunks, y_chunks: Chunks, boundary: Boundary
+) -> list[_TaskAxis]:
+    """Return a `_TaskAxis` for each chunk of y along one axis."""
+    x_edges = chunk_edges(x_chunks)
+    task_axes = []
+    for outputs in itertools.pairwise(chunk_edges(y_chunks)):
+        local, x_ranges, h_range = axis.cropped(outputs, boundary)
+        sources = [source for x_range in x_ranges for source in overlaps(x_edges, *x_range)]
+        task_axes.append(_TaskAxis(local, sources, h_range))
+    return task_axes
+
+
+def _source_keys(
+    graph: dict[Any, Any],
+    halo_name: str,
+    x: Array,
+    task_axes: list[_TaskAxis],
+    chosen: list[ChunkRange],
+) -> Any:
+    """Return the keys of the parts of x that one task reads, in nested lists as for `np.block`.
+
+    The recursion picks one source along each axis, and `chosen` holds its picks so far. For a part
+    that is not a whole chunk, it adds the task that cuts out that halo to `graph`.
+    """
+    if len(chosen) < len(task_axes):
+        sources = task_axes[len(chosen)].sources
+        return [
+            _source_keys(graph, halo_name, x, task_axes, [*chosen, source]) for source in sources
+        ]
+    indices, ranges = zip(*chosen, strict=True)
+    chunk_key = (x.name, *indices)
+    whole_chunk = tuple((0, x.chunks[n][index]) for n, index in enumerate(indices))
+    if ranges == whole_chunk:
+        return chunk_key
+    halo_key = (halo_name, *indices, *itertools.chain(*ranges))
+    graph[halo_key] = functools.partial(_cut_halo, ranges), chunk_key
+    return halo_key
+
+
+# The tasks, which run on the workers.
+
+
+def _slices(ranges: tuple[Range, ...]) -> tuple[slice, ...]:
+    return tuple(slice(start, stop) for start, stop in ranges)
+
+
+def _cut_halo(ranges: tuple[Range, ...], chunk: Array) -> Array:
+    return chunk[_slices(ranges)].copy()  # A view would keep the whole chunk alive.
+
+
+class _ChunkTask(NamedTuple):
+    """The convolution that gives one chunk of y."""
+
+    filter_name: str
+    """Dask's name for h, which identifies its values."""
+    operation: Operation
+    """The operation on the task's own parts of x and h."""
+    h_ranges: tuple[Range, ...]
+    """The part of h that the task reads."""
+    workers: int
+
+    def run(self, h: Array, x_parts: list[Any]) -> Array:
+        """Return the chunk of y, given all of h and the arrays that `_source_keys` named."""
+        problem = self.operation.problem
+        x = _join_parts(x_parts)
+        h = h[_slices(self.h_ranges)]
+        engine = choose_engine(self.operation.engine, x, problem.dtype)
+        operation = self.operation._replace(engine=engine)
+        interior = _prepare_once(f"{self.filter_name}{self.h_ranges}", h, operation, self.workers)
+        y = rules.bind(operation, interior.moved(problem))(x, h, None, self.workers)
+        return y.astype(operation.dtype, copy=False)
+
+
+def _join_parts(parts: list[Any]) -> Array:
+    """Return ``np.block(parts)``, but with no copy if the nested lists hold only one array."""
+    innermost = parts
+    while isinstance(innermost, list) and len(innermost) == 1:
+        innermost = innermost[0]
+    return np.block(parts) if isinstance(innermost, list) else innermost
+
+
+_preparing = threading.Lock()
+
+
+def _prepare_once(filter_name: str, h: Array, operation: Operation, workers: int) -> Convolution:
+    """Return a convolution with h prepared, which each worker process caches under `filter_name`.
+
+    It is planned for an interior chunk, whose outputs read no boundary. `Convolution.moved` adapts
+    it to any task with as many outputs, so all chunks of one shape share the prepared filter.
+    """
+    problem = operation.problem
+    interior_axes = tuple(
+        axis if axis.batch else Axis(axis.reach[1], axis.taps, axis.outputs, start=axis.taps - 1)
+        for axis in problem.axes
+    )
+    interior = Problem(interior_axes, problem.dtype)
+    key = filter_name, interior, operation.engine, operation.method
+    with _preparing:
+        prepared: Convolution | None = cache.get(key)
+        if prepared is None:
+            unprepared = plan_convolution(interior, operation.engine, operation.method, reused=True)
+            prepared = unprepared.prepare(h, workers)
+            nbytes = prepared.plan.tile_bytes * math.prod(prepared.plan.tile_counts("h"))
+            cache.put(key, prepared, nbytes)
+    return prepared

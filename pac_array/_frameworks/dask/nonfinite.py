@@ -1,8 +1,14 @@
-"""Which outputs an inf or a NaN reaches, when both arrays are large.
+"""The NaN policy "propagate" for a transform across chunks: find the outputs that must be NaN.
 
-A graph cannot branch on the data, and convolving indicators would double the cost for finite data.
-So each chunk reports boxes around its bad values, usually none, and each chunk of the result blanks
-what those boxes reach.
+A transform would spread one inf or NaN over all outputs, so we convolve with zeros in their place.
+Afterwards we put NaN in each output whose direct sum would have met one.
+
+Convolving a mask of the non-finite values would find those outputs. But a graph cannot branch on
+the data, so that would double the cost for finite data too. Instead each chunk of x and of h
+reports boxes around its non-finite values, usually none. Each chunk of y gets all of the boxes, and
+marks the outputs that they reach.
+
+Dask supplies the arguments called `block_info`, which say where a chunk lies in its array.
 """
 
 import cmath
@@ -10,7 +16,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -18,113 +24,180 @@ from dask.core import flatten
 from numpy.typing import NDArray
 
 from pac_array._arrays.library import Array
-from pac_array._problem import Axis, Boundary, Problem, runs
+from pac_array._problem import Axis, Boundary, Problem, Shape, runs
 
 Boxes = NDArray[np.int64]
-"""Shape (boxes, 2, axes): the first and the last element of each box."""
+"""Shape (boxes, 2, axes): the indices of the first and of the last element of each box."""
 
 
-def _corner(block_info: Any) -> list[int]:
-    return [low for low, _ in block_info[0]["array-location"]]
+class SeparatedInputs(NamedTuple):
+    """Dask arrays of x and h with zeros for their non-finite values, and of where those were."""
+
+    finite_x: Array
+    finite_h: Array
+    x_boxes: Array
+    """An array with one chunk, which is the `Boxes` for all of x."""
+    h_boxes: Array
+    """The same for h."""
 
 
-def _boxes(bad: NDArray[np.bool_], axis: int, gap: int) -> Boxes:
-    """Join bad values that lie within `gap` along one axis. No window fits between two such."""
-    points = np.argwhere(np.moveaxis(bad, axis, -1))
-    steps = np.diff(points, axis=0)
-    breaks = np.flatnonzero(steps[:, :-1].any(axis=1) | (steps[:, -1] > gap))
-    ends = np.stack([points[np.append(0, breaks + 1)], points[np.append(breaks, -1)]], axis=1)
-    return ends[..., np.argsort([*(n for n in range(bad.ndim) if n != axis), axis])]
+def _chunk_corner(block_info: Any) -> list[int]:
+    """Return the index of a chunk's first element in the whole array."""
+    return [start for start, _ in block_info[0]["array-location"]]
 
 
-def _screened(problem: Problem, chunk: Array, block_info: Any) -> tuple[Array, Boxes]:
-    """Return a chunk with zeros for its infs and NaNs, and the boxes around them."""
+# Before the convolution.
+
+
+def separate_nonfinite(x: Array, h: Array, problem: Problem) -> SeparatedInputs:
+    """Add the tasks that replace the infs and NaNs of x and h by zeros, and report their boxes."""
+    # Each chunk of these arrays is really a tuple: (finite chunk, boxes).
+    x_tuples = x.map_blocks(functools.partial(_separate_chunk, problem), meta=x._meta)
+    h_tuples = h.map_blocks(functools.partial(_separate_chunk, problem.swapped()), meta=h._meta)
+    if x.chunks == h.chunks:
+        # `exchanges.py` will send x and h as a pair, so let one task make both, by concatenating
+        # the tuples. The items of x are then the first two, and those of h are the last two.
+        x_tuples = h_tuples = da.map_blocks(operator.add, x_tuples, h_tuples, meta=x_tuples._meta)
+
+    def item(tuples: Array, index: int) -> Array:
+        return tuples.map_blocks(operator.itemgetter(index), meta=tuples._meta)
+
+    return SeparatedInputs(
+        finite_x=item(x_tuples, 0),
+        finite_h=item(h_tuples, -2),
+        x_boxes=_gather_boxes(item(x_tuples, 1)),
+        h_boxes=_gather_boxes(item(h_tuples, -1)),
+    )
+
+
+def _separate_chunk(problem: Problem, chunk: Array, block_info: Any) -> tuple[Array, Boxes]:
+    """Return a chunk of the problem's x with zeros for its infs and NaNs, and boxes around them."""
     finite = np.isfinite(chunk)
     if finite.all():
         return chunk, np.empty((0, 2, chunk.ndim), np.int64)
-    axis = max(problem.convolved, key=problem.h_shape.__getitem__)
-    boxes = _boxes(~finite, axis, problem.h_shape[axis])
-    return np.where(finite, chunk, 0), boxes + _corner(block_info)
+    longest_axis = max(problem.convolved, key=lambda axis: problem.h_shape[axis])
+    boxes = _boxes_around(~finite, longest_axis, problem.h_shape[longest_axis])
+    return np.where(finite, chunk, 0), boxes + _chunk_corner(block_info)
 
 
-def _gathered(boxes: Array) -> Array:
-    """Return an array whose one chunk is all of the boxes."""
-    axes = tuple(range(boxes.ndim))
-    return da.blockwise(_joined, (), boxes, axes, meta=np.empty((), np.int64))
+def _boxes_around(marked: NDArray[np.bool_], axis: int, taps: int) -> Boxes:
+    """Cover the marked elements with boxes that extend only along `axis`.
+
+    Neighbours at most `taps` apart share a box. No window of `taps` samples fits between them, so
+    the box reaches the same outputs as the marked elements do.
+    """
+    indices = np.argwhere(np.moveaxis(marked, axis, -1))  # Sorted, with `axis` varying fastest.
+    steps = np.diff(indices, axis=0)
+    changes_row = steps[:, :-1].any(axis=1)
+    breaks = np.flatnonzero(changes_row | (steps[:, -1] > taps))
+    firsts = indices[np.append(0, breaks + 1)]
+    lasts = indices[np.append(breaks, -1)]
+    moved_order = [*(n for n in range(marked.ndim) if n != axis), axis]
+    return np.stack([firsts, lasts], axis=1)[..., np.argsort(moved_order)]
 
 
-def _joined(nested: list[Any]) -> Boxes:
+def _gather_boxes(boxes_by_chunk: Array) -> Array:
+    """Return a Dask array whose one chunk is the `Boxes` of all chunks together."""
+    axes = tuple(range(boxes_by_chunk.ndim))
+    return da.blockwise(_concatenate_boxes, (), boxes_by_chunk, axes, meta=np.empty((), np.int64))
+
+
+def _concatenate_boxes(nested: list[Any]) -> Boxes:
     return np.concatenate(list(flatten(nested)))
 
 
-def screen(x: Array, h: Array, problem: Problem) -> tuple[list[Array], list[Array]]:
-    """Return the finite parts of both arrays, and the boxes around the rest."""
-    x, h = (
-        array.map_blocks(functools.partial(_screened, own), meta=array._meta)
-        for array, own in [(x, problem), (h, problem.swapped())]
-    )
-    if x.chunks == h.chunks:  # They will travel as a pair, so have one task make both.
-        x = h = da.map_blocks(operator.add, x, h, meta=x._meta)
-
-    def part(tuples: Array, index: int) -> Array:
-        return tuples.map_blocks(operator.itemgetter(index), meta=tuples._meta)
-
-    return [part(x, 0), part(h, -2)], [_gathered(part(x, 1)), _gathered(part(h, -1))]
+# After the convolution.
 
 
-def _outputs_reached(
-    ends: NDArray[np.int64], axis: Axis, boundary: Boundary, offset: int, count: int
-) -> list[NDArray[np.int64]]:
-    """Return ranges of `count` outputs from `offset` on: one for each box and image of it."""
-    if axis.batch:
-        return [ends - offset + (0, 1) if axis.samples > 1 else ends * 0 + (0, count)]
-    ranges, first = [], axis.reach[0] + offset
-    for run in runs(first, first + count + axis.taps - 1, axis.samples, boundary):
-        if run.step:
-            steps = ((ends - run.element) * run.step)[:, :: run.step]
-        else:
-            hit = (ends[:, :1] <= run.element) & (run.element <= ends[:, 1:])
-            steps = np.where(hit, (0, run.length), -1)
-        inside = (steps[:, 1:] >= 0) & (steps[:, :1] < run.length)
-        positions = steps.clip(0, run.length - 1) + run.position - first
-        ranges.append(np.where(inside, positions + np.array([1 - axis.taps, 1]), 0))
-    return ranges
+def mark_reached_outputs(y: Array, inputs: SeparatedInputs, problem: Problem) -> Array:
+    """Put NaN in `y`, the result for the finite inputs, wherever the direct sum is not finite."""
+    mark = functools.partial(_mark_chunk, problem)
+    return y.map_blocks(mark, inputs.x_boxes, inputs.h_boxes, meta=y._meta)
 
 
-def _reached(boxes: Boxes, problem: Problem, corner: list[int], shape: tuple[int, ...]) -> Array:
-    """Mark the corners of each box of outputs with +1 and -1, so that running sums count them."""
+def _mark_chunk(
+    problem: Problem, y: Array, x_boxes: Boxes, h_boxes: Boxes, block_info: Any
+) -> Array:
+    """Put NaN in the outputs of one chunk that meet a non-finite sample, tap or fill value."""
+    corner = _chunk_corner(block_info)
+    masks = []
+    if len(x_boxes):
+        masks.append(_reached_by_samples(x_boxes, problem, corner, y.shape))
+    if len(h_boxes):
+        masks.append(_reached_by_taps(h_boxes, problem, corner, y.shape))
+    if not cmath.isfinite(problem.fill):
+        for n in problem.convolved:  # Mark the outputs whose window goes past an end of x.
+            axis = problem.axes[n]
+            outputs = corner[n] + np.arange(y.shape[n])
+            last_read = axis.start + outputs.reshape(-1, *[1] * (y.ndim - n - 1))
+            masks.append((last_read < axis.taps - 1) | (last_read >= axis.samples))
+    if not masks:
+        return y
+    return np.where(functools.reduce(np.logical_or, masks), np.nan, y)
+
+
+def _reached_by_taps(boxes: Boxes, problem: Problem, corner: list[int], shape: Shape) -> Array:
+    """Do what `_reached_by_samples` does, for boxes of h."""
+    swapped = problem.swapped()
+    if not problem.zero_extended:
+        # Every tap then meets a value in every output, so only the batch axes matter. Shrink each
+        # convolved axis to one element, which the boundary "edge" repeats for all outputs.
+        axes = tuple(axis if axis.batch else Axis(1, 1, axis.outputs) for axis in swapped.axes)
+        swapped = dataclasses.replace(swapped, axes=axes, boundary="edge")
+        boxes = np.where([axis.batch for axis in axes], boxes, 0)
+    return _reached_by_samples(boxes, swapped, corner, shape)
+
+
+def _reached_by_samples(boxes: Boxes, problem: Problem, corner: list[int], shape: Shape) -> Array:
+    """Return which outputs read a box of x, in the chunk of y that has this `corner` and `shape`.
+
+    Each box of x reaches some boxes of outputs. We add +1 and -1 alternately at their vertices, so
+    that a running sum along every axis counts the boxes that cover each output.
+    """
     counts = np.zeros(np.add(shape, 1), np.int64)
-    images = [
-        _outputs_reached(boxes[..., n], axis, problem.boundary, corner[n], shape[n])
+    ranges_by_axis = [
+        _reached_ranges(boxes[..., n], axis, problem.boundary, corner[n], shape[n])
         for n, axis in enumerate(problem.axes)
     ]
-    for ranges in itertools.product(*images):
-        for sides in np.ndindex(*[2] * len(shape)):
-            at = tuple(r[:, s].clip(0, n) for r, s, n in zip(ranges, sides, shape, strict=True))
-            np.add.at(counts, at, (-1) ** sum(sides))
+    for ranges in itertools.product(*ranges_by_axis):
+        for sides in itertools.product((0, 1), repeat=len(shape)):  # 0 is a start, and 1 a stop.
+            vertices = tuple(ranges[n][:, side].clip(0, shape[n]) for n, side in enumerate(sides))
+            np.add.at(counts, vertices, (-1) ** sum(sides))
     for axis in range(len(shape)):
         np.cumsum(counts, axis, out=counts)
-    return counts[tuple(map(slice, shape))] > 0
+    return counts[tuple(slice(length) for length in shape)] > 0
 
 
-def _blank(problem: Problem, y: Array, x_boxes: Boxes, h_boxes: Boxes, block_info: Any) -> Array:
-    corner, masks = _corner(block_info), []
-    if len(x_boxes):
-        masks.append(_reached(x_boxes, problem, corner, y.shape))
-    if len(h_boxes):
-        mirror = problem.swapped()
-        if not problem.zero_extended:  # Every tap then meets a sample in every output.
-            axes = tuple(a if a.batch else Axis(1, 1, a.outputs) for a in mirror.axes)
-            mirror = dataclasses.replace(mirror, axes=axes, boundary="edge")
-            h_boxes = h_boxes * [axis.batch for axis in axes]
-        masks.append(_reached(h_boxes, mirror, corner, y.shape))
-    for n in () if cmath.isfinite(problem.fill) else problem.convolved:
-        axis = problem.axes[n]
-        last = axis.start + corner[n] + np.arange(y.shape[n]).reshape(-1, *[1] * (y.ndim - n - 1))
-        masks.append((last < axis.taps - 1) | (last >= axis.samples))
-    return np.where(functools.reduce(np.logical_or, masks), np.nan, y) if masks else y
+def _reached_ranges(
+    ends: NDArray[np.int64], axis: Axis, boundary: Boundary, first_output: int, count: int
+) -> list[NDArray[np.int64]]:
+    """Along one axis, find which of the `count` outputs from `first_output` on read each box.
 
+    `ends` has shape (boxes, 2), and holds the first and the last element of each box. A boundary
+    may repeat a box, once in each `Run` of the extended x. So the result has an array for each run,
+    of the same shape, with the start and the stop of the outputs that each box reaches. They count
+    from `first_output`, and the caller must clip them to ``0:count``.
+    """
+    if axis.batch:
+        if axis.samples > 1:
+            return [ends - first_output + (0, 1)]
+        return [np.broadcast_to((0, count), ends.shape)]  # All outputs share the one sample.
 
-def blank_spoilt(y: Array, boxes: list[Array], problem: Problem) -> Array:
-    """Put NaN where the direct sum is not finite, in the result of the finite parts."""
-    return y.map_blocks(functools.partial(_blank, problem), *boxes, meta=y._meta)
+    # Counted from `window_start`, output i reads the positions from i to i + taps - 1.
+    window_start = axis.reach[0] + first_output
+    window_stop = window_start + count + axis.taps - 1
+    ranges = []
+    for run in runs(window_start, window_stop, axis.samples, boundary):
+        # Find where each box begins and ends, counted from the start of the run.
+        if run.step > 0:
+            in_run = ends - run.element
+        elif run.step < 0:
+            in_run = run.element - np.flip(ends, axis=1)
+        else:  # The run repeats one element, so a box covers all of the run or none.
+            holds_element = (ends[:, :1] <= run.element) & (run.element <= ends[:, 1:])
+            in_run = np.where(holds_element, (0, run.length), -1)
+        meets_run = (in_run[:, 1:] >= 0) & (in_run[:, :1] < run.length)
+        positions = in_run.clip(0, run.length - 1) + run.position - window_start
+        outputs = positions + np.array([1 - axis.taps, 1])
+        ranges.append(np.where(meets_run, outputs, 0))
+    return ranges
