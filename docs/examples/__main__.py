@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 
 def run(name, small=False, folder="."):
+    """Solve an example, check the result, and draw its two pictures side by side."""
     example = importlib.import_module(f"docs.examples.{name}")
     inputs = example.inputs(example.SMALL if small else example.FULL)
     result = example.solve(*inputs)

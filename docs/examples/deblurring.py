@@ -10,12 +10,14 @@ STEPS = 100
 
 
 def inputs(n):
+    """Return the blurred photograph, the filter that blurred it, and the sharp original."""
     sharp = data.camera()[256 - n // 2 :, 256 - n // 2 :][:n, :n].astype("float32") + 1
     shake = np.eye(15, dtype="float32") / 15
     return convolve(sharp, shake, "same"), shake, sharp
 
 
 def solve(blurred, shake, _):
+    """Return the restored photograph. Dividing by `coverage` corrects for the edges."""
     blur = Convolver(shake, blurred.shape, "same")
     estimate, coverage = np.full_like(blurred, blurred.mean()), blur.adjoint(np.ones_like(blurred))
     for _ in range(STEPS):
@@ -25,6 +27,7 @@ def solve(blurred, shake, _):
 
 
 def check(estimate, blurred, _, sharp):
+    """Check that restoring has at least halved the distance to the sharp original."""
     assert np.linalg.norm(estimate - sharp) < 0.5 * np.linalg.norm(blurred - sharp)
 
 

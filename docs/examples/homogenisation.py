@@ -4,19 +4,24 @@ import numpy as np
 
 from pac_array import Convolver
 
-SMALL, FULL = 27, 405  # points on a side: odd, since a Nyquist wave has no real derivative
+# Points on a side. They are odd, because the Nyquist wave of an even grid has no real derivative.
+SMALL, FULL = 27, 405
+# The conductivities of the two materials, and the number of iterations.
 SOFT, STIFF, STEPS = 1.0, 4.0, 50
 
 
 def inputs(n):
-    """Return a laminate, and a disc in a matrix."""
+    """Return the conductivities of two composites: a laminate, and a disc in another material."""
     i, j = np.indices((n, n)) / n
     phases = i < 0.25, (i - 0.5) ** 2 + (j - 0.5) ** 2 < 0.1
     return [np.where(phase, STIFF, SOFT) for phase in phases]
 
 
 def green(n):
-    """Return the projection of a vector field on the gradients: a 2 x 2 matrix of filters."""
+    """Return the Green operator, which projects a vector field onto the gradient fields.
+
+    It is a 2 x 2 matrix of filters. At the frequency xi, that matrix is xi xi^T / |xi|^2.
+    """
     xi = np.array(np.meshgrid(*[np.fft.fftfreq(n)] * 2, indexing="ij"))
     xi /= np.maximum(np.hypot(*xi), 1e-300)
     return Convolver.from_spectrum(
@@ -25,6 +30,7 @@ def green(n):
 
 
 def flux(project, conductivity, load):
+    """Return the flux for the mean gradient `load`. `project` is the Green operator."""
     contrast, load = 1 - 2 * conductivity / (SOFT + STIFF), load[:, None, None]
     gradient = load * np.ones_like(contrast)
     polarisation = np.empty_like(gradient)
@@ -42,7 +48,10 @@ def solve(*composites):
 
 
 def check(fluxes, laminate, _):
-    """Layers conduct by the harmonic mean across them, and by the arithmetic mean along them."""
+    """Check the effective conductivity of the laminate.
+
+    It is the harmonic mean across the layers, and the arithmetic mean along them.
+    """
     exact = np.diag([1 / np.mean(1 / laminate), np.mean(laminate)])
     np.testing.assert_allclose(fluxes[0].mean(axis=(2, 3)), exact, rtol=1e-9, atol=1e-12)
 

@@ -4,11 +4,14 @@ import numpy as np
 
 from pac_array import Convolver
 
-SMALL, FULL = (24, 2), (96, 100)  # points on a side, right-hand sides
+SMALL, FULL = (24, 2), (96, 100)  # (points on a side, number of right-hand sides)
 
 
 def inputs(size):
-    """Return the sources of a bump that drifts, and the first potential in closed form."""
+    """Return the right-hand sides f, and the exact solution u for the first of them.
+
+    The solution is a smooth bump. Each f is the one before, shifted by one grid step.
+    """
     n, count = size
     grid = np.meshgrid(*[2 * np.pi * np.arange(n) / n] * 3, sparse=True)
     u = np.exp(sum(map(np.sin, grid)))
@@ -17,10 +20,12 @@ def inputs(size):
 
 
 def solve(sources, _):
+    """Return u for each f. The eigenvalue of the Laplacian at wave vector k is -|k|^2."""
     n = len(sources[0])
     k = np.meshgrid(*[np.fft.fftfreq(n, 1 / n)] * 3, sparse=True)
     laplacian = Convolver.from_spectrum(-sum(c**2 for c in k), dtype=float)
-    return [laplacian.solve(f) for f in sources]  # The zero eigenvalue gives u a mean of zero.
+    # `solve` drops the zero eigenvalue at k = 0, so each u has a mean of zero.
+    return [laplacian.solve(f) for f in sources]
 
 
 def check(potentials, _, exact):

@@ -1,4 +1,4 @@
-"""Add a room to a stereo WAV file, 256 frames at a time."""
+"""Add the reverberation of a room to a stereo WAV file, 256 frames at a time."""
 
 import io
 import wave
@@ -7,11 +7,12 @@ import numpy as np
 
 from pac_array import StreamingConvolver, convolve
 
-SMALL, FULL = (40, 4000), (2000, 96_000)  # chunks of sound, taps
+SMALL, FULL = (40, 4000), (2000, 96_000)  # (chunks of sound, length of the filter)
 RATE, BLOCK = 48_000, 256
 
 
 def write(file, chunks):
+    """Write chunks of shape (2, frames) to a 16-bit WAV file, and return the file."""
     with wave.open(file, "wb") as wav:
         wav.setparams((2, 2, RATE, 0, "NONE", ""))
         for chunk in chunks:
@@ -20,6 +21,7 @@ def write(file, chunks):
 
 
 def read(file):
+    """Yield a WAV file in chunks of shape (2, BLOCK). The last chunk may be shorter."""
     file.seek(0)
     with wave.open(file) as wav:
         while frames := wav.readframes(BLOCK):
@@ -27,7 +29,7 @@ def read(file):
 
 
 def inputs(size):
-    """Return a file of plucked notes, and a room: noise that dies away."""
+    """Return a WAV file of plucked notes, and a room's impulse response, which is fading noise."""
     chunks, taps = size
     t = np.arange(chunks * BLOCK) / RATE
     notes = 8000 * np.sin(2 * np.pi * 440 * t * 1.5 ** (t // 2 % 3)) * np.exp(-25 * (t % 2))
@@ -36,15 +38,18 @@ def inputs(size):
 
 
 def solve(dry, room):
+    """Stream the `dry` file through the filter `room`, and return the result as a WAV file."""
+
     def wet():
         stream = StreamingConvolver(room, block_size=BLOCK)
         yield from map(stream.process, read(dry))
         yield stream.flush()
 
-    return write(io.BytesIO(), wet())  # Or any open file.
+    return write(io.BytesIO(), wet())  # Any open file works in place of the BytesIO.
 
 
 def check(wet, dry, room):
+    """Compare with one convolution of the whole sound, allowing for the rounding to integers."""
     whole = convolve(np.hstack(list(read(dry))), room.astype(float), axes=-1)
     np.testing.assert_allclose(np.hstack(list(read(wet))), whole, atol=0.51)
 
