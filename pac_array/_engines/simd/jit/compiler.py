@@ -1,11 +1,19 @@
-"""From a function that traces a kernel to an address: compiled once, or loaded from the store."""
+"""The `@compiled` decorator, which turns a function that emits a kernel into its address.
+
+The first call with given arguments loads the kernel from the store. If it is not there, the call
+emits the IR, compiles it with LLVM and stores the machine code. Later calls are a look-up in a
+dictionary.
+
+An entry in the store is the names of the kernels that the code calls, separated by spaces, then a
+newline, and then an object file.
+"""
 
 import functools
 import hashlib
 import os
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec
+from typing import Any, NamedTuple, ParamSpec
 
 from llvmlite import binding
 
@@ -17,21 +25,31 @@ P = ParamSpec("P")
 
 
 class Symbol(int):
-    """The address of a kernel. Other kernels call it by its name, which holds in every process."""
+    """The address of a kernel. Other kernels call it by `name`, which is valid in any process."""
 
     name: str
 
     def __repr__(self) -> str:
-        return self.name
+        return self.name  # The address must not get into the name of a kernel that takes this one.
 
 
-# Machine code is never freed: other code holds its address, and there are only so many kernels.
-_linkers: dict[Target, tuple[Any, Any]] = {}
-_symbols: dict[tuple[Target, str], Symbol] = {}
-_addresses: dict[Hashable, Symbol] = {}
+class _Toolchain(NamedTuple):
+    """The objects of LLVM for one target."""
+
+    machine: Any
+    """Compiles IR to an object file."""
+    linker: Any
+    """Loads object files into this process, and resolves the calls between them."""
+
+
+# Machine code is never freed: other code holds its address, and the number of kernels is bounded.
+_toolchains: dict[Target, _Toolchain] = {}
+_symbols_by_name: dict[tuple[Target, str], Symbol] = {}
+_symbols_by_call: dict[Hashable, Symbol] = {}
+# The lock is reentrant because emitting one kernel may compile the kernels that it calls.
 _lock = threading.RLock()
 
-if hasattr(os, "register_at_fork"):  # A child must not inherit a half-made kernel.
+if hasattr(os, "register_at_fork"):  # A child process must not inherit a half-made kernel.
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
@@ -40,71 +58,86 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a half-made kern
 def optimised(source: str, machine: Any) -> Any:
     """Parse LLVM IR and move its variables to registers. Traced code needs no other pass."""
     module = binding.parse_assembly(source)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
     return module
 
 
-def _linker(target: Target) -> tuple[Any, Any]:
-    if target not in _linkers:
-        binding.check_jit_execution()
+def _toolchain(target: Target) -> _Toolchain:
+    if target not in _toolchains:
+        binding.check_jit_execution()  # Raises if this process may not run generated code.
         machine = target.machine()
-        _linkers[target] = (
-            machine,
-            binding.create_mcjit_compiler(binding.parse_assembly(""), machine),
-        )
-    return _linkers[target]
+        linker = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+        _toolchains[target] = _Toolchain(machine, linker)
+    return _toolchains[target]
 
 
 def _link(target: Target, name: str, code: bytes) -> Symbol:
-    """Bring an object file into this process. The kernels that it calls must be there."""
-    _, linker = _linker(target)
+    """Load the object file `code` into this process. The kernels that it calls must be loaded."""
+    linker = _toolchain(target).linker
     linker.add_object_file(binding.ObjectFileRef.from_data(code))
     linker.finalize_object()
-    symbol = _symbols[target, name] = Symbol(linker.get_function_address(name))
+    symbol = Symbol(linker.get_function_address(name))
     symbol.name = name
+    _symbols_by_name[target, name] = symbol
     return symbol
 
 
 def _load(target: Target, name: str) -> Symbol | None:
-    """Return a kernel that is in this process, or in the store with all those that it calls."""
-    if (target, name) in _symbols:
-        return _symbols[target, name]
-    callees, _, code = (store.read(name) or b"").partition(b"\n")
+    """Return a kernel that is in this process already, or load it from the store.
+
+    Return None if the store lacks the kernel, or any kernel that it calls.
+    """
+    if (target, name) in _symbols_by_name:
+        return _symbols_by_name[target, name]
+    entry = store.read(name) or b""
+    callees, _, code = entry.partition(b"\n")
     if code and all(_load(target, callee) for callee in callees.decode().split()):
         return _link(target, name, code)
     return None
 
 
-def _obtain(trace: Callable[..., Any], arguments: tuple[Any, ...], options: Any) -> Symbol:
+def _kernel_name(emit: Callable[..., Any], arguments: tuple[Any, ...], options: Any) -> str:
+    """Return the function's name followed by a hash of all that decides the machine code."""
+    identity = repr((source_digest(), emit.__module__, emit.__qualname__, arguments, options))
+    return f"{emit.__name__.strip('_')}_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+
+
+def _load_or_compile(emit: Callable[..., Any], arguments: tuple[Any, ...], options: Any) -> Symbol:
+    """Return the kernel that ``emit(*arguments, **options)`` describes."""
     target: Target = getattr(arguments[0], "target", arguments[0])
-    identity = repr((source_digest(), trace.__module__, trace.__qualname__, arguments, options))
-    name = f"{trace.__name__.strip('_')}_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
-    storable = source_digest() is not None and trace.__module__.startswith("pac_array.")
-    if storable and (symbol := _load(target, name)):
-        return symbol
-    function, (machine, _) = trace(*arguments, **options), _linker(target)
+    name = _kernel_name(emit, arguments, options)
+    # The digest covers only this package, so it would not notice an edit to any other module.
+    is_storable = source_digest() is not None and emit.__module__.startswith("pac_array.")
+    if is_storable:
+        symbol = _load(target, name)
+        if symbol:
+            return symbol
+    function = emit(*arguments, **options)
+    machine = _toolchain(target).machine
     code = machine.emit_object(optimised(function.source(name), machine))
-    if storable:
+    if is_storable:
         store.write(name, " ".join(function.callees).encode() + b"\n" + code)
     return _link(target, name, code)
 
 
-def compiled(trace: Callable[P, Any]) -> Callable[P, int]:
-    """Turn a function that traces a kernel into one that gives its address.
+def compiled(emit: Callable[P, Any]) -> Callable[P, int]:
+    """Make a function that returns a finished `Function` return that kernel's `Symbol` instead.
 
-    The `repr` of its arguments must say all about them. The first one is a target, or has one.
+    The first argument of `emit` must be a `Target`, or have one as its `target`. All arguments must
+    be hashable. Their `repr` must describe them completely, since it goes into the kernel's name.
     """
 
-    @functools.wraps(trace)
+    @functools.wraps(emit)
     def address(*arguments: P.args, **options: P.kwargs) -> int:
-        key = trace, *arguments, *options.items()
-        if key not in _addresses:
+        key = emit, *arguments, *options.items()
+        if key not in _symbols_by_call:
             with _lock:
-                if key not in _addresses:
-                    _addresses[key] = _obtain(trace, arguments, options)
-        return _addresses[key]
+                if key not in _symbols_by_call:
+                    _symbols_by_call[key] = _load_or_compile(emit, arguments, options)
+        return _symbols_by_call[key]
 
     return address

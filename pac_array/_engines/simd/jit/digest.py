@@ -51,7 +51,8 @@ def source_digest() -> str | None:
         for name, path in source_files():
             with open(path, "rb", buffering=0) as file:
                 digest.update(name.encode() + b"\0" + file.read() + b"\0")
-                if IMPORTED_AT < os.fstat(file.fileno()).st_mtime <= time.time():
+                modified_at = os.fstat(file.fileno()).st_mtime
+                if IMPORTED_AT < modified_at <= time.time():  # A future time is not a recent edit.
                     return None
     except OSError:
         return None

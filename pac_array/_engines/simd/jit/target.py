@@ -1,9 +1,12 @@
-"""The CPU that code is generated for."""
+"""The CPU that code is generated for.
+
+It is the host, with the widest vectors that it has. Tests and benchmarks may force another target.
+"""
 
 import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from llvmlite import binding
@@ -11,7 +14,12 @@ from llvmlite import binding
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """An instruction set and its vector registers."""
+    """An instruction set and its vector registers.
+
+    `name` is for people. `triple`, `cpu` and `features` are LLVM's strings for the platform, the
+    model of CPU and its extensions. There are `registers` vector registers of `vector_bytes` each.
+    Targets are compared and hashed by identity.
+    """
 
     name: str
     triple: str
@@ -30,35 +38,48 @@ class Target:
 
 @functools.cache
 def host_targets() -> dict[str, Target]:
-    """Return the builds that this CPU can run, widest first."""
-    triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
+    """Return the targets that this CPU can run, by name, with the widest vectors first."""
+    triple = binding.get_process_triple()
+    cpu = binding.get_host_cpu_name()
     try:
         features = binding.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot read them on every system; the CPU's name implies them.
         features = binding.FeatureMap()
+    host = Target(
+        name="NEON" if triple.startswith(("aarch64", "arm64")) else "128-bit",
+        triple=triple,
+        cpu=cpu,
+        features=features.flatten(),
+        vector_bytes=16,
+        registers=32,
+    )
     if not triple.startswith("x86_64"):
-        name = "NEON" if triple.startswith(("aarch64", "arm64")) else "128-bit"
-        return {name: Target(name, triple, cpu, features.flatten(), 16, 32)}
+        return {host.name: host}
+
     targets = []
     if features.get("avx512f"):
-        targets.append(Target("AVX-512", triple, cpu, features.flatten(), 64, 32))
+        targets.append(replace(host, name="AVX-512", vector_bytes=64, registers=32))
     if features.get("avx2") and features.get("fma"):
-        targets.append(Target("AVX2", triple, cpu, features.flatten() + ",-avx512f", 32, 16))
-    targets.append(Target("SSE2", triple, "x86-64", "", 16, 16))
+        narrowed = host.features + ",-avx512f"
+        targets.append(replace(host, name="AVX2", features=narrowed, vector_bytes=32, registers=16))
+    targets.append(replace(host, name="SSE2", cpu="x86-64", features="", registers=16))
     return {target.name: target for target in targets}
 
 
-_forced: list[Target] = []
+_forced: list[Target] = []  # The stack of nested `forced_target` contexts.
 
 
 def current_target() -> Target:
-    """Return the target of new plans."""
+    """Return the target for new plans: the forced one if there is one, else the host's widest."""
     return _forced[-1] if _forced else next(iter(host_targets().values()))
 
 
 @contextlib.contextmanager
 def forced_target(target: Target) -> Iterator[None]:
-    """Plan for `target` in every thread. Cached plans keep theirs, so clear the cache around it."""
+    """Make `target` the current target, in every thread.
+
+    A cached plan keeps the target that it was made for, so clear the cache before and after.
+    """
     _forced.append(target)
     try:
         yield

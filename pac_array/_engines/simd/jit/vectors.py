@@ -1,14 +1,16 @@
-"""Vectors of reals and of complex numbers, for the tracer to print as LLVM IR.
+"""Arithmetic, loads, stores and shuffles on SIMD vectors. Every operation emits LLVM IR.
 
-Work arrays are *planar*: a complex vector is `lanes` real parts followed by `lanes` imaginary
-parts, so arithmetic needs no shuffles. Users' complex arrays are *interleaved*.
+A real vector is an llvmlite value. A complex vector is a `Complex` of `_math/tracing.py`, whose
+operators call the arithmetic methods of `Kernel`.
+
+Work arrays are planar: a complex vector is `lanes` real parts followed by `lanes` imaginary parts,
+so arithmetic needs no shuffles. Users' complex arrays are interleaved.
 """
 
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 
 from pac_array._engines.simd.jit.builder import INT, INT32, Function, Int
@@ -16,10 +18,12 @@ from pac_array._engines.simd.jit.target import Target
 from pac_array._math.tracing import Complex
 
 _CONTRACT = ("contract",)  # The only liberty taken with IEEE arithmetic: fusing a * b + c.
+# Shuffles are cheapest within a segment of this many bytes, or when they move whole segments.
+_SEGMENT_BYTES = 16
 
 
 class VectorFormat(NamedTuple):
-    """The vectors of one build: `lanes` reals of `real_bytes` each."""
+    """The vectors that a kernel uses on `target`: `lanes` reals of `real_bytes` each."""
 
     target: Target
     real_bytes: int
@@ -32,36 +36,50 @@ class VectorFormat(NamedTuple):
 
 
 class Kernel(Function):
-    """A function that computes on vectors of one format; a `Printer` for the tracer."""
+    """A function under construction that computes on vectors of one format.
+
+    It is the `Printer` of traced butterflies. `scalar` and `vector` are LLVM types, and
+    ``vector(None)`` is a vector of zeros.
+    """
 
     def __init__(self, format: VectorFormat, arity: int) -> None:
         super().__init__(format.target, arity)
-        self.lanes, self.real_bytes = format.lanes, format.real_bytes
+        self.lanes = format.lanes
+        self.real_bytes = format.real_bytes
         self.vector_bytes = format.lanes * format.real_bytes
         self.scalar = ir.DoubleType() if format.real_bytes == 8 else ir.FloatType()
         self.vector = ir.VectorType(self.scalar, format.lanes)
 
     def _operand(self, a: Any) -> Any:
-        """Return the register of a value: a register, a constant, or a function that prints it."""
+        """Return an LLVM vector for an operand, which may be given in three ways.
+
+        An LLVM vector stays as it is, and a Python float goes into every lane. A *deferred* operand
+        is a function that emits the vector's instructions, and is called here, at the point of use.
+        """
         if callable(a):
             return a()
         return self.vector([a] * self.lanes) if isinstance(a, float) else a
 
     def add(self, a: Any, b: Any) -> Any:
-        b = self._operand(b)  # Of two products, LLVM fuses the left one, so that comes last.
+        # If both operands are deferred products, LLVM fuses the left one with the addition. So
+        # the left one is emitted last, next to that addition.
+        b = self._operand(b)
         return self.builder.fadd(self._operand(a), b, flags=_CONTRACT)
 
     def subtract(self, a: Any, b: Any) -> Any:
-        b = self._operand(b)
+        b = self._operand(b)  # The order is that of `add`.
         return self.builder.fsub(self._operand(a), b, flags=_CONTRACT)
 
     def multiply(self, a: Any, b: Any) -> Any:
+        """Return ``a * b``. If `b` is deferred, so is the product."""
+
         def product() -> Any:
             return self.builder.fmul(a, self._operand(b), flags=_CONTRACT)
 
         return product if callable(b) else product()
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
+        """Return ``a * b + c``, which LLVM fuses if the CPU has the instruction."""
         name = f"llvm.fmuladd.v{self.lanes}f{8 * self.real_bytes}"
         return self.intrinsic(name, self.vector, a, self._operand(b), self._operand(c))
 
@@ -69,12 +87,12 @@ class Kernel(Function):
         return self.builder.fneg(a, flags=_CONTRACT)
 
     def shuffle(self, a: Any, b: Any, lanes: Iterable[int]) -> Any:
-        """Pick lanes from `a` followed by `b`."""
+        """Return a vector of the given `lanes`, which are numbered through `a` and then `b`."""
         picks = list(lanes)
         return self.builder.shuffle_vector(a, b, ir.VectorType(INT32, len(picks))(picks))
 
     def read_real(self, address: Int) -> Any:
-        """Load a real vector from any address."""
+        """Load a real vector. The address need not be aligned."""
         return self.builder.load(self.pointer(address), typ=self.vector, align=1)
 
     def read_real_here(self, address: Int) -> Any:
@@ -83,7 +101,7 @@ class Kernel(Function):
         return self.read_real(address)
 
     def write_real(self, address: Int, vector: Any) -> None:
-        """Store a real vector at any address."""
+        """Store a real vector. The address need not be aligned."""
         self.builder.store(self._operand(vector), self.pointer(address), align=1)
 
     def broadcast_real(self, address: Int) -> Any:
@@ -94,76 +112,100 @@ class Kernel(Function):
 
     def broadcast(self, address: Int) -> Complex:
         """Load one complex number into every lane."""
-        parts = (self.broadcast_real(address + k * self.real_bytes) for k in (0, 1))
-        return Complex.of(self, *parts)
+        real, imag = (self.broadcast_real(address + part * self.real_bytes) for part in (0, 1))
+        return Complex.of(self, real, imag)
 
     def factor(self, address: Int, *, broadcast: bool = False, lanes: int = 0) -> Complex:
-        """Return a planar complex vector, or one lane of it, that is read where it multiplies.
+        """Return a planar complex vector whose loads are deferred to each multiplication by it.
 
-        It then holds no register in between, which halves the spills of the widest leaf. `lanes`
-        is the distance to the imaginary parts, if that is not one vector.
+        The factor holds no register between its uses, which halves the spills of the widest leaf.
+        With `broadcast`, the one lane at `address` is loaded into every lane. The imaginary parts
+        lie `lanes` reals after the real parts, or one vector after them if `lanes` is 0.
         """
         read = self.broadcast_real if broadcast else self.read_real_here
         imaginary = address + (lanes or self.lanes) * self.real_bytes
         return Complex.of(self, partial(read, address), partial(read, imaginary))
 
     def read(self, address: Int, *, interleaved: bool = False) -> Complex:
-        """Load a complex vector."""
-        a, b = self.read_real(address), self.read_real(address + self.vector_bytes)
-        if interleaved:
-            a, b = (self.shuffle(a, b, range(k, 2 * self.lanes, 2)) for k in (0, 1))
-        return Complex.of(self, a, b)
+        """Load a complex vector from planar or interleaved memory."""
+        first = self.read_real(address)
+        second = self.read_real(address + self.vector_bytes)
+        if not interleaved:
+            return Complex.of(self, first, second)
+        real = self.shuffle(first, second, range(0, 2 * self.lanes, 2))
+        imag = self.shuffle(first, second, range(1, 2 * self.lanes, 2))
+        return Complex.of(self, real, imag)
 
     def write(self, address: Int, z: Complex, *, interleaved: bool = False) -> None:
-        """Store a complex vector."""
-        a, b = self._parts(z)
+        """Store a complex vector to planar or interleaved memory."""
+        real, imag = self._parts(z)
         if interleaved:
-            picks = [k // 2 + self.lanes * (k % 2) for k in range(2 * self.lanes)]
-            a, b = self.shuffle(a, b, picks[: self.lanes]), self.shuffle(a, b, picks[self.lanes :])
-        self.write_real(address, a)
-        self.write_real(address + self.vector_bytes, b)
+            picks = [lane for n in range(self.lanes) for lane in (n, self.lanes + n)]
+            first = self.shuffle(real, imag, picks[: self.lanes])
+            second = self.shuffle(real, imag, picks[self.lanes :])
+        else:
+            first, second = real, imag
+        self.write_real(address, first)
+        self.write_real(address + self.vector_bytes, second)
 
     def _parts(self, z: Complex) -> tuple[Any, Any]:
+        """Return the real and the imaginary part of `z` as LLVM vectors."""
         return self._operand(z.real.value()), self._operand(z.imag.value())
 
     def transpose(self, rows: Sequence[Complex]) -> list[Complex]:
         """Transpose `lanes` complex vectors in registers. A single vector stays as it is."""
-        parts = map(self.transpose_reals, zip(*map(self._parts, rows), strict=True))
-        return [Complex.of(self, *pair) for pair in zip(*parts, strict=True)]
+        parts = [self._parts(row) for row in rows]
+        reals = self.transpose_reals([real for real, _ in parts])
+        imags = self.transpose_reals([imag for _, imag in parts])
+        return [Complex.of(self, real, imag) for real, imag in zip(reals, imags, strict=True)]
 
     def transpose_reals(self, rows: Sequence[Any]) -> list[Any]:
-        """Transpose real vectors, by rounds of even and odd picks.
+        """Transpose a square of real vectors, by log2(len(rows)) rounds of `_unzip`.
 
-        The first rounds pick reals within each 16 bytes, and the others those groups. Every
-        instruction set has these as shuffles that need no index and spoil no input.
+        The first rounds move single reals within each 16-byte segment, and the others move whole
+        segments. Every instruction set has these as shuffles that need no vector of indices and
+        overwrite neither input.
         """
-        vectors, group = list(rows), min(16 // self.real_bytes, len(rows))
-        for unit, span in [(1, group), (group, len(rows))]:
-            for _ in range((span // unit).bit_length() - 1):
-                vectors = self._unzipped(vectors, unit, span)
+        vectors = list(rows)
+        segment = min(_SEGMENT_BYTES // self.real_bytes, len(rows))
+        for group, span in [(1, segment), (segment, len(rows))]:
+            for _ in range((span // group).bit_length() - 1):
+                vectors = self._unzip(vectors, group, span)
         return vectors
 
-    def _unzipped(self, vectors: list[Any], unit: int, span: int) -> list[Any]:
-        """Deal the even and the odd units of each span, of pairs of vectors `unit` apart."""
-        lanes = np.arange(2 * self.lanes).reshape(2, -1, span // unit // 2, 2, unit)
-        even, odd = (lanes[:, :, :, k].swapaxes(0, 1).ravel().tolist() for k in (0, 1))
-        order = np.arange(len(vectors)).reshape(-1, span // unit // 2, 2, unit)
-        sources, targets = order.transpose(0, 1, 3, 2), order.reshape(len(order), 2, -1, unit)
+    def _unzip(self, vectors: list[Any], group: int, span: int) -> list[Any]:
+        """Do one round of a transposition, separately for each `span` vectors and `span` lanes.
+
+        Lanes move in groups of `group`. Each pair of vectors that are `group` apart gives two new
+        vectors. Their even groups go to the first half of the span, and their odd groups to the
+        second half. With a group of 1 and a span of 4:
+
+            a0 a1 a2 a3        a0 a2 b0 b2
+            b0 b1 b2 b3   ->   c0 c2 d0 d2
+            c0 c1 c2 c3        a1 a3 b1 b3
+            d0 d1 d2 d3        c1 c3 d1 d3
+        """
+        in_even_groups = [n for n in range(span) if n // group % 2 == 0]
+        even_lanes = []
+        for start in range(0, self.lanes, span):
+            even_lanes += [start + n for n in in_even_groups]
+            even_lanes += [self.lanes + start + n for n in in_even_groups]
+        odd_lanes = [lane + group for lane in even_lanes]
+
         result = list(vectors)
-        for (a, b), (low, high) in zip(
-            sources.reshape(-1, 2), targets.transpose(0, 2, 3, 1).reshape(-1, 2), strict=True
-        ):
-            result[low], result[high] = (
-                self.shuffle(vectors[a], vectors[b], p) for p in (even, odd)
-            )
+        for start in range(0, len(vectors), span):
+            for pair, n in enumerate(in_even_groups):
+                a, b = vectors[start + n], vectors[start + n + group]
+                result[start + pair] = self.shuffle(a, b, even_lanes)
+                result[start + span // 2 + pair] = self.shuffle(a, b, odd_lanes)
         return result
 
     def lanes_from(self, first: Int) -> Any:
-        """Return a comparison that holds in the lanes from this one on."""
-        kind = ir.VectorType(INT, self.lanes)
-        start = self.builder.insert_element(kind(None), first.value, INT(0))
+        """Return a mask that holds in lane number `first` and in all later lanes."""
+        integers = ir.VectorType(INT, self.lanes)
+        start = self.builder.insert_element(integers(None), first.value, INT(0))
         start = self.shuffle(start, start, [0] * self.lanes)
-        return self.builder.icmp_signed(">=", kind(list(range(self.lanes))), start)
+        return self.builder.icmp_signed(">=", integers(list(range(self.lanes))), start)
 
     def any_nan(self, vector: Any) -> Int:
         """Return 1 if a lane is NaN, else 0."""
