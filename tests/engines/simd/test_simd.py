@@ -10,7 +10,7 @@ import scipy.signal
 
 from pac_array import Convolver, UnorderedFFT, convolve
 from pac_array._engines.simd.access import conversion, windows
-from pac_array._engines.simd.direct import structured, sums
+from pac_array._engines.simd.direct import box_along, box_down, dense, dot_products, sparse
 from pac_array._engines.simd.fft import buffered_leaf, driver, kernels, leaf
 from pac_array._engines.simd.jit.compiler import optimised
 from pac_array._engines.simd.jit.target import Target
@@ -133,12 +133,12 @@ def test_the_aarch64_build_compiles():
                 leaf.leaf, format, leaf.RegisterLeaf(*[format.lanes] * 3), "factored", "convolve"
             ),
             assembly(buffered_leaf._turn, format, "factored", True, False),
-            assembly(sums.sum_rows, format, 3, 4, "complex", "many"),
-            assembly(sums.sum_rows, format, 1, 2, "omitting", "few"),
-            assembly(sums.sum_rows, format, 3, 2, "real", (3, 3, format.real_bytes)),
-            assembly(structured.box_down, format, 4),
-            assembly(structured.box_along, format, 4, 5),
-            assembly(sums.dot_rows, format, 2, True, True, 1),
+            assembly(dense.sum_rows, format, 3, 4, "complex", "many"),
+            assembly(dense.sum_rows, format, 1, 2, "omitting", "few"),
+            assembly(dense.sum_rows, format, 3, 2, "real", (3, 3, format.real_bytes)),
+            assembly(box_down.box_down, format, 4),
+            assembly(box_along.box_along, format, 4, 5),
+            assembly(dot_products.dot_rows, format, 2, True, True, 1),
         ):
             assert "fmla" in code
             assert register in code
@@ -146,7 +146,7 @@ def test_the_aarch64_build_compiles():
     assert "rev" in assembly(
         conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "finite"
     )
-    assert "fmla" not in assembly(structured.sum_listed, VectorFormat(target, 8, 2), 3, 4, -1)
+    assert "fmla" not in assembly(sparse.sum_sparse, VectorFormat(target, 8, 2), 3, 4, -1)
     for loops in (driver.descend, windows.aim, windows.copy_runs):
         assert "ret" in assembly(loops, target)
 

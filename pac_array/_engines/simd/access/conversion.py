@@ -1,36 +1,44 @@
-"""A strided copy between any two dtypes: how boxes that are not ready for the kernels get there.
+"""Converters: the strided 2-D copies between dtypes by which boxes are staged. This emits code.
 
-Every converter takes a `CopyEnd` for the source and one for the result, and then the number of
-elements in a row and the number of rows. It returns 1 if it has something to report.
+Every converter takes the same eight arguments: a `CopyEnd` for the source, a `CopyEnd` for the
+result, the number of columns and the number of rows. It returns 1 if it has something to report,
+which makes the outcome of the call `UNCERTAIN`, and otherwise 0.
+
+    converter          takes any strides, and is quick along dense rows
+    transposer         is quick if one end is dense along its rows and the other down its columns
+    divider            divides the result by 1 minus the source, instead of overwriting it
+    channel_converter  applies one of these to elements that have several channels
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from pac_array._engines.retries import ReadMode
-from pac_array._engines.simd.jit.builder import CACHE_LINE, INT32, Function, Int, Variable
+from pac_array._engines.simd.access import casts
+from pac_array._engines.simd.jit.builder import CACHE_LINE, Function, Int, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 
 Dtypes = tuple[np.dtype[Any], np.dtype[Any]]
-"""Those of the source and of the result."""
+"""The dtype of the source, and that of the result."""
 
-# Adding this to a double below 2^51 rounds it, and leaves the integer in its low bits.
-_ROUNDER = 1.5 * 2.0**52
-
-
-# A row of another page is prefetched so many rows before it is transposed.
-ROWS_AHEAD = 16
-# Rows that are shorter, such as the margins of a box, are copied a column at a time.
+# The columns that a transposer reads lie on different pages. It prefetches this many columns ahead.
+COLUMNS_AHEAD = 16
+# Rows with fewer elements than this, such as the margins of a box, are copied a column at a time.
 SHORT_ROW = 8
-# Elements so far apart are picked from whole vectors.
+# The strides of the source, in elements, for which a converter picks from whole vectors.
 GAPS = (-1, 2, 3, 4)
-# Where elements grow, a loop of one vector would spend as long on counting as on them.
+# The vectors written in each iteration if the result's elements are larger than the source's. With
+# only one, the loop would spend as long on counting as on converting.
 WIDENED_VECTORS = 4
+
+_ARITY = 8
+_NARROWEST_VECTOR_BYTES = 16
 
 
 class CopyEnd(NamedTuple):
@@ -40,240 +48,269 @@ class CopyEnd(NamedTuple):
     stride: Int
     pitch: Int
 
-    def at(self, row: Int | int, index: Int | int) -> Int:
+    def address(self, row: Int | int, column: Int | int) -> Int:
         """Return the address of an element."""
-        return self.start + self.pitch * row + self.stride * index
+        return self.start + self.pitch * row + self.stride * column
+
+    def transposed(self) -> "CopyEnd":
+        """Return the same memory with its rows as columns."""
+        return CopyEnd(self.start, stride=self.pitch, pitch=self.stride)
 
 
-def _arguments(f: Function) -> tuple[CopyEnd, CopyEnd, Int, Int]:
-    return CopyEnd(*f.arguments[:3]), CopyEnd(*f.arguments[3:6]), f.arguments[6], f.arguments[7]
+class _CopyArguments(NamedTuple):
+    """The arguments of a converter."""
+
+    source: CopyEnd
+    result: CopyEnd
+    columns: Int
+    rows: Int
 
 
-def _turned(f: Function, turn: Int) -> tuple[CopyEnd, CopyEnd, Int, Int]:
-    """Return the arguments, with rows and columns in each other's place if `turn` holds."""
-    own = turn.choose([f.arguments[n] for n in (0, 2, 1, 3, 5, 4, 7, 6)], f.arguments)
-    return CopyEnd(*own[:3]), CopyEnd(*own[3:6]), own[6], own[7]
+def _group(arguments: Sequence[Int]) -> _CopyArguments:
+    return _CopyArguments(CopyEnd(*arguments[:3]), CopyEnd(*arguments[3:6]), *arguments[6:])
+
+
+def _transposed_if(f: Function, condition: Int) -> _CopyArguments:
+    """Return the arguments of `f`, with rows and columns exchanged if `condition` holds."""
+    source, result, columns, rows = _group(f.arguments)
+    exchanged = *source.transposed(), *result.transposed(), rows, columns
+    return _group(condition.choose(exchanged, f.arguments))
 
 
 def can_convert(dtype: np.dtype[Any]) -> bool:
-    """Return whether `converter` reads this dtype."""
+    """Return whether `converter` reads this dtype. It has no half or extended precision."""
     return dtype.kind in "biu" or dtype.char in "fdFD"
 
 
-def _scalar(dtype: np.dtype[Any]) -> tuple[Any, int, int]:
-    """Return the LLVM type of a dtype's scalars, their bits, and how many make an element."""
-    parts = 2 if dtype.kind == "c" else 1
-    bits = 8 * dtype.itemsize // parts
-    if dtype.kind in "biu":
-        return ir.IntType(bits), bits, parts
-    return ir.DoubleType() if bits == 64 else ir.FloatType(), bits, parts
-
-
-def _native(f: Function, vector: Any, dtype: np.dtype[Any]) -> Any:
-    """Swap bytes between the dtype's order and the machine's."""
-    if dtype.isnative:
-        return vector
-    count, bits = vector.type.count, _scalar(dtype)[1]
-    words = ir.VectorType(ir.IntType(bits), count)
-    swapped = f.intrinsic(f"llvm.bswap.v{count}i{bits}", words, f.builder.bitcast(vector, words))
-    return f.builder.bitcast(swapped, vector.type)
-
-
-def _truncated(f: Function, vector: Any, target: np.dtype[Any]) -> Any:
-    """Convert reals as C does on x86. Singles come here only if they are small enough for int32."""
-    builder, count, bits = f.builder, vector.type.count, 8 * target.itemsize
-    wide = vector.type.element == ir.DoubleType() and not np.can_cast(target, np.int32)
-    if wide and bits == 64 and target.kind == "u":
-        high = builder.fcmp_ordered(">=", vector, vector.type([2.0**63] * count))
-        vector = builder.select(high, builder.fsub(vector, vector.type([2.0**64] * count)), vector)
-    whole = builder.fptosi(vector, ir.VectorType(ir.IntType(32 << wide), count))
-    resize = builder.trunc if bits < 32 << wide else builder.sext
-    return resize(whole, ir.VectorType(ir.IntType(bits), count))
-
-
-def _cast(f: Function, vector: Any, source: np.dtype[Any], target: np.dtype[Any]) -> Any:
-    builder, count = f.builder, vector.type.count
-    (_, source_bits, source_parts), (scalar, bits, parts) = _scalar(source), _scalar(target)
-    if source_parts > parts:
-        count //= 2
-        reals = ir.VectorType(INT32, count)(list(range(0, 2 * count, 2)))
-        vector = builder.shuffle_vector(vector, vector, reals)
-    kind = ir.VectorType(scalar, count)
-    if target.kind == "i":
-        rounder = vector.type([_ROUNDER] * count)
-        rounded = builder.bitcast(builder.fadd(vector, rounder), kind)
-        return builder.sub(rounded, builder.bitcast(rounder, kind))
-    if source.kind == "b":
-        vector = builder.icmp_unsigned("!=", vector, vector.type(None))
-    if source.kind in "biu":
-        vector = (builder.sitofp if source.kind == "i" else builder.uitofp)(vector, kind)
-    elif source_bits != bits:
-        vector = (builder.fpext if source_bits < bits else builder.fptrunc)(vector, kind)
-    if source_parts < parts:
-        picks = [k // 2 + count * (k % 2) for k in range(2 * count)]
-        vector = builder.shuffle_vector(vector, kind(None), ir.VectorType(INT32, 2 * count)(picks))
-    return vector
-
-
-def _screened(f: Function, vector: Any, read_mode: ReadMode, parts: int) -> Any:
-    """Read floats, of which `parts` make an element, as a `ReadMode` says."""
-    builder, kind, lanes = f.builder, vector.type, range(vector.type.count)
-    tested = builder.fsub(vector, vector) if read_mode == "nonfinite_to_zero" else vector
-    bad = builder.fcmp_unordered("uno", tested, tested)
-    if parts == 2:
-        partners = ir.VectorType(INT32, kind.count)([lane ^ 1 for lane in lanes])
-        bad = builder.or_(bad, builder.shuffle_vector(bad, bad, partners))
-    if read_mode == "is_nan":
-        return builder.select(bad, kind([float(lane % parts == 0) for lane in lanes]), kind(None))
-    return builder.select(bad, kind(None), vector)
-
-
-def _any_infinite(f: Function, vector: Any) -> Int:
-    kind = vector.type
-    bits = 64 if kind.element == ir.DoubleType() else 32
-    sizes = f.intrinsic(f"llvm.fabs.v{kind.count}f{bits}", kind, vector)
-    return f.any(f.builder.fcmp_ordered("==", sizes, kind([np.inf] * kind.count)))
-
-
-class _Copy(Function):
+class _ConvertingFunction(Function):
     """A converter under construction."""
 
     def __init__(self, target: Target, dtypes: Dtypes, read_mode: ReadMode) -> None:
-        super().__init__(target, 8)
-        self._dtypes, self._reading, self.found = dtypes, read_mode, Variable(self, 0)
+        super().__init__(target, _ARITY)
+        self.source_dtype, self.result_dtype = dtypes
+        self._read_mode = read_mode
+        self.zeroed_infinity = Variable(self, 0)  # Becomes 1 once an infinity is read as zero.
 
     def read(self, address: Int, elements: int, gap: int = 1) -> Any:
-        """Load elements of the source that are `gap` of their own size apart, and convert them."""
-        (source, result), (scalar, _, parts) = self._dtypes, _scalar(self._dtypes[0])
-        kind = ir.VectorType(scalar, elements * parts)
-        wanted = np.add.outer(np.arange(elements) * gap * parts, np.arange(parts)).ravel()
-        vector, low, high = None, int(wanted.min()), int(wanted.max()) + 1 - kind.count
-        for start in sorted({min(n, high) for n in range(low, high + kind.count, kind.count)}):
-            place = self.pointer(address + start * (source.itemsize // parts))
-            loaded = self.builder.load(place, typ=kind, align=1)
-            held = (wanted >= start) & (wanted < start + kind.count)
-            picks = np.where(held, wanted - start, np.arange(kind.count) + kind.count).tolist()
-            earlier = loaded if vector is None else vector
-            vector = self.builder.shuffle_vector(
-                loaded, earlier, ir.VectorType(INT32, kind.count)(picks)
-            )
-        if self._reading == "truncated":
-            return _native(self, _truncated(self, vector, result), result)
-        vector = _cast(self, _native(self, vector, source), source, result)
-        if self._reading == "nonfinite_to_zero":
-            self.found.set(self.found.get() | _any_infinite(self, vector))
-        if self._reading != "unchanged":
-            vector = _screened(self, vector, self._reading, _scalar(result)[2])
-        return _native(self, vector, result)
+        """Load `elements` elements of the source, `gap` elements apart, as a vector of results."""
+        source, result = self.source_dtype, self.result_dtype
+        vector = self._gather(address, elements, gap)
+        if self._read_mode == "truncated":
+            return casts.swap_if_foreign(self, casts.truncate(self, vector, result), result)
+        vector = casts.swap_if_foreign(self, vector, source)
+        vector = casts.cast_vector(self, vector, source, result)
+        if self._read_mode == "nonfinite_to_zero":
+            self.zeroed_infinity.set(self.zeroed_infinity.get() | casts.any_infinite(self, vector))
+        if self._read_mode != "unchanged":
+            vector = casts.replace_nonfinite(self, vector, self._read_mode, casts.parts_of(result))
+        return casts.swap_if_foreign(self, vector, result)
+
+    def _gather(self, address: Int, elements: int, gap: int) -> Any:
+        """Collect elements that lie `gap` apart, by loading whole vectors and picking lanes.
+
+        No load reaches beyond the lowest or the highest element that is wanted.
+        """
+        parts = casts.parts_of(self.source_dtype)
+        scalar_bytes = self.source_dtype.itemsize // parts
+        lanes = elements * parts
+        vector_type = ir.VectorType(casts.scalar_type(self.source_dtype), lanes)
+        # For each lane, the index of its scalar, counted from `address`.
+        wanted = [n * gap * parts + part for n in range(elements) for part in range(parts)]
+        last_start = max(wanted) + 1 - lanes
+        gathered = None
+        for start in [*range(min(wanted), last_start, lanes), last_start]:
+            pointer = self.pointer(address + start * scalar_bytes)
+            loaded = self.builder.load(pointer, typ=vector_type, align=1)
+            # A lane takes its scalar from this load if it is there, and else stays as it was.
+            picks = [
+                index - start if start <= index < start + lanes else lanes + lane
+                for lane, index in enumerate(wanted)
+            ]
+            earlier = loaded if gathered is None else gathered
+            gathered = casts.pick_lanes(self, loaded, earlier, picks)
+        return gathered
 
     def write(self, address: Int, vector: Any) -> None:
-        """Store what `read` gave."""
+        """Store a vector that `read` returned."""
         self.builder.store(vector, self.pointer(address), align=1)
 
 
 @compiled
 def converter(target: Target, dtypes: Dtypes, read_mode: ReadMode, gap: int = 1) -> Function:
-    """Copy between arrays that do not overlap, rounding to int64 unless it reads the whole part.
+    """Emit a converter between arrays that do not overlap. It reports an infinity read as zero.
 
-    It is quick where the source has this `gap`. It reports an infinity that was read as zero.
+    It uses vectors if the source's elements are `gap` elements apart and the result's are adjacent.
+    An integer result is int64, and is rounded to nearest, unless `read_mode` is "truncated".
     """
-    f = _Copy(target, dtypes, read_mode)
-    (source, result, count, rows), (before, after) = _arguments(f), [d.itemsize for d in dtypes]
-    dense = source.stride.equals(gap * before) & result.stride.equals(after)
-    widest = target.vector_bytes * (WIDENED_VECTORS if before < after else 1)
-    widths = sorted({size // after for size in (widest, target.vector_bytes, 16) if size > after})
-    for width in reversed(widths):
-        with f.when(dense & (count >= width)):
-            last = count - width  # The last vector overlaps the one before.
-            with f.loop(rows) as row:
-                origin, place = f.freeze(source.at(row, 0)), f.freeze(result.at(row, 0))
-                with f.loop(last, step=width) as first:
-                    f.write(
-                        place + first * after, f.read(origin + first * (gap * before), width, gap)
-                    )
-                f.write(place + last * after, f.read(origin + last * (gap * before), width, gap))
-            f.leave(f.found.get())
-    source, result, count, rows = _turned(f, (count < SHORT_ROW) & (count < rows))
-    with f.loop(rows) as row:
-        origin, place = f.freeze(source.at(row, 0)), f.freeze(result.at(row, 0))
-        with f.loop(count) as n:
-            f.write(place + n * result.stride, f.read(origin + n * source.stride, 1))
-    f.leave(f.found.get())
+    f = _ConvertingFunction(target, dtypes, read_mode)
+    arguments = source, result, columns, rows = _group(f.arguments)
+    source_bytes = f.source_dtype.itemsize
+    result_bytes = f.result_dtype.itemsize
+    is_dense = source.stride.equals(gap * source_bytes) & result.stride.equals(result_bytes)
+
+    # Try up to three widths, in elements, and use the widest that a row has room for.
+    sizes = {target.vector_bytes, _NARROWEST_VECTOR_BYTES}
+    if source_bytes < result_bytes:
+        sizes.add(WIDENED_VECTORS * target.vector_bytes)
+    widths = [size // result_bytes for size in sorted(sizes, reverse=True) if size > result_bytes]
+    for width in widths:
+        with f.when(is_dense & (columns >= width)):
+            _copy_by_vectors(f, arguments, width, gap)
+            f.leave(f.zeroed_infinity.get())
+
+    _copy_by_elements(f, _transposed_if(f, (columns < SHORT_ROW) & (columns < rows)))
+    f.leave(f.zeroed_infinity.get())
     return f
+
+
+def _copy_by_vectors(
+    f: _ConvertingFunction, arguments: _CopyArguments, width: int, gap: int
+) -> None:
+    """Copy each row `width` elements at a time. The last vector may overlap the one before."""
+    source, result, columns, rows = arguments
+    last_start = columns - width
+    with f.loop(rows) as row:
+        source_row = f.freeze(source.address(row, 0))
+        result_row = f.freeze(result.address(row, 0))
+
+        def copy_vector(column: Int) -> None:
+            destination = result_row + column * f.result_dtype.itemsize
+            vector = f.read(source_row + column * (gap * f.source_dtype.itemsize), width, gap)
+            f.write(destination, vector)
+
+        with f.loop(last_start, step=width) as column:
+            copy_vector(column)
+        copy_vector(last_start)
+
+
+def _copy_by_elements(f: _ConvertingFunction, arguments: _CopyArguments) -> None:
+    source, result, columns, rows = arguments
+    with f.loop(rows) as row:
+        source_row = f.freeze(source.address(row, 0))
+        result_row = f.freeze(result.address(row, 0))
+        with f.loop(columns) as column:
+            destination = result_row + column * result.stride
+            f.write(destination, f.read(source_row + column * source.stride, 1))
 
 
 @compiled
 def transposer(target: Target, dtypes: Dtypes, read_mode: ReadMode) -> Function:
-    """Be a `converter` that is quick where one side is dense along rows and the other across."""
-    f = _Copy(target, dtypes, read_mode)
-    (before, after), parts = [d.itemsize for d in dtypes], _scalar(dtypes[1])[2]
-    source, result, count, rows = _turned(f, f.arguments[2].differs(before))
-    crossed = source.pitch.equals(before) & result.stride.equals(after)
-    widest = target.vector_bytes // after
+    """Emit a converter that transposes squares of elements in registers.
+
+    One end must be dense along its rows and the other down its columns. For other strides, and for
+    a copy too small for any square, it calls `converter`.
+    """
+    f = _ConvertingFunction(target, dtypes, read_mode)
+    source_bytes = f.source_dtype.itemsize
+    result_bytes = f.result_dtype.itemsize
+    # Name the axes so that the source, if possible, is dense down its columns.
+    needs_exchange = _group(f.arguments).source.pitch.differs(source_bytes)
+    arguments = source, result, columns, rows = _transposed_if(f, needs_exchange)
+    is_transposition = source.pitch.equals(source_bytes) & result.stride.equals(result_bytes)
+    widest = target.vector_bytes // result_bytes
     for side in (n for n in (16, 8, 4, 2) if n <= widest):
-        zipped = np.arange(2 * side * parts).reshape(2, side, parts).swapaxes(0, 1).reshape(2, -1)
-        halves = [ir.VectorType(INT32, side * parts)(picks) for picks in zipped.tolist()]
-        with f.when(crossed & (count >= side) & (rows >= side)):
-            with f.covering(count, side) as first, f.covering(rows, side) as row:
-                starts = list(
-                    itertools.accumulate([source.at(row, first), *[source.stride] * (side - 1)])
-                )
-                for start, end in itertools.product(
-                    starts if side == widest else (), (0, side * before - 1)
-                ):
-                    f.prefetch(start + ROWS_AHEAD * source.stride + end, CACHE_LINE)
-                vectors = [f.read(start, side) for start in starts]
-                for _ in range(side.bit_length() - 1):
-                    pairs = zip(vectors, vectors[side // 2 :], strict=False)
-                    vectors = [f.builder.shuffle_vector(*pair, z) for pair in pairs for z in halves]
-                places = itertools.accumulate([result.at(row, first), *[result.pitch] * (side - 1)])
-                for place, vector in zip(places, vectors, strict=True):
-                    f.write(place, vector)
-            f.leave(f.found.get())
+        with f.when(is_transposition & (columns >= side) & (rows >= side)):
+            _copy_by_squares(f, arguments, side, prefetching=side == widest)
+            f.leave(f.zeroed_infinity.get())
     f.leave(f.call(converter(target, dtypes, read_mode), *f.arguments))
     return f
 
 
+def _copy_by_squares(
+    f: _ConvertingFunction, arguments: _CopyArguments, side: int, prefetching: bool
+) -> None:
+    """Load `side` columns of `side` elements at a time, transpose them, and store them as rows."""
+    source, result, columns, rows = arguments
+    last_byte = side * f.source_dtype.itemsize - 1
+    with f.covering(columns, side) as left, f.covering(rows, side) as top:
+        corner = source.address(top, left)
+        source_columns = list(itertools.accumulate([source.stride] * (side - 1), initial=corner))
+        if prefetching:  # A column of the square may straddle two cache lines.
+            for start, byte in itertools.product(source_columns, (0, last_byte)):
+                f.prefetch(start + COLUMNS_AHEAD * source.stride + byte, CACHE_LINE)
+        vectors = _transpose_square(f, [f.read(start, side) for start in source_columns])
+        corner = result.address(top, left)
+        result_rows = itertools.accumulate([result.pitch] * (side - 1), initial=corner)
+        for start, vector in zip(result_rows, vectors, strict=True):
+            f.write(start, vector)
+
+
+def _transpose_square(f: _ConvertingFunction, vectors: list[Any]) -> list[Any]:
+    """Transpose n vectors of n elements each, by log2(n) rounds of perfect shuffles.
+
+    Each round interleaves the elements of vectors i and i + n/2, to give vectors 2i and 2i + 1.
+    """
+    side = len(vectors)
+    parts = casts.parts_of(f.result_dtype)
+    lanes = np.arange(2 * side * parts).reshape(2, side, parts)  # Axes: vector, element, part.
+    halves = lanes.swapaxes(0, 1).reshape(2, -1).tolist()
+    for _ in range(side.bit_length() - 1):
+        pairs = zip(vectors[: side // 2], vectors[side // 2 :], strict=True)
+        vectors = [casts.pick_lanes(f, a, b, half) for a, b in pairs for half in halves]
+    return vectors
+
+
 @compiled
 def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
-    """Divide reals by 1 less those of the source. Under `floor` give NaN, and report that."""
-    k = Kernel(VectorFormat(target, dtype.itemsize, target.vector_bytes // dtype.itemsize), 8)
-    source, result, count, rows = _arguments(k)
-    builder, size, low = k.builder, dtype.itemsize, Variable(k, 0)
+    """Emit a converter that computes ``result /= 1 - source`` on reals, for a `RetryPass`.
 
-    def divide(index: Int, lanes: int) -> None:
-        kind, place = ir.VectorType(k.scalar, lanes), k.pointer(result.at(row, index))
-        lost = builder.load(k.pointer(source.at(row, index)), typ=kind, align=1)
-        left = builder.fsub(kind([1.0] * lanes), lost)
-        magnitude = k.intrinsic(f"llvm.fabs.v{lanes}f{8 * size}", kind, left)
-        small = builder.fcmp_unordered("<", magnitude, kind([floor] * lanes))
-        quotient = builder.fdiv(builder.load(place, typ=kind, align=1), left)
-        builder.store(builder.select(small, kind([np.nan] * lanes), quotient), place, align=1)
-        low.set(low.get() | k.any(small))
+    Where ``abs(1 - source)`` is below `floor` or is NaN, it writes NaN and reports that.
+    """
+    real_bytes = dtype.itemsize
+    k = Kernel(VectorFormat(target, real_bytes, target.vector_bytes // real_bytes), _ARITY)
+    builder = k.builder
+    source, result, columns, rows = _group(k.arguments)
+    met_floor = Variable(k, 0)
 
-    dense = result.stride.equals(size) & source.stride.equals(size)
-    whole = dense.select(count - count % k.lanes, 0)
+    def divide(row: Int, column: Int, lanes: int) -> None:
+        vector_type = ir.VectorType(k.scalar, lanes)
+        result_pointer = k.pointer(result.address(row, column))
+        lost_weight = builder.load(k.pointer(source.address(row, column)), typ=vector_type, align=1)
+        divisor = builder.fsub(vector_type([1.0] * lanes), lost_weight)
+        magnitude = k.intrinsic(f"llvm.fabs.v{lanes}f{8 * real_bytes}", vector_type, divisor)
+        is_too_small = builder.fcmp_unordered("<", magnitude, vector_type([floor] * lanes))
+        quotient = builder.fdiv(builder.load(result_pointer, typ=vector_type, align=1), divisor)
+        quotient = builder.select(is_too_small, vector_type([np.nan] * lanes), quotient)
+        builder.store(quotient, result_pointer, align=1)
+        met_floor.set(met_floor.get() | k.any(is_too_small))
+
+    is_dense = result.stride.equals(real_bytes) & source.stride.equals(real_bytes)
+    vector_columns = is_dense.select(columns - columns % k.lanes, 0)
     with k.loop(rows) as row:
-        with k.loop(whole, step=k.lanes) as index:
-            divide(index, k.lanes)
-        with k.loop(count, whole) as index:
-            divide(index, 1)
-    k.leave(low.get())
+        with k.loop(vector_columns, step=k.lanes) as column:
+            divide(row, column, k.lanes)
+        with k.loop(columns, start=vector_columns) as column:
+            divide(row, column, 1)
+    k.leave(met_floor.get())
     return k
 
 
 @compiled
-def channel_converter(target: Target, convert: int, channels: int, *gaps: int) -> Function:
-    """Apply a converter to elements of several channels, `gaps` bytes apart at its two ends."""
-    f = Function(target, 8)
-    (source, result, count, rows), found = _arguments(f), Variable(f, 0)
-    with f.when(
-        source.stride.equals(channels * gaps[0]) & result.stride.equals(channels * gaps[1])
-    ):
-        flat = source.start, gaps[0], source.pitch, result.start, gaps[1], result.pitch
-        f.leave(f.call(convert, *flat, count * channels, rows))
+def channel_converter(
+    target: Target, convert: int, channels: int, source_gap: int, result_gap: int
+) -> Function:
+    """Emit a converter that applies the converter `convert` to elements of several `channels`.
+
+    The channels of an element lie `source_gap` bytes apart in the source, and `result_gap` bytes
+    apart in the result.
+    """
+    f = Function(target, _ARITY)
+    source, result, columns, rows = _group(f.arguments)
+    has_report = Variable(f, 0)
+
+    # If the channels run on from one element to the next, they simply make the rows longer.
+    source_is_flat = source.stride.equals(channels * source_gap)
+    result_is_flat = result.stride.equals(channels * result_gap)
+    with f.when(source_is_flat & result_is_flat):
+        flat_source = source.start, source_gap, source.pitch
+        flat_result = result.start, result_gap, result.pitch
+        f.leave(f.call(convert, *flat_source, *flat_result, columns * channels, rows))
+
     with f.loop(channels) as channel:
-        ends = source.start + channel * gaps[0], *source[1:], result.start + channel * gaps[1]
-        found.set(found.get() | f.call(convert, *ends, *result[1:], count, rows))
-    f.leave(found.get())
+        channel_source = source._replace(start=source.start + channel * source_gap)
+        channel_result = result._replace(start=result.start + channel * result_gap)
+        has_report.set(
+            has_report.get() | f.call(convert, *channel_source, *channel_result, columns, rows)
+        )
+    f.leave(has_report.get())
     return f

@@ -1,17 +1,22 @@
-"""Implicit padding and cropping: finding a box of a tile in the user's array.
+"""Implicit padding and cropping: finding a box of a tile in the user's array. This emits code.
 
-Kernels take an address and strides. A box that lies inside a dense array is used where it is, and
-a box outside it is a shared row of the fill value. Any other box (at an edge, strided, or of
-another dtype) passes through the scratch: it is *staged*. All bounds checks are in this file.
+Kernels take an address and strides, and check no bounds. All bounds checks are in this file. A box
+that lies inside a dense array is used where it is. A box in the constant padding is read from one
+shared row of the fill value. Any other box (at an edge, strided, or of another dtype) is staged.
 
-    aim        point the frames at a tile
+    aim        point the frames of x, h and y at a tile
     set_box    choose a box in a frame
-    open_box   return its address, and leave its strides in the frame
+    open_box   return its address, and leave its strides in the frame as each axis's `step`
     close_box  copy a staged box to the result
+
+Along each axis, a *position* is an index into the tile and an *element* is an index into the array.
+A *run* is a stretch of positions whose elements go steadily up, go steadily down or stay the same.
+With the "reflect" boundary and 4 elements, the indices -2 to 5 read the elements 2 1, 0 1 2 3, 2 1.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
@@ -29,169 +34,253 @@ from pac_array._engines.simd.runtime.records import (
 )
 from pac_array._math.numbers import round_up
 
-# The margins of shorter rows take longer to fill one by one than the whole box does.
+# With rows up to this size, filling a whole staged box is quicker than filling each row's margins.
 SHORT_ROW_BYTES = 256
-_ENDLESS = 1 << 62
+
+_UNLIMITED = 1 << 62
+_FILL_ELEMENT = -1  # Stands for the fill value where the index of an element is expected.
+_VIEW_AXIS_BYTES = WORD * len(ViewAxis._fields)
+_AXIS_ROW_BYTES = WORD * records.AXIS_WORDS
+
+
+class FrameRecords(NamedTuple):
+    """A `Frame`, its `View`, and its first `FrameAxis`. Axis n is ``axes[n]``."""
+
+    frame: Record
+    view: Record
+    axes: Record
 
 
 def job_of(f: Function, call: Int) -> Record:
-    """Return the binding of a call's job."""
+    """Return the `Binding` of the `Call` at the address `call`."""
     return Record(f, Binding, Record(f, Call, call).binding)
 
 
-def frame_at(f: Function, address: Int) -> tuple[Record, Record, Record]:
-    """Return a frame, its view and its first axis."""
+def frame_at(f: Function, address: Int) -> FrameRecords:
+    """Return the records of the `Frame` at `address`."""
     frame = Record(f, Frame, address)
-    return frame, Record(f, View, frame.view), Record(f, FrameAxis, frame[1].address)
+    view = Record(f, View, frame.view)
+    return FrameRecords(frame, view, axes=Record(f, FrameAxis, frame[1].address))
 
 
 @compiled
 def aim(target: Target) -> Function:
-    """Set the frames for tile number `tile`, and return the address of its filter."""
+    """Emit a function ``(call, tile)`` that sets the call's frames for the tile of that number.
+
+    It returns the address of the tile's stored spectrum, or of its taps in a direct sum.
+    """
     f = Function(target, 2)
     address, tile = f.arguments
-    call, job = Record(f, Call, address), job_of(f, address)
-    view_bytes, row_bytes = WORD * len(ViewAxis._fields), WORD * records.AXIS_WORDS
-    loops = Record(f, JobLoop, job.axes + job.ndim * row_bytes)
-    rest, spectrum = Variable(f, tile), Variable(f, call.spectrum)
-    with f.loop(job.loops) as index:
-        place, steps = rest.get(), loops[index].steps
-        rest.set(place // steps)
-        f.store(address + records.TILE + WORD * index, place % steps)
-        spectrum.advance(place % steps * loops[index].spectrum)
+    call = Record(f, Call, address)
+    job = job_of(f, address)
+    loops = Record(f, JobLoop, job.axes + job.ndim * _AXIS_ROW_BYTES)
 
-    with f.loop(len(records.FRAMES)) as number:  # Those of x, h and y follow one another.
-        view = Record(f, View, f.load(job.place("x_view") + WORD * number))
+    # The number of the tile has one mixed-radix digit for each loop. They go to `records.TILE`.
+    higher_digits = Variable(f, tile)
+    spectrum = Variable(f, call.spectrum)
+    with f.loop(job.loops) as loop:
+        number = higher_digits.get()
+        radix = loops[loop].steps
+        higher_digits.set(number // radix)
+        f.store(address + records.TILE + WORD * loop, number % radix)
+        spectrum.advance(number % radix * loops[loop].spectrum)
+
+    with f.loop(len(records.FRAMES)) as array:
+        view = Record(f, View, f.load(job.place("x_view") + WORD * array))
         with f.when(view.address):
-            frame = Record(f, Frame, address + records.X_FRAME + number * records.FRAMES.step)
-            frame.write(
-                call=address, view=view.address, last=job.ndim - job.outer - 1, dense=view.dense
-            )
-            axes, writing = frame_at(f, frame.address)[2], view.writes.differs(0)
-            base = Variable(f, f.load(call.place("x") + WORD * number))
-            with f.loop(job.ndim) as index:
-                axis = Record(f, ViewAxis, job.axes + index * row_bytes + number * view_bytes)
-                moved = Variable(f, 0)
-                with f.loop(job.loops) as n:
-                    digit = f.load(address + records.TILE + WORD * n)
-                    step = f.load(loops[n].place("x") + WORD * number)
-                    moved.advance(loops[n].axis.equals(index).select(digit * step, 0))
-                first = moved.get()
-                base.advance((index < job.outer).select(first * axis.stride, 0))
-                axes[(index - job.outer).at_least(0)].write(
-                    corner=first + axis.origin,
-                    spacing=axis.spacing,
-                    low=writing.select(first, 0),
-                    high=axis.extent.at_most(
-                        axis.share.differs(0).select(first + axis.share, _ENDLESS)
-                    ),
-                    stride=axis.stride,
-                )
-            frame.write(
-                base=base.get(), coming=base.get() + axes.corner * axes.stride + view.next_tile
-            )
+            _aim_frame(f, call, job, loops, array, view)
     f.leave(spectrum.get())
     return f
 
 
+def _aim_frame(
+    f: Function, call: Record, job: Record, loops: Record, array: Int, view: Record
+) -> None:
+    """Write the frame of one array, for the tile whose digits are in `records.TILE`.
+
+    `array` is 0 for x, 1 for h and 2 for y. Every record has their fields in that order.
+    """
+    frame = Record(f, Frame, call.address + records.X_FRAME + array * records.FRAMES.step)
+    frame.write(
+        call=call.address, view=view.address, last=job.ndim - job.outer - 1, dense=view.dense
+    )
+    frame_axes = frame_at(f, frame.address).axes
+    is_result = view.writes.differs(0)
+    base = Variable(f, f.load(call.place("x") + WORD * array))
+    with f.loop(job.ndim) as index:
+        axis = Record(f, ViewAxis, job.axes + index * _AXIS_ROW_BYTES + array * _VIEW_AXIS_BYTES)
+        shift = _tile_shift(f, call, job, loops, array, index)
+        # An outer axis only moves the base. Its record goes to slot 0, and is overwritten there.
+        base.advance((index < job.outer).select(shift * axis.stride, 0))
+        frame_axes[(index - job.outer).at_least(0)].write(
+            corner=shift + axis.origin,
+            spacing=axis.spacing,
+            low=is_result.select(shift, 0),  # A tile may write only its own outputs.
+            high=axis.extent.at_most(axis.share.differs(0).select(shift + axis.share, _UNLIMITED)),
+            stride=axis.stride,
+        )
+    frame.write(
+        base=base.get(), coming=base.get() + frame_axes.corner * frame_axes.stride + view.next_tile
+    )
+
+
+def _tile_shift(
+    f: Function, call: Record, job: Record, loops: Record, array: Int, axis: Int
+) -> Int:
+    """Return the number of elements by which the loops have moved the tile along `axis`."""
+    shift = Variable(f, 0)
+    with f.loop(job.loops) as loop:
+        digit = f.load(call.address + records.TILE + WORD * loop)
+        step = f.load(loops[loop].place("x") + WORD * array)
+        shift.advance(loops[loop].axis.equals(axis).select(digit * step, 0))
+    return shift.get()
+
+
 def set_box(f: Function, frame: Int, extent: Callable[[Int], tuple[Int | int, Int]]) -> Int:
-    """Give each axis, last one first, its first position and count. Return the staged bytes."""
-    own, view, axes = frame_at(f, frame)
-    size = Variable(f, view.item_bytes)
-    with f.loop(own.last + 1) as back:
-        first, count = extent(own.last - back)
-        axes[own.last - back].write(first=first, size=count, staged=size.get())
-        size.set((size.get() * count + (CACHE_LINE - 1)) & -CACHE_LINE)
-    return size.get()
+    """Choose the box of the frame at `frame`. Return the bytes that it takes if it is staged.
+
+    ``extent(axis)`` gives the first position and the number of positions. The axes are visited from
+    the last to the first. A staged box is in C order, with each row padded to whole cache lines.
+    """
+    header, view, axes = frame_at(f, frame)
+    nbytes = Variable(f, view.item_bytes)
+    with f.loop(header.last + 1) as axes_done:
+        first, count = extent(header.last - axes_done)
+        axes[header.last - axes_done].write(first=first, size=count, staged=nbytes.get())
+        nbytes.set((nbytes.get() * count + (CACHE_LINE - 1)) & -CACHE_LINE)
+    return nbytes.get()
 
 
-def staged_bytes(shape: Sequence[int], item: int) -> int:
-    """Return what `set_box` does for a box of this shape."""
-    return math.prod(shape[:-1]) * round_up(shape[-1] * item, CACHE_LINE)
+def staged_bytes(shape: Sequence[int], item_bytes: int) -> int:
+    """Compute in Python the size that `set_box` returns for a box of this shape."""
+    return math.prod(shape[:-1]) * round_up(shape[-1] * item_bytes, CACHE_LINE)
 
 
 def _element(axis: Record, position: Int) -> Int:
+    """Return the index into the array of a position. It may be out of bounds."""
     return axis.corner + position * axis.spacing
 
 
 def gap(axis: Record) -> Int:
-    """Return the bytes between two positions of a frame's axis, inside the array."""
+    """Return the bytes in the array between two neighbouring positions of a `FrameAxis`."""
     return axis.stride * axis.spacing
 
 
 def lies(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int]:
-    """Return whether the box, moved on by up to `reach`, is always usable in place; and outside."""
-    own, _, axes = frame_at(f, frame)
-    inside, outside = Variable(f, own.dense), Variable(f, 0)
-    with f.loop(own.last + 1) as index:
+    """Locate the box, lengthened by ``reach(axis)`` positions along each axis.
+
+    Return two flags, each 0 or 1. The first says that all of the box can be used in place, and the
+    second that all of it is outside the array.
+    """
+    header, _, axes = frame_at(f, frame)
+    in_place = Variable(f, header.dense)
+    outside = Variable(f, 0)
+    with f.loop(header.last + 1) as index:
         axis = axes[index]
         begin = _element(axis, axis.first)
         end = _element(axis, axis.first + reach(index) + axis.size - 1) + 1
-        inside.set(((begin >= axis.low) & (end <= axis.high)).select(inside.get(), 0))
-        outside.set(((begin >= axis.high) | (end <= axis.low)).select(1, outside.get()))
-    return inside.get(), outside.get()
+        is_contained = (begin >= axis.low) & (end <= axis.high)
+        in_place.set(is_contained.select(in_place.get(), 0))
+        is_disjoint = (begin >= axis.high) | (end <= axis.low)
+        outside.set(is_disjoint.select(1, outside.get()))
+    return in_place.get(), outside.get()
 
 
 def unchecked_address(f: Function, frame: Int) -> Int:
-    """Return where the box would start. Unless it `lies` inside, that is only for prefetching."""
-    own, _, axes = frame_at(f, frame)
-    address = Variable(f, own.base)
-    with f.loop(own.last + 1) as index:
+    """Return where the box would start in the array, with no regard to its bounds.
+
+    Unless `lies` says that the box can be used in place, the address is only fit for prefetching.
+    """
+    header, _, axes = frame_at(f, frame)
+    address = Variable(f, header.base)
+    with f.loop(header.last + 1) as index:
         address.advance(_element(axes[index], axes[index].first) * axes[index].stride)
     return address.get()
 
 
-def _run(f: Function, axis: Record, boundary: Int, position: Int) -> tuple[Int, Int, Int]:
-    """Return the element that stands at a position, the direction of its run, and the run's length.
+class _ElementRun(NamedTuple):
+    """The run that starts at some position."""
 
-    In a run of the fill value the element is -1.
-    """
+    element: Int
+    """The element at that position, or `_FILL_ELEMENT`."""
+    direction: Int
+    """1 if the elements go up, -1 if they go down, and 0 if one value repeats."""
+    length: Int
+    """The number of positions in the run."""
 
-    def named(name: str) -> Int:
+
+def _run_from(f: Function, axis: Record, boundary: Int, position: Int) -> _ElementRun:
+    """Return the run that starts at `position`. `boundary` is an index into `BOUNDARIES`."""
+
+    def boundary_is(name: str) -> Int:
         return boundary.equals(BOUNDARIES.index(name))
 
-    low, extent, index = axis.low, axis.high, _element(axis, position)
-    element, direction, length = Variable(f, index), Variable(f, 1), Variable(f, extent - index)
+    low = axis.low
+    extent = axis.high
+    index = _element(axis, position)
+    element = Variable(f, index)
+    direction = Variable(f, 1)
+    length = Variable(f, extent - index)
     with f.when((index < low) | (index >= extent)):
-        element.set(named("edge").select((index < 0).select(0, extent - 1), -1))
+        # "constant" and "edge" repeat one value, up to the start of the array or without end.
+        is_edge = boundary_is("edge")
+        nearest = (index < 0).select(0, extent - 1)
+        element.set(is_edge.select(nearest, _FILL_ELEMENT))
         direction.set(0)
-        length.set((index < low).select(low - index, _ENDLESS))
-        with f.when(named("wrap") | named("reflect") | named("symmetric")):
-            mirror = named("reflect").select(2 * extent - 2, 2 * extent - 1)
-            period = named("wrap").select(extent, 2 * extent)
-            period = named("reflect").select(mirror.at_least(1), period)
-            phase = (index < 0).select(-index - 1, index) % period
-            phase = (index < 0).select(period - 1 - phase, phase)
-            onward = phase < extent
-            element.set(onward.select(phase, mirror - phase))
-            direction.set(onward.select(1, -1))
-            length.set(onward.select(extent, period) - phase)
-    with f.when(axis.spacing > 1):
+        length.set((index < low).select(low - index, _UNLIMITED))
+
+        # The others are periodic. A period goes up the array, and unless it wraps, down again.
+        # On the way down, index i of the period reads element `mirror - i`.
+        with f.when(boundary_is("wrap") | boundary_is("reflect") | boundary_is("symmetric")):
+            mirror = boundary_is("reflect").select(2 * extent - 2, 2 * extent - 1)
+            period = boundary_is("wrap").select(extent, 2 * extent)
+            period = boundary_is("reflect").select(mirror.at_least(1), period)
+            in_period = _modulo(index, period)
+            is_rising = in_period < extent
+            element.set(is_rising.select(in_period, mirror - in_period))
+            direction.set(is_rising.select(1, -1))
+            length.set(is_rising.select(extent, period) - in_period)
+    with f.when(axis.spacing > 1):  # Turn the length from elements into positions.
         length.set((length.get() - 1) // axis.spacing + 1)
-    return element.get(), direction.get(), length.get()
+    return _ElementRun(element.get(), direction.get(), length.get())
+
+
+def _modulo(index: Int, period: Int) -> Int:
+    """Return Python's ``index % period``. The operator of `Int` takes no negative numbers."""
+    remainder = (index < 0).select(-index - 1, index) % period
+    return (index < 0).select(period - 1 - remainder, remainder)
 
 
 @compiled
 def open_box(target: Target) -> Function:
-    """Return the address of a frame's box, `staging` if it is staged, and set its steps."""
+    """Emit a function ``(frame, staging)`` that returns the address of the frame's box.
+
+    The address is in the array, in the row of the fill value, or `staging` itself. In the last case
+    the box of an input has been copied there. Each axis's `step` is set to the stride to use.
+    """
     f = Function(target, 2)
     address, staging = f.arguments
     frame, view, axes = frame_at(f, address)
-    start, ready, absent = Variable(f, frame.base), Variable(f, frame.dense), Variable(f, 0)
+    start = Variable(f, frame.base)
+    in_place = Variable(f, frame.dense)
+    all_fill = Variable(f, 0)
     with f.loop(frame.last + 1) as index:
         axis = axes[index]
-        element, direction, length = _run(f, axis, view.boundary, axis.first)
-        whole, onward = length >= axis.size, (index < frame.last) | direction.equals(1)
-        absent.set((whole & (element < 0)).select(1, absent.get()))
-        ready.set((whole & onward).select(ready.get(), 0))
-        start.advance(element * axis.stride)
-        axis.write(step=direction * gap(axis))
-    with f.when(ready.get().differs(0) & absent.get().equals(0)):
+        run = _run_from(f, axis, view.boundary, axis.first)
+        is_one_run = run.length >= axis.size
+        # Kernels take any stride between rows, but the elements of a row must go up.
+        has_usable_step = (index < frame.last) | run.direction.equals(1)
+        all_fill.set((is_one_run & (run.element < 0)).select(1, all_fill.get()))
+        in_place.set((is_one_run & has_usable_step).select(in_place.get(), 0))
+        start.advance(run.element * axis.stride)
+        axis.write(step=run.direction * gap(axis))
+    with f.when(in_place.get().differs(0) & all_fill.get().equals(0)):
         f.leave(start.get())
-    filled = absent.get().differs(0) & view.writes.equals(0)
+
+    reads_fill = all_fill.get().differs(0) & view.writes.equals(0)
     with f.loop(frame.last + 1) as index:
-        axes[index].write(step=filled.select(0, axes[index].staged))
-    with f.when(filled):
+        axes[index].write(step=reads_fill.select(0, axes[index].staged))
+    with f.when(reads_fill):
         f.leave(view.fill)
     with f.when(view.writes.equals(0)):
         copy_box(f, address, staging)
@@ -199,75 +288,135 @@ def open_box(target: Target) -> Function:
     return f
 
 
-def stage_box(f: Function, frame: Int) -> None:
-    """Give a box of the result the steps that `open_box` would if it were staged."""
-    own, _, axes = frame_at(f, frame)
-    with f.loop(own.last + 1) as index:
+def use_staged_steps(f: Function, frame: Int) -> None:
+    """Give a box of the result the steps of a staged box, even if it could be written in place."""
+    header, _, axes = frame_at(f, frame)
+    with f.loop(header.last + 1) as index:
         axes[index].write(step=axes[index].staged)
 
 
 def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
-    """Finish a box of the result that has been written at the address from `open_box`."""
+    """Copy a box to the result if it was staged. `opened` is the address that `open_box` gave."""
     with f.when(opened.equals(staging)):
         copy_box(f, frame, staging)
 
 
 def copy_box(f: Function, frame: Int, staging: Int) -> None:
-    """Copy a box between the array and the staging, in the direction of its view."""
-    own, view, axes = frame_at(f, frame)
-    pitch, item = axes[(own.last - 1).at_least(0)].staged, view.item_bytes
-    constant = view.boundary.equals(BOUNDARIES.index("constant")) & own.dense.differs(0)
-    at_once = constant & (own.last > 0) & (pitch <= SHORT_ROW_BYTES) & view.writes.equals(0)
-    with f.when(at_once):
+    """Copy a box from an input array to `staging`, or from `staging` to the result."""
+    header, view, axes = frame_at(f, frame)
+    pitch = axes[(header.last - 1).at_least(0)].staged
+    item_bytes = view.item_bytes
+    is_constant = view.boundary.equals(BOUNDARIES.index("constant"))
+    can_prefill = is_constant & header.dense.differs(0) & (header.last > 0)
+    is_prefilled = can_prefill & (pitch <= SHORT_ROW_BYTES) & view.writes.equals(0)
+    with f.when(is_prefilled):
         rows = axes.size * axes.staged // pitch
-        f.call(view.copy, view.fill, item, 0, staging, item, pitch, axes[own.last].size, rows)
-    filling = at_once.select(0, 1 - view.writes)
-    f.call(copy_runs(f.target), frame, 0, own.base, staging, filling, 1, 0, 0)
+        convert = view.copy
+        source = view.fill, item_bytes, 0
+        destination = staging, item_bytes, pitch
+        f.call(convert, *source, *destination, axes[header.last].size, rows)
+    copies_fill = is_prefilled.select(0, 1 - view.writes)
+    f.call(copy_runs(f.target), frame, 0, header.base, staging, copies_fill, 1, 0, 0)
 
 
-def show_block(f: Function, frame: Int, block: Int, length: Callable[[Int], Int]) -> Int:
-    """Make a frame's box the whole tile. Return a frame that shows that box staged at `block`."""
+def show_block(f: Function, frame: Int, staging: Int, length: Callable[[Int], Int]) -> Int:
+    """Prepare to stage a whole tile, which has ``length(axis)`` positions along each axis.
+
+    Set the box of `frame` to that tile. Return the address of a second frame, which presents the
+    memory at `staging` as a dense array. The caller copies the data, with `copy_box`.
+    """
     set_box(f, frame, lambda index: (0, length(index)))
-    own, _, axes = frame_at(f, frame)
-    other, _, others = frame_at(f, own.call + records.BLOCK_FRAME)
-    other.write(call=own.call, view=own.view, last=own.last, base=block, dense=1)
-    with f.loop(own.last + 1) as index:
-        others[index].write(
+    header, _, axes = frame_at(f, frame)
+    staged, _, staged_axes = frame_at(f, header.call + records.BLOCK_FRAME)
+    staged.write(call=header.call, view=header.view, last=header.last, base=staging, dense=1)
+    with f.loop(header.last + 1) as index:
+        staged_axes[index].write(
             corner=0, spacing=1, low=0, high=axes[index].size, stride=axes[index].staged
         )
-    return other.address
+    return staged.address
+
+
+class _CopyAxis(NamedTuple):
+    """One axis of a copy: a number of positions, and the bytes between them at either end."""
+
+    length: Int
+    array_stride: Int
+    staged_stride: Int
 
 
 @compiled
 def copy_runs(target: Target) -> Function:
-    """Copy a box from axis `index` on, run by run. It starts at `start`, or 0 for the fill value.
+    """Emit the recursive function that copies a box, one run of one axis at a time.
 
-    That is left out unless `filling`. A converter takes two axes at once: the last, and `rows`
-    along the one where elements lie closest, joined with those before it if they follow on.
+    Its arguments are
+        frame          the address of the frame
+        index          the axis to go through; the later axes are done by recursion
+        start          the address in the array, or 0 if an earlier axis is in the fill value
+        staging        the address in the staged box
+        copies_fill    whether to copy the runs of the fill value too, or to skip them
+        three more     the `_CopyAxis` of the rows; (1, 0, 0) in the first call
+
+    A converter copies two axes in one call: the last axis, and the rows. The recursion chooses one
+    of the earlier axes as the rows, and loops over the others.
     """
     f = Function(target, 8)
-    address, index, start, staging, filling, rows, pitch, staged_pitch = f.arguments
+    address, index, start, staging, copies_fill = f.arguments[:5]
+    rows = _CopyAxis(*f.arguments[5:])
     frame, view, axes = frame_at(f, address)
-    axis, done, writing = axes[index], Variable(f, 0), view.writes.differs(0)
+    axis = axes[index]
+    done = Variable(f, 0)
+    is_result = view.writes.differs(0)
     with f.while_(lambda: done.get() < axis.size):
-        element, direction, length = _run(f, axis, view.boundary, axis.first + done.get())
-        count, present = length.at_most(axis.size - done.get()), (element >= 0) & start.differs(0)
-        source, step = present.select(start + element * axis.stride, 0), direction * gap(axis)
-        step, place = present.select(step, 0), staging + done.advance(count) * axis.staged
-        wanted = present | filling.differs(0)
-        with f.when(wanted & (index < frame.last)):
-            old, new = (rows, present.select(pitch, 0), staged_pitch), (count, step, axis.staged)
-            joined = rows.equals(1) | (old[1].equals(count * step) & old[2].equals(count * new[2]))
-            closer = (count > 1) & (step.at_least(-step) <= old[1].at_least(-old[1]))
-            kept = (joined | closer).choose((joined.select(rows, 1) * count, *new[1:]), old)
-            times, *between = closer.choose(old, new)
-            with f.loop(joined.select(1, times)) as n:
-                onward = source + n * between[0], place + n * between[1], filling
-                f.recurse(address, index + 1, *onward, *kept)
-        with f.when(wanted & index.equals(frame.last)):
-            outside = present.choose((source, step, pitch), (view.fill, view.item_bytes, 0))
-            inside = place, view.item_bytes, staged_pitch
-            ends = writing.choose((*inside, *outside), (*outside, *inside))
-            with f.when(f.call(present.select(view.convert, view.copy), *ends, count, rows)):
+        run = _run_from(f, axis, view.boundary, axis.first + done.get())
+        count = run.length.at_most(axis.size - done.get())
+        in_array = (run.element >= 0) & start.differs(0)
+        array_start = in_array.select(start + run.element * axis.stride, 0)
+        step = in_array.select(run.direction * gap(axis), 0)
+        staged_start = staging + done.advance(count) * axis.staged
+        is_wanted = in_array | copies_fill.differs(0)
+
+        with f.when(is_wanted & (index < frame.last)):
+            earlier = rows._replace(array_stride=in_array.select(rows.array_stride, 0))
+            new_rows, looped = _choose_rows(earlier, _CopyAxis(count, step, axis.staged))
+            with f.loop(looped.length) as n:
+                starts = (
+                    array_start + n * looped.array_stride,
+                    staged_start + n * looped.staged_stride,
+                )
+                f.recurse(address, index + 1, *starts, copies_fill, *new_rows)
+
+        with f.when(is_wanted & index.equals(frame.last)):
+            # Each end is a `CopyEnd`: an address, and the bytes between elements and between rows.
+            fill_end = view.fill, view.item_bytes, 0
+            array_end = in_array.choose((array_start, step, rows.array_stride), fill_end)
+            staged_end = staged_start, view.item_bytes, rows.staged_stride
+            ends = is_result.choose((*staged_end, *array_end), (*array_end, *staged_end))
+            convert = in_array.select(view.convert, view.copy)
+            has_report = f.call(convert, *ends, count, rows.length)
+            with f.when(has_report):
                 Record(f, Call, frame.call).write(outcome=records.UNCERTAIN)
     return f
+
+
+def _choose_rows(earlier: _CopyAxis, current: _CopyAxis) -> tuple[_CopyAxis, _CopyAxis]:
+    """Given the rows so far and the next axis, return the new rows and the axis to loop over.
+
+    The two become one axis if `earlier` has one position, or if each of its steps spans exactly the
+    whole of `current`. The loop then runs once. Otherwise the rows are the axis whose elements lie
+    closer together in the array.
+    """
+    is_single = earlier.length.equals(1)
+    follows_in_array = earlier.array_stride.equals(current.length * current.array_stride)
+    follows_if_staged = earlier.staged_stride.equals(current.length * current.staged_stride)
+    is_joined = is_single | (follows_in_array & follows_if_staged)
+    is_closer = (current.length > 1) & (_abs(current.array_stride) <= _abs(earlier.array_stride))
+
+    takes_current = is_joined | is_closer
+    extended = current._replace(length=is_joined.select(earlier.length, 1) * current.length)
+    rows = _CopyAxis(*takes_current.choose(extended, earlier))
+    other = _CopyAxis(*is_closer.choose(earlier, current))
+    return rows, other._replace(length=is_joined.select(1, other.length))
+
+
+def _abs(number: Int) -> Int:
+    return number.at_least(-number)

@@ -1,162 +1,350 @@
-"""The driver of the direct sum: it takes each tile by strips, and each strip by planes."""
+"""The driver of the direct sum: the loops around its kernels. This emits code.
 
+From the outside in, the driver loops over
+
+1. the tiles of the call;
+2. the left border, the interior and the right border of the tile's rows, each as a box of y;
+3. the terms of the tile, if it has several;
+4. the planes of the box. A plane spans the last two axes, and takes one call of the kernel.
+
+From `records.STAGING` on, the scratch holds three lists of planes, the staged box of y (three such
+boxes if there are several terms), the staged box of x, and spare room for the kernel. `DirectTile`
+computes their size.
+"""
+
+import contextlib
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from pac_array._engines.simd.access import windows
-from pac_array._engines.simd.direct.sums import summation_at
+from pac_array._engines.simd.direct.summation import SummationRecords, summation_at
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 from pac_array._engines.simd.runtime import records
 from pac_array._engines.simd.runtime.records import Call, Stencil
 from pac_array._plan.limits import BLOCK_TAPS
 
-# Shorter rows are staged whole, since finding their two ends apart would take longer.
-SPLIT_ROW_BYTES = 2048
+# If the interior of a row is shorter than this, staging the whole row is quicker than handling its
+# two borders separately.
+MIN_INTERIOR_BYTES = 2048
+# The interior must also be at least this many windows long.
+MIN_INTERIOR_WINDOWS = 4
 
 
 @compiled
-def sum_tiles(target: Target, adding: bool) -> Function:
-    """Carry out a call. If it is `adding` terms, each tile's are summed in the scratch first."""
+def sum_tiles(target: Target, several_terms: bool) -> Function:
+    """Emit the driver, which takes the address of a `Call` and computes the tiles that it names.
+
+    If the call asks for a check and a tile meets an inf or a NaN, the driver stops and returns the
+    number of that tile plus 1. Otherwise it returns the call's `outcome`.
+    """
     f = Function(target, 1)
     (address,) = f.arguments
-    call, job = Record(f, Call, address), windows.job_of(f, address)
-    stencil, y_frame = Record(f, Stencil, job.schedule), address + records.Y_FRAME
+    call = Record(f, Call, address)
+    stencil = _stencil_of(f, address)
+    y_frame = address + records.Y_FRAME
 
-    def strips() -> Iterator[tuple[Int, Int]]:
-        """Cut long rows in three, so that only their ends are staged."""
-        frame, view, x_axes = windows.frame_at(f, address + records.X_FRAME)
-        x, y, hop = x_axes[frame.last], windows.frame_at(f, y_frame)[2][frame.last], stencil.hop
-        outputs, taps = y.high - y.low, f.load(stencil[1].address + WORD * frame.last)
-        before, after = (
-            (margin > 0).select(((margin - 1) // hop + 1).at_least(stencil.width), 0)
-            for margin in (-x.corner, x.corner + (outputs - 1) * hop + taps - x.high)
-        )
-        middle = outputs - before - after
-        long = (middle * hop * view.item_bytes >= SPLIT_ROW_BYTES) & (middle * hop >= 4 * taps)
-        apart = long & frame.dense.differs(0)
-        before, middle = apart.select(before, 0), apart.select(middle, outputs)
-        with f.loop(3) as strip:
-            first = (strip < 1).select(0, (strip < 2).select(before, before + middle))
-            stop = (strip < 1).select(before, (strip < 2).select(before + middle, outputs))
-            with f.when(stop - first):
-                yield first, stop - first
-
-    with f.loop(call.stop_tile, call.first_tile) as tile:
-        taps, spoilt = f.call(windows.aim(target), address, tile * stencil.terms), Variable(f, 0)
-        for first, count in strips():
-            staging, size = address + stencil.staging, _set_outputs(f, address, first, count)
-            if not adding:
-                start = f.call(windows.open_box(target), y_frame, staging)
-                spoilt.set(spoilt.get() | _sum_box(f, address, taps, 0, start, staging + size))
-                windows.close_box(f, y_frame, start, staging)
-                continue
-            total, part, term_sums = (staging + n * size for n in range(3))
-            with f.loop(stencil.terms) as term:
-                taps = f.call(windows.aim(target), address, tile * stencil.terms + term)
-                windows.stage_box(f, y_frame)
-                phase = term % stencil.phases
-                spoilt.set(
-                    spoilt.get() | _sum_box(f, address, taps, phase, term_sums, term_sums + size)
+    with f.loop(call.stop_tile, start=call.first_tile) as tile:
+        taps = f.call(windows.aim(target), address, tile * stencil.terms)
+        nonfinite = Variable(f, 0)
+        with _borders_and_interior(f, address, stencil, y_frame) as (first, count):
+            y_staging = address + stencil.staging
+            y_bytes = _set_output_box(f, address, first, count)
+            if several_terms:
+                total = _sum_terms(
+                    f, address, stencil, y_frame, tile, y_staging, y_bytes, nonfinite
                 )
-                # Rounding grows with a chain's length, so the terms are added by blocks.
-                f.call(stencil.add, part, term_sums, size, term % BLOCK_TAPS)
-                with f.when(((term + 1) % BLOCK_TAPS).equals(0) | (term + 1).equals(stencil.terms)):
-                    f.call(stencil.add, total, part, size, term // BLOCK_TAPS)
-            windows.copy_box(f, y_frame, total)
-        with f.when(spoilt.get() & call.check):
+                windows.copy_box(f, y_frame, total)
+            else:
+                y_start = f.call(windows.open_box(target), y_frame, y_staging)
+                nonfinite.set(
+                    nonfinite.get() | _sum_box(f, address, taps, 0, y_start, y_staging + y_bytes)
+                )
+                windows.close_box(f, y_frame, y_start, y_staging)
+        with f.when(nonfinite.get() & call.check):
             f.leave(tile + 1)
     f.leave(call.outcome)
     return f
 
 
-def _set_outputs(f: Function, call: Int, first: Int, count: Int) -> Int:
-    """Make the box of y `count` outputs of each row of the tile. Return its size if staged."""
-    stencil = Record(f, Stencil, windows.job_of(f, call).schedule)
-    frame, _, y = windows.frame_at(f, call + records.Y_FRAME)
+def _stencil_of(f: Function, call: Int) -> Record:
+    return Record(f, Stencil, windows.job_of(f, call).schedule)
 
-    def outputs(axis: Int) -> tuple[Int, Int]:
+
+@contextlib.contextmanager
+def _borders_and_interior(
+    f: Function, call: Int, stencil: Record, y_frame: Int
+) -> Iterator[tuple[Int, Int]]:
+    """Emit a loop over up to three parts of the tile's rows. Yield each one's start and length.
+
+    The borders hold the outputs whose windows reach past an end of x, so that the samples of the
+    interior can be read in place. If the rows are short, or x must be staged anyway, the whole row
+    counts as interior.
+    """
+    frame, x_view, x_axes = windows.frame_at(f, call + records.X_FRAME)
+    x_axis = x_axes[frame.last]
+    y_axis = windows.frame_at(f, y_frame).axes[frame.last]
+    hop = stencil.hop
+    outputs = y_axis.high - y_axis.low
+    taps = f.load(stencil[1].address + WORD * frame.last)  # The counts of taps follow the stencil.
+
+    def border_outputs(overhang: Int) -> Int:
+        """Count the windows that reach outside x, given how far the outermost one does."""
+        exists = overhang > 0
+        count = (overhang - 1) // hop + 1
+        return exists.select(count.at_least(stencil.width), 0)
+
+    left_overhang = -x_axis.corner
+    right_overhang = x_axis.corner + (outputs - 1) * hop + taps - x_axis.high
+    left = border_outputs(left_overhang)
+    right = border_outputs(right_overhang)
+    interior = outputs - left - right
+
+    has_enough_bytes = interior * hop * x_view.item_bytes >= MIN_INTERIOR_BYTES
+    has_enough_windows = interior * hop >= MIN_INTERIOR_WINDOWS * taps
+    is_divided = has_enough_bytes & has_enough_windows & frame.dense.differs(0)
+    left = is_divided.select(left, 0)
+    interior = is_divided.select(interior, outputs)
+
+    # Parts 0, 1 and 2 lie between the positions 0, left, left + interior and outputs.
+    with f.loop(3) as part:
+        start = (part < 1).select(0, (part < 2).select(left, left + interior))
+        stop = (part < 1).select(left, (part < 2).select(left + interior, outputs))
+        with f.when(stop - start):
+            yield start, stop - start
+
+
+def _set_output_box(f: Function, call: Int, first: Int, count: Int) -> Int:
+    """Set the box of y to `count` outputs of every row of the tile, from position `first` on.
+
+    The box is enlarged to the least height and width that the kernel takes. Outputs beyond the tile
+    are dropped when the box is copied to y. Return the bytes that the box takes if it is staged.
+    """
+    stencil = _stencil_of(f, call)
+    frame, _, y_axes = windows.frame_at(f, call + records.Y_FRAME)
+
+    def extent(axis: Int) -> tuple[Int, Int]:
         least = axis.equals(frame.last - 1).select(stencil.height, 1)
-        rows = (y[axis].high - y[axis].low).at_least(least)
-        corner, size = (axis < frame.last).choose((0, rows), (first, count.at_least(stencil.width)))
-        return corner, size
+        whole_axis = 0, (y_axes[axis].high - y_axes[axis].low).at_least(least)
+        is_earlier_axis = axis < frame.last
+        part_of_row = first, count.at_least(stencil.width)
+        start, size = is_earlier_axis.choose(whole_axis, part_of_row)
+        return start, size
 
-    return windows.set_box(f, frame.address, outputs)
+    return windows.set_box(f, frame.address, extent)
+
+
+def _sum_terms(
+    f: Function,
+    call: Int,
+    stencil: Record,
+    y_frame: Int,
+    tile: Int,
+    y_staging: Int,
+    y_bytes: Int,
+    nonfinite: Variable,
+) -> Int:
+    """Add up all terms of a tile for the box of y, in the scratch. Return the address of the sum.
+
+    `y_staging` has room for three boxes of `y_bytes` each. The error of a running sum grows with
+    its length, so `BLOCK_TAPS` terms at a time go into a partial sum, and that into the total.
+    `nonfinite` is set to 1 if a term meets an inf or a NaN.
+    """
+    total, partial_sum, term_box = (y_staging + n * y_bytes for n in range(3))
+    with f.loop(stencil.terms) as term:
+        taps = f.call(windows.aim(f.target), call, tile * stencil.terms + term)
+        windows.use_staged_steps(f, y_frame)
+        phase = term % stencil.phases
+        nonfinite.set(
+            nonfinite.get() | _sum_box(f, call, taps, phase, term_box, term_box + y_bytes)
+        )
+        # `stencil.add` is `add_rows`, which starts a new sum if its last argument is 0.
+        f.call(stencil.add, partial_sum, term_box, y_bytes, term % BLOCK_TAPS)
+        is_full = ((term + 1) % BLOCK_TAPS).equals(0)
+        is_last = (term + 1).equals(stencil.terms)
+        with f.when(is_full | is_last):
+            f.call(stencil.add, total, partial_sum, y_bytes, term // BLOCK_TAPS)
+    return total
+
+
+@compiled
+def add_rows(format: VectorFormat) -> Kernel:
+    """Emit a kernel ``(total, term, nbytes, has_begun)`` that adds one staged box to another.
+
+    If `has_begun` is 0, the old contents of `total` count as zeros.
+    """
+    k = Kernel(format, 4)
+    total, term, nbytes, has_begun = k.arguments
+    zero = k.vector(None)
+    with k.loop(nbytes, step=k.vector_bytes) as offset:
+        before = k.builder.select(has_begun.differs(0).value, k.read_real(total + offset), zero)
+        k.write_real(total + offset, k.add(before, k.read_real(term + offset)))
+    return k
 
 
 def _sum_box(
     f: Function, call: Int, taps: Int, phase: Int | int, y_start: Int, x_staging: Int
 ) -> Int:
-    """Sum the box of y, which is open at `y_start`, a plane at a time. Return 1 unless finite."""
-    stencil = Record(f, Stencil, windows.job_of(f, call).schedule)
-    x_frame, y_frame = call + records.X_FRAME, call + records.Y_FRAME
-    (frame, view, x), (_, y_view, y) = windows.frame_at(f, x_frame), windows.frame_at(f, y_frame)
-    last, above = frame.last, (frame.last - 1).at_least(0)
+    """Compute one term of the box of y. Return 1 if the kernel met an inf or a NaN, else 0.
 
-    def entry(row: Int | int, axis: Int) -> Int:
-        return f.load(stencil[1].address + WORD * (axis + row * (last + 1)))
+    `taps` is the address of the term's filter, and `phase` the number of its phase. The outputs go
+    to `y_start`. The samples are staged at `x_staging` if they cannot be read in place.
+    """
+    box = _BoxTerm(f, call, phase)
+    spare = x_staging + windows.set_box(f, box.x_frame, box.sample_extent)
+    x_start = f.call(windows.open_box(f.target), box.x_frame, x_staging)
+    planes = box.list_planes()
+    box.list_sparse_offsets(spare)
+    argument = summation_at(f, call + records.SUMMATION)
+    tap_rows = box.write_summation(argument.summation, taps, planes, spare)
+    x_upcoming = box.upcoming_samples(x_start, x_staging, planes, tap_rows)
+    y_upcoming = box.upcoming_outputs(y_start)
+    box.write_pitches(argument)
 
-    def tap_count(axis: Int) -> Int:
-        return entry(phase, axis)
-
-    def samples_of(axis: Int) -> tuple[Int, Int]:
-        hop, count = axis.equals(last).select(stencil.hop, 1), tap_count(axis)
-        return y[axis].first * hop + entry(0, axis) - count, (y[axis].size - 1) * hop + count
-
-    spare = x_staging + windows.set_box(f, x_frame, samples_of)
-    x_start = f.call(windows.open_box(f.target), x_frame, x_staging)
-
-    of_taps = call + records.STAGING
-    of_x = _list_planes(f, last, of_taps, tap_count, x)
-    of_y = _list_planes(f, last, of_x, lambda axis: y[axis].size, x)
-    _list_planes(f, last, of_y, lambda axis: y[axis].size, y)
-    with f.loop(stencil.listed) as n:
-        offset = Variable(f, 0)
-        with f.loop(last + 1) as axis:
-            offset.advance(entry(stencil.phases + n, axis) * x[axis].step)
-        f.store(spare + WORD * n, offset.get())
-    summation, samples, results = summation_at(f, call + records.SUMMATION)
-    rows, tap_rows = ((last > 0).select(n, 1) for n in (y[above].size, tap_count(above)))
-    summation.write(
-        rows=rows,
-        row_bytes=y[last].size * view.item_bytes,
-        spacing=view.item_bytes,
-        hop=stencil.hop,
-        taps=taps,
-        tap_count=tap_count(last),
-        tap_rows=tap_rows,
-        planes=of_taps,
-        prefetching=stencil.prefetching,
-        plane_count=(of_x - of_taps) // WORD,
-        listed=stencil.listed,
-        spare=spare,
-    )
-    # A staged box has been read already, so the next tile's is prefetched in its stead.
-    newest = f.load(of_x - WORD) + (tap_rows - 1) * windows.gap(x[above])
-    ahead = x_start.equals(x_staging).select(view.next_tile, view.ahead) + newest
-    x_coming = windows.unchecked_address(f, x_frame) + ahead
-    y_ahead = y_start.equals(call + stencil.staging).select(0, y_view.ahead)
-    y_coming = windows.unchecked_address(f, y_frame) + y_ahead
-    samples.write(pitch=x[above].step, coming_pitch=windows.gap(x[above]))
-    results.write(pitch=y[above].step, coming_pitch=y[above].stride)
-    spoilt = Variable(f, 0)
-    with f.loop(of_y - of_x, step=WORD) as plane:
-        x_offset, y_offset = f.load(of_x + plane), f.load(of_y + plane)
-        samples.write(start=x_start + x_offset, coming=x_coming + x_offset)
-        results.write(start=y_start + y_offset, coming=y_coming + y_offset)
-        spoilt.set(spoilt.get() | f.call(stencil.kernel, summation.address))
-    return spoilt.get()
+    nonfinite = Variable(f, 0)
+    with f.loop(planes.in_y - planes.in_x, step=WORD) as entry:
+        x_offset = f.load(planes.in_x + entry)
+        y_offset = f.load(planes.in_y + entry)
+        argument.samples.write(start=x_start + x_offset, coming=x_upcoming + x_offset)
+        argument.outputs.write(start=y_start + y_offset, coming=y_upcoming + y_offset)
+        nonfinite.set(nonfinite.get() | f.call(box.stencil.kernel, argument.summation.address))
+    return nonfinite.get()
 
 
-def _list_planes(
-    f: Function, last: Int, table: Int, counts: Callable[[Int], Int], axes: Record
-) -> Int:
-    """List the offset of each place along all axes but the last two. Return the end."""
-    f.store(table, 0)
-    end = Variable(f, table + WORD)
-    with f.loop(last - 1) as back:
-        axis, size = last - 2 - back, end.get() - table
-        end.set(table + size * counts(axis))
-        with f.loop(end.get(), table + size, WORD) as place:
-            f.store(place, f.load(place - size) + axes[axis].step)
-    return end.get()
+class _PlaneLists(NamedTuple):
+    """The addresses of three lists of byte offsets. Each list ends where the next one starts."""
+
+    in_window: Int
+    """For each plane of a window, its offset from the start of that window."""
+    in_x: Int
+    """For each plane of outputs, the offset of its first window in the box of x."""
+    in_y: Int
+    """For each plane of outputs, its offset in the box of y."""
+
+
+class _BoxTerm:
+    """One term of the box of y. Its methods are the steps that prepare the kernel's argument."""
+
+    def __init__(self, f: Function, call: Int, phase: Int | int) -> None:
+        self._f = f
+        self._call = call
+        self._phase = phase
+        self.stencil = _stencil_of(f, call)
+        self.x_frame = call + records.X_FRAME
+        self._y_frame = call + records.Y_FRAME
+        frame, self._x_view, self._x_axes = windows.frame_at(f, self.x_frame)
+        _, self._y_view, self._y_axes = windows.frame_at(f, self._y_frame)
+        self._last_axis = frame.last
+        # The axis that counts the rows of a plane. A 1-D tile has none, and uses axis 0.
+        self._row_axis = (frame.last - 1).at_least(0)
+
+    def _table_entry(self, row: Int | int, axis: Int) -> Int:
+        """Read the table after the `Stencil`, which has a column for each axis.
+
+        It has a row of tap counts for each phase, then a row of positions for each sparse sample.
+        """
+        table = self.stencil[1].address
+        return self._f.load(table + WORD * (axis + row * (self._last_axis + 1)))
+
+    def _tap_count(self, axis: Int) -> Int:
+        return self._table_entry(self._phase, axis)
+
+    def sample_extent(self, axis: Int) -> tuple[Int, Int]:
+        """Return the first position and the number of the samples that the box of y reads.
+
+        Phase 0 has the most taps. The windows of all phases end at the same position, so those of
+        a phase with fewer taps start later.
+        """
+        hop = axis.equals(self._last_axis).select(self.stencil.hop, 1)
+        taps = self._tap_count(axis)
+        first_window_end = self._y_axes[axis].first * hop + self._table_entry(0, axis)
+        return first_window_end - taps, (self._y_axes[axis].size - 1) * hop + taps
+
+    def list_planes(self) -> _PlaneLists:
+        """Write the three lists of planes to the scratch. Both boxes must have their steps."""
+
+        def output_count(axis: Int) -> Int:
+            return self._y_axes[axis].size
+
+        in_window = self._call + records.STAGING
+        in_x = self._list_offsets(in_window, self._tap_count, self._x_axes)
+        in_y = self._list_offsets(in_x, output_count, self._x_axes)
+        self._list_offsets(in_y, output_count, self._y_axes)
+        return _PlaneLists(in_window, in_x, in_y)
+
+    def _list_offsets(self, table: Int, count: Callable[[Int], Int], axes: Record) -> Int:
+        """Write the byte offset of each plane to `table`, in C order. Return the end of the list.
+
+        Each axis before the last two has ``count(axis)`` positions, ``axes[axis].step`` bytes
+        apart. The list starts as [0]. Each axis in turn appends shifted copies of the list so far.
+        """
+        f = self._f
+        f.store(table, 0)
+        end = Variable(f, table + WORD)
+        with f.loop(self._last_axis - 1) as axes_done:
+            axis = self._last_axis - 2 - axes_done
+            copy_bytes = end.get() - table
+            end.set(table + copy_bytes * count(axis))
+            with f.loop(end.get(), table + copy_bytes, WORD) as entry:
+                f.store(entry, f.load(entry - copy_bytes) + axes[axis].step)
+        return end.get()
+
+    def list_sparse_offsets(self, table: Int) -> None:
+        """Write to `table` the byte offset in a window of each sample that a sparse sum reads."""
+        f = self._f
+        with f.loop(self.stencil.listed) as sample:
+            offset = Variable(f, 0)
+            with f.loop(self._last_axis + 1) as axis:
+                position = self._table_entry(self.stencil.phases + sample, axis)
+                offset.advance(position * self._x_axes[axis].step)
+            f.store(table + WORD * sample, offset.get())
+
+    def write_summation(self, summation: Record, taps: Int, planes: _PlaneLists, spare: Int) -> Int:
+        """Fill in the `Summation`, and return the number of rows in a plane of the filter."""
+        rows = self._y_axes[self._row_axis].size
+        tap_rows = self._tap_count(self._row_axis)
+        rows = (self._last_axis > 0).select(rows, 1)
+        tap_rows = (self._last_axis > 0).select(tap_rows, 1)
+        summation.write(
+            rows=rows,
+            row_bytes=self._y_axes[self._last_axis].size * self._x_view.item_bytes,
+            spacing=self._x_view.item_bytes,
+            hop=self.stencil.hop,
+            taps=taps,
+            tap_count=self._tap_count(self._last_axis),
+            tap_rows=tap_rows,
+            planes=planes.in_window,
+            prefetching=self.stencil.prefetching,
+            plane_count=(planes.in_x - planes.in_window) // WORD,
+            listed=self.stencil.listed,
+            spare=spare,
+        )
+        return tap_rows
+
+    def upcoming_samples(
+        self, x_start: Int, x_staging: Int, planes: _PlaneLists, tap_rows: Int
+    ) -> Int:
+        """Return the address in x that the kernel prefetches while it computes its first output."""
+        # Only the last row of a window's last plane is new. Earlier outputs have read the others.
+        last_plane = self._f.load(planes.in_x - WORD)
+        last_row = last_plane + (tap_rows - 1) * windows.gap(self._x_axes[self._row_axis])
+        # A staged box has been read already, so the box of the next tile is prefetched instead.
+        is_staged = x_start.equals(x_staging)
+        distance = is_staged.select(self._x_view.next_tile, self._x_view.ahead) + last_row
+        return windows.unchecked_address(self._f, self.x_frame) + distance
+
+    def upcoming_outputs(self, y_start: Int) -> Int:
+        """Return the address in y that the kernel prefetches while it computes its first output."""
+        # A staged box is still to be copied to y, so its own destination is prefetched.
+        is_staged = y_start.equals(self._call + self.stencil.staging)
+        distance = is_staged.select(0, self._y_view.ahead)
+        return windows.unchecked_address(self._f, self._y_frame) + distance
+
+    def write_pitches(self, argument: SummationRecords) -> None:
+        """Set the bytes between rows, both in the opened boxes and in the arrays to prefetch."""
+        x_axes, y_axes = self._x_axes, self._y_axes
+        axis = self._row_axis
+        argument.samples.write(pitch=x_axes[axis].step, coming_pitch=windows.gap(x_axes[axis]))
+        argument.outputs.write(pitch=y_axes[axis].step, coming_pitch=y_axes[axis].stride)

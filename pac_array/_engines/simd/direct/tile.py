@@ -1,4 +1,12 @@
-"""The direct sum, for short filters: the tables of a tile, and the choice of its kernel."""
+"""The tables of a tile that is summed directly, and the choice of its kernel.
+
+This is plain Python, which emits no code itself. The fast path builds a `DirectTile` for each new
+shape of a small call, so that constructor is timed in microseconds.
+
+A *row* runs along the last axis of the tile. A kernel computes a *register block* of outputs at a
+time, whose `height` is counted in rows. The *hop* is the distance in samples between the windows of
+two neighbouring outputs of a row.
+"""
 
 import functools
 import itertools
@@ -10,9 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd.access import windows
-from pac_array._engines.simd.direct import structured
-from pac_array._engines.simd.direct.driver import sum_tiles
-from pac_array._engines.simd.direct.sums import SUMS, Taps, Terms, add_rows, dot_rows, sum_rows
+from pac_array._engines.simd.direct.accumulators import ACCUMULATORS
+from pac_array._engines.simd.direct.box_along import box_along, box_radix
+from pac_array._engines.simd.direct.box_down import box_down
+from pac_array._engines.simd.direct.dense import DenseArithmetic, TapLoop, sum_rows
+from pac_array._engines.simd.direct.dot_products import dot_rows
+from pac_array._engines.simd.direct.driver import add_rows, sum_tiles
+from pac_array._engines.simd.direct.sparse import sum_sparse
+from pac_array._engines.simd.direct.summation import shortest_row_bytes
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import VectorFormat
@@ -25,96 +38,83 @@ from pac_array._plan.pipelines import MIRRORS, PassKind
 from pac_array._plan.plan import Plan
 from pac_array._problem import Shape
 
-# A quicker call has its arrays in cache, and prefetching would cost it a tenth.
+# A call quicker than this has its arrays in cache, and prefetching would slow it by 10 %.
 PREFETCHED_NANOSECONDS = 200_000
-# A longer call gets a kernel for its very taps, which saves an eighth on short rows.
+# A call longer than this gets a kernel that is compiled for its exact number of taps, which saves
+# an eighth of the time on short rows.
 UNROLLED_NANOSECONDS = 500_000
-# A kernel of so many multiply-adds takes some tens of milliseconds to compile.
-UNROLLED_TERMS = 220
-# With more rows unrolled, LLVM interleaves them until the sums spill.
-UNROLLED_ROWS = 4
-# One chain of more terms would round by over half the promised error, so rows are summed apart.
-CHAINED_TAPS = 1000
-# One axis is prefetched this far ahead, and short rows a quarter as far.
+# The most multiply-adds in an unrolled kernel, which then takes tens of milliseconds to compile.
+MAX_UNROLLED_PRODUCTS = 220
+# If more rows of taps are unrolled, LLVM interleaves them until the accumulators spill.
+MAX_UNROLLED_ROWS = 4
+# One running sum over more taps would round by over half the promised error. A larger filter
+# therefore has each of its rows summed separately.
+MAX_RUNNING_SUM_TAPS = 1000
+# The distance by which a 1-D tile prefetches. A tile with more axes prefetches whole rows, at
+# least a quarter as far.
 AHEAD_BYTES = 8192
 
 
-@functools.lru_cache(maxsize=256)
-def _kernel(
-    target: Target, dtype: str, height: int, row: int, taps: Taps, omitting: bool, fast_path: bool
-) -> tuple[int, int]:
-    """Return the `sum_rows` for rows of so many vectors, and the fewest bytes that it takes."""
-    real_bytes, parts = np.finfo(dtype).bits // 8, 2 if dtype.startswith("c") else 1
-    most = (
-        FAST_PATH_VECTORS[height] if fast_path else SUMS if height == 1 else target.registers // 4
-    )
-    most //= parts + omitting
-    vectors = most if fast_path else even_step(row, most)
-    terms: Terms = "omitting" if omitting else "complex" if parts == 2 else "real"
-    format = VectorFormat(target, real_bytes, target.vector_bytes // real_bytes)
-    if not isinstance(taps, str):
-        rows, count, spacing = taps
-        terms_in_all = rows * count * height * vectors * parts
-        taps = (rows * (rows <= UNROLLED_ROWS), count, spacing)
-        taps = "few" if count > 1 and terms_in_all > UNROLLED_TERMS else taps
-    least = max(vectors - 1, 1) * target.vector_bytes
-    return sum_rows(format, height, vectors, terms, taps), least
-
-
-def _shortcut(
-    format: VectorFormat, summing: PassKind, height: int, row: int, count: int
-) -> tuple[int, int]:
-    """Do what `_kernel` does for a sum that is not dense. Its rows have `count` taps."""
-    down = height > 1 or (summing == "box" and count == 1)
-    most = SUMS // 2 if down else SUMS
-    vectors = even_step(row, most)
-    if summing == "box" and count > 1:
-        kernel = structured.box_along(format, vectors, structured.box_radix(count))
-    elif summing == "box":
-        kernel = structured.box_down(format, vectors)
-    else:
-        kernel = structured.sum_listed(format, height, vectors, MIRRORS.get(summing, 0))
-    return kernel, max(vectors - 1, 1) * format.target.vector_bytes
-
-
 class WindowTerms(NamedTuple):
-    """How a window is summed. For each axis it has the places of the samples that are listed."""
+    """How a pass of a pipeline adds up the samples of a window."""
 
-    summing: PassKind = "dense"
-    places: Sequence[Any] = ()
+    pass_kind: PassKind = "dense"
+    positions: Sequence[Any] = ()
+    """For each axis, the position in the window of each sample that a sparse sum reads."""
     prefetching: bool = True
-    """Whether a long call may prefetch."""
+    """Whether the kernel may prefetch, which it then does in a long call."""
 
 
 DENSE = WindowTerms()
 
 
 class Phases(NamedTuple):
-    """The terms of a tile: so many elements of summed axes, and on each axis every n-th tap."""
+    """The terms of a tile. There is one for each phase and each element of the summed axes."""
 
     elements: int
+    """The number of terms in each phase."""
     spacings: tuple[int, ...]
+    """For each axis, the distance between two taps of the same phase."""
     hop: int
-    """The stride along the rows, if it is not taken by phases."""
+    """The stride along the rows if the kernel applies it, or 1 if the phases do."""
 
     def each(self, taps: Shape) -> Iterator[tuple[range, ...]]:
-        """Yield the taps of each phase."""
-        pairs = zip(taps, self.spacings, strict=True)
-        return itertools.product(*([range(p, k, n) for p in range(min(k, n))] for k, n in pairs))
+        """Yield the taps of each phase of a filter of shape `taps`, as a range along each axis.
+
+        For 5 taps and spacing 2, the phases are taps 0, 2, 4 and taps 1, 3. The first phase has the
+        most taps along every axis, and the last phase has the fewest.
+        """
+        phases_by_axis = [
+            [range(first, count, spacing) for first in range(min(count, spacing))]
+            for count, spacing in zip(taps, self.spacings, strict=True)
+        ]
+        return itertools.product(*phases_by_axis)
 
     def gather(self, taps: Shape) -> NDArray[Any]:
-        """Return the flat indices of each phase's taps, in a row with room for the first's."""
-        places = np.arange(math.prod(taps)).reshape(taps)
-        rows = [
-            places[tuple(slice(r.start, None, r.step) for r in phase)] for phase in self.each(taps)
-        ]
-        return np.stack([np.resize(row, rows[0].size) for row in rows])
+        """Return a matrix with a row for each phase, which holds the flat indices of its taps.
+
+        A phase with fewer taps than the first is padded with repeats, which no kernel reads.
+        """
+        flat_indices = np.arange(math.prod(taps)).reshape(taps)
+        phases = []
+        for ranges in self.each(taps):
+            slices = tuple(slice(along.start, None, along.step) for along in ranges)
+            phases.append(flat_indices[slices])
+        return np.stack([np.resize(phase, phases[0].size) for phase in phases])
+
+
+_KernelChoice = tuple[int, int, int]
+"""A kernel's address, the fewest rows that it takes, and the fewest outputs in a row."""
 
 
 class DirectTile:
     """The `Stencil` of a tile with `steps` outputs and `taps` taps along each axis.
 
-    `nanoseconds` is the time of the whole call.
+    Each position holds `channels` elements of `dtype`. With `omitting`, NaN samples are left out of
+    the sums. With `fast_path`, the kernel comes from a small fixed set. `nanoseconds` is the
+    estimated time of the whole call, which decides whether to prefetch and whether to unroll.
+
+    The public attributes are those of the `Tile` protocol in `job.py`.
     """
 
     def __init__(
@@ -128,92 +128,240 @@ class DirectTile:
         fast_path: bool = False,
         nanoseconds: float = 0,
         phases: Phases | None = None,
-        listing: WindowTerms = DENSE,
+        window_terms: WindowTerms = DENSE,
     ) -> None:
-        counts = [tuple(map(len, phase)) for phase in phases.each(taps)] if phases else [taps]
-        terms, hop = (phases.elements * len(counts), phases.hop) if phases else (1, 1)
-        taps, fewest = counts[0], counts[-1]
-        kind, step, count = np.dtype(dtype), steps[-1], taps[-1]
-        item, size = channels * kind.itemsize, target.vector_bytes
-        tap_rows, parts = math.prod(fewest[-2:-1]), 2 if kind.kind == "c" else 1
-        height = DIRECT_ROWS if tap_rows > 1 and steps[-2] % DIRECT_ROWS == 0 else 1
-        format = VectorFormat(target, kind.itemsize // parts, size * parts // kind.itemsize)
-        row, (summing, places, prefetching) = ceil_div(step * item, size), listing
-        if summing != "dense":
-            height = 1 if summing == "box" else height
-            kernel, least = _shortcut(format, summing, height, row, count)
-        elif channels == 1 and uses_dot_products(step, fewest[-1], size // item, hop):
-            width = max(n for n in (1, 2, SUMS // parts) if n <= step)
-            sharing = nanoseconds > UNROLLED_NANOSECONDS and hop > 1 and hop * item % size == 0
-            apart = hop * item // size if sharing and 4 * hop <= count else 0
-            kernel = dot_rows(format, width, parts == 2, count * item > BLOCK_TAPS * size, apart)
-            height, least = 1, width * item
+        self._target = target
+        self._steps = steps
+        self._set_terms(taps, phases)
+        element = np.dtype(dtype)
+        self._item_bytes = channels * element.itemsize
+        pass_kind, positions, may_prefetch = window_terms
+
+        lanes = target.vector_bytes // self._item_bytes
+        if pass_kind != "dense":
+            kernel, height, width = self._structured_kernel(element, pass_kind)
+        elif channels == 1 and uses_dot_products(
+            steps[-1], self._fewest_taps[-1], lanes, self._hop
+        ):
+            kernel, height, width = self._dot_product_kernel(element, nanoseconds)
         else:
-            unrolled = nanoseconds > UNROLLED_NANOSECONDS and not (fast_path or omitting)
-            known: Taps = (tap_rows, count, item) if unrolled and taps == fewest else "few"
-            known = "many" if count > 2 * BLOCK_TAPS or math.prod(taps) > CHAINED_TAPS else known
-            kernel, least = _kernel(target, dtype, height, row, known, omitting, fast_path)
-        width, lists = ceil_div(least, item), math.prod(taps[:-2]) + 2 * math.prod(steps[:-2])
+            kernel, height, width = self._dense_kernel(dtype, omitting, fast_path, nanoseconds)
+
+        # The driver lists the planes of a window once, and the planes of the outputs twice.
+        plane_entries = math.prod(self._most_taps[:-2]) + 2 * math.prod(steps[:-2])
+        several_terms = self._terms > 1
         stencil = Stencil(
             kernel=kernel,
-            terms=terms,
-            phases=len(counts),
-            hop=hop,
-            add=add_rows(format) if terms > 1 else 0,
+            terms=self._terms,
+            phases=len(self._phase_taps),
+            hop=self._hop,
+            add=add_rows(_vector_format(target, element)) if several_terms else 0,
             height=height,
             width=width,
-            prefetching=prefetching and nanoseconds > PREFETCHED_NANOSECONDS,
-            staging=records.STAGING + round_up(WORD * lists, CACHE_LINE),
-            listed=len(places[0]) if places else 0,
+            prefetching=may_prefetch and nanoseconds > PREFETCHED_NANOSECONDS,
+            staging=records.STAGING + round_up(WORD * plane_entries, CACHE_LINE),
+            listed=len(positions[0]) if positions else 0,
         )
-        self.table = Table([stencil, *counts, *zip(*places, strict=True)])
-        outputs = *steps[:-1], max(step, width)
-        samples = [n + own - 1 for n, own in zip(outputs, taps, strict=True)]
-        samples[-1] += (outputs[-1] - 1) * (hop - 1)
-        sums = windows.staged_bytes(outputs, item) * (3 if terms > 1 else 1)
-        spare = (
-            windows.staged_bytes((2, samples[-1]), item)
-            if summing == "box"
-            else WORD * stencil.listed
+        self.table = Table([stencil, *self._phase_taps, *zip(*positions, strict=True)])
+        self.nbytes = self.table.nbytes
+        self.driver = sum_tiles(target, several_terms)
+        self.spectrum_bytes = math.prod(self._most_taps) * element.itemsize
+        self._set_scratch_size(stencil, pass_kind)
+        self._set_prefetch_distances(height)
+
+    def _set_terms(self, taps: Shape, phases: Phases | None) -> None:
+        """Count the terms of the tile, and the taps of each phase along each axis."""
+        if phases is None:
+            self._phase_taps = [taps]
+            self._terms = 1
+            self._hop = 1
+        else:
+            self._phase_taps = [tuple(map(len, phase)) for phase in phases.each(taps)]
+            self._terms = phases.elements * len(self._phase_taps)
+            self._hop = phases.hop
+        # The shapes of the phases with the most and the fewest taps.
+        self._most_taps = self._phase_taps[0]
+        self._fewest_taps = self._phase_taps[-1]
+
+    def _register_block_height(self) -> int:
+        """Return the rows of a register block: several if they can share loads, else 1."""
+        has_tap_rows = len(self._fewest_taps) > 1 and self._fewest_taps[-2] > 1
+        return DIRECT_ROWS if has_tap_rows and self._steps[-2] % DIRECT_ROWS == 0 else 1
+
+    def _dense_kernel(
+        self, dtype: str, omitting: bool, fast_path: bool, nanoseconds: float
+    ) -> _KernelChoice:
+        """Choose among the kernels of `dense.py`, which have outputs in the lanes."""
+        taps = self._most_taps
+        item_bytes = self._item_bytes
+        may_unroll = nanoseconds > UNROLLED_NANOSECONDS and not (fast_path or omitting)
+        tap_loop: TapLoop
+        if taps[-1] > 2 * BLOCK_TAPS or math.prod(taps) > MAX_RUNNING_SUM_TAPS:
+            tap_loop = "many"
+        elif may_unroll and taps == self._fewest_taps:  # One kernel has to serve every phase.
+            tap_rows = taps[-2] if len(taps) > 1 else 1
+            tap_loop = tap_rows, taps[-1], item_bytes
+        else:
+            tap_loop = "few"
+        height = self._register_block_height()
+        row_vectors = ceil_div(self._steps[-1] * item_bytes, self._target.vector_bytes)
+        kernel, least_bytes = _fitted_sum_rows(
+            self._target, dtype, height, row_vectors, tap_loop, omitting, fast_path
         )
-        self.scratch_bytes = stencil.staging + sums + windows.staged_bytes(samples, item) + spare
-        self.driver, self.row_bytes = sum_tiles(target, terms > 1), samples[-1] * item
-        rows = height * ceil_div(AHEAD_BYTES // 4, height * step * item)
-        self.ahead = [*[0] * (len(steps) - 2), rows, 0] if steps[1:] else [AHEAD_BYTES // item]
-        self.beyond = [0] * len(steps)
-        self.spectrum_bytes, self.nbytes = math.prod(taps) * kind.itemsize, self.table.nbytes
+        return kernel, height, ceil_div(least_bytes, item_bytes)
+
+    def _dot_product_kernel(self, element: np.dtype[Any], nanoseconds: float) -> _KernelChoice:
+        """Choose among the kernels of `dot_products.py`, which have taps in the lanes."""
+        vector_bytes = self._target.vector_bytes
+        row_taps = self._most_taps[-1]
+        is_complex = element.kind == "c"
+        widest = ACCUMULATORS // 2 if is_complex else ACCUMULATORS
+        width = max(n for n in (1, 2, widest) if n <= self._steps[-1])
+        partial_sums = row_taps * self._item_bytes > BLOCK_TAPS * vector_bytes
+
+        # Outputs can share loads if their windows start whole vectors apart and mostly overlap.
+        # That needs a kernel for this very hop, which only a long call repays.
+        hop_bytes = self._hop * self._item_bytes
+        can_share = self._hop > 1 and hop_bytes % vector_bytes == 0 and 4 * self._hop <= row_taps
+        is_long = nanoseconds > UNROLLED_NANOSECONDS
+        hop_vectors = hop_bytes // vector_bytes if can_share and is_long else 0
+
+        format = _vector_format(self._target, element)
+        return dot_rows(format, width, is_complex, partial_sums, hop_vectors), 1, width
+
+    def _structured_kernel(self, element: np.dtype[Any], pass_kind: PassKind) -> _KernelChoice:
+        """Choose the kernel for a box filter, or for a sparse, even or odd one."""
+        format = _vector_format(self._target, element)
+        vector_bytes = self._target.vector_bytes
+        row_vectors = ceil_div(self._steps[-1] * self._item_bytes, vector_bytes)
+        row_taps = self._most_taps[-1]
+        height = 1
+        if pass_kind != "box":
+            height = self._register_block_height()
+            vectors = even_step(row_vectors, ACCUMULATORS // 2 if height > 1 else ACCUMULATORS)
+            kernel = sum_sparse(format, height, vectors, MIRRORS.get(pass_kind, 0))
+        elif row_taps > 1:
+            vectors = even_step(row_vectors, ACCUMULATORS)
+            kernel = box_along(format, vectors, box_radix(row_taps))
+        else:
+            vectors = even_step(row_vectors, ACCUMULATORS // 2)
+            kernel = box_down(format, vectors)
+        least_bytes = shortest_row_bytes(vector_bytes, vectors)
+        return kernel, height, ceil_div(least_bytes, self._item_bytes)
+
+    def _set_scratch_size(self, stencil: Stencil, pass_kind: PassKind) -> None:
+        """Size the scratch for the layout in `driver.py`, with both boxes staged."""
+        item_bytes = self._item_bytes
+        y_shape = *self._steps[:-1], max(self._steps[-1], stencil.width)
+        x_shape = [
+            outputs + taps - 1 for outputs, taps in zip(y_shape, self._most_taps, strict=True)
+        ]
+        x_shape[-1] += (y_shape[-1] - 1) * (self._hop - 1)
+        y_bytes = windows.staged_bytes(y_shape, item_bytes)
+        if self._terms > 1:
+            y_bytes *= 3  # The total, a partial sum and one term.
+        x_bytes = windows.staged_bytes(x_shape, item_bytes)
+        if pass_kind == "box":  # The two row buffers of `box_along`.
+            spare_bytes = windows.staged_bytes((2, x_shape[-1]), item_bytes)
+        else:  # The offsets of the samples of a sparse sum.
+            spare_bytes = WORD * stencil.listed
+        self.scratch_bytes = stencil.staging + y_bytes + x_bytes + spare_bytes
+        self.row_bytes = x_shape[-1] * item_bytes
+
+    def _set_prefetch_distances(self, height: int) -> None:
+        """Set how many positions ahead the kernel prefetches along each axis."""
+        ndim = len(self._steps)
+        self.ahead = [0] * ndim
+        self.beyond = [0] * ndim
+        if ndim == 1:
+            self.ahead[0] = AHEAD_BYTES // self._item_bytes
+        else:
+            height_bytes = height * self._steps[-1] * self._item_bytes
+            self.ahead[-2] = height * ceil_div(AHEAD_BYTES // 4, height_bytes)
 
     def set_taps(self, taps: int) -> None:
         """Shorten the filter of a dense 1-D tile in place. The tile must belong to one thread."""
         self.table.words[-1] = taps
 
 
+def _vector_format(target: Target, element: np.dtype[Any]) -> VectorFormat:
+    """Return the format of the target's widest vectors for a real or complex dtype."""
+    real_bytes = element.itemsize // 2 if element.kind == "c" else element.itemsize
+    return VectorFormat(target, real_bytes, target.vector_bytes // real_bytes)
+
+
+@functools.lru_cache(maxsize=256)
+def _fitted_sum_rows(
+    target: Target,
+    dtype: str,
+    height: int,
+    row_vectors: int,
+    tap_loop: TapLoop,
+    omitting: bool,
+    fast_path: bool,
+) -> tuple[int, int]:
+    """Return the `sum_rows` whose register block fits the registers and a row of `row_vectors`.
+
+    Also return the size in bytes of the shortest row that this kernel takes.
+    """
+    element = np.dtype(dtype)
+    parts = 2 if element.kind == "c" else 1
+    arithmetic: DenseArithmetic = "complex" if parts == 2 else "real"
+    accumulators_per_vector = parts
+    if omitting:
+        arithmetic = "omitting"
+        accumulators_per_vector += 1  # For the weight of the samples that are not NaN.
+
+    if fast_path:
+        vectors = FAST_PATH_VECTORS[height] // accumulators_per_vector
+    else:
+        accumulators_per_row = ACCUMULATORS if height == 1 else target.registers // 4
+        vectors = even_step(row_vectors, accumulators_per_row // accumulators_per_vector)
+
+    if not isinstance(tap_loop, str):
+        tap_rows, row_taps, sample_bytes = tap_loop
+        products = tap_rows * row_taps * height * vectors * parts
+        if row_taps > 1 and products > MAX_UNROLLED_PRODUCTS:
+            tap_loop = "few"
+        elif tap_rows > MAX_UNROLLED_ROWS:
+            tap_loop = 0, row_taps, sample_bytes
+
+    kernel = sum_rows(_vector_format(target, element), height, vectors, arithmetic, tap_loop)
+    return kernel, shortest_row_bytes(target.vector_bytes, vectors)
+
+
 def phases_of(plan: Plan) -> Phases | None:
-    """Return the terms of the tiles of a direct plan, if they have several."""
+    """Return the terms of each tile of a direct plan, or None if its problem is plain."""
     if plan.problem.is_plain:
         return None
-    hop = plan.problem.axes[plan.inner[-1].axis].stride // plan.inner[-1].spacing
+    row_tiling = plan.inner[-1]
+    elements = math.prod(tiling.blocks for tiling in plan.tilings)
     spacings = tuple(tiling.spacing for tiling in plan.inner)
-    return Phases(math.prod(tiling.blocks for tiling in plan.tilings), spacings, hop)
+    hop = plan.problem.axes[row_tiling.axis].stride // row_tiling.spacing
+    return Phases(elements, spacings, hop)
 
 
 def direct_tile(
     target: Target,
     plan: Plan,
     nanoseconds: float,
-    listing: WindowTerms = DENSE,
+    window_terms: WindowTerms = DENSE,
     omitting: bool = False,
 ) -> DirectTile:
-    """Return the tile of a direct plan, which is part of a call of so many `nanoseconds`."""
+    """Return the tile of a direct plan.
+
+    `nanoseconds` is the estimated time of the whole call, which may run other plans too.
+    """
+    h_shape = plan.problem.h_shape
     return DirectTile(
         target=target,
         dtype=plan.problem.dtype,
         steps=tuple(tiling.step for tiling in plan.inner),
-        taps=tuple(1 if t.batch else plan.problem.h_shape[t.axis] for t in plan.inner),
+        taps=tuple(1 if tiling.batch else h_shape[tiling.axis] for tiling in plan.inner),
         channels=plan.line.channels,
         omitting=omitting,
         fast_path=plan.brief,
         nanoseconds=nanoseconds,
         phases=phases_of(plan),
-        listing=listing,
+        window_terms=window_terms,
     )

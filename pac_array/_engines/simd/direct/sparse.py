@@ -1,0 +1,87 @@
+"""The direct sum over a list of samples, which skips zero taps and folds pairs. This emits code.
+
+It runs the "sparse", "even" and "odd" passes of `PassKind`. The driver lists the byte offset, from
+the start of a window, of each sample to be read. With s[n] the n-th listed sample and w the taps,
+
+    sparse   y = w[0] * s[0] + w[1] * s[1] + w[2] * s[2] + ...
+    even     y = w[0] * s[0] + w[1] * (s[1] + s[2]) + w[2] * (s[3] + s[4]) + ...
+    odd      y = w[0] * s[0] + w[1] * (s[1] - s[2]) + w[2] * (s[3] - s[4]) + ...
+
+Outputs lie in the lanes, and are computed by register blocks (see `summation.py`).
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pac_array._engines.simd.direct.accumulators import AccumulatorRow
+from pac_array._engines.simd.direct.summation import register_blocks, summation_at, vector_offsets
+from pac_array._engines.simd.jit.builder import WORD, Int
+from pac_array._engines.simd.jit.compiler import compiled
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
+
+
+@compiled
+def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> Kernel:
+    """Emit a kernel that adds the terms in the order of the list.
+
+    `mirror` is 0 for "sparse", 1 for "even" and -1 for "odd". The register block is `height` rows
+    by `vectors` vectors. The kernel takes a `Summation`, and does not test for infs or NaNs.
+    """
+    k = Kernel(format, 1)
+    summation, samples, _ = summation_at(k, k.arguments[0])
+    offsets = vector_offsets(k, summation.row_bytes, vectors)
+    sample_list = summation.spare
+    taps = summation.taps
+    x_pitch = samples.pitch
+    samples_per_term = 2 if mirror else 1
+    later_terms = (summation.listed - 1) // samples_per_term
+
+    with register_blocks(k, height, vectors) as (window, y_rows):
+        rows = [AccumulatorRow(k, offsets) for _ in y_rows]
+        window = k.freeze(window)
+
+        def add_term(weight: Any, entries: Sequence[Int], is_first: bool) -> None:
+            """Add one term to every row. `entries` holds one or two addresses in the list."""
+            starts = [window + k.load(entry) for entry in entries]
+            for row in rows:
+                starts = [k.freeze(start) for start in starts]
+                totals = []
+                for offset, total in zip(offsets, row.get(), strict=True):
+                    x = _read_folded(k, starts, offset, mirror)
+                    if is_first:
+                        totals.append(k.builder.fmul(x, weight))
+                    else:
+                        totals.append(_add_product(k, total, x, weight))
+                row.set(totals)
+                starts = [start + x_pitch for start in starts]
+
+        add_term(k.broadcast_real(taps), [sample_list], is_first=True)
+        with k.loop(later_terms) as term:
+            entries = [
+                sample_list + WORD * (1 + samples_per_term * term + n)
+                for n in range(samples_per_term)
+            ]
+            weight = k.broadcast_real(taps + (1 + term) * k.real_bytes)
+            add_term(weight, entries, is_first=False)
+        for row, y_row in zip(rows, y_rows, strict=True):
+            row.write(y_row, row.get())
+    return k
+
+
+def _read_folded(k: Kernel, starts: Sequence[Int], offset: Int | int, mirror: int) -> Any:
+    """Load a vector `offset` bytes after each of `starts`. Of two, return ``a + mirror * b``."""
+    x = k.read_real_here(starts[0] + offset)
+    if len(starts) == 1:
+        return x
+    partner = k.read_real(starts[1] + offset)
+    return k.builder.fadd(x, partner) if mirror > 0 else k.builder.fsub(x, partner)
+
+
+def _add_product(k: Kernel, total: Any, x: Any, weight: Any) -> Any:
+    """Return ``total + x * weight``, as a fused multiply-add only in single precision.
+
+    Doubles then round as they do in a plain loop, and so truncate to the same integers.
+    """
+    if k.real_bytes == 8:
+        return k.builder.fadd(total, k.builder.fmul(x, weight))
+    return k.multiply_add(x, weight, total)
