@@ -98,13 +98,13 @@ def opencv(run: Run) -> None:
     publish(run, "opencv", rows, "float32 unless named, one thread; the peer's time over ours")
 
 
-CACHE_LINE, SQUARE = random(7, "float64"), random((5, 5), "float64")
+ROW, SQUARE = random(7, "float64"), random((5, 5), "float64")
 PLANE = {"axes": (0, 1)}
 CALLS: dict[str, tuple[tuple[Any, ...], dict[str, Any]]] = {
     "convolve": ((SQUARE,), PLANE),
     "correlate": ((SQUARE[:3, :3],), PLANE),
-    "convolve1d": ((CACHE_LINE, 0), {}),
-    "correlate1d": ((CACHE_LINE, 1), {}),
+    "convolve1d": ((ROW, 0), {}),
+    "correlate1d": ((ROW, 1), {}),
     "gaussian_filter": ((2,), PLANE),
     "gaussian_filter1d": ((2, 1), {}),
     "uniform_filter": ((9,), PLANE),

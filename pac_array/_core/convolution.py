@@ -68,7 +68,7 @@ class Convolution:
         return Convolution(self.problem, self.plan, prepared)
 
     def unprepared(self, fill: complex) -> "Convolution":
-        """Return a convolution with the same tiles that takes any filter and has this fill value."""
+        """Return a convolution with the same tiles, for any filter and this fill value."""
         if self._prepared is None and fill == self.problem.fill:
             return self
         problem = dataclasses.replace(self.problem, fill=fill)

@@ -144,7 +144,7 @@ def test_the_aarch64_build_compiles():
             assert register in code
             assert "dmb" not in code  # Fences only steer the compiler.
     assert "rev" in assembly(
-        conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "finite"
+        conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "nonfinite_to_zero"
     )
     assert "fmla" not in assembly(sparse.sum_sparse, VectorFormat(target, 8, 2), 3, 4, -1)
     for loops in (driver.descend, windows.aim, windows.copy_runs):
