@@ -1,9 +1,21 @@
-"""Where the `simd` engine cuts the stages of a tile, so that each part works within one cache.
+"""Cache blocking: how the `simd` engine groups the stages of a tile so that they work in cache.
 
-The stages of all axes form one list, cut in three by the size of their blocks. The *outer pass*
-takes the first stages a column at a time, until blocks fit the second-level cache. The middle
-stages go depth first. A block that fits the first-level cache is a *unit*: it goes breadth first,
-down to the leaf. If that turns its lines, a unit is also large enough to fill the lanes.
+The stages of all axes form one list, outermost first, and the blocks shrink along that list. It is
+divided into three parts by the size of the blocks:
+
+1. The outer pass does the first stages, a column at a time, until a block fits the second-level
+   cache. In this module and in `_engines/simd/fft/`, the *children* of a tile are the blocks that
+   the outer pass leaves.
+2. The middle stages go depth first, until a block fits the first-level cache and is a unit.
+3. The stages within a unit go breadth first, down to the leaf.
+
+A *descent* is one run of parts 2 and 3, with the merges on the way back. It usually finishes one
+child. If the children are small, it takes several consecutive *siblings* together as one unit.
+
+There are two leaves. The *register leaf* takes lines that are exactly one vector long. The
+*buffered leaf* takes all others, and its units are also chosen to have lines for most of the lanes.
+
+The planner calls `choose_blocking` to price a tile, so this module must be quick.
 """
 
 import itertools
@@ -13,151 +25,206 @@ from typing import NamedTuple
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.tiles import Form, Line, Stage, TileAxis, list_stages
 
-# A unit and its spectrum fit the smallest first-level cache in use.
+# A unit of this size and its spectrum fit the smallest first-level cache in use.
 UNIT_BYTES = 16 << 10
-# The outer pass goes on until blocks are this small. Half of this measured the same.
+# The outer pass goes on until its blocks are this small. Half this size gave the same times.
 CHILD_BYTES = 512 << 10
-# So many idle lanes cost less than a unit that is one stage larger.
+# Leaving this fraction of the lanes idle costs less than a unit that is one stage larger.
 IDLE_LANES = 0.08
-# More rows would be under half a page each. Larger children take another trip through memory.
-MAX_COLUMN_ROWS = 128
-# Variants of the kernels for other radices are not worth compiling.
+# A column holds a part of every child. With more children, each part would be under half a page.
+# If this limit ends the outer pass early, the larger children cost another pass over memory.
+MAX_CHILDREN = 128
+# Only these radices are frequent enough for special variants of the kernels to be worth compiling.
 COMMON_RADICES = (4, 8)
 
 
 class RegisterLeaf(NamedTuple):
-    """The work of a leaf on each group of vectors."""
+    """The work of the register leaf on a group of vectors: a split, a transposition and a split."""
 
     vectors: int
-    """The lanes; or 1 if they are a batch."""
-    fused: int
-    radix: int
-    """That of the second split. The vectors are so many points of the channels."""
+    """The size of a group: the number of lanes, or 1 if the lanes are a batch and nothing is left
+    to split."""
+    first_radix: int
+    """The radix of the split before the transposition, or 1 if there is none. That split is the
+    last of `Blocking.stages`, which the leaf takes over."""
+    second_radix: int
+    """The radix of the split after the transposition: ``vectors = second_radix * channels``."""
 
 
 class Blocking(NamedTuple):
-    """The stages above the leaf, with their `rest` counted in vectors, and who does which."""
+    """The stages above the lines of a tile, and where the three parts of that list begin."""
 
     stages: list[Stage]
-    depth: int
-    """How many stages the outer pass does."""
-    rows: int
-    """How many blocks it leaves."""
+    """The stages, outermost first. Their `rest` is counted in complex vectors, not in points."""
+    outer_depth: int
+    """The outer pass does ``stages[:outer_depth]``."""
+    children: int
+    """The number of blocks that the outer pass leaves."""
     siblings: int
-    """How many of those one call finishes. If several, they are a unit together."""
-    taken: int
-    """The same for the call at hand, since the last may have fewer."""
-    unit: int
-    """The first stage that works on a unit."""
-    square: RegisterLeaf | None
-    """None if the leaf turns its lines. Its first split is the last of the stages."""
+    """The number of children in one descent. If there are several, they form one unit."""
+    siblings_in_unit: int
+    """The same as `siblings`, except in a copy that describes a last descent with fewer."""
+    first_unit_stage: int
+    """The stages within a unit are ``stages[first_unit_stage:]``."""
+    register_leaf: RegisterLeaf | None
+    """None if the tile needs the buffered leaf."""
 
     @property
-    def children(self) -> int:
-        """How many such calls there are."""
-        return ceil_div(self.rows, self.siblings)
+    def descents(self) -> int:
+        """The number of descents that finish all the children."""
+        return ceil_div(self.children, self.siblings)
 
     @property
     def child_vectors(self) -> int:
-        """The size of a block after the outer pass."""
-        return self.stages[self.depth - 1].rest
+        """The size of a child, in complex vectors."""
+        return self.stages[self.outer_depth - 1].rest
 
     @property
     def unit_vectors(self) -> int:
-        """The size of a unit."""
-        return self.taken * self.stages[self.unit - 1].rest
+        """The size of a unit, in complex vectors."""
+        return self.siblings_in_unit * self.stages[self.first_unit_stage - 1].rest
 
-    def weights(self) -> list[int]:
-        """Return how often each child counts, if the tile is real.
+    def hermitian_weights(self) -> list[int]:
+        """Return how many times the result of each descent counts in a hermitian tile: 0, 1 or 2.
 
-        The first split keeps residues that are real themselves, so their children come in conjugate
-        pairs. Only the real part of the last merge is used: one of a pair can stand for both.
+        The first split, of radix r, drops conjugate residues. But its residues 0 and r/2 are real,
+        so the children that come from those two still form conjugate pairs. Only the real part of
+        the last merge is used. So one child of a pair can count twice, and the other be skipped.
         """
-        outer, first = self.stages[: self.depth], self.stages[0]
         if self.siblings > 1:
-            return [1] * self.children
+            return [1] * self.descents
+        outer_stages = self.stages[: self.outer_depth]
         weights = []
-        for digits in itertools.product(*(range(stage.kept) for stage in outer)):
-            opposite, borrow = [], dict.fromkeys((stage.axis for stage in outer), 0)
-            for digit, stage in zip(
-                digits, outer, strict=True
-            ):  # The digits of minus its frequency.
-                opposite.append(-(digit + borrow[stage.axis]) % stage.radix)
-                borrow[stage.axis] |= digit > 0
-            paired = opposite[0] < first.kept and tuple(opposite) != digits
-            weights.append(2 * (digits < tuple(opposite)) if paired else 1)
+        for digits in itertools.product(*(range(stage.kept) for stage in outer_stages)):
+            conjugate = _negated_frequency(digits, outer_stages)
+            conjugate_was_dropped = conjugate[0] >= outer_stages[0].kept
+            if conjugate_was_dropped or conjugate == digits:
+                weights.append(1)
+            else:
+                weights.append(2 if digits < conjugate else 0)
         return weights
 
-    def known(self, axis: int, index: int) -> int:
-        """Count the stages of an axis whose digits the driver's `block` holds at a level."""
-        stop = min(index, self.unit) if self.rows > 1 == self.siblings else 0
+    def coarse_stages(self, axis: int, index: int) -> int:
+        """Count the stages of `axis` that come before stage `index` and are not within a unit.
+
+        Each stage adds one digit to the number of a block. The driver keeps track of the digits of
+        the counted stages, and passes them down as its `block`. A kernel loops over the later
+        digits by itself. If the tile has one child, or a descent takes several, the count is 0.
+        """
+        if self.children == 1 or self.siblings > 1:
+            return 0
+        stop = min(index, self.first_unit_stage)
         return sum(stage.axis == axis for stage in self.stages[:stop])
 
 
-class _Unit(NamedTuple):
+def _negated_frequency(digits: tuple[int, ...], stages: list[Stage]) -> tuple[int, ...]:
+    """Return the digits of frequency -k, given those of k: one for each of `stages`.
+
+    On each axis the digits come lowest first, so this is the subtraction 0 - k with a borrow.
+    """
+    borrows = dict.fromkeys((stage.axis for stage in stages), 0)
+    negated = []
+    for digit, stage in zip(digits, stages, strict=True):
+        negated.append(-(digit + borrows[stage.axis]) % stage.radix)
+        if digit > 0:
+            borrows[stage.axis] = 1
+    return tuple(negated)
+
+
+class _UnitCandidate(NamedTuple):
+    """One possible choice of the unit. The fields mean what they do in `Blocking`."""
+
     vectors: int
     siblings: int
-    first_stage: int
+    first_unit_stage: int
 
 
-def _units(stages: list[Stage], depth: int, line: Line, size: int, grouped: bool) -> list[_Unit]:
-    """List the possible units, largest first, down to one that fits the first-level cache.
+def _unit_candidates(
+    stages: list[Stage], outer_depth: int, line: Line, vector_bytes: int, may_join_siblings: bool
+) -> list[_UnitCandidate]:
+    """List the possible units, largest first, down to the first that fits the first-level cache.
 
-    If they may be `grouped`, that includes as many siblings as it takes to fill the lanes.
+    They are the whole tile; just enough siblings for their lines to fill the lanes, if
+    `may_join_siblings`; one child; and one block after each later stage.
     """
-    rows, child = math.prod(stage.kept for stage in stages[:depth]), stages[depth - 1].rest
-    units = [_Unit(rows * child, rows, depth)] if rows * child * size <= CHILD_BYTES else []
-    siblings = line.lanes // math.gcd(line.lanes, child // line.vectors)
-    # Their twiddles must be the same, or follow one another in the tables.
-    later = {stage.axis for stage in stages[depth:]}
-    in_turn = stages[depth - 1].axis not in later or stages[0].axis == stages[depth - 1].axis
-    if grouped and in_turn and siblings < rows and siblings * child * size <= 2 * CHILD_BYTES:
-        units.append(_Unit(siblings * child, siblings, depth))
-    for index in range(depth, len(stages) + 1):
-        if not units or units[-1].vectors * size > UNIT_BYTES:
-            units.append(_Unit(stages[index - 1].rest, 1, index))
+    children = math.prod(stage.kept for stage in stages[:outer_depth])
+    last_outer = stages[outer_depth - 1]
+    child_vectors = last_outer.rest
+    child_bytes = child_vectors * vector_bytes
+    units = []
+    if children * child_bytes <= CHILD_BYTES:
+        units.append(_UnitCandidate(children * child_vectors, children, outer_depth))
+
+    siblings = line.lanes // math.gcd(line.lanes, child_vectors // line.vectors)
+    # One kernel call splits all the siblings. So their twiddles must be equal, as they are if the
+    # outer pass finishes its last axis, or consecutive, as they are if it splits only one axis.
+    later_axes = {stage.axis for stage in stages[outer_depth:]}
+    twiddles_suit = last_outer.axis not in later_axes or last_outer.axis == stages[0].axis
+    fit_cache = siblings * child_bytes <= 2 * CHILD_BYTES
+    if may_join_siblings and twiddles_suit and fit_cache and siblings < children:
+        units.append(_UnitCandidate(siblings * child_vectors, siblings, outer_depth))
+
+    for index in range(outer_depth, len(stages) + 1):
+        if units and units[-1].vectors * vector_bytes <= UNIT_BYTES:
+            break
+        units.append(_UnitCandidate(stages[index - 1].rest, 1, index))
     return units
 
 
-def choose_blocking(axes: tuple[TileAxis, ...], form: Form, line: Line, size: int) -> Blocking:
-    """Cut the stages of a tile, whose complex vectors are `size` bytes."""
-    stages = upper_stages(axes, form, line)
-    depth = 1
+def choose_blocking(
+    axes: tuple[TileAxis, ...], form: Form, line: Line, vector_bytes: int
+) -> Blocking:
+    """Return the cache blocking of a tile. `vector_bytes` is the size of a complex vector."""
+    stages = _stages_above_lines(axes, form, line)
+    last_axis = len(axes) - 1
+    outer_depth = 1
     while (
-        depth < len(stages)
-        and stages[depth - 1].rest * size > CHILD_BYTES
-        and math.prod(stage.kept for stage in stages[: depth + 1]) <= MAX_COLUMN_ROWS
+        outer_depth < len(stages)
+        and stages[outer_depth - 1].rest * vector_bytes > CHILD_BYTES
+        and math.prod(stage.kept for stage in stages[: outer_depth + 1]) <= MAX_CHILDREN
     ):
-        depth += 1
-    rows, last = math.prod(stage.kept for stage in stages[:depth]), stages[-1]
-    turned = line.needs_buffer(axes[-1])
-    units = _units(
-        stages, depth, line, size, grouped=turned and stages[depth - 1].axis < len(axes) - 1
-    )
-    if turned:
-        lines = [unit.vectors // line.vectors for unit in units]
-        shares = [count / round_up(count, line.lanes) for count in lines]
-        units = list(itertools.compress(units, (s >= max(shares) - IDLE_LANES for s in shares)))
-    _, siblings, unit = units[-1]
+        outer_depth += 1
 
-    vectors = line.lanes if line.points > 1 and not axes[-1].batch else 1
-    inner = len(stages) > depth and last.axis == len(axes) - 1
-    fits = last.radix in COMMON_RADICES and vectors % last.radix == 0  # The leaf's registers.
-    square = RegisterLeaf(vectors, last.radix if inner and fits else 1, min(line.points, vectors))
+    buffered = line.needs_buffer(axes[-1])
+    may_join_siblings = buffered and stages[outer_depth - 1].axis < last_axis
+    units = _unit_candidates(stages, outer_depth, line, vector_bytes, may_join_siblings)
+    if buffered:
+        # The leaf takes `lanes` lines at a time. Rule out the units that leave many lanes idle.
+        line_counts = [unit.vectors // line.vectors for unit in units]
+        busy_fractions = [count / round_up(count, line.lanes) for count in line_counts]
+        enough = max(busy_fractions) - IDLE_LANES
+        units = [unit for unit, busy in zip(units, busy_fractions, strict=True) if busy >= enough]
+        register_leaf = None
+    else:
+        group = line.lanes if line.points > 1 and not axes[-1].batch else 1
+        # The leaf takes over the last stage if its group of vectors is whole blocks of that stage.
+        last = stages[-1]
+        is_available = len(stages) > outer_depth and last.axis == last_axis
+        fits_group = last.radix in COMMON_RADICES and group % last.radix == 0
+        first_radix = last.radix if is_available and fits_group else 1
+        register_leaf = RegisterLeaf(group, first_radix, min(line.points, group))
+    smallest = units[-1]
     return Blocking(
         stages=stages,
-        depth=depth,
-        rows=rows,
-        siblings=siblings,
-        taken=siblings,
-        unit=unit,
-        square=None if turned else square,
+        outer_depth=outer_depth,
+        children=math.prod(stage.kept for stage in stages[:outer_depth]),
+        siblings=smallest.siblings,
+        siblings_in_unit=smallest.siblings,
+        first_unit_stage=smallest.first_unit_stage,
+        register_leaf=register_leaf,
     )
 
 
-def upper_stages(axes: tuple[TileAxis, ...], form: Form, line: Line) -> list[Stage]:
-    """Return the splits above the leaf, with `rest` in vectors. At least one reads the data."""
+def _stages_above_lines(axes: tuple[TileAxis, ...], form: Form, line: Line) -> list[Stage]:
+    """Return the stages that split a tile down to its lines, with `rest` in complex vectors.
+
+    The first stage also reads the user's array, so the list is never empty. If the leaf does
+    every split, the list has one stage of radix 1, which only copies.
+    """
     stages = list_stages(axes, form)
-    stages = stages[: len(stages) - len(line.radices_of(axes[-1])[1])]
-    reading = Stage(0, (), radix=1, kept=1, rest=math.prod(a.points for a in axes), packed=False)
-    return [s._replace(rest=s.rest // line.points * line.vectors) for s in stages or [reading]]
+    _, radices_in_line = line.radices_of(axes[-1])
+    stages = stages[: len(stages) - len(radices_in_line)]
+    if not stages:
+        points = math.prod(axis.points for axis in axes)
+        stages = [Stage(axis=0, above=(), radix=1, kept=1, rest=points, packed=False)]
+    return [stage._replace(rest=stage.rest // line.points * line.vectors) for stage in stages]

@@ -1,16 +1,30 @@
-"""The leaf for lines that are not one vector long: any length, with or without channels.
+"""The buffered leaf, for lines of any length, with or without channels. This module emits code.
 
-It takes `lanes` lines at a time and *turns* them into a buffer, so that each lane holds one line.
-If the lines are residues with twiddles of their own, it multiplies those in on the way. The rest is
-ordinary stages with broadcast twiddles, of which the last is one kernel with the product.
+It does the job of the register leaf in `leaf.py`, for lines that are not one vector long or need
+more than one butterfly. It takes a *group* of as many lines as there are lanes, and then:
 
-A line is stored in whole vectors. The last overlaps the one before, so no lane is ever masked.
+1. It transposes the group into a buffer, so that each lane holds one line. A line of m points is a
+   polynomial modulo z^m - c. On the way, point j is multiplied by c^(j / m), which makes the
+   modulus z^m - 1 in every lane.
+2. The lanes then share their twiddles, so ordinary `stage` kernels split the buffer.
+3. One kernel does the innermost split, the product with the spectrum, and the innermost merge.
+4. The inverses of steps 2 and 1 follow.
+
+A line has ``points * channels`` complex *values*. In the work array it is stored in whole vectors,
+of which the last may overlap the one before, so no lane is ever masked. A *dense* line, as in an
+exported spectrum, is interleaved and has no such overlap.
 """
 
 from typing import NamedTuple
 
-from pac_array._engines.simd.fft.kernels import Twiddling, block_twiddles
-from pac_array._engines.simd.fft.leaf import STORED, LeafKind, leaf_steps, stored_values
+from pac_array._engines.simd.fft.kernels import Twiddling, block_twiddles, call_stage
+from pac_array._engines.simd.fft.leaf import (
+    STORED,
+    LeafKind,
+    LeafStep,
+    leaf_steps,
+    read_stored_spectrum,
+)
 from pac_array._engines.simd.jit.builder import CACHE_LINE, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
@@ -19,8 +33,8 @@ from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, conjugates
 
 
-class Core(NamedTuple):
-    """The last stage of a turned line."""
+class InnermostStage(NamedTuple):
+    """The buffered leaf's last stage, whose split and merge share a kernel with the product."""
 
     radix: int
     channels: int
@@ -29,117 +43,194 @@ class Core(NamedTuple):
 
 @compiled
 def buffered_leaf(
-    format: VectorFormat, core: Core, twiddling: Twiddling, kind: LeafKind
+    format: VectorFormat, innermost: InnermostStage, twiddling: Twiddling, kind: LeafKind
 ) -> Function:
-    """Finish a unit, as `leaf` does."""
-    f, size = Function(format.target, 9), format.complex_bytes
-    data, spectrum, level_address, fine, coarse, scale, soon, later, spare = f.arguments
+    """Finish one unit, a group at a time. `leaf.py` describes the arguments.
+
+    `twiddling` is that of step 1, for which each group has one fine vector for each value.
+    """
+    f = Function(format.target, 9)
+    data, spectrum, level_address, fine, coarse, scale_or_terms, soon, later, spare = f.arguments
+    vector_bytes = format.complex_bytes
     level = Record(f, Level, level_address)
-    lines, row = Record(f, Lines, level.lines), Variable(f, 0)
-    stages, buffer, scalars = Record(f, Level, lines.stages), spare + lines.buffer, lines.scalars
-    pitch, dense_pitch = lines.vectors * size, scalars * (2 * format.real_bytes)
+    lines = Record(f, Lines, level.lines)
+    twiddle_row = Variable(f, 0)
+    levels = Record(f, Level, lines.stages)
+    buffer = spare + lines.buffer
+    values = lines.scalars
+    line_bytes = lines.vectors * vector_bytes
+    dense_line_bytes = values * (2 * format.real_bytes)
 
-    def run(forward: bool) -> None:
-        with f.loop(lines.depth) as count:
-            one = stages[count if forward else lines.depth - 1 - count]
-            chunks = buffer, one.vectors * size
-            sizes = one.vectors, one.blocks, one.fine, one.period, 0, 0, spare
-            f.call(one.split if forward else one.merge, *chunks, *chunks, *sizes)
+    with f.loop(lines.total, step=format.lanes) as first_line:
+        work_offset = first_line * line_bytes
+        spectrum_offset = first_line * dense_line_bytes
+        twiddles = fine + twiddle_row.cycle(level.period) * values * vector_bytes
 
-    def move(forward: bool, dense: bool) -> None:
-        kernel = _turn(format, "none" if dense else twiddling, forward, dense)
-        where = (spectrum + first * dense_pitch, dense_pitch) if dense else (data + offset, pitch)
-        ahead = where[0] if dense or not forward else later + offset
-        f.call(kernel, *where, lines.total - first, scalars, buffer, table, coarse, ahead)
+        def transpose(*, inward: bool, dense: bool) -> None:
+            """Move the group into the buffer or out: from or to the spectrum if `dense`."""
+            if dense:
+                kernel = _turn(format, "none", inward, dense)
+                start = spectrum + first_line * dense_line_bytes
+                pitch = dense_line_bytes
+            else:
+                kernel = _turn(format, twiddling, inward, dense)
+                start = data + work_offset
+                pitch = line_bytes
+            prefetched = later + work_offset if inward and not dense else start
+            lines_left = lines.total - first_line
+            f.call(kernel, start, pitch, lines_left, values, buffer, twiddles, coarse, prefetched)
 
-    with f.loop(lines.total, step=format.lanes) as first:
-        offset, stored = first * pitch, first * dense_pitch
-        table = fine + row.cycle(level.period) * scalars * size
-        if kind not in STORED:
-            move(True, kind == "import")
-        if kind not in ("import", *STORED):
-            run(True)
-        product = buffer, spectrum + stored, scalars, lines.twiddles, scale, soon + stored
-        f.call(_core(format, core, kind), *product)
-        if kind not in ("prepare", "export"):
-            run(False)
-        if kind != "prepare":
-            move(False, kind == "export")
+        if kind == "import":
+            transpose(inward=True, dense=True)
+        elif kind not in STORED:
+            transpose(inward=True, dense=False)
+            _run_stages(f, lines, levels, buffer, spare, vector_bytes, forward=True)
+        f.call(
+            _innermost_kernel(format, innermost, kind),
+            buffer,
+            spectrum + spectrum_offset,
+            values,
+            lines.twiddles,
+            scale_or_terms,
+            soon + spectrum_offset,
+        )
+        if kind == "export":
+            transpose(inward=False, dense=True)
+        elif kind != "prepare":
+            _run_stages(f, lines, levels, buffer, spare, vector_bytes, forward=False)
+            transpose(inward=False, dense=False)
     return f
 
 
+def _run_stages(
+    f: Function,
+    lines: Record,
+    levels: Record,
+    buffer: Int,
+    spare: Int,
+    vector_bytes: int,
+    *,
+    forward: bool,
+) -> None:
+    """Run all stages but the innermost on the buffer: splits in order, or merges in reverse."""
+    with f.loop(lines.depth) as count:
+        level = levels[count if forward else lines.depth - 1 - count]
+        chunk_bytes = level.vectors * vector_bytes
+        call_stage(
+            f,
+            source=buffer,
+            source_stride=chunk_bytes,
+            result=buffer,
+            result_stride=chunk_bytes,
+            chunk_vectors=level.vectors,
+            blocks=level.blocks,
+            fine=level.fine,
+            period=level.period,
+            spare=spare,
+            kernel=level.split if forward else level.merge,
+        )
+
+
 @compiled
-def _turn(format: VectorFormat, twiddling: Twiddling, forward: bool, dense: bool) -> Kernel:
-    """Transpose up to `lanes` lines into the buffer, or back. `dense` ones are interleaved."""
-    k, size = Kernel(format, 8), format.complex_bytes
-    start, pitch, count, scalars, buffer, fine, coarse, ahead = k.arguments
-    # A short group repeats its last line. Stores go backwards, so the true one stays.
-    lines = [k.freeze(start + (count - 1).at_most(n) * pitch) for n in range(k.lanes)]
+def _turn(format: VectorFormat, twiddling: Twiddling, inward: bool, dense: bool) -> Kernel:
+    """Transpose a group of lines into the `buffer` if `inward`, and else out of it.
 
-    def twiddle(index: Int) -> Complex:
-        own = k.factor(fine + index * size)
+    Line n lies at ``start + n * pitch``, and vector j of the buffer is value j of every line. Its
+    twiddles are vector j at `fine`, times complex number j at `coarse` if they are factored. On the
+    way in, the kernel prefetches as many bytes from `prefetched` on as the buffer holds.
+
+    If `lines_left` is less than the lanes, the last line is repeated. The repeats get the wrong
+    twiddles, so vectors are stored last to first, and the true line overwrites them.
+    """
+    k = Kernel(format, 8)
+    start, pitch, lines_left, values, buffer, fine, coarse, prefetched = k.arguments
+    vector_bytes = format.complex_bytes
+    value_bytes = 2 * k.real_bytes
+    lines = [k.freeze(start + (lines_left - 1).at_most(n) * pitch) for n in range(k.lanes)]
+
+    def twiddle(j: Int) -> Complex:
+        factor = k.factor(fine + j * vector_bytes)
         if twiddling == "factored":
-            own = k.broadcast(coarse + index * (2 * k.real_bytes)) * own
-        return own
+            factor = k.broadcast(coarse + j * value_bytes) * factor
+        return factor
 
-    with k.loop(scalars, step=k.lanes) as column:
-        first = column.at_most(scalars - k.lanes)
-        at = (first if dense else column) * (2 * k.real_bytes)
-        places = [line + at for line in lines]
-        slots = [buffer + first * size + n * size for n in range(k.lanes)]
-        sources, targets = (places, slots) if forward else (slots, places)
-        hints = [
-            ahead + column * size + line for line in range(0, k.lanes * size, CACHE_LINE)
-        ] * forward
-        if twiddling == "none" and not dense:  # One part at a time takes half the registers.
-            for part in (0, k.vector_bytes):
-                vectors = k.transpose_reals([k.read_real(source + part) for source in sources])
-                for target, vector in reversed(list(zip(targets, vectors, strict=True))):
-                    k.write_real(target + part, vector)
-                    if hints:
-                        k.prefetch(hints.pop(0), CACHE_LINE)
+    # Each step transposes a square of lanes x lanes values. The last may overlap the one before.
+    with k.loop(values, step=k.lanes) as position:
+        first = position.at_most(values - k.lanes)
+        offset = (first if dense else position) * value_bytes
+        in_lines = [line + offset for line in lines]
+        in_buffer = [buffer + first * vector_bytes + n * vector_bytes for n in range(k.lanes)]
+        sources, results = (in_lines, in_buffer) if inward else (in_buffer, in_lines)
+        cache_lines = range(0, k.lanes * vector_bytes, CACHE_LINE)
+        prefetches = [prefetched + position * vector_bytes + n for n in cache_lines]
+        if not inward:
+            prefetches = []
+
+        twiddled = twiddling != "none"
+        if not twiddled and not dense:
+            _transpose_by_parts(k, sources, results, prefetches)
         else:
-            z = [k.read(source, interleaved=dense and forward) for source in sources]
-            if twiddling != "none" and not forward:
+            z = [k.read(source, interleaved=dense and inward) for source in sources]
+            if twiddled and not inward:
                 z = [value * twiddle(first + n).conjugate() for n, value in enumerate(z)]
-            for n, value in reversed(list(enumerate(k.transpose(z)))):
-                value = value * twiddle(first + n) if twiddling != "none" and forward else value
-                k.write(targets[n], value, interleaved=dense and not forward)
-                for hint in hints[n :: k.lanes]:
-                    k.prefetch(hint, CACHE_LINE)
+            z = k.transpose(z)
+            for n in reversed(range(k.lanes)):
+                if twiddled and inward:
+                    z[n] *= twiddle(first + n)
+                k.write(results[n], z[n], interleaved=dense and not inward)
+                for address in prefetches[n :: k.lanes]:
+                    k.prefetch(address, CACHE_LINE)
     return k
 
 
+def _transpose_by_parts(
+    k: Kernel, sources: list[Int], results: list[Int], prefetches: list[Int]
+) -> None:
+    """Transpose the real parts and then the imaginary parts, which takes half the registers.
+
+    One of the `prefetches` follows each store, for as long as they last.
+    """
+    pending = list(prefetches)
+    for part in (0, k.vector_bytes):
+        vectors = k.transpose_reals([k.read_real(source + part) for source in sources])
+        for n in reversed(range(k.lanes)):
+            k.write_real(results[n] + part, vectors[n])
+            if pending:
+                k.prefetch(pending.pop(0), CACHE_LINE)
+
+
 @compiled
-def _core(format: VectorFormat, core: Core, kind: LeafKind) -> Kernel:
-    """Do the last split, the product and the first merge, on `count` vectors of a buffer."""
-    k, size, (radix, channels, twiddling) = Kernel(format, 6), format.complex_bytes, core
-    data, spectrum, count, fine, scale, soon = k.arguments
-    table = Variable(k, fine)
-    with k.loop(count * size, step=radix * channels * size) as block:
-        row = table.advance(2 * k.real_bytes * (radix - 1))
+def _innermost_kernel(format: VectorFormat, innermost: InnermostStage, kind: LeafKind) -> Kernel:
+    """Do the last split, the product and the first merge on the `vectors` vectors of a `buffer`.
+
+    A leaf of another `kind` than "convolve" does its own steps instead. The group's `spectrum` is
+    laid out as the buffer is. Each block takes the next row of the twiddles at `fine`.
+    """
+    k = Kernel(format, 6)
+    buffer, spectrum, vectors, fine, scale_or_terms, soon = k.arguments
+    radix, channels, twiddling = innermost
+    vector_bytes = format.complex_bytes
+    point_bytes = channels * vector_bytes
+    next_row = Variable(k, fine)
+    with k.loop(vectors * vector_bytes, step=radix * point_bytes) as block:
+        row = next_row.advance(2 * k.real_bytes * (radix - 1))
         twiddle = block_twiddles(k, twiddling, radix, row, row)
         twiddles = [twiddle(j) for j in range(1, radix)] if twiddle else []
-        with k.loop(block + channels * size, block, size) as first:
-            offsets = [first + j * channels * size for j in range(radix)]
-            stored = [spectrum + at for at in offsets]
-            steps = leaf_steps(
-                k,
-                kind,
-                [lambda z: split(z, twiddles)],
-                [lambda z: merge(z, conjugates(twiddles))],
-                stored,
-                scale,
-            )
-            z = (
-                stored_values(k, kind, stored, scale)
-                if kind in STORED
-                else [k.read(data + at) for at in offsets]
-            )
+        splits: list[LeafStep] = [lambda z: split(z, twiddles)]
+        merges: list[LeafStep] = [lambda z: merge(z, conjugates(twiddles))]
+        with k.loop(block + point_bytes, block, vector_bytes) as channel_start:
+            offsets = [channel_start + j * point_bytes for j in range(radix)]
+            in_spectrum = [spectrum + offset for offset in offsets]
+            steps = leaf_steps(k, kind, splits, merges, in_spectrum, scale_or_terms)
+            if kind in STORED:
+                z = read_stored_spectrum(k, kind, in_spectrum, scale_or_terms)
+            else:
+                z = [k.read(buffer + offset) for offset in offsets]
             for index, step in enumerate(steps):
-                for at in offsets[index :: len(steps)]:
-                    k.prefetch(soon + at, size, level=1)
+                for offset in offsets[index :: len(steps)]:  # Each step has a share of these.
+                    k.prefetch(soon + offset, vector_bytes, level=1)
                 z = step(z)
-            for at, value in zip(offsets, z, strict=True):
-                k.write((spectrum if kind == "prepare" else data) + at, value)
+            result = spectrum if kind == "prepare" else buffer
+            for offset, value in zip(offsets, z, strict=True):
+                k.write(result + offset, value)
     return k

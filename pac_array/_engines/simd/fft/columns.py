@@ -1,11 +1,21 @@
-"""How the outer pass cuts a tile into columns.
+"""How the outer pass divides a tile into columns. This runs once for each shape of tile.
 
-A *column* is one patch from each of the blocks that the outer stages combine. A *patch* is part of
-a row; or, if rows are short, some rows.
+The stages of the outer pass combine values that lie a chunk apart, and treat neighbouring positions
+alike. So the pass can take a small box of neighbouring positions, a *patch*, from each of the
+places that it combines, and finish them without the rest of the tile. Those patches are a *column*.
+A *group* is the patches of a column that meet in one butterfly of the first stage.
+
+For example, let the outer pass split 65536 points by 4 and then by 8, which leaves 32 children of
+2048 points. With patches of 256 points there are 8 columns. Column c is the 32 patches that start
+at ``256 * c + 2048 * n``, and its group g is the four with n = g, g + 8, g + 16 and g + 24.
+
+A patch is part of a row, or several rows if rows are short. Its range along one axis is a
+*segment*. In the work array each line is rounded up to whole vectors, so a segment of a row is
+described as *runs*, each of which starts a new vector.
 """
 
-import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,82 +24,150 @@ from pac_array._engines.simd.runtime.records import Segment
 from pac_array._math.numbers import ceil_div, even_step
 from pac_array._plan.tiles import Line, Stage, TileAxis
 
-# A column shares the second-level cache with the rows that it is read from and written to.
+# The size to aim for in a column. It shares the second-level cache with the parts of the user's
+# array and of the work array that it comes from and goes to.
 COLUMN_BYTES = 256 << 10
-# Hardware prefetching works within a page. So a patch is a page long, if it fits.
-SEGMENT_BYTES = 4096
-# Long rows are prefetched this far ahead. A page ahead is the same set of the cache.
+# Hardware prefetching works within a page. So a patch is a page long, if the column has room.
+LARGEST_PATCH_BYTES = 4096
+# A patch is allowed this size even if the column then exceeds `COLUMN_BYTES`.
+SMALLEST_PATCH_BYTES = LARGEST_PATCH_BYTES // 4
+# Long rows are prefetched this far ahead. A whole page ahead would be the same set of the cache.
 PREFETCH_BYTES = 512
+# Up to this size, a patch of a tile with several axes prefetches the next patch, and not itself.
+SHORT_PATCH_BYTES = 4 * PREFETCH_BYTES
 
 
-def columns(
-    axes: tuple[TileAxis, ...], outer: list[Stage], line: Line, vector_bytes: int
-) -> tuple[NDArray[np.int64], list[list[Segment]]]:
-    """Return the position of each patch in each group of a column, and the pieces of each axis."""
-    positions, digits = [axis.points for axis in axes], []
-    for stage in outer:
-        positions[stage.axis] //= stage.radix
-        digits.append((stage.axis, positions[stage.axis], stage.radix))
-    halves = [(n, axis.points, 2) for n, axis in enumerate(axes) if axis.packed]
-    found = [[0] * len(axes)]
-    for n, step, count in [*digits[1:], digits[0], *halves]:
-        found = [[*at[:n], at[n] + j * step, *at[n + 1 :]] for at in found for j in range(count)]
-    offsets = np.array(found, np.int64).reshape(-1, outer[0].radix << len(halves), len(axes))
+class ColumnGrid(NamedTuple):
+    """The columns of a tile. Each choice of one segment on every axis is a column's first patch."""
 
-    rows = math.prod(stage.kept for stage in outer)
-    room = min(SEGMENT_BYTES, max(COLUMN_BYTES // rows, SEGMENT_BYTES // 4)) // vector_bytes
-    grid = [_row_pieces(positions[-1] // line.points, line, room)]
-    stride = positions[-1] // line.points * line.vectors
-    for count in reversed(positions[:-1]):
-        cut = _even(count, room // stride if len(grid) == 1 else 1)
-        grid.append([Segment(first, size, first * stride) for first, size in cut])
-        stride *= count
-    return offsets, grid[::-1]
+    patch_offsets: NDArray[np.int64]
+    """Entry [group, patch, axis] is how many positions a patch lies from its column's first."""
+    segments: list[list[Segment]]
+    """The segments of each axis. Together they cover one child."""
 
 
-def _even(count: int, most: int) -> list[tuple[int, int]]:
-    """Return the start and the size of about equal parts."""
-    size = even_step(count, most)
+def column_grid(
+    axes: tuple[TileAxis, ...], outer_stages: list[Stage], line: Line, vector_bytes: int
+) -> ColumnGrid:
+    """Divide a tile into columns. `vector_bytes` is the size of a complex vector."""
+    # Each stage multiplies the number of patches: (axis, positions between them, count).
+    child_shape = [axis.points for axis in axes]
+    repeats = []
+    for stage in outer_stages:
+        child_shape[stage.axis] //= stage.radix
+        repeats.append((stage.axis, child_shape[stage.axis], stage.radix))
+    # On a packed axis, the imaginary parts are another patch, half the axis further on.
+    packing = [(number, axis.points, 2) for number, axis in enumerate(axes) if axis.packed]
+
+    # The repeats that form a group come last, so that its patches are consecutive.
+    offsets = [[0] * len(axes)]
+    for number, step, count in [*repeats[1:], repeats[0], *packing]:
+        offsets = [
+            [*offset[:number], offset[number] + j * step, *offset[number + 1 :]]
+            for offset in offsets
+            for j in range(count)
+        ]
+    group_patches = outer_stages[0].radix * 2 ** len(packing)
+    patch_offsets = np.array(offsets, np.int64).reshape(-1, group_patches, len(axes))
+
+    children = math.prod(stage.kept for stage in outer_stages)
+    patch_bytes = min(LARGEST_PATCH_BYTES, max(COLUMN_BYTES // children, SMALLEST_PATCH_BYTES))
+    return ColumnGrid(patch_offsets, _segments(child_shape, line, patch_bytes // vector_bytes))
+
+
+def _segments(child_shape: list[int], line: Line, patch_vectors: int) -> list[list[Segment]]:
+    """Return the segments of each axis of a child, for patches of about `patch_vectors`."""
+    *leading_lengths, row_points = child_shape
+    row_lines = row_points // line.points
+    segments = [_row_segments(row_lines, line, patch_vectors)]
+    stride = row_lines * line.vectors
+    # A patch takes as many rows as fit, and one position of each axis before those.
+    longest = patch_vectors // stride
+    for length in reversed(leading_lengths):
+        parts = _even_parts(length, longest)
+        segments.insert(0, [Segment(first, size, first * stride) for first, size in parts])
+        stride *= length
+        longest = 1
+    return segments
+
+
+def _even_parts(count: int, longest: int) -> list[tuple[int, int]]:
+    """Divide ``range(count)`` into parts of about equal size, and return each start and size.
+
+    No part is longer than `longest`, or than 1 if `longest` is 0.
+    """
+    size = even_step(count, longest)
     return [(first, min(size, count - first)) for first in range(0, count, size)]
 
 
-def _row_pieces(lines: int, line: Line, room: int) -> list[Segment]:
-    """Cut a row into pieces of about `room` vectors."""
+def _row_segments(row_lines: int, line: Line, patch_vectors: int) -> list[Segment]:
+    """Divide a row of `row_lines` lines into segments of about `patch_vectors` vectors."""
+    if line.scalars % line.lanes == 0:  # Lines that fill their vectors join up into one run.
+        return _divided_runs(1, row_lines * line.points, line, patch_vectors)
+    if line.vectors > 2 * patch_vectors:
+        return _divided_runs(row_lines, line.points, line, patch_vectors)
     points, vectors = line.points, line.vectors
-    if line.scalars % line.lanes and vectors <= 2 * room:
-        return [
-            Segment(
-                first * points,
-                n * points,
-                first * vectors,
-                vectors=n * vectors,
-                line=points,
-                lines=n,
+    return [
+        Segment(
+            first=first * points,
+            size=count * points,
+            offset=first * vectors,
+            vectors=count * vectors,
+            line=points,
+            lines=count,
+        )
+        for first, count in _even_parts(row_lines, patch_vectors // vectors)
+    ]
+
+
+def _divided_runs(runs: int, run_points: int, line: Line, patch_vectors: int) -> list[Segment]:
+    """Divide each of a row's `runs` runs of `run_points` into segments of about `patch_vectors`.
+
+    A segment must start where both a vector and a point start. A *step* is the distance between two
+    such places. The last segment of a run also takes whatever is left after the last whole step.
+    """
+    step_vectors = math.lcm(line.channels, line.lanes) // line.lanes
+    step_points = step_vectors * line.lanes // line.channels
+    run_vectors = ceil_div(run_points * line.channels, line.lanes)
+    parts = _even_parts(max(run_points // step_points, 1), patch_vectors // step_vectors)
+    last_part_start, _ = parts[-1]
+    segments = []
+    for run in range(runs):
+        for first_step, steps in parts:
+            first = first_step * step_points
+            size = run_points - first if first_step == last_part_start else steps * step_points
+            segment = Segment(
+                first=run * run_points + first,
+                size=size,
+                offset=run * run_vectors + first_step * step_vectors,
+                vectors=ceil_div(size * line.channels, line.lanes),
+                line=size,
+                lines=1,
             )
-            for first, n in _even(lines, room // vectors)
-        ]
-    if line.scalars % line.lanes == 0:  # Lines that fill their vectors are as good as one.
-        lines, points, vectors = 1, lines * points, lines * vectors
-    # A line is cut where a vector and an element both start. Its last part takes what is left.
-    width = math.lcm(line.channels, line.lanes) // line.lanes
-    unit, pieces = width * line.lanes // line.channels, []
-    parts = _even(max(points // unit, 1), room // width)
-    for n, (first, count) in itertools.product(range(lines), parts):
-        size = points - first * unit if first == parts[-1][0] else count * unit
-        own = ceil_div(size * line.channels, line.lanes)
-        start = n * points + first * unit, size, n * vectors + first * width
-        pieces.append(Segment(*start, vectors=own, line=size, lines=1))
-    return pieces
+            segments.append(segment)
+    return segments
 
 
-def hints(
-    offsets: NDArray[np.int64], patch: list[int], whole_rows: bool, item: int
+def prefetch_distances(
+    grid: ColumnGrid, patch_shape: list[int], item_bytes: int
 ) -> tuple[list[int], list[int]]:
-    """Return how far from a patch the outer stage prefetches, and where the next patch lies."""
-    *others, row = patch
-    along, beyond = ([*[0] * len(others), n] for n in (PREFETCH_BYTES // item, row))
-    if others and whole_rows:
-        along[-2:], beyond[-2:] = (ceil_div(PREFETCH_BYTES, row * item), 0), (others[-1], 0)
-    if len(offsets) > 1:
-        beyond = list(offsets[1, 0].tolist())
-    return along if item * math.prod(patch) > 4 * PREFETCH_BYTES or not others else beyond, beyond
+    """Return how far ahead the first stage prefetches, and how far away the next patch lies.
+
+    Each is a number of positions along every axis. `patch_shape` is the shape of the largest patch,
+    and `item_bytes` is the size of one position in the user's format.
+    """
+    *leading_sizes, row_size = patch_shape
+    ahead = [0] * len(patch_shape)
+    to_next_patch = [0] * len(patch_shape)
+    takes_whole_rows = len(grid.segments[-1]) == 1
+    if leading_sizes and takes_whole_rows:
+        ahead[-2] = ceil_div(PREFETCH_BYTES, row_size * item_bytes)
+        to_next_patch[-2] = leading_sizes[-1]
+    else:
+        ahead[-1] = PREFETCH_BYTES // item_bytes
+        to_next_patch[-1] = row_size
+    if len(grid.patch_offsets) > 1:  # The next group comes before the next column.
+        to_next_patch = grid.patch_offsets[1, 0].tolist()
+    if leading_sizes and item_bytes * math.prod(patch_shape) <= SHORT_PATCH_BYTES:
+        ahead = to_next_patch
+    return ahead, to_next_patch

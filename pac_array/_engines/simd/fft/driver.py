@@ -1,11 +1,21 @@
-"""The loops around the kernels: tiles, and the depth-first recursion.
+"""The loops around the kernels: over the tiles, and down the recursion. This module emits code.
 
-The driver is compiled once. It reads sizes and kernel addresses from the tables in `records`, and
-does no arithmetic on the data itself.
+A convolution takes each tile through three steps, which threads can share (see `Portion`):
+
+    entry      the outer pass splits the user's x, and perhaps h, into the work arrays
+    descents   each child of the outer pass is split, multiplied and merged, by `descend`
+    exit       the outer pass merges the work array of x into the user's y
+
+`_plan/blocking.py` defines children, siblings and descents. A job leaves out the steps of an array
+by giving it no view: one that prepares a filter, for example, has no y and merges nothing.
+
+The driver is compiled once for each CPU. It reads all sizes and kernel addresses from the tables
+of `runtime/records.py`, and does no arithmetic on the data itself.
 """
 
 from pac_array._engines.simd.access import windows
 from pac_array._engines.simd.access.windows import frame_at, job_of
+from pac_array._engines.simd.fft.kernels import call_stage
 from pac_array._engines.simd.fft.outer import outer_pass
 from pac_array._engines.simd.fft.products import list_terms
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
@@ -22,132 +32,273 @@ from pac_array._engines.simd.runtime.records import (
     View,
 )
 
-# How far ahead the leaf prefetches the spectrum. Its work on this much outlasts a read from memory.
+# The leaf prefetches the spectrum this many bytes ahead. Its work on that many bytes takes longer
+# than a read from memory.
 SPECTRUM_AHEAD = 2048
 
 
 @compiled
 def transform_tiles(target: Target) -> Function:
-    """Carry out a call: enter each tile, finish its children, and leave it."""
+    """Carry out the `Call` at the start of `scratch`, and return its outcome.
+
+    If the call checks for infs and NaNs, stop at the first tile with one, and return its number
+    plus 1.
+    """
     f = Function(target, 1)
-    (address,) = f.arguments
-    call, job = Record(f, Call, address), job_of(f, address)
-    schedule = Record(f, Schedule, job.schedule)
-    part = Record(f, Portion, call.portion)
-    own: tuple[Int | int, ...] = records.STAGING, schedule.x_work, schedule.h_work
-    for name, place in zip(("spectrum", "x_work", "h_work"), own, strict=True):
-        with f.when(getattr(call, name).equals(0)):
-            call.write(**{name: address + place})
+    (scratch,) = f.arguments
+    steps = _TileSteps(f, scratch)
+    call, job = steps.call, steps.job
+    steps.supply_missing_addresses()
 
-    def outer(phase: str, view: Int, frame: Int, work: Int) -> None:
-        """Do the outer pass on one array, or on a copy of its tile if that is crossed."""
-        first, stop = (getattr(part, f"{end}_{phase}") for end in ("first", "stop"))
-        forward = phase == "entry"
-        with f.when(view):
-            whole = job.block.differs(0) & Record(f, View, view).crossed.differs(0)
-            shown, block = Variable(f, frame), address + job.block
-            with f.when(whole):
-                grid = Record(f, ColumnAxis, schedule.column_axes)
-                shown.set(windows.show_block(f, frame, block, lambda axis: grid[axis].length))
-                if forward:
-                    windows.copy_box(f, frame, block)
-            with f.loop(stop, first) as index:
-                f.call(outer_pass(target, forward), address, shown.get(), work, index)
-            if not forward:
-                with f.when(whole):
-                    windows.copy_box(f, frame, block)
-
-    # Where leaves multiply, the same rows are taken for each column while they are in cache.
-    columns, pitch, product = Variable(f, 1), Variable(f, 0), Record(f, Product, call.h)
+    # A job whose leaf sums products runs its tiles once for each column of a matrix of spectra
+    # (see `products.py`). The spectra of x stay in cache from one matrix column to the next.
+    matrix_columns = Variable(f, 1)
+    tiles_per_column = Variable(f, 0)
+    product = Record(f, Product, call.h)
     with f.when(job.summing):
-        columns.set(product.columns)
-        pitch.set(product.y_column)
-    with f.loop(columns.get()) as column, f.loop(call.stop_tile, call.first_tile) as tile:
-        spectrum = f.call(windows.aim(target), address, tile + column * pitch.get())
+        matrix_columns.set(product.columns)
+        tiles_per_column.set(product.y_column)
+
+    with (
+        f.loop(matrix_columns.get()) as matrix_column,
+        f.loop(call.stop_tile, call.first_tile) as tile,
+    ):
+        tile_number = tile + matrix_column * tiles_per_column.get()
+        spectrum = f.call(windows.aim(target), scratch, tile_number)
         with f.when(job.summing):
-            list_terms(f, product, column, spectrum, address + records.TERMS)
-        with f.loop(2) as second:
-            of_h = job.h_view, address + records.H_FRAME, call.h_work
-            of_x = job.x_view, address + records.X_FRAME, call.x_work
-            outer("entry", *second.differs(0).choose(of_x, of_h))
-
-        with f.loop(part.stop_child, part.first_child) as child:
-            row, block = child * schedule.siblings, child % schedule.child_period
-            blocks = schedule.siblings.at_most(schedule.rows - row)
-            offset, weighted = row * schedule.row_stride, job.whole_spectrum.equals(0)
-            levels = (blocks < schedule.siblings).select(schedule.last_levels, schedule.levels)
-            level = Record(f, Level, levels)[schedule.depth].address
-            scale = f.load(schedule.scales + weighted.select(WORD * (child + 1), 0))
-            one = f.load(schedule.scales - WORD)
-            f.store(address + records.SCALE, job.unscaled.differs(0).select(one, scale))
-            with f.when(scale):
-                f.call(descend(target), address, level, offset, spectrum, block, child)
-            with f.when(scale.equals(0) & job.y_view.differs(0)):
-                f.call(schedule.clear, call.x_work + offset, 0, 1, schedule.row_stride)
-            with f.when(call.check):
-                heads = call.x_work + offset, schedule.row_stride, blocks, schedule.probe_vectors
-                with f.when(f.call(schedule.probe, *heads)):
-                    f.leave(tile + 1)
-
-        outer("exit", job.y_view, address + records.Y_FRAME, call.x_work)
+            list_terms(f, product, matrix_column, spectrum, scratch + records.TERMS)
+        steps.enter()
+        steps.run_descents(tile, spectrum)
+        steps.exit()
     f.leave(call.outcome)
     return f
 
 
+class _TileSteps:
+    """Emits the steps of `transform_tiles`, for the tile that the frames are aimed at."""
+
+    def __init__(self, f: Function, scratch: Int) -> None:
+        self._f = f
+        self._scratch = scratch
+        self.call = Record(f, Call, scratch)
+        self.job = job_of(f, scratch)
+        self._schedule = Record(f, Schedule, self.job.schedule)
+        self._portion = Record(f, Portion, self.call.portion)
+
+    def supply_missing_addresses(self) -> None:
+        """Put the spectrum and the work arrays in the scratch, unless the call gives addresses."""
+        offsets: dict[str, Int | int] = {
+            "spectrum": records.STAGING,
+            "x_work": self._schedule.x_work,
+            "h_work": self._schedule.h_work,
+        }
+        for field, offset in offsets.items():
+            with self._f.when(getattr(self.call, field).equals(0)):
+                self.call.write(**{field: self._scratch + offset})
+
+    def enter(self) -> None:
+        """Do the splits of the outer pass on h, and then on x."""
+        call, job = self.call, self.job
+        with self._f.loop(2) as is_x:
+            of_h = job.h_view, self._scratch + records.H_FRAME, call.h_work
+            of_x = job.x_view, self._scratch + records.X_FRAME, call.x_work
+            view, frame, work = is_x.differs(0).choose(of_x, of_h)
+            self._outer_pass(view, frame, work, forward=True)
+
+    def exit(self) -> None:
+        """Do the merges of the outer pass, into y."""
+        view = self.job.y_view
+        frame = self._scratch + records.Y_FRAME
+        self._outer_pass(view, frame, self.call.x_work, forward=False)
+
+    def _outer_pass(self, view: Int, frame: Int, work: Int, *, forward: bool) -> None:
+        """Take the portion's columns from one array into `work`, or back, if the job has `view`.
+
+        If the array's elements lie closest along an axis other than the tile's last, the whole tile
+        is staged in the scratch, provided that the job has room for it there.
+        """
+        f, job, portion = self._f, self.job, self._portion
+        if forward:
+            first, stop = portion.first_entry, portion.stop_entry
+        else:
+            first, stop = portion.first_exit, portion.stop_exit
+        with f.when(view):
+            stages_tile = job.block.differs(0) & Record(f, View, view).crossed.differs(0)
+            frame_in_use = Variable(f, frame)
+            staging = self._scratch + job.block
+            with f.when(stages_tile):
+                axes = Record(f, ColumnAxis, self._schedule.column_axes)
+                frame_in_use.set(windows.show_block(f, frame, staging, lambda n: axes[n].length))
+                if forward:
+                    windows.copy_box(f, frame, staging)
+            with f.loop(stop, first) as column:
+                kernel = outer_pass(f.target, forward)
+                f.call(kernel, self._scratch, frame_in_use.get(), work, column)
+            if not forward:
+                with f.when(stages_tile):
+                    windows.copy_box(f, frame, staging)
+
+    def run_descents(self, tile: Int, spectrum: Int) -> None:
+        """Finish the portion's children, with the tile's spectrum at the address `spectrum`."""
+        f, call, job, schedule = self._f, self.call, self.job, self._schedule
+        with f.loop(self._portion.stop_child, self._portion.first_child) as descent:
+            first_child = descent * schedule.siblings
+            block = descent % schedule.child_period
+            siblings = schedule.siblings.at_most(schedule.rows - first_child)
+            offset = first_child * schedule.row_stride
+            uses_weights = job.whole_spectrum.equals(0)
+            is_short = siblings < schedule.siblings
+            levels = Record(f, Level, is_short.select(schedule.last_levels, schedule.levels))
+            level = levels[schedule.depth]
+
+            # A scale of 0 marks a child that is skipped, because its conjugate counts twice.
+            scale = self._store_scale(descent, uses_weights)
+            with f.when(scale):
+                kernel = descend(f.target)
+                f.call(kernel, self._scratch, level.address, offset, spectrum, block, descent)
+            with f.when(scale.equals(0) & job.y_view.differs(0)):
+                f.call(schedule.clear, call.x_work + offset, 0, 1, schedule.row_stride)
+
+            with f.when(call.check):
+                children = call.x_work + offset
+                stride = schedule.row_stride
+                vectors = schedule.probe_vectors
+                with f.when(f.call(schedule.probe, children, stride, siblings, vectors)):
+                    f.leave(tile + 1)
+
+    def _store_scale(self, descent: Int, uses_weights: Int) -> Int:
+        """Put the factor by which the leaf scales a spectrum in the scratch.
+
+        Return the bits of the descent's scale, which is weight / N for a transform of N points, or
+        1 / N unless `uses_weights`. The leaf gets that scale, or 1 if the job is `unscaled`.
+        """
+        f, schedule = self._f, self._schedule
+        scale = f.load(schedule.scales + uses_weights.select(WORD * (descent + 1), 0))
+        one = f.load(schedule.scales - WORD)
+        f.store(self._scratch + records.SCALE, self.job.unscaled.differs(0).select(one, scale))
+        return scale
+
+
 @compiled
 def descend(target: Target) -> Function:
-    """Split the block at `offset`, finish each child while it is in cache, and merge it.
+    """Split a block, finish each of its residues while that is in cache, and merge the block.
 
-    When h is in the call, it is split in step with x, and each unit of its spectrum is used at
-    once. `block` selects twiddles, and `unit` counts the calls at this level.
+    If the job has a view of h, then h is split in step with x, and each unit of its spectrum is
+    used as soon as it is made. Within a unit, a level does all its blocks in one kernel call and
+    recurses only once. The arguments are:
+
+        scratch    the address of the thread's scratch, which starts with the `Call`
+        level      the address of the `Level` to do; the levels below follow it
+        offset     where the block lies in each work array, in bytes
+        spectrum   the address of the tile's spectrum
+        block      the block's number along the axis being split, which selects its twiddles
+        serial     the number of this call among all calls at its level; at the leaf, the unit's
     """
     f = Function(target, 6)
-    address, level_address, offset, spectrum, block, unit = f.arguments
-    call, job, level = Record(f, Call, address), job_of(f, address), Record(f, Level, level_address)
-    schedule = Record(f, Schedule, job.schedule)
-    x, h = call.x_work + offset, call.h_work + offset
-    tables = (
-        level.fine + block * level.fine_step,
-        level.period,
-        level.coarse + block * level.coarse_step,
-    )
-    unit_spectrum, spare = spectrum + unit * job.unit_bytes, address + schedule.spare
-
-    # What is read from memory next: the coming tiles, or else the spectrum and the next child.
-    def coming(view: Int, frame: int, otherwise: Int) -> Int:
-        tile = frame_at(f, address + frame)[0].coming
-        return (job.streaming.equals(0) | view.equals(0)).select(otherwise, tile + offset)
-
-    def finish(leaf: Int, data: Int, view: Int, frame: int, soon: Int) -> None:
-        with f.when(leaf):
-            hints = soon, coming(view, frame, data + schedule.next_child)
-            factors = job.summing.equals(0).select(records.SCALE, records.TERMS)
-            twiddles = tables[0], tables[2], address + factors
-            f.call(leaf, data, unit_spectrum, level_address, *twiddles, *hints, spare)
+    scratch, level_address, offset, spectrum, block, serial = f.arguments
+    level = Record(f, Level, level_address)
+    kernels = _LevelKernels(f, scratch, level, offset, spectrum, block, serial)
+    job = kernels.job
 
     with f.when(level.children.equals(0)):
-        soon = coming(job.y_view, records.Y_FRAME, unit_spectrum + SPECTRUM_AHEAD)
-        finish(job.h_leaf, h, job.h_view, records.H_FRAME, h)
-        finish(job.x_leaf, x, job.x_view, records.X_FRAME, soon)
+        kernels.run_leaves()
         f.leave()
 
-    stride = level.vectors * schedule.vector_bytes
-
-    def run(view: Int, kernel: Int, data: Int) -> None:
-        with f.when(view):
-            sizes = level.vectors, level.blocks
-            f.call(kernel, data, stride, data, stride, *sizes, *tables, 0, spare)
-
-    run(job.h_view, level.split, h)
-    run(job.x_view, level.split, x)
-    with f.loop(level.children) as child:
+    chunk_bytes = level.vectors * kernels.schedule.vector_bytes
+    kernels.run_stage(job.h_view, level.split, kernels.h, chunk_bytes)
+    kernels.run_stage(job.x_view, level.split, kernels.x, chunk_bytes)
+    with f.loop(level.children) as residue:
         f.recurse(
-            address,
+            scratch,
             level[1].address,
-            offset + child * stride,
+            offset + residue * chunk_bytes,
             spectrum,
-            block * level.carry + child,
-            unit * level.children + child,
+            block * level.carry + residue,
+            serial * level.children + residue,
         )
-    run(job.y_view, level.merge, x)
+    kernels.run_stage(job.y_view, level.merge, kernels.x, chunk_bytes)
     return f
+
+
+class _LevelKernels:
+    """Emits the kernel calls of `descend`, and takes the same arguments."""
+
+    def __init__(
+        self,
+        f: Function,
+        scratch: Int,
+        level: Record,
+        offset: Int,
+        spectrum: Int,
+        block: Int,
+        serial: Int,
+    ) -> None:
+        self._f = f
+        self._scratch = scratch
+        self._level = level
+        self._offset = offset
+        self.job = job_of(f, scratch)
+        self.schedule = Record(f, Schedule, self.job.schedule)
+        call = Record(f, Call, scratch)
+        self.x = call.x_work + offset
+        self.h = call.h_work + offset
+        self._fine = level.fine + block * level.fine_step
+        self._period = level.period
+        self._coarse = level.coarse + block * level.coarse_step
+        self._unit_spectrum = spectrum + serial * self.job.unit_bytes
+        self._spare = scratch + self.schedule.spare
+
+    def run_stage(self, view: Int, kernel: Int, data: Int, chunk_bytes: Int) -> None:
+        """Run the level's split or merge `kernel` in place at `data`, if the job has `view`."""
+        with self._f.when(view):
+            call_stage(
+                self._f,
+                kernel,
+                source=data,
+                source_stride=chunk_bytes,
+                result=data,
+                result_stride=chunk_bytes,
+                chunk_vectors=self._level.vectors,
+                blocks=self._level.blocks,
+                fine=self._fine,
+                period=self._period,
+                coarse=self._coarse,
+                spare=self._spare,
+            )
+
+    def run_leaves(self) -> None:
+        """Run the leaf of h, which stores the unit's spectrum, and then the leaf of x."""
+        job = self.job
+        soon = self._prefetched(job.y_view, records.Y_FRAME, self._unit_spectrum + SPECTRUM_AHEAD)
+        self._run_leaf(job.h_leaf, self.h, job.h_view, records.H_FRAME, soon=self.h)
+        self._run_leaf(job.x_leaf, self.x, job.x_view, records.X_FRAME, soon=soon)
+
+    def _run_leaf(self, leaf: Int, data: Int, view: Int, frame_offset: int, soon: Int) -> None:
+        """Run `leaf` on the unit at `data`, unless it is 0. `leaf.py` describes its arguments."""
+        f = self._f
+        with f.when(leaf):
+            later = self._prefetched(view, frame_offset, data + self.schedule.next_child)
+            scale_or_terms = self.job.summing.equals(0).select(records.SCALE, records.TERMS)
+            f.call(
+                leaf,
+                data,
+                self._unit_spectrum,
+                self._level.address,
+                self._fine,
+                self._coarse,
+                self._scratch + scale_or_terms,
+                soon,
+                later,
+                self._spare,
+            )
+
+    def _prefetched(self, view: Int, frame_offset: int, otherwise: Int) -> Int:
+        """Return an address for the leaf to prefetch: what will next be read from memory.
+
+        In a `streaming` job that has `view`, it is this unit's share of a tile of the user's array:
+        the next tile of an input, or the present tile of y. In any other it is `otherwise`.
+        """
+        frame, _, _ = frame_at(self._f, self._scratch + frame_offset)
+        tile = frame.coming
+        has_no_tile = self.job.streaming.equals(0) | view.equals(0)
+        return has_no_tile.select(otherwise, tile + self._offset)

@@ -1,12 +1,31 @@
-"""The bottom of the recursion: the last splits, the product and the first merges, in registers.
+"""The register leaf, and the steps that it shares with the buffered leaf. This module emits code.
 
-This leaf is for lines of one vector, and takes as many at a time as there are lanes. It splits them
-in blocks of `fused` vectors, transposes them so that each lane holds one line, and splits once more
-with a twiddle for each lane. When the lanes are a batch, only the product is left.
+A leaf is the bottom of the recursion: the last splits, the product with the filter's spectrum, and
+the first merges. The register leaf does all of that in registers, for lines that are one vector
+long. It takes a *group* of as many lines as there are lanes, and does these steps:
 
-The twiddles of a group are a complex vector for each chunk of the second split but the first, and
-then, if `fused` is over 1, a vector that lists those of the first split, block by block. Their
-coarse factors are one planar row: that list, and then a number for each of the other vectors.
+1. The first split cuts blocks of `first_radix` vectors into lines, with broadcast twiddles.
+2. A transposition puts each line in one lane, so that vector j holds value j of every line.
+3. The second split cuts the lines into single points, with a different twiddle in each lane.
+4. The product follows, and then the inverses of steps 3, 2 and 1.
+
+If the lanes are a batch, a group is one vector and only the product is left.
+
+The fine twiddles of a group are `second_radix` - 1 complex vectors for the second split. If
+`first_radix` > 1, one more vector follows, whose lanes list the twiddles of the first split, block
+by block. The coarse twiddles of a unit are one planar row: a factor for each entry of that list,
+and then one factor for each vector of the second split.
+
+Both leaves finish one unit in a call, and take these arguments:
+
+    data             the address of the unit in the work array
+    spectrum         the address of the unit's part of the spectrum
+    level            the address of the leaf's `Level`
+    fine, coarse     the addresses of the unit's twiddles
+    scale_or_terms   the address of the scale, or for a sum the table of `products.list_terms`
+    soon, later      where to prefetch a unit's worth of bytes, into the first-level cache and
+                     into the second
+    spare            temporary memory, which only the buffered leaf uses
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +33,7 @@ from functools import partial
 from typing import Literal
 
 from pac_array._engines.simd.fft.kernels import Twiddling
-from pac_array._engines.simd.fft.products import summed
+from pac_array._engines.simd.fft.products import sum_terms
 from pac_array._engines.simd.jit.builder import CACHE_LINE, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
@@ -26,126 +45,209 @@ from pac_array._plan.blocking import RegisterLeaf
 LeafKind = Literal[
     "prepare", "convolve", "correlate", "export", "import", "restore", "sum", "conjugate sum"
 ]
+"""What a leaf does.
+
+    "prepare"         splits, scales, and stores the spectrum in the layout that a product reads
+    "convolve"        splits, multiplies by a prepared spectrum, and merges
+    "correlate"       the same, with the conjugate of the prepared spectrum
+    "restore"         merges a spectrum that is stored as "prepare" stores it
+    "sum"             merges a sum of products of prepared spectra
+    "conjugate sum"   the same, with the conjugates of the spectra of h
+    "export"          splits, and writes the spectrum interleaved, in digit-reversed order
+    "import"          reads such an interleaved spectrum, scales it, and merges
 """
-"prepare" stores the scaled spectrum as the product will read it, and "restore" merges one from
-there. The two sums merge a sum of products of such spectra, whose terms are listed in place of the
-scale. "export" and "import" move it to and from an interleaved array in digit-reversed order.
-"""
+# The kinds that add up products.
 SUMMING = ("sum", "conjugate sum")
+# The kinds that start from prepared spectra, and so read nothing from the work array.
 STORED = ("restore", *SUMMING)
-Step = Callable[[list[Complex]], list[Complex]]
+
+LeafStep = Callable[[list[Complex]], list[Complex]]
+"""Emits one step of a leaf: it takes the vectors in registers, and returns their new values."""
+_SplitOrMerge = Callable[[Sequence[Complex], Sequence[Complex]], list[Complex]]
 
 
 def leaf_steps(
-    k: Kernel, kind: LeafKind, splits: list[Step], merges: list[Step], stored: list[Int], scale: Int
-) -> list[Step]:
-    """Return what a kind of leaf does to its values. The spectrum is `stored` at these places."""
-    h = [k.factor(place) for place in stored]
+    k: Kernel,
+    kind: LeafKind,
+    splits: list[LeafStep],
+    merges: list[LeafStep],
+    in_spectrum: list[Int],
+    scale: Int,
+) -> list[LeafStep]:
+    """Return the steps that a leaf of this `kind` does between its loads and its stores.
 
-    def product(z: list[Complex]) -> list[Complex]:
+    `in_spectrum` has the address of each vector's factor in the prepared spectrum, and `scale` is
+    the address of a real number.
+    """
+    h = [k.factor(address) for address in in_spectrum]
+
+    def times_h(z: list[Complex]) -> list[Complex]:
         factors = conjugates(h) if kind == "correlate" else h
-        return [a * b for a, b in zip(z, factors, strict=True)]
+        return [value * factor for value, factor in zip(z, factors, strict=True)]
 
-    def scaled(z: list[Complex]) -> list[Complex]:
+    def times_scale(z: list[Complex]) -> list[Complex]:
         factor = Real(k, k.broadcast_real(scale))
         return [value * factor for value in z]
 
-    others: dict[LeafKind, list[Step]] = {
-        "prepare": [*splits, scaled],
-        "export": splits,
-        "import": [scaled, *merges],
-    }
-    return merges if kind in STORED else others.get(kind, [*splits, product, *merges])
+    if kind in STORED:
+        return merges
+    if kind == "prepare":
+        return [*splits, times_scale]
+    if kind == "export":
+        return splits
+    if kind == "import":
+        return [times_scale, *merges]
+    return [*splits, times_h, *merges]
 
 
-def stored_values(k: Kernel, kind: LeafKind, stored: list[Int], terms: Int) -> list[Complex]:
-    """Return the spectrum that a leaf of a `STORED` kind merges."""
-    return (
-        list(map(k.read, stored)) if kind == "restore" else summed(k, stored, terms, kind != "sum")
-    )
+def read_stored_spectrum(
+    k: Kernel, kind: LeafKind, in_spectrum: list[Int], terms: Int
+) -> list[Complex]:
+    """Return the vectors that a leaf of a `STORED` kind merges: read as they are, or summed."""
+    if kind == "restore":
+        return [k.read(address) for address in in_spectrum]
+    return sum_terms(k, in_spectrum, terms, conjugating=kind == "conjugate sum")
 
 
 @compiled
-def leaf(
-    format: VectorFormat, square: RegisterLeaf, twiddling: Twiddling, kind: LeafKind
-) -> Kernel:
-    """Finish the unit of a `Level`, and prefetch as much from both `soon` and `later`."""
-    k, (vectors, fused, radix) = Kernel(format, 9), square
-    data, spectrum, level_address, fine, coarse, scale, soon, later, _ = k.arguments
-    level, size, row = Record(k, Level, level_address), format.complex_bytes, Variable(k, 0)
-    count, period, table_vectors = level.vectors, level.period, radix - 1 + (fused > 1)
-    with k.loop(count * size, step=vectors * size) as group:
-        # A short last group repeats its last block. Stores go backwards, so the true one stays.
-        others = (group + j * size for j in range(fused, vectors, fused))
-        blocks = [group, *(block.at_most((count - fused) * size) for block in others)]
-        offsets = [block + j * size for block in blocks for j in range(fused)]
-        stored = [spectrum + group + j * size for j in range(vectors)]
+def leaf(format: VectorFormat, shape: RegisterLeaf, twiddling: Twiddling, kind: LeafKind) -> Kernel:
+    """Finish one unit, a group at a time. The module's docstring describes the arguments."""
+    k = Kernel(format, 9)
+    data, spectrum, level_address, fine, coarse, scale_or_terms, soon, later, _ = k.arguments
+    level = Record(k, Level, level_address)
+    vector_bytes = format.complex_bytes
+    group_bytes = shape.vectors * vector_bytes
+    twiddle_vectors = shape.second_radix if shape.first_radix > 1 else shape.second_radix - 1
 
-        table = fine + row.cycle(period) * (table_vectors * size)
+    twiddle_row = Variable(k, 0)
+    unit_vectors = level.vectors
+    period = level.period
+    with k.loop(unit_vectors * vector_bytes, step=group_bytes) as group:
+        offsets = _group_offsets(shape, group, unit_vectors, vector_bytes)
+        in_spectrum = [spectrum + group + j * vector_bytes for j in range(shape.vectors)]
+        twiddles = fine + twiddle_row.cycle(period) * (twiddle_vectors * vector_bytes)
         if twiddling == "factored":
-            table = _multiplied(k, square, table, coarse)
-        splits, merges = _butterflies(k, square, table)
-        splits += [k.transpose] * (kind == "export")
-        merges[:0] = [k.transpose] * (kind == "import")
-        steps = leaf_steps(k, kind, splits, merges, stored, scale)
-        source = spectrum if kind == "import" else data
+            twiddles = _multiply_twiddles(k, shape, twiddles, coarse)
+        splits, merges = _splits_and_merges(k, shape, twiddles)
+        # In an exported spectrum each line lies along the lanes again.
+        if kind == "export":
+            splits.append(k.transpose)
+        if kind == "import":
+            merges.insert(0, k.transpose)
+        steps = leaf_steps(k, kind, splits, merges, in_spectrum, scale_or_terms)
+
         if kind in STORED:
-            z = stored_values(k, kind, stored, scale)
+            z = read_stored_spectrum(k, kind, in_spectrum, scale_or_terms)
+        elif kind == "import":
+            z = [k.read(spectrum + offset, interleaved=True) for offset in offsets]
         else:
-            z = [k.read(source + at, interleaved=kind == "import") for at in offsets]
-        lines = range(0, vectors * size, CACHE_LINE)
+            z = [k.read(data + offset) for offset in offsets]
+
+        # The prefetches are spread over the steps. All at once, they would stall the core.
+        cache_lines = range(0, group_bytes, CACHE_LINE)
         for index, step in enumerate(steps):
-            for line in lines[index :: len(steps)]:  # All at once, they would stall the core.
-                k.prefetch(soon + group + line, CACHE_LINE, level=1)
+            for cache_line in cache_lines[index :: len(steps)]:
+                k.prefetch(soon + group + cache_line, CACHE_LINE, level=1)
                 if kind not in STORED:
-                    k.prefetch(later + group + line, CACHE_LINE)
+                    k.prefetch(later + group + cache_line, CACHE_LINE)
             z = step(z)
-        target = spectrum if kind == "export" else data
-        places = stored if kind == "prepare" else [target + at for at in offsets]
-        for place, value in reversed(list(zip(places, z, strict=True))):
-            k.write(place, value, interleaved=kind == "export")
+
+        if kind == "prepare":
+            addresses = in_spectrum
+        elif kind == "export":
+            addresses = [spectrum + offset for offset in offsets]
+        else:
+            addresses = [data + offset for offset in offsets]
+        for j in reversed(range(shape.vectors)):  # `_group_offsets` explains this order.
+            k.write(addresses[j], z[j], interleaved=kind == "export")
     return k
 
 
-def _multiplied(k: Kernel, square: RegisterLeaf, fine: Int, coarse: Int) -> Int:
-    """Put a group's twiddles together from their factors, and return their address on the stack."""
-    size, listed, others = 2 * k.vector_bytes, k.lanes - k.lanes // square.fused, square.radix - 1
-    factor = partial(k.factor, lanes=listed + others)
-    factors = [factor(coarse + (listed + j) * k.real_bytes, broadcast=True) for j in range(others)]
-    factors += [factor(coarse)] if listed else []
-    products = k.reserve(len(factors) * size)
-    for j, w in reversed(list(enumerate(factors))):  # In the order of their use.
-        k.write(products + j * size, k.read(fine + j * size) * w)
+def _group_offsets(
+    shape: RegisterLeaf, group: Int, unit_vectors: Int, vector_bytes: int
+) -> list[Int]:
+    """Return the offset in the unit of each vector of the group that starts at byte `group`.
+
+    A short last group is filled up with repeats of the unit's last block. The repeats get the wrong
+    twiddles, so the leaf stores its vectors last to first, and the true block overwrites them.
+    """
+    radix = shape.first_radix
+    blocks = [group]
+    for j in range(radix, shape.vectors, radix):
+        block = group + j * vector_bytes
+        last_block = (unit_vectors - radix) * vector_bytes
+        blocks.append(block.at_most(last_block))
+    return [block + j * vector_bytes for block in blocks for j in range(radix)]
+
+
+def first_split_twiddles(shape: RegisterLeaf) -> int:
+    """Return the number of twiddles in a group's first split, whose blocks have radix - 1 each."""
+    return shape.vectors // shape.first_radix * (shape.first_radix - 1)
+
+
+def _multiply_twiddles(k: Kernel, shape: RegisterLeaf, fine: Int, coarse: Int) -> Int:
+    """Multiply a group's fine twiddles by the unit's coarse ones, and store them on the stack.
+
+    Return the address of the products, which are laid out as the fine twiddles are.
+    """
+    vector_bytes = 2 * k.vector_bytes
+    first_count = first_split_twiddles(shape)
+    second_count = shape.second_radix - 1
+    row_length = first_count + second_count
+    factors = [
+        k.factor(coarse + (first_count + j) * k.real_bytes, broadcast=True, lanes=row_length)
+        for j in range(second_count)
+    ]
+    if first_count:
+        factors.append(k.factor(coarse, lanes=row_length))
+    products = k.reserve(len(factors) * vector_bytes)
+    for j in reversed(range(len(factors))):  # This is the order in which the splits use them.
+        k.write(products + j * vector_bytes, k.read(fine + j * vector_bytes) * factors[j])
     return products
 
 
-def _butterflies(k: Kernel, square: RegisterLeaf, table: Int) -> tuple[list[Step], list[Step]]:
-    """Return the steps from vectors to their spectrum, and the steps back."""
-    size, (vectors, fused, radix) = 2 * k.vector_bytes, square
-    of_lanes = [k.factor(table + j * size) for j in range(radix - 1)]
-    listed = [
-        k.factor(table + (radix - 1) * size + j * k.real_bytes, broadcast=True)
-        for j in range(vectors - vectors // fused)
+def _splits_and_merges(
+    k: Kernel, shape: RegisterLeaf, twiddles: Int
+) -> tuple[list[LeafStep], list[LeafStep]]:
+    """Return the steps from a group's vectors to their spectrum, and the steps back."""
+    vector_bytes = 2 * k.vector_bytes
+    second_count = shape.second_radix - 1
+    second = [k.factor(twiddles + j * vector_bytes) for j in range(second_count)]
+    first = [
+        k.factor(twiddles + second_count * vector_bytes + j * k.real_bytes, broadcast=True)
+        for j in range(first_split_twiddles(shape))
     ]
+    splits: list[LeafStep] = [
+        partial(_on_each_block, split, shape.first_radix, first),
+        k.transpose,
+        partial(_on_each_channel, split, shape.second_radix, second),
+    ]
+    merges: list[LeafStep] = [
+        partial(_on_each_channel, merge, shape.second_radix, conjugates(second)),
+        k.transpose,
+        partial(_on_each_block, merge, shape.first_radix, conjugates(first)),
+    ]
+    return splits, merges
 
-    def by_channel(butterfly: Callable[..., list[Complex]], twiddles: Sequence[Complex]) -> Step:
-        channels = vectors // radix
-        return lambda z: [
-            value
-            for point in zip(
-                *(butterfly(z[c::channels], twiddles) for c in range(channels)), strict=True
-            )
-            for value in point
-        ]
 
-    def by_block(butterfly: Callable[..., list[Complex]], twiddles: Sequence[Complex]) -> Step:
-        return lambda z: [
-            value
-            for b in range(vectors // fused)
-            for value in butterfly(z[b * fused :][:fused], twiddles[b * (fused - 1) :][: fused - 1])
-        ]
+def _on_each_block(
+    butterfly: _SplitOrMerge, radix: int, twiddles: list[Complex], z: list[Complex]
+) -> list[Complex]:
+    """Apply `butterfly` to each `radix` consecutive vectors, with the next `radix` - 1 twiddles."""
+    results = []
+    for block in range(len(z) // radix):
+        values = z[block * radix : (block + 1) * radix]
+        block_twiddles = twiddles[block * (radix - 1) : (block + 1) * (radix - 1)]
+        results += butterfly(values, block_twiddles)
+    return results
 
-    return (
-        [by_block(split, listed), k.transpose, by_channel(split, of_lanes)],
-        [by_channel(merge, conjugates(of_lanes)), k.transpose, by_block(merge, conjugates(listed))],
-    )
+
+def _on_each_channel(
+    butterfly: _SplitOrMerge, radix: int, twiddles: list[Complex], z: list[Complex]
+) -> list[Complex]:
+    """Apply `butterfly` to each channel. Point j of channel c is ``z[j * channels + c]``."""
+    channels = len(z) // radix
+    results = list(z)
+    for channel in range(channels):
+        results[channel::channels] = butterfly(z[channel::channels], twiddles)
+    return results

@@ -1,7 +1,18 @@
-"""The `Level` of each stage: its two kernels, and its twiddles as they read them."""
+"""The `Level` record of each stage: its two kernels, and its twiddles in the layout that they read.
+
+This runs once for each shape of tile. `_plan/blocking.py` defines children, siblings and descents.
+
+A stage of radix r has a row of r - 1 twiddles for each block. The row depends on the block's number
+along the stage's axis, which has one digit for each earlier stage of that axis. The driver tracks
+the leading digits, and passes them down as its `block`. A kernel runs through the other digits by
+itself, so it cycles through `period` rows of the *fine* table. There are two layouts:
+
+- The fine table has a row for every block, and a call starts at byte ``block * fine_step``.
+- The twiddles are *factored*. Every call uses the same `period` fine rows, and multiplies them by
+  the one row of the *coarse* table at byte ``block * coarse_step``.
+"""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +20,9 @@ from numpy.typing import NDArray
 
 from pac_array._cache import cache
 from pac_array._engines.simd.fft import kernels
-from pac_array._engines.simd.fft.buffered_leaf import Core
+from pac_array._engines.simd.fft.buffered_leaf import InnermostStage
 from pac_array._engines.simd.fft.kernels import Twiddling, Variant
+from pac_array._engines.simd.fft.leaf import first_split_twiddles
 from pac_array._engines.simd.jit.vectors import VectorFormat
 from pac_array._engines.simd.runtime.memory import aligned_copy
 from pac_array._engines.simd.runtime.records import KeepAlive, Level, Lines, Table
@@ -19,194 +31,287 @@ from pac_array._math.twiddles import stage_twiddles
 from pac_array._plan.blocking import COMMON_RADICES, Blocking, RegisterLeaf
 from pac_array._plan.tiles import Form, Line, Stage, TileAxis, list_stages
 
-# A larger twiddle table is kept as two factors, at the price of a product for each block.
-TABLE_BYTES = 128 << 10
-# The largest radix that is split and merged in one kernel with the product.
-LARGEST_CORE = 16
+# A larger table of twiddles is factored, at the price of multiplying two rows for each block.
+LARGEST_TABLE_BYTES = 128 << 10
+# The largest radix that the buffered leaf splits and merges in one kernel with the product.
+LARGEST_INNERMOST_RADIX = 16
+
+
+class _LevelTwiddles(NamedTuple):
+    """The tables of one level. They are cached, so tiles with the same first radices share them."""
+
+    coarse: NDArray[Any] | None
+    """None unless the twiddles are factored."""
+    fine: NDArray[Any]
+
+    @property
+    def nbytes(self) -> int:
+        """The size that counts against the cache's limit."""
+        return self.fine.nbytes + (0 if self.coarse is None else self.coarse.nbytes)
+
+
+def _interleaved(table: NDArray[Any], format: VectorFormat) -> NDArray[Any]:
+    """Round a complex table to the precision of `format`."""
+    return table.astype(f"c{2 * format.real_bytes}")
 
 
 def _planar(table: NDArray[Any], format: VectorFormat) -> NDArray[Any]:
+    """Round a complex table, and store each row as its real parts and then its imaginary parts."""
     return aligned_copy(np.stack([table.real, table.imag], axis=-2), f"f{format.real_bytes}")
 
 
-class _Twiddles(NamedTuple):
-    """`stage_twiddles` in a format's precision. Tiles with the same first radices share them."""
+def _broadcast_twiddles(
+    above: tuple[int, ...], radix: int, packed: bool, coarse_stages: int, format: VectorFormat
+) -> _LevelTwiddles:
+    """Return `stage_twiddles` as a stage kernel reads them, one complex number at a time."""
+    coarse, fine = stage_twiddles(above, radix, packed=packed, coarse_stages=coarse_stages)
+    if coarse is not None:
+        coarse = _interleaved(coarse, format)
+    return _LevelTwiddles(coarse, _interleaved(fine, format))
 
-    coarse: NDArray[Any] | None
-    fine: NDArray[Any]
-    nbytes: int
 
-    @classmethod
-    def of(
-        cls, above: tuple[int, ...], radix: int, packed: bool, known: int, format: VectorFormat
-    ) -> "_Twiddles":
-        coarse, fine = stage_twiddles(above, radix, packed=packed, coarse_stages=known)
-        dtype = f"c{2 * format.real_bytes}"
-        coarse, fine = None if coarse is None else coarse.astype(dtype), fine.astype(dtype)
-        return cls(coarse, fine, fine.nbytes + (0 if coarse is None else coarse.nbytes))
+def _unfactored_table(stage: Stage, format: VectorFormat) -> NDArray[Any]:
+    """Return the twiddles of a stage as one table, with a row for every block."""
+    return cache.build(_broadcast_twiddles, stage.above, stage.radix, stage.packed, 0, format).fine
 
 
 def _twiddling(stage: Stage) -> Twiddling:
-    return "none" if stage.radix == 1 or not (stage.above or stage.packed) else "table"
+    """Return whether a stage needs twiddles. An axis's first split does only if it is packed."""
+    needs_table = stage.radix > 1 and (stage.above or stage.packed)
+    return "table" if needs_table else "none"
+
+
+def _stage_kernels(
+    format: VectorFormat, radix: int, twiddling: Twiddling, variant: Variant
+) -> tuple[int, int]:
+    """Return the addresses of the kernel that splits and of the kernel that merges."""
+    split = kernels.stage(format, radix, twiddling, True, variant)
+    merge = kernels.stage(format, radix, twiddling, False, variant)
+    return split, merge
 
 
 def outer_level(
-    cuts: Blocking, index: int, form: Form, format: VectorFormat, held: KeepAlive
+    blocking: Blocking, index: int, form: Form, format: VectorFormat, keep_alive: KeepAlive
 ) -> Level:
-    """Return a level of the outer pass. The first one touches the user's arrays."""
-    stage, variant = cuts.stages[index], Variant(moving=index == cuts.depth - 1)
-    split, merge = (
-        kernels.stage(format, stage.radix, _twiddling(stage), forward, variant)
-        if index
-        else kernels.outer_stage(format, stage.radix, _twiddling(stage), forward, form)
-        for forward in (True, False)
-    )
-    fine = cache.build(_Twiddles.of, stage.above, stage.radix, stage.packed, 0, format).fine
+    """Return the level of stage `index`, which is in the outer pass.
+
+    Its `vectors` is the length of a chunk in children. Stage 0 reads and writes the user's format.
+    """
+    stage = blocking.stages[index]
+    twiddling = _twiddling(stage)
+    if index == 0:
+        split = kernels.outer_stage(format, stage.radix, twiddling, True, form)
+        merge = kernels.outer_stage(format, stage.radix, twiddling, False, form)
+    else:
+        variant = Variant(moving=index == blocking.outer_depth - 1)
+        split, merge = _stage_kernels(format, stage.radix, twiddling, variant)
+    fine = _unfactored_table(stage, format)
     return Level(
         split=split,
         merge=merge,
-        vectors=stage.rest // cuts.child_vectors,
-        blocks=math.prod(stage.kept for stage in cuts.stages[:index]),
-        fine=held.keep(fine),
+        vectors=stage.rest // blocking.child_vectors,
+        blocks=math.prod(earlier.kept for earlier in blocking.stages[:index]),
+        fine=keep_alive.keep(fine),
         period=len(fine),
     )
 
 
 def inner_level(
-    cuts: Blocking, index: int, fast_path: bool, format: VectorFormat, held: KeepAlive
+    blocking: Blocking, index: int, fast_path: bool, format: VectorFormat, keep_alive: KeepAlive
 ) -> Level:
-    """Return a level below the outer pass: depth first above a unit, and breadth first within."""
-    stage, in_unit = cuts.stages[index], index >= cuts.unit
-    known, row = cuts.known(stage.axis, index), (stage.radix - 1) * 2 * format.real_bytes
-    period = math.prod(stage.above[known:])
-    factored = period > 1 and math.prod(stage.above) * row > TABLE_BYTES
-    wanted = stage.above, stage.radix, stage.packed, known * factored, format
-    coarse, fine, _ = cache.build(_Twiddles.of, *wanted)
-    twiddling: Twiddling = (
-        "table" if fast_path else _twiddling(stage)
-    )  # Ones, to spare two kernels.
-    twiddling = twiddling if coarse is None else "factored"
-    step = period * row if known and coarse is None else 0
-    if cuts.siblings > 1 and stage.axis == cuts.stages[cuts.depth - 1].axis:
-        step = cuts.siblings * cuts.child_vectors // (stage.radix * stage.rest) * row
-    variant = Variant(single=stage.radix in COMMON_RADICES and stage.rest == 1)
+    """Return the level of stage `index`, which lies between the outer pass and the leaf."""
+    stage = blocking.stages[index]
+    block_vectors = stage.radix * stage.rest
+    row_bytes = (stage.radix - 1) * 2 * format.real_bytes
+    coarse_stages = blocking.coarse_stages(stage.axis, index)
+    period = math.prod(stage.above[coarse_stages:])
+    worth_factoring = period > 1 and math.prod(stage.above) * row_bytes > LARGEST_TABLE_BYTES
+    factored_stages = coarse_stages if worth_factoring else 0
+    coarse, fine = cache.build(
+        _broadcast_twiddles, stage.above, stage.radix, stage.packed, factored_stages, format
+    )
+
+    twiddling: Twiddling
+    if coarse is not None:
+        twiddling = "factored"
+    elif fast_path:  # It multiplies even by a table of ones, which saves compiling two kernels.
+        twiddling = "table"
+    else:
+        twiddling = _twiddling(stage)
+    variant = Variant(one_vector_chunks=stage.radix in COMMON_RADICES and stage.rest == 1)
+    split, merge = _stage_kernels(format, stage.radix, twiddling, variant)
+
+    last_outer_axis = blocking.stages[blocking.outer_depth - 1].axis
+    if blocking.siblings > 1 and stage.axis == last_outer_axis:
+        # The driver's `block` counts descents, and each uses a row for every block in its siblings.
+        fine_step = blocking.siblings * blocking.child_vectors // block_vectors * row_bytes
+    elif coarse_stages and coarse is None:
+        fine_step = period * row_bytes
+    else:
+        fine_step = 0
+
+    if index >= blocking.first_unit_stage:  # Breadth first: one call does every block of the unit.
+        blocks = blocking.unit_vectors // block_vectors
+        recursions = 1
+        carry = 1
+    else:  # Depth first. The driver's `block` gains a digit, or starts afresh on a new axis.
+        blocks = 1
+        recursions = stage.radix
+        carry = stage.radix if stage.above else 0
     return Level(
-        split=kernels.stage(format, stage.radix, twiddling, True, variant),
-        merge=kernels.stage(format, stage.radix, twiddling, False, variant),
+        split=split,
+        merge=merge,
         vectors=stage.rest,
-        blocks=cuts.unit_vectors // (stage.radix * stage.rest) if in_unit else 1,
-        children=1 if in_unit else stage.radix,
-        carry=1 if in_unit else stage.radix * bool(stage.above),
-        fine=held.keep(fine),
-        fine_step=step,
+        blocks=blocks,
+        children=recursions,
+        carry=carry,
+        fine=keep_alive.keep(fine),
+        fine_step=fine_step,
         period=period,
-        coarse=held.keep(coarse),
-        coarse_step=0 if coarse is None else row,
+        coarse=keep_alive.keep(coarse),
+        coarse_step=0 if coarse is None else row_bytes,
     )
 
 
 def leaf_level(
-    cuts: Blocking,
+    blocking: Blocking,
     axes: tuple[TileAxis, ...],
     line: Line,
     fast_path: bool,
     format: VectorFormat,
-    held: KeepAlive,
+    keep_alive: KeepAlive,
 ) -> Level:
-    """Return the leaf's level, with the twiddles that differ from lane to lane."""
-    level, axis, lanes, square = Level(0, 0, cuts.unit_vectors), axes[-1], line.lanes, cuts.square
-    above = line.radices_of(axis)[0]
-    if square.vectors == 1 if square else not (above or axis.packed):
+    """Return the level of the leaf, with the twiddles that differ from lane to lane.
+
+    A row of its fine table serves one group of `lanes` lines. The twiddles are factored whenever
+    the driver tracks some digits of the last axis.
+    """
+    level = Level(split=0, merge=0, vectors=blocking.unit_vectors)
+    axis = axes[-1]
+    register_leaf = blocking.register_leaf
+    above, _ = line.radices_of(axis)
+    has_twiddles = register_leaf.vectors > 1 if register_leaf else above or axis.packed
+    if not has_twiddles:
         return level
-    known, lines = cuts.known(len(axes) - 1, cuts.unit), level.vectors // line.vectors
-    # Each lane takes one line, and the lines repeat with every row of the tile.
-    period = min(math.lcm(math.prod(above[known:]), lanes) // lanes, ceil_div(lines, lanes))
-    wanted = above, axis.packed, known, period, format
-    coarse, fine, _ = (
-        cache.build(_square_twiddles, square, *wanted)
-        if square
-        else cache.build(_line_twiddles, line, *wanted)
-    )
-    level = level._replace(fine=held.keep(fine), period=period)
+
+    # The twiddles of the lines repeat with each row of the tile. Those of the groups repeat once a
+    # whole number of groups is a whole number of rows, unless the unit ends sooner.
+    coarse_stages = blocking.coarse_stages(len(axes) - 1, blocking.first_unit_stage)
+    distinct_lines = math.prod(above[coarse_stages:])
+    unit_groups = ceil_div(level.vectors // line.vectors, line.lanes)
+    period = min(math.lcm(distinct_lines, line.lanes) // line.lanes, unit_groups)
+    arguments = above, axis.packed, coarse_stages, period, format
+    if register_leaf:
+        coarse, fine = cache.build(_register_leaf_twiddles, register_leaf, *arguments)
+    else:
+        coarse, fine = cache.build(_buffered_leaf_twiddles, line, *arguments)
+
+    level = level._replace(fine=keep_alive.keep(fine), period=period)
     if coarse is not None:
-        return level._replace(coarse=held.keep(coarse), coarse_step=coarse[0].nbytes)
-    if (
-        fast_path and square and len(axes) == 1
-    ):  # Longer tiles need the leaf that takes factors anyway.
-        ones = np.ones((1, 2 * lanes - lanes // square.fused - 1))
-        return level._replace(coarse=held.keep(_planar(ones, format)))
+        return level._replace(coarse=keep_alive.keep(coarse), coarse_step=coarse[0].nbytes)
+    if fast_path and register_leaf and len(axes) == 1:
+        # Longer 1-D tiles need the leaf for factored twiddles anyway. With a coarse row of ones,
+        # this tile uses the same kernel.
+        ones = np.ones((1, first_split_twiddles(register_leaf) + line.lanes - 1))
+        return level._replace(coarse=keep_alive.keep(_planar(ones, format)))
     return level
 
 
-def _square_twiddles(
-    square: RegisterLeaf,
+def _register_leaf_twiddles(
+    shape: RegisterLeaf,
     above: tuple[int, ...],
     packed: bool,
-    known: int,
+    coarse_stages: int,
     period: int,
     format: VectorFormat,
-) -> _Twiddles:
-    """Lay the twiddles out as the `leaf` module describes."""
-    lanes, fused, radix = square
-    twiddles = partial(stage_twiddles, packed=packed, coarse_stages=known)
-    second, listed = twiddles(above, radix), lanes - lanes // fused
-    firsts = [twiddles(above[:-1], fused)] if listed else []
-    table = np.ones((period, radix - 1 + len(firsts), lanes), complex)
-    table[:, : radix - 1] = np.resize(second.fine, (period, lanes, radix - 1)).swapaxes(1, 2)
-    for first in firsts:
-        table[:, -1, :listed] = np.resize(first.fine, (period, listed))
-    fine, splits = _planar(table, format), [*firsts * (lanes // fused), second]
+) -> _LevelTwiddles:
+    """Return the twiddles of `period` groups, in the layout that `leaf.py` describes.
+
+    `above` is the radices of the last axis before the leaf's second split. If the leaf has a first
+    split, that is the last of them. `np.resize` repeats the rows of a table to fill all groups.
+    """
+    lanes, first_radix, second_radix = shape
+    second = stage_twiddles(above, second_radix, packed=packed, coarse_stages=coarse_stages)
+    fine = np.resize(second.fine, (period, lanes, second_radix - 1)).swapaxes(1, 2)
+    coarse_parts = [second.coarse]
+    if first_radix > 1:
+        first = stage_twiddles(above[:-1], first_radix, packed=packed, coarse_stages=coarse_stages)
+        count = first_split_twiddles(shape)
+        last_vector = np.ones((period, 1, lanes), complex)
+        last_vector[:, 0, :count] = np.resize(first.fine, (period, count))
+        fine = np.concatenate([fine, last_vector], axis=1)
+        blocks_in_group = lanes // first_radix
+        coarse_parts = [first.coarse] * blocks_in_group + coarse_parts
     if second.coarse is None:
-        return _Twiddles(None, fine, fine.nbytes)
-    coarse = _planar(np.hstack([s.coarse for s in splits if s.coarse is not None]), format)
-    return _Twiddles(coarse, fine, fine.nbytes + coarse.nbytes)
+        return _LevelTwiddles(None, _planar(fine, format))
+    coarse = np.hstack([part for part in coarse_parts if part is not None])
+    return _LevelTwiddles(_planar(coarse, format), _planar(fine, format))
 
 
-def _line_twiddles(
-    line: Line, above: tuple[int, ...], packed: bool, known: int, period: int, format: VectorFormat
-) -> _Twiddles:
-    """Return a vector for each scalar of a group of lines, and a number for each of a unit's."""
+def _buffered_leaf_twiddles(
+    line: Line,
+    above: tuple[int, ...],
+    packed: bool,
+    coarse_stages: int,
+    period: int,
+    format: VectorFormat,
+) -> _LevelTwiddles:
+    """Return the factors that the buffered leaf applies as it transposes its lines.
 
-    def by_scalar(table: NDArray[Any]) -> NDArray[Any]:
+    They are the twiddles of a split of a whole line into its points, after the radices `above`. For
+    each value of a line, a group has one fine vector, and a unit has one coarse number.
+    """
+
+    def for_each_value(table: NDArray[Any]) -> NDArray[Any]:
+        """Put the twiddle 1 of point 0 before each row, and repeat each for every channel."""
         return np.pad(table, [(0, 0), (1, 0)], constant_values=1).repeat(line.channels, axis=1)
 
-    factors = stage_twiddles(above, line.points, packed=packed, coarse_stages=known)
-    table = np.resize(by_scalar(factors.fine), (period, line.lanes, line.scalars))
-    fine = _planar(table.swapaxes(1, 2), format)
-    if factors.coarse is None:
-        return _Twiddles(None, fine, fine.nbytes)
-    coarse = by_scalar(factors.coarse).astype(f"c{2 * format.real_bytes}")
-    return _Twiddles(coarse, fine, fine.nbytes + coarse.nbytes)
+    twiddles = stage_twiddles(above, line.points, packed=packed, coarse_stages=coarse_stages)
+    by_line = np.resize(for_each_value(twiddles.fine), (period, line.lanes, line.scalars))
+    fine = _planar(by_line.swapaxes(1, 2), format)
+    if twiddles.coarse is None:
+        return _LevelTwiddles(None, fine)
+    return _LevelTwiddles(_interleaved(for_each_value(twiddles.coarse), format), fine)
 
 
-def buffered_lines(
-    cuts: Blocking, axis: TileAxis, line: Line, buffer: int, format: VectorFormat, held: KeepAlive
-) -> tuple[Lines, Core]:
-    """Return the stages that finish a turned line, and the last of them, which has the product."""
-    radices = line.radices_of(axis)[1]
-    radices += (1,) * (radices[-1] > LARGEST_CORE)
-    *stages, core = list_stages(
-        [axis._replace(points=line.points, radices=radices, packed=False)], "complex"
-    )
+def buffered_leaf_stages(
+    blocking: Blocking,
+    axis: TileAxis,
+    line: Line,
+    buffer_offset: int,
+    format: VectorFormat,
+    keep_alive: KeepAlive,
+) -> tuple[Lines, InnermostStage]:
+    """Return the stages of the buffered leaf: the record that it reads, and its innermost stage.
 
-    def twiddles(stage: Stage) -> int:
-        return held.keep(cache.build(_Twiddles.of, stage.above, stage.radix, False, 0, format).fine)
+    `axis` is the tile's last axis. The buffer starts `buffer_offset` bytes into the spare memory.
+    """
+    _, radices = line.radices_of(axis)
+    if radices[-1] > LARGEST_INNERMOST_RADIX:
+        radices += (1,)  # The innermost kernel then does only the product.
+    line_axis = axis._replace(points=line.points, radices=radices, packed=False)
+    *stages, innermost = list_stages([line_axis], "complex")
 
-    def level(stage: Stage) -> Level:
-        split, merge = (
-            kernels.stage(format, stage.radix, _twiddling(stage), forward, Variant())
-            for forward in (True, False)
+    levels = []
+    for stage in stages:
+        split, merge = _stage_kernels(format, stage.radix, _twiddling(stage), Variant())
+        blocks = math.prod(stage.above)
+        level = Level(
+            split=split,
+            merge=merge,
+            vectors=stage.rest * line.channels,
+            blocks=blocks,
+            fine=keep_alive.keep(_unfactored_table(stage, format)),
+            period=blocks,
         )
-        vectors, blocks = stage.rest * line.channels, math.prod(stage.above)
-        return Level(split, merge, vectors, blocks, fine=twiddles(stage), period=blocks)
-
+        levels.append(level)
     lines = Lines(
-        total=cuts.unit_vectors // line.vectors,
+        total=blocking.unit_vectors // line.vectors,
         scalars=line.scalars,
         vectors=line.vectors,
-        stages=held.keep(Table(map(level, stages))),
-        depth=len(stages),
-        twiddles=twiddles(core),
-        buffer=buffer,
+        stages=keep_alive.keep(Table(levels)),
+        depth=len(levels),
+        twiddles=keep_alive.keep(_unfactored_table(innermost, format)),
+        buffer=buffer_offset,
     )
-    return lines, Core(core.radix, line.channels, _twiddling(core))
+    return lines, InnermostStage(innermost.radix, line.channels, _twiddling(innermost))

@@ -1,9 +1,19 @@
-"""The outer pass: between a user's array and the work array, a column at a time."""
+"""The outer pass, between a user's array and the work array. This module emits code.
 
-from collections.abc import Callable
+The pass takes one column at a time through all of its stages. Between two stages the column lies
+in a buffer that stays in cache, so that all the stages together cost one pass over memory.
+
+The first stage has one butterfly for each *group* of the column's patches. `columns.py` defines
+these terms, and writes the tables that are read here. The *children* are the blocks that the outer
+pass leaves. They follow one another in the work array, and a column fills the same range of each.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from pac_array._engines.simd.access import windows
 from pac_array._engines.simd.access.windows import frame_at, job_of
+from pac_array._engines.simd.fft.kernels import call_stage
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
@@ -11,127 +21,226 @@ from pac_array._engines.simd.runtime import records
 from pac_array._engines.simd.runtime.records import ColumnAxis, Level, Patch, Schedule, Segment
 
 
-class _Patches:
-    """The patches of the column that a frame's box is aimed at, one group at a time."""
-
-    def __init__(self, f: Function, call: Int, frame: Int, inside: Int) -> None:
-        self._f, self._call, self._frame, self._inside = f, call, frame, inside
-        self._schedule = Record(f, Schedule, job_of(f, call).schedule)
-        self._corner = windows.unchecked_address(f, frame)
-        self.table = Record(f, Patch, call + self._schedule.patches)
-
-    def _offsets(self, group: Int, index: Int, visit: Callable[[Record, Int, Int], object]) -> None:
-        """Go through the axes, with their numbers and a patch's offsets from the corner."""
-        f, schedule, (own, _, axes) = self._f, self._schedule, frame_at(self._f, self._frame)
-        row = schedule.offsets + (group * schedule.group_patches + index) * (own.last + 1) * WORD
-        with f.loop(own.last + 1) as n:
-            visit(axes[n], n, f.load(row + WORD * n))
-
-    def _aim(self, group: Int, index: Int) -> Int:
-        """Move the box to one patch, and return where that would be staged."""
-
-        def move(axis: Record, n: Int, offset: Int) -> None:
-            axis.write(first=self._f.load(self._call + records.COLUMN + WORD * n) + offset)
-
-        self._offsets(group, index, move)
-        return self._call + self._schedule.staging + index * self._schedule.staging_stride
-
-    def open(self, group: Int, reading: bool) -> None:
-        """Fill in the table."""
-        f, (own, view, axes) = self._f, frame_at(self._f, self._frame)
-        above, count = axes[(own.last - 1).at_least(0)], self._schedule.group_patches
-
-        def note(start: Int, pitch: Int) -> None:
-            coming = start + view.ahead
-            self.table[index].write(start=start, pitch=pitch, coming=coming, coming_pitch=pitch)
-
-        with f.when(self._inside), f.loop(count) as index:
-            address = Variable(f, self._corner)
-            self._offsets(group, index, lambda axis, _, at: address.advance(at * windows.gap(axis)))
-            note(address.get(), windows.gap(above))
-        with f.when(1 - self._inside), f.loop(count) as index:
-            staging = self._aim(group, index)
-            start = f.call(windows.open_box(f.target), self._frame, staging)
-            note(start, above.step)
-            with f.when(start.equals(staging)):
-                coming = windows.unchecked_address(f, self._frame) + view.next_box * reading
-                self.table[index].write(coming=coming, coming_pitch=windows.gap(above))
-
-    def close(self, group: Int) -> None:
-        """Copy those that were staged to the result."""
-        f = self._f
-        with f.when(1 - self._inside), f.loop(self._schedule.group_patches) as index:
-            windows.close_box(f, self._frame, self.table[index].start, self._aim(group, index))
-
-
 @compiled
 def outer_pass(target: Target, forward: bool) -> Function:
-    """Take one column from the user's array through the outer levels into `work`, or back.
+    """Split column number `index` of the tile of `frame` into `work`, or merge it back.
 
-    Between the levels the column lies in a buffer that stays in cache, so that all of them
-    together cost one trip through memory.
+    `scratch` is the address of the thread's scratch, which starts with the `Call`.
     """
     f = Function(target, 4)
-    call, frame, work, column = f.arguments
-    (own, view, axes), schedule = frame_at(f, frame), Record(f, Schedule, job_of(f, call).schedule)
-    levels, grid = Record(f, Level, schedule.levels), Record(f, ColumnAxis, schedule.column_axes)
-    size, spare = schedule.vector_bytes, call + schedule.spare
+    scratch, frame, work, index = f.arguments
+    column = _OuterColumn(f, scratch, frame, work, index)
+    schedule = column.schedule
 
-    offset, piece = _set_column(f, call, frame, column)
-    inside, outside = windows.lies(f, frame, lambda axis: grid[axis].reach)
-    rows = (own.last > 0).select(axes[(own.last - 1).at_least(0)].size, 1)
-    vectors, place = rows * piece.vectors, work + offset * size
-    width, shape = vectors * size, (rows, piece.lines, piece.line * view.item_bytes)
-    with f.when(outside & view.zero_outside):
+    # Where the tile is all padding, an input is zero and a result is not wanted.
+    with f.when(column.is_outside & column.view.zero_outside):
         if forward:
-            f.call(schedule.clear, place, schedule.row_stride, schedule.rows, width)
+            f.call(schedule.clear, column.in_work, schedule.row_stride, schedule.rows, column.width)
         f.leave()
 
-    buffer, direct = call + schedule.buffer, schedule.depth.equals(1)
-    patches = _Patches(f, call, frame, inside)
-
-    def first_level() -> None:
-        stride = direct.select(schedule.row_stride, schedule.groups * width)
-        with f.loop(schedule.groups) as group:
-            patches.open(group, forward)
-            chunks = direct.select(place, buffer + group * width), stride
-            kernel = levels.split if forward else levels.merge
-            f.call(kernel, patches.table.address, *chunks, *shape, levels.fine, spare)
-            if not forward:
-                patches.close(group)
-
-    def later_levels() -> None:
-        with f.loop(schedule.depth, 1) as done:
-            index = done if forward else schedule.depth - done
-            level, last = levels[index], index.equals(schedule.depth - 1)
-            above = buffer, level.vectors * width
-            below = last.select(place, buffer), last.select(schedule.row_stride, above[1])
-            ends = (level.split, *above, *below) if forward else (level.merge, *below, *above)
-            sizes = level.vectors * vectors, level.blocks
-            next_block = schedule.rows // level.blocks * schedule.row_stride
-            f.call(*ends, *sizes, level.fine, level.period, 0, next_block, spare)
-
-    for step in (first_level, later_levels) if forward else (later_levels, first_level):
-        step()
+    buffer = scratch + schedule.buffer
+    is_only_stage = schedule.depth.equals(1)
+    patches = _ColumnPatches(f, scratch, frame, column.is_inside)
+    if forward:
+        column.first_stage(patches, buffer, is_only_stage, forward)
+        column.later_stages(buffer, forward)
+    else:
+        column.later_stages(buffer, forward)
+        column.first_stage(patches, buffer, is_only_stage, forward)
     return f
 
 
-def _set_column(f: Function, call: Int, frame: Int, column: Int) -> tuple[Int, Record]:
-    """Store the position of a column, and make the box its first patch.
+class _OuterColumn:
+    """Finds one column in the user's array and in the work array, and emits its stages."""
 
-    Return its offset in the work array, and its `Segment` of the last axis.
+    is_inside: Int
+    """1 if all its patches can be used where they lie in the user's array, and else 0."""
+    is_outside: Int
+    """1 if all its patches lie outside the user's array, and else 0."""
+    in_work: Int
+    """Its address in the first child of the work array."""
+    width: Int
+    """Its size in each child, in bytes. The buffer holds that many bytes for each child too."""
+
+    def __init__(
+        self, f: Function, scratch: Int, frame_address: Int, work: Int, index: Int
+    ) -> None:
+        self._f = f
+        frame, self.view, axes = frame_at(f, frame_address)
+        self.schedule = schedule = _schedule_of(f, scratch)
+        self._levels = Record(f, Level, schedule.levels)
+        column_axes = Record(f, ColumnAxis, schedule.column_axes)
+        vector_bytes = schedule.vector_bytes
+        self._spare = scratch + schedule.spare
+
+        first_vector, row_segment = _select_column(f, scratch, frame_address, index)
+        self.is_inside, self.is_outside = windows.lies(
+            f, frame_address, lambda axis: column_axes[axis].reach
+        )
+        has_rows = frame.last > 0
+        self._patch_rows = has_rows.select(axes[(frame.last - 1).at_least(0)].size, 1)
+        self._patch_vectors = self._patch_rows * row_segment.vectors
+        self.in_work = work + first_vector * vector_bytes
+        self.width = self._patch_vectors * vector_bytes
+        self._runs = row_segment.lines
+        self._run_bytes = row_segment.line * self.view.item_bytes
+
+    def first_stage(
+        self, patches: "_ColumnPatches", buffer: Int, is_only_stage: Int, forward: bool
+    ) -> None:
+        """Run `kernels.outer_stage` on each group of patches.
+
+        Its residues lie in the buffer, or in the work array if the outer pass has only this stage.
+        """
+        f, schedule = self._f, self.schedule
+        level = self._levels  # With no index, this is the table's first record.
+        stride = is_only_stage.select(schedule.row_stride, schedule.groups * self.width)
+        with f.loop(schedule.groups) as group:
+            patches.open(group, reading=forward)
+            residues = is_only_stage.select(self.in_work, buffer + group * self.width)
+            kernel = level.split if forward else level.merge
+            shape = self._patch_rows, self._runs, self._run_bytes
+            f.call(kernel, patches.table.address, residues, stride, *shape, level.fine, self._spare)
+            if not forward:
+                patches.close(group)
+
+    def later_stages(self, buffer: Int, forward: bool) -> None:
+        """Run the other stages of the outer pass: the splits in order, or the merges in reverse.
+
+        They work in place in the buffer, except that the last has its residues in the work array.
+        """
+        f, schedule = self._f, self.schedule
+        with f.loop(schedule.depth, 1) as count:
+            index = count if forward else schedule.depth - count
+            level = self._levels[index]
+            is_last = index.equals(schedule.depth - 1)
+            # In the outer pass, a level counts the length of a chunk in children.
+            chunk_stride = level.vectors * self.width
+            residues = is_last.select(self.in_work, buffer)
+            residue_stride = is_last.select(schedule.row_stride, chunk_stride)
+            kernel = level.split if forward else level.merge
+            chunk_vectors = level.vectors * self._patch_vectors
+            blocks = level.blocks
+            block_bytes_in_work = schedule.rows // level.blocks * schedule.row_stride
+            call_stage(
+                f,
+                kernel,
+                source=buffer if forward else residues,
+                source_stride=chunk_stride if forward else residue_stride,
+                result=residues if forward else buffer,
+                result_stride=residue_stride if forward else chunk_stride,
+                chunk_vectors=chunk_vectors,
+                blocks=blocks,
+                fine=level.fine,
+                period=level.period,
+                ahead=block_bytes_in_work,
+                spare=self._spare,
+            )
+
+
+def _schedule_of(f: Function, scratch: Int) -> Record:
+    return Record(f, Schedule, job_of(f, scratch).schedule)
+
+
+def _select_column(f: Function, scratch: Int, frame: Int, index: Int) -> tuple[Int, Record]:
+    """Make the box of `frame` the first patch of column `index`, and store that patch's position.
+
+    The digits of `index` pick one `Segment` of each axis, and the lowest digit is the last axis's.
+    Return the column's offset within a child, in vectors, and its `Segment` of the last axis.
     """
-    grid = Record(f, ColumnAxis, Record(f, Schedule, job_of(f, call).schedule).column_axes)
-    rest, offset, last = (Variable(f, value) for value in (column, 0, 0))
+    axes = Record(f, ColumnAxis, _schedule_of(f, scratch).column_axes)
+    digits_left = Variable(f, index)
+    first_vector = Variable(f, 0)
+    row_segment = Variable(f, 0)
 
-    def extent(axis: Int) -> tuple[Int, Int]:
-        place, count = rest.get(), grid[axis].piece_count
-        rest.set(place // count)
-        piece = Record(f, Segment, grid[axis].pieces)[place % count]
-        last.set(last.get().equals(0).select(piece.address, last.get()))
-        offset.advance(piece.offset)
-        f.store(call + records.COLUMN + WORD * axis, piece.first)
-        return piece.first, piece.size
+    def first_and_size(axis: Int) -> tuple[Int, Int]:
+        digits = digits_left.get()
+        count = axes[axis].piece_count
+        digits_left.set(digits // count)
+        segment = Record(f, Segment, axes[axis].pieces)[digits % count]
+        is_last_axis = row_segment.get().equals(0)  # `set_box` visits the last axis first.
+        row_segment.set(is_last_axis.select(segment.address, row_segment.get()))
+        first_vector.advance(segment.offset)
+        f.store(scratch + records.COLUMN + WORD * axis, segment.first)
+        return segment.first, segment.size
 
-    windows.set_box(f, frame, extent)
-    return offset.get(), Record(f, Segment, last.get())
+    windows.set_box(f, frame, first_and_size)
+    return first_vector.get(), Record(f, Segment, row_segment.get())
+
+
+class _ColumnPatches:
+    """Emits the code that finds a column's patches in the user's array, a group at a time.
+
+    The box of the frame must be the column's first patch, as `_select_column` leaves it. If the
+    column `is_inside` the array, no patch needs a bounds check. Otherwise each patch is opened as a
+    box, and may be staged.
+    """
+
+    table: Record
+    """A `Patch` for each patch of the open group. It lies in the scratch."""
+
+    def __init__(self, f: Function, scratch: Int, frame: Int, is_inside: Int) -> None:
+        self._f = f
+        self._scratch = scratch
+        self._frame = frame
+        self._is_inside = is_inside
+        self._schedule = _schedule_of(f, scratch)
+        self._first_patch = windows.unchecked_address(f, frame)
+        self.table = Record(f, Patch, scratch + self._schedule.patches)
+
+    def open(self, group: Int, reading: bool) -> None:
+        """Fill in the `table` for one group. If `reading`, also copy the staged patches in."""
+        f = self._f
+        frame, view, axes = frame_at(f, self._frame)
+        row_axis = axes[(frame.last - 1).at_least(0)]
+        count = self._schedule.group_patches
+
+        def write_patch(index: Int, start: Int, pitch: Int) -> None:
+            coming = start + view.ahead
+            self.table[index].write(start=start, pitch=pitch, coming=coming, coming_pitch=pitch)
+
+        with f.when(self._is_inside), f.loop(count) as index:
+            address = Variable(f, self._first_patch)
+            with self._loop_over_axes(group, index) as (_, axis, offset):
+                address.advance(offset * windows.gap(axis))
+            write_patch(index, address.get(), windows.gap(row_axis))
+
+        with f.when(1 - self._is_inside), f.loop(count) as index:
+            staging = self._move_box(group, index)
+            start = f.call(windows.open_box(f.target), self._frame, staging)
+            write_patch(index, start, row_axis.step)
+            with f.when(start.equals(staging)):
+                # Prefetch the array itself: the next box of an input, or this box of a result.
+                boxes_ahead = 1 if reading else 0
+                coming = windows.unchecked_address(f, self._frame) + view.next_box * boxes_ahead
+                self.table[index].write(coming=coming, coming_pitch=windows.gap(row_axis))
+
+    def close(self, group: Int) -> None:
+        """Copy the staged patches of one group to the result."""
+        f = self._f
+        with f.when(1 - self._is_inside), f.loop(self._schedule.group_patches) as index:
+            start = self.table[index].start
+            staging = self._move_box(group, index)
+            windows.close_box(f, self._frame, start, staging)
+
+    @contextmanager
+    def _loop_over_axes(self, group: Int, index: Int) -> Iterator[tuple[Int, Record, Int]]:
+        """Emit a loop over the axes of patch `index` of a group.
+
+        Yield the number of the axis, its `FrameAxis`, and the number of positions along it from the
+        column's first patch to this patch.
+        """
+        f, schedule = self._f, self._schedule
+        frame, _, axes = frame_at(f, self._frame)
+        all_offsets = schedule.offsets
+        patch = group * schedule.group_patches + index
+        offsets = all_offsets + patch * (frame.last + 1) * WORD
+        with f.loop(frame.last + 1) as number:
+            yield number, axes[number], f.load(offsets + WORD * number)
+
+    def _move_box(self, group: Int, index: Int) -> Int:
+        """Move the box to patch `index` of a group, and return where that patch would be staged."""
+        with self._loop_over_axes(group, index) as (number, axis, offset):
+            column_start = self._f.load(self._scratch + records.COLUMN + WORD * number)
+            axis.write(first=column_start + offset)
+        return self._scratch + self._schedule.staging + index * self._schedule.staging_stride

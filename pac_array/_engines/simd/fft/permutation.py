@@ -1,8 +1,12 @@
-"""The digit-reversal gather, which only ordered transforms and the standard method need.
+"""The digit-reversal permutation, which only ordered transforms and the standard method need.
 
-Along the last axis a position is (high, middle, low) digits, and goes to (low, middle, high), each
-reversed. For one middle that is a small transposition, so going through a buffer makes every read
-and every write a run of whole cache lines. The other axes only decide which row goes where.
+`permute` runs on each call, and `_reorder` emits its kernel.
+
+The digits of a position along the last axis are divided into three numbers: high, middle and low.
+Position (high, middle, low) moves to (low, middle, high), with the digits of each number reversed.
+For one value of middle, that is the transposition of a small matrix. It goes through a buffer, so
+that every read and every write of the arrays is a run of whole cache lines. The other axes only
+decide which row goes where.
 """
 
 import math
@@ -23,44 +27,64 @@ from pac_array._engines.simd.runtime.memory import address_of
 from pac_array._math.ordering import digit_reversal
 from pac_array._threads import share
 
-# A square of this side fits the second-level cache, and its rows are many cache lines long.
-RUN = 64
+# The longest side of the matrix that is transposed. A square of this side fits the second-level
+# cache, and its rows are many cache lines long.
+LONGEST_SIDE = 64
+# The estimated cost of a permutation, which decides how many threads share it.
 NANOSECONDS_PER_ELEMENT = 3
+
+_REORDER_ARITY = 12
 
 
 @compiled
-def _gather(target: Target, item: int) -> Function:
-    f = Function(target, 12)
-    source, result, buffer, start, stop, rows, *tables = f.arguments
-    high, highs, middle, middles, low, lows = tables
-    element, pitch = ir.VectorType(ir.IntType(64), item // 8), (highs + 1) * item
+def _reorder(target: Target, item_bytes: int) -> Function:
+    """Transpose matrices `start` up to `stop` from `source` to `result`, through `buffer`.
 
-    def move(origin: Int, place: Int) -> None:
-        value = f.builder.load(f.pointer(origin), typ=element, align=1)
-        f.builder.store(value, f.pointer(place), align=1)
+    There is a matrix for each row and each middle, numbered ``row * middles + middle``. The other
+    arguments are the `_DigitReversals`: an address for the rows, and then an address and a length
+    for each of the other tables.
+    """
+    f = Function(target, _REORDER_ARITY)
+    source, result, buffer, start, stop, new_rows = f.arguments[:6]
+    new_highs, highs, new_middles, middles, new_lows, lows = f.arguments[6:]
+    element = ir.VectorType(ir.IntType(64), item_bytes // 8)
+    buffer_pitch = (highs + 1) * item_bytes
 
-    with f.loop(stop, start) as index:
-        row, m, row_bytes = index // middles, index % middles, highs * middles * lows * item
-        origin = source + row * row_bytes + m * lows * item
-        place = result + f.load(rows + WORD * row) * row_bytes
-        with f.loop(highs) as a:
-            column = buffer + f.load(high + WORD * a) * item
-            with f.loop(lows) as b:
-                move(origin + (a * middles * lows + b) * item, column + b * pitch)
-        with f.loop(lows) as b:
-            first = (f.load(low + WORD * b) * middles + f.load(middle + WORD * m)) * highs
-            with f.loop(highs) as a:
-                move(buffer + b * pitch + a * item, place + (first + a) * item)
+    def copy(old_address: Int, new_address: Int) -> None:
+        value = f.builder.load(f.pointer(old_address), typ=element, align=1)
+        f.builder.store(value, f.pointer(new_address), align=1)
+
+    with f.loop(stop, start) as matrix:
+        row, middle = matrix // middles, matrix % middles
+        row_bytes = highs * middles * lows * item_bytes
+        corner = source + row * row_bytes + middle * lows * item_bytes
+        result_row = result + f.load(new_rows + WORD * row) * row_bytes
+        # buffer[low, new high] = source[row, high, middle, low]
+        with f.loop(highs) as high:
+            buffer_column = buffer + f.load(new_highs + WORD * high) * item_bytes
+            with f.loop(lows) as low:
+                in_source = corner + (high * middles * lows + low) * item_bytes
+                copy(in_source, buffer_column + low * buffer_pitch)
+        # result[new row, new low, new middle, :] = buffer[low, :]
+        with f.loop(lows) as low:
+            new_low = f.load(new_lows + WORD * low)
+            run_start = (new_low * middles + f.load(new_middles + WORD * middle)) * highs
+            with f.loop(highs) as new_high:
+                in_buffer = buffer + low * buffer_pitch + new_high * item_bytes
+                copy(in_buffer, result_row + (run_start + new_high) * item_bytes)
     return f
 
 
-def _leading(radices: Sequence[int]) -> int:
-    """Count the leading radices that make one run."""
-    return sum(math.prod(radices[: count + 1]) <= RUN for count in range(len(radices)))
+def _radices_in_side(radices: Sequence[int]) -> int:
+    """Return the most leading `radices` whose product is at most `LONGEST_SIDE`."""
+    count = 0
+    while count < len(radices) and math.prod(radices[: count + 1]) <= LONGEST_SIDE:
+        count += 1
+    return count
 
 
-class _Tables(NamedTuple):
-    """Where each row goes, and each run of high, middle and low digits of the last axis."""
+class _DigitReversals(NamedTuple):
+    """The new number of each row, and of each value of the last axis's high, middle and low."""
 
     rows: NDArray[np.int64]
     high: NDArray[np.int64]
@@ -68,17 +92,26 @@ class _Tables(NamedTuple):
     low: NDArray[np.int64]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], radices: Sequence[tuple[int, ...]]) -> "_Tables":
-        axes = [digits or (length,) for length, digits in zip(shape, radices, strict=True)]
-        rows, digits = np.zeros(1, np.int64), axes[-1]
-        for places in map(digit_reversal, axes[:-1]):
-            rows = (rows[:, None] * places.size + places).ravel()
-        first = _leading(digits)
-        last = len(digits) - _leading(digits[first:][::-1])
-        return cls(rows, *map(digit_reversal, (digits[:first], digits[first:last], digits[last:])))
+    def of(cls, shape: tuple[int, ...], radices: Sequence[tuple[int, ...]]) -> "_DigitReversals":
+        """Make the tables for the `radices` of each axis. An axis with none keeps its order."""
+        *leading_axes, last_axis = (
+            of_axis or (length,) for length, of_axis in zip(shape, radices, strict=True)
+        )
+        rows = np.zeros(1, np.int64)
+        for new_positions in map(digit_reversal, leading_axes):
+            rows = (rows[:, None] * new_positions.size + new_positions).ravel()
+        first_middle = _radices_in_side(last_axis)
+        first_low = len(last_axis) - _radices_in_side(last_axis[first_middle:][::-1])
+        return cls(
+            rows=rows,
+            high=digit_reversal(last_axis[:first_middle]),
+            middle=digit_reversal(last_axis[first_middle:first_low]),
+            low=digit_reversal(last_axis[first_low:]),
+        )
 
     @property
     def nbytes(self) -> int:
+        """The size that counts against the cache's limit."""
         return sum(table.nbytes for table in self)
 
 
@@ -89,18 +122,23 @@ def permute(
     radices: Sequence[tuple[int, ...]],
     workers: int | None,
 ) -> None:
-    """Move position p of each axis to ``digit_reversal(radices)[p]``, between C-ordered arrays."""
-    rows, *tables = cache.build(_Tables.of, source.shape, tuple(radices))
-    described = [number for table in tables for number in (address_of(table), table.size)]
-    gather = entry_point(_gather(target, source.itemsize), 12)
+    """Copy `source` to `result`, moving position p of axis n to ``digit_reversal(radices[n])[p]``.
+
+    Both arrays are in C order.
+    """
+    tables = cache.build(_DigitReversals.of, source.shape, tuple(radices))
+    rows, *of_last_axis = tables
+    table_arguments = [word for table in of_last_axis for word in (address_of(table), table.size)]
+    reorder = entry_point(_reorder(target, source.itemsize), _REORDER_ARITY)
     arrays = address_of(source), address_of(result)
 
-    def piece(start: int, stop: int) -> int:
+    def reorder_matrices(start: int, stop: int) -> int:
         buffer = memory.scratch.borrow(memory.SCRATCH_BYTES)
-        gather(*arrays, buffer.address, start, stop, address_of(rows), *described)
+        reorder(*arrays, buffer.address, start, stop, address_of(rows), *table_arguments)
         memory.scratch.restore(buffer)
         return 0
 
-    count, nanoseconds = rows.size * tables[1].size, NANOSECONDS_PER_ELEMENT * source.size
+    matrices = rows.size * tables.middle.size
+    nanoseconds = NANOSECONDS_PER_ELEMENT * source.size
     threads = thread_count(workers, nanoseconds)
-    share(piece, count, grain_size(count, nanoseconds, threads), threads)
+    share(reorder_matrices, matrices, grain_size(matrices, nanoseconds, threads), threads)

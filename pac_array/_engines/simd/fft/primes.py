@@ -1,198 +1,268 @@
-"""The butterfly of a large prime p, as loops: unrolled, its p^2 multiply-adds would not compile.
+"""The butterfly of a large prime p, written as loops. This module emits code.
 
-With inputs and outputs in the order of the powers g^a of a primitive root, entry (a, b) of its
-matrix depends on a + b alone. So a moderate prime needs only a short table, and a large one is a
-convolution of length p - 1, as Rader found. A permutation of whole vectors costs next to nothing.
+Unrolled, the p^2 multiply-adds of such a butterfly would not compile. Let g be a primitive root of
+p, so that the powers g^a modulo p run through 1, ..., p - 1, and let w = exp(-2 pi i / p). Then
+
+    X[0]   = x[0] + sum over a of x[g^a]
+    X[g^b] = x[0] + sum over a of x[g^a] * w^(g^(a + b))
+
+In this order, entry (a, b) of the matrix depends on a + b alone. For a moderate prime,
+`_MatrixButterfly` does the sum as it stands, with a table of only p - 1 roots. For a large prime,
+`_rader_butterfly` does it as a cyclic convolution of length p - 1, which is Rader's algorithm.
+
+Each x[j] is a whole complex vector, so taking the values in another order costs next to nothing.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pac_array._engines.simd.fft.rader import inverse_powers, rader_convolution
+from pac_array._engines.simd.fft.variables import VectorVariable
 from pac_array._engines.simd.jit.builder import WORD, Int
-from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
-from pac_array._math.butterflies import merge, paired, split, unpaired
+from pac_array._math.butterflies import paired, unpaired
 from pac_array._math.numbers import even_step
 from pac_array._math.ordering import rader_order
 from pac_array._math.radices import has_looped_butterfly, rader_radices
-from pac_array._math.tracing import Complex, Real, conjugates
-from pac_array._math.twiddles import roots, stage_twiddles
-from pac_array._plan.blocking import UNIT_BYTES
+from pac_array._math.tracing import Complex, Real
+from pac_array._math.twiddles import roots
 
-# So many terms can be added up in one chain, within the error of a butterfly that is unrolled.
-PLAIN_TERMS = 9
+# A plain running sum of this many terms stays within the error of an unrolled butterfly.
+MAX_UNCOMPENSATED_TERMS = 9
+# The most pairs of outputs whose sums are kept in registers at once.
+MAX_PAIRS_IN_REGISTERS = 12
 
-Read = Callable[[Int | int], Complex]
-Write = Callable[[Int | int, Complex], None]
+ReadValue = Callable[[Int | int], Complex]
+"""``read(j)`` emits the load of value j of a butterfly, and returns that value."""
+WriteValue = Callable[[Int | int, Complex], None]
+"""``write(j, z)`` emits the store of z as result j of a butterfly."""
 
 
 def spare_vectors(radix: int) -> int:
-    """Return how many complex vectors of room a butterfly needs."""
-    return max(radix, math.prod(rader_radices(radix))) if has_looped_butterfly(radix) else 0
+    """Return how many complex vectors of temporary memory a butterfly of this radix needs."""
+    if not has_looped_butterfly(radix):
+        return 0
+    return max(radix, math.prod(rader_radices(radix)))
 
 
 def looped_dft(
-    k: Kernel, prime: int, forward: bool, real: bool, read: Read, write: Write, spare: Int
+    k: Kernel, prime: int, forward: bool, real: bool, read: ReadValue, write: WriteValue, spare: Int
 ) -> None:
-    """Transform `prime` values. All are read before any is written.
+    """Emit the DFT of `prime` values, or unless `forward` its inverse without the factor 1 / p.
 
-    If the chunks are `real`, only the residues up to half the prime exist.
+    All values are read before any result is written, so the two may share their memory. `read` and
+    `write` get index 0 as a Python integer, and all others as traced integers. `spare` is the
+    address of `spare_vectors` complex vectors.
+
+    If `real`, then x is real and X[p - j] is the conjugate of X[j]. Only X[0], ..., X[p // 2] are
+    then written by the forward transform, and read by the inverse.
     """
-    by = _by_convolution if rader_radices(prime) else _by_matrix
-    by(k, prime, forward, real, read, write, spare)
+    if rader_radices(prime):
+        _rader_butterfly(k, prime, forward, real, read, write, spare)
+    else:
+        matrix = _MatrixButterfly(k, prime, forward, real, spare)
+        x0 = read(0)
+        total = matrix.store_pairs(read)
+        write(0, x0 + total)
+        matrix.write_pairs(x0, write)
 
 
-def _by_convolution(
-    k: Kernel, prime: int, forward: bool, real: bool, read: Read, write: Write, spare: Int
+def _rader_butterfly(
+    k: Kernel, prime: int, forward: bool, real: bool, read: ReadValue, write: WriteValue, spare: Int
 ) -> None:
-    size, powers, half = 2 * k.vector_bytes, rader_order(prime), prime // 2
-    outputs = np.roll(powers[::-1], 1)
-    taken, given = k.constant(powers), k.constant(outputs if forward else prime - outputs)
-    first = read(0)
-    if real and not forward:  # Input p - j is the conjugate of input j, and lies half a turn on.
-        lower = np.flatnonzero(powers <= half)
-        places = k.constant(np.stack([lower, (lower + half) % (prime - 1)], axis=-1))
+    """Emit `looped_dft` as X[g^-b] = x[0] + (u * t)[b], with u[a] = x[g^a] and t[n] = w^(g^-n).
+
+    The convolution u * t is done in place at `spare`. The inverse transform uses the same t, and
+    writes X[j] as result p - j.
+    """
+    vector_bytes = 2 * k.vector_bytes
+    half = prime // 2
+    powers = rader_order(prime)
+    frequencies = inverse_powers(prime)
+    input_indices = k.constant(powers)
+    output_indices = k.constant(frequencies if forward else prime - frequencies)
+
+    x0 = read(0)
+    if real and not forward:
+        # Only the inputs up to `half` exist. Since g^half = -1, u[a + half] is u[a] conjugated.
+        existing = np.flatnonzero(powers <= half)
+        exponents = k.constant(np.stack([existing, (existing + half) % (prime - 1)], axis=-1))
         with k.loop(half) as n:
-            a, opposite = (k.load(places + WORD * (2 * n + side)) for side in (0, 1))
-            z = read(k.load(taken + WORD * a))
-            k.write(spare + a * size, z)
-            k.write(spare + opposite * size, z.conjugate())
+            a, opposite = (k.load(exponents + WORD * (2 * n + side)) for side in (0, 1))
+            z = read(k.load(input_indices + WORD * a))
+            k.write(spare + a * vector_bytes, z)
+            k.write(spare + opposite * vector_bytes, z.conjugate())
     else:
         with k.loop(prime - 1) as a:
-            k.write(spare + a * size, read(k.load(taken + WORD * a)))
-    total = k.reserve(size)
-    k.call(_convolve(VectorFormat(k.target, k.real_bytes, k.lanes), prime), spare, total)
-    write(0, first + k.read(total))
-    kept = np.flatnonzero(outputs <= half) if real and forward else None
-    with k.loop(prime - 1 if kept is None else half) as n:
-        b = n if kept is None else k.load(k.constant(kept) + WORD * n)
-        write(k.load(given + WORD * b), first + k.read(spare + b * size))
+            k.write(spare + a * vector_bytes, read(k.load(input_indices + WORD * a)))
+
+    total = k.reserve(vector_bytes)
+    k.call(rader_convolution(VectorFormat(k.target, k.real_bytes, k.lanes), prime), spare, total)
+    write(0, x0 + k.read(total))
+
+    def write_output(b: Int) -> None:
+        write(k.load(output_indices + WORD * b), x0 + k.read(spare + b * vector_bytes))
+
+    if real and forward:
+        wanted = np.flatnonzero(frequencies <= half)
+        with k.loop(half) as n:
+            write_output(k.load(k.constant(wanted) + WORD * n))
+    else:
+        with k.loop(prime - 1) as b:
+            write_output(b)
 
 
-@compiled
-def _convolve(format: VectorFormat, prime: int) -> Kernel:
-    """Convolve p - 1 vectors in place with Rader's filter, and store their sum at `total`."""
-    k, size, radices = Kernel(format, 2), format.complex_bytes, rader_radices(prime)
-    (data, total), length, item = k.arguments, math.prod(radices), 2 * format.real_bytes
-    with k.loop(length * size, (prime - 1) * size, k.vector_bytes) as padding:
-        k.write_real(data + padding, 0.0)
-    taps = roots(np.roll(rader_order(prime)[::-1], 1), prime, np.longdouble)
-    spectrum = np.zeros(length, np.clongdouble)
-    spectrum[length - prime + 2 :], spectrum[: prime - 1] = taps[1:], taps
-    tables = []
-    for n, radix in enumerate(radices):
-        table = stage_twiddles(radices[:n], radix, real=np.longdouble).fine
-        chunks = list(spectrum.reshape(len(table), radix, -1).swapaxes(0, 1))
-        residues = split(chunks, list(table.T[..., None]), partial(roots, real=np.longdouble))
-        spectrum = np.stack(residues, axis=1).ravel()
-        tables.append(k.constant(table.astype(f"c{item}")))
-    factors = k.constant((spectrum / length).astype(f"c{item}"))
+class _MatrixButterfly:
+    """Emits `looped_dft` as a product with a matrix, of which symmetry leaves a quarter.
 
-    def stage(n: int, blocks: tuple[Int | int, Int | int], forward: bool, backward: bool) -> None:
-        radix, rest = radices[n], math.prod(radices[n + 1 :])
-        with k.loop(blocks[1], blocks[0]) as block:
-            row = tables[n] + block * ((radix - 1) * item)
-            twiddles = [k.broadcast(row + j * item) for j in range(radix - 1) if n]
-            with k.loop(rest) as column:
-                start = k.freeze(data + (block * (radix * rest) + column) * size)
-                z = [k.read(start + j * rest * size) for j in range(radix)]
-                z = split(z, twiddles) if forward else z
-                if forward and backward:
-                    with k.when(block.equals(0)):
-                        k.write(total, z[0])
-                    own = factors + block * (radix * item)
-                    z = [value * k.broadcast(own + j * item) for j, value in enumerate(z)]
-                for j, value in enumerate(merge(z, conjugates(twiddles)) if backward else z):
-                    k.write(start + j * rest * size, value)
+    Indices g^a and -g^a form pair a, for a < p // 2. With C[n] + i S[n] = w^(g^n),
 
-    def finish(n: int, first: Int | int, stop: Int | int) -> None:
-        """Do some blocks from stage n down: one by one, until they fit the first-level cache."""
-        stage(n, (first, stop), True, n == len(radices) - 1)
-        if n == len(radices) - 1:
-            return
-        if math.prod(radices[n:]) * size > UNIT_BYTES:
-            with k.loop(stop * radices[n], first * radices[n]) as child:
-                finish(n + 1, child, child + 1)
-        else:
-            finish(n + 1, first * radices[n], stop * radices[n])
-        stage(n, (first, stop), False, True)
+        sum[a]        = x[g^a] + x[-g^a]        even[b] = sum over a of sum[a] * C[a + b]
+        difference[a] = x[g^a] - x[-g^a]        odd[b]  = sum over a of difference[a] * S[a + b]
 
-    finish(0, 0, 1)
-    return k
+        X[g^b] = x[0] + even[b] + i odd[b]      X[-g^b] = x[0] + even[b] - i odd[b]
+
+    C and S are real, so the real and the imaginary *parts* of these values never mix in the sums.
+    """
+
+    def __init__(self, k: Kernel, prime: int, forward: bool, real: bool, spare: Int) -> None:
+        self._k = k
+        self._prime = prime
+        self._pairs = pairs = prime // 2
+        self._forward = forward
+        self._real = real
+        self._spare = spare
+
+        # The parts that can differ from zero: of the sums, and then of the differences.
+        if not real:
+            self._sum_parts, self._difference_parts = ["real", "imag"], ["real", "imag"]
+        elif forward:
+            self._sum_parts, self._difference_parts = ["real"], ["real"]
+        else:  # The two inputs of a pair are conjugates.
+            self._sum_parts, self._difference_parts = ["real"], ["imag"]
+        self._vectors_per_pair = len(self._sum_parts) + len(self._difference_parts)
+
+        dtype = f"f{k.real_bytes}"
+        powers = rader_order(prime)
+        weights = roots(powers if forward else -powers, prime, np.longdouble)
+        self._weights = k.constant(np.stack([weights.real, weights.imag], axis=-1).astype(dtype))
+        # A pair is found by its lower index. If that is -g^a, its difference or odd changes sign.
+        self._lower_indices = k.constant(np.minimum(powers, prime - powers)[:pairs])
+        self._signs = k.constant(np.where(powers[:pairs] > pairs, -1, 1).astype(dtype))
+
+    def store_pairs(self, read: ReadValue) -> Complex:
+        """Store each pair's sum and difference in the spare memory. Return the sums' total."""
+        k = self._k
+        totals = [VectorVariable(k) for _ in self._sum_parts]
+        errors = [VectorVariable(k) for _ in self._sum_parts]
+        for variable in totals + errors:
+            variable.clear()
+        with k.loop(self._pairs) as a:
+            j = k.load(self._lower_indices + WORD * a)
+            low = read(j)
+            high = low.conjugate() if self._real and not self._forward else read(self._prime - j)
+            pair_sum, difference = paired(low, high)
+            difference *= self._sign(a)
+            sum_vectors = [getattr(pair_sum, part).value() for part in self._sum_parts]
+            difference_vectors = [
+                getattr(difference, part).value() for part in self._difference_parts
+            ]
+            for n, vector in enumerate(sum_vectors + difference_vectors):
+                k.write_real(self._spare_address(a, n), vector)
+            for total, error, vector in zip(totals, errors, sum_vectors, strict=True):
+                if self._pairs > MAX_UNCOMPENSATED_TERMS:
+                    _add_compensated(k, total, error, vector)
+                else:
+                    total.set(k.add(total.get(), vector))
+        vectors = [total.get() for total in totals]
+        return _from_parts(k, self._sum_parts, vectors, any_vector=vectors[0])
+
+    def write_pairs(self, x0: Complex, write: WriteValue) -> None:
+        """Compute and write all outputs but X[0], from what `store_pairs` has stored.
+
+        Several pairs of outputs are summed at once, so that each load serves all of them.
+        """
+        k = self._k
+        count = self._pairs_in_registers()
+        accumulators = [
+            [VectorVariable(k) for _ in range(self._vectors_per_pair)] for _ in range(count)
+        ]
+        first_odd = len(self._sum_parts)
+        with k.covering(k.number(self._pairs), count) as first_b:
+            self._accumulate(accumulators, first_b)
+            for step, variables in enumerate(accumulators):
+                vectors = [variable.get() for variable in variables]
+                even = _from_parts(k, self._sum_parts, vectors[:first_odd], vectors[0])
+                odd = _from_parts(k, self._difference_parts, vectors[first_odd:], vectors[0])
+                j = k.load(self._lower_indices + WORD * (first_b + step))
+                low, high = unpaired(x0 + even, odd * self._sign(first_b + step))
+                write(j, low)
+                if not (self._real and self._forward):
+                    write(self._prime - j, high)
+
+    def _accumulate(self, accumulators: list[list[VectorVariable]], first_b: Int) -> None:
+        """Set ``accumulators[step]`` to the parts of even[b] and odd[b], for b = first_b + step."""
+        k = self._k
+        for variables in accumulators:
+            for variable in variables:
+                variable.clear()
+        weights = k.freeze(self._weights + first_b * (2 * k.real_bytes))
+        of_sum = range(len(self._sum_parts))
+        of_difference = range(len(self._sum_parts), self._vectors_per_pair)
+        with k.loop(self._pairs) as a:
+            # Column 0 of the weights is C, for the sums. Column 1 is S, for the differences.
+            for column, parts in enumerate([of_sum, of_difference]):
+                vectors = [k.read_real(self._spare_address(a, n)) for n in parts]
+                for step, variables in enumerate(accumulators):
+                    entry = 2 * a + (2 * step + column)
+                    weight = k.broadcast_real(weights + entry * k.real_bytes)
+                    for n, vector in zip(parts, vectors, strict=True):
+                        variables[n].set(k.multiply_add(vector, weight, variables[n].get()))
+
+    def _pairs_in_registers(self) -> int:
+        """Return how many pairs of outputs to sum at once, leaving registers for the operands.
+
+        With 16 registers that is at most 3, or 6 for real data. With 32 it is at most 6, or 12.
+        """
+        registers = self._k.target.registers
+        reserved = 1 if registers < 32 else 2
+        most = registers // self._vectors_per_pair - reserved
+        if most >= MAX_PAIRS_IN_REGISTERS:
+            most = MAX_PAIRS_IN_REGISTERS
+        elif self._real:
+            most -= 1
+        return even_step(self._pairs, most)
+
+    def _spare_address(self, a: Int, n: int) -> Int:
+        """Return the address of real vector n of pair a. The sum comes before the difference."""
+        return self._spare + (a * self._vectors_per_pair + n) * self._k.vector_bytes
+
+    def _sign(self, a: Int) -> Real:
+        """Return 1 if g^a is the lower index of pair a, and -1 if it is the higher."""
+        k = self._k
+        return Real(k, k.broadcast_real(self._signs + a * k.real_bytes))
 
 
-def _by_matrix(
-    k: Kernel, prime: int, forward: bool, real: bool, read: Read, write: Write, spare: Int
-) -> None:
-    """Multiply the sums of opposite inputs by cosines, and their differences by sines."""
-    half, size, builder = prime // 2, k.vector_bytes, k.builder
-    powers = rader_order(prime)
-    kind = np.dtype(f"f{k.real_bytes}")
-    turns = roots(powers if forward else -powers, prime, np.longdouble)
-    table = k.constant(np.stack([turns.real, turns.imag], axis=-1).astype(kind))
-    # Of each opposite pair the lower index is listed, with a sign for what that does to a sine.
-    indices = k.constant(np.minimum(powers, prime - powers)[:half])
-    signs = k.constant(np.where(powers[:half] > half, -1, 1).astype(kind))
-    # Which of (sum.real, sum.imag, difference.real, difference.imag) are not zero.
-    live = (0, 1, 2, 3) if not real else (0, 2) if forward else (0, 3)
+def _from_parts(k: Kernel, parts: list[str], vectors: list[Any], any_vector: Any) -> Complex:
+    """Return the complex vector whose named `parts` are `vectors`. A missing part is zero.
 
-    def sign(a: Int) -> Real:
-        return Real(k, k.broadcast_real(signs + a * k.real_bytes))
+    To the tracer, a zero is `any_vector` times the constant 0, which it drops from every sum.
+    """
+    values = {part: Real(k, vector) for part, vector in zip(parts, vectors, strict=True)}
+    zero = Real(k, any_vector, 0.0)
+    return Complex(values.get("real", zero), values.get("imag", zero))
 
-    def get(slot: Any) -> Any:
-        return builder.load(slot, typ=k.vector)
 
-    def complex_pair(values: list[Any]) -> tuple[Complex, Complex]:
-        known = dict(zip(live, values, strict=False))
-        parts = [Real(k, known.get(n, values[0]), float(n in known)) for n in range(4)]
-        return Complex(*parts[:2]), Complex(*parts[2:])
+def _add_compensated(k: Kernel, total: VectorVariable, error: VectorVariable, term: Any) -> None:
+    """Add `term` to `total` by Kahan's summation, which carries the rounding `error` along.
 
-    first, totals = read(0), [k.slot(k.vector) for _ in live[: len(live) // 2]]
-    lost = [k.slot(k.vector) for _ in totals]
-    for slot in totals + lost:
-        builder.store(k.vector(None), slot)
-    with k.loop(half) as a:
-        j = k.load(indices + WORD * a)
-        low = read(j)
-        total, difference = paired(
-            low, low.conjugate() if real and not forward else read(prime - j)
-        )
-        difference *= sign(a)
-        parts = total.real, total.imag, difference.real, difference.imag
-        values = [parts[n].value() for n in live]
-        for n, value in enumerate(values):
-            k.write_real(spare + (a * len(live) + n) * size, value)
-        for slot, error, value in zip(totals, lost, values, strict=False):
-            # Kahan's sum. On data with a large mean, a plain one rounds the same way each time.
-            before, term = get(slot), k.subtract(value, get(error)) if half > PLAIN_TERMS else value
-            builder.store(after := k.add(before, term), slot)
-            if half > PLAIN_TERMS:
-                builder.store(k.subtract(k.subtract(after, before), term), error)
-    write(0, first + complex_pair([get(slot) for slot in totals])[0])
-
-    most = (k.target.registers - len(live)) // len(live) - 1 + (k.target.registers < 32)
-    outputs = even_step(half, min(most, 12) - (real and most < 12))
-    sums = [[k.slot(k.vector) for _ in live] for _ in range(outputs)]
-    with k.covering(k.number(half), outputs) as b:
-        for slot in (slot for own in sums for slot in own):
-            builder.store(k.vector(None), slot)
-        entries = k.freeze(table + b * (2 * k.real_bytes))
-        with k.loop(half) as a:
-            for side in (0, 1):  # Sums meet the cosines, and differences the sines.
-                places = [n for n, part in enumerate(live) if part // 2 == side]
-                values = [k.read_real(spare + (a * len(live) + n) * size) for n in places]
-                for step, own in enumerate(sums):
-                    weight = k.broadcast_real(entries + (2 * a + (2 * step + side)) * k.real_bytes)
-                    for n, value in zip(places, values, strict=True):
-                        builder.store(k.multiply_add(value, weight, get(own[n])), own[n])
-        for step, own in enumerate(sums):
-            even, odd = complex_pair([get(slot) for slot in own])
-            j = k.load(indices + WORD * (b + step))
-            low, high = unpaired(first + even, odd * sign(b + step))
-            write(j, low)
-            if not (real and forward):
-                write(prime - j, high)
+    On data with a large mean, a plain running sum would round in the same direction each time.
+    """
+    before = total.get()
+    corrected = k.subtract(term, error.get())
+    after = k.add(before, corrected)
+    total.set(after)
+    error.set(k.subtract(k.subtract(after, before), corrected))

@@ -1,9 +1,22 @@
-"""Multiplying and accumulating stored spectra: in a leaf, or as a product of matrices."""
+"""Sums of products of stored spectra. This module emits code.
 
-from typing import Any
+When tiles share their transforms, each frequency needs a product of two matrices:
+
+    Y[row, column] = sum over terms of X[row, term] * H[column, term]
+
+`_plan/matrices.py` says which tiles are the rows and the columns, and a `Product` record says where
+their spectra lie. "Column" in this module always means a column of Y. There are two ways to sum:
+
+- `multiply` computes and stores all of Y, whose spectra are merged afterwards.
+- A leaf calls `sum_terms` for the few vectors that it is about to merge, so Y is never stored.
+  Before each tile, the driver calls `list_terms` to tell the leaf where the factors are.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pac_array._engines.simd.fft.variables import VectorVariable
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
@@ -11,129 +24,238 @@ from pac_array._engines.simd.runtime.records import Product, Term
 from pac_array._math.tracing import Complex
 from pac_array._plan.limits import BLOCK_TAPS
 
-Parts = list[Any]
-"""The real and the imaginary vector."""
+# `multiply` keeps the sums of this many columns in registers.
+PANEL_COLUMNS = 2
+# It takes one row for every 8 registers. A row's sums need 4, so half are left for the factors.
+REGISTERS_PER_PANEL_ROW = 8
+
+_TERM_BYTES = WORD * len(Term._fields)
 
 
-def _slots(k: Kernel) -> list[Any]:
-    return [k.slot(k.vector), k.slot(k.vector)]
+class _PlanarVector(NamedTuple):
+    """The two LLVM values of a complex vector."""
+
+    real: Any
+    imag: Any
 
 
-def _get(k: Kernel, slots: list[Any]) -> Parts:
-    return [k.builder.load(slot, typ=k.vector) for slot in slots]
-
-
-def _put(k: Kernel, slots: list[Any], parts: Parts) -> None:
-    for slot, part in zip(slots, parts, strict=True):
-        k.builder.store(part, slot)
-
-
-def _accumulated(k: Kernel, total: Parts, x: Parts, h: Parts, conjugating: bool) -> Parts:
-    """Return ``total + x * h``, in four multiply-adds."""
-    (a, b), (c, d) = x, h
-    d, minus_d = (k.negate(d), d) if conjugating else (d, k.negate(d))
-    real, imaginary = k.multiply_add(a, c, total[0]), k.multiply_add(b, c, total[1])
-    return [k.multiply_add(b, minus_d, real), k.multiply_add(a, d, imaginary)]
-
-
-def _read(k: Kernel, start: Int, ahead: Int | None = None) -> Parts:
+def _read(k: Kernel, address: Int, ahead: Int | None = None) -> _PlanarVector:
+    """Load a complex vector, and prefetch the one that lies `ahead` bytes further on."""
     if ahead is not None:
-        k.prefetch(start + ahead, max(2 * k.vector_bytes, CACHE_LINE))
-    return [k.read_real_here(start + part) for part in (0, k.vector_bytes)]
+        k.prefetch(address + ahead, max(2 * k.vector_bytes, CACHE_LINE))
+    return _PlanarVector(*(k.read_real_here(address + part) for part in (0, k.vector_bytes)))
 
 
-def _write(k: Kernel, start: Int, parts: Parts) -> None:
-    for offset, part in zip((0, k.vector_bytes), parts, strict=True):
-        k.write_real(start + offset, part)
+class _ComplexAccumulator:
+    """A running sum of complex vectors. It has no value until it is cleared."""
+
+    def __init__(self, k: Kernel) -> None:
+        self._k = k
+        self._real = VectorVariable(k)
+        self._imag = VectorVariable(k)
+
+    def clear(self) -> None:
+        self._real.clear()
+        self._imag.clear()
+
+    def get(self) -> _PlanarVector:
+        return _PlanarVector(self._real.get(), self._imag.get())
+
+    def _set(self, real: Any, imag: Any) -> None:
+        self._real.set(real)
+        self._imag.set(imag)
+
+    def add_product(self, x: _PlanarVector, h: _PlanarVector, conjugating: bool) -> None:
+        """Add x * h, or x * conj(h) if `conjugating`, in four multiply-adds."""
+        k = self._k
+        total = self.get()
+        h_imag, minus_h_imag = h.imag, k.negate(h.imag)
+        if conjugating:
+            h_imag, minus_h_imag = minus_h_imag, h_imag
+        real = k.multiply_add(x.real, h.real, total.real)
+        imag = k.multiply_add(x.imag, h.real, total.imag)
+        real = k.multiply_add(x.imag, minus_h_imag, real)
+        imag = k.multiply_add(x.real, h_imag, imag)
+        self._set(real, imag)
+
+    def add_stored(self, address: Int) -> None:
+        """Add the complex vector at `address`."""
+        k = self._k
+        total = self.get()
+        stored = _read(k, address)
+        self._set(k.add(total.real, stored.real), k.add(total.imag, stored.imag))
+
+    def store(self, address: Int) -> None:
+        """Write the sum to `address`."""
+        for offset, part in zip((0, self._k.vector_bytes), self.get(), strict=True):
+            self._k.write_real(address + offset, part)
 
 
-def list_terms(f: Function, product: Record, column: Int, x: Int, table: Int) -> None:
-    """List the `Term`s of a tile whose row is at `x`, after the address of their end."""
+def list_terms(f: Function, product: Record, column: Int, x_row: Int, table: Int) -> None:
+    """Write the `Term`s of one tile of y to `table`, leaving out those for which h is zero.
+
+    The tile is in `column`, and `x_row` is the address of the first spectrum of its row of X. The
+    first word of the table is the address of the table's end, and the terms follow that word.
+    """
     end = Variable(f, table + WORD)
     with f.loop(product.terms) as term:
-        offset = product.h_first + f.load(product.h_columns + WORD * column)
-        offset += f.load(product.h_terms + WORD * term)
-        with f.when((offset >= 0) & (offset < product.h_bytes)):
-            own = Record(f, Term, end.advance(WORD * len(Term._fields)))
-            own.write(x=term * product.x_term, h=product.h + offset - x)
+        h_offset = product.h_first + f.load(product.h_columns + WORD * column)
+        h_offset += f.load(product.h_terms + WORD * term)
+        with f.when((h_offset >= 0) & (h_offset < product.h_bytes)):
+            entry = Record(f, Term, end.advance(_TERM_BYTES))
+            entry.write(x=term * product.x_term, h=product.h + h_offset - x_row)
     f.store(table, end.get())
 
 
-def summed(k: Kernel, stored: list[Int], table: Int, conjugating: bool) -> list[Complex]:
-    """Return the sums of the listed terms, at these places in the first spectrum of the row."""
-    sums = [_slots(k) for _ in stored]
-    for slots in sums:
-        _put(k, slots, [k.vector(None)] * 2)
-    with k.loop(k.load(table), table + WORD, WORD * len(Term._fields)) as address:
-        term = Record(k, Term, address)
-        offsets = term.x, term.h
-        for slots, place in zip(sums, stored, strict=True):
-            x, h = (_read(k, place + offset) for offset in offsets)
-            _put(k, slots, _accumulated(k, _get(k, slots), x, h, conjugating))
-    return [Complex.of(k, *_get(k, slots)) for slots in sums]
+def sum_terms(k: Kernel, addresses: list[Int], table: Int, conjugating: bool) -> list[Complex]:
+    """Return some vectors of a spectrum of Y, summed over the terms that `list_terms` wrote.
+
+    `addresses` are those of the same vectors in the first spectrum of the tile's row of X.
+    """
+    sums = [_ComplexAccumulator(k) for _ in addresses]
+    for total in sums:
+        total.clear()
+    with k.loop(k.load(table), table + WORD, _TERM_BYTES) as entry:
+        term = Record(k, Term, entry)
+        x_offset, h_offset = term.x, term.h
+        for total, address in zip(sums, addresses, strict=True):
+            x = _read(k, address + x_offset)
+            h = _read(k, address + h_offset)
+            total.add_product(x, h, conjugating)
+    return [Complex.of(k, *total.get()) for total in sums]
 
 
 @compiled
 def multiply(format: VectorFormat, conjugating: bool) -> Kernel:
-    """Carry out a `Product` from x into y, on the bytes from `first` up to `stop` of each spectrum.
+    """Compute the `Product` at `product_address` from the spectra at `x`, into those at `y`.
 
-    Some rows by some columns stay in registers while the terms pass by, so that each load serves
-    several. Long sums go by blocks, to keep rounding small.
+    Only the bytes from `first` up to `stop` of each spectrum are done, so that threads can share
+    the frequencies. They are done `Product.chunk` bytes at a time, which keeps X in cache.
+
+    The innermost step is a *panel*: a few rows by a few columns of Y, at one vector of frequencies.
+    Its sums stay in registers while the terms pass by, so each load serves several products. A long
+    sum is added to Y in parts of `BLOCK_TAPS` terms, to keep its rounding error small.
     """
-    k, size = Kernel(format, 5), format.complex_bytes
-    address, x, y, first, stop = k.arguments
-    product = Record(k, Product, address)
-    zeros = k.constant(np.zeros(size, np.uint8))
-    x_term, h_terms, h_bytes, chunk = (
-        product.x_term,
-        product.h_terms,
-        product.h_bytes,
-        product.chunk,
-    )
-    y_row, y_column, columns = product.y_row, product.y_column, product.columns
-
-    def of_column(column: Int) -> Int:
-        return k.load(product.h_columns + WORD * column) + product.h_first
-
-    def block(row: Int, column: Int, height: int, width: int) -> None:
-        sums = {index: _slots(k) for index in np.ndindex(height, width)}
-        rows = [k.freeze(x + product.x_row * (row + r) + at) for r in range(height)]
-        filters, h = [of_column(column + n) for n in range(width)], product.h + at
-        # It prefetches h and y for the next columns, and a share of x for the next chunk.
-        following, onward = (column + width < columns).choose((column + width, 0), (0, chunk))
-        h_ahead = row.equals(0).select(of_column(following) - filters[0] + onward, 0)
-        y_ahead, turn = (following - column) * y_column + onward, Variable(k, column // 2)
-        turns = (columns + 1) // 2
-        for slots in sums.values():
-            _put(k, slots, [k.vector(None)] * 2)
-        with k.loop(product.terms.at_most(first_term + BLOCK_TAPS), first_term) as term:
-            offsets = [one + k.load(h_terms + WORD * term) for one in filters]
-            stored = [((n >= 0) & (n < h_bytes)).select(h + n, zeros) for n in offsets]
-            factors = [_read(k, place, h_ahead) for place in stored]
-            x_ahead = turn.cycle(turns).equals(0).select(chunk, 0)
-            for r, of_x in enumerate(rows):
-                values = _read(k, of_x + term * x_term, x_ahead)
-                for n, factor in enumerate(factors):
-                    _put(
-                        k,
-                        sums[r, n],
-                        _accumulated(k, _get(k, sums[r, n]), values, factor, conjugating),
-                    )
-        places = {(r, n): y + at + (row + r) * y_row + (column + n) * y_column for r, n in sums}
-        with k.when(product.adding | first_term):
-            for index, slots in sums.items():
-                _put(k, slots, list(map(k.add, _get(k, slots), _read(k, places[index]))))
-        for index, slots in sums.items():
-            k.prefetch(places[index] + y_ahead, max(size, CACHE_LINE))
-            _write(k, places[index], _get(k, slots))
-
-    def parts(count: Int, side: int) -> list[tuple[Int, Int | int, int]]:
-        return [(count & -side, 0, side), (count, count & -side, 1)]
-
-    with k.loop(stop, first, chunk) as start, k.loop(product.terms, step=BLOCK_TAPS) as first_term:
-        for across in parts(columns, 2):
-            with k.loop(*across) as column, k.loop(stop.at_most(start + chunk), start, size) as at:
-                for down in parts(product.rows, format.target.registers // 8):
-                    with k.loop(*down) as row:
-                        block(row, column, down[2], across[2])
+    k = Kernel(format, 5)
+    product_address, x, y, first, stop = k.arguments
+    product = Record(k, Product, product_address)
+    panels = _ProductPanels(k, product, x, y, conjugating)
+    panel_rows = format.target.registers // REGISTERS_PER_PANEL_ROW
+    with (
+        k.loop(stop, first, panels.chunk) as start,
+        k.loop(product.terms, step=BLOCK_TAPS) as first_term,
+    ):
+        for first_column, stop_column, width in _panel_ranges(panels.columns, PANEL_COLUMNS):
+            with (
+                k.loop(stop_column, first_column, width) as column,
+                k.loop(stop.at_most(start + panels.chunk), start, format.complex_bytes) as offset,
+            ):
+                for first_row, stop_row, height in _panel_ranges(product.rows, panel_rows):
+                    with k.loop(stop_row, first_row, height) as row:
+                        panels.compute(row, column, height, width, offset, first_term)
     return k
+
+
+def _panel_ranges(count: Int, side: int) -> list[tuple[Int | int, Int, int]]:
+    """Return two ranges (start, stop, step) that cover `count`: by steps of `side`, and then of 1.
+
+    `side` is a power of two, so ``count & -side`` rounds `count` down to a multiple of it.
+    """
+    return [(0, count & -side, side), (count & -side, count, 1)]
+
+
+class _PanelPrefetch(NamedTuple):
+    """What one panel prefetches. Distances are in bytes, from the vectors that the panel uses."""
+
+    h_ahead: Int
+    y_ahead: Int
+    x_turn: Variable
+    """It counts the terms modulo `x_turns`. The panel prefetches X for a term when it is 0."""
+    x_turns: Int
+
+
+class _ProductPanels:
+    """Emits the panels of `multiply`. The fields that it uses most are loaded only once."""
+
+    def __init__(self, k: Kernel, product: Record, x: Int, y: Int, conjugating: bool) -> None:
+        self._k = k
+        self._product = product
+        self._x = x
+        self._y = y
+        self._conjugating = conjugating
+        self._vector_bytes = 2 * k.vector_bytes
+        self._zeros = k.constant(np.zeros(self._vector_bytes, np.uint8))
+        self._x_term = product.x_term
+        self._h_terms = product.h_terms
+        self._h_bytes = product.h_bytes
+        self.chunk = product.chunk
+        self._y_row = product.y_row
+        self._y_column = product.y_column
+        self.columns = product.columns
+
+    def compute(
+        self, row: Int, column: Int, height: int, width: int, offset: Int, first_term: Int
+    ) -> None:
+        """Sum up to `BLOCK_TAPS` terms into the panel whose corner is Y[row, column].
+
+        The panel's vector of frequencies lies `offset` bytes into each spectrum.
+        """
+        k, product = self._k, self._product
+        sums = {(r, c): _ComplexAccumulator(k) for r in range(height) for c in range(width)}
+        x_rows = [k.freeze(self._x + product.x_row * (row + r) + offset) for r in range(height)]
+        h_columns = [self._h_offset(column + c) for c in range(width)]
+        h = product.h + offset
+        prefetch = self._plan_prefetch(row, column, width, h_columns[0])
+
+        for total in sums.values():
+            total.clear()
+        with k.loop(product.terms.at_most(first_term + BLOCK_TAPS), first_term) as term:
+            h_values = self._read_h(h, h_columns, term, prefetch.h_ahead)
+            x_ahead = prefetch.x_turn.cycle(prefetch.x_turns).equals(0).select(self.chunk, 0)
+            for r, x_row in enumerate(x_rows):
+                x_value = _read(k, x_row + term * self._x_term, x_ahead)
+                for c, h_value in enumerate(h_values):
+                    sums[r, c].add_product(x_value, h_value, self._conjugating)
+
+        in_y = {
+            (r, c): self._y + offset + (row + r) * self._y_row + (column + c) * self._y_column
+            for r, c in sums
+        }
+        with k.when(product.adding | first_term):  # Y already holds the sum of earlier terms.
+            for index, total in sums.items():
+                total.add_stored(in_y[index])
+        for index, total in sums.items():
+            k.prefetch(in_y[index] + prefetch.y_ahead, max(self._vector_bytes, CACHE_LINE))
+            total.store(in_y[index])
+
+    def _h_offset(self, column: Int) -> Int:
+        """Return the offset of a column of H from `Product.h`. Each term adds its own to that."""
+        return self._k.load(self._product.h_columns + WORD * column) + self._product.h_first
+
+    def _read_h(self, h: Int, h_columns: list[Int], term: Int, ahead: Int) -> list[_PlanarVector]:
+        """Load one term's factor for each column. Outside the stored spectra, H is zero."""
+        k = self._k
+        offsets = [of_column + k.load(self._h_terms + WORD * term) for of_column in h_columns]
+        addresses = []
+        for offset in offsets:
+            is_stored = (offset >= 0) & (offset < self._h_bytes)
+            addresses.append(is_stored.select(h + offset, self._zeros))
+        return [_read(k, address, ahead) for address in addresses]
+
+    def _plan_prefetch(self, row: Int, column: Int, width: int, h_column: Int) -> _PanelPrefetch:
+        """Work out what the panel at Y[row, column] prefetches. `h_column` is its offset in H.
+
+        H and Y are prefetched for the next columns. After the last columns, those are the first
+        columns at the next frequencies. Only the panels of row 0 prefetch H, which all rows share.
+        X is prefetched for the next frequencies, and the columns take turns at its terms.
+        """
+        has_more_columns = column + width < self.columns
+        next_column, next_offset = has_more_columns.choose((column + width, 0), (0, self.chunk))
+        is_first_row = row.equals(0)
+        to_next_h = self._h_offset(next_column) - h_column + next_offset
+        return _PanelPrefetch(
+            h_ahead=is_first_row.select(to_next_h, 0),
+            y_ahead=(next_column - column) * self._y_column + next_offset,
+            x_turn=Variable(self._k, column // PANEL_COLUMNS),
+            x_turns=(self.columns + (PANEL_COLUMNS - 1)) // PANEL_COLUMNS,
+        )

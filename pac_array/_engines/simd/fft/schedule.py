@@ -1,4 +1,9 @@
-"""From the radices of a tile to the tables that the driver walks."""
+"""From the radices of a tile to the tables that the driver walks.
+
+This runs once for each shape of tile. It joins the cache blocking of `_plan/blocking.py`, the
+columns of `columns.py` and the levels of `levels.py` in one `Schedule`, and works out how much
+memory the tile needs. `_plan/blocking.py` defines children, siblings and descents.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,7 +16,7 @@ from numpy.typing import NDArray
 from pac_array._engines.simd.access.windows import staged_bytes
 from pac_array._engines.simd.fft import driver, kernels, levels
 from pac_array._engines.simd.fft.buffered_leaf import buffered_leaf
-from pac_array._engines.simd.fft.columns import columns, hints
+from pac_array._engines.simd.fft.columns import ColumnGrid, column_grid, prefetch_distances
 from pac_array._engines.simd.fft.kernels import Twiddling
 from pac_array._engines.simd.fft.leaf import LeafKind, leaf
 from pac_array._engines.simd.fft.primes import spare_vectors
@@ -25,7 +30,6 @@ from pac_array._engines.simd.runtime.records import (
     Patch,
     Portion,
     Schedule,
-    Segment,
     Table,
 )
 from pac_array._math.numbers import ceil_div, round_up
@@ -34,7 +38,48 @@ from pac_array._plan.tiles import Form, Line, TileAxis
 
 
 class TransformTile:
-    """The `Schedule` of one shape of tile, with its twiddles. Plans with that tile share it."""
+    """The `Schedule` of one shape of tile, with its twiddles. All plans with that tile share it.
+
+    A tile for the `fast_path` multiplies by some twiddles that are 1, and so needs fewer kernels.
+    """
+
+    table: Table
+    """The `Schedule`."""
+    driver: int
+    """The address of the driver that walks the schedule."""
+    leaf: Callable[[LeafKind], int]
+    """Returns the address of this tile's leaf kernel of some kind, and compiles it if need be."""
+    phases: tuple[int, int, int]
+    """The number of items in each step of the driver: columns in, descents, and columns out."""
+    whole: Table
+    """The `Portion` that has all of those items."""
+    nbytes: int
+    """The size of the tables and twiddles that the schedule points to."""
+
+    work_bytes: int
+    """The size of a work array."""
+    unit_bytes: int
+    """The size of one unit's spectrum, as a leaf stores it."""
+    stored_bytes: int
+    """The size of the tile's spectrum, as the leaves store it."""
+    spectrum_bytes: int
+    """The distance between the stored spectra of consecutive tiles."""
+    dense_unit_bytes: int
+    dense_bytes: int
+    """The sizes of an exported spectrum, which has no padding: of one unit, and of the tile."""
+    stores_in_place: bool
+    """Whether the work array of a tile can be the very memory in which its spectrum is stored."""
+
+    scratch_bytes: int
+    """The size of a thread's scratch, without the work arrays that may follow it."""
+    block_bytes: int
+    """The further scratch that it takes to stage a whole tile in the user's format."""
+    row_bytes: int
+    """The size of the longest row of a patch, in the user's format."""
+    ahead: list[int]
+    """How many positions ahead the first stage prefetches, along each axis."""
+    beyond: list[int]
+    """How many positions away the next patch lies, along each axis."""
 
     def __init__(
         self,
@@ -45,123 +90,183 @@ class TransformTile:
         axes: tuple[TileAxis, ...],
         fast_path: bool,
     ) -> None:
-        format = VectorFormat(target, np.finfo(dtype).bits // 8, line.lanes)
-        self.format, self._form, self._line, self._axes = format, form, line, axes
-        held = self._held = KeepAlive()
-        cuts, size = choose_blocking(axes, form, line, format.complex_bytes), format.complex_bytes
+        self.format = VectorFormat(target, np.finfo(dtype).bits // 8, line.lanes)
+        self._form = form
+        self._line = line
+        self._axes = axes
+        self._fast_path = fast_path
+        self._keep_alive = KeepAlive()
         self._radices = [radix for axis in axes for radix in axis.radices]
-        self._spare_bytes = round_up(
-            max(map(spare_vectors, self._radices), default=0) * size, CACHE_LINE
-        )
-        outer, left = cuts.stages[: cuts.depth], cuts.rows % cuts.siblings
-        first = self._levels(cuts, fast_path)
-        last = self._levels(cuts._replace(taken=left), fast_path) if left else first
+        vector_bytes = self.format.complex_bytes
+        butterfly_vectors = max(map(spare_vectors, self._radices), default=0)
+        self._butterfly_bytes = round_up(butterfly_vectors * vector_bytes, CACHE_LINE)
 
-        offsets, grid = columns(axes, outer, line, size)
-        entries = math.prod(map(len, grid))
-        self.phases = entries, cuts.children, entries
-        whole = Portion(stop_entry=entries, stop_child=cuts.children, stop_exit=entries)
+        blocking = choose_blocking(axes, form, line, vector_bytes)
+        grid = column_grid(axes, blocking.stages[: blocking.outer_depth], line, vector_bytes)
+        self._set_spectrum_sizes(blocking)
+        self.table = Table([self._schedule(blocking, grid)])
+        columns = math.prod(map(len, grid.segments))
+        self.phases = columns, blocking.descents, columns
+        everything = Portion(stop_entry=columns, stop_child=blocking.descents, stop_exit=columns)
+        self.whole = Table([everything])
+        self.driver = driver.transform_tiles(target)
+        self.nbytes = self._keep_alive.nbytes
+
+    def _schedule(self, blocking: Blocking, grid: ColumnGrid) -> Schedule:
+        """Write all the tables, and return the record that points to them."""
+        line, keep = self._line, self._keep_alive.keep
+        vector_bytes = self.format.complex_bytes
+        usual_levels = last_levels = self._write_levels(blocking)
+        last_siblings = blocking.children % blocking.siblings
+        if last_siblings:
+            last_levels = self._write_levels(blocking._replace(siblings_in_unit=last_siblings))
+
+        groups, group_patches, _ = grid.patch_offsets.shape
+        farthest_patch = grid.patch_offsets[-1, -1].tolist()
         column_axes = [
-            ColumnAxis(held.keep(Table(pieces)), len(pieces), reach, axis.length)
-            for pieces, reach, axis in zip(grid, offsets[-1, -1].tolist(), axes, strict=True)
+            ColumnAxis(keep(Table(segments)), len(segments), reach, axis.length)
+            for segments, reach, axis in zip(grid.segments, farthest_patch, self._axes, strict=True)
         ]
-        self._measure(cuts)
-        blocks = [stage.rest * size for stage in cuts.stages[cuts.depth - 1 : cuts.unit]]
-        schedule = Schedule(
-            levels=first,
-            last_levels=last,
-            depth=cuts.depth,
-            column_axes=held.keep(Table(column_axes)),
-            offsets=held.keep(offsets),
-            groups=offsets.shape[0],
-            group_patches=offsets.shape[1],
-            vector_bytes=size,
-            rows=cuts.rows,
-            row_stride=cuts.child_vectors * size,
-            siblings=cuts.siblings,
-            child_period=math.prod(outer[-1].above) * outer[-1].radix,
-            clear=kernels.clear(format),
-            probe=kernels.probe(format),
-            probe_vectors=line.vectors if axes[-1].batch else ceil_div(line.channels, line.lanes),
-            scales=held.keep(self._scales(cuts)) + WORD,
-            next_child=next((n for n in blocks if n <= CHILD_BYTES), 0),
-            **self._lay_out_scratch(cuts, offsets, grid),
+        last_outer = blocking.stages[blocking.outer_depth - 1]
+        # The test for infs and NaNs must see one point of every element of the batch or channels.
+        is_batch = self._axes[-1].batch
+        probe_vectors = line.vectors if is_batch else ceil_div(line.channels, line.lanes)
+        return Schedule(
+            levels=usual_levels,
+            last_levels=last_levels,
+            depth=blocking.outer_depth,
+            column_axes=keep(Table(column_axes)),
+            offsets=keep(grid.patch_offsets),
+            groups=groups,
+            group_patches=group_patches,
+            vector_bytes=vector_bytes,
+            rows=blocking.children,
+            row_stride=blocking.child_vectors * vector_bytes,
+            siblings=blocking.siblings,
+            child_period=math.prod(last_outer.above) * last_outer.radix,
+            clear=kernels.clear(self.format),
+            probe=kernels.probe(self.format),
+            probe_vectors=probe_vectors,
+            scales=keep(self._scales(blocking)) + WORD,  # It points to 1 / N, after the 1.
+            next_child=_work_prefetch_bytes(blocking, vector_bytes),
+            **self._lay_out_scratch(blocking, grid),
         )
-        self.table, self.whole = Table([schedule]), Table([whole])
-        self.driver, self.nbytes = driver.transform_tiles(target), held.nbytes
 
-    def _levels(self, cuts: Blocking, fast_path: bool) -> int:
-        """Return the table of all levels, and choose the leaf."""
-        format, line, axes, held = self.format, self._line, self._axes, self._held
-        inner = range(cuts.depth, len(cuts.stages) - bool(cuts.square and cuts.square.fused > 1))
-        stages = [levels.outer_level(cuts, n, self._form, format, held) for n in range(cuts.depth)]
-        stages += [levels.inner_level(cuts, n, fast_path, format, held) for n in inner]
-        last = levels.leaf_level(cuts, axes, line, fast_path, format, held)
-        twiddling: Twiddling = "factored" if last.coarse else "table" if last.fine else "none"
-        self.leaf: Callable[[LeafKind], int]
-        """Returns the address of a leaf kernel for this tile."""
-        if cuts.square:
-            self.leaf = partial(leaf, format, cuts.square, twiddling)
+    def _write_levels(self, blocking: Blocking) -> int:
+        """Return the address of a table of all levels, the leaf's last. Also set `self.leaf`."""
+        format, line, axes, keep_alive = self.format, self._line, self._axes, self._keep_alive
+        register_leaf = blocking.register_leaf
+        stop = len(blocking.stages)
+        if register_leaf and register_leaf.first_radix > 1:
+            stop -= 1  # The leaf takes over the last stage.
+        outer_levels = [
+            levels.outer_level(blocking, index, self._form, format, keep_alive)
+            for index in range(blocking.outer_depth)
+        ]
+        inner_levels = [
+            levels.inner_level(blocking, index, self._fast_path, format, keep_alive)
+            for index in range(blocking.outer_depth, stop)
+        ]
+        leaf_level = levels.leaf_level(blocking, axes, line, self._fast_path, format, keep_alive)
+
+        twiddling: Twiddling
+        if leaf_level.coarse:
+            twiddling = "factored"
+        elif leaf_level.fine:
+            twiddling = "table"
         else:
-            lines, core = levels.buffered_lines(
-                cuts, axes[-1], line, self._spare_bytes, format, held
+            twiddling = "none"
+        if register_leaf:
+            self.leaf = partial(leaf, format, register_leaf, twiddling)
+        else:
+            lines, innermost = levels.buffered_leaf_stages(
+                blocking, axes[-1], line, self._butterfly_bytes, format, keep_alive
             )
-            self.leaf = partial(buffered_leaf, format, core, twiddling)
-            last = last._replace(lines=held.keep(Table([lines])))
-        return held.keep(Table([*stages, last]))
+            self.leaf = partial(buffered_leaf, format, innermost, twiddling)
+            leaf_level = leaf_level._replace(lines=keep_alive.keep(Table([lines])))
+        return keep_alive.keep(Table([*outer_levels, *inner_levels, leaf_level]))
 
-    def _measure(self, cuts: Blocking) -> None:
-        """Find the sizes of the work array, and of a spectrum: as leaves store it, and dense."""
-        line, size = self._line, self.format.complex_bytes
-        vectors, line_bytes = cuts.rows * cuts.child_vectors, line.scalars * size // line.lanes
-        unit_lines = cuts.unit_vectors // line.vectors
-        self.work_bytes = round_up(vectors * size, CACHE_LINE)
-        self.dense_bytes = vectors // line.vectors * line_bytes
-        self.dense_unit_bytes = unit_lines * line_bytes
-        transposed = not cuts.square or cuts.square.vectors > 1
-        by_groups = round_up(unit_lines, line.lanes) * line_bytes
-        self.unit_bytes = by_groups if transposed else cuts.unit_vectors * size
-        self.stored_bytes = ceil_div(vectors, cuts.unit_vectors) * self.unit_bytes
-        # An odd number of vectors apart, one frequency of many tiles fills all sets of a cache.
-        self.spectrum_bytes = round_up(self.stored_bytes, max(size, CACHE_LINE)) | max(
-            size, CACHE_LINE
-        )
-        self.stores_in_place = bool(cuts.square) and self.stored_bytes == self.work_bytes
-        """Whether the work array of a tile can be the very place where its spectrum is stored."""
+    def _set_spectrum_sizes(self, blocking: Blocking) -> None:
+        """Set the sizes of the work array, and of a spectrum as it is stored and as exported."""
+        line, register_leaf = self._line, blocking.register_leaf
+        vector_bytes = self.format.complex_bytes
+        tile_vectors = blocking.children * blocking.child_vectors
+        self.work_bytes = round_up(tile_vectors * vector_bytes, CACHE_LINE)
 
-    def _scales(self, cuts: Blocking) -> NDArray[Any]:
-        weights = cuts.weights() if self._form == "hermitian" else [1] * cuts.children
+        dense_line_bytes = line.scalars * vector_bytes // line.lanes
+        unit_lines = blocking.unit_vectors // line.vectors
+        self.dense_bytes = tile_vectors // line.vectors * dense_line_bytes
+        self.dense_unit_bytes = unit_lines * dense_line_bytes
+
+        if register_leaf and register_leaf.vectors == 1:
+            self.unit_bytes = blocking.unit_vectors * vector_bytes
+        else:  # The leaf transposes its lines, and stores whole groups of `lanes` of them.
+            self.unit_bytes = round_up(unit_lines, line.lanes) * dense_line_bytes
+        self.stored_bytes = ceil_div(tile_vectors, blocking.unit_vectors) * self.unit_bytes
+        self.stores_in_place = register_leaf is not None and self.stored_bytes == self.work_bytes
+
+        # Spectra lie an odd number of vectors apart, or of cache lines if those are longer. The
+        # same frequency of many tiles then spreads over all the sets of a cache.
+        step = max(vector_bytes, CACHE_LINE)
+        odd_steps = ceil_div(self.stored_bytes, step) | 1
+        self.spectrum_bytes = odd_steps * step
+
+    def _scales(self, blocking: Blocking) -> NDArray[Any]:
+        """Return the table 1, 1 / N, and then weight / N for each descent, with a word for each.
+
+        N is the product of the radices, which is the factor that the splits and merges leave.
+        """
+        is_hermitian = self._form == "hermitian"
+        weights = blocking.hermitian_weights() if is_hermitian else [1] * blocking.descents
         real_bytes = self.format.real_bytes
-        scales = np.zeros((cuts.children + 2, WORD // real_bytes), f"f{real_bytes}")
-        size = math.prod(self._radices)
-        scales[:, 0] = np.array([size, 1, *weights]) / size
+        scales = np.zeros((blocking.descents + 2, WORD // real_bytes), f"f{real_bytes}")
+        n = math.prod(self._radices)
+        scales[:, 0] = np.array([n, 1, *weights]) / n
         return scales
 
-    def _lay_out_scratch(
-        self, cuts: Blocking, offsets: NDArray[np.int64], grid: list[list[Segment]]
-    ) -> dict[str, int]:
-        """Size the patches, and return the fields of the `Schedule` that concern the scratch."""
-        size, count = self.format.complex_bytes, offsets.shape[1]
-        item = self.format.real_bytes * self._line.channels * (2 if self._form == "complex" else 1)
-        patch = [max(piece.size for piece in pieces) for pieces in grid]
-        self.row_bytes = patch[-1] * item
-        self.ahead, self.beyond = hints(offsets, patch, len(grid[-1]) == 1, item)
-        self.block_bytes = staged_bytes([axis.length for axis in self._axes], item)
-        staging_stride = staged_bytes(patch, item) + CACHE_LINE
-        patch_vectors = math.prod(patch[:-1]) * max(piece.vectors for piece in grid[-1])
-        parts = {
-            "patches": count * WORD * len(Patch._fields),
-            "staging": count * staging_stride,
-            "buffer": (cuts.depth > 1) * cuts.rows * patch_vectors * size,
-            "spare": self._spare_bytes + (not cuts.square) * self._line.scalars * size,
+    def _lay_out_scratch(self, blocking: Blocking, grid: ColumnGrid) -> dict[str, int]:
+        """Set the sizes that depend on the patches, and divide up a thread's scratch.
+
+        Return the fields of the `Schedule` that describe the scratch.
+        """
+        vector_bytes = self.format.complex_bytes
+        reals_per_element = 2 if self._form == "complex" else 1
+        item_bytes = self.format.real_bytes * reals_per_element * self._line.channels
+        patch_shape = [max(segment.size for segment in segments) for segments in grid.segments]
+        self.row_bytes = patch_shape[-1] * item_bytes
+        self.ahead, self.beyond = prefetch_distances(grid, patch_shape, item_bytes)
+        self.block_bytes = staged_bytes([axis.length for axis in self._axes], item_bytes)
+
+        group_patches = grid.patch_offsets.shape[1]
+        staging_stride = staged_bytes(patch_shape, item_bytes) + CACHE_LINE
+        row_vectors = max(segment.vectors for segment in grid.segments[-1])
+        column_bytes = blocking.children * math.prod(patch_shape[:-1]) * row_vectors * vector_bytes
+        leaf_buffer_bytes = 0 if blocking.register_leaf else self._line.scalars * vector_bytes
+        sizes = {
+            "patches": group_patches * WORD * len(Patch._fields),
+            "staging": group_patches * staging_stride,
+            "buffer": column_bytes if blocking.outer_depth > 1 else 0,
+            "spare": self._butterfly_bytes + leaf_buffer_bytes,
             "x_work": self.work_bytes,
             "h_work": self.work_bytes,
         }
-        end, places = (
-            records.STAGING + round_up(self.unit_bytes, CACHE_LINE),
-            {},
-        )  # A unit's spectrum.
-        for name, nbytes in parts.items():
-            places[name], end = end, end + round_up(nbytes, CACHE_LINE)
-        self.scratch_bytes = places["x_work"]
-        return {"staging_stride": staging_stride, **places}
+        # These parts follow the fixed start of the scratch, and room for one unit's spectrum.
+        end = records.STAGING + round_up(self.unit_bytes, CACHE_LINE)
+        offsets = {}
+        for field, nbytes in sizes.items():
+            offsets[field] = end
+            end += round_up(nbytes, CACHE_LINE)
+        self.scratch_bytes = offsets["x_work"]
+        return {"staging_stride": staging_stride, **offsets}
+
+
+def _work_prefetch_bytes(blocking: Blocking, vector_bytes: int) -> int:
+    """Return how far ahead of itself the leaf prefetches the work array.
+
+    That is the size of the largest depth-first block that fits the second-level cache, so the next
+    such block arrives while this one is finished. It is 0 if no block fits.
+    """
+    for stage in blocking.stages[blocking.outer_depth - 1 : blocking.first_unit_stage]:
+        if stage.rest * vector_bytes <= CHILD_BYTES:
+            return stage.rest * vector_bytes
+    return 0
