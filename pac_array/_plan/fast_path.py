@@ -1,25 +1,35 @@
-"""The plans of the fast path for small calls, which are quicker to make than a `Plan`."""
+"""The plans of the fast path for small calls, which are quicker to make than a `Plan`.
+
+`_planner/fast_path.py` chooses them, and `_engines/simd/fast_path.py` runs them.
+"""
 
 from typing import NamedTuple
 
 from pac_array._plan.limits import BLOCK_TAPS, DIRECT_ROWS
 from pac_array._plan.tiles import Line, TileAxis
 
-# The vectors that a brief direct sum takes from each row at a time, by the number of rows.
+# A direct sum on the fast path computes either 1 row of outputs at a time, or `DIRECT_ROWS` rows.
+# This maps that number of rows to the number of vectors of real outputs that it takes from each.
 FAST_PATH_VECTORS = {1: 8, DIRECT_ROWS: 4}
-# Within these, one axis is summed directly with no more thought: in some tens of microseconds.
-TINY_TAPS, TINY_BYTES = 2 * BLOCK_TAPS, 32 << 10
-
+# A 1-D call with at most 96 taps and 32 KiB of output is *tiny*. It is summed directly, in some
+# tens of microseconds, and no transform is considered.
+TINY_TAPS = 2 * BLOCK_TAPS
+TINY_BYTES = 32 << 10
 
 AxisTiles = tuple[int, int, int, int, int]
-"""The length, step, number, origin and skip of the tiles along one axis, as in a `Tiling`."""
+"""The tiles along one axis: the fields ``(length, step, tiles, origin, skip)`` of a `Tiling`.
+
+It is a plain tuple because a named record takes several times as long to build.
+"""
 
 
 class FastPlan(NamedTuple):
-    """A brief plan, before it is made into a `Plan`."""
+    """What the fast path chose for one problem. `fast_path_plan` expands it into a `Plan`."""
 
     covers: list[AxisTiles]
+    """The tiles along each axis, in the order of the arrays' axes."""
     line: Line
     tile: tuple[TileAxis, ...] | None
-    """None for a direct sum."""
+    """The length and radices of each axis of a tile, or None for a direct sum."""
     nanoseconds: float
+    """The time that the cost model expects one thread to take."""

@@ -1,22 +1,30 @@
 """The sizes that the planner and the engines must agree on."""
 
-# A larger tile does not stay in one core's cache, so threads do better to share it.
+# A larger tile does not stay in one core's cache, so it is quicker for all threads to work on one
+# tile together than for each thread to take its own.
 SHARED_TILE_BYTES = 2 << 20
-# The rows of a direct sum that share their loads, if those of a tile are a multiple of it.
+# A direct sum computes this many rows of outputs at once, so that they share their loads of x. It
+# does that only in a tile whose number of rows is a multiple of this.
 DIRECT_ROWS = 3
-# With fewer taps in a row, adding up the lanes of each output would cost more than its terms.
+# A dot product ends by adding up the lanes of a vector. With fewer taps in a row of the filter,
+# that would cost more than the products.
 DOT_TAPS = 128
-# From this stride on, it costs less than gathering the samples of each phase.
+# From this stride on, dot products cost less than gathering the samples of each phase.
 DOT_STRIDE = 6
-# Rounding grows with the root of a chain's length. So a row of over two blocks is summed by blocks.
+# The rounding error of a running sum grows with the square root of its length. So a long sum is
+# added up in groups of this many terms. A row of taps counts as long if it fills over two groups.
 BLOCK_TAPS = 48
-# Where terms are added up after they are computed, so many exist at a time, or one result's worth.
+# Where the terms of a sum are computed as arrays and added up afterwards, this many elements of
+# them exist at a time, or one term if a single term is larger.
 PIECE_OUTPUTS = 1 << 22
 
 
 def uses_dot_products(outputs: int, taps: int, lanes: int, stride: int = 1) -> bool:
-    """Return whether a direct sum puts the taps of a row in its lanes.
+    """Return whether a direct sum computes each output of a row as a dot product.
 
-    It does for lack of outputs, or because gathering the phases of a stride would cost more.
+    The lanes of a vector usually hold consecutive outputs. In a dot product they hold consecutive
+    taps. `outputs` and `taps` are the lengths of one row of the tile and of the filter.
     """
-    return (outputs < 2 * lanes and taps >= DOT_TAPS) or (stride >= DOT_STRIDE and taps >= lanes)
+    if outputs < 2 * lanes and taps >= DOT_TAPS:  # There are too few outputs to fill the lanes.
+        return True
+    return stride >= DOT_STRIDE and taps >= lanes

@@ -1,9 +1,17 @@
-"""Tiles that share their transforms, as a product of matrices at each frequency.
+"""Tiles that share their transforms, described as a product of matrices at each frequency.
+
+If several filters apply to one signal, or a tile of y is a sum of terms, the same spectrum is
+needed many times. With X, H and Y for the spectra of the tiles of x, h and y, the work is then
 
     Y[group, row, column] = sum over terms of X[group, row, term] * H[group, column, term]
 
-Rows are the tiles along which only x moves, columns those along which only h does, and groups those
-along which both do. Each tile of x, of h and of y is then transformed once.
+and each tile of x, of h and of y is transformed only once. In a layer of a neural network, for
+example, the rows are the images and their tiles, the columns are the output channels, and the terms
+are the input channels.
+
+All the spectra together may be large, so the product is computed one *matrix block* at a time: some
+of the rows, columns and terms of one group. This module only finds those sizes, for the cost model
+and for `_engines/simd/matrices.py`, which runs the product.
 """
 
 import math
@@ -14,18 +22,22 @@ from pac_array._math.numbers import ceil_div, even_step
 from pac_array._plan.limits import BLOCK_TAPS, SHARED_TILE_BYTES
 from pac_array._plan.tiles import Loop
 
-# The spectra of one block fit the smallest second-level cache in use.
+# The spectra of a matrix block should fit in this size, the smallest second-level cache in use.
 CACHED_BYTES = 512 << 10
-# If they cannot, a block has so many rows anyway: each filter is read from memory once for them.
+# Even if they do not fit, a matrix block has this many rows, because all of its rows share one
+# reading of the filters' spectra from memory.
 BLOCK_ROWS = 8
-# But it has fewer, before it grows past this.
+# It has fewer rows than `BLOCK_ROWS` if its spectra would otherwise exceed this size.
 BLOCK_BYTES = 24 << 20
-# On fewer points, transforming x again for each filter is quicker than setting up the blocks.
+# If all tiles together have at most this many points, transforming x again for each filter is
+# quicker than setting up the matrix blocks.
 SHARING_POINTS = 50_000
+# With fewer rows, columns or terms than this, few sums share each load of a spectrum.
+SHARING_SIDE = 4
 
 
 class Sides(NamedTuple):
-    """The size of a product, or of one block of it."""
+    """The numbers of rows, columns and terms in a matrix product, or in one matrix block."""
 
     rows: int
     columns: int
@@ -33,68 +45,97 @@ class Sides(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """The loops of a plan, by what moves along them."""
+    """The loops of a plan, sorted into the four indices of the product."""
 
     groups: list[Loop]
+    """The loops that move through x, h and y."""
     rows: list[Loop]
+    """The loops that move through y but not h."""
     columns: list[Loop]
+    """The loops that move through h and y but not x."""
     terms: list[Loop]
+    """The loops that stay on one tile of y."""
 
     @classmethod
     def of(cls, loops: Sequence[Loop], points: float) -> "Matrix | None":
-        """Sort the loops over tiles of so many points. Return None if they share too little."""
+        """Sort the loops of a plan whose tiles have `points` points each.
+
+        Return None if the tiles are better convolved one by one: no terms are added up, and too
+        little would be saved by sharing the spectra of x.
+        """
         matrix = cls([], [], [], [])
         for loop in loops:
-            kind = matrix.groups if loop.x else matrix.columns
-            (matrix.terms if not loop.y else kind if loop.h else matrix.rows).append(loop)
-        sharing = matrix.columns and count(loops) * points > SHARING_POINTS
-        return matrix if matrix.terms or sharing else None
+            if not loop.y:
+                matrix.terms.append(loop)
+            elif not loop.h:
+                matrix.rows.append(loop)
+            elif not loop.x:
+                matrix.columns.append(loop)
+            else:
+                matrix.groups.append(loop)
+        sharing_pays = matrix.columns and count(loops) * points > SHARING_POINTS
+        return matrix if matrix.terms or sharing_pays else None
 
     @property
     def sides(self) -> Sides:
-        """The size of one group."""
+        """The size of the product in one group."""
         return Sides(count(self.rows), count(self.columns), count(self.terms))
 
     @property
     def transforms(self) -> tuple[int, int, int]:
-        """The number of tiles of x, of h and of y."""
-        (rows, columns, terms), groups = self.sides, count(self.groups)
+        """The numbers of tiles of x, of h and of y, each of which is transformed once."""
+        rows, columns, terms = self.sides
+        groups = count(self.groups)
         return groups * rows * terms, groups * columns * terms, groups * rows * columns
 
     @property
     def in_leaf(self) -> bool:
-        """Whether so few sums share a load that each is best made at the leaf that merges it."""
+        """Whether the leaf computes each sum of products just before it merges that sum.
+
+        Y is then never stored. Otherwise a separate kernel multiplies a whole matrix block, which
+        is quicker if many sums share each load.
+        """
+        if self._divides_terms:
+            return False
         rows, columns, terms = self.sides
-        return not self._by_terms and terms <= BLOCK_TAPS and min(rows, columns, terms) < 4
+        return terms <= BLOCK_TAPS and min(rows, columns, terms) < SHARING_SIDE
 
     @property
-    def _by_terms(self) -> bool:
+    def _divides_terms(self) -> bool:
+        """Whether all of Y takes less memory than the spectra X of one matrix block's rows."""
         rows, columns, terms = self.sides
         return terms > 2 and rows * columns < terms * min(rows, BLOCK_ROWS)
 
     def block(self, tile_bytes: int) -> Sides:
-        """Return how much of a group to take at a time, for spectra of this size.
+        """Return the size of a matrix block, if the spectrum of a tile takes `tile_bytes`.
 
-        A block has all the terms, or else all the rows and columns, whichever takes less memory.
+        A matrix block has either all the terms, or all the rows and columns, whichever takes less
+        memory.
         """
         rows, columns, terms = self.sides
 
-        def most(count: int, spectra: int) -> int:
-            cached, least = (size // (spectra * tile_bytes) for size in (CACHED_BYTES, BLOCK_BYTES))
-            return even_step(count, max(cached, min(least, BLOCK_ROWS, 4 * terms)))
+        def share_of(total: int, spectra_each: int) -> int:
+            """Return how many of `total` rows or terms to take, if each needs `spectra_each`."""
+            bytes_each = spectra_each * tile_bytes
+            fitting_cache = CACHED_BYTES // bytes_each
+            at_least = min(BLOCK_BYTES // bytes_each, BLOCK_ROWS, 4 * terms)
+            return even_step(total, max(fitting_cache, at_least))
 
-        if self._by_terms:  # A spectrum is read only once, so fewer blocks matter more than cache.
-            return Sides(rows, columns, most(terms, ceil_div(rows + columns, 2)))
-        if self.in_leaf:  # The results pass through the cache too, though they are not kept.
-            rows = most(rows, terms + 1)
-            small = tile_bytes <= SHARED_TILE_BYTES // 4
-            return Sides(
-                rows, even_step(columns, BLOCK_BYTES // (rows * terms * tile_bytes) * small), terms
-            )
-        columns = even_step(columns, terms + terms // 2)
-        return Sides(most(rows, terms + columns), columns, terms)
+        if self._divides_terms:
+            # Each spectrum is read only once, so having few matrix blocks matters more than fitting
+            # the cache. Only half of the `rows + columns` spectra of a term are counted.
+            return Sides(rows, columns, share_of(terms, ceil_div(rows + columns, 2)))
+        if self.in_leaf:
+            # The sum of a row passes through the cache too, although it is not stored.
+            block_rows = share_of(rows, terms + 1)
+            block_columns = 1
+            if tile_bytes <= SHARED_TILE_BYTES // 4:
+                block_columns = even_step(columns, BLOCK_BYTES // (block_rows * terms * tile_bytes))
+            return Sides(block_rows, block_columns, terms)
+        block_columns = even_step(columns, terms + terms // 2)
+        return Sides(share_of(rows, terms + block_columns), block_columns, terms)
 
 
 def count(loops: Sequence[Loop]) -> int:
-    """Return the steps of nested loops."""
+    """Return the total number of iterations of these loops, nested in one another."""
     return math.prod([loop.count for loop in loops])

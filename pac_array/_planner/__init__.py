@@ -1,1 +1,4 @@
-"""From a problem to a plan, by a cost model. Nothing here touches an array."""
+"""The planner, which turns a problem into a plan by comparing costs. It never touches an array.
+
+Start at `make_plan` in `planner.py`.
+"""

@@ -1,4 +1,10 @@
-"""The tiles of a direct sum."""
+"""Plans for the direct sum.
+
+A tile of a direct sum is a stack of *rows* of outputs. The rows lie along one axis, the *row axis*,
+and are computed in vectors. The tile is sized by rules of thumb, so that its window stays in cache,
+and the cost model only chooses the row axis. The *halo* is the ``taps - 1`` samples by which a
+window is longer than its outputs. `stencils.py` chooses the tiles for a GPU.
+"""
 
 import math
 
@@ -7,113 +13,181 @@ from pac_array._plan.limits import DIRECT_ROWS, uses_dot_products
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Line, Tiling
 from pac_array._planner.costs.model import CostModel, real_bytes
+from pac_array._planner.costs.simd import MULTIPLY_ADD_NANOSECONDS, ROW_VECTORS
 from pac_array._planner.stencils import stencil_tilings
 from pac_array._planner.tilings import batch_tiling, channels_of, is_batch
-from pac_array._problem import Problem
+from pac_array._problem import Problem, Shape
 
-# Rows are long enough to hide their set-up, and a filter's worth of them stays in cache.
-ROW_BYTES, WINDOW_BYTES = 8192, 160 << 10
+# A row of this size is long enough to hide the time of setting it up.
+ROW_BYTES = 8192
+# The rows of x that one row of outputs reads should fit in this size, to stay in cache. A tall
+# filter therefore gets shorter rows, down to `SHORTEST_ROW_BYTES`.
+WINDOW_BYTES = 160 << 10
+SHORTEST_ROW_BYTES = ROW_BYTES // 8
+# A row of strided dot products spans this much of x.
+STRIDED_ROW_BYTES = 4 * ROW_BYTES
+# The usual number of rows in a tile. A tile of short rows has more, until it fills `TILE_BYTES`.
 TILE_ROWS = 32
-# A tile of short rows has more of them, up to this size.
 TILE_BYTES = 16 << 10
-# The halo then adds an eighth to a row.
+# The rows of a box filter may be this many times as long as the filter. The halo adds an eighth.
 ROW_BOXES = 8
-# An axis this short is never cut while there are rows to spare.
+# A tile takes all of an axis this short, if it has enough rows left for that.
 SHORT_AXIS = 8
 
 
 def least_direct_cost(problem: Problem, model: CostModel) -> float:
-    """Return a time that no direct sum beats: two vector multiply-adds in each cycle."""
+    """Return a lower bound on the time of a direct sum: that of its vector multiply-adds alone.
+
+    The bound is 0 for an engine that has no vectors.
+    """
     lanes = model.lanes(problem.dtype)
-    return 0.3 * problem.taps * math.prod(problem.y_shape) / lanes if lanes > 1 else 0
+    if lanes == 1:
+        return 0
+    return MULTIPLY_ADD_NANOSECONDS * problem.taps * math.prod(problem.y_shape) / lanes
 
 
-def tile_side(others: int, rows: int = TILE_ROWS) -> int:
-    """Return the most outputs of a tile along each of so many axes besides that of its rows."""
-    return max(2, round(math.pow(rows, 1 / max(others, 1))))
+def tile_side(axis_count: int, rows: int = TILE_ROWS) -> int:
+    """Return the side of a cube with `axis_count` axes that holds about `rows` rows, at least 2."""
+    return max(2, round(math.pow(rows, 1 / max(axis_count, 1))))
 
 
-def direct_plan(problem: Problem, model: CostModel, box: bool = False) -> Plan:
-    """Return the best direct sum. Its rows lie along the innermost axis or the longest.
+def direct_plan(problem: Problem, model: CostModel, box_filter: bool = False) -> Plan:
+    """Return the cheapest direct sum.
 
-    A `box` spends as long on the halo of a tile as on its outputs, so its tiles are several boxes.
+    The row axis is the innermost axis, or the longest, or the one before the channels.
+
+    A `box_filter` is a "box" pass of a pipeline. It spends as long on a sample of the halo as on an
+    output, so its tiles are sized in multiples of the filter.
     """
     if model.has_thread_blocks:
         tilings = stencil_tilings(problem)
         cost = model.direct(problem, tilings, 1)
         return Plan(problem, "direct", model.engine, tilings, nanoseconds=cost)
-    # A tile is thick along every axis but those on which the filter varies from tile to tile.
-    thick = [
-        n for n, axis in enumerate(problem.axes) if not axis.batch or axis.taps == axis.terms == 1
+    # A tile has one filter and one term at a time. So it cannot extend along a batch axis on which
+    # h varies, or which is summed.
+    tile_axes = [
+        index
+        for index, axis in enumerate(problem.axes)
+        if not axis.batch or axis.taps == axis.terms == 1
     ]
-    lasts = dict.fromkeys([thick[-1], max(thick, key=problem.y_shape.__getitem__)])
-    plans = [_plan(problem, model, thick, last, 1, box) for last in lasts]
-    inner = len(problem.axes) - 1
-    if thick[-2:] == [inner - 1, inner] and (channels := channels_of(problem)) > 1:
-        plans.append(_plan(problem, model, thick, inner - 1, channels, box))
+    longest = max(tile_axes, key=problem.y_shape.__getitem__)
+    plans = [
+        _plan_with_row_axis(problem, model, tile_axes, row_axis, 1, box_filter)
+        for row_axis in dict.fromkeys([tile_axes[-1], longest])
+    ]
+    last = len(problem.axes) - 1
+    channels = channels_of(problem) if tile_axes[-2:] == [last - 1, last] else 1
+    if channels > 1:
+        plans.append(_plan_with_row_axis(problem, model, tile_axes, last - 1, channels, box_filter))
     return min(plans, key=lambda plan: plan.nanoseconds)
 
 
-def _plan(
-    problem: Problem, model: CostModel, thick: list[int], last: int, channels: int, box: bool
+def _plan_with_row_axis(
+    problem: Problem,
+    model: CostModel,
+    tile_axes: list[int],
+    row_axis: int,
+    channels: int,
+    box_filter: bool,
 ) -> Plan:
+    """Return the direct sum whose tiles extend along `tile_axes`, with rows along `row_axis`.
+
+    If `channels` is above 1, the last of `tile_axes` holds the channels, and lies within the rows.
+    """
     parts = 1 if problem.is_real else 2
     lanes = max(1, model.lanes(problem.dtype) // parts)
-    others = [n for n in (thick[:-1] if channels > 1 else thick) if n != last]
-    others.sort(key=lambda n: problem.widths[n] > 1)  # Rows that have taps can share their loads.
-    item, shape = parts * real_bytes(problem.dtype) * channels, problem.y_shape
-    # Several tiles along the rows take eight vectors at a time.
-    _, taps, *_, stride = problem.axes[last]
-    hop = stride if channels == 1 and uses_dot_products(shape[last], taps, lanes, stride) else 1
-    height = problem.widths[others[-1]] if others else 1
-    row_bytes = min(max(WINDOW_BYTES // height, ROW_BYTES // 8), ROW_BYTES)
-    row = even_step(
-        shape[last],
-        max(row_bytes // item, lanes, ROW_BOXES * taps * box)
-        if hop == 1
-        else ceil_div(4 * ROW_BYTES, item * hop),
-    )
-    row = row if row == shape[last] or hop > 1 else round_up(row, 8 * lanes)
-    rows, steps = max(TILE_ROWS, height, TILE_BYTES // (row * item)), dict.fromkeys(others, 1)
-    # Axes that have taps share the rows, shortest first, and batches get those that are left.
-    summed = sorted((n for n in others if problem.widths[n] > 1), key=shape.__getitem__)
-    for done, n in enumerate([*summed, *(n for n in reversed(others) if n not in summed)]):
-        side = tile_side(len(summed) - done, rows) if n in summed else rows
-        steps[n] = shape[n] if shape[n] <= min(SHORT_AXIS, rows) else even_step(shape[n], side)
-        rows = max(rows // steps[n], 1)
-    if others and others[-1] in summed:
-        step = steps[others[-1]]
-        steps[others[-1]] = (
-            max(step - step % height, height) if box else round_up(step, DIRECT_ROWS)
-        )
+    item_bytes = parts * real_bytes(problem.dtype) * channels
+    widths = problem.widths
 
-    tilings = [batch_tiling(problem, n) for n in range(len(problem.axes)) if n not in thick]
-    tilings += [_tiling(problem, index, step) for index, step in steps.items()]
-    tilings.append(_tiling(problem, last, row, hop))
+    # The rows are stacked along the other axes of the tile. The axes that have taps come last,
+    # because neighbouring rows along such an axis can share their loads of x.
+    without_channels = tile_axes[:-1] if channels > 1 else tile_axes
+    stacked_axes = [index for index in without_channels if index != row_axis]
+    stacked_axes.sort(key=lambda index: widths[index] > 1)
+    filter_rows = widths[stacked_axes[-1]] if stacked_axes else 1
+
+    _, taps, outputs, _, _, stride = problem.axes[row_axis]
+    if stride > 1 and channels == 1 and uses_dot_products(outputs, taps, lanes, stride):
+        hop = stride  # Dot products step over the stride, and need no phases.
+        row_step = even_step(outputs, ceil_div(STRIDED_ROW_BYTES, item_bytes * stride))
+    else:
+        hop = 1
+        box_taps = taps if box_filter else 0
+        row_step = _row_step(outputs, item_bytes, lanes, filter_rows, box_taps)
+    rows = max(TILE_ROWS, filter_rows, TILE_BYTES // (row_step * item_bytes))
+    steps = _stacked_steps(problem.y_shape, widths, stacked_axes, rows, box_filter)
+
+    outer_axes = [index for index in range(len(problem.axes)) if index not in tile_axes]
+    tilings = [batch_tiling(problem, index) for index in outer_axes]
+    tilings += [_direct_tiling(problem, index, steps[index]) for index in stacked_axes]
+    tilings.append(_direct_tiling(problem, row_axis, row_step, hop))
     cost = model.direct(problem, tilings, channels)
     if channels > 1:
-        tilings.append(batch_tiling(problem, thick[-1], channels))
-    return Plan(
-        problem,
-        "direct",
-        model.engine,
-        tuple(tilings),
-        line=Line(channels=channels),
-        nanoseconds=cost,
-    )
+        tilings.append(batch_tiling(problem, tile_axes[-1], channels))
+    line = Line(channels=channels)
+    return Plan(problem, "direct", model.engine, tuple(tilings), line=line, nanoseconds=cost)
 
 
-def _tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Tiling:
-    """Cut an axis whose outputs are `hop` positions apart. Any other stride is taken by phases."""
+def _row_step(outputs: int, item_bytes: int, lanes: int, filter_rows: int, box_taps: int) -> int:
+    """Return the length of a tile's rows, along an axis that has `outputs` outputs in all.
+
+    `box_taps` is the length of a box filter along that axis, or 0 for any other filter.
+    """
+    row_bytes = min(max(WINDOW_BYTES // filter_rows, SHORTEST_ROW_BYTES), ROW_BYTES)
+    longest = max(row_bytes // item_bytes, lanes, ROW_BOXES * box_taps)
+    if outputs <= longest:
+        return outputs
+    # The kernel sums `ROW_VECTORS` vectors at a time.
+    return round_up(even_step(outputs, longest), ROW_VECTORS * lanes)
+
+
+def _stacked_steps(
+    y_shape: Shape, widths: Shape, stacked_axes: list[int], rows: int, box_filter: bool
+) -> dict[int, int]:
+    """Return a tile's number of outputs along each of `stacked_axes`, for about `rows` rows in all.
+
+    The axes that have taps share the rows equally, so that the halo is small. The shortest goes
+    first, and leaves to the others what it cannot use. The axes without taps get the rows that are
+    left then, innermost first.
+    """
+    with_taps = [index for index in stacked_axes if widths[index] > 1]
+    with_taps.sort(key=y_shape.__getitem__)
+    without_taps = [index for index in reversed(stacked_axes) if widths[index] <= 1]
+    steps = {}
+    for done, index in enumerate(with_taps + without_taps):
+        outputs = y_shape[index]
+        if outputs <= min(SHORT_AXIS, rows):
+            steps[index] = outputs
+        elif widths[index] > 1:
+            steps[index] = even_step(outputs, tile_side(len(with_taps) - done, rows))
+        else:
+            steps[index] = even_step(outputs, rows)
+        rows = max(rows // steps[index], 1)
+    if with_taps:  # The kernel takes the rows of the innermost stacked axis in groups.
+        innermost = stacked_axes[-1]
+        if box_filter:
+            whole_boxes = max(steps[innermost] // widths[innermost], 1)
+            steps[innermost] = whole_boxes * widths[innermost]
+        else:
+            steps[innermost] = round_up(steps[innermost], DIRECT_ROWS)
+    return steps
+
+
+def _direct_tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Tiling:
+    """Return the tiling of axis `index` into tiles of `step` outputs.
+
+    The windows of consecutive outputs start `hop` positions apart in the tile. So `hop` is either
+    the axis's stride, or 1, in which case any stride is taken by phases.
+    """
     axis = problem.axes[index]
     spacing = axis.stride // hop
-    overlap = 0 if axis.batch else (axis.taps - 1) // spacing
+    halo = 0 if axis.batch else (axis.taps - 1) // spacing
     return Tiling(
         axis=index,
-        length=(step - 1) * hop + overlap + 1,
+        length=(step - 1) * hop + halo + 1,
         step=step,
         tiles=ceil_div(axis.outputs, step),
-        origin=axis.start - overlap * spacing,
+        origin=axis.start - halo * spacing,
         batch=is_batch(axis),
         phases=min(spacing, axis.taps),
         spacing=spacing,

@@ -1,4 +1,7 @@
-"""The cost of a chain of passes, and its bands."""
+"""Planning a pipeline for the `simd` engine: its cost, its bands, and a plan for each pass.
+
+The cost of a pass is counted in taps: the length of the dense filter that would take as long.
+"""
 
 import functools
 import itertools
@@ -11,68 +14,109 @@ from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan.limits import DIRECT_ROWS
 from pac_array._plan.pipelines import Band, Pass, Pipeline
 from pac_array._planner.costs.model import CostModel
-from pac_array._planner.costs.simd import row_sum, streaming
+from pac_array._planner.costs.simd import ROW_VECTORS, row_sum_cost, streaming_cost
 from pac_array._planner.direct import direct_plan
 from pac_array._planner.tilings import is_batch
 from pac_array._problem import Problem
 
-# A band stays in the second-level cache, or nearly. Each costs some microseconds of Python.
+# A band of this size stays in the second-level cache, or nearly. Smaller bands would be more
+# numerous, and each costs some microseconds of Python.
 BAND_BYTES = 512 << 10
-# A box of any length takes as long as so many taps, and so do a pass's own reading and writing.
-BOX_TAPS, PASS_TAPS = 10, 4
-# A listed sum shares no loads, and a tile may have to stage its whole window for it.
-LISTED_TAPS, SKIPPED_TAPS = 1.5, 0.01
+# In sizing a band, an element of a narrower dtype counts as this many bytes.
+LEAST_ITEM_BYTES = 4
+# A box filter of any length takes as long as this many taps.
+BOX_TAPS = 10
+# The reading and writing of any pass take as long as this many taps.
+PASS_TAPS = 4
+# A pass that lists its samples shares no loads between outputs, so a sample costs this many taps.
+SPARSE_SAMPLE_TAPS = 1.5
+# Its tiles may still have to stage their whole window. Each sample there costs this many taps.
+STAGED_SAMPLE_TAPS = 0.01
 
 
 def taps_cost(problem: Problem, model: CostModel, taps: float) -> float:
-    """Return the time of passes with so many taps in all."""
+    """Return the time to compute the outputs of `problem` by passes that cost `taps` in all."""
     parts = 1 if problem.is_real else 2
     vectors = ceil_div(parts * math.prod(problem.y_shape), model.lanes(problem.dtype))
-    return row_sum(vectors, 8, taps, parts) + streaming(problem)
+    return row_sum_cost(vectors, ROW_VECTORS, taps, parts) + streaming_cost(problem)
 
 
 def pipeline_cost(passes: Sequence[Pass], model: CostModel) -> float:
-    """Return the time of a chain."""
-
-    def taps(one: Pass) -> float:
-        if one.places:
-            return LISTED_TAPS * len(one.samples) + SKIPPED_TAPS * one.problem.taps
-        return BOX_TAPS if one.kind == "box" else one.problem.taps
-
-    return taps_cost(passes[-1].problem, model, sum(taps(one) + PASS_TAPS for one in passes))
+    """Return the time of a pipeline, as if every pass had as many outputs as the last."""
+    taps = sum(_equivalent_taps(pass_) + PASS_TAPS for pass_ in passes)
+    return taps_cost(passes[-1].problem, model, taps)
 
 
-def _band_shape(passes: Sequence[Pass]) -> list[int]:
-    """Take leading batch axes one element at a time, and cut the first axis that is left."""
-    shape = list(passes[-1].problem.y_shape)
-    item = max((np.dtype(one.stored).itemsize for one in passes[:-1]), default=0)
-    for index in range(len(shape) if item else 0):
-        axes = [one.problem.axes[index] for one in passes]
-        count = BAND_BYTES // (max(item, 4) * math.prod(shape[index + 1 :]))
-        if not count and all(map(is_batch, axes)):
-            shape[index] = 1
-            continue
-        later = zip(passes[1:], axes[1:], strict=True)
-        if not any(one.problem.boundary == "wrap" and not is_batch(a) for one, a in later):
-            count = max(count, sum(axis.taps for axis in axes) // 2)  # The halo is read twice.
-            even = even_step(shape[index], count)
-            boxes = [a.taps for one, a in zip(passes, axes, strict=True) if one.kind == "box"]
-            shape[index] = round_up(even, max([DIRECT_ROWS, *boxes]))
-        break
-    return shape
+def _equivalent_taps(pass_: Pass) -> float:
+    """Return the length of the dense filter whose sums would take as long as those of a pass."""
+    if pass_.places:
+        return SPARSE_SAMPLE_TAPS * len(pass_.samples) + STAGED_SAMPLE_TAPS * pass_.problem.taps
+    if pass_.kind == "box":
+        return BOX_TAPS
+    return pass_.problem.taps
 
 
 def plan_pipeline(passes: tuple[Pass, ...], model: CostModel, banded: bool) -> Pipeline:
-    """Follow each band of the result back through the passes. Most of them have the same plans."""
-    plan, bands = functools.cache(direct_plan), []
-    shape = passes[-1].problem.y_shape
-    sides = zip(shape, _band_shape(passes) if banded else shape, strict=True)
-    cuts = ([slice(n, min(n + side, end)) for n in range(0, end, side)] for end, side in sides)
-    for outputs in itertools.product(*cuts):
-        box, plans = outputs, []
-        for one in reversed(passes):
-            local, box, _ = one.problem.cropped(box)
-            plans.append(plan(local, model, one.kind == "box"))
-        x_corner, y_corner = (tuple(side.start for side in own) for own in (box, outputs))
-        bands.append(Band(tuple(plans[::-1]), x_corner, y_corner))
+    """Divide the result into bands, and plan each pass of each band.
+
+    Unless the pipeline is `banded`, the whole result is one band.
+    """
+    y_shape = passes[-1].problem.y_shape
+    band_shape = _band_shape(passes) if banded else y_shape
+    slices_by_axis = [
+        [slice(start, min(start + side, length)) for start in range(0, length, side)]
+        for length, side in zip(y_shape, band_shape, strict=True)
+    ]
+    cached_plan = functools.cache(direct_plan)  # Most bands have the same problems.
+    bands = []
+    for y_box in itertools.product(*slices_by_axis):
+        # Go backwards: the samples that a pass reads are the outputs needed from the pass before.
+        box = y_box
+        plans = []
+        for pass_ in reversed(passes):
+            band_problem, box, _ = pass_.problem.cropped(box)
+            plans.append(cached_plan(band_problem, model, pass_.kind == "box"))
+        plans.reverse()
+        x_corner = tuple([side.start for side in box])
+        y_corner = tuple([side.start for side in y_box])
+        bands.append(Band(tuple(plans), x_corner, y_corner))
     return Pipeline(passes, bands, pipeline_cost(passes, model))
+
+
+def _band_shape(passes: Sequence[Pass]) -> list[int]:
+    """Return the shape of a band, so that an array between two passes has about `BAND_BYTES`.
+
+    Leading batch axes are taken one element at a time, for as long as one element is too large.
+    The next axis is divided, and a band has the whole of every later axis.
+    """
+    shape = list(passes[-1].problem.y_shape)
+    if len(passes) == 1:  # There is no array between passes to keep in cache.
+        return shape
+    item_bytes = max(LEAST_ITEM_BYTES, *[np.dtype(pass_.stored).itemsize for pass_ in passes[:-1]])
+    for index in range(len(shape)):
+        fitting = BAND_BYTES // (item_bytes * math.prod(shape[index + 1 :]))
+        if fitting == 0 and all(is_batch(pass_.problem.axes[index]) for pass_ in passes):
+            shape[index] = 1
+        else:
+            shape[index] = _band_length(passes, index, fitting)
+            break
+    return shape
+
+
+def _band_length(passes: Sequence[Pass], index: int, fitting: int) -> int:
+    """Return the length of a band along axis `index`, of which `fitting` elements fit the cache."""
+    outputs = passes[-1].problem.y_shape[index]
+    for pass_ in passes[1:]:
+        if pass_.problem.boundary == "wrap" and not is_batch(pass_.problem.axes[index]):
+            return outputs  # This pass needs both ends of the result of the pass before.
+    all_taps = 0
+    multiple = DIRECT_ROWS  # The kernels take rows in groups: this many, or the length of a box.
+    for pass_ in passes:
+        taps = pass_.problem.axes[index].taps
+        all_taps += taps
+        if pass_.kind == "box":
+            multiple = max(multiple, taps)
+    # Neighbouring bands both read the samples where their windows overlap, so a band is not made
+    # much shorter than the filters.
+    longest = max(fitting, all_taps // 2)
+    return round_up(even_step(outputs, longest), multiple)

@@ -1,25 +1,28 @@
-"""Choosing the method, the layout of a tile, and its size along each axis."""
+"""The planner's entry point, `make_plan`, which chooses the method and the tiles of a problem.
+
+A small problem takes its plan from `fast_path.py`. For any other, the best direct sum of
+`direct.py` is compared with the best convolution by transforms, which is found in three steps:
+
+1. `arrangements.py` lists the layouts of a tile: the order of its axes, its line and its form.
+2. For each arrangement, `tilings.py` lists the ways to cover each axis, by one tile or by several.
+3. A `Search` picks one of those ways for each axis, by coordinate descent on the cost model.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-from pac_array._math.numbers import ceil_div
-from pac_array._math.radices import SMALL_PRIME
 from pac_array._plan.limits import PIECE_OUTPUTS
 from pac_array._plan.plan import Plan
-from pac_array._plan.tiles import Form, Line, Tiling
+from pac_array._plan.tiles import Line, Tiling
+from pac_array._planner.arrangements import Arrangement, _arrangements
 from pac_array._planner.costs.model import CostModel
 from pac_array._planner.direct import direct_plan, least_direct_cost
 from pac_array._planner.fast_path import fast_path_plan
-from pac_array._planner.lines import padded_line, periodic_lines
 from pac_array._planner.tilings import (
     Factoring,
     batch_tiling,
-    channels_of,
     is_batch,
-    is_periodic,
     overlapping_tiles,
     single_tiles,
 )
@@ -27,54 +30,19 @@ from pac_array._problem import Problem
 
 METHODS = ("auto", "pac", "standard", "overlap-save", "direct")
 
-# A direct sum this quick is cheaper than looking for anything better.
+# A direct sum this quick takes less time than looking for anything better.
 NEGLIGIBLE_NANOSECONDS = 3000
-# On fewer outputs, padding costs one call less than the kernels and the search that avoid it.
-FRUGAL_OUTPUTS = 100_000
-# A search is given up if it starts this many times dearer than another for the same method.
-PROMISING = 1.35
-# Lanes along a batch axis take up to so many vectors at a time.
-BATCH_VECTORS = (1, 4, 32)
-# For each output of a piece: a larger result to write, and then to read again.
+# For a single call with fewer outputs, padding a periodic axis costs less than the kernels and the
+# search that would avoid the padding.
+PREFER_PADDING_OUTPUTS = 100_000
+# A search is dropped if its first guess costs over this many times the best first guess among the
+# searches for the same method.
+PROMISING_RATIO = 1.35
+# For each output of a piece: the time to write it to a larger result, and to read it again.
 SLICING_NANOSECONDS = 0.5
 
-
-class Arrangement(NamedTuple):
-    """The axes of a tile, in order, and how it is made complex and vectorised."""
-
-    order: tuple[int, ...]
-    line: Line
-    form: Form
-    largest_prime: int
-    packed_axis: int | None = None
-
-
-class Search:
-    """The best choice of a tiling for each axis. It starts from the middle or the first of each."""
-
-    def __init__(
-        self,
-        method: str,
-        options: Sequence[Sequence[Tiling]],
-        cost: Callable[[Sequence[Tiling]], float],
-        plan: Callable[[str, Sequence[Tiling], float], Plan],
-        smallest: bool = False,
-    ) -> None:
-        self.method, self._options, self._cost, self._plan = method, options, cost, plan
-        self._chosen = [choices[0 if smallest else (len(choices) - 1) // 2] for choices in options]
-        self.lowest = cost(self._chosen)
-
-    def finish(self) -> Plan:
-        """Improve one axis at a time, until no change helps."""
-        chosen, lowest, stream_safe, axis = self._chosen, self.lowest, 0, 0
-        while stream_safe < len(chosen):
-            stream_safe += 1
-            for choice in self._options[axis]:
-                trial = [*chosen[:axis], choice, *chosen[axis + 1 :]]
-                if choice is not chosen[axis] and (price := self._cost(trial)) < lowest:
-                    chosen, lowest, stream_safe = trial, price, 1
-            axis = (axis + 1) % len(chosen)
-        return self._plan(self.method, chosen, lowest)
+_AxisOptions = list[list[Tiling]]
+"""For each axis of a tile, in the tile's order, the tilings to choose from."""
 
 
 def make_plan(
@@ -84,87 +52,130 @@ def make_plan(
     prepared: bool = False,
     radix: int | None = None,
 ) -> Plan:
-    """Return the cheapest plan. The transform of a `prepared` filter does not count."""
+    """Return the plan that `model` expects to be the quickest.
+
+    `method` is one of `METHODS`. If the filter will be `prepared`, the time of its transform does
+    not count. A `radix` is used wherever it divides a length, in place of the model's own radices.
+    """
     if problem.is_plain:
-        return _whole_plan(problem, model, method, prepared, radix)
-    whole, plans = problem.unstrided(), []
-    if not model.adds_terms or method == "standard":
-        whole = problem.piece(PIECE_OUTPUTS)
-    elif model.cuts_filters or not problem.is_strided:
-        plans.append(_whole_plan(problem, model, method, prepared, radix))
-    elif method in ("auto", "direct"):
-        plans.append(direct_plan(problem, model))
-    if whole != problem and not (plans and method == "direct"):
-        piece = _whole_plan(whole, model, method, prepared, radix)
-        slicing = SLICING_NANOSECONDS * math.prod(whole.y_shape)
-        nanoseconds = problem.taps // whole.taps * (piece.nanoseconds + slicing)
-        plans.append(replace(piece, problem=problem, nanoseconds=nanoseconds, piece=piece))
+        return _plan_without_pieces(problem, model, method, prepared, radix)
+
+    # The engine may be able to take the strides and the sums itself. The alternative is a simpler
+    # problem, the piece, whose results are sliced and added up afterwards.
+    plans = []
+    if model.adds_terms and method != "standard":
+        piece = problem.unstrided()
+        if model.cuts_filters or not problem.is_strided:
+            plans.append(_plan_without_pieces(problem, model, method, prepared, radix))
+        elif method in ("auto", "direct"):  # Only the engine's direct sum takes strides.
+            plans.append(direct_plan(problem, model))
+    else:
+        piece = problem.piece(PIECE_OUTPUTS)
+    # A direct sum that skips the unwanted outputs needs no comparison with one that computes them.
+    if piece != problem and not (plans and method == "direct"):
+        piece_plan = _plan_without_pieces(piece, model, method, prepared, radix)
+        piece_count = problem.taps // piece.taps
+        slicing = SLICING_NANOSECONDS * math.prod(piece.y_shape)
+        nanoseconds = piece_count * (piece_plan.nanoseconds + slicing)
+        plans.append(
+            replace(piece_plan, problem=problem, nanoseconds=nanoseconds, piece=piece_plan)
+        )
     return min(plans, key=lambda plan: plan.nanoseconds)
 
 
-def _whole_plan(
+def _plan_without_pieces(
     problem: Problem, model: CostModel, method: str, prepared: bool, radix: int | None
 ) -> Plan:
-    if not (prepared or radix) and (plan := fast_path_plan(problem, model, method)):
-        return plan
+    """Return the quickest plan for a problem that the engine can take as it is."""
+    if not prepared and not radix:
+        fast_plan = fast_path_plan(problem, model, method)
+        if fast_plan:
+            return fast_plan
     if method == "direct":
         return direct_plan(problem, model)
-    floor = least_direct_cost(problem, model) if method == "auto" else math.inf
-    direct = direct_plan(problem, model) if floor < NEGLIGIBLE_NANOSECONDS else None
-    if direct and direct.nanoseconds < NEGLIGIBLE_NANOSECONDS:
-        return direct
-    frugal = not prepared and math.prod(problem.y_shape) < FRUGAL_OUTPUTS
+    if method != "auto":
+        return _plan_by_transforms(problem, model, method, prepared, radix)
+
+    # Planning takes time too, so the direct sum is planned only if its lower bound lets it win.
+    direct_bound = least_direct_cost(problem, model)
+    direct = None
+    if direct_bound < NEGLIGIBLE_NANOSECONDS:
+        direct = direct_plan(problem, model)
+        if direct.nanoseconds < NEGLIGIBLE_NANOSECONDS:
+            return direct
+    transforms = _plan_by_transforms(problem, model, method, prepared, radix)
+    if direct_bound >= transforms.nanoseconds:
+        return transforms
+    if direct is None:
+        direct = direct_plan(problem, model)
+    return direct if direct.nanoseconds <= transforms.nanoseconds else transforms
+
+
+def _plan_by_transforms(
+    problem: Problem, model: CostModel, method: str, prepared: bool, radix: int | None
+) -> Plan:
+    """Start the searches of every arrangement, finish the promising ones, and return the best."""
+    prefers_padding = not prepared and math.prod(problem.y_shape) < PREFER_PADDING_OUTPUTS
     searches = [
         search
-        for arrangement in _arrangements(problem, model, method, frugal)
+        for arrangement in _arrangements(problem, model, method, prefers_padding)
         for search in _searches(problem, arrangement, model, method, prepared, radix)
     ]
-    bars = {search.method: math.inf for search in searches}
+    cutoffs = {search.method: math.inf for search in searches}
     for search in searches:
-        bars[search.method] = min(bars[search.method], PROMISING * search.lowest)
-    plans = (search.finish() for search in searches if search.lowest <= bars[search.method])
-    best = min(plans, key=lambda plan: plan.nanoseconds)
-    if floor >= best.nanoseconds:
-        return best
-    return min(direct or direct_plan(problem, model), best, key=lambda plan: plan.nanoseconds)
+        cutoffs[search.method] = min(cutoffs[search.method], PROMISING_RATIO * search.first_cost)
+    plans = [search.finish() for search in searches if search.first_cost <= cutoffs[search.method]]
+    return min(plans, key=lambda plan: plan.nanoseconds)
 
 
-def _arrangements(
-    problem: Problem, model: CostModel, method: str, frugal: bool
-) -> Iterator[Arrangement]:
-    """List the arrangements worth costing. Lanes go along the innermost axis or a long one."""
-    full, length = model.lanes(problem.dtype), problem.y_shape.__getitem__
-    ordered = method == "standard"
-    split = [n for n in problem.convolved if ordered or not is_batch(problem.axes[n])]
-    split = split or [problem.convolved[-1]]
-    ends = dict.fromkeys([(split[-1], 1), (max(reversed(split), key=length), 1)])
-    if full > 1 and not ordered:
-        batches = [n for n, a in enumerate(problem.axes) if n not in split and a.terms == 1]
-        batches = [n for n in batches if length(n) >= full]
-        ends |= dict.fromkeys((n, 1) for n in batches[-1:])
-        if split[-1] == len(problem.axes) - 2:
-            ends[split[-1], channels_of(problem)] = None
-    largest_prime = min(model.largest_prime, SMALL_PRIME) if frugal else model.largest_prime
-    periodic = [n for n in split if is_periodic(problem, n, largest_prime)]
-    for last, channels in ends:
-        order = (*(n for n in split if n != last), last)
-        free = [padded_line(full, channels)]
-        if last not in split:
-            tiles = (ceil_div(length(last), vectors * full) for vectors in BATCH_VECTORS)
-            free = [Line(full, max(ceil_div(length(last), count), full)) for count in tiles]
-        lines = free
-        if periodic == split or (last in periodic and not frugal):
-            rows = math.prod([problem.x_shape[n] for n in order[:-1]])
-            lines = [*free, *periodic_lines(full, channels, problem.x_shape[last], rows)]
-        for line in dict.fromkeys(lines):
-            if not problem.is_real:
-                yield Arrangement(order, line, "complex", largest_prime)
-                continue
-            if periodic == split:
-                yield Arrangement(order, line, "complex" if ordered else "hermitian", largest_prime)
-            for axis in dict.fromkeys([order[0], last]):
-                if axis in split and (line in free or axis != last):
-                    yield Arrangement(order, line, "packed", largest_prime, axis)
+class Search:
+    """A coordinate descent for the cheapest choice of one tiling for each axis of a tile.
+
+    Creating a search costs only its first guess, so that a poor search can be dropped unfinished.
+    That guess is the middle option of each axis, or with `from_smallest` the first.
+
+    `cost` takes a tiling for each axis and returns their time. `build_plan` takes the method, those
+    tilings and their time.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        options: _AxisOptions,
+        cost: Callable[[Sequence[Tiling]], float],
+        build_plan: Callable[[str, Sequence[Tiling], float], Plan],
+        from_smallest: bool = False,
+    ) -> None:
+        self.method = method
+        self._options = options
+        self._cost = cost
+        self._build_plan = build_plan
+        if from_smallest:
+            self._first_guess = [tilings[0] for tilings in options]
+        else:
+            self._first_guess = [tilings[(len(tilings) - 1) // 2] for tilings in options]
+        self.first_cost = cost(self._first_guess)
+
+    def finish(self) -> Plan:
+        """Give each axis in turn its best option, until no change to a single axis helps."""
+        best = self._first_guess
+        best_cost = self.first_cost
+        axis = 0
+        optimal_axes = 0  # The axes that are known to have their best option, given the others.
+        while optimal_axes < len(best):
+            for option in self._options[axis]:
+                if option is best[axis]:
+                    continue
+                trial = best.copy()
+                trial[axis] = option
+                trial_cost = self._cost(trial)
+                if trial_cost < best_cost:
+                    best = trial
+                    best_cost = trial_cost
+                    optimal_axes = 0
+            optimal_axes += 1
+            axis = (axis + 1) % len(best)
+        return self._build_plan(self.method, best, best_cost)
 
 
 def _searches(
@@ -175,48 +186,79 @@ def _searches(
     prepared: bool,
     radix: int | None,
 ) -> Iterator[Search]:
-    """Yield the search for a single tile and that for overlapping ones, as the method allows."""
+    """Yield the searches of one arrangement that `method` allows: one tile, and overlap-save."""
+    order, line, form, _, _ = arrangement
+    # A plan's tilings are: the batch axes outside the tile, the tile's axes, and any channels.
+    outer_axes = [index for index in range(len(problem.axes)) if index not in order]
+    channel_tilings = []
+    if line.channels > 1:
+        channel_axis = outer_axes.pop()
+        channel_tilings.append(batch_tiling(problem, channel_axis, line.channels))
+    outer_tilings = [batch_tiling(problem, index) for index in outer_axes]
+
+    def cost(chosen: Sequence[Tiling]) -> float:
+        tilings = (*outer_tilings, *chosen, *channel_tilings)
+        return model.transform(problem, tilings, form, line, prepared)
+
+    def build_plan(chosen_method: str, chosen: Sequence[Tiling], nanoseconds: float) -> Plan:
+        tilings = (*outer_tilings, *chosen, *channel_tilings)
+        return Plan(problem, chosen_method, model.engine, tilings, form, line, nanoseconds)
+
+    single, overlapping = _axis_options(problem, arrangement, model, method, prepared, radix)
+    can_overlap = any(overlapping)
+    # If no axis has room for several tiles, "overlap-save" makes do with one.
+    if method != "overlap-save" or not can_overlap:
+        yield Search("pac" if method == "auto" else method, single, cost, build_plan)
+    if can_overlap:
+        # The axis with the most ways to overlap must use one of them, or this search could end at
+        # a single tile too. The other axes may have one tile or several.
+        most_ways = max(overlapping, key=len)
+        options = [
+            several if several is most_ways else several + one_tile
+            for several, one_tile in zip(overlapping, single, strict=True)
+        ]
+        yield Search("overlap-save", options, cost, build_plan)
+        if model.has_thread_blocks:
+            # Changing one axis at a time can miss the tiles that fit a thread block, so start from
+            # the smallest tile too.
+            yield Search("overlap-save", options, cost, build_plan, from_smallest=True)
+
+
+def _axis_options(
+    problem: Problem,
+    arrangement: Arrangement,
+    model: CostModel,
+    method: str,
+    prepared: bool,
+    radix: int | None,
+) -> tuple[_AxisOptions, _AxisOptions]:
+    """Return the options of each axis of a tile: those of one tile, and those of overlap-save.
+
+    An axis that cannot overlap, or whose `method` does not allow it, has an empty second list.
+    """
     order, line, form, largest_prime, packed_axis = arrangement
-    count = len(problem.axes) - (line.channels > 1)
-    thin = [batch_tiling(problem, n) for n in range(count) if n not in order]
-    channels = [batch_tiling(problem, count, line.channels)] if line.channels > 1 else []
-    whole: list[list[Tiling]] = []
-    parts: list[list[Tiling]] = []
+    may_overlap = method in ("auto", "overlap-save")
+    # A GPU compiles a kernel for each set of radices, which a single call cannot repay.
+    coarse = model.has_thread_blocks and not prepared
+    single: _AxisOptions = []
+    overlapping: _AxisOptions = []
     for index in order:
-        if (
-            index == order[-1]
-            and len(order) > 1
-            and is_batch(problem.axes[index])
-            and method != "standard"
-        ):
-            whole.append([batch_tiling(problem, index, line.points)])
-            parts.append([])
+        axis = problem.axes[index]
+        is_last = index == order[-1]
+        if is_last and len(order) > 1 and is_batch(axis) and method != "standard":
+            # The lanes lie along a batch axis, which is not transformed.
+            single.append([batch_tiling(problem, index, line.points)])
+            overlapping.append([])
             continue
         factoring = Factoring(
-            model,
-            radix,
-            line if index == order[-1] else Line(),
+            model=model,
+            radix=radix,
+            line=line if is_last else Line(),
             packed=index == packed_axis,
             hermitian=form == "hermitian" and index == order[0],
             largest_prime=largest_prime,
-            coarse=model.has_thread_blocks and not prepared,  # One call cannot repay a kernel.
+            coarse=coarse,
         )
-        whole.append(single_tiles(problem, index, factoring))
-        several = method in ("auto", "overlap-save")
-        parts.append(overlapping_tiles(problem.axes[index], index, factoring) if several else [])
-
-    def cost(chosen: Sequence[Tiling]) -> float:
-        return model.transform(problem, (*thin, *chosen, *channels), form, line, prepared)
-
-    def plan(name: str, chosen: Sequence[Tiling], nanoseconds: float) -> Plan:
-        tilings = (*thin, *chosen, *channels)
-        return Plan(problem, name, model.engine, tilings, form, line, nanoseconds)
-
-    if method != "overlap-save" or not any(parts):
-        yield Search("pac" if method == "auto" else method, whole, cost, plan)
-    if any(parts):  # At least the axis with the most room for tiles gets several.
-        most = max(parts, key=len)
-        options = [p if p is most else p + w for p, w in zip(parts, whole, strict=True)]
-        yield Search("overlap-save", options, cost, plan)
-        if model.has_thread_blocks:  # No change to one axis may lead to a tile that fits one.
-            yield Search("overlap-save", options, cost, plan, smallest=True)
+        single.append(single_tiles(problem, index, factoring))
+        overlapping.append(overlapping_tiles(axis, index, factoring) if may_overlap else [])
+    return single, overlapping

@@ -1,4 +1,8 @@
-"""Plans that stop at the spectrum. Their radices fix its order, so they are chosen beforehand."""
+"""Plans for a transform on its own, which stop at the spectrum.
+
+The radices determine the order of an unordered spectrum. So planning has two steps, and a caller
+may replace the first: `choose_splits` picks the radices, and `transform_plan` plans exactly those.
+"""
 
 import math
 
@@ -6,47 +10,83 @@ from pac_array._math.radices import LARGEST_LOOPED
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Form, Line, Tiling
 from pac_array._planner.costs.model import CostModel
-from pac_array._planner.lines import periodic_lines
-from pac_array._planner.tilings import Factoring, batch_tiling, factored
+from pac_array._planner.lines import fitting_lanes, periodic_lines
+from pac_array._planner.tilings import Factoring, batch_tiling, choose_radices
 from pac_array._problem import Axis, Problem, Shape
 
 Splits = tuple[tuple[int, tuple[int, ...]], ...]
-"""Each transformed axis with its radices, in the order in which they are split."""
+"""A pair ``(axis, radices)`` for each transformed axis, in the order in which they are split."""
 
 
 def choose_splits(shape: Shape, axes: tuple[int, ...], dtype: str, model: CostModel) -> Splits:
-    """Factor the axes as an engine likes them. They keep their order, unless the last is short."""
-    full, real = model.lanes(dtype), not dtype.startswith("complex")
-    order = sorted(axes, key=lambda axis: (min(shape[axis], full), axis))
-    if not order:
+    """Return the radices with which an engine transforms `axes` of an array most quickly.
+
+    The axes are split in increasing order, except that those shorter than a vector go first. The
+    lanes lie along the axis that is split last, so that axis should be long enough to fill them.
+    """
+    if not axes:
         return ()
+    lanes = model.lanes(dtype)
+    is_real = not dtype.startswith("complex")
+    order = sorted(axes, key=lambda axis: (min(shape[axis], lanes), axis))
+    *leading_axes, last_axis = order
 
-    def split(axis: int, line: Line) -> tuple[int, tuple[int, ...]]:
-        factoring = Factoring(model, line=line, hermitian=real and axis == order[0])
-        return axis, factored(factoring, shape[axis])[1]
+    def axis_splits(axis: int, line: Line) -> tuple[int, tuple[int, ...]]:
+        factoring = Factoring(model, line=line, hermitian=is_real and axis == order[0])
+        return axis, choose_radices(factoring, shape[axis])
 
-    *others, last = order
-    lines = periodic_lines(full, 1, shape[last], math.prod(shape[axis] for axis in others))
-    choices = [(*(split(axis, Line()) for axis in others), split(last, line)) for line in lines]
+    leading_splits = [axis_splits(axis, Line()) for axis in leading_axes]
+    rows = math.prod([shape[axis] for axis in leading_axes])
+    lines = periodic_lines(lanes, 1, shape[last_axis], rows)
+    choices = [(*leading_splits, axis_splits(last_axis, line)) for line in lines]
     return min(choices, key=lambda splits: transform_plan(shape, splits, dtype, model).nanoseconds)
 
 
 def transform_plan(shape: Shape, splits: Splits, dtype: str, model: CostModel) -> Plan:
-    """Plan these very splits. The other axes are batches. Real data drops conjugates."""
-    split = dict(splits)
-    axes = (Axis(n, 1, n, batch=axis not in split) for axis, n in enumerate(shape))
+    """Return the plan that transforms an array by exactly these `splits`, as one tile.
+
+    The other axes are batch axes, and real data is hermitian. Only the line is left to choose. The
+    plan's problem is a circular convolution with one tap, whose tile is the array itself.
+    """
+    transformed = {axis for axis, _ in splits}
+    axes = [
+        Axis(samples=length, taps=1, outputs=length, batch=axis not in transformed)
+        for axis, length in enumerate(shape)
+    ]
     problem = Problem(tuple(axes), dtype, "wrap")
-    tilings = (
-        *(batch_tiling(problem, axis) for axis in range(len(shape)) if axis not in split),
-        *(Tiling(axis, shape[axis], shape[axis], 1, radices=radices) for axis, radices in splits),
-    )
+    tilings = [batch_tiling(problem, axis) for axis in range(len(shape)) if axis not in transformed]
+    tilings += [
+        Tiling(axis, length=shape[axis], step=shape[axis], tiles=1, radices=radices)
+        for axis, radices in splits
+    ]
     form: Form = "hermitian" if problem.is_real else "complex"
-    # The leaf keeps every residue, so it cannot do the split that drops conjugates.
-    radices = splits[-1][1][problem.is_real and len(splits) == 1 :]
-    lines, full = [Line()], model.lanes(dtype)
-    for count in range(len(radices) if full > 1 else 0):
-        if (points := math.prod(radices[count:])) <= LARGEST_LOOPED:
-            lines.append(Line(min(full, 1 << points.bit_length() - 1), points))
-    costs = {line: model.transform(problem, tilings, form, line, prepared=True) for line in lines}
+
+    _, last_radices = splits[-1]
+    if problem.is_real and len(splits) == 1:
+        # The leaf keeps every residue, so it cannot do the first split, which drops conjugates.
+        last_radices = last_radices[1:]
+    costs = {
+        line: model.transform(problem, tilings, form, line, prepared=True)
+        for line in _lines_ending(last_radices, model.lanes(dtype))
+    }
     line = min(costs, key=costs.__getitem__)
-    return Plan(problem, "pac", model.engine, tilings, form, line, costs[line] / 2)
+    return Plan(
+        problem=problem,
+        method="pac",
+        engine=model.engine,
+        tilings=tuple(tilings),
+        form=form,
+        line=line,
+        nanoseconds=costs[line] / 2,  # The model's time is for a transform and its inverse.
+    )
+
+
+def _lines_ending(radices: tuple[int, ...], lanes: int) -> list[Line]:
+    """Return the lines whose leaf does the last few of `radices`, and the line of one point."""
+    lines = [Line()]
+    if lanes > 1:
+        for first in range(len(radices)):
+            points = math.prod(radices[first:])
+            if points <= LARGEST_LOOPED:
+                lines.append(Line(fitting_lanes(lanes, points), points))
+    return lines

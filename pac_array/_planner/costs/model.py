@@ -1,4 +1,10 @@
-"""What the planner needs to know of an engine, and the counts that all models share."""
+"""What the planner needs to know about an engine, and the counts that all cost models share.
+
+A cost model says which radices an engine prefers, and estimates the time of a plan in nanoseconds.
+The models count operations and bytes, and assume cache sizes that every current core reaches. Only
+the ratios of the times choose a plan. Their scale decides when threads pay.
+``python -m bench auto`` shows how well the models choose on a given machine.
+"""
 
 import functools
 import math
@@ -16,9 +22,23 @@ from pac_array._math.radices import (
 from pac_array._plan.tiles import Form, Line, TileAxis, Tiling
 from pac_array._problem import Problem
 
+# The weights of `register_stages`, in nanoseconds for each complex vector that a stage handles.
+# Every stage costs this much, whatever its radix.
+STAGE_NANOSECONDS = 0.5
+# Each prime factor p of the radix adds the cost of its butterfly. That is a constant for p = 2,
+RADIX_2_NANOSECONDS = 0.7
+# ``base + slope * p`` for a small odd prime, whose butterfly is unrolled,
+UNROLLED_BASE = 0.55
+UNROLLED_SLOPE = 0.32
+# ``base + slope * p`` for a larger prime whose butterfly is a product with a p x p matrix,
+MATRIX_BASE = 5
+MATRIX_SLOPE = 0.23
+# and this base plus two inner transforms for a prime that takes Rader's algorithm.
+RADER_BASE = 8
+
 
 class CostModel(Protocol):
-    """An engine, as the planner sees it."""
+    """An engine, as the planner sees it. A model is hashable, since caches use it as a key."""
 
     def __hash__(self) -> int: ...
 
@@ -29,81 +49,112 @@ class CostModel(Protocol):
 
     @property
     def largest_prime(self) -> int:
-        """The largest that it has a butterfly for."""
+        """The largest prime that the engine has a butterfly for."""
         ...
 
     @property
     def adds_terms(self) -> bool:
-        """Whether it sums over batch axes itself, and takes strides in a direct sum."""
+        """Whether the engine itself adds along summed axes, and takes strides in a direct sum.
+
+        If it does not, a problem that is not plain is planned in pieces.
+        """
         ...
 
     @property
     def cuts_filters(self) -> bool:
-        """Whether it takes h in blocks and phases."""
+        """Whether the engine's transforms can take a long h in parts, and a stride by phases."""
         ...
 
     @property
     def has_thread_blocks(self) -> bool:
-        """Whether blocks of threads share small tiles, and each set of radices is a kernel."""
+        """Whether the engine runs on a GPU.
+
+        There a thread block works on a small tile together, and each set of radices needs a kernel
+        of its own.
+        """
         ...
 
     def lanes(self, dtype: str) -> int:
-        """Return how many reals one instruction takes; 1 if the engine has no vectors."""
+        """Return the number of reals in one vector, or 1 if the engine has no vectors."""
         ...
 
     def radices(self, length: int) -> tuple[int, ...]:
-        """Factor a smooth length."""
+        """Factor a length into the radices that the engine prefers, outermost first."""
         ...
 
     def stages(self, radices: tuple[int, ...]) -> float:
-        """Return the time of these splits, for one complex vector."""
+        """Return the time to take one complex vector through stages of these radices."""
         ...
 
     def transform(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
-        """Return the time of a convolution by transforms."""
+        """Return the time of a convolution by transforms.
+
+        `tilings`, `form` and `line` are the fields of the `Plan`. If the filter is `prepared`, its
+        transform is not counted.
+        """
         ...
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
-        """Return the time of a direct sum."""
+        """Return the time of a direct sum. `tilings` leaves out the axis of any `channels`."""
         ...
 
 
 @functools.cache
 def real_bytes(dtype: str) -> int:
-    """Return the size of one real of a floating dtype."""
+    """Return the size of one real number of a floating dtype: 4 for float32 and for complex64."""
     return int(np.finfo(dtype).dtype.itemsize)
 
 
 def tile_points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
-    """Return the complex numbers in one tile."""
+    """Return the number of complex values in one tile, after any conjugates are dropped."""
     points = math.prod([tiling.points for tiling in tilings])
     if form != "hermitian":
         return points
-    radix = next((tiling.radices[0] for tiling in tilings if tiling.radices), 1)
+    radix = first_radix(tilings)
     return points * kept_residues(radix, True) / radix
 
 
+def first_radix(tilings: Sequence[Tiling | TileAxis]) -> int:
+    """Return the radix of a tile's first stage, or 1 if it has no stage."""
+    for tiling in tilings:
+        if tiling.radices:
+            return tiling.radices[0]
+    return 1
+
+
 def tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> tuple[int, int]:
-    """Return the number of tiles, and the number of filters to transform for them."""
+    """Return the number of tiles of y, and the number of tiles of h that a call transforms.
+
+    The second number is 0 if the filter is `prepared`. Neither counts the terms of a tile.
+    """
     tiles = filters = 1
     for tiling in tilings:
         tiles *= tiling.tiles
         if tiling.batch and problem.h_shape[tiling.axis] > 1:
             filters *= tiling.tiles
-    return tiles, 0 if prepared else filters
+    if prepared:
+        filters = 0
+    return tiles, filters
 
 
 @functools.lru_cache(maxsize=4096)
 def register_stages(radices: tuple[int, ...]) -> float:
-    """Return the time of these splits in registers, for one complex vector."""
+    """Return `CostModel.stages` for an engine that generates its butterflies as code."""
+    return sum(
+        STAGE_NANOSECONDS + sum(map(_butterfly_cost, prime_factors(radix))) for radix in radices
+    )
 
-    def operations(prime: int) -> float:
-        if inner := rader_radices(prime):
-            return 8 + 2 * register_stages(inner) * math.prod(inner) / prime
-        if has_looped_butterfly(prime):
-            return 5 + 0.23 * prime
-        return 0.7 if prime == 2 else 0.55 + 0.32 * prime
 
-    return sum(0.5 + sum(map(operations, prime_factors(radix))) for radix in radices)
+def _butterfly_cost(prime: int) -> float:
+    """Return the time of a butterfly of prime radix, for each complex vector that it takes."""
+    inner_radices = rader_radices(prime)
+    if inner_radices:
+        # Rader's algorithm is a convolution: a transform and its inverse, shared by `prime` values.
+        return RADER_BASE + 2 * register_stages(inner_radices) * math.prod(inner_radices) / prime
+    if has_looped_butterfly(prime):
+        return MATRIX_BASE + MATRIX_SLOPE * prime
+    if prime == 2:
+        return RADIX_2_NANOSECONDS
+    return UNROLLED_BASE + UNROLLED_SLOPE * prime

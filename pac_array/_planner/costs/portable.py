@@ -1,4 +1,7 @@
-"""The cost model of the `portable` engine."""
+"""The cost model of the `portable` engine, which is made of Array API calls.
+
+Each call has a fixed overhead, and makes a pass over memory. All weights are in nanoseconds.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +12,25 @@ from pac_array._plan.tiles import Form, Line, Tiling
 from pac_array._planner.costs.model import tile_counts, tile_points
 from pac_array._problem import Problem
 
+# A stage is a product with a matrix. For each point it costs ``base + slope * radix``.
+STAGE_BASE = 5
+STAGE_SLOPE = 0.15
+# What a transform costs for each point besides its stages, with one tile and with several.
+ONE_TILE_POINT_NANOSECONDS = 6
+MANY_TILES_POINT_NANOSECONDS = 10
+# For each point of each term after the first: multiplying it and adding it to the sum.
+TERM_POINT_NANOSECONDS = 4
+# The overhead of one step of a transform. It has a step for each stage and two for each axis.
+STEP_NANOSECONDS = 10_000
+# A direct sum adds a shifted copy of x for each tap. This is the overhead of one tap,
+TAP_NANOSECONDS = 4000
+# and these are the costs of one tap for each real output and for each complex output.
+REAL_PRODUCT_NANOSECONDS = 2
+COMPLEX_PRODUCT_NANOSECONDS = 5
+
 
 class PortableModel(NamedTuple):
-    """The `portable` engine: each operation is a call and a trip through memory."""
+    """The `CostModel` of the `portable` engine. That protocol documents the fields and methods."""
 
     engine: str = "portable"
     largest_prime: int = SMALL_PRIME
@@ -26,19 +45,29 @@ class PortableModel(NamedTuple):
         return matrix_radices(length)
 
     def stages(self, radices: tuple[int, ...]) -> float:
-        return sum(5 + 0.15 * radix for radix in radices)
+        return sum([STAGE_BASE + STAGE_SLOPE * radix for radix in radices])
 
     def transform(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         tiles, filters = tile_counts(problem, tilings, prepared)
-        radices = tuple(radix for tiling in tilings for radix in tiling.radices)
-        per_point = self.stages(radices) + (10 if tiles > 1 else 6)
-        calls = (len(radices) + 2 * len(tilings)) * (2 if prepared else 3)
-        terms = math.prod([tiling.blocks for tiling in tilings])
-        per_point = (2 * tiles + filters) * per_point + (terms - 1) * tiles * (per_point + 4)
-        return tile_points(tilings, form) * per_point + 10_000 * calls
+        radices: tuple[int, ...] = ()
+        terms = 1
+        for tiling in tilings:
+            radices += tiling.radices
+            terms *= tiling.blocks
+
+        # These costs are for one point of a tile. Each tile goes to its spectrum and back.
+        besides_stages = MANY_TILES_POINT_NANOSECONDS if tiles > 1 else ONE_TILE_POINT_NANOSECONDS
+        one_way = self.stages(radices) + besides_stages
+        first_terms = (2 * tiles + filters) * one_way
+        further_terms = (terms - 1) * tiles * (one_way + TERM_POINT_NANOSECONDS)
+
+        # All tiles of an array go through a step together, in the same calls.
+        transformed_arrays = 2 if prepared else 3
+        steps = (len(radices) + 2 * len(tilings)) * transformed_arrays
+        return tile_points(tilings, form) * (first_terms + further_terms) + STEP_NANOSECONDS * steps
 
     def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
-        per_output = 2 if problem.is_real else 5
-        return problem.taps * (4000 + per_output * math.prod(problem.y_shape))
+        per_output = REAL_PRODUCT_NANOSECONDS if problem.is_real else COMPLEX_PRODUCT_NANOSECONDS
+        return problem.taps * (TAP_NANOSECONDS + per_output * math.prod(problem.y_shape))
