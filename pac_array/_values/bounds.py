@@ -1,4 +1,9 @@
-"""Bounds for each cell of outputs: on a transform's error E, and on the size A of the terms."""
+"""The bounds with which `tolerance.py` certifies cells of outputs, on each call with `rtol`.
+
+E is an upper bound on the error that a transform leaves in an output. A is the size of an output's
+terms, the sum over j of |h[j]| |x[i - j]|, and it is bounded from below. The bounds are *tables*:
+NumPy arrays with an entry for each cell (see `cells.py`), or arrays that broadcast to that shape.
+"""
 
 import math
 from typing import Any
@@ -14,114 +19,176 @@ from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
 from pac_array._math.numbers import ceil_div
 from pac_array._plan.plan import Plan
+from pac_array._plan.tiles import Tiling
 from pac_array._problem import Axis, Problem
 from pac_array._values.cells import Cells, HostArray
 
+# A sum of squares between these limits is far from underflow and overflow in double precision.
+LEAST_SAFE_SQUARES = 1e-280
+GREATEST_SAFE_SQUARES = 1e280
+# If max|x| is under this many times the mean of the cells' maxima, it stands for every tile's.
+UNIFORM_PEAK_RATIO = 4
+
 
 def transform_error(plan: Plan) -> float:
-    """Return E over the largest |x| in a tile of n points, and over the 2-norm of h.
+    """Return the factor c in E = c * (the largest |x| in a tile) * (the 2-norm of h).
 
-    The error is a multiple of the two 2-norms, as in `rounding_error`. That takes every rounding at
-    its worst, and here the multiple is one epsilon for each binary digit of each radix, and one
-    more if it is odd. No data that the tests know of comes within a third of it, and random data
-    stays sqrt(n) times lower still.
+    As in `rounding_error`, the error is a multiple of the 2-norms of the tile and of h. The 2-norm
+    of a tile of n samples is at most sqrt(n) times its largest |x|. But `rounding_error` takes
+    every rounding at its worst, whereas this multiple is measured and not proved. It is 4 epsilons,
+    plus ceil(log2 r) for each radix r, one more for each odd radix, and one for a packed axis.
+
+    The worst data in the tests stays under a third of E. Random data stays sqrt(n) times lower.
     """
-    points = math.prod(tiling.length for tiling in plan.tilings if not tiling.batch)
-    digits = sum(
-        t.packed + sum((r - 1).bit_length() + r % 2 for r in t.radices) for t in plan.tilings
-    )
-    return (4 + digits) * float(np.finfo(plan.problem.dtype).eps) * math.sqrt(points)
+    samples = math.prod(tiling.length for tiling in plan.tilings if not tiling.batch)
+    epsilons = 4
+    for tiling in plan.tilings:
+        if tiling.packed:
+            epsilons += 1
+        for radix in tiling.radices:
+            epsilons += (radix - 1).bit_length() + radix % 2
+    return epsilons * float(np.finfo(plan.problem.dtype).eps) * math.sqrt(samples)
 
 
-def tap_sizes(h: Array, dtype: str) -> HostArray:
-    """Return |h| on the host, in at least double precision."""
+def tap_magnitudes(h: Array, dtype: str) -> HostArray:
+    """Return |h| on the host, in the precision of `dtype` or in double, whichever is higher."""
     taps = to_host(h)
-    return np.asarray(np.abs(taps.astype(np.result_type(taps, dtype, float), copy=False)))
+    taps = taps.astype(np.result_type(taps, dtype, float), copy=False)
+    return np.asarray(np.abs(taps))
 
 
-def tap_norms(sizes: HostArray, axes: tuple[int, ...]) -> HostArray:
-    """Return the 2-norm of each filter. Only extreme ones need scaling first."""
-    every = list(range(sizes.ndim))
-    squares = np.einsum(sizes, every, sizes, every, [n for n in every if n not in axes])
-    if ((squares > 1e-280) & (squares < 1e280)).all():
-        return np.expand_dims(np.sqrt(squares), axes)
-    peak = sizes.max(axes, keepdims=True)
-    squares = np.square(sizes / np.where(peak, peak, 1)).sum(axes, keepdims=True)
+def filter_norms(magnitudes: HostArray, convolved: tuple[int, ...]) -> HostArray:
+    """Return the 2-norm of each filter in a batch, from |h|. The `convolved` axes get length 1."""
+    all_axes = list(range(magnitudes.ndim))
+    batch_axes = [n for n in all_axes if n not in convolved]
+    squares = np.einsum(magnitudes, all_axes, magnitudes, all_axes, batch_axes)
+    if ((squares > LEAST_SAFE_SQUARES) & (squares < GREATEST_SAFE_SQUARES)).all():
+        return np.expand_dims(np.sqrt(squares), convolved)
+    # The squares may have underflowed or overflowed, so divide by the largest tap first.
+    peak = magnitudes.max(convolved, keepdims=True)
+    squares = np.square(magnitudes / np.where(peak, peak, 1)).sum(convolved, keepdims=True)
     return np.asarray(peak * np.sqrt(squares))
 
 
-def read_cells(cells: Cells, plan: Plan, x: Array) -> tuple[HostArray, HostArray, HostArray]:
-    """Return the extremes of x in its cells, and for each cell of y the largest in its tiles."""
-    axes, tilings = cells.problem.axes, sorted(plan.tilings)
-    reach = [count + span - 1 for count, span in zip(cells.counts, cells.spans, strict=True)]
-    starts = [
-        t.origin - a.reach[0] + t.step * np.arange(t.tiles)
-        for t, a in zip(tilings, axes, strict=True)
+def signal_extremes(cells: Cells, plan: Plan, x: Array) -> tuple[HostArray, HostArray, HostArray]:
+    """Read x once, and return three tables: ``least, greatest, tile_peaks``.
+
+    `least` and `greatest` are the extremes of |x| in each cell of x that some output depends on.
+    For each cell of outputs, `tile_peaks` bounds |x| in all the tiles that compute that cell. A
+    tile may hold samples on which no output depends, and they add to its error too.
+    """
+    tilings = sorted(plan.tilings)  # In the order of the array's axes.
+    # The position of each tile's first sample, counted from the start of cell 0 of x.
+    tile_starts = [
+        tiling.origin - axis.reach[0] + tiling.step * np.arange(tiling.tiles)
+        for tiling, axis in zip(tilings, cells.problem.axes, strict=True)
     ]
-    ranges = [
-        range(n)
-        if t.batch
-        else range(min(at[0] // side, 0), max(ceil_div(at[-1] + t.length, side), n))
-        for t, at, side, n in zip(tilings, starts, cells.shape, reach, strict=True)
-    ]
-    least, most = cells.of_x(x, ranges)
-    inner = tuple(slice(-own.start, n - own.start) for own, n in zip(ranges, reach, strict=True))
-    largest = most.max(keepdims=True)
-    if largest < 4 * most.mean() < math.inf:  # All tiles are alike.
-        return least[inner], most[inner], largest
-    largest = most
+    # Along each axis, read the cells that the outputs depend on, and any others under a tile.
+    ranges = []
+    needed = []
     for n, tiling in enumerate(tilings):
-        side, outputs = cells.shape[n], np.arange(cells.counts[n]) * cells.shape[n]
-        if tiling.batch:
-            largest = largest if axes[n].batch else slice_axis(largest, n, 0, cells.counts[n])
-            continue
-        at = starts[n] - ranges[n].start * side
-        largest = _maxima(largest, n, at // side, -(-(at + tiling.length) // side))
-        if tiling.tiles > 1:
-            last = np.minimum((outputs + side - 1) // tiling.step, tiling.tiles - 1)
-            largest = _maxima(largest, n, outputs // tiling.step, last + 1)
-    return least[inner], most[inner], largest
+        first, stop = 0, cells.x_counts[n]
+        if not tiling.batch:
+            first = min(tile_starts[n][0] // cells.shape[n], first)
+            stop = max(ceil_div(tile_starts[n][-1] + tiling.length, cells.shape[n]), stop)
+        ranges.append(range(first, stop))
+        needed.append(slice(-first, cells.x_counts[n] - first))
+    least, greatest = cells.x_extremes(x, ranges)
+
+    peaks = greatest.max(keepdims=True)
+    tiles_are_alike = peaks < UNIFORM_PEAK_RATIO * greatest.mean() < math.inf
+    if not tiles_are_alike:
+        peaks = greatest
+        for n, tiling in enumerate(tilings):
+            starts_in_table = tile_starts[n] - ranges[n].start * cells.shape[n]
+            peaks = _tile_peaks_along(cells, tiling, starts_in_table, peaks)
+    return least[tuple(needed)], greatest[tuple(needed)], peaks
 
 
-def _maxima(table: HostArray, axis: int, starts: HostArray, stops: HostArray) -> HostArray:
-    """Return the maxima over some ranges of one axis."""
+def _tile_peaks_along(
+    cells: Cells, tiling: Tiling, tile_starts: HostArray, table: HostArray
+) -> HostArray:
+    """Along one axis, turn maxima over cells of x into maxima over the tiles of each cell of y.
+
+    `tile_starts` are in samples, from the start of the table's first cell. If there is only one
+    tile, the axis gets length 1.
+    """
+    axis = tiling.axis
+    side, count = cells.shape[axis], cells.counts[axis]
+    if cells.problem.axes[axis].batch:
+        return table
+    if tiling.batch:  # The plan does not transform this axis, so no error spreads along it.
+        return np.asarray(slice_axis(table, axis, 0, count))
+
+    first_cells = tile_starts // side
+    last_cells = (tile_starts + tiling.length - 1) // side
+    per_tile = _range_maxima(table, axis, first_cells, last_cells + 1)
+    if tiling.tiles == 1:
+        return per_tile
+    first_outputs = np.arange(count) * side
+    first_tiles = first_outputs // tiling.step
+    last_tiles = np.minimum((first_outputs + side - 1) // tiling.step, tiling.tiles - 1)
+    return _range_maxima(per_tile, axis, first_tiles, last_tiles + 1)
+
+
+def _range_maxima(table: HostArray, axis: int, starts: HostArray, stops: HostArray) -> HostArray:
+    """Return the maximum over each range ``starts[i]:stops[i]`` of one axis. No range is empty."""
     if (stops - starts).max() <= 2:
         return np.maximum(table.take(starts, axis), table.take(stops - 1, axis))
-    table = np.concatenate(
-        [table, slice_axis(table, axis, 0, 1)], axis
-    )  # A range may end at the end.
-    both = np.maximum.reduceat(table, np.stack([starts, stops], axis=1).ravel(), axis)
-    return both[(slice(None),) * axis + (slice(None, None, 2),)]
+    # `reduceat` reduces between consecutive indices. Given start, stop, start, stop ..., its even
+    # results are the ranges. Every index must exist, so the table needs one spare entry at its end.
+    table = np.concatenate([table, slice_axis(table, axis, 0, 1)], axis)
+    indices = np.stack([starts, stops], axis=1).ravel()
+    even = (slice(None),) * axis + (slice(None, None, 2),)
+    return np.maximum.reduceat(table, indices, axis)[even]
 
 
-def cell_errors(plan: Plan, largest: HostArray, norm: HostArray) -> HostArray:
-    """Return E for each cell: 0 if a tile is all zeros, and inf if its spectrum may overflow."""
-    limits, points = np.finfo(plan.problem.dtype), plan.transform_size
-    largest = largest.astype(norm.dtype) * (1 if plan.problem.is_real else math.sqrt(2))
-    tiny = norm.dtype.type(limits.tiny) * points  # What underflow loses is absolute.
-    error = transform_error(plan) * ((largest + tiny) * (norm + tiny) + tiny)
-    fits = np.maximum(largest, 1) * np.maximum(norm, 1) < limits.max / (4.0 * points) ** 1.5
-    return np.where(fits, np.where((largest == 0) | (norm == 0), 0, error), np.inf)
+def cell_errors(plan: Plan, tile_peaks: HostArray, norms: HostArray) -> HostArray:
+    """Return E for each cell of outputs, from the results of `signal_extremes` and `filter_norms`.
 
-
-def coarse_sizes(cells: Cells, least: HostArray, sizes: HostArray) -> Any:
-    """Return a lower bound on A for each cell.
-
-    With h reversed, the outputs of cell o and the taps of cell b meet cells o + b and the next.
+    E is 0 where the tiles or the filter are all zeros, and inf where a spectrum may overflow.
     """
-    problem, pairs = cells.problem, tuple(min(span, 2) for span in cells.spans)
-    least, sums = sliding(np.minimum, least, pairs), np.flip(sizes, problem.convolved)
-    for n in problem.convolved:  # The last cell of taps may have one more than the others.
-        sums = np.add.reduceat(sums, np.arange(max(cells.spans[n] - 1, 1)) * cells.shape[n], n)
-    axes = tuple(
-        Axis(n, k, outputs, 0 if axis.batch else k - 1, axis.batch)
-        for axis, n, k, outputs in zip(
-            problem.axes, least.shape, sums.shape, cells.counts, strict=True
-        )
+    limits = np.finfo(plan.problem.dtype)
+    points = plan.transform_size
+    peaks = tile_peaks.astype(norms.dtype)
+    if not plan.problem.is_real:  # An engine may have measured only the larger of the two parts.
+        peaks = peaks * math.sqrt(2)
+
+    underflow = norms.dtype.type(limits.tiny) * points  # Its error is absolute, not relative.
+    error = transform_error(plan) * ((peaks + underflow) * (norms + underflow) + underflow)
+    error = np.where((peaks == 0) | (norms == 0), 0, error)
+    cannot_overflow = (
+        np.maximum(peaks, 1) * np.maximum(norms, 1) < limits.max / (4.0 * points) ** 1.5
     )
-    dtype = dtype_name(sums)
+    return np.where(cannot_overflow, error, np.inf)
+
+
+def coarse_term_sizes(cells: Cells, least: HostArray, magnitudes: HostArray) -> Any:
+    """Return a lower bound on A for each cell of outputs, by a convolution of tables.
+
+    `least` is the least |x| in each cell of x, and `magnitudes` is |h|. Reverse h, and divide it
+    into cells too. Along each axis, the outputs of cell i and the taps of cell j then meet only
+    samples in cells i + j and i + j + 1. So throughout cell i,
+
+        A >= sum over j of (the sum of |h| in cell j) * min(least[i + j], least[i + j + 1]).
+    """
+    problem = cells.problem
+    pair_minima = sliding(np.minimum, least, tuple(min(span, 2) for span in cells.spans))
+    tap_sums = np.flip(magnitudes, problem.convolved)
+    for n in problem.convolved:  # The last cell of taps may have one tap more than the others.
+        tap_cells = max(cells.spans[n] - 1, 1)
+        tap_sums = np.add.reduceat(tap_sums, np.arange(tap_cells) * cells.shape[n], n)
+
+    # The sum over j is a "valid" convolution with `tap_sums` reversed.
+    lengths = zip(problem.axes, pair_minima.shape, tap_sums.shape, cells.counts, strict=True)
+    axes = tuple(
+        Axis(samples, taps, outputs, start=0 if axis.batch else taps - 1, batch=axis.batch)
+        for axis, samples, taps, outputs in lengths
+    )
+    dtype = dtype_name(tap_sums)
     convolution = planned(Problem(axes, dtype), choose_engine("auto", HOST, dtype), "auto")
-    bound = convolution.run(least, np.flip(sums, problem.convolved), None, 1)
+    bound = convolution.run(pair_minima, np.flip(tap_sums, problem.convolved), None, 1)
     if convolution.plan.method == "direct":
         return bound
-    return bound - transform_error(convolution.plan) * least.max() * sums.sum()
+    # A transform computed the bound, so subtract its own E. The sum of taps bounds their 2-norm.
+    return bound - transform_error(convolution.plan) * pair_minima.max() * tap_sums.sum()

@@ -1,8 +1,14 @@
-"""The one remedy for outputs that a transform cannot vouch for: sum their cells directly.
+"""Cells of outputs, and the fallback for the cells that a transform cannot certify: direct sums.
 
-The outputs are cut into cells of a hundred or two. A rule reads tables with an entry for each cell,
-and so finds the doubtful ones. Their windows of x are gathered into a batch, which is another
-convolution. At worst all cells are doubtful, and the call costs about two direct ones.
+A *cell* is a small box of outputs: 128 in one dimension, 6 x 32 in two, and 3 x 3 x 32 in three.
+It is one element thick along batch axes. The positions of x are divided into cells of the same
+shape, starting at the first position that output 0 depends on. A *table* is a NumPy array with an
+entry for each cell.
+
+On each call, the layer for `rtol` or for "omit" reads such tables to find the uncertain cells.
+Their windows of x are then gathered into a *batch*, an array whose first axis runs over the cells
+and whose other axes are the convolved ones. Summing a batch is just another convolution. At worst
+all cells are uncertain, and the call costs about two direct sums.
 """
 
 import functools
@@ -23,178 +29,278 @@ from pac_array._core.engines import engine
 from pac_array._math.numbers import ceil_div
 from pac_array._problem import Axis, Operation, Problem, Shape, locate
 
-# Enough to hide the Python around a batch of windows.
+# A batch of windows has about this many samples, which is enough to hide the time spent in Python.
 BATCH_SAMPLES = 1 << 18
+# If a larger share of the cells is wanted, all of y is read instead of gathering those cells.
+MAX_GATHERED_SHARE = 1 / 4
 
 HostArray = NDArray[Any]
 CellValues = tuple[HostArray, Array]
-"""The indices of some cells, one row for each, and a batch of their outputs or one number."""
+"""Some cells, with one row of indices for each, and their outputs: a batch, or one 0-d value."""
 
 
-def _within(array: Array, corners: HostArray, sides: Shape) -> HostArray:
-    """Return which boxes can be copied as blocks, five times as fast as by their indices."""
-    inside = ((corners >= 0) & (corners + sides <= array.shape)).all(1)
-    return np.asarray(inside & isinstance(array, np.ndarray))
+def _cell_shape(problem: Problem) -> Shape:
+    """Return the shape of a cell. Its rows are whole vectors, and a direct sum takes 3 at once."""
+    *outer_axes, last_axis = problem.convolved
+    shape = [1] * len(problem.axes)
+    shape[last_axis] = 32 if outer_axes else 128
+    for n in outer_axes:
+        shape[n] = 6 if len(outer_axes) == 1 else 3
+    return tuple(shape)
+
+
+def _sliceable(array: Array, corners: HostArray, sides: Shape) -> HostArray:
+    """Return which of the boxes at `corners` lie wholly inside a NumPy array.
+
+    Those can be copied through `Cells._box_view`, five times as fast as element by element.
+    """
+    if not isinstance(array, np.ndarray):
+        return np.zeros(len(corners), bool)
+    return np.asarray(((corners >= 0) & (corners + sides <= array.shape)).all(1))
 
 
 class Cells:
-    """The cells of an operation's outputs. Those of x start where its reach does."""
+    """The grid of cells for an operation whose problem is plain."""
 
     def __init__(self, operation: Operation, workers: int | None) -> None:
         self.problem = problem = operation.problem
-        self._survey, self.workers = engine(operation.engine).cell_extremes, workers
-        self._trims = problem.zero_extended and operation.nan_policy != "omit"
-        """Whether taps outside x count for nothing. Under "omit" they are weight."""
-        # Rows are whole vectors, and a direct sum takes three rows at a time.
-        *others, last = problem.convolved
-        sides = dict.fromkeys(others, 3 if others[1:] else 6) | {last: 32 if others else 128}
-        self.shape = tuple(sides.get(n, 1) for n in range(len(problem.axes)))
+        self.workers = workers
+        self.shape = _cell_shape(problem)
+        """The shape of one cell."""
         self.counts = tuple(map(ceil_div, problem.y_shape, self.shape))
+        """The number of cells of outputs along each axis."""
         self.spans = tuple(
-            ceil_div(k - 1, n) + 1 for k, n in zip(problem.widths, self.shape, strict=True)
+            ceil_div(width - 1, side) + 1
+            for width, side in zip(problem.widths, self.shape, strict=True)
         )
-        """How many cells of x those of one output depend on."""
+        """Along each axis, cell i of the outputs depends on cells i to i + span - 1 of x."""
+        self.x_counts = [n + span - 1 for n, span in zip(self.counts, self.spans, strict=True)]
+        """The number of cells of x that the outputs depend on, along each axis."""
+        self._cell_extremes = engine(operation.engine).cell_extremes
+        self._trims_taps = problem.zero_extended and operation.nan_policy != "omit"
+        """Whether taps that fall outside x can be dropped. Under "omit" they count as weight."""
 
-    def of_x(self, x: Array, ranges: Sequence[range] | None = None) -> tuple[HostArray, HostArray]:
-        """Return the least and greatest magnitudes in the cells of x, by default of its reach."""
-        ranges = ranges or [range(n + k - 1) for n, k in zip(self.counts, self.spans, strict=True)]
+    def x_extremes(
+        self, x: Array, ranges: Sequence[range] | None = None
+    ) -> tuple[HostArray, HostArray]:
+        """Return tables of the least and the greatest magnitude in each cell of x.
+
+        `ranges` are the cells to read along each axis, by default those that the outputs depend on.
+        The greatest is NaN if the cell holds any NaN, and the least only if it holds nothing else.
+        """
+        problem = self.problem
+        ranges = ranges or [range(count) for count in self.x_counts]
+        # An engine takes the positions to read as the outputs of a problem with one tap.
+        axes = []
+        for axis, cells, side in zip(problem.axes, ranges, self.shape, strict=True):
+            if axis.batch:
+                axes.append(axis._replace(taps=1, outputs=axis.samples))
+            else:
+                start = axis.reach[0] + cells.start * side
+                axes.append(Axis(axis.samples, 1, len(cells) * side, start))
+        window = Problem(tuple(axes), problem.dtype, problem.boundary, problem.fill)
+        return self._cell_extremes(x, window, self.shape, self.workers)
+
+    def y_extremes(self, y: Array) -> tuple[HostArray, HostArray]:
+        """Return tables of the least and the greatest magnitude in each cell of outputs."""
         axes = tuple(
-            a._replace(taps=1, outputs=a.samples)
-            if a.batch
-            else Axis(a.samples, 1, len(cells) * side, a.reach[0] + cells.start * side)
-            for a, cells, side in zip(self.problem.axes, ranges, self.shape, strict=True)
+            Axis(axis.outputs, 1, count * side, batch=axis.batch)
+            for axis, count, side in zip(self.problem.axes, self.counts, self.shape, strict=True)
         )
-        window = Problem(axes, self.problem.dtype, self.problem.boundary, self.problem.fill)
-        return self._survey(x, window, self.shape, self.workers)
+        # Repeating the edge completes the last cells, and does not change their extremes.
+        window = Problem(axes, self.problem.dtype, "edge")
+        return self._cell_extremes(y, window, self.shape, self.workers)
 
-    def of_y(self, y: Array) -> tuple[HostArray, HostArray]:
-        """Return the same for an array of outputs."""
-        axes = tuple(
-            Axis(a.outputs, 1, count * side, batch=a.batch)
-            for a, count, side in zip(self.problem.axes, self.counts, self.shape, strict=True)
-        )
-        return self._survey(y, Problem(axes, self.problem.dtype, "edge"), self.shape, self.workers)
-
-    def least_of(self, y: Array, wanted: HostArray) -> HostArray:
-        """Return the least magnitude in the wanted cells of outputs, and anything in the others."""
+    def least_in_y(self, y: Array, wanted: HostArray) -> HostArray:
+        """Return a lower bound on |y| in each `wanted` cell. The other entries mean nothing."""
+        if not isinstance(y, np.ndarray) or wanted.mean() > MAX_GATHERED_SHARE:
+            return self.y_extremes(y)[0]
+        # A cell that sticks out of y is moved back inside, where it overlaps its neighbour.
         sides = tuple(map(min, self.shape, y.shape))
-        if not isinstance(y, np.ndarray) or wanted.mean() > 1 / 4:
-            return self.of_y(y)[0]
         corners = np.minimum(np.argwhere(wanted) * self.shape, np.subtract(y.shape, sides))
-        blocks = np.abs(self._blocks(y, sides)[tuple(corners.T)])
-        least = np.zeros(self.counts, blocks.dtype)
-        least[wanted] = blocks.reshape(len(blocks), -1).min(1)
+        magnitudes = np.abs(self._box_view(y, sides)[tuple(corners.T)])
+        least = np.zeros(self.counts, magnitudes.dtype)
+        least[wanted] = magnitudes.reshape(len(magnitudes), -1).min(1)
         return least
 
-    def reached(self, marked: HostArray) -> HostArray:
-        """Return the cells of outputs that depend on a marked cell of x."""
+    def depending_on(self, marked: HostArray) -> HostArray:
+        """Return which cells of outputs depend on a `marked` cell of x."""
         return np.asarray(sliding(np.logical_or, marked, self.spans))
 
     def summed(
-        self, doubt: HostArray, x: Array, h: Array, direct: Callable[[Problem, Array, Array], Array]
+        self,
+        uncertain: HostArray,
+        x: Array,
+        h: Array,
+        convolve: Callable[[Problem, Array, Array], Array],
     ) -> Iterator[CellValues]:
-        """Yield the doubtful cells as `direct` computes them, given a batch of windows."""
-        problem, cells, h = self.problem, np.argwhere(doubt), cast(h, self.problem.dtype)
-        axes, sides = problem.axes, tuple(np.add(self.shape, problem.widths) - 1)
-        step = max(BATCH_SAMPLES // math.prod(sides), 1)
-        corners = cells * self.shape + [0 if axis.batch else axis.reach[0] for axis in axes]
-        corners *= [axis.samples > 1 or not axis.batch for axis in axes]
-        inner = _within(x, corners, sides)
-        for group, plain in [(np.flatnonzero(inner), True), (np.flatnonzero(~inner), False)]:
-            for start in range(0, len(group), step):
-                batch = group[start : start + step]
-                taps = [slice(None)] * len(axes)
-                if plain:
-                    windows = self._blocks(x, sides)[tuple(corners[batch].T)]
+        """Compute the `uncertain` cells again, and yield them one batch at a time.
+
+        ``convolve(problem, windows, filters)`` is called on each batch, and should sum it directly.
+        """
+        h = cast(h, self.problem.dtype)
+        cells = np.argwhere(uncertain)
+        corners = self._window_corners(cells)
+        window_shape = tuple(np.add(self.shape, self.problem.widths) - 1)
+        batch_size = max(BATCH_SAMPLES // math.prod(window_shape), 1)
+        interior = _sliceable(x, corners, window_shape)
+
+        for members, is_interior in ((interior, True), (~interior, False)):
+            rows = np.flatnonzero(members)
+            for start in range(0, len(rows), batch_size):
+                batch = rows[start : start + batch_size]
+                if is_interior:
+                    windows = self._box_view(x, window_shape)[tuple(corners[batch].T)]
+                    taps = h
                 else:
-                    windows, taps = self._gathered(x, corners[batch])
-                filters = self._filters(h[tuple(taps)], cells[batch])
-                yield cells[batch], direct(self._batch(windows, filters), windows, filters)
+                    windows, tap_slices = self._gather_windows(x, corners[batch])
+                    taps = h[tap_slices]
+                filters = self._gather_filters(taps, cells[batch])
+                yield (
+                    cells[batch],
+                    convolve(self._batch_problem(windows, filters), windows, filters),
+                )
 
-    def _blocks(self, array: HostArray, sides: Shape) -> Any:
-        """View every box of these sides in a NumPy array, indexed by its corner."""
-        axes = self.problem.convolved
-        counts = [length - side + 1 for length, side in zip(array.shape, sides, strict=True)]
-        strides = *array.strides, *(array.strides[n] for n in axes)
-        return as_strided(array, (*counts, *(sides[n] for n in axes)), strides)
+    def _window_corners(self, cells: HostArray) -> HostArray:
+        """Return the position in x at which each cell's window starts. It may lie outside x."""
+        corners = cells * self.shape
+        for n, axis in enumerate(self.problem.axes):
+            if not axis.batch:
+                corners[:, n] += axis.reach[0]
+            elif axis.samples == 1:  # x is broadcast along this axis.
+                corners[:, n] = 0
+        return corners
 
-    def _gathered(self, x: Array, corners: HostArray) -> tuple[Array, list[slice]]:
-        """Return windows that may lie anywhere, and the taps that can meet a sample in them."""
-        problem, xp = self.problem, namespace(x)
-        places, inside, taps = [], [], []
+    def _box_view(self, array: HostArray, sides: Shape) -> Any:
+        """Return a view in which ``view[corner]`` is the box of these `sides` at that corner.
+
+        The boxes keep only the convolved axes, so indexing by several corners gives a batch.
+        """
+        convolved = self.problem.convolved
+        corner_counts = [length - side + 1 for length, side in zip(array.shape, sides, strict=True)]
+        shape = (*corner_counts, *(sides[n] for n in convolved))
+        strides = (*array.strides, *(array.strides[n] for n in convolved))
+        return as_strided(array, shape, strides)
+
+    def _gather_windows(self, x: Array, corners: HostArray) -> tuple[Array, tuple[slice, ...]]:
+        """Gather a batch of windows element by element, with the boundary's values outside x.
+
+        Also return the slices of h that the windows are for, since some taps may be left out.
+        """
+        problem = self.problem
+        elements = []  # For each axis, the indices into x that each window takes.
+        inside = []  # For each convolved axis, which positions of each window lie within x.
+        tap_slices = []
         for n, (axis, side) in enumerate(zip(problem.axes, self.shape, strict=True)):
-            firsts, low, high = corners[:, n], 0, axis.taps
+            starts = corners[:, n]
             if axis.batch:
-                places.append(firsts)
-                taps.append(slice(None))
+                elements.append(starts)
+                tap_slices.append(slice(None))
                 continue
-            if self._trims:  # Near an end, most taps of a long filter meet nothing.
-                low = min(max(1 - side - int(firsts.max()), 0), high - 1)
-                high = max(min(axis.samples - int(firsts.min()), high), low + 1)
-            positions = firsts[:, None] + np.arange(low, high + side - 1)
-            inside.append(self._spread((positions >= 0) & (positions < axis.samples), n))
-            places.append(locate(positions, axis.samples, problem.boundary).element)
-            taps.append(slice(axis.taps - high, axis.taps - low))
-        index = self._flat(places, problem.x_shape)
-        samples = xp.take(xp.reshape(x, (-1,)), send(index.ravel(), x), axis=0)
-        windows = cast(xp.reshape(samples, index.shape), problem.dtype)
+            low, high = self._useful_taps(axis, side, starts)
+            tap_slices.append(slice(axis.taps - high, axis.taps - low))
+            positions = starts[:, None] + np.arange(low, high + side - 1)
+            inside.append(self._along_axis((positions >= 0) & (positions < axis.samples), n))
+            elements.append(locate(positions, axis.samples, problem.boundary).element)
+
+        xp = namespace(x)
+        indices = self._flat_indices(elements, problem.x_shape)
+        samples = xp.take(xp.reshape(x, (-1,)), send(indices.ravel(), x), axis=0)
+        windows = cast(xp.reshape(samples, indices.shape), problem.dtype)
         if problem.boundary == "constant":
             mask = send(functools.reduce(np.logical_and, inside), x)
             windows = xp.where(mask, windows, xp.full_like(windows, problem.fill))
-        return windows, taps
+        return windows, tuple(tap_slices)
 
-    def _filters(self, h: Array, cells: HostArray) -> Array:
-        """Return the filter of each cell, or the one that they share."""
-        xp, axes = namespace(h), self.problem.convolved
-        batches = [n for n in range(h.ndim) if n not in axes]
-        filters = xp.reshape(
-            xp.permute_dims(h, (*batches, *axes)), (-1, *(h.shape[n] for n in axes))
-        )
+    def _useful_taps(self, axis: Axis, side: int, starts: HostArray) -> tuple[int, int]:
+        """Return the range ``low, high`` of reversed taps that a batch needs along one axis.
+
+        Reversed tap t meets the `side` positions from ``start + t`` on. Near an end of x, most taps
+        of a long filter meet only zeros, in every window. The range is never empty.
+        """
+        if not self._trims_taps:
+            return 0, axis.taps
+        first_useful = 1 - side - int(starts.max())
+        first_beyond = axis.samples - int(starts.min())
+        low = min(max(first_useful, 0), axis.taps - 1)
+        high = max(min(first_beyond, axis.taps), low + 1)
+        return low, high
+
+    def _gather_filters(self, h: Array, cells: HostArray) -> Array:
+        """Return a batch with the filter of each cell, or with the one filter that they share."""
+        xp = namespace(h)
+        convolved = self.problem.convolved
+        batch_axes = [n for n in range(h.ndim) if n not in convolved]
+        filter_shape = [h.shape[n] for n in convolved]
+        filters = xp.reshape(xp.permute_dims(h, (*batch_axes, *convolved)), (-1, *filter_shape))
         if filters.shape[0] == 1:
             return filters
-        index = np.ravel_multi_index(cells.T[batches], [h.shape[n] for n in batches], "clip")
-        return xp.take(filters, send(np.asarray(index), h), axis=0)
+        # Clipping gives index 0 along the axes on which h is broadcast.
+        batch_shape = [h.shape[n] for n in batch_axes]
+        indices = np.ravel_multi_index(cells.T[batch_axes], batch_shape, "clip")
+        return xp.take(filters, send(np.asarray(indices), h), axis=0)
 
-    def _batch(self, windows: Array, filters: Array) -> Problem:
-        (count, *samples), (shared, *taps) = windows.shape, filters.shape
-        axes = (Axis(n, k, n - k + 1, k - 1) for n, k in zip(samples, taps, strict=True))
-        return Problem((Axis(count, shared, count, batch=True), *axes), self.problem.dtype)
+    def _batch_problem(self, windows: Array, filters: Array) -> Problem:
+        """Return the "valid" convolution of a batch of windows, whose outputs are their cells."""
+        window_count, *window_shape = windows.shape
+        filter_count, *filter_shape = filters.shape
+        batch_axis = Axis(window_count, filter_count, window_count, batch=True)
+        axes = (
+            Axis(samples, taps, samples - taps + 1, start=taps - 1)
+            for samples, taps in zip(window_shape, filter_shape, strict=True)
+        )
+        return Problem((batch_axis, *axes), self.problem.dtype)
 
-    def _spread(self, values: HostArray, axis: int) -> HostArray:
-        """Give values for each cell the dimensions of a batch, running along one axis."""
+    def _along_axis(self, values: HostArray, axis: int) -> HostArray:
+        """Reshape one row for each cell to broadcast against a batch, with the rows along `axis`.
+
+        If `axis` is a batch axis of the problem, each cell has a single value.
+        """
         sides = (-1 if n == axis else 1 for n in self.problem.convolved)
         return values.reshape(len(values), *sides)
 
-    def _flat(self, places: Sequence[HostArray], shape: tuple[int, ...]) -> HostArray:
-        """Return the C-order indices of a batch, from those along each axis."""
-        terms = [self._spread(at * math.prod(shape[n + 1 :]), n) for n, at in enumerate(places)]
-        return sum(terms[1:], terms[0])
+    def _flat_indices(self, indices: Sequence[HostArray], shape: Shape) -> HostArray:
+        """Return a batch of C-order indices into `shape`, from each cell's indices on each axis."""
+        offsets = [
+            self._along_axis(index * math.prod(shape[n + 1 :]), n)
+            for n, index in enumerate(indices)
+        ]
+        return sum(offsets[1:], offsets[0])
 
-    def patched(self, y: Array, patches: Iterable[CellValues]) -> Array:
-        """Put patches into the result: in place on NumPy, and else by one gather."""
-        if isinstance(y, np.ndarray):
-            for cells, values in patches:
-                corners = cells * self.shape
-                whole = _within(y, corners, self.shape)
-                if whole.any():
-                    blocks = self._blocks(y, self.shape)
-                    blocks[tuple(corners[whole].T)] = values[whole] if values.ndim else values
-                if not whole.all():
-                    index, kept = self._outputs(cells[~whole])
-                    y.flat[index] = values[~whole][kept] if values.ndim else values
-            return y
-        xp, source = namespace(y), np.arange(math.prod(y.shape))
-        pool = [xp.reshape(y, (-1,))]
-        for cells, values in patches:
-            (index, kept), start = self._outputs(cells), sum(part.shape[0] for part in pool)
-            source[index] = start + (np.flatnonzero(kept) if values.ndim else 0)
-            pool.append(xp.astype(xp.reshape(values, (-1,)), y.dtype))
-        return xp.reshape(xp.take(xp.concat(pool), send(source, y), axis=0), y.shape)
+    def overwrite(self, y: Array, repairs: Iterable[CellValues]) -> Array:
+        """Return y with new values in some cells. A NumPy array is changed in place."""
+        if not isinstance(y, np.ndarray):
+            return self._overwrite_by_gather(y, repairs)
+        for cells, values in repairs:
+            corners = cells * self.shape
+            interior = _sliceable(y, corners, self.shape)
+            if interior.any():
+                boxes = self._box_view(y, self.shape)
+                boxes[tuple(corners[interior].T)] = values[interior] if values.ndim else values
+            if not interior.all():
+                indices, in_y = self._output_indices(cells[~interior])
+                y.flat[indices] = values[~interior][in_y] if values.ndim else values
+        return y
 
-    def _outputs(self, cells: HostArray) -> tuple[HostArray, HostArray]:
-        """Return the flat indices of the outputs in some cells, and which of a batch's they are."""
-        places = [cells[:, n, None] * side + np.arange(side) for n, side in enumerate(self.shape)]
+    def _overwrite_by_gather(self, y: Array, repairs: Iterable[CellValues]) -> Array:
+        """Append the new values to y and gather the result, since the Array API has no scatter."""
+        xp = namespace(y)
+        parts = [xp.reshape(y, (-1,))]
+        sources = np.arange(math.prod(y.shape))  # Where each output lies in the joined parts.
+        for cells, values in repairs:
+            indices, in_y = self._output_indices(cells)
+            start = sum(part.shape[0] for part in parts)
+            sources[indices] = start + np.flatnonzero(in_y) if values.ndim else start
+            parts.append(xp.astype(xp.reshape(values, (-1,)), y.dtype))
+        return xp.reshape(xp.take(xp.concat(parts), send(sources, y), axis=0), y.shape)
+
+    def _output_indices(self, cells: HostArray) -> tuple[HostArray, HostArray]:
+        """Return the flat indices in y of the outputs in `cells`, and a mask for their batch.
+
+        A cell may stick out of y. The mask selects the elements of the batch that lie within y.
+        """
         shape = self.problem.y_shape
-        inside = (self._spread(places[n] < shape[n], n) for n in self.problem.convolved)
-        kept = functools.reduce(np.logical_and, inside)
-        return self._flat(places, shape)[kept], kept
+        indices = [cells[:, n, None] * side + np.arange(side) for n, side in enumerate(self.shape)]
+        inside = (self._along_axis(indices[n] < shape[n], n) for n in self.problem.convolved)
+        in_y = functools.reduce(np.logical_and, inside)
+        return self._flat_indices(indices, shape)[in_y], in_y

@@ -1,7 +1,16 @@
-"""`nan_policy="omit"`: y = conv(x with zeros) * sum(h) / conv(mask of the samples that are there).
+"""The layer for `nan_policy="omit"`, which treats a NaN in x as a missing sample.
 
-The divisor is the weight that is left. A transform errs on both sums by some epsilons of the whole
-weight, so it cannot vouch for a quotient whose weight is under a floor. Those are summed directly.
+The algorithm is normalised convolution:
+
+    y = conv(x with zeros for its NaNs, h) * sum(h) / conv(mask of the samples that are present, h).
+
+The divisor is the *weight* that is left to an output, and the *whole weight* is the sum of |h|. A
+transform errs on both convolutions by some epsilons of the whole weight. So it cannot certify a
+quotient whose weight is under a *floor*, and the cells with such outputs are summed directly.
+
+Each call first runs the ordinary convolution, which is all that finite data needs. If the engine
+meets a NaN, it may redo the affected tiles by retry passes. Otherwise `quotient` evaluates the
+formula on the whole arrays. The torch, JAX and Dask layers build their graphs from `quotient` too.
 """
 
 import cmath
@@ -22,78 +31,130 @@ from pac_array._plan.plan import Plan
 from pac_array._problem import Operation, Problem
 from pac_array._values import nonfinite
 from pac_array._values.cells import Cells, HostArray
-from pac_array._values.tolerance import certified
+from pac_array._values.tolerance import with_rtol
 
-# On unit data, transforms were seen to err by up to 14 epsilons of the whole weight. This allows 24
-# for each of the two sums.
-EPSILONS = 48
+# On data of magnitude 1, transforms were seen to err by up to 14 epsilons of the whole weight. This
+# allows 24 epsilons for each of the two convolutions.
+ERROR_EPSILONS = 48
+# Retry passes are offered only if the floor is under this share of sum(h).
+MAX_RETRY_FLOOR = 1 / 4
 
 Convolve = Callable[[Operation, Array, Array], Array]
+"""Takes any operation with its x and h, and returns y."""
 
 
-def tolerance(dtype: str) -> float:
-    """Return the promised error, over the largest sample."""
+def _promised_error(dtype: str) -> float:
+    """Return the error that "omit" promises, relative to the largest sample."""
     return 1e-4 if np.finfo(dtype).bits == 32 else 1e-10
 
 
-def least_share(dtype: str, arithmetic: str | None = None) -> float:
-    """Return the least share of the whole weight that transforms can vouch for."""
-    return EPSILONS * float(np.finfo(arithmetic or dtype).eps) / tolerance(dtype)
+def least_share(dtype: str, arithmetic_dtype: str | None = None) -> float:
+    """Return the floor for a result of `dtype`, as a share of the whole weight.
+
+    The transforms run in `arithmetic_dtype`, by default the same. The share is then about 1/17 in
+    single precision, and 1e-4 in double.
+    """
+    eps = float(np.finfo(arithmetic_dtype or dtype).eps)
+    return ERROR_EPSILONS * eps / _promised_error(dtype)
 
 
-def using(ready: Callable[[Operation], BoundCall], workers: int | None) -> Convolve:
-    """Return a function that runs any operation through a layer."""
-    return lambda part, x, h: ready(part)(cast(x, part.dtype), cast(h, part.dtype), None, workers)
+def using(bind: Callable[[Operation], BoundCall], workers: int | None) -> Convolve:
+    """Return a `Convolve` that binds each operation with `bind`, and casts the arrays for it."""
+
+    def convolve(operation: Operation, x: Array, h: Array) -> Array:
+        return bind(operation)(cast(x, operation.dtype), cast(h, operation.dtype), None, workers)
+
+    return convolve
 
 
 @np.errstate(all="ignore")
 def quotient(
-    operation: Operation, convolve: Convolve, x: Array, h: Array, share: float | None
+    operation: Operation, convolve: Convolve, x: Array, h: Array, floor_share: float | None
 ) -> tuple[Array, Array]:
-    """Return y, and where it is NaN only because its weight is under this share of the whole.
+    """Evaluate the module's formula on whole arrays, and return ``y, uncertain``.
 
-    With no `share`, sums are right to their own terms. The weight must then be more than rounding.
+    `floor_share` comes from `least_share`. It is None if the error of `convolve` is relative to
+    each output's own terms, as with direct sums or `rtol`. The mask `uncertain` marks the outputs
+    that are NaN only because their weight does not exceed the floor.
     """
-    problem, xp, axes = operation.problem, namespace(x), operation.problem.convolved
+    problem = operation.problem
+    xp = namespace(x)
     x, h = cast(x, problem.dtype), cast(h, problem.dtype)
-    missing, fill_missing = xp.isnan(x), cmath.isnan(problem.fill)
+    missing = xp.isnan(x)
+    fill_missing = cmath.isnan(problem.fill)
     summing = operation.variant("propagate", fill=0 if fill_missing else problem.fill)
-    weighing = operation.variant("propagate", fill=float(not fill_missing))
+    weighing = operation.variant("propagate", fill=0.0 if fill_missing else 1.0)
+    counting = nonfinite.counting_operation(operation, x, fill=1.0 if fill_missing else 0.0)
+
     total = convolve(summing, xp.where(missing, xp.zeros_like(x), x), h)
     weight = convolve(weighing, ~missing, h)
-    floor: Array = 0.0
-    if share is not None:
-        floor = share * xp.sum(xp.abs(h), axis=axes, keepdims=True)
-    elif not problem.is_real or not readable(h) or xp.any(h < 0):
-        rounding = max(operation.rtol or 0, math.sqrt(problem.taps) * np.finfo(problem.dtype).eps)
-        floor = float(rounding) * xp.abs(convolve(weighing, ~missing, xp.abs(h)))
+    floor = _weight_floor(weighing, convolve, missing, h, floor_share)
+    none_missing, all_missing = _count_missing(counting, convolve, missing, h)
 
-    lost = xp.round(
-        convolve(nonfinite.counting(operation, x, float(fill_missing)), missing, h != 0)
-    )
-    whole, void = lost == 0, lost == xp.sum(xp.astype(h != 0, lost.dtype), axis=axes, keepdims=True)
-    usable = (xp.abs(weight) > floor) & ~void
-    scaled = (
-        total / xp.where(usable, weight, xp.ones_like(weight)) * xp.sum(h, axis=axes, keepdims=True)
-    )
-    y = xp.where(whole, total, xp.where(usable, scaled, xp.full_like(total, math.nan)))
-    return y, ~(whole | usable | void)
+    usable = (xp.abs(weight) > floor) & ~all_missing
+    scaled = total / xp.where(usable, weight, xp.ones_like(weight))
+    scaled = scaled * xp.sum(h, axis=problem.convolved, keepdims=True)
+    scaled = xp.where(usable, scaled, xp.full_like(total, math.nan))
+    # An output that misses nothing is the ordinary convolution, even if h sums to zero.
+    y = xp.where(none_missing, total, scaled)
+    return y, ~(none_missing | usable | all_missing)
+
+
+def _weight_floor(
+    weighing: Operation, convolve: Convolve, missing: Array, h: Array, floor_share: float | None
+) -> Array:
+    """Return the floor, as an array or a number that broadcasts against the outputs.
+
+    With no `floor_share`, a weight need only exceed its own rounding error.
+    """
+    problem = weighing.problem
+    xp = namespace(missing)
+    if floor_share is not None:
+        return floor_share * xp.sum(xp.abs(h), axis=problem.convolved, keepdims=True)
+    may_cancel = not problem.is_real or not readable(h) or xp.any(h < 0)
+    if not may_cancel:
+        return 0.0
+    direct_sum_error = math.sqrt(problem.taps) * np.finfo(problem.dtype).eps
+    relative_error = float(max(weighing.rtol or 0, direct_sum_error))
+    return relative_error * xp.abs(convolve(weighing, ~missing, xp.abs(h)))
+
+
+def _count_missing(
+    counting: Operation, convolve: Convolve, missing: Array, h: Array
+) -> tuple[Array, Array]:
+    """Return masks of the outputs that miss no sample, and of those that miss every sample.
+
+    Only samples under non-zero taps count. The counts are rounded, so the masks are exact.
+    """
+    xp = namespace(missing)
+    missed = xp.round(convolve(counting, missing, h != 0))
+    none_missing = missed == 0
+    convolved = counting.problem.convolved
+    nonzero_taps = xp.sum(xp.astype(h != 0, missed.dtype), axis=convolved, keepdims=True)
+    return none_missing, missed == nonzero_taps
 
 
 def by_own_terms(operation: Operation, convolve: Convolve, x: Array, h: Array) -> Array:
-    """Return y from convolutions that each have an `rtol`, and nothing that a graph cannot hold."""
+    """Return y from convolutions that each have an `rtol`, so that no cell needs a repair.
+
+    This takes only `convolve` and array operations, so a graph of torch or JAX can hold it.
+    """
     dtype = operation.problem.dtype
-    rtol = tolerance(dtype) / (100 if np.finfo(dtype).bits == 32 and supports(x, "float64") else 4)
-    rtol = rtol if operation.rtol is None else min(rtol, operation.rtol / 4)
-    return quotient(operation._replace(rtol=rtol), convolve, x, h, None)[0]
+    # With `rtol`, single precision is transformed in double, which can afford a wider margin.
+    runs_in_double = np.finfo(dtype).bits == 32 and supports(x, "float64")
+    margin = 100 if runs_in_double else 4
+    rtol = _promised_error(dtype) / margin
+    if operation.rtol is not None:
+        rtol = min(rtol, operation.rtol / 4)
+    y, _ = quotient(operation._replace(rtol=rtol), convolve, x, h, None)
+    return y
 
 
-def omitting(operation: Operation, convolution: Convolution) -> BoundCall:
-    """Return the layer for "omit"."""
-    problem = operation.problem
-    run = certified(operation, convolution)
-    fused = problem.is_real and operation.rtol is None and not convolution.swapped
-    fallback = functools.partial(_sweeps, convolution.plan) if fused else no_retries
+def omit_layer(operation: Operation, convolution: Convolution) -> BoundCall:
+    """Return the layer for "omit". The operation's problem must be plain."""
+    run = with_rtol(operation, convolution)
+    can_retry = operation.problem.is_real and operation.rtol is None and not convolution.swapped
+    fallback = functools.partial(_retry_passes, convolution.plan) if can_retry else no_retries
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         y = run(x, h, out, workers, fallback)
@@ -103,58 +164,82 @@ def omitting(operation: Operation, convolution: Convolution) -> BoundCall:
 
 
 @np.errstate(all="ignore")
-def _sweeps(plan: Plan, h: Array) -> Sequence[RetryPass]:
-    """Put y as conv(x with zeros) / (1 - conv(missing, h / sum(h))), unless h nearly cancels."""
+def _retry_passes(plan: Plan, h: Array) -> Sequence[RetryPass]:
+    """Return the passes by which an engine can redo the tiles that hold a NaN, if there are any.
+
+    A direct sum with short rows of finite, non-negative taps leaves NaNs out in one pass. Otherwise
+    two passes compute the numerator and the divisor of
+
+        y = conv(x with zeros for its NaNs, h) / (1 - conv(mask of the NaNs, h / sum(h))).
+    """
     problem = plan.problem
-    if (
-        plan.method == "direct"
-        and max(problem.widths) < DOT_TAPS
-        and 0 <= h.min() <= h.max() < math.inf
-    ):
+    short_direct_sum = plan.method == "direct" and max(problem.widths) < DOT_TAPS
+    if short_direct_sum and 0 <= h.min() <= h.max() < math.inf:
         return [RetryPass("omitting")]
-    shares = h / h.sum(problem.convolved, np.float64, keepdims=True)
-    floor = least_share(problem.dtype) * np.abs(shares).sum(problem.convolved).max()
-    if not floor < 1 / 4:
+    normalised = h / h.sum(problem.convolved, np.float64, keepdims=True)
+    floor = least_share(problem.dtype) * np.abs(normalised).sum(problem.convolved).max()
+    if not floor < MAX_RETRY_FLOOR:  # The taps nearly cancel, or the floor is NaN.
         return ()
-    return RetryPass("nan_to_zero"), RetryPass("is_nan", shares, 2.0 ** math.ceil(math.log2(floor)))
+    # Each floor is compiled into a kernel, so round it up to a power of two.
+    floor = 2.0 ** math.ceil(math.log2(floor))
+    return RetryPass("nan_to_zero"), RetryPass("is_nan", normalised, floor)
 
 
 @np.errstate(all="ignore")
 def _finish(
-    operation: Operation, spoilt: NonFinite, x: Array, h: Array, workers: int | None
+    operation: Operation, report: NonFinite, x: Array, h: Array, workers: int | None
 ) -> Array:
-    convolve = using(nonfinite.plainly, workers)
+    """Return y for a call in which the engine met an inf or a NaN, and returned `report`."""
+    convolve = using(nonfinite.bind_auxiliary, workers)
     if operation.rtol is not None:
         return by_own_terms(operation, convolve, x, h)
-    if spoilt.y is None:
-        dtype, wide = operation.problem.dtype, _arithmetic(operation.problem, h)
-        share = least_share(dtype, wide)
-        y, unsure = quotient(operation.variant("omit", dtype=wide), convolve, x, h, share)
+
+    if report.y is None:  # There were no retry passes, or they failed.
+        dtype = operation.problem.dtype
+        arithmetic_dtype = _arithmetic_dtype(operation.problem, h)
+        widened = operation.variant("omit", dtype=arithmetic_dtype)
+        y, under_floor = quotient(widened, convolve, x, h, least_share(dtype, arithmetic_dtype))
         y = cast(y, dtype)
         cells = Cells(operation, workers)
-        return _mended(operation, cells, cells.of_y(unsure)[1] > 0, x, h, y)
-    if spoilt.uncertain:  # The engine left NaN, which is right if nothing is in reach.
-        cells, y = Cells(operation, workers), spoilt.y
-        doubt = np.isnan(cells.of_y(y)[1]) & cells.reached(~np.isnan(cells.of_x(x)[0]))
-        _mended(operation, cells, doubt, x, h, y)
-    return spoilt.y
+        _, any_under_floor = cells.y_extremes(under_floor)
+        return _repair(operation, cells, any_under_floor > 0, x, h, y)
+
+    if report.uncertain:
+        # The engine left NaN where a weight was under the floor. In a cell that depends only on
+        # missing samples, that is already the right answer.
+        cells = Cells(operation, workers)
+        _, y_greatest = cells.y_extremes(report.y)
+        x_least, _ = cells.x_extremes(x)
+        uncertain = np.isnan(y_greatest) & cells.depending_on(~np.isnan(x_least))
+        return _repair(operation, cells, uncertain, x, h, report.y)
+    return report.y
 
 
-def _arithmetic(problem: Problem, h: Array) -> str:
-    """Return double precision if the taps cancel: that leaves little weight everywhere."""
-    xp, h = namespace(h), cast(h, problem.dtype)
-    cancel = xp.sum(xp.abs(h)) > 2 * xp.sum(xp.abs(xp.sum(h, axis=problem.convolved)))
-    wide = cancel and supports(h, "float64")
-    return np.result_type(problem.dtype, float).name if wide else problem.dtype
+def _arithmetic_dtype(problem: Problem, h: Array) -> str:
+    """Return the problem's dtype, widened to double precision if the taps largely cancel.
+
+    Such taps leave every output only a small share of the whole weight.
+    """
+    xp = namespace(h)
+    h = cast(h, problem.dtype)
+    whole_weight = xp.sum(xp.abs(h))
+    net_weight = xp.sum(xp.abs(xp.sum(h, axis=problem.convolved)))
+    if whole_weight > 2 * net_weight and supports(h, "float64"):
+        return np.result_type(problem.dtype, float).name
+    return problem.dtype
 
 
-def _mended(
-    operation: Operation, cells: Cells, doubt: HostArray, x: Array, h: Array, y: Array
+def _repair(
+    operation: Operation, cells: Cells, uncertain: HostArray, x: Array, h: Array, y: Array
 ) -> Array:
-    def direct(part: Problem, x: Array, h: Array) -> Array:
-        return quotient(operation._replace(problem=part), directly, x, h, None)[0]
+    """Return y with its `uncertain` cells computed again, as quotients of direct sums."""
+    if not uncertain.any():
+        return y
 
-    def directly(part: Operation, x: Array, h: Array) -> Array:
+    def sum_directly(part: Operation, x: Array, h: Array) -> Array:
         return planned(part.problem, part.engine, "direct").run(x, h, None, cells.workers)
 
-    return cells.patched(y, cells.summed(doubt, x, h, direct)) if doubt.any() else y
+    def direct_quotient(batch: Problem, windows: Array, filters: Array) -> Array:
+        return quotient(operation._replace(problem=batch), sum_directly, windows, filters, None)[0]
+
+    return cells.overwrite(y, cells.summed(uncertain, x, h, direct_quotient))

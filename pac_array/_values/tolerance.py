@@ -1,19 +1,23 @@
-"""`rtol`: an error that is relative to each output's own terms.
+"""The layer for `rtol`, which keeps the error of each output small relative to its own terms.
 
-A transform errs by some E on every output of a tile, however small. So its value will do wherever
-the size of the terms, A = sum |h[j]| |x[i - j]|, is known to be above E / rtol. Three lower bounds
-on A are tried in turn on the cells that are still in doubt:
+The promise is an error of at most rtol * A, where A = sum over j of |h[j]| |x[i - j]| is the size
+of the terms of output i. A transform errs by up to some E on every output of a tile, however small
+that output is. So the transform's value is good enough wherever A is known to exceed E / rtol.
 
-1. the least |x| of each cell, convolved with the sums of |h| over cells;
+On each call the outputs are judged cell by cell (`cells.py`). Three lower bounds on A are tried in
+turn, each on the cells that are still uncertain:
+
+1. the least |x| in each cell, convolved with the sums of |h| over cells (`bounds.py`);
 2. |y| itself;
-3. the convolution of |x| with |h|, if that costs less than summing those cells.
+3. the convolution of |x| with |h|, if that costs less than summing the uncertain cells directly.
 
-Cells that meet only zeros are then set to zero, and the rest are summed directly.
+Cells that depend only on zeros are then set to zero, and the uncertain cells are summed directly.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,60 +30,89 @@ from pac_array._core.convolution import Convolution, planned
 from pac_array._core.engines import engine
 from pac_array._core.pieces import by_pieces
 from pac_array._engines.retries import Fallback, NonFinite, no_retries
+from pac_array._plan.plan import Plan
 from pac_array._planner.direct import direct_plan
 from pac_array._problem import Operation, Problem
 from pac_array._values.bounds import (
     cell_errors,
-    coarse_sizes,
-    read_cells,
-    tap_norms,
-    tap_sizes,
+    coarse_term_sizes,
+    filter_norms,
+    signal_extremes,
+    tap_magnitudes,
 )
-from pac_array._values.cells import Cells
+from pac_array._values.cells import Cells, CellValues, HostArray
 
-# In terms of a direct sum, for each output: the price of gathering a cell, and of the last bound.
-GATHER_TERMS, BOUND_TERMS = 100, 250
-# The Python around the tables.
+# For each output, gathering a cell's window costs as much as this many terms of a direct sum.
+GATHER_TERMS = 100
+# For each output, the third lower bound costs as much as this many terms of a direct sum.
+THIRD_BOUND_TERMS = 250
+# The time that Python spends on the tables of cells, in each call.
 TABLE_NANOSECONDS = 300_000
-# The share of cells left to sum in a photograph with black regions. Noise leaves none.
-LIKELY_DOUBT = 0.08
-# With more of its cells in doubt than this, a result is summed whole and nothing is gathered.
-MOST_DOUBT = 0.6
+# With `rtol`, a transform costs this many times its plan. Single precision runs in double.
+DOUBLE_COST_FACTOR = 1.25
+SINGLE_COST_FACTOR = 2.25
+# The share of cells that are left to sum in a photograph with black regions. Noise leaves none.
+LIKELY_UNCERTAIN_SHARE = 0.08
+# If a larger share of the cells is uncertain, the whole result is summed and nothing is gathered.
+MAX_UNCERTAIN_SHARE = 0.6
 
-_DOUBLE = {"float32": "float64", "complex64": "complex128"}
+_DOUBLE_OF = {"float32": "float64", "complex64": "complex128"}
 
 
-def _direct_wins(operation: Operation, nanoseconds: float, doubt: float = 0.0) -> bool:
-    """Return whether one direct sum beats so much other work, and a share of cells to sum."""
-    problem, model = operation.problem, engine(operation.engine).model()
-    direct = cache.build(direct_plan, problem, model).nanoseconds
-    return direct * (1 - doubt * (1 + GATHER_TERMS / problem.taps)) < nanoseconds
+class _CellVerdict(NamedTuple):
+    """What the inputs alone tell about the cells of outputs. Each field is a table of cells."""
+
+    threshold: HostArray
+    """A cell is certified by any lower bound on A that exceeds this. It may need broadcasting."""
+    uncertain: HostArray
+    """The cells that the first lower bound did not certify, apart from the `zero` ones."""
+    zero: HostArray
+    """The cells that depend only on zeros, and in which a transform may leave rounding errors."""
 
 
 def cheapest(operation: Operation, convolution: Convolution) -> Convolution:
-    """Return the direct sum if `rtol` makes that the quicker, and else the convolution as it is."""
+    """Return a direct sum if the extra work for `rtol` makes that quicker, else `convolution`."""
     plan = convolution.plan
     if operation.rtol is None or operation.method != "auto" or plan.method == "direct":
         return convolution
-    widened = plan.nanoseconds * (1.25 + (plan.problem.dtype in _DOUBLE))
-    if _direct_wins(operation._replace(problem=plan.problem), widened + TABLE_NANOSECONDS):
+    factor = SINGLE_COST_FACTOR if plan.problem.dtype in _DOUBLE_OF else DOUBLE_COST_FACTOR
+    nanoseconds = plan.nanoseconds * factor + TABLE_NANOSECONDS
+    if _direct_wins(plan.problem, operation.engine, nanoseconds):
         return planned(operation.problem, operation.engine, "direct")
     return convolution
 
 
-def certified(operation: Operation, convolution: Convolution) -> Callable[..., Array]:
-    """Return `Convolution.run` with the operation's `rtol`. It makes no sweeps."""
+def _direct_wins(
+    problem: Problem, engine_name: str, nanoseconds: float, uncertain_share: float = 0.0
+) -> bool:
+    """Return whether summing every output directly is quicker than the route by transforms.
+
+    That route takes `nanoseconds`, and then gathers and sums the `uncertain_share` of the cells.
+    """
+    direct_nanoseconds = cache.build(direct_plan, problem, engine(engine_name).model()).nanoseconds
+    repair_share = uncertain_share * (1 + GATHER_TERMS / problem.taps)  # Of `direct_nanoseconds`.
+    return direct_nanoseconds * (1 - repair_share) < nanoseconds
+
+
+def with_rtol(operation: Operation, convolution: Convolution) -> Callable[..., Array]:
+    """Return a function like `Convolution.run` that meets the operation's `rtol`, if it has one.
+
+    Where it certifies a transform, it makes no retry passes: given any fallback, it answers an inf
+    or a NaN with an empty `NonFinite`.
+    """
     if operation.rtol is None or convolution.plan.method == "direct":
         return convolution.run
     if not operation.problem.is_plain:
-        return by_pieces(
-            operation, lambda one: certified(one, planned(one.problem, one.engine, one.method))
-        )
-    return functools.partial(_run, operation, convolution)
+        return by_pieces(operation, _bind_piece)
+    return functools.partial(_run_certified, operation, convolution)
+
+
+def _bind_piece(piece: Operation) -> Callable[..., Array]:
+    return with_rtol(piece, planned(piece.problem, piece.engine, piece.method))
 
 
 @np.errstate(all="ignore")
-def _run(
+def _run_certified(
     operation: Operation,
     convolution: Convolution,
     x: Array,
@@ -88,52 +121,118 @@ def _run(
     workers: int | None,
     fallback: Fallback | None = None,
 ) -> Array:
-    problem, dtype, out = operation.problem, operation.problem.dtype, None
-    if dtype in _DOUBLE and supports(x, "float64"):  # Single precision could vouch for little.
-        wide = operation.variant("unchecked", dtype=_DOUBLE[dtype]).problem
-        convolution = planned(wide, operation.engine, operation.method)
-        out = np.empty(problem.y_shape, dtype) if isinstance(x, np.ndarray) else None
-    if convolution.plan.cuts_filter:  # The bounds are for tiles that meet all of h.
-        convolution = planned(convolution.problem, operation.engine, "pac")
-    plan, (signal, taps) = convolution.plan, (h, x) if convolution.swapped else (x, h)
-    if plan.method == "direct":
-        plain = planned(problem, operation.engine, "direct")
-        return plain.run(x, h, None, workers, fallback and no_retries)
-    own = operation._replace(problem=problem.swapped() if convolution.swapped else problem)
-    cells, sizes = Cells(own, workers), tap_sizes(taps, dtype)
-    least, most, largest = read_cells(cells, plan, signal)
-    norm = tap_norms(sizes, problem.convolved)
-    if fallback and not (
-        np.isfinite(largest).all() and (np.isfinite(norm).all() or np.isfinite(sizes).all())
-    ):
-        return NonFinite()
+    """Convolve a plain problem by the steps that the module lists. `out` is never written."""
+    problem = operation.problem
 
-    # Some of rtol is left for rounding the result, and less than that is a direct sum's rounding.
-    eps = float(np.finfo(dtype).eps)
-    rtol = max((operation.rtol or 0) - eps, eps / 4)
-    error = cell_errors(plan, largest, norm)
-    enough = error / rtol + error
-    doubt = np.broadcast_to(enough != 0, cells.counts) & ~(
-        coarse_sizes(cells, least, sizes) > enough
-    )
-    empty = doubt & ~cells.reached(most != 0) & np.isfinite(norm)
-    doubt &= ~empty
-
-    def direct(part: Problem, x: Array, h: Array) -> Array:
+    def sum_directly(part: Problem, x: Array, h: Array) -> Array:
         return planned(part, operation.engine, "direct").run(x, h, None, workers)
 
-    many = operation.method == "auto" and np.count_nonzero(doubt) > LIKELY_DOUBT * doubt.size
-    if many and _direct_wins(own, plan.nanoseconds, LIKELY_DOUBT):
-        return direct(problem, x, h)
-    y = cast(convolution.run(x, h, out, workers), dtype)
-    if doubt.any():
-        doubt &= ~(cells.least_of(y, doubt) > enough)
-    if doubt.mean() * (own.problem.taps + GATHER_TERMS) > BOUND_TERMS:
-        xp, absolute = namespace(x), convolution.unprepared(abs(problem.fill))
-        magnitudes = (xp.abs(cast(array, dtype)) for array in (x, h))
-        doubt &= ~(cells.of_y(absolute.run(*magnitudes, None, workers))[0] > enough)
-    if doubt.mean() > MOST_DOUBT:
-        return direct(problem, x, h)
-    cleared = [(np.argwhere(empty), zeros((), dtype, y))] if empty.any() else []
-    summed = cells.summed(doubt, signal, taps, direct) if doubt.any() else ()
-    return cells.patched(y, itertools.chain(cleared, summed)) if cleared or summed else y
+    convolution, narrow_result = _certifiable(operation, convolution, x)
+    plan = convolution.plan
+    if plan.method == "direct":  # A direct sum needs no certificate, and no double precision.
+        direct = planned(problem, operation.engine, "direct")
+        return direct.run(x, h, None, workers, no_retries if fallback else None)
+
+    # The bounds follow the plan's tiles, so they swap x and h if the plan does.
+    signal, taps = (h, x) if convolution.swapped else (x, h)
+    tiled_problem = problem.swapped() if convolution.swapped else problem
+    cells = Cells(operation._replace(problem=tiled_problem), workers)
+    verdict = _judge_inputs(operation, plan, cells, signal, taps, fallback is not None)
+    if verdict is None:
+        return NonFinite()
+    if _transform_is_wasted(operation, plan, cells, verdict.uncertain):
+        return sum_directly(problem, x, h)
+
+    y = cast(convolution.run(x, h, narrow_result, workers), problem.dtype)
+    uncertain = verdict.uncertain
+    if uncertain.any():  # The second lower bound.
+        uncertain &= ~(cells.least_in_y(y, uncertain) > verdict.threshold)
+    if uncertain.mean() * (tiled_problem.taps + GATHER_TERMS) > THIRD_BOUND_TERMS:
+        uncertain &= ~(_least_term_sizes(problem, convolution, cells, x, h) > verdict.threshold)
+    if uncertain.mean() > MAX_UNCERTAIN_SHARE:
+        return sum_directly(problem, x, h)
+
+    repairs: list[Iterable[CellValues]] = []
+    if verdict.zero.any():
+        repairs.append([(np.argwhere(verdict.zero), zeros((), problem.dtype, y))])
+    if uncertain.any():
+        repairs.append(cells.summed(uncertain, signal, taps, sum_directly))
+    return cells.overwrite(y, itertools.chain(*repairs)) if repairs else y
+
+
+def _certifiable(
+    operation: Operation, convolution: Convolution, x: Array
+) -> tuple[Convolution, Array]:
+    """Return a convolution that the bounds can certify, and the array to give it as `out`.
+
+    Single precision would certify few cells, so it is replaced by double if the device has that.
+    For NumPy, the second result is then a single-precision array, which lets the engine narrow the
+    outputs as it stores them. Otherwise the second result is None.
+    """
+    problem = operation.problem
+    narrow_result = None
+    if problem.dtype in _DOUBLE_OF and supports(x, "float64"):
+        in_double = operation.variant("unchecked", dtype=_DOUBLE_OF[problem.dtype]).problem
+        convolution = planned(in_double, operation.engine, operation.method)
+        if isinstance(x, np.ndarray):
+            narrow_result = np.empty(problem.y_shape, problem.dtype)
+    if convolution.plan.cuts_filter:  # The bounds hold only for tiles that meet all of h.
+        convolution = planned(convolution.problem, operation.engine, "pac")
+    return convolution, narrow_result
+
+
+def _judge_inputs(
+    operation: Operation, plan: Plan, cells: Cells, x: Array, h: Array, check_finite: bool
+) -> _CellVerdict | None:
+    """Bound the error E of each cell, and try the first lower bound on A.
+
+    With `check_finite`, return None instead if an input holds an inf or a NaN.
+    """
+    dtype = operation.problem.dtype
+    magnitudes = tap_magnitudes(h, dtype)
+    least, greatest, tile_peaks = signal_extremes(cells, plan, x)
+    norms = filter_norms(magnitudes, operation.problem.convolved)
+    if check_finite:
+        # Finite taps may have a norm that overflows.
+        h_finite = np.isfinite(norms).all() or np.isfinite(magnitudes).all()
+        if not (h_finite and np.isfinite(tile_peaks).all()):
+            return None
+
+    # One epsilon of rtol is kept for rounding the result. The floor of eps / 4 is allowed because
+    # the promise is never stricter than the rounding of a direct sum.
+    eps = float(np.finfo(dtype).eps)
+    rtol = max((operation.rtol or 0) - eps, eps / 4)
+    error = cell_errors(plan, tile_peaks, norms)
+    threshold = error / rtol + error  # A computed lower bound may itself be too large by E.
+
+    inexact = np.broadcast_to(threshold != 0, cells.counts)
+    uncertain = inexact & ~(coarse_term_sizes(cells, least, magnitudes) > threshold)
+    zero = uncertain & ~cells.depending_on(greatest != 0) & np.isfinite(norms)
+    uncertain &= ~zero
+    return _CellVerdict(threshold, uncertain, zero)
+
+
+def _transform_is_wasted(
+    operation: Operation, plan: Plan, cells: Cells, uncertain: HostArray
+) -> bool:
+    """Return whether to sum everything directly, given the cells that the first bound left.
+
+    If many are left, the later bounds are expected to leave `LIKELY_UNCERTAIN_SHARE` of all cells.
+    """
+    few_uncertain = np.count_nonzero(uncertain) <= LIKELY_UNCERTAIN_SHARE * uncertain.size
+    if few_uncertain or operation.method != "auto":
+        return False
+    return _direct_wins(cells.problem, operation.engine, plan.nanoseconds, LIKELY_UNCERTAIN_SHARE)
+
+
+def _least_term_sizes(
+    problem: Problem, convolution: Convolution, cells: Cells, x: Array, h: Array
+) -> HostArray:
+    """Return the third lower bound: the least value in each cell of |x| convolved with |h|."""
+    xp = namespace(x)
+    of_magnitudes = convolution.unprepared(abs(problem.fill))
+    x_magnitudes = xp.abs(cast(x, problem.dtype))
+    h_magnitudes = xp.abs(cast(h, problem.dtype))
+    term_sizes = of_magnitudes.run(x_magnitudes, h_magnitudes, None, cells.workers)
+    least, _ = cells.y_extremes(term_sizes)
+    return least
