@@ -1,4 +1,8 @@
-"""A chain of passes on NumPy arrays, planned and ready to run."""
+"""Bind a pipeline of direct sums to its weights, as a function on NumPy arrays.
+
+`_plan/pipelines.py` defines the passes, `_planner/pipelines.py` chooses the bands, and an engine
+runs them. This module joins the three. Only the function that it returns runs on each call.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,53 +21,61 @@ from pac_array._planner.tilings import MOST_CHANNELS
 from pac_array._problem import Shape
 
 BoundPipeline = Callable[[Array, Array, int | None], Array]
-"""Takes x, out and workers, like a `BoundCall` that has its filter."""
+"""A function ``(x, out, workers) -> y``. It is like a `BoundCall` that already has its filter."""
 
 
 class WeightedPass(NamedTuple):
-    """A pass with its weights."""
+    """A pass with its weights. They are kept apart so that filters can share a planned pipeline."""
 
     how: Pass
+    """The problem, the kind of sum and the dtype of the result."""
     weights: Array
+    """The numbers that the pass multiplies by. `PassKind` says what they mean for each kind."""
 
 
-def _planned(name: str, passes: tuple[Pass, ...], banded: bool) -> PipelineExecutor:
-    return engine(name).pipeline(plan_pipeline(passes, engine(name).model(), banded))
+def _make_executor(engine_name: str, passes: tuple[Pass, ...], banded: bool) -> PipelineExecutor:
+    pipeline = plan_pipeline(passes, engine(engine_name).model(), banded)
+    return engine(engine_name).pipeline(pipeline)
 
 
 def bind_pipeline(
-    name: str, summed: Sequence[WeightedPass], bucketed: bool = False
+    engine_name: str, weighted_passes: Sequence[WeightedPass], bucketed: bool = False
 ) -> BoundPipeline:
-    """Return the passes on the engine of this name.
+    """Return a function that runs the passes in order, and fills `out` where it can.
 
-    If they are `bucketed`, they take any x that `shape_bucket` rounds up to theirs.
+    If `bucketed` is true, the passes are for a shape from `shape_bucket`, and keep that shape. The
+    function then takes any x whose shape is in that bucket, and runs it as a single band.
     """
-    passes, weights = zip(*summed, strict=True)
-    pipeline = cache.build(_planned, name, passes, not bucketed)
-    prepared, dtype = pipeline.prepare(weights), np.dtype(passes[-1].stored)
-    new_result = engine(name).allocator(passes[-1].problem.y_shape, dtype)
+    passes, weights = zip(*weighted_passes, strict=True)
+    executor = cache.build(_make_executor, engine_name, passes, not bucketed)
+    prepared = executor.prepare(weights)
+    dtype = np.dtype(passes[-1].stored)
+    new_result = engine(engine_name).allocator(passes[-1].problem.y_shape, dtype)
 
     def call(x: Array, out: Array, workers: int | None) -> Array:
         y = new_result() if out is None or np.may_share_memory(x, out) else out
-        pipeline.run(x, prepared, y, workers)
+        executor.run(x, prepared, y, workers)
         return y
 
-    def call_smaller(x: Array, out: Array, workers: int | None) -> Array:
-        usable = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
-        y = out if usable else np.empty(x.shape, dtype)
-        pipeline.run(np.ascontiguousarray(x), prepared, y, workers)
+    def call_bucketed(x: Array, out: Array, workers: int | None) -> Array:
+        # An executor takes arrays smaller than it was planned for only if they are in C order.
+        can_fill = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
+        y = out if can_fill else np.empty(x.shape, dtype)
+        executor.run(np.ascontiguousarray(x), prepared, y, workers)
         return y
 
-    return call_smaller if bucketed else call
+    return call_bucketed if bucketed else call
 
 
 @functools.lru_cache(maxsize=256)
 def shape_bucket(shape: Shape) -> Shape:
-    """Round up to powers of two, but for short axes. The last is then too long to be channels."""
-    least = *[0] * (len(shape) - 1), 2 * MOST_CHANNELS
-    return tuple(
-        [
-            n if n <= SHORT_AXIS else max(1 << (n - 1).bit_length(), k)
-            for n, k in zip(shape, least, strict=True)
-        ]
-    )
+    """Round a shape up, so that arrays of similar shapes can share one planned pipeline.
+
+    Lengths up to `SHORT_AXIS` stay, and the others go up to a power of two: (100, 200, 3) becomes
+    (128, 256, 3). A plan with channels fits only that very number of them. So a last axis that is
+    rounded is also made too long to be taken for channels.
+    """
+    bucket = [n if n <= SHORT_AXIS else 1 << (n - 1).bit_length() for n in shape]
+    if shape[-1] > SHORT_AXIS:
+        bucket[-1] = max(bucket[-1], 2 * MOST_CHANNELS)
+    return tuple(bucket)

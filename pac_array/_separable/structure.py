@@ -1,4 +1,15 @@
-"""What a look at a filter can save: an outer product, a box, or taps that are zero."""
+"""Detect structure in a filter, and replace the planned convolution by a quicker pipeline.
+
+Three kinds of structure are used:
+
+- An outer product of 1-D filters, its *factors*, takes one pass along each axis.
+- A *box* is a 1-D filter whose taps are all equal. Its cost does not grow with its length.
+- A *sparse* pass leaves out the taps that are zero.
+
+The planner sees only shapes, so this needs a layer, which reads the taps on each call. The layer is
+added only if the call is large enough to gain, and it detects again only when the filter changes.
+Throughout, `stored` is the dtype in which a pass stores its result.
+"""
 
 import dataclasses
 import functools
@@ -20,169 +31,242 @@ from pac_array._planner.pipelines import BOX_TAPS, PASS_TAPS, pipeline_cost, tap
 from pac_array._problem import Axis, Operation, Problem
 from pac_array._separable.pipelines import BoundPipeline, WeightedPass, bind_pipeline
 
-# Passes must win by the time that they take to set up.
+# A pipeline takes this long to set up, so it must beat the plan by at least as much.
 LEAD_NANOSECONDS = 300_000
-# Ten times what a look takes for each tap.
+# Detection takes a tenth of this for each tap. It is tried only if the plan takes this for each.
 TAP_NANOSECONDS = 100
-# In epsilons. The far taps of exp(-r^2) round by r^2 of them, though they weigh next to nothing.
-FAR_TAPS, ALL_TAPS = 128, 2
+
+# The outer product of a filter's factors may differ from h by this many epsilons of sum |h|.
+TOTAL_EPSILONS = 2
+# Each tap may also differ by at most this many epsilons of itself. The far taps of exp(-r^2) have
+# rounding errors of r^2 epsilons, though they weigh next to nothing.
+TAP_EPSILONS = 128
+# However small `rtol` is, each tap may differ by this many epsilons for each factor.
+FACTOR_EPSILONS = 3
+
+# A box divides by the reciprocal of its tap, so the tap must be far from underflow and overflow.
+LEAST_BOX_TAP = 1e-20
+GREATEST_BOX_TAP = 1e20
 
 
 def box(problem: Problem, stored: str, divisor: float) -> WeightedPass:
-    """Return the pass that divides the sum of a window."""
-    scale = 0.5 ** problem.taps.bit_length()
+    """Return the pass that adds up each window and divides the sum by `divisor`."""
+    scale = 0.5 ** problem.taps.bit_length()  # Under 1 / taps, so the scaled sum cannot overflow.
     return WeightedPass(Pass(problem, stored, "box"), np.array([scale, scale * divisor]))
 
 
 def listed(problem: Problem, stored: str, h: Array) -> WeightedPass:
-    """Return the pass that has only the taps which are not zero."""
-    window = h.ravel()[::-1]
-    places = np.flatnonzero(window)
-    return WeightedPass(Pass(problem, stored, "sparse", tuple(places.tolist())), window[places])
+    """Return the sparse pass, which has only the taps of h that are not zero."""
+    weights = h.ravel()[::-1]  # In the order of the samples in a window.
+    nonzero = np.flatnonzero(weights)
+    return WeightedPass(Pass(problem, stored, "sparse", tuple(nonzero.tolist())), weights[nonzero])
 
 
-def _quickest(problem: Problem, stored: str, h: Array, skipping: bool, exact: bool) -> WeightedPass:
-    tap = h.flat[0]
-    if problem.is_real and skipping and not h.all():
+def _single_pass(
+    problem: Problem, stored: str, h: Array, skip_zeros: bool, exact: bool
+) -> WeightedPass:
+    """Return one pass for h: a sparse one or a box if h allows it, and otherwise a dense one."""
+    if problem.is_real and skip_zeros and not h.all():
         return listed(problem, stored, h)
-    is_line = problem.is_real and h.size == max(h.shape) > BOX_TAPS
-    if is_line and (tap == 1 if exact else 1e-20 < abs(tap) < 1e20) and (h == tap).all():
-        return box(problem, stored, 1 / tap)
+    is_long_1d = h.size == max(h.shape) and h.size > BOX_TAPS
+    if problem.is_real and is_long_1d:
+        tap = h.flat[0]
+        # For an exact result, the box must not round when it divides.
+        can_divide = tap == 1 if exact else LEAST_BOX_TAP < abs(tap) < GREATEST_BOX_TAP
+        if can_divide and (h == tap).all():
+            return box(problem, stored, 1 / tap)
     return WeightedPass(Pass(problem, stored), h)
 
 
 def is_whole(h: Array) -> bool:
-    """Return whether all taps are integers that doubles hold."""
+    """Return whether all taps are real integers that double precision holds exactly."""
     return h.dtype.kind != "c" and bool(((h == np.trunc(h)) & (np.abs(h) < 2**53)).all())
 
 
 @np.errstate(all="ignore")
-def factors(h: Array, eps: float, rtol: float) -> list[Array] | None:
-    """Return lines whose outer product is h, to rounding, and to `rtol` in each tap.
+def _factorise(h: Array, eps: float, rtol: float) -> list[Array] | None:
+    """Return 1-D filters whose outer product is h, or None if there are none.
 
-    Those of integers are integers. They are the lines through the largest tap, scaled.
+    There is a factor for each axis longer than 1, and it has length 1 along the other axes. The
+    factors are the slices of h through its largest tap, scaled. If the taps are integers, so are
+    the factors, and their product must equal h. Otherwise it may differ by rounding errors, and
+    `rtol` limits those in each tap.
     """
-    sizes = np.abs(h)
-    pivot = np.unravel_index(sizes.argmax(), h.shape)
-    *lines, last = (
+    magnitudes = np.abs(h)
+    pivot = np.unravel_index(magnitudes.argmax(), h.shape)
+    *leading, last = (
         h[tuple(slice(None) if n == axis else slice(i, i + 1) for n, i in enumerate(pivot))]
-        for axis in np.flatnonzero(np.array(h.shape) > 1)
+        for axis, length in enumerate(h.shape)
+        if length > 1
     )
-    if whole := is_whole(h):
-        lines = [line / np.gcd.reduce(line.astype(np.int64), None) for line in lines]
-        last = last / math.prod(line.flat[np.abs(line).argmax()] for line in lines)
+    # Scale the slices so that their product at the pivot is h[pivot].
+    if is_whole(h):
+        leading = [factor / np.gcd.reduce(factor.astype(np.int64), None) for factor in leading]
+        last = last / math.prod(factor.flat[np.abs(factor).argmax()] for factor in leading)
+        tap_tolerance = 0.0
     else:
-        lines = [line / h[pivot] for line in lines]
-    error = np.abs(functools.reduce(np.multiply, lines, last) - h)
-    allowed = 0 if whole else max(3 * (len(lines) + 1) * eps, min(rtol, FAR_TAPS * eps))
-    close = (error <= allowed * sizes).all() and error.sum() <= ALL_TAPS * eps * sizes.sum()
-    return [*lines, last] if close else None
+        leading = [factor / h[pivot] for factor in leading]
+        least_tolerance = FACTOR_EPSILONS * (len(leading) + 1) * eps
+        tap_tolerance = max(least_tolerance, min(rtol, TAP_EPSILONS * eps))
+
+    error = np.abs(functools.reduce(np.multiply, leading, last) - h)
+    each_is_close = (error <= tap_tolerance * magnitudes).all()
+    if each_is_close and error.sum() <= TOTAL_EPSILONS * eps * magnitudes.sum():
+        return [*leading, last]
+    return None
 
 
-def _separated(
-    problem: Problem, stored: str, lines: list[Array], skipping: bool, exact: bool
+def _with_gain_last(factors: list[Array]) -> list[Array]:
+    """Move powers of two into the last factor, so that no earlier pass makes values larger."""
+    *leading, last = factors
+    scaled = []
+    for factor in leading:
+        _, exponent = math.frexp(np.abs(factor).sum())
+        gain = math.ldexp(1, exponent)  # The next power of two above the sum of |factor|.
+        scaled.append(factor / gain)
+        last = last * gain
+    return [*scaled, last]
+
+
+def _factor_passes(
+    problem: Problem, stored: str, factors: list[Array], skip_zeros: bool, exact: bool
 ) -> list[WeightedPass]:
-    """Return a pass for each line. The first also takes the windows of the other axes."""
-    passes, shape, fill = [], problem.x_shape, problem.fill
-    for n, line in enumerate(lines, 1):
-        if n < len(lines) and not exact:  # No pass but the last makes values larger.
-            gain = math.ldexp(1, math.frexp(np.abs(line).sum())[1])
-            line, lines[-1] = line / gain, lines[-1] * gain
-        axes = tuple(
-            axis if k == axis.taps and (k > 1 or n == 1) else Axis(length, 1, length, batch=True)
-            for axis, k, length in zip(problem.axes, line.shape, shape, strict=True)
-        )
-        own = dataclasses.replace(problem, axes=axes, fill=fill)
-        dtype = stored if n == len(lines) else own.dtype
-        passes.append(_quickest(own, dtype, line, skipping, exact))
-        shape, fill = own.y_shape, fill * line.sum().item()
+    """Return a pass for each factor, which convolves its axis and takes the others as batches.
+
+    An axis on which the whole filter has one tap has no factor, but it may still be cropped or
+    extended. The first pass does that.
+    """
+    if not exact:
+        factors = _with_gain_last(factors)
+    passes = []
+    shape = problem.x_shape  # Of the input to the next pass.
+    fill = problem.fill
+    for index, factor in enumerate(factors):
+        axes = []
+        for axis, taps, length in zip(problem.axes, factor.shape, shape, strict=True):
+            done_here = taps == axis.taps and (taps > 1 or index == 0)
+            axes.append(axis if done_here else Axis(length, 1, length, batch=True))
+        pass_problem = dataclasses.replace(problem, axes=tuple(axes), fill=fill)
+        pass_stored = stored if index == len(factors) - 1 else problem.dtype
+        passes.append(_single_pass(pass_problem, pass_stored, factor, skip_zeros, exact))
+        shape = pass_problem.y_shape
+        fill = fill * factor.sum().item()  # What this pass makes of the constant outside x.
     return passes
 
 
 def quickest_passes(
-    operation: Operation, stored: str, h: Array, skipping: bool
+    operation: Operation, stored: str, h: Array, skip_zeros: bool
 ) -> list[WeightedPass]:
-    """Return one pass, or one for each axis. The filter is of doubles, and not all zeros."""
+    """Return one pass for h, or one for each of its factors, whichever is quicker.
+
+    h is a NumPy array in double precision, and not all zeros. `skip_zeros` allows sparse passes.
+    """
     problem, exact = operation.problem, operation.exact
-    offers = [[_quickest(problem, stored, h, skipping, exact)]]
-    eps, rtol = float(np.finfo(problem.dtype).eps), operation.rtol
-    rtol = 0 if operation.method == "direct" else math.inf if rtol is None else rtol / 2
-    if h.size > max(h.shape) and np.isfinite(problem.fill) and (lines := factors(h, eps, rtol)):
-        offers.append(_separated(problem, stored, lines, skipping, exact))
-    return min(offers, key=functools.partial(cost, operation.engine))
+    candidates = [[_single_pass(problem, stored, h, skip_zeros, exact)]]
+    has_several_axes = h.size > max(h.shape)
+    if has_several_axes and np.isfinite(problem.fill):
+        if operation.method == "direct":
+            rtol = 0.0
+        elif operation.rtol is None:
+            rtol = math.inf
+        else:
+            rtol = operation.rtol / 2
+        factors = _factorise(h, float(np.finfo(problem.dtype).eps), rtol)
+        if factors:
+            candidates.append(_factor_passes(problem, stored, factors, skip_zeros, exact))
+    return min(candidates, key=functools.partial(cost, operation.engine))
 
 
-def cost(name: str, passes: Sequence[WeightedPass]) -> float:
-    """Return the nanoseconds that an engine takes."""
-    return pipeline_cost([one.how for one in passes], engine(name).model())
+def cost(engine_name: str, passes: Sequence[WeightedPass]) -> float:
+    """Return the nanoseconds that an engine is expected to take for a pipeline."""
+    return pipeline_cost([weighted.how for weighted in passes], engine(engine_name).model())
 
 
-def _skips_zeros(operation: Operation) -> bool:
+def _may_skip_zeros(operation: Operation) -> bool:
+    """Return whether zero taps can be left out. Otherwise each must pass on a NaN that it meets."""
     return operation.exact or operation.nan_policy == "unchecked"
 
 
-def worth_detecting(operation: Operation, nanoseconds: float) -> bool:
-    """Return whether some filter would make passes quicker than a plan of this cost."""
+def _worth_detecting(operation: Operation, plan_nanoseconds: float) -> bool:
+    """Return whether a pipeline could beat the plan, for the best filter of this shape."""
     problem = operation.problem
-    if nanoseconds < max(LEAD_NANOSECONDS, TAP_NANOSECONDS * problem.taps) or not (
+    if plan_nanoseconds < max(LEAD_NANOSECONDS, TAP_NANOSECONDS * problem.taps):
+        return False
+    pipelines_apply = (
         operation.engine == "simd"
         and operation.method in ("auto", "direct")
         and (operation.exact or operation.nan_policy in ("propagate", "unchecked"))
         and problem.is_plain
+        # There is a single filter, which is no longer than x on any axis.
         and all(a.taps == 1 or (not a.batch and a.taps <= a.samples) for a in problem.axes)
-    ):
+    )
+    if not pipelines_apply:
         return False
-    lines = [min(k, BOX_TAPS) + PASS_TAPS for k in problem.h_shape if k > 1]
-    least = PASS_TAPS if _skips_zeros(operation) else sum(lines)
-    return taps_cost(problem, engine("simd").model(), least) + LEAD_NANOSECONDS < nanoseconds
+    if _may_skip_zeros(operation):  # At best, one sparse pass with next to no taps.
+        least_taps = PASS_TAPS
+    else:  # At best, a box along each axis.
+        least_taps = sum([min(taps, BOX_TAPS) + PASS_TAPS for taps in problem.h_shape if taps > 1])
+    least_nanoseconds = taps_cost(problem, engine("simd").model(), least_taps)
+    return least_nanoseconds + LEAD_NANOSECONDS < plan_nanoseconds
 
 
 @np.errstate(all="ignore")
 def detect_structure(
-    operation: Operation, nanoseconds: float, dtype: str, h: Array
+    operation: Operation, plan_nanoseconds: float, x_dtype: str, h: Array
 ) -> list[WeightedPass] | None:
-    """Return the passes that beat a plan, for this filter and an x of this dtype."""
-    problem, h = operation.problem, h.astype(np.result_type(operation.problem.dtype, float))
-    gain, stored = float(np.abs(h).sum()), "int64" if operation.exact else problem.dtype
-    if not 0 < gain < float(np.finfo(problem.dtype).max) / 4:
+    """Return passes for the NumPy filter h that beat the plan's time, or None if there are none."""
+    problem = operation.problem
+    h = h.astype(np.result_type(problem.dtype, float))
+    gain = float(np.abs(h).sum())
+    if not 0 < gain < float(np.finfo(problem.dtype).max) / 4:  # Zero, huge or non-finite taps.
         return None
+
+    stored = problem.dtype
     if operation.exact:
-        largest = gain * max(largest_magnitude(dtype), abs(problem.fill))
-        if largest >= 2**52:
+        # Integers are summed exactly in the narrowest floats that hold every partial sum.
+        largest_sum = gain * max(largest_magnitude(x_dtype), abs(problem.fill))
+        if largest_sum >= 2**52:
             return None
-        problem = dataclasses.replace(problem, dtype="float32" if largest < 2**24 else "float64")
-        operation = operation._replace(problem=problem)
-    passes = quickest_passes(operation, stored, h, _skips_zeros(operation))
-    plain = len(passes) == 1 and passes[0].how.kind == "dense"
-    return None if plain or cost("simd", passes) + LEAD_NANOSECONDS >= nanoseconds else passes
+        arithmetic_dtype = "float32" if largest_sum < 2**24 else "float64"
+        operation = operation._replace(problem=dataclasses.replace(problem, dtype=arithmetic_dtype))
+        stored = "int64"
+
+    passes = quickest_passes(operation, stored, h, _may_skip_zeros(operation))
+    has_no_structure = len(passes) == 1 and passes[0].how.kind == "dense"
+    if has_no_structure or cost("simd", passes) + LEAD_NANOSECONDS >= plan_nanoseconds:
+        return None
+    return passes
 
 
-def plan_in_use(operation: Operation, plan: Plan, dtype: str, h: Array) -> Plan:
-    """Return the plan, or that of the passes which take its place for an x of this dtype."""
-    seen = worth_detecting(operation, plan.nanoseconds) and readable(h)
-    passes = detect_structure(operation, plan.nanoseconds, dtype, to_host(h)) if seen else None
+def plan_in_use(operation: Operation, plan: Plan, x_dtype: str, h: Array) -> Plan:
+    """Return the plan to show a user: `plan`, or one that lists the passes which replace it."""
+    if not (_worth_detecting(operation, plan.nanoseconds) and readable(h)):
+        return plan
+    passes = detect_structure(operation, plan.nanoseconds, x_dtype, to_host(h))
     if not passes:
         return plan
     direct = direct_plan(operation.problem, engine("simd").model())
-    shapes = tuple(one.how.problem.h_shape for one in passes)
-    return dataclasses.replace(direct, passes=shapes, nanoseconds=cost("simd", passes))
+    filter_shapes = tuple(weighted.how.problem.h_shape for weighted in passes)
+    return dataclasses.replace(direct, passes=filter_shapes, nanoseconds=cost("simd", passes))
 
 
 def with_structure_detection(
-    operation: Operation, nanoseconds: float, inner: BoundCall
+    operation: Operation, plan_nanoseconds: float, inner: BoundCall
 ) -> BoundCall:
-    """Return the layer that runs passes in the place of `inner`, where they beat its time."""
-    if not worth_detecting(operation, nanoseconds):
+    """Return the layer that runs a pipeline instead of `inner`, for filters that gain by it."""
+    if not _worth_detecting(operation, plan_nanoseconds):
         return inner
+    # The latest filter's key and its pipeline. One assignment replaces both, so threads are safe.
     latest: tuple[object, BoundPipeline | None] = None, None
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         nonlocal latest
-        (known, run), key = latest, (x.dtype, h.dtype, h.tobytes())
-        if key != known:
-            passes = detect_structure(operation, nanoseconds, x.dtype.name, h)
-            run = bind_pipeline("simd", passes) if passes else None
-            latest = key, run
-        return run(x, out, workers) if run else inner(x, h, out, workers)
+        latest_key, pipeline = latest
+        key = x.dtype, h.dtype, h.tobytes()
+        if key != latest_key:
+            passes = detect_structure(operation, plan_nanoseconds, x.dtype.name, h)
+            pipeline = bind_pipeline("simd", passes) if passes else None
+            latest = key, pipeline
+        return pipeline(x, out, workers) if pipeline else inner(x, h, out, workers)
 
     return call

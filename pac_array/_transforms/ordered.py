@@ -1,4 +1,17 @@
-"""Transforms in natural order, by each algorithm of the paper."""
+"""Discrete Fourier transforms in natural order, behind `fftn` and `ifftn`. They run on each call.
+
+The algorithms are:
+
+- "dif", Cooley and Tukey's decimation in frequency: the splits, and then a digit reversal.
+- "dit", decimation in time: a digit reversal, and then the merges, conjugated.
+- "prime-factor", Good and Thomas's: a length with coprime factors is transformed as a grid.
+- "rader" and "bluestein", the convolutions of `chirps.py`.
+- "auto": the splits or the merges, with Bluestein's on axes that have too large a prime factor.
+
+Each algorithm is written in one direction, and the other follows from
+
+    forward(x) = n * conj(inverse(conj(x))).
+"""
 
 import math
 from typing import NamedTuple
@@ -20,84 +33,110 @@ from pac_array._transforms.unordered import Unordered
 
 ALGORITHMS = ("auto", "dit", "dif", "prime-factor", "rader", "bluestein")
 
-# At 17 * 2^14 points the general butterfly takes 0.6 of the time of Bluestein's algorithm. A GPU
-# has registers for no larger one.
+# Prime factors up to this one always get butterflies. At 17 * 2^14 points, the general butterfly
+# takes 0.6 of the time of Bluestein's algorithm. A GPU has registers for no larger butterfly.
 LARGEST_PRIME = 19
 
 
 def divide_axes(
     shape: Shape, axes: tuple[int, ...], dtype: str, engine_name: str
 ) -> tuple[Splits, tuple[int, ...]]:
-    """Return the splits of the axes that butterflies transform best, and the other axes."""
-    model, long = engine(engine_name).model(), [axis for axis in axes if shape[axis] > 1]
-    # A larger butterfly pays if there are enough of them to fill the lanes.
-    fitting = min(model.largest_prime, math.prod(shape[n] for n in long) // model.lanes(dtype))
-    largest = max(LARGEST_PRIME, fitting)
-    smooth = tuple(axis for axis in long if prime_factors(shape[axis])[-1] <= largest)
-    rough = tuple(axis for axis in long if axis not in smooth)
-    return choose_splits(shape, smooth, dtype, model), rough
+    """Divide `axes` between butterflies and Bluestein's algorithm. An axis of length 1 has neither.
+
+    Return the radices of the axes that get butterflies, and the axes that get Bluestein's.
+    """
+    model = engine(engine_name).model()
+    long_axes = [axis for axis in axes if shape[axis] > 1]
+    points = math.prod(shape[axis] for axis in long_axes)
+    # A larger prime p pays if the engine has its butterfly, and points / p of them fill the lanes.
+    paying_prime = min(model.largest_prime, points // model.lanes(dtype))
+    largest_prime = max(LARGEST_PRIME, paying_prime)
+    split_axes = tuple(
+        axis for axis in long_axes if prime_factors(shape[axis])[-1] <= largest_prime
+    )
+    bluestein_axes = tuple(axis for axis in long_axes if axis not in split_axes)
+    return choose_splits(shape, split_axes, dtype, model), bluestein_axes
 
 
 class Ordered(NamedTuple):
-    """How to transform. `splits` are the caller's radices, or None to choose them."""
+    """A transform in natural order along some axes, for arrays of any shape and library."""
 
     axes: tuple[int, ...]
     dtype: str
+    """The complex dtype of the arithmetic and of the result."""
     engine: str
     algorithm: str = "auto"
+    """One of `ALGORITHMS`. The caller has checked that it suits the lengths of the axes."""
     splits: Splits | None = None
+    """The radices of each axis, or None to let `divide_axes` choose them."""
     workers: int | None = None
 
     @np.errstate(all="ignore")
     def forward(self, x: Array) -> Array:
         """Return the transform, in a new array."""
-        if self.algorithm == "dit":  # The butterflies A are the merges, conjugated.
-            return _conjugate(self.inverse(_conjugate(self._cast(x))), self.size(x))
+        if self.algorithm == "dit":
+            return _conjugate(self.inverse(_conjugate(cast(x, self.dtype))), scale=self.size(x))
         if self.algorithm in ("auto", "dif") or self.size(x) == 1 or 0 in x.shape:
-            halves = self._halves(tuple(x.shape))
-            return halves.permute(halves.forward(x, None, self.workers), True, self.workers)
-        x = self._cast(x)
-        for axis in (axis for axis in self.axes if x.shape[axis] > 1):
+            unordered = self._unordered(tuple(x.shape))
+            spectrum = unordered.forward(x, None, self.workers)
+            return unordered.permute(spectrum, to_natural=True, workers=self.workers)
+
+        x = cast(x, self.dtype)
+        for axis in self.axes:
+            if x.shape[axis] == 1:
+                continue
             if self.algorithm == "prime-factor":
                 x = self._prime_factor(x, axis)
+            elif self.algorithm == "rader":
+                x = rader(x, axis, self.engine, self.workers)
             else:
-                by = rader if self.algorithm == "rader" else bluestein
-                x = by(x, axis, self.engine, self.workers)
+                x = bluestein(x, axis, self.engine, self.workers)
         return x
 
     @np.errstate(all="ignore")
     def inverse(self, x: Array) -> Array:
-        """Return the inverse transform, in a new array."""
+        """Return the inverse transform, divided by `size`, in a new array."""
         if self.algorithm not in ("auto", "dit"):
-            return _conjugate(self.forward(_conjugate(self._cast(x))), 1) / self.size(x)
-        halves = self._halves(tuple(x.shape))
-        return halves.inverse(halves.permute(x, False, self.workers), None, self.workers)
-
-    def _cast(self, x: Array) -> Array:
-        return cast(x, self.dtype)
+            return _conjugate(self.forward(_conjugate(cast(x, self.dtype)))) / self.size(x)
+        unordered = self._unordered(tuple(x.shape))
+        spectrum = unordered.permute(x, to_natural=False, workers=self.workers)
+        return unordered.inverse(spectrum, None, self.workers)
 
     def size(self, x: Array) -> int:
         """Return the number of points in one transform."""
         return math.prod([int(x.shape[axis]) for axis in self.axes])
 
-    def _divided(self, shape: Shape) -> tuple[Splits, tuple[int, ...]]:
+    def _divide_axes(self, shape: Shape) -> tuple[Splits, tuple[int, ...]]:
+        """Return what `divide_axes` does, unless the radices were given."""
         if self.splits is not None:
             return self.splits, ()
         return cache.build(divide_axes, shape, self.axes, self.dtype, self.engine)
 
-    def _halves(self, shape: Shape) -> Unordered:
-        return cache.build(Unordered, shape, *self._divided(shape), self.dtype, self.engine)
+    def _unordered(self, shape: Shape) -> Unordered:
+        """Return the same transform without its permutation, for arrays of one shape."""
+        splits, bluestein_axes = self._divide_axes(shape)
+        return cache.build(Unordered, shape, splits, bluestein_axes, self.dtype, self.engine)
 
     def _prime_factor(self, x: Array, axis: int) -> Array:
-        """Lay the axis out as a grid, and undo that and the digit reversals in one gather."""
-        xp, factors = namespace(x), coprime_factors(x.shape[axis])
-        shape = (*x.shape[:axis], *factors, *x.shape[axis + 1 :])
-        sides = self._replace(axes=tuple(range(axis, axis + len(factors))))
-        grid = xp.reshape(xp.take(x, resident(x, good_order, factors), axis=axis), shape)
-        spectrum = sides._halves(shape).forward(grid, None, self.workers)
-        split = dict(sides._divided(shape)[0])
-        places = resident(x, good_places, tuple(split.get(n, ()) for n in sides.axes), factors)
-        return xp.take(xp.reshape(spectrum, x.shape), places, axis=axis)
+        """Transform one axis by the prime-factor algorithm.
+
+        One gather lays the axis out as a grid whose sides are its coprime factors. The grid is
+        transformed along each side. A second gather undoes both the grid and the digit reversals.
+        """
+        xp = namespace(x)
+        factors = coprime_factors(x.shape[axis])
+        grid_shape = (*x.shape[:axis], *factors, *x.shape[axis + 1 :])
+        grid_axes = tuple(range(axis, axis + len(factors)))
+        grid = xp.reshape(xp.take(x, resident(x, good_order, factors), axis=axis), grid_shape)
+
+        grid_transform = self._replace(axes=grid_axes)
+        spectrum = grid_transform._unordered(grid_shape).forward(grid, None, self.workers)
+
+        splits, _ = grid_transform._divide_axes(grid_shape)
+        radices_by_axis = dict(splits)
+        radices = tuple(radices_by_axis.get(n, ()) for n in grid_axes)
+        positions = resident(x, good_places, radices, factors)
+        return xp.take(xp.reshape(spectrum, x.shape), positions, axis=axis)
 
 
 def _conjugate(x: Array, scale: int = 1) -> Array:

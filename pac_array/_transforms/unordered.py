@@ -1,4 +1,9 @@
-"""The two halves of a convolution on their own: the paper's A^T, and conj(A) / n."""
+"""Fourier transforms that leave the spectrum in digit-reversed order, behind `UnorderedFFT`.
+
+They are the two halves of a permutation-avoiding convolution on their own. The forward transform is
+the splits, and the inverse is the merges. In the notation of `reference.py` these are A^T and
+conj(A) / n. An object is built once for a shape, and its methods run on each call.
+"""
 
 import math
 
@@ -15,89 +20,118 @@ from pac_array._transforms.chirps import bluestein
 
 
 class Butterflies:
-    """The splits of some axes, the merges that undo them, and the gathers between two orders.
+    """An engine's splits along some axes, the merges that undo them, and the digit reversals.
 
-    Arrays keep their axes, whatever order the plan lays them out in. A result may be `out`.
+    The executor holds a spectrum with its axes in the plan's order. This class transposes to and
+    from that order, so its callers always see the axes of `shape`. A method that takes `out` may
+    fill and return it, or may return a new array.
     """
 
     def __init__(self, shape: Shape, splits: Splits, dtype: str, engine_name: str) -> None:
-        started = engine(engine_name)
-        self._plan = plan = transform_plan(shape, splits, dtype, started.model())
-        self._executor = started.executor(plan, None)
-        self._order = plan.order if plan.order != tuple(range(len(shape))) else None
+        chosen_engine = engine(engine_name)
+        self._plan = plan = transform_plan(shape, splits, dtype, chosen_engine.model())
+        self._executor = chosen_engine.executor(plan, None)
+        self._axis_order = plan.order if plan.order != tuple(range(len(shape))) else None
+        """The plan's order of axes, or None if no transposition is needed."""
         self.nbytes = self._executor.nbytes
 
     def split(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
         """Return the spectrum in digit-reversed order."""
-        if self._order is None:
+        if self._axis_order is None:
             return self._executor.forward(x, "x", out, workers)
-        return self._restored(self._executor.forward(x, "x", None, workers))
+        return self._from_plan_order(self._executor.forward(x, "x", None, workers))
 
     def merge(self, spectrum: Array, out: Array = None, workers: int | None = None) -> Array:
-        """Undo `split`, scale included."""
-        return self._executor.inverse(self._arranged(spectrum), out, workers)
+        """Undo `split`, including the division by n."""
+        return self._executor.inverse(self._to_plan_order(spectrum), out, workers)
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
         """Gather a spectrum from digit-reversed into natural order, or the other way."""
-        arranged = self._arranged(cast(spectrum, self._plan.problem.dtype))
-        return self._restored(self._executor.permute(arranged, to_natural, workers))
+        transposed = self._to_plan_order(cast(spectrum, self._plan.problem.dtype))
+        return self._from_plan_order(self._executor.permute(transposed, to_natural, workers))
 
-    def _arranged(self, array: Array) -> Array:
-        return namespace(array).permute_dims(array, self._order) if self._order else array
-
-    def _restored(self, array: Array) -> Array:
-        if self._order is None:
+    def _to_plan_order(self, array: Array) -> Array:
+        if self._axis_order is None:
             return array
-        return namespace(array).permute_dims(array, tuple(np.argsort(self._order).tolist()))
+        return namespace(array).permute_dims(array, self._axis_order)
+
+    def _from_plan_order(self, array: Array) -> Array:
+        if self._axis_order is None:
+            return array
+        inverse_order = tuple(np.argsort(self._axis_order).tolist())
+        return namespace(array).permute_dims(array, inverse_order)
 
 
 class Unordered:
-    """A transform by `Butterflies` along the `splits`, and in natural order along `rough` axes.
+    """A transform of any lengths, by `Butterflies` on some axes and Bluestein's on the others.
 
-    If another engine chose a radix that this one lacks, that axis is rough, and then gathered.
+    The spectrum is digit-reversed along the axes of `splits`, and in natural order along the
+    `bluestein_axes`.
+
+    The splits may have been chosen for another engine, with a radix that this engine lacks. The
+    order of the spectrum must not depend on the engine. So such an axis is *emulated*: it is
+    transformed by Bluestein's algorithm, and then gathered into digit-reversed order.
     """
 
     def __init__(
-        self, shape: Shape, splits: Splits, rough: tuple[int, ...], dtype: str, engine_name: str
+        self,
+        shape: Shape,
+        splits: Splits,
+        bluestein_axes: tuple[int, ...],
+        dtype: str,
+        engine_name: str,
     ) -> None:
-        empty, largest = 0 in shape, ENGINES[engine_name].largest_radix
-        foreign = {axis: own for axis, own in splits if max(own) > largest and not empty}
-        splits, rough = tuple(s for s in splits if s[0] not in foreign), (*rough, *foreign)
-        self._digits = [foreign.get(axis, ()) for axis in range(len(shape))]
-        self._rough, self._dtype, self._engine = () if empty else rough, dtype, engine_name
-        self._rough_size = math.prod(shape[axis] for axis in rough)
-        self._butterflies = (
-            Butterflies(shape, splits, dtype, engine_name) if splits and not empty else None
-        )
+        if 0 in shape:  # An empty array is only copied.
+            splits = ()
+            bluestein_axes = ()
+        largest_radix = ENGINES[engine_name].largest_radix
+        emulated = {axis: radices for axis, radices in splits if max(radices) > largest_radix}
+        native = tuple((axis, radices) for axis, radices in splits if axis not in emulated)
+
+        self._dtype = dtype
+        self._engine_name = engine_name
+        self._bluestein_axes = (*bluestein_axes, *emulated)
+        self._bluestein_points = math.prod(shape[axis] for axis in self._bluestein_axes)
+        self._emulated_radices = [emulated.get(axis, ()) for axis in range(len(shape))]
+        """For each axis, its radices if it is emulated, and otherwise none."""
+        self._butterflies = Butterflies(shape, native, dtype, engine_name) if native else None
         self.nbytes = self._butterflies.nbytes if self._butterflies else 0
 
     def forward(self, x: Array, out: Array = None, workers: int | None = None) -> Array:
         """Return the spectrum, in `out` or in a new array."""
-        if self._rough:
-            x = digit_reversed(self._convolved(x, workers), self._digits)
+        if self._bluestein_axes:
+            x = digit_reversed(self._bluestein(x, workers), self._emulated_radices)
         if self._butterflies:
             return self._butterflies.split(x, out, workers)
-        return x if self._rough else copy(cast(x, self._dtype))
+        return x if self._bluestein_axes else copy(cast(x, self._dtype))
 
     def inverse(self, spectrum: Array, out: Array = None, workers: int | None = None) -> Array:
-        """Undo `forward`."""
-        if self._rough:
-            xp, spectrum = namespace(spectrum), cast(spectrum, self._dtype)
-            spectrum = digit_reversed(spectrum, [own[::-1] for own in self._digits])
-            spectrum = xp.conj(self._convolved(xp.conj(spectrum), workers)) / self._rough_size
+        """Undo `forward`. The result is in `out` or in a new array."""
+        if self._bluestein_axes:
+            xp = namespace(spectrum)
+            spectrum = cast(spectrum, self._dtype)
+            # Reversing the radices gives the inverse of a digit reversal.
+            reversed_radices = [radices[::-1] for radices in self._emulated_radices]
+            spectrum = digit_reversed(spectrum, reversed_radices)
+            # The inverse DFT of X is conj(DFT(conj(X))) / n.
+            spectrum = xp.conj(self._bluestein(xp.conj(spectrum), workers)) / self._bluestein_points
         if self._butterflies:
             return self._butterflies.merge(spectrum, out, workers)
-        return spectrum if self._rough else copy(cast(spectrum, self._dtype))
+        return spectrum if self._bluestein_axes else copy(cast(spectrum, self._dtype))
 
     def permute(self, spectrum: Array, to_natural: bool, workers: int | None = None) -> Array:
-        """Gather a spectrum into natural order, or out of it. The result may be `spectrum`."""
+        """Gather a spectrum into natural order, or out of it. Emulated axes are left as they are.
+
+        If there is nothing to gather, the result is `spectrum` itself.
+        """
         if self._butterflies:
             return self._butterflies.permute(spectrum, to_natural, workers)
         return spectrum
 
     @np.errstate(all="ignore")
-    def _convolved(self, x: Array, workers: int | None) -> Array:
+    def _bluestein(self, x: Array, workers: int | None) -> Array:
+        """Return the DFT, in natural order, along the axes that have no butterflies."""
         x = cast(x, self._dtype)
-        for axis in self._rough:
-            x = bluestein(x, axis, self._engine, workers)
+        for axis in self._bluestein_axes:
+            x = bluestein(x, axis, self._engine_name, workers)
         return x
