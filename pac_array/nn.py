@@ -12,7 +12,7 @@ array([[ 1, 15,  4]])
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pac_array._api.checks.arguments import as_array, as_integers, follow
+from pac_array._api.checks.arguments import as_array, as_integers, to_device_of
 from pac_array._api.checks.options import result_dtypes
 from pac_array._api.convolve import convolve
 from pac_array._arrays.dispatch import HOST, namespace
@@ -122,7 +122,7 @@ def _conv_nd(ndim: int, x: Array, h: Array, bias: Array, *options: Any) -> Array
     if bias is None:
         return y
     if not bridges.is_captured(y):
-        bias = follow(as_array(bias, "bias"), y)
+        bias = to_device_of(as_array(bias, "bias"), y)
     out_channels = y.shape[-ndim - 1]
     if tuple(bias.shape) != (out_channels,):
         raise ValueError(

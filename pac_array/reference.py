@@ -127,18 +127,18 @@ def _real_if(x: Array, y: Array) -> Array:
 
 def _checked(x: Array, h: Array, radix: int) -> tuple[Array, Array]:
     """Refuse what the paper does not cover, and return x and h in their common dtype."""
-    remedy = "pac_array.convolve(x, h, 'circular') has no such limit."
+    advice = "pac_array.convolve(x, h, 'circular') has no such limit."
     if type(radix) is not int or radix not in (2, 4, 8):
         raise ValueError(f"radix={radix!r} is not valid. Use 2, 4 or 8.")
     for name, array in ("x", x), ("h", h):
         if not is_array_api_obj(array):
-            raise TypeError(f"{name} is a {type(array).__name__}, not an array. {remedy}")
+            raise TypeError(f"{name} is a {type(array).__name__}, not an array. {advice}")
         if not array_namespace(array).isdtype(array.dtype, ("real floating", "complex floating")):
-            raise TypeError(f"{name} has dtype {array.dtype}, not a floating-point one. {remedy}")
+            raise TypeError(f"{name} has dtype {array.dtype}, not a floating-point one. {advice}")
     if x.shape != h.shape:
-        raise ValueError(f"x and h differ in shape: {x.shape} and {h.shape}. {remedy}")
+        raise ValueError(f"x and h differ in shape: {x.shape} and {h.shape}. {advice}")
     if any(length not in (1, *_block_sizes(length, radix)) for length in x.shape):
-        raise ValueError(f"x has shape {x.shape}, which is not powers of radix={radix}. {remedy}")
+        raise ValueError(f"x has shape {x.shape}, which is not powers of radix={radix}. {advice}")
     xp = array_namespace(x, h)
     dtype = xp.result_type(x.dtype, h.dtype)
     return xp.astype(x, dtype), xp.astype(h, dtype)

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike, NDArray
 from pac_array._api.checks.arguments import as_axes, check_choice
 from pac_array._api.checks.boundaries import SIGNAL_BOUNDARIES
 from pac_array._api.checks.options import Options
-from pac_array._api.checks.shapes import align, problem_axes, window
+from pac_array._api.checks.shapes import align, mode_range, problem_axes
 from pac_array._api.convolve import call
 from pac_array._arrays.operations import reversed_conjugate
 from pac_array._ndimage.images import MIN_TRANSFORM_TAPS
@@ -164,7 +164,7 @@ def correlation_lags(in1_len: int, in2_len: int, mode: str = "full") -> Any:
     """Return the lag of each output of `correlate`, as `scipy.signal.correlation_lags` does."""
     if mode not in _MODES:
         raise ValueError(f"Mode {mode} is invalid. Use one of {', '.join(map(repr, _MODES))}.")
-    outputs, start = window(mode, in1_len, in2_len, correlating=True)
+    outputs, start = mode_range(mode, in1_len, in2_len, correlating=True)
     first_lag = start - in2_len + 1  # The full correlation has lag 0 at index in2_len - 1.
     return np.arange(outputs) + first_lag
 
@@ -192,7 +192,7 @@ def _convolve_2d(
 
     # For each axis: (samples, taps), and (outputs, index of the first in the full convolution).
     sizes = list(zip(x.shape, h.shape, strict=True))
-    ranges = [window(mode, n, k, False) for n, k in sizes]
+    ranges = [mode_range(mode, n, k, False) for n, k in sizes]
     if x.size == 0 or h.size == 0:
         return np.zeros([outputs for outputs, _ in ranges], dtype)
     select = None

@@ -64,7 +64,7 @@ class Bench(NamedTuple):
         def apply(x: Any, _: Any) -> Any:
             return run(x, option, 1)
 
-        return lambda x: bridges.transform(apply, None, self.dtype, self.engine, x)(x, None)
+        return lambda x: bridges.bind_linear_map(apply, None, self.dtype, self.engine, x)(x, None)
 
     def inputs(self, shape: Shape) -> tuple[Any, Any, Any]:
         """Return x and h on the device, and their convolution on the host."""

@@ -17,12 +17,12 @@ from pac_array._api.checks.arguments import (
     as_integers,
     as_selection,
     as_workers,
-    follow,
+    to_device_of,
 )
 from pac_array._api.checks.options import Options, describe, result_dtypes
 from pac_array._api.checks.shapes import align
 from pac_array._api.fast_path import CallFamily
-from pac_array._arrays.dispatch import HOST, library, on_its_device, placement
+from pac_array._arrays.dispatch import HOST, library, on_device_of_argument, placement
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
 from pac_array._cache import cache
@@ -207,7 +207,7 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
         given_x = x
         x = as_array(given_x, "x", h, options[_NAN_POLICY])
         h = as_array(h, "h", given_x)
-        h = follow(h, x)
+        h = to_device_of(h, x)
         location = placement(x, h)
 
     key = location, x.shape, h.shape, x.dtype, h.dtype, options, out is None
@@ -263,7 +263,7 @@ def _check_and_bind(
     return _plan_and_wrap(operation, arrange_h, x, result_shape, out is not None)
 
 
-@on_its_device(2)
+@on_device_of_argument(2)
 def _plan_and_wrap(
     operation: Operation,
     arrange_h: Callable[[Array], Array] | None,
@@ -303,7 +303,7 @@ def _result_in_graph(
     """Return the shape and dtype that `_run_in_graph` will give, without planning the call."""
     options = Options(*option_values)
     options.check()
-    axes = options.window(align(x_shape, h_shape, options.axes))
+    axes = options.axes_for(align(x_shape, h_shape, options.axes))
     is_scalar = not (x_shape or h_shape or options.select)
     shape = () if is_scalar else options.result_shape(axes)
     dtype, _ = result_dtypes(dtypes, HOST)

@@ -27,8 +27,7 @@ from pac_array._api.checks.arguments import (
 from pac_array._api.checks.options import Options, result_dtypes
 from pac_array._api.operators import inversion, operators
 from pac_array._api.operators.filter_operator import FilterOperator
-from pac_array._api.operators.operators import BoundFilter
-from pac_array._arrays.dispatch import copy, detached, namespace, on_its_device
+from pac_array._arrays.dispatch import copy, detached, namespace, on_device_of_argument
 from pac_array._arrays.dtypes import cast, dtype_name, dtype_of
 from pac_array._arrays.library import Array
 from pac_array._frameworks import bridges
@@ -71,7 +70,7 @@ class Convolver:
     """
 
     @bridges.uncompiled
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def __init__(
         self,
         h: Array,
@@ -114,7 +113,7 @@ class Convolver:
 
     @classmethod
     @bridges.uncompiled
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def from_spectrum(
         cls,
         spectrum: Array,
@@ -186,13 +185,8 @@ class Convolver:
 
         Print it for a summary.
         """
-        operation, convolution, h = self._home
+        operation, convolution, h = self._operator.default_filter
         return structure.plan_in_use(operation, convolution.plan, self._operator.x_dtype, h)
-
-    @property
-    def _home(self) -> BoundFilter:
-        """The filter, prepared for an x of the declared dtype in the library of h."""
-        return self._operator.default_filter
 
     def __repr__(self) -> str:
         operator = self._operator
@@ -266,7 +260,7 @@ class Convolver:
         >>> Convolver([1.0, 10.0], 3).as_linear_operator() @ [1.0, 2.0, 3.0]
         array([ 1., 12., 23., 30.])
         """
-        operation = self._home.operation
+        operation = self._operator.default_filter.operation
         fill = operation.problem.fill
         if fill != 0:
             raise ValueError(

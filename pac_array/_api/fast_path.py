@@ -7,13 +7,13 @@ the arrays. The layers are built only if a call turns out to need them, for exam
 """
 
 from pac_array._api.checks.options import Options
-from pac_array._api.checks.shapes import window
+from pac_array._api.checks.shapes import mode_range
 from pac_array._api.layers import with_changed_inputs
 from pac_array._arrays.library import Array
 from pac_array._core.engines import engine
 from pac_array._engines.interface import BoundCall, FastPathBinder
 from pac_array._plan.fast_path import TINY_TAPS
-from pac_array._planner.fast_path import Menu, menu, suits
+from pac_array._planner.fast_path import Menu, menu_for, suits_fast_path
 from pac_array._problem import Axis, Operation, Problem
 from pac_array._separable import structure
 from pac_array._values import rules
@@ -22,7 +22,7 @@ from pac_array._values import rules
 # much time as the bound call then saves in this many calls.
 REPEATS = 8
 # With the boundary "wrap", the fast path needs at least this many samples for each tap. The
-# planner's `suits` has the same limit.
+# planner's `suits_fast_path` has the same limit.
 MIN_WRAP_SAMPLES_PER_TAP = 4
 
 
@@ -61,7 +61,7 @@ class CallFamily:
             return None
         if not call_engine.binder or operation.method not in ("auto", "direct"):
             return None
-        tile_menu = menu(call_engine.model(), problem.dtype, x.ndim)
+        tile_menu = menu_for(call_engine.model(), problem.dtype, x.ndim)
         if tile_menu is None:
             return None
         check_finite = operation.nan_policy != "unchecked"
@@ -84,7 +84,7 @@ class CallFamily:
         sizes = samples, taps
         self._repeats = self._repeats + 1 if sizes == self._last_sizes else 0
         self._last_sizes = sizes
-        outputs, start = window(self._mode, samples, taps, self._correlating)
+        outputs, start = mode_range(self._mode, samples, taps, self._correlating)
         if self._repeats >= REPEATS or taps > TINY_TAPS or outputs > self._menu.tiny_outputs:
             return None
         if self._correlating:
@@ -112,12 +112,12 @@ class CallFamily:
             filter_is_longer = samples > taps if swapped else taps > samples
             if mode == "valid" and filter_is_longer:
                 return None
-            outputs, start = window(mode, samples, taps, self._correlating)
+            outputs, start = mode_range(mode, samples, taps, self._correlating)
             axes.append(Axis(samples, taps, outputs, start))
         plan_axes = axes
         if swapped:
             plan_axes = [Axis(axis.taps, axis.samples, axis.outputs, axis.start) for axis in axes]
-        if not suits(plan_axes, boundary == "wrap"):
+        if not suits_fast_path(plan_axes, boundary == "wrap"):
             return None
         plan = self._menu.choose(plan_axes, zero_extended, operation.method)
         if plan is None:

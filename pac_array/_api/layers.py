@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pac_array._api.checks.arguments import check_out, deliver
+from pac_array._api.checks.arguments import check_out, copy_to_out
 from pac_array._arrays import dispatch
-from pac_array._arrays.dispatch import namespace, on_its_device
+from pac_array._arrays.dispatch import namespace, on_device_of_argument
 from pac_array._arrays.dtypes import cast
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import require_memory
@@ -70,9 +70,9 @@ def with_changed_inputs(
 
 def with_current_device(inner: BoundCall, x: Array) -> BoundCall:
     """Make the device of the input current during each call, if arrays like `x` need that."""
-    if dispatch.library(x).current(x) is None:
+    if dispatch.library(x).device_context(x) is None:
         return inner
-    return on_its_device(0)(inner)
+    return on_device_of_argument(0)(inner)
 
 
 def _with_result_dtype(inner: BoundCall, dtype: str) -> BoundCall:
@@ -113,6 +113,6 @@ def _with_out(inner: BoundCall, shape: Shape, dtype: str) -> BoundCall:
             if isinstance(out, np.ndarray):
                 inner_out = np.asarray(out)  # View a subclass as an ordinary array.
         y = inner(x, h, inner_out, workers)
-        return out if y is inner_out else deliver(y, out)
+        return out if y is inner_out else copy_to_out(y, out)
 
     return call

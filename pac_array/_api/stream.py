@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._api import pickling
-from pac_array._api.checks.arguments import Axes, as_eager, as_integers, as_selection, follow
+from pac_array._api.checks.arguments import Axes, as_eager, as_integers, as_selection, to_device_of
 from pac_array._api.checks.options import result_dtypes
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
 from pac_array._api.operators.partitions import PartitionedFilter, StreamState, partition
 from pac_array._arrays.dispatch import (
     copy,
+    current_traces,
     detached,
     device,
     library,
     namespace,
-    on_its_device,
+    on_device_of_argument,
     placement,
-    scopes,
     stream_safe,
 )
 from pac_array._arrays.dtypes import cast, dtype_name
@@ -86,7 +86,7 @@ class StreamingConvolver:
     """
 
     @bridges.uncompiled
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def __init__(self, h: Array, /, block_size: int, *, sum_axes: Axes = None) -> None:
         h = copy(as_eager(h, "h", h))
         if h.ndim == 0 or h.shape[-1] == 0:
@@ -99,7 +99,7 @@ class StreamingConvolver:
         self._h = stream_safe(h)
         self._block_size = int(block_size)
         _, self._sum_axes = as_selection(None, sum_axes)
-        self._traces_at_creation = scopes()
+        self._traces_at_creation = current_traces()
         """For JAX and torch, the trace that was current when this stream was made."""
         self._setup: _StreamSetup | None = None
         """None until the first chunk. It outlasts `flush`, in case the next signal is alike."""
@@ -140,13 +140,13 @@ class StreamingConvolver:
             like = self._state.histories[0]
             dtype = self._setup.signal.result_dtype
         shape = (*like.shape[:-1], self._h.shape[-1] - 1)
-        zeros_on_device = on_its_device(2)(zeros)
+        zeros_on_device = on_device_of_argument(2)(zeros)
         y = self.process(zeros_on_device(shape, dtype, like))
         self._state = None
         return y
 
     @bridges.uncompiled
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def _check_and_process(self, chunk: Array) -> Array:
         """Do `process` for any chunk. The stream is changed only after the last possible error."""
         chunk = as_eager(chunk, "chunk", self._h)
@@ -160,7 +160,7 @@ class StreamingConvolver:
 
         y_library = library(y)
         is_traced = not y_library.readable(y)
-        if is_traced and y_library.scope() != self._traces_at_creation.get(y_library.name):
+        if is_traced and y_library.current_trace() != self._traces_at_creation.get(y_library.name):
             raise TypeError(
                 "chunk is being traced, as by jax.jit or torch.export, and a trace would freeze "
                 "the state of this stream. Call process outside it, or make the stream inside it."
@@ -225,7 +225,7 @@ class StreamingConvolver:
             working_dtype = signal.result_dtype
         else:
             _, working_dtype = result_dtypes((signal.result_dtype,), chunk)
-        h = follow(self._h, chunk)
+        h = to_device_of(self._h, chunk)
         parts = partition(self._h.shape[-1], self._block_size)
         convolvers = [
             Convolver(

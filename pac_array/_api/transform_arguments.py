@@ -26,7 +26,7 @@ from pac_array._math.numbers import coprime_factors, prime_factors
 from pac_array._math.radices import LARGEST_RADIX, uniform_radices
 from pac_array._planner.transforms import Splits, choose_splits
 from pac_array._problem import Shape
-from pac_array._transforms.ordered import ALGORITHMS, Ordered
+from pac_array._transforms.ordered import ALGORITHMS, OrderedTransform
 
 Radix = int | Sequence[int] | None
 """The argument `radix`: one radix for every stage, the radices of a single axis, or no choice."""
@@ -104,7 +104,7 @@ def _unmet_requirement(algorithm: str, length: int) -> str | None:
 
 def ordered_transform(
     x: Array, axes: Axes, radix: Radix, algorithm: str, engine: str, workers: int | None
-) -> Ordered:
+) -> OrderedTransform:
     """Check the arguments of `fftn` or `ifftn`, and return the transform that they describe."""
     check_choice("algorithm", algorithm, ALGORITHMS)
     check_engine(engine)
@@ -135,6 +135,6 @@ def ordered_transform(
 
     # Choose the engine again, since the first choice may lack one of these radices.
     engine_name = engines.choose_engine(engine, x, dtype, largest_radix_in(splits))
-    return Ordered(
+    return OrderedTransform(
         axes, dtype, engine_name, algorithm=algorithm, splits=splits, workers=as_workers(workers)
     )

@@ -25,7 +25,7 @@ from pac_array._api.checks.arguments import (
     as_workers,
     check_engine,
     check_out,
-    deliver,
+    copy_to_out,
 )
 from pac_array._api.transform_arguments import (
     Radix,
@@ -35,20 +35,20 @@ from pac_array._api.transform_arguments import (
     splits_from_radix,
     transformed_axes,
 )
-from pac_array._arrays.dispatch import HOST, on_its_device, placement
+from pac_array._arrays.dispatch import HOST, on_device_of_argument, placement
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import require_memory
 from pac_array._cache import cache
 from pac_array._core import engines
 from pac_array._frameworks import bridges
-from pac_array._frameworks.bridges import Linear
+from pac_array._frameworks.bridges import LinearMap
 from pac_array._frameworks.entries import ENTRIES, Entry
 from pac_array._math import ordering
 from pac_array._planner.transforms import Splits
 from pac_array._problem import Shape
-from pac_array._transforms.ordered import Ordered, divide_axes
-from pac_array._transforms.unordered import Unordered
+from pac_array._transforms.ordered import OrderedTransform, divide_axes
+from pac_array._transforms.unordered import UnorderedTransform
 
 # A node of a torch graph always takes an x and an h. A transform passes this empty list of taps.
 _NO_FILTER = ()
@@ -148,7 +148,7 @@ class UnorderedFFT:
             self._splits = self._given
         self._recipe = self._shape, self._axes, self._dtype, radix, engine, self._workers
         """The arguments from which a torch graph builds this transform again."""
-        self._calls: dict[Hashable, tuple[Linear, str]] = {}
+        self._calls: dict[Hashable, tuple[LinearMap, str]] = {}
         """The result of `_bind`, for each direction, library, device and input dtype."""
 
     @property
@@ -195,7 +195,7 @@ class UnorderedFFT:
             return bridges.capture(recipe, spectrum, _NO_FILTER, out, *eager_call)
         return self._apply(as_eager(spectrum, "spectrum"), False, out)
 
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def _apply(self, array: Array, is_forward: bool, out: Array) -> Array:
         """Check `array` and `out`, and run the forward or the inverse transform."""
         name = "x" if is_forward else "spectrum"
@@ -214,13 +214,15 @@ class UnorderedFFT:
             check_out(out, self._shape, dtype, array)
         inner_out = np.asarray(out) if isinstance(out, np.ndarray) else out  # Drops a subclass.
         y = transform(array, inner_out)
-        return out if y is inner_out else deliver(y, out)
+        return out if y is inner_out else copy_to_out(y, out)
 
-    def _bind(self, like: Array, is_forward: bool) -> tuple[Linear, str]:
+    def _bind(self, like: Array, is_forward: bool) -> tuple[LinearMap, str]:
         """Return the function ``(array, out) -> result`` for arrays like `like`, and its dtype."""
         dtype = spectrum_dtype(like, self._dtype, dtype_name(like))
         engine = engines.choose_engine(self._engine, like, dtype, largest_radix_in(self._given))
-        unordered = cache.build(Unordered, self._shape, self._splits, self._rough, dtype, engine)
+        unordered = cache.build(
+            UnorderedTransform, self._shape, self._splits, self._rough, dtype, engine
+        )
         forward = partial(unordered.forward, workers=self._workers)
         inverse = partial(unordered.inverse, workers=self._workers)
         size = math.prod(self._shape[axis] for axis in self._axes)
@@ -290,12 +292,12 @@ def _fft(x: Array, is_forward: bool, *options: Any) -> Array:
     return _fft_eagerly(as_eager(x, "x"), is_forward, *options)
 
 
-@on_its_device(0)
+@on_device_of_argument(0)
 def _fft_eagerly(x: Array, is_forward: bool, *options: Any) -> Array:
     return apply_ordered(ordered_transform(x, *options), x, is_forward)
 
 
-def apply_ordered(transform: Ordered, x: Array, is_forward: bool) -> Array:
+def apply_ordered(transform: OrderedTransform, x: Array, is_forward: bool) -> Array:
     """Apply a natural-order transform, or its inverse, to an array of any library."""
     if isinstance(x, np.ndarray):
         return transform.forward(x) if is_forward else transform.inverse(x)
@@ -313,14 +315,14 @@ def apply_ordered(transform: Ordered, x: Array, is_forward: bool) -> Array:
 
 
 def _differentiable(
-    forward: Linear,
-    inverse: Linear,
+    forward: LinearMap,
+    inverse: LinearMap,
     size: int,
     is_forward: bool,
     dtype: str,
     engine: str,
     like: Array,
-) -> Linear:
+) -> LinearMap:
     """Return `forward` or `inverse`, in a form that the library of `like` can differentiate.
 
     torch and JAX need the adjoint for that. For a transform of `size` points, the adjoint of
@@ -337,7 +339,7 @@ def _differentiable(
     def adjoint(y: Array, out: Array) -> Array:
         return opposite(y, None) * adjoint_scale
 
-    return bridges.transform(apply, adjoint, dtype, engine, like)
+    return bridges.bind_linear_map(apply, adjoint, dtype, engine, like)
 
 
 # What a node of a torch graph calls. A `_run_` function takes x, the unused filter and the node's

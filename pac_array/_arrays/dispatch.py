@@ -115,16 +115,16 @@ def placement(x: Array, h: Array) -> Hashable:
     return namespace(x), record.device_key(x), record.readable(x) and readable(h)
 
 
-def scopes() -> dict[str, Any]:
-    """Return `Library.scope`, which identifies the trace in progress, for JAX and for torch.
+def current_traces() -> dict[str, Any]:
+    """Return what identifies the trace in progress, for JAX and for torch.
 
     The keys are their names. A library that the user has not imported is left out.
     """
     imported = (name for name in ("jax", "torch") if name in sys.modules)
-    return {name: _import_library(name).scope() for name in imported}
+    return {name: _import_library(name).current_trace() for name in imported}
 
 
-def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def on_device_of_argument(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Return a decorator that runs a function with the device of ``arguments[position]`` current.
 
     CuPy needs this, because it allocates and launches on the current device and stream.
@@ -134,7 +134,7 @@ def on_its_device(position: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
         @functools.wraps(function)
         def run(*arguments: P.args, **options: P.kwargs) -> T:
             array: Array = arguments[position] if position < len(arguments) else None
-            context = None if type(array) is np.ndarray else library(array).current(array)
+            context = None if type(array) is np.ndarray else library(array).device_context(array)
             if context is None:
                 return function(*arguments, **options)
             with context:

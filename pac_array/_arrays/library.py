@@ -92,7 +92,7 @@ class Library(NamedTuple):
     """Return the device for new arrays that will meet this array, or None for the default."""
     device_key: Callable[[Array], Hashable] = compat.device
     """Return a cache key for the device. Arrays with equal keys can share a table of constants."""
-    current: Callable[[Array], AbstractContextManager[Any] | None] = lambda array: None
+    device_context: Callable[[Array], AbstractContextManager[Any] | None] = lambda array: None
     """Return a context that makes the array's device the current one, or None if none is needed."""
     make_stream_safe: Callable[[Array], None] = lambda array: None
     """Make an array that is kept for later calls safe to use on any CUDA stream."""
@@ -105,16 +105,16 @@ class Library(NamedTuple):
     on_cuda: Callable[[Array], bool] = lambda array: False
     """Return whether CuPy can view the array's memory."""
     to_cuda: Callable[[Array], Array] = lambda array: array
-    """Return a CuPy view. Make it and use it inside the context that `current` returns."""
+    """Return a CuPy view. Make it and use it inside the context that `device_context` returns."""
 
     # Tracing and automatic differentiation.
     readable: Callable[[Array], bool] = lambda array: True
     """Return whether Python can read the array's values, which it cannot if the array is traced."""
     captured: Callable[[Array], bool] = lambda array: False
     """Return whether a graph is being built that only a registered operator can enter."""
-    scope: Callable[[], Any] = lambda: None
+    current_trace: Callable[[], Any] = lambda: None
     """Return a value that tells the trace in progress from other traces, and from none."""
-    lasting: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
+    outside_trace: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
     """Return a context for making arrays that outlive the call, and so must not join its trace."""
     recorded: Callable[[Array], bool] = lambda array: False
     """Return whether operations on the array are being recorded, as for torch's autograd."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pac_array._arrays.dispatch import HOST, device, library, namespace
 from pac_array._arrays.dtypes import dtype_name, dtype_of
 from pac_array._arrays.library import Array, names_cpu
-from pac_array._arrays.transfers import resident
+from pac_array._arrays.transfers import device_table
 from pac_array._machine import memory_bytes
 from pac_array._math.ordering import digit_reversal
 
@@ -37,7 +37,7 @@ def digit_reversed(array: Array, radices: Sequence[tuple[int, ...]]) -> Array:
     """Gather axis n in the order ``digit_reversal(radices[n])``, unless ``radices[n]`` is empty."""
     for axis, axis_radices in enumerate(radices):
         if axis_radices:
-            order = resident(array, digit_reversal, axis_radices)
+            order = device_table(array, digit_reversal, axis_radices)
             array = namespace(array).take(array, order, axis=axis)
     return array
 

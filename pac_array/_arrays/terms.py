@@ -41,7 +41,7 @@ def repeated(y: Array, problem: Problem) -> Array:
     return y if y.shape == shape else copy(namespace(y).broadcast_to(y, shape))
 
 
-def part(array: Array, axis: int, start: int, stop: int) -> Array:
+def slice_batch(array: Array, axis: int, start: int, stop: int) -> Array:
     """Slice a batch axis, unless its length is 1 and so it broadcasts. `axis` must be negative."""
     return array if array.shape[axis] == 1 else slice_axis(array, array.ndim + axis, start, stop)
 
@@ -66,7 +66,7 @@ def contracted(x: Array, h: Array, axes: Sequence[Axis], most_terms: int) -> Arr
             limb_sums: list[Array] = [0] * axis.outputs
             for i in range(axis.samples):
                 for j in range(axis.taps):
-                    limbs = part(x, n, i, i + 1), part(h, n, j, j + 1)
+                    limbs = slice_batch(x, n, i, i + 1), slice_batch(h, n, j, j + 1)
                     limb_sums[i + j] = limb_sums[i + j] + contracted(*limbs, remaining, most_terms)
             return xp.concat(limb_sums, axis=n)
 
@@ -74,7 +74,7 @@ def contracted(x: Array, h: Array, axes: Sequence[Axis], most_terms: int) -> Arr
         total = 0
         for start in range(0, axis.terms, step):
             stop = min(start + step, axis.terms)
-            factors = part(x, n, start, stop), part(h, n, start, stop)
+            factors = slice_batch(x, n, start, stop), slice_batch(h, n, start, stop)
             products = contracted(*factors, remaining, most_terms // step)
             total = total + xp.sum(products, axis=n, keepdims=True)
             del products  # Free them before the next ones are made.

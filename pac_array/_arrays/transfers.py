@@ -9,7 +9,7 @@ from pac_array._arrays.dispatch import (
     device,
     library,
     namespace,
-    on_its_device,
+    on_device_of_argument,
     readable,
     stream_safe,
 )
@@ -40,8 +40,8 @@ def _in_numpy_dtype(array: Array) -> Array:
     return cast(array, "float32") if dtype_name(array) == "bfloat16" else array
 
 
-@on_its_device(1)
-def send(host: np.ndarray[Any, Any], like: Array) -> Array:
+@on_device_of_argument(1)
+def from_host(host: np.ndarray[Any, Any], like: Array) -> Array:
     """Return the NumPy array `host` in the library of `like`, and on its device.
 
     A 64-bit dtype that the device lacks becomes the 32-bit one. NumPy and Dask get `host` itself.
@@ -62,7 +62,9 @@ def send(host: np.ndarray[Any, Any], like: Array) -> Array:
     return xp.asarray(converted, device=device(like))
 
 
-def resident(like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments: Hashable) -> Array:
+def device_table(
+    like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments: Hashable
+) -> Array:
     """Return the NumPy table ``make(*arguments)`` in the library of `like`, and on its device.
 
     The table is cached there, so later calls neither make it nor send it again.
@@ -70,8 +72,8 @@ def resident(like: Array, make: Callable[..., np.ndarray[Any, Any]], *arguments:
     key = namespace(like), library(like).device_key(like), make, *arguments
     table = cache.get(key)
     if table is None:
-        with library(like).lasting():
-            table = stream_safe(send(make(*arguments), like))
+        with library(like).outside_trace():
+            table = stream_safe(from_host(make(*arguments), like))
         if readable(table):  # A traced table is valid only within its trace.
             cache.put(key, table)
     return table

@@ -14,7 +14,7 @@ import numpy as np
 
 from pac_array._arrays.dispatch import device, namespace
 from pac_array._arrays.library import Array
-from pac_array._arrays.transfers import send
+from pac_array._arrays.transfers import from_host
 from pac_array._math.numbers import round_up
 from pac_array._problem import Boundary, Problem, Run, Shape, locate, runs
 
@@ -47,7 +47,7 @@ def window(
             shape = (*array.shape[:axis], length, *array.shape[axis + 1 :])
             return xp.full(shape, fill, dtype=array.dtype, device=device(array))
         elements = locate(np.arange(start, start + length), extent, boundary).element
-        return xp.take(array, send(elements, array), axis=axis)
+        return xp.take(array, from_host(elements, array), axis=axis)
 
     inside = slice_axis(array, axis, min(max(first, 0), extent), min(max(stop, 0), extent))
     count_before = min(max(-first, 0), count)
@@ -65,7 +65,7 @@ def extended(x: Array, problem: Problem, fill: complex) -> Array:
     return x
 
 
-def sliding(combine: Callable[[Array, Array], Array], array: Array, widths: Shape) -> Array:
+def sliding_reduce(combine: Callable[[Array, Array], Array], array: Array, widths: Shape) -> Array:
     """Reduce with `combine` every box of shape `widths` that lies within `array`.
 
     An axis of length n becomes one of length n - width + 1. Each step joins two boxes, and so at
@@ -84,7 +84,7 @@ def sliding(combine: Callable[[Array, Array], Array], array: Array, widths: Shap
     return array
 
 
-def added(total: Array, addend: Array, corner: Shape) -> Array:
+def add_at(total: Array, addend: Array, corner: Shape) -> Array:
     """Return `total` with the smaller array `addend` added from the index `corner` on.
 
     `corner` may leave out trailing axes, on which both arrays have the same length. A NumPy `total`
@@ -112,14 +112,14 @@ def folded(z: Array, problem: Problem) -> Array:
 
     The elements of x that no output of `problem` reads get zeros.
     """
-    z, corner = fold(z, problem.adjoint(), problem)
+    z, corner = fold_box(z, problem.adjoint(), problem)
     for axis, (first, extent) in enumerate(zip(corner, problem.x_shape, strict=True)):
         if z.shape[axis] != extent:
             z = window(z, axis, -first, extent)
     return z
 
 
-def fold(z: Array, adjoint: Problem, problem: Problem) -> tuple[Array, Shape]:
+def fold_box(z: Array, adjoint: Problem, problem: Problem) -> tuple[Array, Shape]:
     """Add each value of `z` to the element of x that its position stands for.
 
     `z` is the result of `adjoint`, which is ``problem.adjoint()`` or computes a box of its outputs.
@@ -144,7 +144,7 @@ def fold(z: Array, adjoint: Problem, problem: Problem) -> tuple[Array, Shape]:
             elif run.step == 0:  # The run repeats one element.
                 values = xp.sum(values, axis=axis, keepdims=True)
             offset = run.elements.start - elements.start
-            total = added(total, values, (0,) * axis + (offset,))
+            total = add_at(total, values, (0,) * axis + (offset,))
         z = total
     return z, tuple(corner)
 

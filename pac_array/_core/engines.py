@@ -62,7 +62,7 @@ def _start_simd() -> Engine:
     from pac_array._engines.simd.runtime import memory
 
     # Load one kernel now, which raises if this process may not run generated code.
-    windows.aim(target.current_target())
+    windows.aim_frames(target.current_target())
 
     def model() -> CostModel:
         return SimdModel(target.current_target().vector_bytes, target.current_target().registers)

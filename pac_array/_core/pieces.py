@@ -14,7 +14,7 @@ import numpy as np
 
 from pac_array._arrays.dispatch import copy
 from pac_array._arrays.library import Array
-from pac_array._arrays.terms import part, repeated, strided, summed
+from pac_array._arrays.terms import repeated, slice_batch, strided, summed
 from pac_array._engines.interface import Executor, PreparedFilter
 from pac_array._engines.retries import Fallback, NonFinite, no_retries
 from pac_array._plan.limits import PIECE_OUTPUTS
@@ -28,7 +28,7 @@ def _parts(array: Array, problem: Problem, piece: Problem) -> Iterator[Array]:
     for corner in itertools.product(*starts):
         sliced = array
         for n, start in zip(axes, corner, strict=True):
-            sliced = part(sliced, n - array.ndim, start, start + piece.y_shape[n])
+            sliced = slice_batch(sliced, n - array.ndim, start, start + piece.y_shape[n])
         yield sliced
 
 

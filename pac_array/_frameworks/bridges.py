@@ -3,7 +3,7 @@
 Each module in `FRAMEWORKS` is imported when its first array comes, and offers these functions:
 
 - ``bind(operation, convolution)`` returns a bound call for the framework's arrays.
-- ``apply_linear_map(apply, adjoint, dtype, x, out)`` applies a `Linear` map of NumPy or CuPy arrays
+- ``apply_linear_map(apply, adjoint, dtype, x, out)`` applies a `LinearMap` of NumPy or CuPy arrays
   to the framework's array `x`. Dask has none, since neither library can view its arrays.
 
 The last three functions here let the public calls cooperate with `torch.compile` and
@@ -33,7 +33,7 @@ FRAMEWORKS = {
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Linear = Callable[[Array, Array], Array]
+LinearMap = Callable[[Array, Array], Array]
 """A linear map ``(x, out) -> y``, such as a transform. `out` may be None, and y may be `out`."""
 
 
@@ -49,7 +49,9 @@ def bind(operation: Operation, convolution: Convolution | None, like: Array) -> 
     return bound_call
 
 
-def transform(apply: Linear, adjoint: Linear, dtype: str, engine: str, like: Array) -> Linear:
+def bind_linear_map(
+    apply: LinearMap, adjoint: LinearMap, dtype: str, engine: str, like: Array
+) -> LinearMap:
     """Adapt `apply`, a linear map of the arrays that `engine` takes, to the library of `like`.
 
     The map keeps the shape of its input, and returns the complex `dtype`. Gradients use `adjoint`.

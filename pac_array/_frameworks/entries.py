@@ -15,14 +15,14 @@ class Entry(NamedTuple):
 
     run: Callable[..., Array]
     """``run(x, h, *options)`` makes the call and returns y."""
-    result: Callable[..., tuple[tuple[Any, ...], str]]
+    result_type: Callable[..., tuple[tuple[Any, ...], str]]
     """``result(x_shape, h_shape, (x_dtype, h_dtype), *options)`` returns the shape and dtype of y.
 
     It must not hash a size, since torch may pass a symbol for one.
     """
 
 
-class Kept(NamedTuple):
+class FilterReference(NamedTuple):
     """A reference to a NumPy filter, which ``find(name)`` returns.
 
     `torch.compile` gets this in place of the array. It adds a check, or *guard*, for each input

@@ -75,8 +75,8 @@ def _omit_traced(operation: Operation, x: Array, h: Array) -> Array:
 
     if operation.method == "direct":
         return by_direct_sums()
-    least_share = missing.least_share(operation.problem.dtype)
-    y, uncertain = missing.quotient(operation, missing.using(bind, None), x, h, least_share)
+    least_share = missing.least_weight_share(operation.problem.dtype)
+    y, uncertain = missing.quotient(operation, missing.convolve_with(bind, None), x, h, least_share)
     return jax.lax.cond(
         jnp.any(uncertain), lambda: jnp.where(uncertain, by_direct_sums(), y), lambda: y
     )

@@ -154,8 +154,8 @@ def _convolve_jvp(
     operation = node.operation
     if operation.nan_policy == "omit":
         # Then y is a quotient of ordinary convolutions, and JAX can differentiate that formula.
-        convolve = missing.using(_unprepared_node, workers)
-        quotient = functools.partial(missing.by_own_terms, operation, convolve)
+        convolve = missing.convolve_with(_unprepared_node, workers)
+        quotient = functools.partial(missing.quotient_with_rtol, operation, convolve)
         return tuple(jax.jvp(quotient, (x, h), tuple(map(ad.instantiate_zeros, tangents))))
 
     y = node(x, h, None, workers)

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from pac_array._arrays.dispatch import on_its_device
+from pac_array._arrays.dispatch import on_device_of_argument
 from pac_array._arrays.dtypes import cast, dtype_of
 from pac_array._arrays.libraries.torch import LIBRARY
 from pac_array._arrays.library import Array
@@ -57,7 +57,9 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
         if not operation.exact:
             if operation.nan_policy == "omit":
                 # Then y is a quotient of ordinary convolutions, and torch can record that formula.
-                return missing.by_own_terms(operation, missing.using(bind, workers), x, h)
+                return missing.quotient_with_rtol(
+                    operation, missing.convolve_with(bind, workers), x, h
+                )
             x = cast(x, problem.dtype)
             h = cast(h, problem.dtype)
         node = _TorchNode(operation, run_unrecorded, workers)
@@ -228,7 +230,7 @@ def _run_with_numpy(run: Callable[[Array], Array], out: Array) -> Array:
     return out if y is target else torch.from_numpy(y)
 
 
-@on_its_device(0)
+@on_device_of_argument(0)
 def _run_with_cupy(
     x: Array, run: Callable[[Array], Array], out: Array, shape: Shape, dtype: str
 ) -> Array:

@@ -26,7 +26,7 @@ from torch.fx.experimental.symbolic_shapes import guard_scalar
 from pac_array._arrays.dispatch import library
 from pac_array._arrays.dtypes import dtype_name, dtype_of
 from pac_array._arrays.library import Array
-from pac_array._frameworks.entries import ENTRIES, Kept
+from pac_array._frameworks.entries import ENTRIES, FilterReference
 
 # Putting a call into a graph. torch's compiler reads this code, so it must stay simple. The
 # exceptions are marked `assume_constant_result`: the compiler runs those, and keeps the result.
@@ -41,13 +41,13 @@ def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *eager_call
     """
     in_func_transform = torch._C._are_functorch_transforms_active()
     is_transformed = in_func_transform or forward_ad._current_level >= 0
-    h_is_convertible = isinstance(h, (Tensor, Kept)) or _is_plain_numbers(h)
+    h_is_convertible = isinstance(h, (Tensor, FilterReference)) or _is_plain_numbers(h)
     if isinstance(x, Tensor) and h_is_convertible and out is None and not is_transformed:
-        if isinstance(h, Kept):
+        if isinstance(h, FilterReference):
             h = _constant_tensor(h.find, h.name).to(x.device)
         elif not isinstance(h, Tensor):
             h = torch.as_tensor(np.asarray(h), device=x.device)
-        return call(x, h, _written(*_specialized(recipe)))
+        return call(x, h, _encode_recipe(*_specialized(recipe)))
     if torch.compiler.is_dynamo_compiling() or not library(x).captured(x):
         return uncompiled(*eager_call)
     raise TypeError(
@@ -76,7 +76,7 @@ def _is_plain_numbers(h: Any) -> bool:
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _constant_tensor(find: Callable[[str], Array], name: str) -> Tensor:
-    """Copy the NumPy array that a `Kept` refers to into a constant of the graph."""
+    """Copy the NumPy array that a `FilterReference` refers to into a constant of the graph."""
     array = find(name)
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
 
@@ -92,7 +92,7 @@ def _specialized(value: Any) -> Any:
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _written(*recipe: Any) -> str:
+def _encode_recipe(*recipe: Any) -> str:
     """Encode the name of an entry and its options as JSON."""
 
     def encodable(value: Any) -> Any:
@@ -110,7 +110,7 @@ def _written(*recipe: Any) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _decode_recipe(recipe: str) -> list[Any]:
-    """Undo `_written`. Return the `Entry`, followed by its options."""
+    """Undo `_encode_recipe`. Return the `Entry`, followed by its options."""
 
     def lists_to_tuples(value: Any) -> Any:
         return tuple(map(lists_to_tuples, value)) if isinstance(value, list) else value
@@ -165,7 +165,7 @@ def _call_fake(x: Tensor, h: Tensor, recipe: str) -> Tensor:
     """Return a fake tensor with the shape and dtype of y."""
     entry, *options = _decode_recipe(recipe)
     dtypes = dtype_name(x), dtype_name(h)
-    shape, dtype = entry.result(tuple(x.shape), tuple(h.shape), dtypes, *options)
+    shape, dtype = entry.result_type(tuple(x.shape), tuple(h.shape), dtypes, *options)
     return x.new_empty(shape, dtype=dtype_of(torch, dtype))
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array._api.checks.arguments import deliver
+from pac_array._api.checks.arguments import copy_to_out
 from pac_array._arrays.library import Array
 from pac_array._ndimage.filters import Filter
 from pac_array._ndimage.images import run_filters
@@ -39,7 +39,7 @@ class Output(NamedTuple):
         """Copy y into `array` and return that. With no `array`, return y converted to `dtype`."""
         if self.array is None:
             return y.astype(self.dtype, copy=False)
-        return deliver(y, self.array)
+        return copy_to_out(y, self.array)
 
 
 def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pac_array._api.checks.boundaries import NDIMAGE
+from pac_array._api.checks.boundaries import NDIMAGE_BOUNDARIES
 from pac_array._ndimage.filters import Filter
 from pac_array._problem import Boundary, Shape
 
@@ -167,8 +167,7 @@ def _centre(origin: Any, taps: int, convolving: bool) -> int:
 
 def _as_boundary(mode: Any) -> Boundary:
     """Return our name for the boundary that SciPy calls `mode`."""
-    if not isinstance(mode, str) or mode not in NDIMAGE:
-        raise RuntimeError(
-            f"mode={mode!r} is not supported here. Use one of {', '.join(map(repr, NDIMAGE))}."
-        )
-    return NDIMAGE[mode]
+    if not isinstance(mode, str) or mode not in NDIMAGE_BOUNDARIES:
+        choices = ", ".join(map(repr, NDIMAGE_BOUNDARIES))
+        raise RuntimeError(f"mode={mode!r} is not supported here. Use one of {choices}.")
+    return NDIMAGE_BOUNDARIES[mode]

@@ -40,7 +40,7 @@ CERTIFYING_COST = 3
 MAX_CACHED_BYTES = 64 << 10
 # On an array of up to this many samples, planning for a new shape would take longer than SciPy's
 # whole call. Such arrays use the plan of their shape bucket: the shape rounded up to powers of two.
-BUCKETED_SIZE = 1 << 17
+MAX_BUCKETED_SIZE = 1 << 17
 # A `Filter` holds its weights as float64.
 _BYTES_PER_WEIGHT = 8
 
@@ -59,7 +59,7 @@ def run_filters(
     engine = _engine()
     weight_bytes = len(filters[0].weights)
     surely_direct = len(filters) > 1 or weight_bytes < _BYTES_PER_WEIGHT * MIN_TRANSFORM_TAPS
-    bucketed = surely_direct and x.size <= BUCKETED_SIZE and engine == "simd"
+    bucketed = surely_direct and x.size <= MAX_BUCKETED_SIZE and engine == "simd"
     shape = shape_bucket(x.shape) if bucketed else x.shape
     bind = _bind_cached if weight_bytes < MAX_CACHED_BYTES else _bind
     run = bind(filters, fill, shape, x.dtype, y_dtype, engine, bucketed)
@@ -121,10 +121,10 @@ def _bind_transforms(
     if not (exact or (spec.y_dtype.kind == "f" and finite)):
         return None
 
-    working_dtype = "float64" if exact else passes[0].how.problem.dtype
+    working_dtype = "float64" if exact else passes[0].spec.problem.dtype
     problem = image_filter.problem(spec.shape, working_dtype)
     convolution = planned(problem, spec.engine, "auto")
-    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.cost(spec.engine, passes):
+    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.passes_cost(spec.engine, passes):
         return None
     operation = as_operation(problem, exact, spec.engine)
     bound_call = rules.bind(operation, convolution)

@@ -67,7 +67,7 @@ def passes_for(filters: tuple[Filter, ...], spec: ImageSpec) -> list[WeightedPas
 
         exact = sum_bound < EXACT_IN_FLOAT64
         if image_filter.kind == "mean":
-            passes.append(structure.box(problem, stored, h.size))
+            passes.append(structure.box_pass(problem, stored, h.size))
         elif image_filter.kind == "1d":
             finite_input = input_dtype.kind != "f" and math.isfinite(image_filter.fill)
             passes.append(_pass_1d(problem, stored, h, finite_input))
@@ -77,7 +77,7 @@ def passes_for(filters: tuple[Filter, ...], spec: ImageSpec) -> list[WeightedPas
             operation = as_operation(problem, exact, spec.engine)
             passes += structure.quickest_passes(operation, stored, h, True)
         else:  # A sparse pass adds the terms of a footprint in SciPy's order.
-            passes.append(structure.listed(problem, stored, h))
+            passes.append(structure.sparse_pass(problem, stored, h))
         input_dtype = spec.y_dtype
     return passes
 
@@ -105,7 +105,7 @@ def integer_sum_bound(sample_bound: float, image_filter: Filter) -> float:
     also says that every sum is an integer.
     """
     h = image_filter.taps()
-    if not (structure.is_whole(h) and image_filter.fill.is_integer()):
+    if not (structure.has_integer_taps(h) and image_filter.fill.is_integer()):
         return math.inf
     gain: float = max(np.abs(h).sum(), 1)
     return max(sample_bound, abs(image_filter.fill)) * gain
@@ -146,7 +146,7 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
     weights = h.ravel()[::-1]
     in_float32 = problem.dtype == "float32"
     if in_float32 and finite_input and weights.any() and not weights.all():
-        return structure.listed(problem, stored, h)
+        return structure.sparse_pass(problem, stored, h)
 
     middle = h.size // 2
     has_middle = h.size % 2 == 1

@@ -55,7 +55,7 @@ class Blocking(NamedTuple):
     """The stages above the lines of a tile, and where the three parts of that list begin."""
 
     stages: list[Stage]
-    """The stages, outermost first. Their `rest` is counted in complex vectors, not in points."""
+    """The stages, outermost first. Their `child_size` counts complex vectors, not points."""
     outer_depth: int
     """The outer pass does ``stages[:outer_depth]``."""
     children: int
@@ -77,12 +77,12 @@ class Blocking(NamedTuple):
     @property
     def child_vectors(self) -> int:
         """The size of a child, in complex vectors."""
-        return self.stages[self.outer_depth - 1].rest
+        return self.stages[self.outer_depth - 1].child_size
 
     @property
     def unit_vectors(self) -> int:
         """The size of a unit, in complex vectors."""
-        return self.siblings_in_unit * self.stages[self.first_unit_stage - 1].rest
+        return self.siblings_in_unit * self.stages[self.first_unit_stage - 1].child_size
 
     def hermitian_weights(self) -> list[int]:
         """Return how many times the result of each descent counts in a hermitian tile: 0, 1 or 2.
@@ -149,7 +149,7 @@ def _unit_candidates(
     """
     children = math.prod(stage.kept for stage in stages[:outer_depth])
     last_outer = stages[outer_depth - 1]
-    child_vectors = last_outer.rest
+    child_vectors = last_outer.child_size
     child_bytes = child_vectors * vector_bytes
     units = []
     if children * child_bytes <= CHILD_BYTES:
@@ -167,7 +167,7 @@ def _unit_candidates(
     for index in range(outer_depth, len(stages) + 1):
         if units and units[-1].vectors * vector_bytes <= UNIT_BYTES:
             break
-        units.append(_UnitCandidate(stages[index - 1].rest, 1, index))
+        units.append(_UnitCandidate(stages[index - 1].child_size, 1, index))
     return units
 
 
@@ -180,7 +180,7 @@ def choose_blocking(
     outer_depth = 1
     while (
         outer_depth < len(stages)
-        and stages[outer_depth - 1].rest * vector_bytes > CHILD_BYTES
+        and stages[outer_depth - 1].child_size * vector_bytes > CHILD_BYTES
         and math.prod(stage.kept for stage in stages[: outer_depth + 1]) <= MAX_CHILDREN
     ):
         outer_depth += 1
@@ -216,15 +216,20 @@ def choose_blocking(
 
 
 def _stages_above_lines(axes: tuple[TileAxis, ...], form: Form, line: Line) -> list[Stage]:
-    """Return the stages that split a tile down to its lines, with `rest` in complex vectors.
+    """Return the stages that split a tile down to its lines, with `child_size` in complex vectors.
 
     The first stage also reads the user's array, so the list is never empty. If the leaf does
     every split, the list has one stage of radix 1, which only copies.
     """
     stages = list_stages(axes, form)
-    _, radices_in_line = line.radices_of(axes[-1])
+    _, radices_in_line = line.divide_radices(axes[-1])
     stages = stages[: len(stages) - len(radices_in_line)]
     if not stages:
         points = math.prod(axis.points for axis in axes)
-        stages = [Stage(axis=0, above=(), radix=1, kept=1, rest=points, packed=False)]
-    return [stage._replace(rest=stage.rest // line.points * line.vectors) for stage in stages]
+        stages = [
+            Stage(axis=0, earlier_radices=(), radix=1, kept=1, child_size=points, packed=False)
+        ]
+    return [
+        stage._replace(child_size=stage.child_size // line.points * line.vectors)
+        for stage in stages
+    ]

@@ -5,7 +5,7 @@
 
 from typing import NamedTuple
 
-from pac_array._plan.limits import BLOCK_TAPS, DIRECT_ROWS
+from pac_array._plan.limits import DIRECT_ROWS, RUNNING_SUM_TERMS
 from pac_array._plan.tiles import Line, TileAxis
 
 # A direct sum on the fast path computes either 1 row of outputs at a time, or `DIRECT_ROWS` rows.
@@ -13,7 +13,7 @@ from pac_array._plan.tiles import Line, TileAxis
 FAST_PATH_VECTORS = {1: 8, DIRECT_ROWS: 4}
 # A 1-D call with at most 96 taps and 32 KiB of output is *tiny*. It is summed directly, in some
 # tens of microseconds, and no transform is considered.
-TINY_TAPS = 2 * BLOCK_TAPS
+TINY_TAPS = 2 * RUNNING_SUM_TERMS
 TINY_BYTES = 32 << 10
 
 AxisTiles = tuple[int, int, int, int, int]
@@ -26,7 +26,7 @@ It is a plain tuple because a named record takes several times as long to build.
 class FastPlan(NamedTuple):
     """What the fast path chose for one problem. `fast_path_plan` expands it into a `Plan`."""
 
-    covers: list[AxisTiles]
+    axis_tiles: list[AxisTiles]
     """The tiles along each axis, in the order of the arrays' axes."""
     line: Line
     tile: tuple[TileAxis, ...] | None

@@ -210,7 +210,7 @@ class LaunchPlan(NamedTuple):
     @property
     def columns(self) -> int:
         """The number of points in a row."""
-        return self.stages[-1].rest
+        return self.stages[-1].child_size
 
     @property
     def twiddle_count(self) -> int:
@@ -227,18 +227,18 @@ def _thread_group(stages: list[Stage]) -> ThreadGroup:
         # the group several roots, and those of earlier launches make the roots vary by block.
         kept_on_axis = [earlier.kept for earlier in stages[:index] if earlier.axis == stage.axis]
         roots = math.prod(kept_on_axis)
-        per_block = len(stage.above) > len(kept_on_axis)
+        per_block = len(stage.earlier_radices) > len(kept_on_axis)
         factors: tuple[TwiddleFactor, ...]
-        if stage.radix == 1 or not (stage.above or stage.packed):
+        if stage.radix == 1 or not (stage.earlier_radices or stage.packed):
             factors = ()
-        elif per_block and kept_on_axis and stage.radix * stage.rest < UNFACTORED_POINTS:
+        elif per_block and kept_on_axis and stage.radix * stage.child_size < UNFACTORED_POINTS:
             # One root for each block, times roots that are common to all blocks.
             factors = TwiddleFactor(1, True), TwiddleFactor(roots, False)
         else:
             factors = (TwiddleFactor(roots, per_block),)
         splits.append(Split(stage.radix, stage.kept, factors))
 
-    if stages[-1].rest == 1:
+    if stages[-1].child_size == 1:
         return ThreadGroup(tuple(splits), 1)
     # Aim at one butterfly of the largest radix for each thread, as far as shared memory allows.
     radices = [stage.radix for stage in stages]
@@ -259,7 +259,9 @@ def plan_launches(axes: tuple[TileAxis, ...], form: Form) -> list[LaunchPlan]:
         form = "complex"  # The tile takes one launch, and only outer ones can drop conjugates.
     stages = list_stages(axes, form)
     if not stages:  # A tile of one point still needs a launch.
-        stages = [Stage(axis=0, above=(), radix=1, kept=1, rest=1, packed=axes[0].packed)]
+        stages = [
+            Stage(axis=0, earlier_radices=(), radix=1, kept=1, child_size=1, packed=axes[0].packed)
+        ]
 
     stages_by_launch: list[list[Stage]] = [[]]
     most_rows = SHARED_POINTS

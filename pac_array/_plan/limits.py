@@ -13,7 +13,7 @@ DOT_TAPS = 128
 DOT_STRIDE = 6
 # The rounding error of a running sum grows with the square root of its length. So a long sum is
 # added up in groups of this many terms. A row of taps counts as long if it fills over two groups.
-BLOCK_TAPS = 48
+RUNNING_SUM_TERMS = 48
 # Where the terms of a sum are computed as arrays and added up afterwards, this many elements of
 # them exist at a time, or one term if a single term is larger.
 PIECE_OUTPUTS = 1 << 22

@@ -19,7 +19,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pac_array._math.numbers import ceil_div, even_step
-from pac_array._plan.limits import BLOCK_TAPS, SHARED_TILE_BYTES
+from pac_array._plan.limits import RUNNING_SUM_TERMS, SHARED_TILE_BYTES
 from pac_array._plan.tiles import Loop
 
 # The spectra of a matrix block should fit in this size, the smallest second-level cache in use.
@@ -73,19 +73,23 @@ class Matrix(NamedTuple):
                 matrix.columns.append(loop)
             else:
                 matrix.groups.append(loop)
-        sharing_pays = matrix.columns and count(loops) * points > SHARING_POINTS
+        sharing_pays = matrix.columns and count_iterations(loops) * points > SHARING_POINTS
         return matrix if matrix.terms or sharing_pays else None
 
     @property
     def sides(self) -> Sides:
         """The size of the product in one group."""
-        return Sides(count(self.rows), count(self.columns), count(self.terms))
+        return Sides(
+            count_iterations(self.rows),
+            count_iterations(self.columns),
+            count_iterations(self.terms),
+        )
 
     @property
-    def transforms(self) -> tuple[int, int, int]:
+    def tile_counts(self) -> tuple[int, int, int]:
         """The numbers of tiles of x, of h and of y, each of which is transformed once."""
         rows, columns, terms = self.sides
-        groups = count(self.groups)
+        groups = count_iterations(self.groups)
         return groups * rows * terms, groups * columns * terms, groups * rows * columns
 
     @property
@@ -98,7 +102,7 @@ class Matrix(NamedTuple):
         if self._divides_terms:
             return False
         rows, columns, terms = self.sides
-        return terms <= BLOCK_TAPS and min(rows, columns, terms) < SHARING_SIDE
+        return terms <= RUNNING_SUM_TERMS and min(rows, columns, terms) < SHARING_SIDE
 
     @property
     def _divides_terms(self) -> bool:
@@ -106,7 +110,7 @@ class Matrix(NamedTuple):
         rows, columns, terms = self.sides
         return terms > 2 and rows * columns < terms * min(rows, BLOCK_ROWS)
 
-    def block(self, tile_bytes: int) -> Sides:
+    def block_sides(self, tile_bytes: int) -> Sides:
         """Return the size of a matrix block, if the spectrum of a tile takes `tile_bytes`.
 
         A matrix block has either all the terms, or all the rows and columns, whichever takes less
@@ -136,6 +140,6 @@ class Matrix(NamedTuple):
         return Sides(share_of(rows, terms + block_columns), block_columns, terms)
 
 
-def count(loops: Sequence[Loop]) -> int:
+def count_iterations(loops: Sequence[Loop]) -> int:
     """Return the total number of iterations of these loops, nested in one another."""
     return math.prod([loop.count for loop in loops])

@@ -13,7 +13,7 @@ PassKind = Literal["dense", "sparse", "even", "odd", "box"]
 """How a pass computes one output.
 
 Here s[0] ... s[n - 1] are the samples of the output's window, flattened in C order. The weights w
-are supplied when the pipeline is prepared, and p is ``Pass.places[t]``. Terms are added in the
+are supplied when the pipeline is prepared, and p is ``Pass.positions[t]``. Terms are added in the
 order of t.
 
 dense   The sum of w[n - 1 - i] * s[i] over the whole window. So w is the filter h.
@@ -25,25 +25,25 @@ box     The sum of w[0] * s[i] over the whole window, divided by w[1]. The facto
 """
 
 # The kinds of pass that pair each sample with its mirror image, and the sign of that image.
-MIRRORS: dict[PassKind, int] = {"even": 1, "odd": -1}
+MIRROR_SIGNS: dict[PassKind, int] = {"even": 1, "odd": -1}
 
 
 class Pass(NamedTuple):
     """One direct sum of a pipeline. A "box" pass has taps along one axis only."""
 
     problem: Problem
-    stored: str
+    result_dtype: str
     """The dtype of the result. A conversion to integers truncates, and wraps around on overflow."""
     kind: PassKind = "dense"
-    places: tuple[int, ...] = ()
+    positions: tuple[int, ...] = ()
     """For each weight, the index of its sample in the flat window. "dense" and "box" have none."""
 
     @property
-    def samples(self) -> list[int]:
-        """The indices in `places`, each followed by that of its mirror image if it has one."""
-        if self.kind not in MIRRORS:
-            return list(self.places)
-        unpaired, *paired = self.places
+    def sample_positions(self) -> list[int]:
+        """The indices in `positions`, each followed by that of its mirror image if it has one."""
+        if self.kind not in MIRROR_SIGNS:
+            return list(self.positions)
+        unpaired, *paired = self.positions
         last = self.problem.taps - 1
         indices = [unpaired]
         for index in paired:

@@ -37,12 +37,12 @@ class Stage(NamedTuple):
 
     axis: int
     """The index, among the axes of the tile, of the axis that is split."""
-    above: tuple[int, ...]
+    earlier_radices: tuple[int, ...]
     """The radices of the earlier stages on the same axis."""
     radix: int
     kept: int
     """The number of children of a split. It is below the radix if conjugates are dropped."""
-    rest: int
+    child_size: int
     """The points in one child, over all axes of the tile. `blocking.py` converts it to vectors."""
     packed: bool
     """Whether the axis is packed, and so negacyclic."""
@@ -92,7 +92,7 @@ class Line(NamedTuple):
         """The length of the line in vectors, rounded up."""
         return ceil_div(self.scalars, self.lanes)
 
-    def radices_of(self, axis: TileAxis) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def divide_radices(self, axis: TileAxis) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Divide the radices of a tile's last axis into those above the leaf and those in it.
 
         With 8 `points`, the radices ``(3, 4, 2, 4)`` give ``(3, 4), (2, 4)``.
@@ -108,7 +108,7 @@ class Line(NamedTuple):
         The leaf stays in registers only if it has no split to do, or a single split of a line that
         is exactly one vector long.
         """
-        _, leaf_radices = self.radices_of(axis)
+        _, leaf_radices = self.divide_radices(axis)
         if len(leaf_radices) == 1:
             return self.scalars != self.lanes
         return len(leaf_radices) > 1

@@ -34,7 +34,7 @@ class Arrangement(NamedTuple):
     """The axis along which real data is packed, if the form is "packed"."""
 
 
-def _arrangements(
+def list_arrangements(
     problem: Problem, model: CostModel, method: str, prefers_padding: bool
 ) -> Iterator[Arrangement]:
     """Yield the arrangements worth costing: for each last axis, each line, and each form.

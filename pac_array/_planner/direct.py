@@ -61,7 +61,7 @@ def direct_plan(problem: Problem, model: CostModel, box_filter: bool = False) ->
     """
     if model.has_thread_blocks:
         tilings = stencil_tilings(problem)
-        cost = model.direct(problem, tilings, 1)
+        cost = model.direct_cost(problem, tilings, 1)
         return Plan(problem, "direct", model.engine, tilings, nanoseconds=cost)
     # A tile has one filter and one term at a time. So it cannot extend along a batch axis on which
     # h varies, or which is summed.
@@ -121,7 +121,7 @@ def _plan_with_row_axis(
     tilings = [batch_tiling(problem, index) for index in outer_axes]
     tilings += [_direct_tiling(problem, index, steps[index]) for index in stacked_axes]
     tilings.append(_direct_tiling(problem, row_axis, row_step, hop))
-    cost = model.direct(problem, tilings, channels)
+    cost = model.direct_cost(problem, tilings, channels)
     if channels > 1:
         tilings.append(batch_tiling(problem, tile_axes[-1], channels))
     line = Line(channels=channels)

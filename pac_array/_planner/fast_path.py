@@ -25,7 +25,7 @@ from pac_array._planner.costs.simd import (
     row_sum_cost,
 )
 from pac_array._planner.direct import ROW_BYTES, tile_side
-from pac_array._planner.tilings import POINT_OVERHEAD, padding
+from pac_array._planner.tilings import POINT_OVERHEAD, shortest_single_tile
 from pac_array._problem import Axis, Problem
 
 # On a longer 1-D call, the full planner saves more time than it takes. Each further axis doubles
@@ -105,12 +105,12 @@ class Menu:
             points = math.prod(radices)
             length = 2 * points if packed else points
             axes_by_length[length] = TileAxis(length, points, radices, packed, batch=False)
-            costs.append((length + overhead_points) * (model.stages(radices) + POINT_OVERHEAD))
+            costs.append((length + overhead_points) * (model.stages_cost(radices) + POINT_OVERHEAD))
         self._axes_by_length.append(axes_by_length)
         self._lengths_and_costs.append((list(axes_by_length), costs))
 
     def choose(self, axes: Sequence[Axis], zero_extended: bool, method: str) -> FastPlan | None:
-        """Return the quicker of a direct sum and transforms, for axes that `suits` accepts.
+        """Return the quicker of a direct sum and transforms, for axes that suit the fast path.
 
         `method` is "auto" or "direct". Return None if the full planner should decide. It should if
         the call is long, or if the menu lacks one of the two methods, which might be the better.
@@ -135,7 +135,7 @@ class Menu:
         nanoseconds = best.nanoseconds + streaming
         if nanoseconds >= FAST_PATH_NANOSECONDS << (len(axes) - 1):
             return None
-        return FastPlan(best.covers, best.line, best.tile, nanoseconds)
+        return FastPlan(best.axis_tiles, best.line, best.tile, nanoseconds)
 
     def _direct_sum(self, axes: Sequence[Axis]) -> FastPlan | None:
         """Plan a direct sum whose rows lie along the last axis, or return None if that is poor.
@@ -191,7 +191,7 @@ class Menu:
             _, taps, outputs, start, _, _ = axis
             best = None
             best_cost = math.inf
-            padded_length, origin, skip = padding(axis, zero_extended)
+            padded_length, origin, skip = shortest_single_tile(axis, zero_extended)
             single = bisect.bisect_left(lengths, padded_length)  # The first that holds the axis.
             if single < len(lengths):
                 best = lengths[single], outputs, 1, origin, skip
@@ -227,12 +227,12 @@ class Menu:
 
 
 @functools.lru_cache(maxsize=64)
-def menu(model: CostModel, dtype: str, ndim: int) -> Menu | None:
+def menu_for(model: CostModel, dtype: str, ndim: int) -> Menu | None:
     """Return the `Menu` of an engine, or None if it has no vector kernels and so no fast path."""
     return Menu(model, dtype, ndim) if model.lanes(dtype) > 1 else None
 
 
-def suits(axes: Sequence[Axis], wraps: bool) -> bool:
+def suits_fast_path(axes: Sequence[Axis], wraps: bool) -> bool:
     """Return whether a `Menu` can plan these axes. `wraps` says that the boundary is "wrap"."""
     for axis in axes:
         if axis.batch or axis.stride > 1:
@@ -250,9 +250,9 @@ def fast_path_plan(problem: Problem, model: CostModel, method: str) -> Plan | No
     The full planner asks here first, so a small problem has the same plan on either route.
     """
     axes = problem.axes
-    if method not in ("auto", "direct") or not suits(axes, problem.boundary == "wrap"):
+    if method not in ("auto", "direct") or not suits_fast_path(axes, problem.boundary == "wrap"):
         return None
-    engine_menu = menu(model, problem.dtype, len(axes))
+    engine_menu = menu_for(model, problem.dtype, len(axes))
     if engine_menu is None:
         return None
     choice = engine_menu.choose(axes, problem.zero_extended, method)
@@ -263,10 +263,10 @@ def fast_path_plan(problem: Problem, model: CostModel, method: str) -> Plan | No
     if choice.tile is None:
         method = "direct"
         form = "complex"  # The default, which a direct sum does not use.
-        tilings = [Tiling(index, *fields) for index, fields in enumerate(choice.covers)]
+        tilings = [Tiling(index, *fields) for index, fields in enumerate(choice.axis_tiles)]
     else:
         tilings = [
-            Tiling(index, *choice.covers[index], radices=axis.radices, packed=axis.packed)
+            Tiling(index, *choice.axis_tiles[index], radices=axis.radices, packed=axis.packed)
             for index, axis in enumerate(choice.tile)
         ]
         method = "overlap-save" if any(tiling.tiles > 1 for tiling in tilings) else "pac"

@@ -49,8 +49,11 @@ def pipeline_cost(passes: Sequence[Pass], model: CostModel) -> float:
 
 def _equivalent_taps(pass_: Pass) -> float:
     """Return the length of the dense filter whose sums would take as long as those of a pass."""
-    if pass_.places:
-        return SPARSE_SAMPLE_TAPS * len(pass_.samples) + STAGED_SAMPLE_TAPS * pass_.problem.taps
+    if pass_.positions:
+        return (
+            SPARSE_SAMPLE_TAPS * len(pass_.sample_positions)
+            + STAGED_SAMPLE_TAPS * pass_.problem.taps
+        )
     if pass_.kind == "box":
         return BOX_TAPS
     return pass_.problem.taps
@@ -92,7 +95,9 @@ def _band_shape(passes: Sequence[Pass]) -> list[int]:
     shape = list(passes[-1].problem.y_shape)
     if len(passes) == 1:  # There is no array between passes to keep in cache.
         return shape
-    item_bytes = max(LEAST_ITEM_BYTES, *[np.dtype(pass_.stored).itemsize for pass_ in passes[:-1]])
+    item_bytes = max(
+        LEAST_ITEM_BYTES, *[np.dtype(pass_.result_dtype).itemsize for pass_ in passes[:-1]]
+    )
     for index in range(len(shape)):
         fitting = BAND_BYTES // (item_bytes * math.prod(shape[index + 1 :]))
         if fitting == 0 and all(is_batch(pass_.problem.axes[index]) for pass_ in passes):

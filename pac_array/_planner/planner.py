@@ -15,7 +15,7 @@ from dataclasses import replace
 from pac_array._plan.limits import PIECE_OUTPUTS
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Line, Tiling
-from pac_array._planner.arrangements import Arrangement, _arrangements
+from pac_array._planner.arrangements import Arrangement, list_arrangements
 from pac_array._planner.costs.model import CostModel
 from pac_array._planner.direct import direct_plan, least_direct_cost
 from pac_array._planner.fast_path import fast_path_plan
@@ -118,7 +118,7 @@ def _plan_by_transforms(
     prefers_padding = not prepared and math.prod(problem.y_shape) < PREFER_PADDING_OUTPUTS
     searches = [
         search
-        for arrangement in _arrangements(problem, model, method, prefers_padding)
+        for arrangement in list_arrangements(problem, model, method, prefers_padding)
         for search in _searches(problem, arrangement, model, method, prepared, radix)
     ]
     cutoffs = {search.method: math.inf for search in searches}
@@ -198,7 +198,7 @@ def _searches(
 
     def cost(chosen: Sequence[Tiling]) -> float:
         tilings = (*outer_tilings, *chosen, *channel_tilings)
-        return model.transform(problem, tilings, form, line, prepared)
+        return model.transform_cost(problem, tilings, form, line, prepared)
 
     def build_plan(chosen_method: str, chosen: Sequence[Tiling], nanoseconds: float) -> Plan:
         tilings = (*outer_tilings, *chosen, *channel_tilings)

@@ -24,7 +24,7 @@ from pac_array._problem import Axis, Problem
 # Padding compares this many consecutive lengths, of which the last is about a fifth longer than the
 # first. The radices of a still longer one never make up for its extra points.
 PADDED_LENGTHS = 6
-# What a point costs besides the stages of one axis, in the units of `CostModel.stages`.
+# What a point costs besides the stages of one axis, in the units of `CostModel.stages_cost`.
 POINT_OVERHEAD = 12
 # A longer last batch axis fills vectors by itself, and is not treated as channels.
 MOST_CHANNELS = 64
@@ -92,7 +92,9 @@ def _cheapest_length(factoring: Factoring, shortest: int) -> int:
     """Return the cheapest among the padded length `shortest` and the next few padded lengths."""
 
     def cost(length: int) -> float:
-        return length * (factoring.model.stages(choose_radices(factoring, length)) + POINT_OVERHEAD)
+        return length * (
+            factoring.model.stages_cost(choose_radices(factoring, length)) + POINT_OVERHEAD
+        )
 
     lengths = [shortest]
     while len(lengths) < PADDED_LENGTHS:
@@ -136,7 +138,7 @@ def is_periodic(problem: Problem, index: int, largest_prime: int) -> bool:
     )
 
 
-def padding(axis: Axis, zero_extended: bool) -> tuple[int, int, int]:
+def shortest_single_tile(axis: Axis, zero_extended: bool) -> tuple[int, int, int]:
     """Return ``(length, origin, skip)`` of the shortest single tile that gives all the outputs.
 
     They are the fields of a `Tiling`. The tile may be padded to any greater length. In general it
@@ -179,7 +181,7 @@ def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Til
     can_keep_length = not factoring.packed and axis.samples % factoring.multiple == 0
     if can_keep_length and is_periodic(problem, index, factoring.largest_prime):
         tilings.append(single_tile(axis.samples, axis.start, 0))
-    least_length, origin, skip = padding(axis, problem.zero_extended)
+    least_length, origin, skip = shortest_single_tile(axis, problem.zero_extended)
     tilings.append(single_tile(_padded_length(factoring, least_length), origin, skip))
     return tilings
 

@@ -66,7 +66,7 @@ def transform_plan(shape: Shape, splits: Splits, dtype: str, model: CostModel) -
         # The leaf keeps every residue, so it cannot do the first split, which drops conjugates.
         last_radices = last_radices[1:]
     costs = {
-        line: model.transform(problem, tilings, form, line, prepared=True)
+        line: model.transform_cost(problem, tilings, form, line, prepared=True)
         for line in _lines_ending(last_radices, model.lanes(dtype))
     }
     line = min(costs, key=costs.__getitem__)

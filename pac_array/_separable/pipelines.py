@@ -27,7 +27,7 @@ BoundPipeline = Callable[[Array, Array, int | None], Array]
 class WeightedPass(NamedTuple):
     """A pass with its weights. They are kept apart so that filters can share a planned pipeline."""
 
-    how: Pass
+    spec: Pass
     """The problem, the kind of sum and the dtype of the result."""
     weights: Array
     """The numbers that the pass multiplies by. `PassKind` says what they mean for each kind."""
@@ -49,7 +49,7 @@ def bind_pipeline(
     passes, weights = zip(*weighted_passes, strict=True)
     executor = cache.build(_make_executor, engine_name, passes, not bucketed)
     prepared = executor.prepare(weights)
-    dtype = np.dtype(passes[-1].stored)
+    dtype = np.dtype(passes[-1].result_dtype)
     new_result = engine(engine_name).allocator(passes[-1].problem.y_shape, dtype)
 
     def call(x: Array, out: Array, workers: int | None) -> Array:

@@ -49,13 +49,13 @@ LEAST_BOX_TAP = 1e-20
 GREATEST_BOX_TAP = 1e20
 
 
-def box(problem: Problem, stored: str, divisor: float) -> WeightedPass:
+def box_pass(problem: Problem, stored: str, divisor: float) -> WeightedPass:
     """Return the pass that adds up each window and divides the sum by `divisor`."""
     scale = 0.5 ** problem.taps.bit_length()  # Under 1 / taps, so the scaled sum cannot overflow.
     return WeightedPass(Pass(problem, stored, "box"), np.array([scale, scale * divisor]))
 
 
-def listed(problem: Problem, stored: str, h: Array) -> WeightedPass:
+def sparse_pass(problem: Problem, stored: str, h: Array) -> WeightedPass:
     """Return the sparse pass, which has only the taps of h that are not zero."""
     weights = h.ravel()[::-1]  # In the order of the samples in a window.
     nonzero = np.flatnonzero(weights)
@@ -67,18 +67,18 @@ def _single_pass(
 ) -> WeightedPass:
     """Return one pass for h: a sparse one or a box if h allows it, and otherwise a dense one."""
     if problem.is_real and skip_zeros and not h.all():
-        return listed(problem, stored, h)
+        return sparse_pass(problem, stored, h)
     is_long_1d = h.size == max(h.shape) and h.size > BOX_TAPS
     if problem.is_real and is_long_1d:
         tap = h.flat[0]
         # For an exact result, the box must not round when it divides.
         can_divide = tap == 1 if exact else LEAST_BOX_TAP < abs(tap) < GREATEST_BOX_TAP
         if can_divide and (h == tap).all():
-            return box(problem, stored, 1 / tap)
+            return box_pass(problem, stored, 1 / tap)
     return WeightedPass(Pass(problem, stored), h)
 
 
-def is_whole(h: Array) -> bool:
+def has_integer_taps(h: Array) -> bool:
     """Return whether all taps are real integers that double precision holds exactly."""
     return h.dtype.kind != "c" and bool(((h == np.trunc(h)) & (np.abs(h) < 2**53)).all())
 
@@ -100,7 +100,7 @@ def _factorise(h: Array, eps: float, rtol: float) -> list[Array] | None:
         if length > 1
     )
     # Scale the slices so that their product at the pivot is h[pivot].
-    if is_whole(h):
+    if has_integer_taps(h):
         leading = [factor / np.gcd.reduce(factor.astype(np.int64), None) for factor in leading]
         last = last / math.prod(factor.flat[np.abs(factor).argmax()] for factor in leading)
         tap_tolerance = 0.0
@@ -174,12 +174,12 @@ def quickest_passes(
         factors = _factorise(h, float(np.finfo(problem.dtype).eps), rtol)
         if factors:
             candidates.append(_factor_passes(problem, stored, factors, skip_zeros, exact))
-    return min(candidates, key=functools.partial(cost, operation.engine))
+    return min(candidates, key=functools.partial(passes_cost, operation.engine))
 
 
-def cost(engine_name: str, passes: Sequence[WeightedPass]) -> float:
+def passes_cost(engine_name: str, passes: Sequence[WeightedPass]) -> float:
     """Return the nanoseconds that an engine is expected to take for a pipeline."""
-    return pipeline_cost([weighted.how for weighted in passes], engine(engine_name).model())
+    return pipeline_cost([weighted.spec for weighted in passes], engine(engine_name).model())
 
 
 def _may_skip_zeros(operation: Operation) -> bool:
@@ -232,8 +232,8 @@ def detect_structure(
         stored = "int64"
 
     passes = quickest_passes(operation, stored, h, _may_skip_zeros(operation))
-    has_no_structure = len(passes) == 1 and passes[0].how.kind == "dense"
-    if has_no_structure or cost("simd", passes) + LEAD_NANOSECONDS >= plan_nanoseconds:
+    has_no_structure = len(passes) == 1 and passes[0].spec.kind == "dense"
+    if has_no_structure or passes_cost("simd", passes) + LEAD_NANOSECONDS >= plan_nanoseconds:
         return None
     return passes
 
@@ -246,8 +246,10 @@ def plan_in_use(operation: Operation, plan: Plan, x_dtype: str, h: Array) -> Pla
     if not passes:
         return plan
     direct = direct_plan(operation.problem, engine("simd").model())
-    filter_shapes = tuple(weighted.how.problem.h_shape for weighted in passes)
-    return dataclasses.replace(direct, passes=filter_shapes, nanoseconds=cost("simd", passes))
+    filter_shapes = tuple(weighted.spec.problem.h_shape for weighted in passes)
+    return dataclasses.replace(
+        direct, passes=filter_shapes, nanoseconds=passes_cost("simd", passes)
+    )
 
 
 def with_structure_detection(

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pac_array._arrays.dispatch import library, namespace, placement
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
-from pac_array._arrays.transfers import resident, send
+from pac_array._arrays.transfers import device_table, from_host
 from pac_array._arrays.windows import slice_axis
 from pac_array._cache import cache
 from pac_array._core.convolution import Convolution, plan_convolution
@@ -37,7 +37,7 @@ def bluestein(x: Array, axis: int, engine_name: str, workers: int | None) -> Arr
     """
     xp = namespace(x)
     n = x.shape[axis]
-    chirp = resident(x, _chirp, n, dtype_name(x))
+    chirp = device_table(x, _chirp, n, dtype_name(x))
     later_axes = x.ndim - axis - 1
     chirp = xp.reshape(chirp, (n,) + (1,) * later_axes)
     linear = Axis(n, 2 * n - 1, n, n - 1)  # Tap n - 1 is the one for k - j = 0.
@@ -68,12 +68,12 @@ def rader(x: Array, axis: int, engine_name: str, workers: int | None) -> Array:
     """
     xp = namespace(x)
     n = x.shape[axis]
-    samples = xp.take(x, resident(x, _rader_sample_order, n), axis=axis)
+    samples = xp.take(x, device_table(x, _rader_sample_order, n), axis=axis)
     circular = Axis(n - 1, n - 1, n - 1)
     sums = _convolve(samples, axis, circular, "wrap", _rader_filter, n, engine_name, workers)
     zero_frequency = xp.sum(x, axis=axis, keepdims=True)
     spectrum = xp.concat([zero_frequency, sums + slice_axis(x, axis, 0, 1)], axis=axis)
-    return xp.take(spectrum, resident(x, _rader_frequency_positions, n), axis=axis)
+    return xp.take(spectrum, device_table(x, _rader_frequency_positions, n), axis=axis)
 
 
 def _rader_filter(prime: int, dtype: str) -> NDArray[Any]:
@@ -115,8 +115,8 @@ def _convolve(
         axes = [Axis(length, 1, length, batch=True) for length in x.shape]
         axes[axis] = convolved_axis
         problem = Problem(tuple(axes), dtype, boundary)
-        with library(x).lasting():  # The filter must outlive any trace that this call is in.
-            h = send(make_filter(n, dtype).reshape(problem.h_shape), x)
+        with library(x).outside_trace():  # The filter must outlive any trace that this call is in.
+            h = from_host(make_filter(n, dtype).reshape(problem.h_shape), x)
             convolution = plan_convolution(problem, engine_name, "pac", reused=True)
             convolution = convolution.prepare(h, None)
         cache.put(key, convolution, convolution.plan.tile_bytes)

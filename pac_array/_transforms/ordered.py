@@ -21,7 +21,7 @@ import numpy as np
 from pac_array._arrays.dispatch import namespace
 from pac_array._arrays.dtypes import cast
 from pac_array._arrays.library import Array
-from pac_array._arrays.transfers import resident
+from pac_array._arrays.transfers import device_table
 from pac_array._cache import cache
 from pac_array._core.engines import engine
 from pac_array._math.numbers import coprime_factors, prime_factors
@@ -29,7 +29,7 @@ from pac_array._math.ordering import good_order, good_places
 from pac_array._planner.transforms import Splits, choose_splits
 from pac_array._problem import Shape
 from pac_array._transforms.chirps import bluestein, rader
-from pac_array._transforms.unordered import Unordered
+from pac_array._transforms.unordered import UnorderedTransform
 
 ALGORITHMS = ("auto", "dit", "dif", "prime-factor", "rader", "bluestein")
 
@@ -58,7 +58,7 @@ def divide_axes(
     return choose_splits(shape, split_axes, dtype, model), bluestein_axes
 
 
-class Ordered(NamedTuple):
+class OrderedTransform(NamedTuple):
     """A transform in natural order along some axes, for arrays of any shape and library."""
 
     axes: tuple[int, ...]
@@ -112,10 +112,12 @@ class Ordered(NamedTuple):
             return self.splits, ()
         return cache.build(divide_axes, shape, self.axes, self.dtype, self.engine)
 
-    def _unordered(self, shape: Shape) -> Unordered:
+    def _unordered(self, shape: Shape) -> UnorderedTransform:
         """Return the same transform without its permutation, for arrays of one shape."""
         splits, bluestein_axes = self._divide_axes(shape)
-        return cache.build(Unordered, shape, splits, bluestein_axes, self.dtype, self.engine)
+        return cache.build(
+            UnorderedTransform, shape, splits, bluestein_axes, self.dtype, self.engine
+        )
 
     def _prime_factor(self, x: Array, axis: int) -> Array:
         """Transform one axis by the prime-factor algorithm.
@@ -127,7 +129,7 @@ class Ordered(NamedTuple):
         factors = coprime_factors(x.shape[axis])
         grid_shape = (*x.shape[:axis], *factors, *x.shape[axis + 1 :])
         grid_axes = tuple(range(axis, axis + len(factors)))
-        grid = xp.reshape(xp.take(x, resident(x, good_order, factors), axis=axis), grid_shape)
+        grid = xp.reshape(xp.take(x, device_table(x, good_order, factors), axis=axis), grid_shape)
 
         grid_transform = self._replace(axes=grid_axes)
         spectrum = grid_transform._unordered(grid_shape).forward(grid, None, self.workers)
@@ -135,7 +137,7 @@ class Ordered(NamedTuple):
         splits, _ = grid_transform._divide_axes(grid_shape)
         radices_by_axis = dict(splits)
         radices = tuple(radices_by_axis.get(n, ()) for n in grid_axes)
-        positions = resident(x, good_places, radices, factors)
+        positions = device_table(x, good_places, radices, factors)
         return xp.take(xp.reshape(spectrum, x.shape), positions, axis=axis)
 
 

@@ -62,7 +62,7 @@ class Butterflies:
         return namespace(array).permute_dims(array, inverse_order)
 
 
-class Unordered:
+class UnorderedTransform:
     """A transform of any lengths, by `Butterflies` on some axes and Bluestein's on the others.
 
     The spectrum is digit-reversed along the axes of `splits`, and in natural order along the

@@ -14,7 +14,7 @@ from pac_array._arrays.dispatch import HOST
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
 from pac_array._arrays.transfers import to_host
-from pac_array._arrays.windows import slice_axis, sliding
+from pac_array._arrays.windows import slice_axis, sliding_reduce
 from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
 from pac_array._math.numbers import ceil_div
@@ -173,7 +173,7 @@ def coarse_term_sizes(cells: Cells, least: HostArray, magnitudes: HostArray) -> 
         A >= sum over j of (the sum of |h| in cell j) * min(least[i + j], least[i + j + 1]).
     """
     problem = cells.problem
-    pair_minima = sliding(np.minimum, least, tuple(min(span, 2) for span in cells.spans))
+    pair_minima = sliding_reduce(np.minimum, least, tuple(min(span, 2) for span in cells.spans))
     tap_sums = np.flip(magnitudes, problem.convolved)
     for n in problem.convolved:  # The last cell of taps may have one tap more than the others.
         tap_cells = max(cells.spans[n] - 1, 1)

@@ -23,8 +23,8 @@ from numpy.typing import NDArray
 from pac_array._arrays.dispatch import namespace
 from pac_array._arrays.dtypes import cast
 from pac_array._arrays.library import Array
-from pac_array._arrays.transfers import send
-from pac_array._arrays.windows import sliding
+from pac_array._arrays.transfers import from_host
+from pac_array._arrays.windows import sliding_reduce
 from pac_array._core.engines import engine
 from pac_array._math.numbers import ceil_div
 from pac_array._problem import Axis, Operation, Problem, Shape, locate
@@ -125,9 +125,9 @@ class Cells:
 
     def depending_on(self, marked: HostArray) -> HostArray:
         """Return which cells of outputs depend on a `marked` cell of x."""
-        return np.asarray(sliding(np.logical_or, marked, self.spans))
+        return np.asarray(sliding_reduce(np.logical_or, marked, self.spans))
 
-    def summed(
+    def recompute(
         self,
         uncertain: HostArray,
         x: Array,
@@ -205,10 +205,10 @@ class Cells:
 
         xp = namespace(x)
         indices = self._flat_indices(elements, problem.x_shape)
-        samples = xp.take(xp.reshape(x, (-1,)), send(indices.ravel(), x), axis=0)
+        samples = xp.take(xp.reshape(x, (-1,)), from_host(indices.ravel(), x), axis=0)
         windows = cast(xp.reshape(samples, indices.shape), problem.dtype)
         if problem.boundary == "constant":
-            mask = send(functools.reduce(np.logical_and, inside), x)
+            mask = from_host(functools.reduce(np.logical_and, inside), x)
             windows = xp.where(mask, windows, xp.full_like(windows, problem.fill))
         return windows, tuple(tap_slices)
 
@@ -238,7 +238,7 @@ class Cells:
         # Clipping gives index 0 along the axes on which h is broadcast.
         batch_shape = [h.shape[n] for n in batch_axes]
         indices = np.ravel_multi_index(cells.T[batch_axes], batch_shape, "clip")
-        return xp.take(filters, send(np.asarray(indices), h), axis=0)
+        return xp.take(filters, from_host(np.asarray(indices), h), axis=0)
 
     def _batch_problem(self, windows: Array, filters: Array) -> Problem:
         """Return the "valid" convolution of a batch of windows, whose outputs are their cells."""
@@ -292,7 +292,7 @@ class Cells:
             start = sum(part.shape[0] for part in parts)
             sources[indices] = start + np.flatnonzero(in_y) if values.ndim else start
             parts.append(xp.astype(xp.reshape(values, (-1,)), y.dtype))
-        return xp.reshape(xp.take(xp.concat(parts), send(sources, y), axis=0), y.shape)
+        return xp.reshape(xp.take(xp.concat(parts), from_host(sources, y), axis=0), y.shape)
 
     def _output_indices(self, cells: HostArray) -> tuple[HostArray, HostArray]:
         """Return the flat indices in y of the outputs in `cells`, and a mask for their batch.

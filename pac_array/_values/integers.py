@@ -27,24 +27,14 @@ from pac_array._core.engines import engine
 from pac_array._engines.interface import BoundCall
 from pac_array._problem import Axis, Operation
 from pac_array._values.limbs import (
-    carried,
+    join_limbs,
     limb_bits,
     limb_count,
     limb_sums,
     overflow_error,
     stacked_limbs,
 )
-from pac_array._values.rounding import any_plan_error, rounding_error
-
-__all__ = [
-    "add_exactly",
-    "any_plan_error",
-    "carried",
-    "exact_layer",
-    "limb_bits",
-    "limb_sums",
-    "rounding_error",
-]
+from pac_array._values.rounding import rounding_error
 
 
 def exact_layer(operation: Operation, convolution: Convolution) -> BoundCall:
@@ -86,7 +76,7 @@ def _convolve_exactly(
             "Use narrower integers, or convert an input to floats."
         )
     sums, bits = _convolve_limbs(convolution, x, h, (x_bound, h_bound), bits, integer, workers)
-    return carried(sums, bits, width, may_overflow and not wrapping)
+    return join_limbs(sums, bits, width, may_overflow and not wrapping)
 
 
 def _magnitude_bound(array: Array) -> int:
@@ -98,7 +88,7 @@ def _magnitude_bound(array: Array) -> int:
     if lacks_max and supports(array, "int64"):
         array = cast(array, "int64")
     xp = namespace(array)
-    with library(array).lasting():  # This lets a constant be read inside a trace too.
+    with library(array).outside_trace():  # This lets a constant be read inside a trace too.
         largest, smallest = xp.max(array), xp.min(array)
     if not readable(largest):
         return largest_magnitude(dtype_name(array))
@@ -126,7 +116,7 @@ def _convolve_limbs(
     integer: str,
     workers: int | None,
 ) -> tuple[list[Array], int]:
-    """Return the sums that `carried` joins, and the bits of the limbs that were used.
+    """Return the sums that `join_limbs` joins, and the bits of the limbs that were used.
 
     `bounds` are those of x and h. Limbs of `widest_bits` are exact when convolved pair by pair.
     """

@@ -94,7 +94,7 @@ def limb_sums(
     return sums
 
 
-def carried(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Array:
+def join_limbs(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Array:
     """Return the sum over k of ``sums[k] << (bits * k)``, in integers of `width` bits.
 
     With `may_overflow`, a total that does not fit raises `OverflowError`. Without it, the total is

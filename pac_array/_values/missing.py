@@ -48,7 +48,7 @@ def _promised_error(dtype: str) -> float:
     return 1e-4 if np.finfo(dtype).bits == 32 else 1e-10
 
 
-def least_share(dtype: str, arithmetic_dtype: str | None = None) -> float:
+def least_weight_share(dtype: str, arithmetic_dtype: str | None = None) -> float:
     """Return the floor for a result of `dtype`, as a share of the whole weight.
 
     The transforms run in `arithmetic_dtype`, by default the same. The share is then about 1/17 in
@@ -58,7 +58,7 @@ def least_share(dtype: str, arithmetic_dtype: str | None = None) -> float:
     return ERROR_EPSILONS * eps / _promised_error(dtype)
 
 
-def using(bind: Callable[[Operation], BoundCall], workers: int | None) -> Convolve:
+def convolve_with(bind: Callable[[Operation], BoundCall], workers: int | None) -> Convolve:
     """Return a `Convolve` that binds each operation with `bind`, and casts the arrays for it."""
 
     def convolve(operation: Operation, x: Array, h: Array) -> Array:
@@ -73,9 +73,9 @@ def quotient(
 ) -> tuple[Array, Array]:
     """Evaluate the module's formula on whole arrays, and return ``y, uncertain``.
 
-    `floor_share` comes from `least_share`. It is None if the error of `convolve` is relative to
-    each output's own terms, as with direct sums or `rtol`. The mask `uncertain` marks the outputs
-    that are NaN only because their weight does not exceed the floor.
+    `floor_share` comes from `least_weight_share`. It is None if the error of `convolve` is relative
+    to each output's own terms, as with direct sums or `rtol`. The mask `uncertain` marks the
+    outputs that are NaN only because their weight does not exceed the floor.
     """
     problem = operation.problem
     xp = namespace(x)
@@ -134,7 +134,7 @@ def _count_missing(
     return none_missing, missed == nonzero_taps
 
 
-def by_own_terms(operation: Operation, convolve: Convolve, x: Array, h: Array) -> Array:
+def quotient_with_rtol(operation: Operation, convolve: Convolve, x: Array, h: Array) -> Array:
     """Return y from convolutions that each have an `rtol`, so that no cell needs a repair.
 
     This takes only `convolve` and array operations, so a graph of torch or JAX can hold it.
@@ -177,7 +177,7 @@ def _retry_passes(plan: Plan, h: Array) -> Sequence[RetryPass]:
     if short_direct_sum and 0 <= h.min() <= h.max() < math.inf:
         return [RetryPass("omitting")]
     normalised = h / h.sum(problem.convolved, np.float64, keepdims=True)
-    floor = least_share(problem.dtype) * np.abs(normalised).sum(problem.convolved).max()
+    floor = least_weight_share(problem.dtype) * np.abs(normalised).sum(problem.convolved).max()
     if not floor < MAX_RETRY_FLOOR:  # The taps nearly cancel, or the floor is NaN.
         return ()
     # Each floor is compiled into a kernel, so round it up to a power of two.
@@ -190,15 +190,17 @@ def _finish(
     operation: Operation, report: NonFinite, x: Array, h: Array, workers: int | None
 ) -> Array:
     """Return y for a call in which the engine met an inf or a NaN, and returned `report`."""
-    convolve = using(nonfinite.bind_auxiliary, workers)
+    convolve = convolve_with(nonfinite.bind_auxiliary, workers)
     if operation.rtol is not None:
-        return by_own_terms(operation, convolve, x, h)
+        return quotient_with_rtol(operation, convolve, x, h)
 
     if report.y is None:  # There were no retry passes, or they failed.
         dtype = operation.problem.dtype
         arithmetic_dtype = _arithmetic_dtype(operation.problem, h)
         widened = operation.variant("omit", dtype=arithmetic_dtype)
-        y, under_floor = quotient(widened, convolve, x, h, least_share(dtype, arithmetic_dtype))
+        y, under_floor = quotient(
+            widened, convolve, x, h, least_weight_share(dtype, arithmetic_dtype)
+        )
         y = cast(y, dtype)
         cells = Cells(operation, workers)
         _, any_under_floor = cells.y_extremes(under_floor)
@@ -242,4 +244,4 @@ def _repair(
     def direct_quotient(batch: Problem, windows: Array, filters: Array) -> Array:
         return quotient(operation._replace(problem=batch), sum_directly, windows, filters, None)[0]
 
-    return cells.overwrite(y, cells.summed(uncertain, x, h, direct_quotient))
+    return cells.overwrite(y, cells.recompute(uncertain, x, h, direct_quotient))

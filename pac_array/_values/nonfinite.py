@@ -20,12 +20,12 @@ from pac_array._arrays.dispatch import namespace
 from pac_array._arrays.dtypes import cast, supports
 from pac_array._arrays.library import Array
 from pac_array._arrays.terms import strided
-from pac_array._arrays.windows import extended, sliding
+from pac_array._arrays.windows import extended, sliding_reduce
 from pac_array._core.convolution import Convolution, planned
 from pac_array._engines.interface import BoundCall
 from pac_array._engines.retries import NonFinite, RetryPass, no_retries
 from pac_array._problem import Box, Operation, Problem
-from pac_array._values.tolerance import cheapest, with_rtol
+from pac_array._values.tolerance import direct_if_cheaper, with_rtol
 
 # Testing the taps takes some microseconds. So a direct sum that is quicker than this runs first,
 # and its taps are tested only if the engine meets an inf or a NaN.
@@ -51,7 +51,7 @@ def counting_operation(operation: Operation, like: Array, fill: float) -> Operat
 def bind_auxiliary(operation: Operation) -> BoundCall:
     """Bind one of the convolutions that "omit" is made of. It is "propagate" or "unchecked"."""
     layer = with_rtol if operation.nan_policy == "unchecked" else propagate_layer
-    return layer(operation, cheapest(operation, _planned(operation)))
+    return layer(operation, direct_if_cheaper(operation, _planned(operation)))
 
 
 def require_finite(**inputs: Array) -> None:
@@ -226,7 +226,7 @@ def _dependent_outputs(samples: Array, problem: Problem, with_fill: bool) -> Arr
     If `with_fill` is true, the outputs that depend on the fill value are included.
     """
     xp = namespace(samples)
-    outputs = sliding(xp.logical_or, extended(samples, problem, with_fill), problem.widths)
+    outputs = sliding_reduce(xp.logical_or, extended(samples, problem, with_fill), problem.widths)
     outputs = strided(outputs, problem)
     return xp.any(outputs, axis=problem.summed, keepdims=True) if problem.summed else outputs
 

@@ -34,6 +34,6 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
         return convolution.run
     if layer is missing.omit_layer and not operation.problem.is_plain:
         return by_pieces(operation, bind)  # The layer for "omit" takes only plain problems.
-    convolution = tolerance.cheapest(operation, convolution)
+    convolution = tolerance.direct_if_cheaper(operation, convolution)
     inner = layer(operation, convolution)
     return structure.with_structure_detection(operation, convolution.plan.nanoseconds, inner)

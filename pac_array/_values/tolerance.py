@@ -70,7 +70,7 @@ class _CellVerdict(NamedTuple):
     """The cells that depend only on zeros, and in which a transform may leave rounding errors."""
 
 
-def cheapest(operation: Operation, convolution: Convolution) -> Convolution:
+def direct_if_cheaper(operation: Operation, convolution: Convolution) -> Convolution:
     """Return a direct sum if the extra work for `rtol` makes that quicker, else `convolution`."""
     plan = convolution.plan
     if operation.rtol is None or operation.method != "auto" or plan.method == "direct":
@@ -156,7 +156,7 @@ def _run_certified(
     if verdict.zero.any():
         repairs.append([(np.argwhere(verdict.zero), zeros((), problem.dtype, y))])
     if uncertain.any():
-        repairs.append(cells.summed(uncertain, signal, taps, sum_directly))
+        repairs.append(cells.recompute(uncertain, signal, taps, sum_directly))
     return cells.overwrite(y, itertools.chain(*repairs)) if repairs else y
 
 

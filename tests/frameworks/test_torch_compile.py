@@ -199,7 +199,7 @@ def test_a_graph_drops_no_mask_and_rounds_no_integer():
 
 def test_opcheck():
     options = "same", None, "reflect", 0, "propagate", "auto", "auto", None, True, False
-    recipe = torch_ops._written("convolve", options, None)
+    recipe = torch_ops._encode_recipe("convolve", options, None)
     x, h = leaves((5, 9), (2, 3), dtype="complex128")
     torch.library.opcheck(torch_ops.call, (x, h, recipe))
     torch.library.opcheck(torch_ops.gradient, (x.detach(), x.detach(), h.detach(), recipe, True))

@@ -12,7 +12,7 @@ import scipy.ndimage
 
 import pac_array
 from pac_array import ndimage
-from pac_array._api.checks.boundaries import NDIMAGE
+from pac_array._api.checks.boundaries import NDIMAGE_BOUNDARIES
 from pac_array._engines.simd.runtime import calls
 from pac_array._ndimage import images
 from pac_array._planner import pipelines
@@ -65,13 +65,18 @@ def draw_call(rng):
         return int(rng.integers(taps)) - taps // 2
 
     def modes(count):
-        return any_of(any_of(*NDIMAGE), [any_of(*NDIMAGE) for _ in range(count)])
+        return any_of(
+            any_of(*NDIMAGE_BOUNDARIES), [any_of(*NDIMAGE_BOUNDARIES) for _ in range(count)]
+        )
 
     name, dtype, ndim = any_of(*ndimage.__all__), any_of(*DTYPES), any_of(1, 2, 2, 2, 3, 4)
     shape = [any_of(1, 2, 3, *rng.integers(4, LONGEST[ndim], 6).tolist()) for _ in range(ndim)]
     x, axis = random(shape, dtype, rng.integers(99)), int(rng.integers(-ndim, ndim))
     axes = any_of(None, tuple(rng.permutation(ndim)[: rng.integers(ndim) + 1].tolist()))
-    count, options = len(axes or shape), {"mode": any_of(*NDIMAGE), "cval": any_of(0, 2, -2.5)}
+    count, options = (
+        len(axes or shape),
+        {"mode": any_of(*NDIMAGE_BOUNDARIES), "cval": any_of(0, 2, -2.5)},
+    )
     if dtype[0] == "f" and "uniform" not in name and rng.random() < 0.3:
         x.flat[rng.integers(x.size, size=2)] = any_of(np.nan, np.inf)
     elif dtype[0] != "c" and rng.random() < 0.3:
@@ -101,7 +106,7 @@ def draw_call(rng):
 @pytest.fixture
 def any_bands(monkeypatch):
     """Have small arrays planned for their own shape, in many bands and on threads."""
-    monkeypatch.setattr(images, "BUCKETED_SIZE", 0)
+    monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", 0)
     monkeypatch.setattr(pipelines, "BAND_BYTES", 3000)
     monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 20_000)
     pac_array.clear_caches()

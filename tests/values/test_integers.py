@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pac_array import Convolver, convolve
-from pac_array._values.integers import rounding_error
+from pac_array._values.rounding import rounding_error
 from tests.support.checker import METHODS, MODES, check, random
 
 

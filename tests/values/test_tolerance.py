@@ -97,13 +97,13 @@ def test_correlation_the_adjoint_and_out(boundary):
     ],
 )
 def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, kept):
-    shares, summed = [0], cells.Cells.summed
+    shares, summed = [0], cells.Cells.recompute
 
     def spy(self, doubt, *rest):
         shares.append(doubt.mean())
         return summed(self, doubt, *rest)
 
-    monkeypatch.setattr(cells.Cells, "summed", spy)
+    monkeypatch.setattr(cells.Cells, "recompute", spy)
     x = random(shape) * (np.random.default_rng(0).random(shape) < kept)
     x[len(x) // 2 :] = 0
     y = convolve(x, random(taps), "same", rtol=1e-8)

@@ -17,7 +17,7 @@ from pac_array._api.checks.containers import carries_mask, read_array
 from pac_array._arrays.dispatch import device, library, namespace, readable
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
-from pac_array._arrays.transfers import send
+from pac_array._arrays.transfers import from_host
 from pac_array._core.engines import ENGINES
 from pac_array._machine import available_cpus
 from pac_array._problem import Shape
@@ -79,15 +79,15 @@ def _same_location(a: Array, b: Array) -> bool:
     return a_device is None or b_device is None or bool(a_device == b_device)
 
 
-def follow(h: Array, x: Array) -> Array:
+def to_device_of(h: Array, x: Array) -> Array:
     """Return `h` in the library and on the device of `x`.
 
     Only a NumPy array is moved. Any other `h` must be there already.
     """
     if isinstance(h, np.ndarray):
         # Even while x is being traced, the copy must be a constant whose values can be read.
-        with library(x).lasting():
-            return send(h, x)
+        with library(x).outside_trace():
+            return from_host(h, x)
     if not _same_location(x, h):
         raise TypeError(
             f"x is {_describe_location(x)} and h is {_describe_location(h)}. "
@@ -254,7 +254,7 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
         )
 
 
-def deliver(result: Array, out: Array) -> Array:
+def copy_to_out(result: Array, out: Array) -> Array:
     """Copy `result` into `out` and return `out`. If `out` is None, return `result` itself."""
     if out is None or result is out:
         return result

@@ -12,7 +12,7 @@ from pac_array._api.checks.arguments import check_choice
 from pac_array._problem import Boundary
 
 # The argument `mode` of `scipy.ndimage`. Its "reflect" is not the "reflect" of `numpy.pad`.
-NDIMAGE: dict[str, Boundary] = {
+NDIMAGE_BOUNDARIES: dict[str, Boundary] = {
     "reflect": "symmetric",
     "constant": "constant",
     "nearest": "edge",
@@ -45,7 +45,7 @@ _OPENCV_NAMES = {
 _OPENCV_VALUES = {"0": "constant", "1": "edge", "2": "symmetric", "3": "wrap", "4": "reflect"}
 
 _NAMES_BY_LIBRARY: dict[str, Mapping[str, str]] = {
-    "scipy.ndimage": NDIMAGE,
+    "scipy.ndimage": NDIMAGE_BOUNDARIES,
     "scipy.signal": SIGNAL_BOUNDARIES,
     "OpenCV": {
         **_OPENCV_NAMES,

@@ -23,7 +23,7 @@ from pac_array._api.checks.shapes import (
     problem_axes,
     summed_axes,
 )
-from pac_array._arrays.dispatch import HOST, library, namespace, on_its_device, readable
+from pac_array._arrays.dispatch import HOST, library, namespace, on_device_of_argument, readable
 from pac_array._arrays.dtypes import cast, supports
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import reversed_conjugate
@@ -56,7 +56,7 @@ class Options(NamedTuple):
     select: Select | None = None
     sum_axes: tuple[int, ...] | None = None
 
-    def window(self, alignment: Alignment) -> tuple[Axis, ...]:
+    def axes_for(self, alignment: Alignment) -> tuple[Axis, ...]:
         """Return the axes of the problem, with `mode`, `select` and `sum_axes` applied."""
         axes = problem_axes(alignment, self.mode, self.correlating)
         if self.select:
@@ -102,7 +102,7 @@ class Options(NamedTuple):
             )
 
 
-@on_its_device(3)  # Argument 3 is `like`.
+@on_device_of_argument(3)  # Argument 3 is `like`.
 def describe(
     x_shape: Shape, h: Array, dtypes: tuple[str, ...], like: Array, options: Options
 ) -> tuple[Operation, Callable[[Array], Array] | None]:
@@ -119,7 +119,7 @@ def describe(
     elif not readable(h):  # h is being traced, so the engine must suit h even if x has values.
         like = h
     alignment = align(x_shape, tuple(h.shape), options.axes)
-    axes = options.window(alignment)
+    axes = options.axes_for(alignment)
 
     result_dtype, working_dtype = result_dtypes(dtypes, like)
     exact = result_dtype.startswith("int")

@@ -63,7 +63,7 @@ def align(x_shape: Shape, h_shape: Shape, axes: Axes) -> Alignment:
     )
 
 
-def window(mode: str, n: int, k: int, correlating: bool) -> tuple[int, int]:
+def mode_range(mode: str, n: int, k: int, correlating: bool) -> tuple[int, int]:
     """Return the range of the full convolution that `mode` keeps, for n samples and k taps.
 
     The result is (number of outputs, index of the first output in the full convolution).
@@ -99,7 +99,7 @@ def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Ax
                     f"{'x' if n == 0 else 'h'} is empty along convolved axis {index} "
                     f"(shapes {x_shape} and {h_shape}). Pass at least one sample and one tap."
                 )
-            outputs, start = window(mode, n, k, correlating)
+            outputs, start = mode_range(mode, n, k, correlating)
             axes.append(Axis(n, k, outputs, start))
         else:
             if n != k and 1 not in (n, k):

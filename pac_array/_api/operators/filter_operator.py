@@ -22,7 +22,7 @@ from pac_array._api.operators.operators import BoundFilter
 from pac_array._arrays.dispatch import (
     HOST,
     library,
-    on_its_device,
+    on_device_of_argument,
     placement,
     readable,
     stream_safe,
@@ -32,7 +32,7 @@ from pac_array._arrays.library import Array
 from pac_array._cache import BoundedDict
 from pac_array._engines.interface import BoundCall
 from pac_array._frameworks import bridges
-from pac_array._frameworks.entries import ENTRIES, Entry, Kept
+from pac_array._frameworks.entries import ENTRIES, Entry, FilterReference
 from pac_array._problem import Shape
 
 # An operator keeps bound calls for this many combinations of action, batch shape, dtype and
@@ -50,7 +50,7 @@ class FilterOperator:
     are checked here. `eigenvalues` is the argument of `Convolver.from_spectrum`, or else None.
     """
 
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def __init__(
         self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
     ) -> None:
@@ -71,7 +71,7 @@ class FilterOperator:
         self._is_recorded = library(h).recorded
         """Tells whether torch is recording the operations on an array, as it does for gradients."""
 
-        with library(h).lasting():
+        with library(h).outside_trace():
             self.default_filter = self._forward_filter(h, self.x_dtype)
             """The filter, prepared for an x of dtype `x_dtype` in the library of h."""
         self.y_shape = options.result_shape(self.default_filter.operation.problem.axes)
@@ -83,7 +83,9 @@ class FilterOperator:
         if readable(h) and not self._is_recorded(h):
             _operators_by_name[name] = self
         # torch's compiler is given a NumPy filter by name, and looks it up as a constant.
-        self._h_for_graph = Kept(_filter_by_name, name) if isinstance(h, np.ndarray) else h
+        self._h_for_graph = (
+            FilterReference(_filter_by_name, name) if isinstance(h, np.ndarray) else h
+        )
 
     def apply(self, action: ConvolverAction, x: Array, out: Array) -> Array:
         """Find or build the bound call for `action`, and run it.
@@ -107,7 +109,7 @@ class FilterOperator:
         key = action, location, x.shape, x.dtype, out is None
         call_and_filter = self._bound_calls.get(key)
         if call_and_filter is None:
-            with library(x).lasting():
+            with library(x).outside_trace():
                 call_and_filter = self._check_and_bind(x, action, out is not None)
             self._bound_calls.keep(key, call_and_filter)
         bound_call, h = call_and_filter
@@ -134,7 +136,7 @@ class FilterOperator:
             if action not in ("forward", "adjoint"):
                 self._bound_calls.pop(key, None)
 
-    @on_its_device(1)
+    @on_device_of_argument(1)
     def _check_and_bind(
         self, x: Array, action: ConvolverAction, has_out: bool
     ) -> tuple[BoundCall, Array]:

@@ -18,7 +18,7 @@ from pac_array._arrays.library import Array
 from pac_array._arrays.windows import fold_period
 from pac_array._core.engines import choose_engine
 from pac_array._problem import Problem, Shape
-from pac_array._transforms.ordered import Ordered
+from pac_array._transforms.ordered import OrderedTransform
 
 # An eigenvalue counts as zero if its magnitude, relative to the largest, is at most
 #     FILTER_EPSILONS * (epsilon of the user's data) + TRANSFORM_EPSILONS * (that of the transform).
@@ -72,7 +72,7 @@ def check_spectrum_shape(
 
 def _transform_for(
     array: Array, axes: tuple[int, ...], engine: str, workers: int | None
-) -> Ordered:
+) -> OrderedTransform:
     """Return the natural-order transform of `array` along `axes`.
 
     `engine` is that of the convolution. Unless it is "portable", the transform's engine is chosen
@@ -80,7 +80,7 @@ def _transform_for(
     """
     dtype = dtype_name(array)
     requested = "portable" if engine == "portable" else "auto"
-    return Ordered(axes, dtype, choose_engine(requested, array, dtype), workers=workers)
+    return OrderedTransform(axes, dtype, choose_engine(requested, array, dtype), workers=workers)
 
 
 def spectrum_from_filter(h: Array, problem: Problem, engine: str, workers: int | None) -> Array:

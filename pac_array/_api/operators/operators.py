@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pac_array._api.checks.arguments import follow
+from pac_array._api.checks.arguments import to_device_of
 from pac_array._api.checks.options import Options, describe, result_dtypes
 from pac_array._api.layers import with_changed_inputs
 from pac_array._api.operators import inversion
@@ -27,13 +27,13 @@ from pac_array._arrays.dtypes import cast
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import reversed_conjugate
 from pac_array._arrays.terms import zero_inserted
-from pac_array._arrays.windows import added, fold, folded
+from pac_array._arrays.windows import add_at, fold_box, folded
 from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._engines.interface import BoundCall
 from pac_array._frameworks import bridges
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._values.integers import add_exactly
-from pac_array._values.tolerance import cheapest
+from pac_array._values.tolerance import direct_if_cheaper
 
 # An adjoint with at least this many outputs may compute its margins in separate calls. With fewer,
 # those calls cost more than the copy of the result that they save.
@@ -57,7 +57,7 @@ class BoundFilter(NamedTuple):
         problem = operation.problem
         reused = True  # Tells the planner that the filter is prepared once for many calls.
         convolution = plan_convolution(problem, operation.engine, operation.method, reused)
-        rtol_favours_direct_sum = cheapest(operation, convolution) is not convolution
+        rtol_favours_direct_sum = direct_if_cheaper(operation, convolution) is not convolution
         if rtol_favours_direct_sum:
             convolution = plan_convolution(problem, operation.engine, "direct", reused)
         return cls(operation, convolution.prepare(h, workers), stream_safe(h))
@@ -84,7 +84,7 @@ def prepare_forward(
 
     The dtype of the result is promoted from all of `dtypes`.
     """
-    h = follow(h, like)
+    h = to_device_of(h, like)
     operation, arrange_h = describe(x_shape, h, dtypes, like, options)
     if arrange_h:
         h = arrange_h(h)
@@ -109,7 +109,7 @@ def prepare_inverse(
     if eigenvalues is None:
         spectrum = inversion.spectrum_from_filter(forward.h, problem, operation.engine, workers)
     else:
-        spectrum = inversion.as_precise_complex(follow(eigenvalues, forward.h))
+        spectrum = inversion.as_precise_complex(to_device_of(eigenvalues, forward.h))
         spectrum = namespace(spectrum).reshape(spectrum, problem.h_shape)
 
     spectrum = inversion.invert_spectrum(spectrum, problem, regularization, data_epsilon)
@@ -217,13 +217,14 @@ def _with_folding(
     def fold_onto_x(*results: Array) -> Array:
         if not separate_margins:
             return folded(results[0], problem)
-        # `fold` returns a box of values, and the position of its corner in x.
+        # `fold_box` returns a box of values, and the position of its corner in x.
         boxes = [
-            fold(result, region, problem) for result, region in zip(results, regions, strict=True)
+            fold_box(result, region, problem)
+            for result, region in zip(results, regions, strict=True)
         ]
         interior, _ = boxes[0]
         for values, corner in boxes[1:]:
-            interior = added(interior, values, corner)
+            interior = add_at(interior, values, corner)
         return results[0]  # `interior` is a NumPy view of this array, and was changed in place.
 
     def call(y: Array, h: Array, out: Array, workers: int | None) -> Array:

@@ -7,7 +7,7 @@ from pac_array._arrays.library import Library, make_stream_safe
 LIBRARY = Library(
     name="cupy",
     device_key=lambda array: array.device.id,  # A CuPy device cannot be hashed.
-    current=lambda array: array.device,  # A CuPy device is a context manager.
+    device_context=lambda array: array.device,  # A CuPy device is a context manager.
     make_stream_safe=lambda array: make_stream_safe(array, array.data, array.device.synchronize),
     to_host=cupy.asnumpy,
     on_cuda=lambda array: True,

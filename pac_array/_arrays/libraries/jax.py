@@ -46,7 +46,7 @@ LIBRARY = Library(
     on_host=_on_host,
     to_host=np.asarray,
     readable=lambda array: not isinstance(array, jax.core.Tracer),
-    scope=lambda: _core.get_opaque_trace_state(None),
-    lasting=jax.ensure_compile_time_eval,
+    current_trace=lambda: _core.get_opaque_trace_state(None),
+    outside_trace=jax.ensure_compile_time_eval,
     matmul=functools.partial(jax.numpy.matmul, precision="highest"),
 )

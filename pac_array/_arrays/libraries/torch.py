@@ -69,7 +69,7 @@ LIBRARY = Library(
     strides=torch.Tensor.stride,
     device=lambda tensor: tensor.device,
     device_key=lambda tensor: tensor.device,
-    current=torch_cuda.device_context,
+    device_context=torch_cuda.device_context,
     make_stream_safe=torch_cuda.make_tensor_stream_safe,
     on_host=lambda tensor: tensor.is_cpu,
     # torch may store a conjugation or a negation as a flag, which NumPy would not see.
@@ -78,9 +78,9 @@ LIBRARY = Library(
     to_cuda=torch_cuda.lend,
     readable=lambda tensor: not (tensor.is_meta or _in_func_transform() or _captured(tensor)),
     captured=_captured,
-    scope=_is_tracing,
+    current_trace=_is_tracing,
     # A tensor that is made in inference mode could not be used by autograd in a later call.
-    lasting=lambda: torch.inference_mode(False),
+    outside_trace=lambda: torch.inference_mode(False),
     recorded=_recorded,
     detached=torch.Tensor.detach,
     # The default, `asarray`, would detach the copy from the autograd graph.

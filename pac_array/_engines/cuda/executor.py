@@ -13,7 +13,7 @@ import numpy as np
 
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import digit_reversed
-from pac_array._arrays.transfers import resident
+from pac_array._arrays.transfers import device_table
 from pac_array._cache import cache
 from pac_array._engines.cuda.launches import (
     LaunchSequence,
@@ -121,11 +121,11 @@ class CudaExecutor:
         """
         if sequence.work_points:
             arrays["work"] = cupy.empty(sequence.work_points, self._complex_dtype)
-        on_device = next(iter(arrays.values()))  # Any of them tells `resident` the device.
+        on_device = next(iter(arrays.values()))  # Any of them tells `device_table` the device.
         for kernel, thread_blocks, scalars, launch_plan in sequence.launches:
             by_name: dict[str, Any] = {**arrays, **scalars}
             if launch_plan and launch_plan.twiddle_count:
-                table = resident(on_device, twiddle_table, launch_plan, self._complex_dtype)
+                table = device_table(on_device, twiddle_table, launch_plan, self._complex_dtype)
                 by_name["twiddles"] = table
             arguments = tuple(by_name.get(name, _NULL) for name, _ in kernel.parameters)
             function = cache.build(cupy.RawKernel, kernel.source, kernel.name)

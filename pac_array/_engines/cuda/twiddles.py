@@ -33,9 +33,9 @@ def twiddle_table(launch: LaunchPlan, dtype: str) -> NDArray[Any]:
         if not split.factors:
             continue
         # Of two factors, the coarse one stands for the stages that earlier launches did.
-        coarse_stages = len(launch.stages[0].above) if len(split.factors) == 2 else 0
+        coarse_stages = len(launch.stages[0].earlier_radices) if len(split.factors) == 2 else 0
         coarse, fine = stage_twiddles(
-            stage.above,
+            stage.earlier_radices,
             stage.radix,
             packed=stage.packed,
             coarse_stages=coarse_stages,

@@ -10,7 +10,7 @@ import numpy as np
 from pac_array._arrays.library import Array
 from pac_array._arrays.windows import extended
 from pac_array._engines.interface import PreparedFilter
-from pac_array._plan.pipelines import MIRRORS, Pass, Pipeline
+from pac_array._plan.pipelines import MIRROR_SIGNS, Pass, Pipeline
 
 
 def _sum_pass(x: Array, pass_: Pass, weights: Array) -> Array:
@@ -32,17 +32,17 @@ def _sum_pass(x: Array, pass_: Pass, weights: Array) -> Array:
 
         The first term of such a pass has no partner.
         """
-        if pass_.kind not in MIRRORS or position == pass_.places[0]:
+        if pass_.kind not in MIRROR_SIGNS or position == pass_.positions[0]:
             return samples(position)
-        sign = MIRRORS[pass_.kind]
+        sign = MIRROR_SIGNS[pass_.kind]
         return samples(position) + sign * samples(problem.taps - 1 - position)
 
     if pass_.kind == "box":
         scale = weights[0]
         divisor = weights[1]
         return sum(scale * samples(position) for position in range(problem.taps)) / divisor
-    if pass_.places:
-        terms = zip(pass_.places, weights, strict=True)
+    if pass_.positions:
+        terms = zip(pass_.positions, weights, strict=True)
     else:  # Every tap is used. The last one multiplies the first sample of the window.
         terms = zip(range(weights.size), weights.flat[::-1], strict=True)
     return sum(weight * paired_samples(position) for position, weight in terms)
@@ -73,5 +73,5 @@ class PortablePipeline:
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
         """Fill y with the result of the last pass."""
         for pass_, weights in zip(self._passes, prepared.values, strict=True):
-            x = _convert(_sum_pass(x, pass_, weights), pass_.stored)
+            x = _convert(_sum_pass(x, pass_, weights), pass_.result_dtype)
         y[...] = x

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from pac_array._arrays.dispatch import library, namespace
 from pac_array._arrays.library import Array
-from pac_array._arrays.transfers import resident
+from pac_array._arrays.transfers import device_table
 from pac_array._cache import cache
 from pac_array._math import butterflies
 from pac_array._math.twiddles import roots, stage_twiddles, table_precision
@@ -47,13 +47,15 @@ class MatrixStage:
         radix = stage.radix
         self._radix = radix
         self._kept = stage.kept
-        self._chunk_points = stage.rest
+        self._chunk_points = stage.child_size
         precision = table_precision(dtype)
 
         factors = _twiddle_factors(stage, blocks, precision)
         self._block_grid = tuple(map(len, factors)) or (1,)
         """The shape that the blocks are given: one axis for each factor."""
-        self._is_folded = len(factors) == 2 or (len(factors) == 1 and stage.rest >= FOLDED_CHUNK)
+        self._is_folded = len(factors) == 2 or (
+            len(factors) == 1 and stage.child_size >= FOLDED_CHUNK
+        )
         """Whether the first factor is part of the matrices."""
 
         # Shape the tables to broadcast against data of shape (..., *block_grid, radix, points).
@@ -92,7 +94,9 @@ class MatrixStage:
         tables = self.split_tables if for_split else self.merge_tables
         if isinstance(data, np.ndarray):
             return tables
-        return [resident(data, _table, self._arguments, for_split, n) for n in range(len(tables))]
+        return [
+            device_table(data, _table, self._arguments, for_split, n) for n in range(len(tables))
+        ]
 
     def _twiddled(self, data: Array, factors: Sequence[Array]) -> Array:
         """Multiply by the factor that is not folded into the matrices. There is at most one."""
@@ -129,12 +133,18 @@ def _butterfly_matrix(radix: int, precision: np.dtype[Any]) -> NDArray[Any]:
 
 def _twiddle_factors(stage: Stage, blocks: int, precision: np.dtype[Any]) -> list[NDArray[Any]]:
     """Return no table, one table, or the coarse and the fine factor. Each has `radix` columns."""
-    if not (stage.above or stage.packed):
+    if not (stage.earlier_radices or stage.packed):
         return []
     # The coarse factor stands for the first half of the earlier stages.
-    coarse_stages = (len(stage.above) + 1) // 2 if blocks * stage.radix > TABLE_ENTRIES else 0
+    coarse_stages = (
+        (len(stage.earlier_radices) + 1) // 2 if blocks * stage.radix > TABLE_ENTRIES else 0
+    )
     tables = stage_twiddles(
-        stage.above, stage.radix, packed=stage.packed, coarse_stages=coarse_stages, real=precision
+        stage.earlier_radices,
+        stage.radix,
+        packed=stage.packed,
+        coarse_stages=coarse_stages,
+        real=precision,
     )
     # Those tables leave out the twiddle of chunk 0, which is 1.
     factors = [np.insert(table, 0, 1, axis=1) for table in tables if table is not None]
@@ -145,7 +155,7 @@ def _twiddle_factors(stage: Stage, blocks: int, precision: np.dtype[Any]) -> lis
 
 
 def _table(arguments: tuple[str, Stage, int], for_split: bool, index: int) -> NDArray[Any]:
-    """Return one table of ``MatrixStage(*arguments)``, in the form that `resident` can cache."""
+    """Return one table of ``MatrixStage(*arguments)``, for `device_table` to cache."""
     stage = cache.build(MatrixStage, *arguments)
     tables = stage.split_tables if for_split else stage.merge_tables
     return tables[index]

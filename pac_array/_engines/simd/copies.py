@@ -117,12 +117,12 @@ def _copy_tiles(target: Target) -> Function:
         return 0, y_axes[axis].high - y_axes[axis].low
 
     with f.loop(call.stop_tile, call.first_tile) as tile:
-        f.call(windows.aim(target), address, tile)
+        f.call(windows.aim_frames(target), address, tile)
         windows.set_box(f, x_address, whole_tile)
         windows.set_box(f, y_address, whole_tile)
         destination = f.call(windows.open_box(target), y_address, 0)
-        with f.loop(x_frame.last + 1) as axis:
-            x_axes[axis].write(staged=y_axes[axis].stride)
+        with f.loop(x_frame.last_axis + 1) as axis:
+            x_axes[axis].write(staged_stride=y_axes[axis].stride)
         # Copy from axis 0 on, with no fill value, and with one row so far.
         f.call(windows.copy_runs(target), x_address, 0, x_frame.base, destination, 0, 1, 0, 0)
     return f

@@ -28,7 +28,7 @@ from pac_array._engines.simd.retries import JobCall, retry_tiles
 from pac_array._engines.simd.runtime import memory
 from pac_array._engines.simd.runtime.memory import Pool, address_of, addresses, aligned_empty
 from pac_array._engines.simd.transform_job import TileWork, transform_job
-from pac_array._plan.matrices import Matrix, count
+from pac_array._plan.matrices import Matrix, count_iterations
 from pac_array._plan.plan import Plan
 
 _overlap = np.may_share_memory
@@ -66,7 +66,7 @@ def _taps_by_phase(plan: Plan) -> Array:
     if phases is None:
         return None
     taps = tuple(plan.problem.h_shape[axis] for axis in plan.order[plan.outer :])
-    return phases.gather(taps[: len(phases.spacings)])
+    return phases.tap_indices(taps[: len(phases.spacings)])
 
 
 class SimdExecutor:
@@ -86,7 +86,7 @@ class SimdExecutor:
         self._prepared_address = address_of(prepared.values) if prepared else 0
         self._pool = Pool(prepared.idle) if prepared else memory.x_work
         filter_loops = plan.loops_of("h")
-        self._filter_bytes = count(filter_loops) * self._tile.spectrum_bytes
+        self._filter_bytes = count_iterations(filter_loops) * self._tile.spectrum_bytes
 
         self._is_direct = plan.method == "direct"
         self._phase_taps = _taps_by_phase(plan) if self._is_direct else None
@@ -216,7 +216,7 @@ class SimdExecutor:
         """Convolve as a product of matrices of spectra. Return whether that met an inf or a NaN."""
         assert isinstance(self._tile, TransformTile)
         # An unprepared h is split one matrix block at a time, unless that would split a tile twice.
-        rows_at_once = matrix.block(self._tile.spectrum_bytes).rows
+        rows_at_once = matrix.block_sides(self._tile.spectrum_bytes).rows
         reuses_h = rows_at_once < matrix.sides.rows or any(loop.h <= 0 for loop in matrix.terms)
         product = self._products.get(key)
         if product is None:

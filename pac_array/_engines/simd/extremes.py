@@ -119,12 +119,12 @@ def _search_tiles(target: Target, dtype: np.dtype[Any], width: int) -> Function:
     f = Function(target, 1)
     (address,) = f.arguments
     call = Record(f, Call, address)
-    binding = windows.job_of(f, address)
-    tile = Record(f, CellRow, binding.schedule)
+    binding = windows.binding_of(f, address)
+    tile = Record(f, CellRow, binding.program)
     frame = address + records.X_FRAME
     last = binding.ndim - binding.outer - 1
     with f.loop(call.stop_tile, call.first_tile) as number:
-        pairs = f.call(windows.aim(target), address, number)
+        pairs = f.call(windows.aim_frames(target), address, number)
         # The interior is the cells from `first` up to `stop`.
         row_axis = windows.frame_at(f, frame)[2][last]
         first = (((-row_axis.corner).at_least(0) + width - 1) // width).at_most(tile.cells)

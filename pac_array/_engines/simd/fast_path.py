@@ -27,7 +27,7 @@ from pac_array._engines.simd.runtime.axes import (
     X_EXTENT,
     X_ORIGIN,
     Y_EXTENT,
-    Y_SHARE,
+    Y_VISIBLE,
     axis_table,
     fast_path_table,
     result_axis,
@@ -126,7 +126,7 @@ class SimdBinder:
         )
         binding = Binding(
             axes=table.address,
-            schedule=tile.table.address,
+            program=tile.table.address,
             ndim=x.ndim,
             outer=0,
             loops=x.ndim,
@@ -159,7 +159,7 @@ class SimdBinder:
         )
         scratch_bytes = tile.scratch_bytes + 2 * tile.work_bytes
         return _DriverArguments(
-            tile, scratch_bytes, tile.whole, Table([convolving]), Table([preparing])
+            tile, scratch_bytes, tile.whole_portion, Table([convolving]), Table([preparing])
         )
 
     def _bound_call(
@@ -218,7 +218,7 @@ class SimdBinder:
         words = axes.words
         words[X_EXTENT] = x.size
         words[X_ORIGIN] = start - h.size + 1
-        words[Y_EXTENT] = words[Y_SHARE] = outputs
+        words[Y_EXTENT] = words[Y_VISIBLE] = outputs
 
         y = np.empty(outputs, dtype)
         taps = np.ascontiguousarray(h, dtype)
@@ -237,7 +237,7 @@ class SimdBinder:
         axes = axis_table([axis], loops=[])
         binding = Binding(
             axes=axes.address,
-            schedule=tile.table.address,
+            program=tile.table.address,
             ndim=1,
             outer=0,
             loops=0,

@@ -97,7 +97,7 @@ def bind_arrays(
     x_view, h_view, y_view = (view.table.address if view else 0 for view in views)
     binding = Binding(
         axes=axes.address,
-        schedule=program.table.address,
+        program=program.table.address,
         ndim=ndim,
         outer=grid.outer,
         loops=len(loops.loops),

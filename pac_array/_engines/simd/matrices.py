@@ -35,7 +35,7 @@ from pac_array._engines.simd.runtime.records import Product, Table, field_writer
 from pac_array._engines.simd.transform_job import TileWork, transform_job
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.limits import SHARED_TILE_BYTES
-from pac_array._plan.matrices import Matrix, count
+from pac_array._plan.matrices import Matrix, count_iterations
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Loop
 from pac_array._threads import share
@@ -157,12 +157,12 @@ class BlockedProduct:
     ) -> None:
         self._plan = plan
         self._tile = tile
-        self._groups = count(matrix.groups)
+        self._groups = count_iterations(matrix.groups)
         loops = matrix.rows, matrix.columns, matrix.terms
-        block = matrix.block(tile.spectrum_bytes)
+        block = matrix.block_sides(tile.spectrum_bytes)
         rows, columns, terms = map(_Dimension, loops, matrix.sides, block)
         self._rows, self._columns, self._terms = rows.ranges, columns.ranges, terms.ranges
-        tile_nanoseconds = plan.nanoseconds / sum(matrix.transforms)
+        tile_nanoseconds = plan.nanoseconds / sum(matrix.tile_counts)
 
         def job(work: TileWork, loops: TileLoops, nanoseconds: float = tile_nanoseconds) -> Job:
             return transform_job(target, plan, tile, work, layouts, (loops, nanoseconds))
@@ -193,7 +193,7 @@ class BlockedProduct:
             x_term=self._x.strides[1],
             y_row=y_strides[0],
             y_column=y_strides[1],
-            chunk=round_up(slice_bytes, SHORTEST_SLICE_BYTES),
+            bytes_per_step=round_up(slice_bytes, SHORTEST_SLICE_BYTES),
         )
         self._buffer_bytes = self._x.nbytes + self._y_bytes + (self._h.nbytes if self._h else 0)
 
@@ -209,7 +209,7 @@ class BlockedProduct:
         self._column_offsets = _stored_offsets(columns.loops, stored, size)
         self._term_offsets = _stored_offsets(terms.loops, stored, size)
         self._group_offsets = _stored_offsets(matrix.groups, stored, size)
-        return count(stored) * size
+        return count_iterations(stored) * size
 
     def run(self, x: int, h: int, y: int, workers: int | None, check: bool) -> bool:
         """Run on these addresses. `h` is the address of the filter or of its stored spectra.
@@ -287,7 +287,7 @@ class BlockedProduct:
             self._multiply(*operands, 0, size)
             return
         threads = thread_count(call.workers, nanoseconds)
-        slice_bytes = self._product.chunk
+        slice_bytes = self._product.bytes_per_step
         grain = grain_size(ceil_div(size, slice_bytes), nanoseconds, threads) * slice_bytes
         share(functools.partial(self._multiply, *operands), size, grain, threads)
 
@@ -309,7 +309,10 @@ def _stored_offsets(loops: Sequence[Loop], stored: Sequence[Loop], size: int) ->
     The spectra have `size` bytes, and lie in the order of the `stored` loops. A loop that does not
     move h adds nothing, and the loop over the limbs of x moves h backwards.
     """
-    strides = {(loop.index, loop.h): size * count(stored[n + 1 :]) for n, loop in enumerate(stored)}
+    strides = {
+        (loop.index, loop.h): size * count_iterations(stored[n + 1 :])
+        for n, loop in enumerate(stored)
+    }
     offsets = np.zeros(1, np.int64)
     for loop in loops:
         stride = strides.get((loop.index, abs(loop.h)), 0)

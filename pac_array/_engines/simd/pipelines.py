@@ -82,7 +82,7 @@ class SimdPipeline:
         for index, pass_ in enumerate(self._pipeline.passes[:-1]):
             shapes = [plan.problem.y_shape for (n, _), plan in self._plans.items() if n == index]
             largest = tuple(map(max, zip(*shapes, strict=True)))
-            layout = Layout.dense(largest, pass_.stored)
+            layout = Layout.dense(largest, pass_.result_dtype)
             self._intermediates.append(layout)
             self._offsets.append(self._buffer_bytes)
             self._buffer_bytes += round_up(layout.span(largest)[1], CACHE_LINE)
@@ -170,7 +170,7 @@ class SimdPipeline:
         for planned, pass_, plan in zip(
             self._bucket_passes[dtypes], passes, band.plans, strict=True
         ):
-            layout = Layout.dense(shape, pass_.stored)
+            layout = Layout.dense(shape, pass_.result_dtype)
             result = _Y, 0
             if planned.result[0] == _BUFFER:
                 result = _BUFFER, buffer_bytes
@@ -183,7 +183,7 @@ class SimdPipeline:
 
 def _window_terms(pass_: Pass, plan: Plan, source: Layout, result: Layout) -> WindowTerms:
     """Say how the kernel of a pass sums a window."""
-    positions = np.unravel_index(np.array(pass_.samples, int), pass_.problem.h_shape)
+    positions = np.unravel_index(np.array(pass_.sample_positions, int), pass_.problem.h_shape)
     along_tile_axes = [positions[tiling.axis].tolist() for tiling in plan.inner]
     # A kernel prefetches as many bytes as it sums. On a narrower array that costs a tenth.
     narrowest = min(source.dtype.itemsize, result.dtype.itemsize)

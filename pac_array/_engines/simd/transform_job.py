@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pac_array._engines.simd.access.views import Layout
-from pac_array._engines.simd.fft.leaf import STORED, SUMMING, LeafKind
+from pac_array._engines.simd.fft.leaf import STORED_KINDS, SUMMING_KINDS, LeafKind
 from pac_array._engines.simd.fft.schedule import TransformTile
 from pac_array._engines.simd.jit.builder import CACHE_LINE
 from pac_array._engines.simd.jit.target import Target
@@ -30,7 +30,7 @@ from pac_array._engines.simd.runtime.calls import enter, grain_size, thread_coun
 from pac_array._engines.simd.runtime.memory import Pool
 from pac_array._engines.simd.runtime.records import Portion, Table
 from pac_array._plan.limits import SHARED_TILE_BYTES
-from pac_array._plan.matrices import count
+from pac_array._plan.matrices import count_iterations
 from pac_array._plan.plan import Plan
 from pac_array._problem import Role
 from pac_array._threads import share
@@ -83,7 +83,7 @@ def transform_job(
         x_role=work.source or "x",
     )
     loops, tile_nanoseconds = schedule or _plan_schedule(plan, tile, work)
-    tiles = count(loops.loops)
+    tiles = count_iterations(loops.loops)
     dtype = plan.problem.dtype
     if plan.form == "complex":  # Real data is then widened as it is staged.
         dtype = _COMPLEX.get(dtype, dtype)
@@ -95,11 +95,13 @@ def transform_job(
     if tile.work_bytes > SHARED_TILE_BYTES:
         return LargeTileJob(tile, bound, tiles, nanoseconds, place_work)
     work_bytes = 2 * tile.work_bytes if arrays.h else tile.work_bytes
-    if any(view and view.view.crossed for view in bound.views):  # Make room to stage a whole tile.
-        binding = bound.binding._replace(block=tile.scratch_bytes + work_bytes)
+    if any(
+        view and view.view.transposed for view in bound.views
+    ):  # Make room to stage a whole tile.
+        binding = bound.binding._replace(tile_staging=tile.scratch_bytes + work_bytes)
         bound = bound._replace(binding=binding)
-        work_bytes += tile.block_bytes
-    return Job(tile, bound, tiles, nanoseconds, work_bytes, tile.whole, place_work)
+        work_bytes += tile.staged_tile_bytes
+    return Job(tile, bound, tiles, nanoseconds, work_bytes, tile.whole_portion, place_work)
 
 
 def _plan_schedule(plan: Plan, tile: TransformTile, work: TileWork) -> tuple[TileLoops, float]:
@@ -107,7 +109,7 @@ def _plan_schedule(plan: Plan, tile: TransformTile, work: TileWork) -> tuple[Til
     loops = plan.loops if work.writes_result else plan.loops_of(work.source or "x")
     stored = plan.loops_of(work.spectrum) if work.spectrum else ()
     entry_bytes = tile.dense_bytes if work.has_dense_spectrum else tile.spectrum_bytes
-    return TileLoops(loops, stored, entry_bytes), plan.nanoseconds / count(plan.loops)
+    return TileLoops(loops, stored, entry_bytes), plan.nanoseconds / count_iterations(plan.loops)
 
 
 def _with_leaves(
@@ -126,7 +128,7 @@ def _with_leaves(
         streaming=tiles > 1 and is_short_row,
         whole_spectrum=work.has_dense_spectrum,
         unscaled=work.source == "x" and work.leaf == "prepare",
-        summing=work.leaf in SUMMING,
+        summing=work.leaf in SUMMING_KINDS,
         x_leaf=tile.leaf(work.leaf),
         h_leaf=tile.leaf("prepare") if splits_h else 0,
         unit_bytes=unit_bytes,
@@ -152,7 +154,7 @@ class _ResultAsWork:
         if plan.tiles > 1 or tile.work_bytes < STREAMED_TILE_BYTES:
             return None
         has_padded_lines = plan.line.scalars % plan.line.lanes != 0
-        if has_padded_lines or work.leaf in ("prepare", *STORED):
+        if has_padded_lines or work.leaf in ("prepare", *STORED_KINDS):
             return None
         if not _lies_as_tile(plan, "y", arrays.y):
             return None
@@ -195,7 +197,7 @@ class LargeTileJob(Job):
     """A job whose tiles go one at a time, with all threads on the same tile.
 
     A tile takes three steps, and the threads meet after each one. They share the columns of the
-    outer pass on entry, then the children, and then the columns on exit.
+    outer pass on entry, then the descents, and then the columns on exit.
     """
 
     def __init__(
@@ -209,7 +211,7 @@ class LargeTileJob(Job):
         super().__init__(tile, arrays, tiles, nanoseconds, place_work=place_work)
         self._is_one_entry = False
         self._work_bytes = tile.work_bytes
-        self._steps = list(zip(("entry", "child", "exit"), tile.phases, strict=True))
+        self._steps = list(zip(("entry", "descent", "exit"), tile.step_sizes, strict=True))
         if not arrays.binding.y_view:  # The job stops at the spectrum.
             del self._steps[-1]
 

@@ -26,7 +26,7 @@ from pac_array._frameworks.dask.exchanges import convolve_across_chunks
 from pac_array._frameworks.dask.halos import convolve_with_halos
 from pac_array._frameworks.dask.nonfinite import mark_reached_outputs, separate_nonfinite
 from pac_array._problem import Operation
-from pac_array._values import integers, missing, nonfinite
+from pac_array._values import integers, limbs, missing, nonfinite, rounding
 
 _ADVICE_FOR_LARGE_H = "Pass h.compute(), or set Dask's 'array.chunk-size' above the size of h."
 
@@ -142,8 +142,10 @@ def _convolve_omitting_nans(operation: Operation, x: Array, h: Array, workers: i
     """
     dtype = operation.problem.dtype
     in_double = operation.variant("omit", dtype=np.result_type(dtype, float).name)
-    least_share = missing.least_share(dtype, in_double.dtype)
-    y, uncertain = missing.quotient(in_double, missing.using(bind, workers), x, h, least_share)
+    least_share = missing.least_weight_share(dtype, in_double.dtype)
+    y, uncertain = missing.quotient(
+        in_double, missing.convolve_with(bind, workers), x, h, least_share
+    )
     y = da.map_blocks(_require_certain_chunk, y, uncertain.rechunk(y.chunks), meta=y._meta)
     return y.astype(dtype)
 
@@ -173,13 +175,13 @@ def _convolve_integers(operation: Operation, x: Array, h: Array, workers: int) -
         y = _convolve_finite(operation._replace(method="pac"), x_limb, h_limb, fill_limb, workers)
         return y.round().astype("int64")
 
-    bits = integers.limb_bits(x_bound, h_bound, integers.any_plan_error(problem), "int64")
+    bits = limbs.limb_bits(x_bound, h_bound, rounding.any_plan_error(problem), "int64")
     if bits is None:
         raise OverflowError(
             f"an exact result cannot be promised for x of shape {x.shape} and h of shape "
             f"{h.shape}. Convert an input to floats."
         )
-    limb_sums = integers.limb_sums(convolve_limbs, x, h, fill, (x_bound, h_bound), bits, "int64")
+    limb_sums = limbs.limb_sums(convolve_limbs, x, h, fill, (x_bound, h_bound), bits, "int64")
     y_chunks = result_chunks(problem, x.chunks)
     aligned = [limb_sum.rechunk(y_chunks) for limb_sum in limb_sums]
     join = functools.partial(_join_limbs, bits, not operation.wrapping)
@@ -188,4 +190,4 @@ def _convolve_integers(operation: Operation, x: Array, h: Array, workers: int) -
 
 def _join_limbs(bits: int, check_overflow: bool, *limb_sums: Array) -> Array:
     """Return the sum of ``limb_sums[k] << (bits * k)`` in 64 bits, for one chunk."""
-    return integers.carried(list(limb_sums), bits, 64, check_overflow)
+    return limbs.join_limbs(list(limb_sums), bits, 64, check_overflow)

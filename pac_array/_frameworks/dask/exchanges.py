@@ -38,7 +38,7 @@ from pac_array._math.numbers import ceil_div
 from pac_array._math.ordering import digit_reversal
 from pac_array._math.radices import is_smooth, next_padded_length
 from pac_array._plan.tiles import Tiling
-from pac_array._planner.tilings import Factoring, padding, single_tiles
+from pac_array._planner.tilings import Factoring, shortest_single_tile, single_tiles
 from pac_array._problem import Axis, Boundary, Operation, Problem, runs
 
 _WHOLE = -1
@@ -189,7 +189,7 @@ def _choose_row_layout(problem: Problem, chunk_length: int) -> _RowLayout:
         for rows in range(fewest_rows, 4 * fewest_rows):
             if axis.samples % rows == 0 and is_smooth(rows):
                 return _RowLayout(rows, axis.samples // rows, origin=axis.start, skip=0)
-    least_length, origin, skip = padding(axis, problem.zero_extended)
+    least_length, origin, skip = shortest_single_tile(axis, problem.zero_extended)
     fewest_rows = max(ceil_div(least_length, chunk_length), 2)
     return _RowLayout(next_padded_length(fewest_rows, 1), chunk_length, origin, skip)
 

@@ -15,7 +15,12 @@ from pac_array._math.numbers import ceil_div
 from pac_array._math.radices import SMALL_PRIME, matrix_radices
 from pac_array._plan.launches import SHARED_POINTS, THREADS, plan_launches
 from pac_array._plan.tiles import Form, Line, Tiling
-from pac_array._planner.costs.model import real_bytes, register_stages, tile_counts, tile_points
+from pac_array._planner.costs.model import (
+    real_bytes,
+    register_stages_cost,
+    tile_counts,
+    tile_points,
+)
 from pac_array._problem import Problem
 
 # The time to start one kernel.
@@ -26,7 +31,7 @@ BYTES_PER_NANOSECOND = 500
 SECOND_LEVEL_COST = 0.3
 # The same for a byte from shared memory or from the first-level cache.
 FIRST_LEVEL_COST = 0.05
-# Arithmetic that `register_stages` rates at this much takes as long as moving one real number.
+# Arithmetic that `register_stages_cost` rates at this much takes as long as moving one real number.
 ARITHMETIC_PER_REAL = 8
 # Memory moves in sectors of this size, and a row of a tile starts and ends anywhere in a sector.
 # So each row is charged two more sectors: one for going in, and one for coming out.
@@ -130,11 +135,11 @@ class CudaModel(NamedTuple):
             outer.append(inner.pop())
         return (*outer, *inner) if outer else tuple(reversed(inner))
 
-    def stages(self, radices: tuple[int, ...]) -> float:
-        """Return the arithmetic of these splits for one point, as `register_stages` rates it."""
-        return register_stages(radices)
+    def stages_cost(self, radices: tuple[int, ...]) -> float:
+        """Return the arithmetic of these splits for one point, by `register_stages_cost`."""
+        return register_stages_cost(radices)
 
-    def transform(
+    def transform_cost(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         """Return the nanoseconds of a convolution by transforms."""
@@ -144,7 +149,7 @@ class CudaModel(NamedTuple):
         # Express the arithmetic and the loads of twiddles as real numbers moved.
         transforms = 2 * tiles + filters_to_split
         points = max(tile_points(tilings, form), THREADS)  # A smaller tile leaves threads idle.
-        arithmetic_per_point = sum(self.stages(tiling.radices) for tiling in tilings)
+        arithmetic_per_point = sum(self.stages_cost(tiling.radices) for tiling in tilings)
         arithmetic_reals = transforms * points * arithmetic_per_point / ARITHMETIC_PER_REAL
         twiddle_reals = 2 * FIRST_LEVEL_COST * twiddle_loads
         reals = arithmetic_reals + twiddle_reals
@@ -156,7 +161,7 @@ class CudaModel(NamedTuple):
         running = max(moved_bytes / BYTES_PER_NANOSECOND, LEAST_KERNEL_NANOSECONDS * launches)
         return LAUNCH_NANOSECONDS * launches + running
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
+    def direct_cost(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         """Return the nanoseconds of a direct sum, on the tiles of `_planner/stencils.py`."""
         tiles = math.prod([tiling.tiles for tiling in tilings])
         tile_outputs = math.prod([tiling.step for tiling in tilings])

@@ -22,7 +22,7 @@ from pac_array._math.radices import (
 from pac_array._plan.tiles import Form, Line, TileAxis, Tiling
 from pac_array._problem import Problem
 
-# The weights of `register_stages`, in nanoseconds for each complex vector that a stage handles.
+# The weights of `register_stages_cost`, in nanoseconds for each complex vector of a stage.
 # Every stage costs this much, whatever its radix.
 STAGE_NANOSECONDS = 0.5
 # Each prime factor p of the radix adds the cost of its butterfly. That is a constant for p = 2,
@@ -82,11 +82,11 @@ class CostModel(Protocol):
         """Factor a length into the radices that the engine prefers, outermost first."""
         ...
 
-    def stages(self, radices: tuple[int, ...]) -> float:
+    def stages_cost(self, radices: tuple[int, ...]) -> float:
         """Return the time to take one complex vector through stages of these radices."""
         ...
 
-    def transform(
+    def transform_cost(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         """Return the time of a convolution by transforms.
@@ -96,7 +96,7 @@ class CostModel(Protocol):
         """
         ...
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
+    def direct_cost(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         """Return the time of a direct sum. `tilings` leaves out the axis of any `channels`."""
         ...
 
@@ -140,8 +140,8 @@ def tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> 
 
 
 @functools.lru_cache(maxsize=4096)
-def register_stages(radices: tuple[int, ...]) -> float:
-    """Return `CostModel.stages` for an engine that generates its butterflies as code."""
+def register_stages_cost(radices: tuple[int, ...]) -> float:
+    """Return `CostModel.stages_cost` for an engine that generates its butterflies as code."""
     return sum(
         STAGE_NANOSECONDS + sum(map(_butterfly_cost, prime_factors(radix))) for radix in radices
     )
@@ -152,7 +152,9 @@ def _butterfly_cost(prime: int) -> float:
     inner_radices = rader_radices(prime)
     if inner_radices:
         # Rader's algorithm is a convolution: a transform and its inverse, shared by `prime` values.
-        return RADER_BASE + 2 * register_stages(inner_radices) * math.prod(inner_radices) / prime
+        return (
+            RADER_BASE + 2 * register_stages_cost(inner_radices) * math.prod(inner_radices) / prime
+        )
     if has_looped_butterfly(prime):
         return MATRIX_BASE + MATRIX_SLOPE * prime
     if prime == 2:

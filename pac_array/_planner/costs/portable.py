@@ -44,10 +44,10 @@ class PortableModel(NamedTuple):
     def radices(self, length: int) -> tuple[int, ...]:
         return matrix_radices(length)
 
-    def stages(self, radices: tuple[int, ...]) -> float:
+    def stages_cost(self, radices: tuple[int, ...]) -> float:
         return sum([STAGE_BASE + STAGE_SLOPE * radix for radix in radices])
 
-    def transform(
+    def transform_cost(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         tiles, filters = tile_counts(problem, tilings, prepared)
@@ -59,7 +59,7 @@ class PortableModel(NamedTuple):
 
         # These costs are for one point of a tile. Each tile goes to its spectrum and back.
         besides_stages = MANY_TILES_POINT_NANOSECONDS if tiles > 1 else ONE_TILE_POINT_NANOSECONDS
-        one_way = self.stages(radices) + besides_stages
+        one_way = self.stages_cost(radices) + besides_stages
         first_terms = (2 * tiles + filters) * one_way
         further_terms = (terms - 1) * tiles * (one_way + TERM_POINT_NANOSECONDS)
 
@@ -68,6 +68,6 @@ class PortableModel(NamedTuple):
         steps = (len(radices) + 2 * len(tilings)) * transformed_arrays
         return tile_points(tilings, form) * (first_terms + further_terms) + STEP_NANOSECONDS * steps
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
+    def direct_cost(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         per_output = REAL_PRODUCT_NANOSECONDS if problem.is_real else COMPLEX_PRODUCT_NANOSECONDS
         return problem.taps * (TAP_NANOSECONDS + per_output * math.prod(problem.y_shape))

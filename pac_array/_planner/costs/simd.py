@@ -18,12 +18,12 @@ from pac_array._math.radices import (
 )
 from pac_array._plan.blocking import COMMON_RADICES, choose_blocking
 from pac_array._plan.limits import DIRECT_ROWS, SHARED_TILE_BYTES, uses_dot_products
-from pac_array._plan.matrices import CACHED_BYTES, Matrix, count
+from pac_array._plan.matrices import CACHED_BYTES, Matrix, count_iterations
 from pac_array._plan.tiles import Form, Line, TileAxis, Tiling, list_loops
 from pac_array._planner.costs.model import (
     first_radix,
     real_bytes,
-    register_stages,
+    register_stages_cost,
     tile_counts,
     tile_points,
 )
@@ -103,10 +103,10 @@ class SimdModel(NamedTuple):
         # Radix 8 spills out of 16 registers, and is then slower than radix 4.
         return register_radices(length, 8 if self.registers >= 32 else 4)
 
-    def stages(self, radices: tuple[int, ...]) -> float:
-        return register_stages(radices)
+    def stages_cost(self, radices: tuple[int, ...]) -> float:
+        return register_stages_cost(radices)
 
-    def transform(
+    def transform_cost(
         self, problem: Problem, tilings: Sequence[Tiling], form: Form, line: Line, prepared: bool
     ) -> float:
         tiles, filters = tile_counts(problem, tilings, prepared)
@@ -126,7 +126,7 @@ class SimdModel(NamedTuple):
         matrix = Matrix.of(list_loops(problem, tilings), points)
         if matrix is None:  # Each tile goes to its spectrum and back, on its own.
             return (2 * tiles + filters) * one_way + overhead + tiles * _phase_cost(tilings)
-        x_tiles, h_tiles, y_tiles = matrix.transforms
+        x_tiles, h_tiles, y_tiles = matrix.tile_counts
         if prepared:
             h_tiles = 0
         if line.points > 1 and not tile[-1].batch:  # The leaf stores at least `lanes` lines.
@@ -135,7 +135,7 @@ class SimdModel(NamedTuple):
         overhead += x_tiles * _phase_cost(tilings) + products
         return (x_tiles + h_tiles + y_tiles) * one_way + overhead
 
-    def direct(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
+    def direct_cost(self, problem: Problem, tilings: Sequence[Tiling], channels: int) -> float:
         tiles = terms = 1
         for tiling in tilings:
             tiles *= tiling.tiles
@@ -223,7 +223,7 @@ def one_way_cost(
     A `staged` tile is copied through the scratch, as it must be where it crosses an edge.
     """
     vector_bytes = 2 * line.lanes * real_bytes(dtype)  # Of a complex vector.
-    _, leaf_radices = line.radices_of(tile[-1])
+    _, leaf_radices = line.divide_radices(tile[-1])
     all_in_leaf = len(leaf_radices) == sum([len(axis.radices) for axis in tile])
     # The leaf keeps every residue, so conjugates are dropped only by a stage above it.
     lines = tile_points(tile, "complex" if all_in_leaf else form) / line.points
@@ -253,10 +253,10 @@ def _arithmetic_cost(
 ) -> float:
     """Return the time of all stages of a tile that has `lines` lines, in one direction."""
     lanes = line.lanes
-    upper_radices, leaf_radices = line.radices_of(tile[-1])
+    upper_radices, leaf_radices = line.divide_radices(tile[-1])
     # These are the times for one complex vector, in the leaf and in the stages above it.
-    in_leaf = register_stages(leaf_radices)
-    above_leaf = sum([register_stages(axis.radices) for axis in tile]) - in_leaf
+    in_leaf = register_stages_cost(leaf_radices)
+    above_leaf = sum([register_stages_cost(axis.radices) for axis in tile]) - in_leaf
     # The leaf takes `lanes` lines at a time, and an idle lane costs as much as a line.
     leaf_lines = lines
     if leaf_radices:
@@ -292,8 +292,8 @@ def _matrix_product_cost(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> 
     `tile_bytes` is the size of one spectrum, and `vector_bytes` that of one vector of reals.
     """
     rows, columns, terms = matrix.sides
-    x_tiles, h_tiles, y_tiles = matrix.transforms
-    block = matrix.block(tile_bytes)
+    x_tiles, h_tiles, y_tiles = matrix.tile_counts
+    block = matrix.block_sides(tile_bytes)
     row_blocks = ceil_div(rows, block.rows)
 
     def per_byte(spectra: int) -> float:
@@ -313,7 +313,9 @@ def _matrix_product_cost(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> 
     moving_h = h_tiles * row_blocks * per_byte(columns * terms)
     multiplying = y_tiles * terms * SPECTRUM_PRODUCT_NANOSECONDS / vector_bytes
 
-    blocks = count(matrix.groups) * row_blocks * columns / block.columns * terms / block.terms
+    blocks = (
+        count_iterations(matrix.groups) * row_blocks * columns / block.columns * terms / block.terms
+    )
     overhead = MATRIX_BLOCK_NANOSECONDS * (blocks + 2)
     return tile_bytes * (moving_x + moving_y + moving_h + multiplying) + overhead
 

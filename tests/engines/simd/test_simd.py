@@ -82,7 +82,9 @@ def test_large_padded_tiles_skip_their_zeros_safely(x, h, dtype):
 )
 def test_tables_are_under_a_sixteenth_of_the_data(build, shape):
     h = np.zeros(shape, complex)
-    assert Convolver(h, shape, "circular")._home.convolution.nbytes < h.nbytes / 16
+    assert (
+        Convolver(h, shape, "circular")._operator.default_filter.convolution.nbytes < h.nbytes / 16
+    )
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -126,13 +128,15 @@ def test_the_aarch64_build_compiles():
         (VectorFormat(target, 4, 4), ".4s"),
     ]:
         for code in (
-            assembly(kernels.stage, format, 8, "factored", True, kernels.Variant(moving=True)),
+            assembly(
+                kernels.stage, format, 8, "factored", True, kernels.StageVariant(out_of_place=True)
+            ),
             assembly(kernels.outer_stage, format, 5, "table", False, "packed"),
             assembly(kernels.outer_stage, format, 31, "none", True, "hermitian"),
             assembly(
                 leaf.leaf, format, leaf.RegisterLeaf(*[format.lanes] * 3), "factored", "convolve"
             ),
-            assembly(buffered_leaf._turn, format, "factored", True, False),
+            assembly(buffered_leaf._transpose_lines, format, "factored", True, False),
             assembly(dense.sum_rows, format, 3, 4, "complex", "many"),
             assembly(dense.sum_rows, format, 1, 2, "omitting", "few"),
             assembly(dense.sum_rows, format, 3, 2, "real", (3, 3, format.real_bytes)),
@@ -147,7 +151,7 @@ def test_the_aarch64_build_compiles():
         conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "nonfinite_to_zero"
     )
     assert "fmla" not in assembly(sparse.sum_sparse, VectorFormat(target, 8, 2), 3, 4, -1)
-    for loops in (driver.descend, windows.aim, windows.copy_runs):
+    for loops in (driver.descend, windows.aim_frames, windows.copy_runs):
         assert "ret" in assembly(loops, target)
 
 

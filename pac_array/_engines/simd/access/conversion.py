@@ -32,7 +32,7 @@ COLUMNS_AHEAD = 16
 # Rows with fewer elements than this, such as the margins of a box, are copied a column at a time.
 SHORT_ROW = 8
 # The strides of the source, in elements, for which a converter picks from whole vectors.
-GAPS = (-1, 2, 3, 4)
+VECTORISED_GAPS = (-1, 2, 3, 4)
 # The vectors written in each iteration if the result's elements are larger than the source's. With
 # only one, the loop would spend as long on counting as on converting.
 WIDENED_VECTORS = 4
@@ -74,7 +74,7 @@ def _transposed_if(f: Function, condition: Int) -> _CopyArguments:
     """Return the arguments of `f`, with rows and columns exchanged if `condition` holds."""
     source, result, columns, rows = _group(f.arguments)
     exchanged = *source.transposed(), *result.transposed(), rows, columns
-    return _group(condition.choose(exchanged, f.arguments))
+    return _group(condition.select_each(exchanged, f.arguments))
 
 
 def can_convert(dtype: np.dtype[Any]) -> bool:
@@ -156,10 +156,10 @@ def converter(target: Target, dtypes: Dtypes, read_mode: ReadMode, gap: int = 1)
     for width in widths:
         with f.when(is_dense & (columns >= width)):
             _copy_by_vectors(f, arguments, width, gap)
-            f.leave(f.zeroed_infinity.get())
+            f.return_(f.zeroed_infinity.get())
 
     _copy_by_elements(f, _transposed_if(f, (columns < SHORT_ROW) & (columns < rows)))
-    f.leave(f.zeroed_infinity.get())
+    f.return_(f.zeroed_infinity.get())
     return f
 
 
@@ -211,8 +211,8 @@ def transposer(target: Target, dtypes: Dtypes, read_mode: ReadMode) -> Function:
     for side in (n for n in (16, 8, 4, 2) if n <= widest):
         with f.when(is_transposition & (columns >= side) & (rows >= side)):
             _copy_by_squares(f, arguments, side, prefetching=side == widest)
-            f.leave(f.zeroed_infinity.get())
-    f.leave(f.call(converter(target, dtypes, read_mode), *f.arguments))
+            f.return_(f.zeroed_infinity.get())
+    f.return_(f.call(converter(target, dtypes, read_mode), *f.arguments))
     return f
 
 
@@ -222,7 +222,7 @@ def _copy_by_squares(
     """Load `side` columns of `side` elements at a time, transpose them, and store them as rows."""
     source, result, columns, rows = arguments
     last_byte = side * f.source_dtype.itemsize - 1
-    with f.covering(columns, side) as left, f.covering(rows, side) as top:
+    with f.covering_loop(columns, side) as left, f.covering_loop(rows, side) as top:
         corner = source.address(top, left)
         source_columns = list(itertools.accumulate([source.stride] * (side - 1), initial=corner))
         if prefetching:  # A column of the square may straddle two cache lines.
@@ -281,7 +281,7 @@ def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
             divide(row, column, k.lanes)
         with k.loop(columns, start=vector_columns) as column:
             divide(row, column, 1)
-    k.leave(met_floor.get())
+    k.return_(met_floor.get())
     return k
 
 
@@ -304,7 +304,7 @@ def channel_converter(
     with f.when(source_is_flat & result_is_flat):
         flat_source = source.start, source_gap, source.pitch
         flat_result = result.start, result_gap, result.pitch
-        f.leave(f.call(convert, *flat_source, *flat_result, columns * channels, rows))
+        f.return_(f.call(convert, *flat_source, *flat_result, columns * channels, rows))
 
     with f.loop(channels) as channel:
         channel_source = source._replace(start=source.start + channel * source_gap)
@@ -312,5 +312,5 @@ def channel_converter(
         has_report.set(
             has_report.get() | f.call(convert, *channel_source, *channel_result, columns, rows)
         )
-    f.leave(has_report.get())
+    f.return_(has_report.get())
     return f

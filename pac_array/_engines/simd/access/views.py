@@ -14,7 +14,7 @@ import numpy as np
 
 from pac_array._engines.retries import ReadMode
 from pac_array._engines.simd.access.conversion import (
-    GAPS,
+    VECTORISED_GAPS,
     channel_converter,
     converter,
     divider,
@@ -82,11 +82,15 @@ def view_of(
     outside its extent.
     """
     *outer_distances, distance = [abs(stride) or math.inf for stride in layout.strides]
-    crossed = min(outer_distances, default=distance) < distance < math.inf
+    transposed = min(outer_distances, default=distance) < distance < math.inf
     dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
     # A few small strides have a converter of their own, which picks elements from whole vectors.
-    gaps = [n for n in GAPS if n * layout.dtype.itemsize == layout.strides[-1] and not writing]
-    if crossed and not gaps:
+    gaps = [
+        n
+        for n in VECTORISED_GAPS
+        if n * layout.dtype.itemsize == layout.strides[-1] and not writing
+    ]
+    if transposed and not gaps:
         convert = transposer(target, dtypes, layout.read_mode)
     else:
         convert = converter(target, dtypes, layout.read_mode, *gaps)
@@ -99,7 +103,7 @@ def view_of(
         fill=address_of(ZEROS),
         copy=converter(target, (dtype, dtype), "unchanged"),
         zero_outside=boundary is None,
-        crossed=crossed,
+        transposed=transposed,
     )
 
 
@@ -137,7 +141,7 @@ class ViewTables:
         fill = _as_read(grid.problem.fill, layout.read_mode) if has_boundary else 0
         self.view = view._replace(
             fill=self._fill_row(fill, accesses.row_bytes, view),
-            ahead=0 if view.crossed else self._offset(accesses.ahead),
+            ahead=0 if view.transposed else self._offset(accesses.ahead),
             next_box=self._offset(accesses.beyond),
             next_tile=self._next_tile(loops),
         )
@@ -176,7 +180,7 @@ class ViewTables:
 
     def _fill_row(self, fill: complex, row_bytes: int, view: View) -> int:
         """Return the address of a row of the fill value that is long enough for the kernels."""
-        if view.crossed:  # The whole tile is staged at once.
+        if view.transposed:  # The whole tile is staged at once.
             row_bytes = max(row_bytes, self._grid.inner[-1].length * view.item_bytes)
         if fill == 0 and row_bytes <= ZEROS.nbytes:
             return view.fill

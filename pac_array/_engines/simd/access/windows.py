@@ -51,7 +51,7 @@ class FrameRecords(NamedTuple):
     axes: Record
 
 
-def job_of(f: Function, call: Int) -> Record:
+def binding_of(f: Function, call: Int) -> Record:
     """Return the `Binding` of the `Call` at the address `call`."""
     return Record(f, Binding, Record(f, Call, call).binding)
 
@@ -64,7 +64,7 @@ def frame_at(f: Function, address: Int) -> FrameRecords:
 
 
 @compiled
-def aim(target: Target) -> Function:
+def aim_frames(target: Target) -> Function:
     """Emit a function ``(call, tile)`` that sets the call's frames for the tile of that number.
 
     It returns the address of the tile's stored spectrum, or of its taps in a direct sum.
@@ -72,13 +72,13 @@ def aim(target: Target) -> Function:
     f = Function(target, 2)
     address, tile = f.arguments
     call = Record(f, Call, address)
-    job = job_of(f, address)
-    loops = Record(f, JobLoop, job.axes + job.ndim * _AXIS_ROW_BYTES)
+    binding = binding_of(f, address)
+    loops = Record(f, JobLoop, binding.axes + binding.ndim * _AXIS_ROW_BYTES)
 
     # The number of the tile has one mixed-radix digit for each loop. They go to `records.TILE`.
     higher_digits = Variable(f, tile)
     spectrum = Variable(f, call.spectrum)
-    with f.loop(job.loops) as loop:
+    with f.loop(binding.loops) as loop:
         number = higher_digits.get()
         radix = loops[loop].steps
         higher_digits.set(number // radix)
@@ -86,15 +86,15 @@ def aim(target: Target) -> Function:
         spectrum.advance(number % radix * loops[loop].spectrum)
 
     with f.loop(len(records.FRAMES)) as array:
-        view = Record(f, View, f.load(job.place("x_view") + WORD * array))
+        view = Record(f, View, f.load(binding.field_address("x_view") + WORD * array))
         with f.when(view.address):
-            _aim_frame(f, call, job, loops, array, view)
-    f.leave(spectrum.get())
+            _aim_frame(f, call, binding, loops, array, view)
+    f.return_(spectrum.get())
     return f
 
 
 def _aim_frame(
-    f: Function, call: Record, job: Record, loops: Record, array: Int, view: Record
+    f: Function, call: Record, binding: Record, loops: Record, array: Int, view: Record
 ) -> None:
     """Write the frame of one array, for the tile whose digits are in `records.TILE`.
 
@@ -102,36 +102,44 @@ def _aim_frame(
     """
     frame = Record(f, Frame, call.address + records.X_FRAME + array * records.FRAMES.step)
     frame.write(
-        call=call.address, view=view.address, last=job.ndim - job.outer - 1, dense=view.dense
+        call=call.address,
+        view=view.address,
+        last_axis=binding.ndim - binding.outer - 1,
+        dense=view.dense,
     )
     frame_axes = frame_at(f, frame.address).axes
     is_result = view.writes.differs(0)
-    base = Variable(f, f.load(call.place("x") + WORD * array))
-    with f.loop(job.ndim) as index:
-        axis = Record(f, ViewAxis, job.axes + index * _AXIS_ROW_BYTES + array * _VIEW_AXIS_BYTES)
-        shift = _tile_shift(f, call, job, loops, array, index)
+    base = Variable(f, f.load(call.field_address("x") + WORD * array))
+    with f.loop(binding.ndim) as index:
+        axis = Record(
+            f, ViewAxis, binding.axes + index * _AXIS_ROW_BYTES + array * _VIEW_AXIS_BYTES
+        )
+        shift = _tile_shift(f, call, binding, loops, array, index)
         # An outer axis only moves the base. Its record goes to slot 0, and is overwritten there.
-        base.advance((index < job.outer).select(shift * axis.stride, 0))
-        frame_axes[(index - job.outer).at_least(0)].write(
+        base.advance((index < binding.outer).select(shift * axis.stride, 0))
+        frame_axes[(index - binding.outer).at_least(0)].write(
             corner=shift + axis.origin,
             spacing=axis.spacing,
             low=is_result.select(shift, 0),  # A tile may write only its own outputs.
-            high=axis.extent.at_most(axis.share.differs(0).select(shift + axis.share, _UNLIMITED)),
+            high=axis.extent.at_most(
+                axis.visible_elements.differs(0).select(shift + axis.visible_elements, _UNLIMITED)
+            ),
             stride=axis.stride,
         )
     frame.write(
-        base=base.get(), coming=base.get() + frame_axes.corner * frame_axes.stride + view.next_tile
+        base=base.get(),
+        prefetch_address=base.get() + frame_axes.corner * frame_axes.stride + view.next_tile,
     )
 
 
 def _tile_shift(
-    f: Function, call: Record, job: Record, loops: Record, array: Int, axis: Int
+    f: Function, call: Record, binding: Record, loops: Record, array: Int, axis: Int
 ) -> Int:
     """Return the number of elements by which the loops have moved the tile along `axis`."""
     shift = Variable(f, 0)
-    with f.loop(job.loops) as loop:
+    with f.loop(binding.loops) as loop:
         digit = f.load(call.address + records.TILE + WORD * loop)
-        step = f.load(loops[loop].place("x") + WORD * array)
+        step = f.load(loops[loop].field_address("x") + WORD * array)
         shift.advance(loops[loop].axis.equals(axis).select(digit * step, 0))
     return shift.get()
 
@@ -144,9 +152,11 @@ def set_box(f: Function, frame: Int, extent: Callable[[Int], tuple[Int | int, In
     """
     header, view, axes = frame_at(f, frame)
     nbytes = Variable(f, view.item_bytes)
-    with f.loop(header.last + 1) as axes_done:
-        first, count = extent(header.last - axes_done)
-        axes[header.last - axes_done].write(first=first, size=count, staged=nbytes.get())
+    with f.loop(header.last_axis + 1) as axes_done:
+        first, count = extent(header.last_axis - axes_done)
+        axes[header.last_axis - axes_done].write(
+            first=first, size=count, staged_stride=nbytes.get()
+        )
         nbytes.set((nbytes.get() * count + (CACHE_LINE - 1)) & -CACHE_LINE)
     return nbytes.get()
 
@@ -161,12 +171,12 @@ def _element(axis: Record, position: Int) -> Int:
     return axis.corner + position * axis.spacing
 
 
-def gap(axis: Record) -> Int:
+def position_stride(axis: Record) -> Int:
     """Return the bytes in the array between two neighbouring positions of a `FrameAxis`."""
     return axis.stride * axis.spacing
 
 
-def lies(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int]:
+def locate_box(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int]:
     """Locate the box, lengthened by ``reach(axis)`` positions along each axis.
 
     Return two flags, each 0 or 1. The first says that all of the box can be used in place, and the
@@ -175,7 +185,7 @@ def lies(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int
     header, _, axes = frame_at(f, frame)
     in_place = Variable(f, header.dense)
     outside = Variable(f, 0)
-    with f.loop(header.last + 1) as index:
+    with f.loop(header.last_axis + 1) as index:
         axis = axes[index]
         begin = _element(axis, axis.first)
         end = _element(axis, axis.first + reach(index) + axis.size - 1) + 1
@@ -189,11 +199,11 @@ def lies(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int
 def unchecked_address(f: Function, frame: Int) -> Int:
     """Return where the box would start in the array, with no regard to its bounds.
 
-    Unless `lies` says that the box can be used in place, the address is only fit for prefetching.
+    Unless `locate_box` finds the box usable in place, the address is only fit for prefetching.
     """
     header, _, axes = frame_at(f, frame)
     address = Variable(f, header.base)
-    with f.loop(header.last + 1) as index:
+    with f.loop(header.last_axis + 1) as index:
         address.advance(_element(axes[index], axes[index].first) * axes[index].stride)
     return address.get()
 
@@ -264,35 +274,35 @@ def open_box(target: Target) -> Function:
     start = Variable(f, frame.base)
     in_place = Variable(f, frame.dense)
     all_fill = Variable(f, 0)
-    with f.loop(frame.last + 1) as index:
+    with f.loop(frame.last_axis + 1) as index:
         axis = axes[index]
         run = _run_from(f, axis, view.boundary, axis.first)
         is_one_run = run.length >= axis.size
         # Kernels take any stride between rows, but the elements of a row must go up.
-        has_usable_step = (index < frame.last) | run.direction.equals(1)
+        has_usable_step = (index < frame.last_axis) | run.direction.equals(1)
         all_fill.set((is_one_run & (run.element < 0)).select(1, all_fill.get()))
         in_place.set((is_one_run & has_usable_step).select(in_place.get(), 0))
         start.advance(run.element * axis.stride)
-        axis.write(step=run.direction * gap(axis))
+        axis.write(step=run.direction * position_stride(axis))
     with f.when(in_place.get().differs(0) & all_fill.get().equals(0)):
-        f.leave(start.get())
+        f.return_(start.get())
 
     reads_fill = all_fill.get().differs(0) & view.writes.equals(0)
-    with f.loop(frame.last + 1) as index:
-        axes[index].write(step=reads_fill.select(0, axes[index].staged))
+    with f.loop(frame.last_axis + 1) as index:
+        axes[index].write(step=reads_fill.select(0, axes[index].staged_stride))
     with f.when(reads_fill):
-        f.leave(view.fill)
+        f.return_(view.fill)
     with f.when(view.writes.equals(0)):
         copy_box(f, address, staging)
-    f.leave(staging)
+    f.return_(staging)
     return f
 
 
 def use_staged_steps(f: Function, frame: Int) -> None:
     """Give a box of the result the steps of a staged box, even if it could be written in place."""
     header, _, axes = frame_at(f, frame)
-    with f.loop(header.last + 1) as index:
-        axes[index].write(step=axes[index].staged)
+    with f.loop(header.last_axis + 1) as index:
+        axes[index].write(step=axes[index].staged_stride)
 
 
 def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
@@ -304,22 +314,22 @@ def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
 def copy_box(f: Function, frame: Int, staging: Int) -> None:
     """Copy a box from an input array to `staging`, or from `staging` to the result."""
     header, view, axes = frame_at(f, frame)
-    pitch = axes[(header.last - 1).at_least(0)].staged
+    pitch = axes[(header.last_axis - 1).at_least(0)].staged_stride
     item_bytes = view.item_bytes
     is_constant = view.boundary.equals(BOUNDARIES.index("constant"))
-    can_prefill = is_constant & header.dense.differs(0) & (header.last > 0)
+    can_prefill = is_constant & header.dense.differs(0) & (header.last_axis > 0)
     is_prefilled = can_prefill & (pitch <= SHORT_ROW_BYTES) & view.writes.equals(0)
     with f.when(is_prefilled):
-        rows = axes.size * axes.staged // pitch
+        rows = axes.size * axes.staged_stride // pitch
         convert = view.copy
         source = view.fill, item_bytes, 0
         destination = staging, item_bytes, pitch
-        f.call(convert, *source, *destination, axes[header.last].size, rows)
+        f.call(convert, *source, *destination, axes[header.last_axis].size, rows)
     copies_fill = is_prefilled.select(0, 1 - view.writes)
     f.call(copy_runs(f.target), frame, 0, header.base, staging, copies_fill, 1, 0, 0)
 
 
-def show_block(f: Function, frame: Int, staging: Int, length: Callable[[Int], Int]) -> Int:
+def staged_tile_frame(f: Function, frame: Int, staging: Int, length: Callable[[Int], Int]) -> Int:
     """Prepare to stage a whole tile, which has ``length(axis)`` positions along each axis.
 
     Set the box of `frame` to that tile. Return the address of a second frame, which presents the
@@ -328,10 +338,12 @@ def show_block(f: Function, frame: Int, staging: Int, length: Callable[[Int], In
     set_box(f, frame, lambda index: (0, length(index)))
     header, _, axes = frame_at(f, frame)
     staged, _, staged_axes = frame_at(f, header.call + records.BLOCK_FRAME)
-    staged.write(call=header.call, view=header.view, last=header.last, base=staging, dense=1)
-    with f.loop(header.last + 1) as index:
+    staged.write(
+        call=header.call, view=header.view, last_axis=header.last_axis, base=staging, dense=1
+    )
+    with f.loop(header.last_axis + 1) as index:
         staged_axes[index].write(
-            corner=0, spacing=1, low=0, high=axes[index].size, stride=axes[index].staged
+            corner=0, spacing=1, low=0, high=axes[index].size, stride=axes[index].staged_stride
         )
     return staged.address
 
@@ -371,13 +383,13 @@ def copy_runs(target: Target) -> Function:
         count = run.length.at_most(axis.size - done.get())
         in_array = (run.element >= 0) & start.differs(0)
         array_start = in_array.select(start + run.element * axis.stride, 0)
-        step = in_array.select(run.direction * gap(axis), 0)
-        staged_start = staging + done.advance(count) * axis.staged
+        step = in_array.select(run.direction * position_stride(axis), 0)
+        staged_start = staging + done.advance(count) * axis.staged_stride
         is_wanted = in_array | copies_fill.differs(0)
 
-        with f.when(is_wanted & (index < frame.last)):
+        with f.when(is_wanted & (index < frame.last_axis)):
             earlier = rows._replace(array_stride=in_array.select(rows.array_stride, 0))
-            new_rows, looped = _choose_rows(earlier, _CopyAxis(count, step, axis.staged))
+            new_rows, looped = _choose_rows(earlier, _CopyAxis(count, step, axis.staged_stride))
             with f.loop(looped.length) as n:
                 starts = (
                     array_start + n * looped.array_stride,
@@ -385,12 +397,12 @@ def copy_runs(target: Target) -> Function:
                 )
                 f.recurse(address, index + 1, *starts, copies_fill, *new_rows)
 
-        with f.when(is_wanted & index.equals(frame.last)):
+        with f.when(is_wanted & index.equals(frame.last_axis)):
             # Each end is a `CopyEnd`: an address, and the bytes between elements and between rows.
             fill_end = view.fill, view.item_bytes, 0
-            array_end = in_array.choose((array_start, step, rows.array_stride), fill_end)
+            array_end = in_array.select_each((array_start, step, rows.array_stride), fill_end)
             staged_end = staged_start, view.item_bytes, rows.staged_stride
-            ends = is_result.choose((*staged_end, *array_end), (*array_end, *staged_end))
+            ends = is_result.select_each((*staged_end, *array_end), (*array_end, *staged_end))
             convert = in_array.select(view.convert, view.copy)
             has_report = f.call(convert, *ends, count, rows.length)
             with f.when(has_report):
@@ -413,8 +425,8 @@ def _choose_rows(earlier: _CopyAxis, current: _CopyAxis) -> tuple[_CopyAxis, _Co
 
     takes_current = is_joined | is_closer
     extended = current._replace(length=is_joined.select(earlier.length, 1) * current.length)
-    rows = _CopyAxis(*takes_current.choose(extended, earlier))
-    other = _CopyAxis(*is_closer.choose(earlier, current))
+    rows = _CopyAxis(*takes_current.select_each(extended, earlier))
+    other = _CopyAxis(*is_closer.select_each(earlier, current))
     return rows, other._replace(length=is_joined.select(1, other.length))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pac_array._engines.simd.jit.builder import Int
 from pac_array._engines.simd.jit.vectors import Kernel
-from pac_array._plan.limits import BLOCK_TAPS
+from pac_array._plan.limits import RUNNING_SUM_TERMS
 
 # Two multiply-adds start in each cycle and each takes four cycles, so eight independent
 # accumulators keep a core busy.
@@ -98,18 +98,18 @@ def loop_with_partial_sums(
     """Emit a loop over ``range(count)`` whose body adds to `accumulators`, with less rounding.
 
     The error of a running sum grows with its length. So the accumulators restart from zero every
-    `BLOCK_TAPS` iterations, and each such partial sum is added to a total on the stack. After the
-    loop the accumulators hold those totals, which include the values they had before it.
+    `RUNNING_SUM_TERMS` iterations, and each such partial sum is added to a total on the stack.
+    After the loop the accumulators hold those totals, which include the values they had before it.
     """
     stack = k.reserve(len(accumulators) * k.vector_bytes)
     total_addresses = [stack + n * k.vector_bytes for n in range(len(accumulators))]
     for address, accumulator in zip(total_addresses, accumulators, strict=True):
         k.write_real(address, accumulator.get())
 
-    with k.loop(count, step=BLOCK_TAPS) as first:
+    with k.loop(count, step=RUNNING_SUM_TERMS) as first:
         for accumulator in accumulators:
             accumulator.clear()
-        with k.loop(count.at_most(first + BLOCK_TAPS), start=first) as index:
+        with k.loop(count.at_most(first + RUNNING_SUM_TERMS), start=first) as index:
             yield index
         for address, accumulator in zip(total_addresses, accumulators, strict=True):
             total = k.add(k.read_real(address), accumulator.get())

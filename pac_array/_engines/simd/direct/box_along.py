@@ -49,8 +49,8 @@ def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
     """
     k = Kernel(format, 1)
     summation, samples, outputs = summation_at(k, k.arguments[0])
-    taps = summation.tap_count
-    sample_bytes = summation.spacing
+    taps = summation.tap_columns
+    sample_bytes = summation.sample_bytes
     row_bytes = summation.row_bytes
     width_bytes = vectors * k.vector_bytes
     scale, divisor = box_filter_weights(k, summation)
@@ -60,8 +60,8 @@ def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
     with k.loop(summation.rows) as row:
         x = samples.start + row * samples.pitch
         y = outputs.start + row * outputs.pitch
-        x_upcoming = samples.coming + row * samples.coming_pitch
-        y_upcoming = outputs.coming + row * outputs.coming_pitch
+        x_upcoming = samples.prefetch_start + row * samples.prefetch_pitch
+        y_upcoming = outputs.prefetch_start + row * outputs.prefetch_pitch
         power = Variable(k, first_power.get())  # Each round computes S(taps // power).
         previous_window = Variable(k, 0)
         source = Variable(k, buffers[0])
@@ -73,7 +73,7 @@ def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
             round_bytes = row_bytes + (taps - window) * sample_bytes
             destination = buffers[0] + buffers[1] - source.get()  # The other buffer.
             offsets = vector_offsets(k, round_bytes, vectors)
-            with k.covering(round_bytes, width_bytes) as column:
+            with k.covering_loop(round_bytes, width_bytes) as column:
                 sums = AccumulatorRow(k, offsets)
                 with k.when(shorter):
                     for n in range(radix):

@@ -41,7 +41,7 @@ def box_down(format: VectorFormat, vectors: int) -> Kernel:
     y_pitch = outputs.pitch
     scale, divisor = box_filter_weights(k, summation)
 
-    with k.loop(y_rows, step=taps) as top, k.covering(row_bytes, width_bytes) as column:
+    with k.loop(y_rows, step=taps) as top, k.covering_loop(row_bytes, width_bytes) as column:
         x = samples.start + top * x_pitch + column
         y = outputs.start + top * y_pitch + column
         group_rows = taps.at_most(y_rows - top)

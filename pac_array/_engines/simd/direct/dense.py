@@ -75,7 +75,7 @@ def sum_rows(
             k.write_real(y_rows[row] + offsets[vector], output)
             outputs.append(output)
         probe.include(_pairwise_sum(k, outputs))
-    k.leave(probe.saw_nonfinite())
+    k.return_(probe.saw_nonfinite())
     return k
 
 
@@ -90,7 +90,7 @@ class _FilterPlane(NamedTuple):
 
 def _filter_plane(summation: Record, tap_loop: TapLoop) -> _FilterPlane:
     """Take each size from `tap_loop` if it is given there, and otherwise from the `Summation`."""
-    loaded = _FilterPlane(summation.tap_rows, summation.tap_count, summation.spacing)
+    loaded = _FilterPlane(summation.tap_rows, summation.tap_columns, summation.sample_bytes)
     if isinstance(tap_loop, str):
         return loaded
     rows, columns, sample_bytes = tap_loop
@@ -236,7 +236,7 @@ class _FilterLoops:
             for columns in aligned_groups:
                 self._add_aligned_taps(columns, row_samples[0], row_taps[0])
         elif self._tap_loop == "many":
-            count = self._summation.tap_count
+            count = self._summation.tap_columns
             with loop_with_partial_sums(k, count, self._register_block.accumulators) as column:
                 add_column(column)
         else:
@@ -257,7 +257,7 @@ class _FilterLoops:
             for part in range(self._register_block.parts)
         }
         for vector, offset in enumerate(self._offsets):
-            self._register_block.add_products(vector, k.read_real_here(start + offset), weights)
+            self._register_block.add_products(vector, k.read_real_pinned(start + offset), weights)
         self._register_block.add_to_total_weight(weights)
 
     def _aligned_groups(self) -> list[range]:
@@ -296,7 +296,7 @@ class _FilterLoops:
             sample_offset = offset - column * self._plane.sample_bytes
             uses.setdefault(sample_offset, []).append((vector, weights[column]))
         for sample_offset, products in uses.items():
-            x = k.read_real_here(samples + sample_offset)
+            x = k.read_real_pinned(samples + sample_offset)
             for vector, weight in products:
                 self._register_block.sums[0, vector, 0].add_product(x, weight)
 

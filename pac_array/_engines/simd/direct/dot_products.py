@@ -49,13 +49,13 @@ def dot_rows(
     products = _DotProducts(k, width, is_complex, hop_vectors)
     item_bytes = products.parts * k.real_bytes
     group_bytes = width * item_bytes
-    tap_row_bytes = summation.tap_count * item_bytes
+    tap_row_bytes = summation.tap_columns * item_bytes
     probe = NonFiniteProbe(k)
     probe.clear()
     hop = summation.hop
     plane_count = summation.plane_count
 
-    with k.loop(summation.rows) as y_row, k.covering(row_bytes, group_bytes) as column:
+    with k.loop(summation.rows) as y_row, k.covering_loop(row_bytes, group_bytes) as column:
         window_offsets = [k.freeze(hop * (n * item_bytes)) for n in range(width)]
         products.clear()
         with k.loop(plane_count) as plane, k.loop(tap_rows) as window_row:
@@ -67,7 +67,7 @@ def dot_rows(
             products.add_row(row, partial_sums)
 
         with k.when(summation.prefetching):
-            upcoming = samples.coming + y_row * samples.coming_pitch + column * hop
+            upcoming = samples.prefetch_start + y_row * samples.prefetch_pitch + column * hop
             upcoming_bytes = (hop * group_bytes).at_most(tap_row_bytes * width)
             with k.loop(upcoming_bytes, step=CACHE_LINE) as offset:
                 k.prefetch(upcoming + offset, CACHE_LINE)
@@ -77,7 +77,7 @@ def dot_rows(
             used_lanes = k.shuffle(vector, vector, range(min(width * products.parts, k.lanes)))
             k.builder.store(used_lanes, k.pointer(address), align=1)
             probe.include(vector)
-    k.leave(probe.saw_nonfinite())
+    k.return_(probe.saw_nonfinite())
     return k
 
 
@@ -165,7 +165,7 @@ class _DotProducts:
 
         for load in range(self._width + depth - 1):
             load_offset = load * hop_bytes if hop_bytes else row.window_offsets[load]
-            x = k.read_real_here(samples + load_offset)
+            x = k.read_real_pinned(samples + load_offset)
             for output, part in np.ndindex(self._width, self.parts):
                 if not 0 <= load - output < depth:
                     continue

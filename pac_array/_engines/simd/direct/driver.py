@@ -24,7 +24,7 @@ from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 from pac_array._engines.simd.runtime import records
 from pac_array._engines.simd.runtime.records import Call, Stencil
-from pac_array._plan.limits import BLOCK_TAPS
+from pac_array._plan.limits import RUNNING_SUM_TERMS
 
 # If the interior of a row is shorter than this, staging the whole row is quicker than handling its
 # two borders separately.
@@ -47,7 +47,7 @@ def sum_tiles(target: Target, several_terms: bool) -> Function:
     y_frame = address + records.Y_FRAME
 
     with f.loop(call.stop_tile, start=call.first_tile) as tile:
-        taps = f.call(windows.aim(target), address, tile * stencil.terms)
+        taps = f.call(windows.aim_frames(target), address, tile * stencil.terms)
         nonfinite = Variable(f, 0)
         with _borders_and_interior(f, address, stencil, y_frame) as (first, count):
             y_staging = address + stencil.staging
@@ -64,13 +64,13 @@ def sum_tiles(target: Target, several_terms: bool) -> Function:
                 )
                 windows.close_box(f, y_frame, y_start, y_staging)
         with f.when(nonfinite.get() & call.check):
-            f.leave(tile + 1)
-    f.leave(call.outcome)
+            f.return_(tile + 1)
+    f.return_(call.outcome)
     return f
 
 
 def _stencil_of(f: Function, call: Int) -> Record:
-    return Record(f, Stencil, windows.job_of(f, call).schedule)
+    return Record(f, Stencil, windows.binding_of(f, call).program)
 
 
 @contextlib.contextmanager
@@ -84,17 +84,19 @@ def _borders_and_interior(
     counts as interior.
     """
     frame, x_view, x_axes = windows.frame_at(f, call + records.X_FRAME)
-    x_axis = x_axes[frame.last]
-    y_axis = windows.frame_at(f, y_frame).axes[frame.last]
+    x_axis = x_axes[frame.last_axis]
+    y_axis = windows.frame_at(f, y_frame).axes[frame.last_axis]
     hop = stencil.hop
     outputs = y_axis.high - y_axis.low
-    taps = f.load(stencil[1].address + WORD * frame.last)  # The counts of taps follow the stencil.
+    taps = f.load(
+        stencil[1].address + WORD * frame.last_axis
+    )  # The counts of taps follow the stencil.
 
     def border_outputs(overhang: Int) -> Int:
         """Count the windows that reach outside x, given how far the outermost one does."""
         exists = overhang > 0
         count = (overhang - 1) // hop + 1
-        return exists.select(count.at_least(stencil.width), 0)
+        return exists.select(count.at_least(stencil.min_outputs), 0)
 
     left_overhang = -x_axis.corner
     right_overhang = x_axis.corner + (outputs - 1) * hop + taps - x_axis.high
@@ -126,11 +128,11 @@ def _set_output_box(f: Function, call: Int, first: Int, count: Int) -> Int:
     frame, _, y_axes = windows.frame_at(f, call + records.Y_FRAME)
 
     def extent(axis: Int) -> tuple[Int, Int]:
-        least = axis.equals(frame.last - 1).select(stencil.height, 1)
+        least = axis.equals(frame.last_axis - 1).select(stencil.min_rows, 1)
         whole_axis = 0, (y_axes[axis].high - y_axes[axis].low).at_least(least)
-        is_earlier_axis = axis < frame.last
-        part_of_row = first, count.at_least(stencil.width)
-        start, size = is_earlier_axis.choose(whole_axis, part_of_row)
+        is_earlier_axis = axis < frame.last_axis
+        part_of_row = first, count.at_least(stencil.min_outputs)
+        start, size = is_earlier_axis.select_each(whole_axis, part_of_row)
         return start, size
 
     return windows.set_box(f, frame.address, extent)
@@ -149,23 +151,23 @@ def _sum_terms(
     """Add up all terms of a tile for the box of y, in the scratch. Return the address of the sum.
 
     `y_staging` has room for three boxes of `y_bytes` each. The error of a running sum grows with
-    its length, so `BLOCK_TAPS` terms at a time go into a partial sum, and that into the total.
-    `nonfinite` is set to 1 if a term meets an inf or a NaN.
+    its length, so `RUNNING_SUM_TERMS` terms at a time go into a partial sum, and that into the
+    total. `nonfinite` is set to 1 if a term meets an inf or a NaN.
     """
     total, partial_sum, term_box = (y_staging + n * y_bytes for n in range(3))
     with f.loop(stencil.terms) as term:
-        taps = f.call(windows.aim(f.target), call, tile * stencil.terms + term)
+        taps = f.call(windows.aim_frames(f.target), call, tile * stencil.terms + term)
         windows.use_staged_steps(f, y_frame)
         phase = term % stencil.phases
         nonfinite.set(
             nonfinite.get() | _sum_box(f, call, taps, phase, term_box, term_box + y_bytes)
         )
-        # `stencil.add` is `add_rows`, which starts a new sum if its last argument is 0.
-        f.call(stencil.add, partial_sum, term_box, y_bytes, term % BLOCK_TAPS)
-        is_full = ((term + 1) % BLOCK_TAPS).equals(0)
+        # `stencil.add_kernel` is `add_rows`, which starts a new sum if its last argument is 0.
+        f.call(stencil.add_kernel, partial_sum, term_box, y_bytes, term % RUNNING_SUM_TERMS)
+        is_full = ((term + 1) % RUNNING_SUM_TERMS).equals(0)
         is_last = (term + 1).equals(stencil.terms)
         with f.when(is_full | is_last):
-            f.call(stencil.add, total, partial_sum, y_bytes, term // BLOCK_TAPS)
+            f.call(stencil.add_kernel, total, partial_sum, y_bytes, term // RUNNING_SUM_TERMS)
     return total
 
 
@@ -207,8 +209,8 @@ def _sum_box(
     with f.loop(planes.in_y - planes.in_x, step=WORD) as entry:
         x_offset = f.load(planes.in_x + entry)
         y_offset = f.load(planes.in_y + entry)
-        argument.samples.write(start=x_start + x_offset, coming=x_upcoming + x_offset)
-        argument.outputs.write(start=y_start + y_offset, coming=y_upcoming + y_offset)
+        argument.samples.write(start=x_start + x_offset, prefetch_start=x_upcoming + x_offset)
+        argument.outputs.write(start=y_start + y_offset, prefetch_start=y_upcoming + y_offset)
         nonfinite.set(nonfinite.get() | f.call(box.stencil.kernel, argument.summation.address))
     return nonfinite.get()
 
@@ -236,9 +238,9 @@ class _BoxTerm:
         self._y_frame = call + records.Y_FRAME
         frame, self._x_view, self._x_axes = windows.frame_at(f, self.x_frame)
         _, self._y_view, self._y_axes = windows.frame_at(f, self._y_frame)
-        self._last_axis = frame.last
+        self._last_axis = frame.last_axis
         # The axis that counts the rows of a plane. A 1-D tile has none, and uses axis 0.
-        self._row_axis = (frame.last - 1).at_least(0)
+        self._row_axis = (frame.last_axis - 1).at_least(0)
 
     def _table_entry(self, row: Int | int, axis: Int) -> Int:
         """Read the table after the `Stencil`, which has a column for each axis.
@@ -294,7 +296,7 @@ class _BoxTerm:
     def list_sparse_offsets(self, table: Int) -> None:
         """Write to `table` the byte offset in a window of each sample that a sparse sum reads."""
         f = self._f
-        with f.loop(self.stencil.listed) as sample:
+        with f.loop(self.stencil.sparse_samples) as sample:
             offset = Variable(f, 0)
             with f.loop(self._last_axis + 1) as axis:
                 position = self._table_entry(self.stencil.phases + sample, axis)
@@ -310,15 +312,15 @@ class _BoxTerm:
         summation.write(
             rows=rows,
             row_bytes=self._y_axes[self._last_axis].size * self._x_view.item_bytes,
-            spacing=self._x_view.item_bytes,
+            sample_bytes=self._x_view.item_bytes,
             hop=self.stencil.hop,
             taps=taps,
-            tap_count=self._tap_count(self._last_axis),
+            tap_columns=self._tap_count(self._last_axis),
             tap_rows=tap_rows,
-            planes=planes.in_window,
+            plane_offsets=planes.in_window,
             prefetching=self.stencil.prefetching,
             plane_count=(planes.in_x - planes.in_window) // WORD,
-            listed=self.stencil.listed,
+            sparse_samples=self.stencil.sparse_samples,
             spare=spare,
         )
         return tap_rows
@@ -329,7 +331,9 @@ class _BoxTerm:
         """Return the address in x that the kernel prefetches while it computes its first output."""
         # Only the last row of a window's last plane is new. Earlier outputs have read the others.
         last_plane = self._f.load(planes.in_x - WORD)
-        last_row = last_plane + (tap_rows - 1) * windows.gap(self._x_axes[self._row_axis])
+        last_row = last_plane + (tap_rows - 1) * windows.position_stride(
+            self._x_axes[self._row_axis]
+        )
         # A staged box has been read already, so the box of the next tile is prefetched instead.
         is_staged = x_start.equals(x_staging)
         distance = is_staged.select(self._x_view.next_tile, self._x_view.ahead) + last_row
@@ -346,5 +350,7 @@ class _BoxTerm:
         """Set the bytes between rows, both in the opened boxes and in the arrays to prefetch."""
         x_axes, y_axes = self._x_axes, self._y_axes
         axis = self._row_axis
-        argument.samples.write(pitch=x_axes[axis].step, coming_pitch=windows.gap(x_axes[axis]))
-        argument.outputs.write(pitch=y_axes[axis].step, coming_pitch=y_axes[axis].stride)
+        argument.samples.write(
+            pitch=x_axes[axis].step, prefetch_pitch=windows.position_stride(x_axes[axis])
+        )
+        argument.outputs.write(pitch=y_axes[axis].step, prefetch_pitch=y_axes[axis].stride)

@@ -34,7 +34,7 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
     taps = summation.taps
     x_pitch = samples.pitch
     samples_per_term = 2 if mirror else 1
-    later_terms = (summation.listed - 1) // samples_per_term
+    later_terms = (summation.sparse_samples - 1) // samples_per_term
 
     with register_blocks(k, height, vectors) as (window, y_rows):
         rows = [AccumulatorRow(k, offsets) for _ in y_rows]
@@ -70,7 +70,7 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
 
 def _read_folded(k: Kernel, starts: Sequence[Int], offset: Int | int, mirror: int) -> Any:
     """Load a vector `offset` bytes after each of `starts`. Of two, return ``a + mirror * b``."""
-    x = k.read_real_here(starts[0] + offset)
+    x = k.read_real_pinned(starts[0] + offset)
     if len(starts) == 1:
         return x
     partner = k.read_real(starts[1] + offset)

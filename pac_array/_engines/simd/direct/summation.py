@@ -40,7 +40,7 @@ def plane_offset(k: Kernel, summation: Record, plane: Int) -> Int:
 
     A convolution reverses the filter, so its first plane takes the last offset in the list.
     """
-    return k.load(summation.planes + WORD * (summation.plane_count - 1 - plane))
+    return k.load(summation.plane_offsets + WORD * (summation.plane_count - 1 - plane))
 
 
 def box_filter_weights(k: Kernel, summation: Record) -> tuple[Any, Any]:
@@ -81,7 +81,10 @@ def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int,
     x_pitch = samples.pitch
     width_bytes = vectors * k.vector_bytes
 
-    with k.covering(summation.rows, height) as top, k.covering(row_bytes, width_bytes) as column:
+    with (
+        k.covering_loop(summation.rows, height) as top,
+        k.covering_loop(row_bytes, width_bytes) as column,
+    ):
 
         def row_addresses(plane_start: Int, pitch: Int) -> list[Int]:
             first_row = plane_start + top * pitch + column
@@ -89,7 +92,7 @@ def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int,
 
         with k.when(summation.prefetching):
             for patch in samples, outputs:
-                for address in row_addresses(patch.coming, patch.coming_pitch):
+                for address in row_addresses(patch.prefetch_start, patch.prefetch_pitch):
                     k.prefetch(address, width_bytes)
         window = samples.start + top * x_pitch + column
         yield window, row_addresses(outputs.start, outputs.pitch)

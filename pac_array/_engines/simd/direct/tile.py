@@ -33,8 +33,8 @@ from pac_array._engines.simd.runtime import records
 from pac_array._engines.simd.runtime.records import Stencil, Table
 from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan.fast_path import FAST_PATH_VECTORS
-from pac_array._plan.limits import BLOCK_TAPS, DIRECT_ROWS, uses_dot_products
-from pac_array._plan.pipelines import MIRRORS, PassKind
+from pac_array._plan.limits import DIRECT_ROWS, RUNNING_SUM_TERMS, uses_dot_products
+from pac_array._plan.pipelines import MIRROR_SIGNS, PassKind
 from pac_array._plan.plan import Plan
 from pac_array._problem import Shape
 
@@ -78,7 +78,7 @@ class Phases(NamedTuple):
     hop: int
     """The stride along the rows if the kernel applies it, or 1 if the phases do."""
 
-    def each(self, taps: Shape) -> Iterator[tuple[range, ...]]:
+    def tap_ranges(self, taps: Shape) -> Iterator[tuple[range, ...]]:
         """Yield the taps of each phase of a filter of shape `taps`, as a range along each axis.
 
         For 5 taps and spacing 2, the phases are taps 0, 2, 4 and taps 1, 3. The first phase has the
@@ -90,14 +90,14 @@ class Phases(NamedTuple):
         ]
         return itertools.product(*phases_by_axis)
 
-    def gather(self, taps: Shape) -> NDArray[Any]:
+    def tap_indices(self, taps: Shape) -> NDArray[Any]:
         """Return a matrix with a row for each phase, which holds the flat indices of its taps.
 
         A phase with fewer taps than the first is padded with repeats, which no kernel reads.
         """
         flat_indices = np.arange(math.prod(taps)).reshape(taps)
         phases = []
-        for ranges in self.each(taps):
+        for ranges in self.tap_ranges(taps):
             slices = tuple(slice(along.start, None, along.step) for along in ranges)
             phases.append(flat_indices[slices])
         return np.stack([np.resize(phase, phases[0].size) for phase in phases])
@@ -114,7 +114,7 @@ class DirectTile:
     the sums. With `fast_path`, the kernel comes from a small fixed set. `nanoseconds` is the
     estimated time of the whole call, which decides whether to prefetch and whether to unroll.
 
-    The public attributes are those of the `Tile` protocol in `job.py`.
+    The public attributes are those of the `TileProgram` protocol in `job.py`.
     """
 
     def __init__(
@@ -155,12 +155,12 @@ class DirectTile:
             terms=self._terms,
             phases=len(self._phase_taps),
             hop=self._hop,
-            add=add_rows(_vector_format(target, element)) if several_terms else 0,
-            height=height,
-            width=width,
+            add_kernel=add_rows(_vector_format(target, element)) if several_terms else 0,
+            min_rows=height,
+            min_outputs=width,
             prefetching=may_prefetch and nanoseconds > PREFETCHED_NANOSECONDS,
             staging=records.STAGING + round_up(WORD * plane_entries, CACHE_LINE),
-            listed=len(positions[0]) if positions else 0,
+            sparse_samples=len(positions[0]) if positions else 0,
         )
         self.table = Table([stencil, *self._phase_taps, *zip(*positions, strict=True)])
         self.nbytes = self.table.nbytes
@@ -176,7 +176,7 @@ class DirectTile:
             self._terms = 1
             self._hop = 1
         else:
-            self._phase_taps = [tuple(map(len, phase)) for phase in phases.each(taps)]
+            self._phase_taps = [tuple(map(len, phase)) for phase in phases.tap_ranges(taps)]
             self._terms = phases.elements * len(self._phase_taps)
             self._hop = phases.hop
         # The shapes of the phases with the most and the fewest taps.
@@ -196,7 +196,7 @@ class DirectTile:
         item_bytes = self._item_bytes
         may_unroll = nanoseconds > UNROLLED_NANOSECONDS and not (fast_path or omitting)
         tap_loop: TapLoop
-        if taps[-1] > 2 * BLOCK_TAPS or math.prod(taps) > MAX_RUNNING_SUM_TAPS:
+        if taps[-1] > 2 * RUNNING_SUM_TERMS or math.prod(taps) > MAX_RUNNING_SUM_TAPS:
             tap_loop = "many"
         elif may_unroll and taps == self._fewest_taps:  # One kernel has to serve every phase.
             tap_rows = taps[-2] if len(taps) > 1 else 1
@@ -217,7 +217,7 @@ class DirectTile:
         is_complex = element.kind == "c"
         widest = ACCUMULATORS // 2 if is_complex else ACCUMULATORS
         width = max(n for n in (1, 2, widest) if n <= self._steps[-1])
-        partial_sums = row_taps * self._item_bytes > BLOCK_TAPS * vector_bytes
+        partial_sums = row_taps * self._item_bytes > RUNNING_SUM_TERMS * vector_bytes
 
         # Outputs can share loads if their windows start whole vectors apart and mostly overlap.
         # That needs a kernel for this very hop, which only a long call repays.
@@ -239,7 +239,7 @@ class DirectTile:
         if pass_kind != "box":
             height = self._register_block_height()
             vectors = even_step(row_vectors, ACCUMULATORS // 2 if height > 1 else ACCUMULATORS)
-            kernel = sum_sparse(format, height, vectors, MIRRORS.get(pass_kind, 0))
+            kernel = sum_sparse(format, height, vectors, MIRROR_SIGNS.get(pass_kind, 0))
         elif row_taps > 1:
             vectors = even_step(row_vectors, ACCUMULATORS)
             kernel = box_along(format, vectors, box_radix(row_taps))
@@ -252,7 +252,7 @@ class DirectTile:
     def _set_scratch_size(self, stencil: Stencil, pass_kind: PassKind) -> None:
         """Size the scratch for the layout in `driver.py`, with both boxes staged."""
         item_bytes = self._item_bytes
-        y_shape = *self._steps[:-1], max(self._steps[-1], stencil.width)
+        y_shape = *self._steps[:-1], max(self._steps[-1], stencil.min_outputs)
         x_shape = [
             outputs + taps - 1 for outputs, taps in zip(y_shape, self._most_taps, strict=True)
         ]
@@ -264,7 +264,7 @@ class DirectTile:
         if pass_kind == "box":  # The two row buffers of `box_along`.
             spare_bytes = windows.staged_bytes((2, x_shape[-1]), item_bytes)
         else:  # The offsets of the samples of a sparse sum.
-            spare_bytes = WORD * stencil.listed
+            spare_bytes = WORD * stencil.sparse_samples
         self.scratch_bytes = stencil.staging + y_bytes + x_bytes + spare_bytes
         self.row_bytes = x_shape[-1] * item_bytes
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from pac_array._engines.simd.fft.kernels import Twiddling, block_twiddles, call_stage
 from pac_array._engines.simd.fft.leaf import (
-    STORED,
+    STORED_KINDS,
     LeafKind,
     LeafStep,
     leaf_steps,
@@ -55,13 +55,13 @@ def buffered_leaf(
     level = Record(f, Level, level_address)
     lines = Record(f, Lines, level.lines)
     twiddle_row = Variable(f, 0)
-    levels = Record(f, Level, lines.stages)
+    levels = Record(f, Level, lines.levels)
     buffer = spare + lines.buffer
     values = lines.scalars
     line_bytes = lines.vectors * vector_bytes
     dense_line_bytes = values * (2 * format.real_bytes)
 
-    with f.loop(lines.total, step=format.lanes) as first_line:
+    with f.loop(lines.line_count, step=format.lanes) as first_line:
         work_offset = first_line * line_bytes
         spectrum_offset = first_line * dense_line_bytes
         twiddles = fine + twiddle_row.cycle(level.period) * values * vector_bytes
@@ -69,20 +69,20 @@ def buffered_leaf(
         def transpose(*, inward: bool, dense: bool) -> None:
             """Move the group into the buffer or out: from or to the spectrum if `dense`."""
             if dense:
-                kernel = _turn(format, "none", inward, dense)
+                kernel = _transpose_lines(format, "none", inward, dense)
                 start = spectrum + first_line * dense_line_bytes
                 pitch = dense_line_bytes
             else:
-                kernel = _turn(format, twiddling, inward, dense)
+                kernel = _transpose_lines(format, twiddling, inward, dense)
                 start = data + work_offset
                 pitch = line_bytes
             prefetched = later + work_offset if inward and not dense else start
-            lines_left = lines.total - first_line
+            lines_left = lines.line_count - first_line
             f.call(kernel, start, pitch, lines_left, values, buffer, twiddles, coarse, prefetched)
 
         if kind == "import":
             transpose(inward=True, dense=True)
-        elif kind not in STORED:
+        elif kind not in STORED_KINDS:
             transpose(inward=True, dense=False)
             _run_stages(f, lines, levels, buffer, spare, vector_bytes, forward=True)
         f.call(
@@ -132,7 +132,9 @@ def _run_stages(
 
 
 @compiled
-def _turn(format: VectorFormat, twiddling: Twiddling, inward: bool, dense: bool) -> Kernel:
+def _transpose_lines(
+    format: VectorFormat, twiddling: Twiddling, inward: bool, dense: bool
+) -> Kernel:
     """Transpose a group of lines into the `buffer` if `inward`, and else out of it.
 
     Line n lies at ``start + n * pitch``, and vector j of the buffer is value j of every line. Its
@@ -149,7 +151,7 @@ def _turn(format: VectorFormat, twiddling: Twiddling, inward: bool, dense: bool)
     lines = [k.freeze(start + (lines_left - 1).at_most(n) * pitch) for n in range(k.lanes)]
 
     def twiddle(j: Int) -> Complex:
-        factor = k.factor(fine + j * vector_bytes)
+        factor = k.deferred_factor(fine + j * vector_bytes)
         if twiddling == "factored":
             factor = k.broadcast(coarse + j * value_bytes) * factor
         return factor
@@ -222,7 +224,7 @@ def _innermost_kernel(format: VectorFormat, innermost: InnermostStage, kind: Lea
             offsets = [channel_start + j * point_bytes for j in range(radix)]
             in_spectrum = [spectrum + offset for offset in offsets]
             steps = leaf_steps(k, kind, splits, merges, in_spectrum, scale_or_terms)
-            if kind in STORED:
+            if kind in STORED_KINDS:
                 z = read_stored_spectrum(k, kind, in_spectrum, scale_or_terms)
             else:
                 z = [k.read(buffer + offset) for offset in offsets]

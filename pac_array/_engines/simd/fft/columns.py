@@ -113,8 +113,8 @@ def _row_segments(row_lines: int, line: Line, patch_vectors: int) -> list[Segmen
             size=count * points,
             offset=first * vectors,
             vectors=count * vectors,
-            line=points,
-            lines=count,
+            run_points=points,
+            runs=count,
         )
         for first, count in _even_parts(row_lines, patch_vectors // vectors)
     ]
@@ -141,8 +141,8 @@ def _divided_runs(runs: int, run_points: int, line: Line, patch_vectors: int) ->
                 size=size,
                 offset=run * run_vectors + first_step * step_vectors,
                 vectors=ceil_div(size * line.channels, line.lanes),
-                line=size,
-                lines=1,
+                run_points=size,
+                runs=1,
             )
             segments.append(segment)
     return segments

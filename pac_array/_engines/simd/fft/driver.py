@@ -14,7 +14,7 @@ of `runtime/records.py`, and does no arithmetic on the data itself.
 """
 
 from pac_array._engines.simd.access import windows
-from pac_array._engines.simd.access.windows import frame_at, job_of
+from pac_array._engines.simd.access.windows import binding_of, frame_at
 from pac_array._engines.simd.fft.kernels import call_stage
 from pac_array._engines.simd.fft.outer import outer_pass
 from pac_array._engines.simd.fft.products import list_terms
@@ -47,7 +47,7 @@ def transform_tiles(target: Target) -> Function:
     f = Function(target, 1)
     (scratch,) = f.arguments
     steps = _TileSteps(f, scratch)
-    call, job = steps.call, steps.job
+    call, binding = steps.call, steps.binding
     steps.supply_missing_addresses()
 
     # A job whose leaf sums products runs its tiles once for each column of a matrix of spectra
@@ -55,7 +55,7 @@ def transform_tiles(target: Target) -> Function:
     matrix_columns = Variable(f, 1)
     tiles_per_column = Variable(f, 0)
     product = Record(f, Product, call.h)
-    with f.when(job.summing):
+    with f.when(binding.summing):
         matrix_columns.set(product.columns)
         tiles_per_column.set(product.y_column)
 
@@ -64,13 +64,13 @@ def transform_tiles(target: Target) -> Function:
         f.loop(call.stop_tile, call.first_tile) as tile,
     ):
         tile_number = tile + matrix_column * tiles_per_column.get()
-        spectrum = f.call(windows.aim(target), scratch, tile_number)
-        with f.when(job.summing):
+        spectrum = f.call(windows.aim_frames(target), scratch, tile_number)
+        with f.when(binding.summing):
             list_terms(f, product, matrix_column, spectrum, scratch + records.TERMS)
         steps.enter()
         steps.run_descents(tile, spectrum)
         steps.exit()
-    f.leave(call.outcome)
+    f.return_(call.outcome)
     return f
 
 
@@ -81,8 +81,8 @@ class _TileSteps:
         self._f = f
         self._scratch = scratch
         self.call = Record(f, Call, scratch)
-        self.job = job_of(f, scratch)
-        self._schedule = Record(f, Schedule, self.job.schedule)
+        self.binding = binding_of(f, scratch)
+        self._schedule = Record(f, Schedule, self.binding.program)
         self._portion = Record(f, Portion, self.call.portion)
 
     def supply_missing_addresses(self) -> None:
@@ -98,16 +98,16 @@ class _TileSteps:
 
     def enter(self) -> None:
         """Do the splits of the outer pass on h, and then on x."""
-        call, job = self.call, self.job
+        call, binding = self.call, self.binding
         with self._f.loop(2) as is_x:
-            of_h = job.h_view, self._scratch + records.H_FRAME, call.h_work
-            of_x = job.x_view, self._scratch + records.X_FRAME, call.x_work
-            view, frame, work = is_x.differs(0).choose(of_x, of_h)
+            of_h = binding.h_view, self._scratch + records.H_FRAME, call.h_work
+            of_x = binding.x_view, self._scratch + records.X_FRAME, call.x_work
+            view, frame, work = is_x.differs(0).select_each(of_x, of_h)
             self._outer_pass(view, frame, work, forward=True)
 
     def exit(self) -> None:
         """Do the merges of the outer pass, into y."""
-        view = self.job.y_view
+        view = self.binding.y_view
         frame = self._scratch + records.Y_FRAME
         self._outer_pass(view, frame, self.call.x_work, forward=False)
 
@@ -117,18 +117,22 @@ class _TileSteps:
         If the array's elements lie closest along an axis other than the tile's last, the whole tile
         is staged in the scratch, provided that the job has room for it there.
         """
-        f, job, portion = self._f, self.job, self._portion
+        f, binding, portion = self._f, self.binding, self._portion
         if forward:
             first, stop = portion.first_entry, portion.stop_entry
         else:
             first, stop = portion.first_exit, portion.stop_exit
         with f.when(view):
-            stages_tile = job.block.differs(0) & Record(f, View, view).crossed.differs(0)
+            stages_tile = binding.tile_staging.differs(0) & Record(
+                f, View, view
+            ).transposed.differs(0)
             frame_in_use = Variable(f, frame)
-            staging = self._scratch + job.block
+            staging = self._scratch + binding.tile_staging
             with f.when(stages_tile):
                 axes = Record(f, ColumnAxis, self._schedule.column_axes)
-                frame_in_use.set(windows.show_block(f, frame, staging, lambda n: axes[n].length))
+                frame_in_use.set(
+                    windows.staged_tile_frame(f, frame, staging, lambda n: axes[n].length)
+                )
                 if forward:
                     windows.copy_box(f, frame, staging)
             with f.loop(stop, first) as column:
@@ -140,31 +144,31 @@ class _TileSteps:
 
     def run_descents(self, tile: Int, spectrum: Int) -> None:
         """Finish the portion's children, with the tile's spectrum at the address `spectrum`."""
-        f, call, job, schedule = self._f, self.call, self.job, self._schedule
-        with f.loop(self._portion.stop_child, self._portion.first_child) as descent:
+        f, call, binding, schedule = self._f, self.call, self.binding, self._schedule
+        with f.loop(self._portion.stop_descent, self._portion.first_descent) as descent:
             first_child = descent * schedule.siblings
-            block = descent % schedule.child_period
-            siblings = schedule.siblings.at_most(schedule.rows - first_child)
-            offset = first_child * schedule.row_stride
-            uses_weights = job.whole_spectrum.equals(0)
+            block = descent % schedule.block_period
+            siblings = schedule.siblings.at_most(schedule.children - first_child)
+            offset = first_child * schedule.child_bytes
+            uses_weights = binding.whole_spectrum.equals(0)
             is_short = siblings < schedule.siblings
             levels = Record(f, Level, is_short.select(schedule.last_levels, schedule.levels))
-            level = levels[schedule.depth]
+            level = levels[schedule.outer_depth]
 
             # A scale of 0 marks a child that is skipped, because its conjugate counts twice.
             scale = self._store_scale(descent, uses_weights)
             with f.when(scale):
                 kernel = descend(f.target)
                 f.call(kernel, self._scratch, level.address, offset, spectrum, block, descent)
-            with f.when(scale.equals(0) & job.y_view.differs(0)):
-                f.call(schedule.clear, call.x_work + offset, 0, 1, schedule.row_stride)
+            with f.when(scale.equals(0) & binding.y_view.differs(0)):
+                f.call(schedule.clear, call.x_work + offset, 0, 1, schedule.child_bytes)
 
             with f.when(call.check):
                 children = call.x_work + offset
-                stride = schedule.row_stride
+                stride = schedule.child_bytes
                 vectors = schedule.probe_vectors
                 with f.when(f.call(schedule.probe, children, stride, siblings, vectors)):
-                    f.leave(tile + 1)
+                    f.return_(tile + 1)
 
     def _store_scale(self, descent: Int, uses_weights: Int) -> Int:
         """Put the factor by which the leaf scales a spectrum in the scratch.
@@ -175,7 +179,7 @@ class _TileSteps:
         f, schedule = self._f, self._schedule
         scale = f.load(schedule.scales + uses_weights.select(WORD * (descent + 1), 0))
         one = f.load(schedule.scales - WORD)
-        f.store(self._scratch + records.SCALE, self.job.unscaled.differs(0).select(one, scale))
+        f.store(self._scratch + records.SCALE, self.binding.unscaled.differs(0).select(one, scale))
         return scale
 
 
@@ -198,25 +202,25 @@ def descend(target: Target) -> Function:
     scratch, level_address, offset, spectrum, block, serial = f.arguments
     level = Record(f, Level, level_address)
     kernels = _LevelKernels(f, scratch, level, offset, spectrum, block, serial)
-    job = kernels.job
+    binding = kernels.binding
 
-    with f.when(level.children.equals(0)):
+    with f.when(level.recursions.equals(0)):
         kernels.run_leaves()
-        f.leave()
+        f.return_()
 
     chunk_bytes = level.vectors * kernels.schedule.vector_bytes
-    kernels.run_stage(job.h_view, level.split, kernels.h, chunk_bytes)
-    kernels.run_stage(job.x_view, level.split, kernels.x, chunk_bytes)
-    with f.loop(level.children) as residue:
+    kernels.run_stage(binding.h_view, level.split, kernels.h, chunk_bytes)
+    kernels.run_stage(binding.x_view, level.split, kernels.x, chunk_bytes)
+    with f.loop(level.recursions) as residue:
         f.recurse(
             scratch,
             level[1].address,
             offset + residue * chunk_bytes,
             spectrum,
             block * level.carry + residue,
-            serial * level.children + residue,
+            serial * level.recursions + residue,
         )
-    kernels.run_stage(job.y_view, level.merge, kernels.x, chunk_bytes)
+    kernels.run_stage(binding.y_view, level.merge, kernels.x, chunk_bytes)
     return f
 
 
@@ -237,15 +241,15 @@ class _LevelKernels:
         self._scratch = scratch
         self._level = level
         self._offset = offset
-        self.job = job_of(f, scratch)
-        self.schedule = Record(f, Schedule, self.job.schedule)
+        self.binding = binding_of(f, scratch)
+        self.schedule = Record(f, Schedule, self.binding.program)
         call = Record(f, Call, scratch)
         self.x = call.x_work + offset
         self.h = call.h_work + offset
         self._fine = level.fine + block * level.fine_step
         self._period = level.period
         self._coarse = level.coarse + block * level.coarse_step
-        self._unit_spectrum = spectrum + serial * self.job.unit_bytes
+        self._unit_spectrum = spectrum + serial * self.binding.unit_bytes
         self._spare = scratch + self.schedule.spare
 
     def run_stage(self, view: Int, kernel: Int, data: Int, chunk_bytes: Int) -> None:
@@ -268,17 +272,19 @@ class _LevelKernels:
 
     def run_leaves(self) -> None:
         """Run the leaf of h, which stores the unit's spectrum, and then the leaf of x."""
-        job = self.job
-        soon = self._prefetched(job.y_view, records.Y_FRAME, self._unit_spectrum + SPECTRUM_AHEAD)
-        self._run_leaf(job.h_leaf, self.h, job.h_view, records.H_FRAME, soon=self.h)
-        self._run_leaf(job.x_leaf, self.x, job.x_view, records.X_FRAME, soon=soon)
+        binding = self.binding
+        soon = self._prefetched(
+            binding.y_view, records.Y_FRAME, self._unit_spectrum + SPECTRUM_AHEAD
+        )
+        self._run_leaf(binding.h_leaf, self.h, binding.h_view, records.H_FRAME, soon=self.h)
+        self._run_leaf(binding.x_leaf, self.x, binding.x_view, records.X_FRAME, soon=soon)
 
     def _run_leaf(self, leaf: Int, data: Int, view: Int, frame_offset: int, soon: Int) -> None:
         """Run `leaf` on the unit at `data`, unless it is 0. `leaf.py` describes its arguments."""
         f = self._f
         with f.when(leaf):
-            later = self._prefetched(view, frame_offset, data + self.schedule.next_child)
-            scale_or_terms = self.job.summing.equals(0).select(records.SCALE, records.TERMS)
+            later = self._prefetched(view, frame_offset, data + self.schedule.work_ahead)
+            scale_or_terms = self.binding.summing.equals(0).select(records.SCALE, records.TERMS)
             f.call(
                 leaf,
                 data,
@@ -299,6 +305,6 @@ class _LevelKernels:
         the next tile of an input, or the present tile of y. In any other it is `otherwise`.
         """
         frame, _, _ = frame_at(self._f, self._scratch + frame_offset)
-        tile = frame.coming
-        has_no_tile = self.job.streaming.equals(0) | view.equals(0)
+        tile = frame.prefetch_address
+        has_no_tile = self.binding.streaming.equals(0) | view.equals(0)
         return has_no_tile.select(otherwise, tile + self._offset)

@@ -36,10 +36,10 @@ of the fine table times an entry of the *coarse* table, which keeps both tables 
 """
 
 
-class Variant(NamedTuple):
+class StageVariant(NamedTuple):
     """The special forms of the `stage` kernel. The default works in place, on any chunk size."""
 
-    moving: bool = False
+    out_of_place: bool = False
     """Whether it works out of place. The last stage of the outer pass does: it splits from the
     buffer of a column into the work array, and merges back."""
     one_vector_chunks: bool = False
@@ -138,8 +138,8 @@ def call_stage(
     """Emit a call of a `stage` kernel, on consecutive `blocks` with chunks of `chunk_vectors`.
 
     Chunk j of block b is read at ``source + (b * radix + j) * source_stride``. It is written back
-    there, unless the kernel is `moving`. Then `result` and `result_stride` give its new address,
-    and the kernel prefetches the work array `ahead` bytes further on.
+    there, unless the kernel is `out_of_place`. Then `result` and `result_stride` give its new
+    address, and the kernel prefetches the work array `ahead` bytes further on.
 
     Block b takes row ``b % period`` of the table at `fine`. All blocks take the one row at
     `coarse`. `spare` is the temporary memory of a looped butterfly.
@@ -150,7 +150,7 @@ def call_stage(
 
 @compiled
 def stage(
-    format: VectorFormat, radix: int, twiddling: Twiddling, forward: bool, variant: Variant
+    format: VectorFormat, radix: int, twiddling: Twiddling, forward: bool, variant: StageVariant
 ) -> Kernel:
     """Split some blocks if `forward`, and else merge them. `call_stage` gives the arguments."""
     k = Kernel(format, 11)
@@ -171,13 +171,13 @@ def stage(
         fine_row = fine + twiddle_row.cycle(period) * twiddle_row_bytes
         twiddle = block_twiddles(k, twiddling, radix, fine_row, coarse)
         inputs = chunk_addresses(source, source_stride, block)
-        outputs = chunk_addresses(result, result_stride, block) if variant.moving else inputs
+        outputs = chunk_addresses(result, result_stride, block) if variant.out_of_place else inputs
 
         def butterfly_at(offset: Int | int) -> None:
             """Emit the butterfly on the vectors that lie `offset` bytes into each chunk."""
 
             def read(j: Int | int) -> Complex:
-                if variant.moving:
+                if variant.out_of_place:
                     in_work_array = outputs(j) if forward else inputs(j)
                     k.prefetch(in_work_array + offset + ahead, vector_bytes)
                 elif has_looped_butterfly(radix):  # The hardware cannot follow that many streams.
@@ -234,14 +234,14 @@ def outer_stage(
         return [
             _PatchRow(
                 start=k.freeze(patch.start + row * patch.pitch),
-                prefetched=k.freeze(patch.coming + row * patch.coming_pitch),
+                prefetched=k.freeze(patch.prefetch_start + row * patch.prefetch_pitch),
             )
             for patch in of_chunk
         ]
 
     with k.loop(rows) as row:
         chunk_rows = _hoisted(radix, range(radix), lambda j: rows_of_chunk(j, row))
-        with k.loop(runs) as run, k.covering(run_bytes, user_vector_bytes) as offset_in_run:
+        with k.loop(runs) as run, k.covering_loop(run_bytes, user_vector_bytes) as offset_in_run:
             user_offset = k.freeze(run * run_bytes + offset_in_run)
             work_offset = next_work_offset.advance(format.complex_bytes)
 
@@ -321,5 +321,5 @@ def probe(format: VectorFormat) -> Kernel:
             bits = builder.or_(bits, builder.bitcast(k.subtract(v, v), bits_type))
         builder.store(bits, all_bits)
     bits = builder.load(all_bits, typ=bits_type)
-    k.leave(k.any_nan(builder.bitcast(bits, k.vector)))
+    k.return_(k.any_nan(builder.bitcast(bits, k.vector)))
     return k

@@ -57,9 +57,9 @@ LeafKind = Literal[
     "import"          reads such an interleaved spectrum, scales it, and merges
 """
 # The kinds that add up products.
-SUMMING = ("sum", "conjugate sum")
+SUMMING_KINDS = ("sum", "conjugate sum")
 # The kinds that start from prepared spectra, and so read nothing from the work array.
-STORED = ("restore", *SUMMING)
+STORED_KINDS = ("restore", *SUMMING_KINDS)
 
 LeafStep = Callable[[list[Complex]], list[Complex]]
 """Emits one step of a leaf: it takes the vectors in registers, and returns their new values."""
@@ -79,7 +79,7 @@ def leaf_steps(
     `in_spectrum` has the address of each vector's factor in the prepared spectrum, and `scale` is
     the address of a real number.
     """
-    h = [k.factor(address) for address in in_spectrum]
+    h = [k.deferred_factor(address) for address in in_spectrum]
 
     def times_h(z: list[Complex]) -> list[Complex]:
         factors = conjugates(h) if kind == "correlate" else h
@@ -89,7 +89,7 @@ def leaf_steps(
         factor = Real(k, k.broadcast_real(scale))
         return [value * factor for value in z]
 
-    if kind in STORED:
+    if kind in STORED_KINDS:
         return merges
     if kind == "prepare":
         return [*splits, times_scale]
@@ -103,7 +103,7 @@ def leaf_steps(
 def read_stored_spectrum(
     k: Kernel, kind: LeafKind, in_spectrum: list[Int], terms: Int
 ) -> list[Complex]:
-    """Return the vectors that a leaf of a `STORED` kind merges: read as they are, or summed."""
+    """Return the vectors that a leaf in `STORED_KINDS` merges: read as they are, or summed."""
     if kind == "restore":
         return [k.read(address) for address in in_spectrum]
     return sum_terms(k, in_spectrum, terms, conjugating=kind == "conjugate sum")
@@ -136,7 +136,7 @@ def leaf(format: VectorFormat, shape: RegisterLeaf, twiddling: Twiddling, kind: 
             merges.insert(0, k.transpose)
         steps = leaf_steps(k, kind, splits, merges, in_spectrum, scale_or_terms)
 
-        if kind in STORED:
+        if kind in STORED_KINDS:
             z = read_stored_spectrum(k, kind, in_spectrum, scale_or_terms)
         elif kind == "import":
             z = [k.read(spectrum + offset, interleaved=True) for offset in offsets]
@@ -148,7 +148,7 @@ def leaf(format: VectorFormat, shape: RegisterLeaf, twiddling: Twiddling, kind: 
         for index, step in enumerate(steps):
             for cache_line in cache_lines[index :: len(steps)]:
                 k.prefetch(soon + group + cache_line, CACHE_LINE, level=1)
-                if kind not in STORED:
+                if kind not in STORED_KINDS:
                     k.prefetch(later + group + cache_line, CACHE_LINE)
             z = step(z)
 
@@ -195,11 +195,13 @@ def _multiply_twiddles(k: Kernel, shape: RegisterLeaf, fine: Int, coarse: Int) -
     second_count = shape.second_radix - 1
     row_length = first_count + second_count
     factors = [
-        k.factor(coarse + (first_count + j) * k.real_bytes, broadcast=True, lanes=row_length)
+        k.deferred_factor(
+            coarse + (first_count + j) * k.real_bytes, broadcast=True, lanes=row_length
+        )
         for j in range(second_count)
     ]
     if first_count:
-        factors.append(k.factor(coarse, lanes=row_length))
+        factors.append(k.deferred_factor(coarse, lanes=row_length))
     products = k.reserve(len(factors) * vector_bytes)
     for j in reversed(range(len(factors))):  # This is the order in which the splits use them.
         k.write(products + j * vector_bytes, k.read(fine + j * vector_bytes) * factors[j])
@@ -212,9 +214,9 @@ def _splits_and_merges(
     """Return the steps from a group's vectors to their spectrum, and the steps back."""
     vector_bytes = 2 * k.vector_bytes
     second_count = shape.second_radix - 1
-    second = [k.factor(twiddles + j * vector_bytes) for j in range(second_count)]
+    second = [k.deferred_factor(twiddles + j * vector_bytes) for j in range(second_count)]
     first = [
-        k.factor(twiddles + second_count * vector_bytes + j * k.real_bytes, broadcast=True)
+        k.deferred_factor(twiddles + second_count * vector_bytes + j * k.real_bytes, broadcast=True)
         for j in range(first_split_twiddles(shape))
     ]
     splits: list[LeafStep] = [

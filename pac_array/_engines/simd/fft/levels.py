@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from pac_array._cache import cache
 from pac_array._engines.simd.fft import kernels
 from pac_array._engines.simd.fft.buffered_leaf import InnermostStage
-from pac_array._engines.simd.fft.kernels import Twiddling, Variant
+from pac_array._engines.simd.fft.kernels import StageVariant, Twiddling
 from pac_array._engines.simd.fft.leaf import first_split_twiddles
 from pac_array._engines.simd.jit.vectors import VectorFormat
 from pac_array._engines.simd.runtime.memory import aligned_copy
@@ -72,17 +72,19 @@ def _broadcast_twiddles(
 
 def _unfactored_table(stage: Stage, format: VectorFormat) -> NDArray[Any]:
     """Return the twiddles of a stage as one table, with a row for every block."""
-    return cache.build(_broadcast_twiddles, stage.above, stage.radix, stage.packed, 0, format).fine
+    return cache.build(
+        _broadcast_twiddles, stage.earlier_radices, stage.radix, stage.packed, 0, format
+    ).fine
 
 
 def _twiddling(stage: Stage) -> Twiddling:
     """Return whether a stage needs twiddles. An axis's first split does only if it is packed."""
-    needs_table = stage.radix > 1 and (stage.above or stage.packed)
+    needs_table = stage.radix > 1 and (stage.earlier_radices or stage.packed)
     return "table" if needs_table else "none"
 
 
 def _stage_kernels(
-    format: VectorFormat, radix: int, twiddling: Twiddling, variant: Variant
+    format: VectorFormat, radix: int, twiddling: Twiddling, variant: StageVariant
 ) -> tuple[int, int]:
     """Return the addresses of the kernel that splits and of the kernel that merges."""
     split = kernels.stage(format, radix, twiddling, True, variant)
@@ -103,13 +105,13 @@ def outer_level(
         split = kernels.outer_stage(format, stage.radix, twiddling, True, form)
         merge = kernels.outer_stage(format, stage.radix, twiddling, False, form)
     else:
-        variant = Variant(moving=index == blocking.outer_depth - 1)
+        variant = StageVariant(out_of_place=index == blocking.outer_depth - 1)
         split, merge = _stage_kernels(format, stage.radix, twiddling, variant)
     fine = _unfactored_table(stage, format)
     return Level(
         split=split,
         merge=merge,
-        vectors=stage.rest // blocking.child_vectors,
+        vectors=stage.child_size // blocking.child_vectors,
         blocks=math.prod(earlier.kept for earlier in blocking.stages[:index]),
         fine=keep_alive.keep(fine),
         period=len(fine),
@@ -121,14 +123,21 @@ def inner_level(
 ) -> Level:
     """Return the level of stage `index`, which lies between the outer pass and the leaf."""
     stage = blocking.stages[index]
-    block_vectors = stage.radix * stage.rest
+    block_vectors = stage.radix * stage.child_size
     row_bytes = (stage.radix - 1) * 2 * format.real_bytes
     coarse_stages = blocking.coarse_stages(stage.axis, index)
-    period = math.prod(stage.above[coarse_stages:])
-    worth_factoring = period > 1 and math.prod(stage.above) * row_bytes > LARGEST_TABLE_BYTES
+    period = math.prod(stage.earlier_radices[coarse_stages:])
+    worth_factoring = (
+        period > 1 and math.prod(stage.earlier_radices) * row_bytes > LARGEST_TABLE_BYTES
+    )
     factored_stages = coarse_stages if worth_factoring else 0
     coarse, fine = cache.build(
-        _broadcast_twiddles, stage.above, stage.radix, stage.packed, factored_stages, format
+        _broadcast_twiddles,
+        stage.earlier_radices,
+        stage.radix,
+        stage.packed,
+        factored_stages,
+        format,
     )
 
     twiddling: Twiddling
@@ -138,7 +147,9 @@ def inner_level(
         twiddling = "table"
     else:
         twiddling = _twiddling(stage)
-    variant = Variant(one_vector_chunks=stage.radix in COMMON_RADICES and stage.rest == 1)
+    variant = StageVariant(
+        one_vector_chunks=stage.radix in COMMON_RADICES and stage.child_size == 1
+    )
     split, merge = _stage_kernels(format, stage.radix, twiddling, variant)
 
     last_outer_axis = blocking.stages[blocking.outer_depth - 1].axis
@@ -157,13 +168,13 @@ def inner_level(
     else:  # Depth first. The driver's `block` gains a digit, or starts afresh on a new axis.
         blocks = 1
         recursions = stage.radix
-        carry = stage.radix if stage.above else 0
+        carry = stage.radix if stage.earlier_radices else 0
     return Level(
         split=split,
         merge=merge,
-        vectors=stage.rest,
+        vectors=stage.child_size,
         blocks=blocks,
-        children=recursions,
+        recursions=recursions,
         carry=carry,
         fine=keep_alive.keep(fine),
         fine_step=fine_step,
@@ -189,7 +200,7 @@ def leaf_level(
     level = Level(split=0, merge=0, vectors=blocking.unit_vectors)
     axis = axes[-1]
     register_leaf = blocking.register_leaf
-    above, _ = line.radices_of(axis)
+    above, _ = line.divide_radices(axis)
     has_twiddles = register_leaf.vectors > 1 if register_leaf else above or axis.packed
     if not has_twiddles:
         return level
@@ -286,7 +297,7 @@ def buffered_leaf_stages(
 
     `axis` is the tile's last axis. The buffer starts `buffer_offset` bytes into the spare memory.
     """
-    _, radices = line.radices_of(axis)
+    _, radices = line.divide_radices(axis)
     if radices[-1] > LARGEST_INNERMOST_RADIX:
         radices += (1,)  # The innermost kernel then does only the product.
     line_axis = axis._replace(points=line.points, radices=radices, packed=False)
@@ -294,22 +305,22 @@ def buffered_leaf_stages(
 
     levels = []
     for stage in stages:
-        split, merge = _stage_kernels(format, stage.radix, _twiddling(stage), Variant())
-        blocks = math.prod(stage.above)
+        split, merge = _stage_kernels(format, stage.radix, _twiddling(stage), StageVariant())
+        blocks = math.prod(stage.earlier_radices)
         level = Level(
             split=split,
             merge=merge,
-            vectors=stage.rest * line.channels,
+            vectors=stage.child_size * line.channels,
             blocks=blocks,
             fine=keep_alive.keep(_unfactored_table(stage, format)),
             period=blocks,
         )
         levels.append(level)
     lines = Lines(
-        total=blocking.unit_vectors // line.vectors,
+        line_count=blocking.unit_vectors // line.vectors,
         scalars=line.scalars,
         vectors=line.vectors,
-        stages=keep_alive.keep(Table(levels)),
+        levels=keep_alive.keep(Table(levels)),
         depth=len(levels),
         twiddles=keep_alive.keep(_unfactored_table(innermost, format)),
         buffer=buffer_offset,

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pac_array._engines.simd.access import windows
-from pac_array._engines.simd.access.windows import frame_at, job_of
+from pac_array._engines.simd.access.windows import binding_of, frame_at
 from pac_array._engines.simd.fft.kernels import call_stage
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
@@ -35,11 +35,17 @@ def outer_pass(target: Target, forward: bool) -> Function:
     # Where the tile is all padding, an input is zero and a result is not wanted.
     with f.when(column.is_outside & column.view.zero_outside):
         if forward:
-            f.call(schedule.clear, column.in_work, schedule.row_stride, schedule.rows, column.width)
-        f.leave()
+            f.call(
+                schedule.clear,
+                column.in_work,
+                schedule.child_bytes,
+                schedule.children,
+                column.width,
+            )
+        f.return_()
 
     buffer = scratch + schedule.buffer
-    is_only_stage = schedule.depth.equals(1)
+    is_only_stage = schedule.outer_depth.equals(1)
     patches = _ColumnPatches(f, scratch, frame, column.is_inside)
     if forward:
         column.first_stage(patches, buffer, is_only_stage, forward)
@@ -74,16 +80,16 @@ class _OuterColumn:
         self._spare = scratch + schedule.spare
 
         first_vector, row_segment = _select_column(f, scratch, frame_address, index)
-        self.is_inside, self.is_outside = windows.lies(
+        self.is_inside, self.is_outside = windows.locate_box(
             f, frame_address, lambda axis: column_axes[axis].reach
         )
-        has_rows = frame.last > 0
-        self._patch_rows = has_rows.select(axes[(frame.last - 1).at_least(0)].size, 1)
+        has_rows = frame.last_axis > 0
+        self._patch_rows = has_rows.select(axes[(frame.last_axis - 1).at_least(0)].size, 1)
         self._patch_vectors = self._patch_rows * row_segment.vectors
         self.in_work = work + first_vector * vector_bytes
         self.width = self._patch_vectors * vector_bytes
-        self._runs = row_segment.lines
-        self._run_bytes = row_segment.line * self.view.item_bytes
+        self._runs = row_segment.runs
+        self._run_bytes = row_segment.run_points * self.view.item_bytes
 
     def first_stage(
         self, patches: "_ColumnPatches", buffer: Int, is_only_stage: Int, forward: bool
@@ -94,7 +100,7 @@ class _OuterColumn:
         """
         f, schedule = self._f, self.schedule
         level = self._levels  # With no index, this is the table's first record.
-        stride = is_only_stage.select(schedule.row_stride, schedule.groups * self.width)
+        stride = is_only_stage.select(schedule.child_bytes, schedule.groups * self.width)
         with f.loop(schedule.groups) as group:
             patches.open(group, reading=forward)
             residues = is_only_stage.select(self.in_work, buffer + group * self.width)
@@ -110,18 +116,18 @@ class _OuterColumn:
         They work in place in the buffer, except that the last has its residues in the work array.
         """
         f, schedule = self._f, self.schedule
-        with f.loop(schedule.depth, 1) as count:
-            index = count if forward else schedule.depth - count
+        with f.loop(schedule.outer_depth, 1) as count:
+            index = count if forward else schedule.outer_depth - count
             level = self._levels[index]
-            is_last = index.equals(schedule.depth - 1)
+            is_last = index.equals(schedule.outer_depth - 1)
             # In the outer pass, a level counts the length of a chunk in children.
             chunk_stride = level.vectors * self.width
             residues = is_last.select(self.in_work, buffer)
-            residue_stride = is_last.select(schedule.row_stride, chunk_stride)
+            residue_stride = is_last.select(schedule.child_bytes, chunk_stride)
             kernel = level.split if forward else level.merge
             chunk_vectors = level.vectors * self._patch_vectors
             blocks = level.blocks
-            block_bytes_in_work = schedule.rows // level.blocks * schedule.row_stride
+            block_bytes_in_work = schedule.children // level.blocks * schedule.child_bytes
             call_stage(
                 f,
                 kernel,
@@ -139,7 +145,7 @@ class _OuterColumn:
 
 
 def _schedule_of(f: Function, scratch: Int) -> Record:
-    return Record(f, Schedule, job_of(f, scratch).schedule)
+    return Record(f, Schedule, binding_of(f, scratch).program)
 
 
 def _select_column(f: Function, scratch: Int, frame: Int, index: Int) -> tuple[Int, Record]:
@@ -155,9 +161,9 @@ def _select_column(f: Function, scratch: Int, frame: Int, index: Int) -> tuple[I
 
     def first_and_size(axis: Int) -> tuple[Int, Int]:
         digits = digits_left.get()
-        count = axes[axis].piece_count
+        count = axes[axis].segment_count
         digits_left.set(digits // count)
-        segment = Record(f, Segment, axes[axis].pieces)[digits % count]
+        segment = Record(f, Segment, axes[axis].segments)[digits % count]
         is_last_axis = row_segment.get().equals(0)  # `set_box` visits the last axis first.
         row_segment.set(is_last_axis.select(segment.address, row_segment.get()))
         first_vector.advance(segment.offset)
@@ -192,18 +198,20 @@ class _ColumnPatches:
         """Fill in the `table` for one group. If `reading`, also copy the staged patches in."""
         f = self._f
         frame, view, axes = frame_at(f, self._frame)
-        row_axis = axes[(frame.last - 1).at_least(0)]
+        row_axis = axes[(frame.last_axis - 1).at_least(0)]
         count = self._schedule.group_patches
 
         def write_patch(index: Int, start: Int, pitch: Int) -> None:
-            coming = start + view.ahead
-            self.table[index].write(start=start, pitch=pitch, coming=coming, coming_pitch=pitch)
+            upcoming = start + view.ahead
+            self.table[index].write(
+                start=start, pitch=pitch, prefetch_start=upcoming, prefetch_pitch=pitch
+            )
 
         with f.when(self._is_inside), f.loop(count) as index:
             address = Variable(f, self._first_patch)
             with self._loop_over_axes(group, index) as (_, axis, offset):
-                address.advance(offset * windows.gap(axis))
-            write_patch(index, address.get(), windows.gap(row_axis))
+                address.advance(offset * windows.position_stride(axis))
+            write_patch(index, address.get(), windows.position_stride(row_axis))
 
         with f.when(1 - self._is_inside), f.loop(count) as index:
             staging = self._move_box(group, index)
@@ -212,8 +220,10 @@ class _ColumnPatches:
             with f.when(start.equals(staging)):
                 # Prefetch the array itself: the next box of an input, or this box of a result.
                 boxes_ahead = 1 if reading else 0
-                coming = windows.unchecked_address(f, self._frame) + view.next_box * boxes_ahead
-                self.table[index].write(coming=coming, coming_pitch=windows.gap(row_axis))
+                upcoming = windows.unchecked_address(f, self._frame) + view.next_box * boxes_ahead
+                self.table[index].write(
+                    prefetch_start=upcoming, prefetch_pitch=windows.position_stride(row_axis)
+                )
 
     def close(self, group: Int) -> None:
         """Copy the staged patches of one group to the result."""
@@ -232,10 +242,10 @@ class _ColumnPatches:
         """
         f, schedule = self._f, self._schedule
         frame, _, axes = frame_at(f, self._frame)
-        all_offsets = schedule.offsets
+        all_offsets = schedule.patch_offsets
         patch = group * schedule.group_patches + index
-        offsets = all_offsets + patch * (frame.last + 1) * WORD
-        with f.loop(frame.last + 1) as number:
+        offsets = all_offsets + patch * (frame.last_axis + 1) * WORD
+        with f.loop(frame.last_axis + 1) as number:
             yield number, axes[number], f.load(offsets + WORD * number)
 
     def _move_box(self, group: Int, index: Int) -> Int:

@@ -191,7 +191,7 @@ class _MatrixButterfly:
             [VectorVariable(k) for _ in range(self._vectors_per_pair)] for _ in range(count)
         ]
         first_odd = len(self._sum_parts)
-        with k.covering(k.number(self._pairs), count) as first_b:
+        with k.covering_loop(k.number(self._pairs), count) as first_b:
             self._accumulate(accumulators, first_b)
             for step, variables in enumerate(accumulators):
                 vectors = [variable.get() for variable in variables]

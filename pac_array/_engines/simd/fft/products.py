@@ -22,7 +22,7 @@ from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 from pac_array._engines.simd.runtime.records import Product, Term
 from pac_array._math.tracing import Complex
-from pac_array._plan.limits import BLOCK_TAPS
+from pac_array._plan.limits import RUNNING_SUM_TERMS
 
 # `multiply` keeps the sums of this many columns in registers.
 PANEL_COLUMNS = 2
@@ -43,7 +43,7 @@ def _read(k: Kernel, address: Int, ahead: Int | None = None) -> _PlanarVector:
     """Load a complex vector, and prefetch the one that lies `ahead` bytes further on."""
     if ahead is not None:
         k.prefetch(address + ahead, max(2 * k.vector_bytes, CACHE_LINE))
-    return _PlanarVector(*(k.read_real_here(address + part) for part in (0, k.vector_bytes)))
+    return _PlanarVector(*(k.read_real_pinned(address + part) for part in (0, k.vector_bytes)))
 
 
 class _ComplexAccumulator:
@@ -130,11 +130,11 @@ def multiply(format: VectorFormat, conjugating: bool) -> Kernel:
     """Compute the `Product` at `product_address` from the spectra at `x`, into those at `y`.
 
     Only the bytes from `first` up to `stop` of each spectrum are done, so that threads can share
-    the frequencies. They are done `Product.chunk` bytes at a time, which keeps X in cache.
+    the frequencies. They are done `Product.bytes_per_step` bytes at a time, which keeps X in cache.
 
     The innermost step is a *panel*: a few rows by a few columns of Y, at one vector of frequencies.
     Its sums stay in registers while the terms pass by, so each load serves several products. A long
-    sum is added to Y in parts of `BLOCK_TAPS` terms, to keep its rounding error small.
+    sum is added to Y in parts of `RUNNING_SUM_TERMS` terms, to keep its rounding error small.
     """
     k = Kernel(format, 5)
     product_address, x, y, first, stop = k.arguments
@@ -143,7 +143,7 @@ def multiply(format: VectorFormat, conjugating: bool) -> Kernel:
     panel_rows = format.target.registers // REGISTERS_PER_PANEL_ROW
     with (
         k.loop(stop, first, panels.chunk) as start,
-        k.loop(product.terms, step=BLOCK_TAPS) as first_term,
+        k.loop(product.terms, step=RUNNING_SUM_TERMS) as first_term,
     ):
         for first_column, stop_column, width in _panel_ranges(panels.columns, PANEL_COLUMNS):
             with (
@@ -188,7 +188,7 @@ class _ProductPanels:
         self._x_term = product.x_term
         self._h_terms = product.h_terms
         self._h_bytes = product.h_bytes
-        self.chunk = product.chunk
+        self.chunk = product.bytes_per_step
         self._y_row = product.y_row
         self._y_column = product.y_column
         self.columns = product.columns
@@ -196,7 +196,7 @@ class _ProductPanels:
     def compute(
         self, row: Int, column: Int, height: int, width: int, offset: Int, first_term: Int
     ) -> None:
-        """Sum up to `BLOCK_TAPS` terms into the panel whose corner is Y[row, column].
+        """Sum up to `RUNNING_SUM_TERMS` terms into the panel whose corner is Y[row, column].
 
         The panel's vector of frequencies lies `offset` bytes into each spectrum.
         """
@@ -209,7 +209,7 @@ class _ProductPanels:
 
         for total in sums.values():
             total.clear()
-        with k.loop(product.terms.at_most(first_term + BLOCK_TAPS), first_term) as term:
+        with k.loop(product.terms.at_most(first_term + RUNNING_SUM_TERMS), first_term) as term:
             h_values = self._read_h(h, h_columns, term, prefetch.h_ahead)
             x_ahead = prefetch.x_turn.cycle(prefetch.x_turns).equals(0).select(self.chunk, 0)
             for r, x_row in enumerate(x_rows):
@@ -250,7 +250,9 @@ class _ProductPanels:
         X is prefetched for the next frequencies, and the columns take turns at its terms.
         """
         has_more_columns = column + width < self.columns
-        next_column, next_offset = has_more_columns.choose((column + width, 0), (0, self.chunk))
+        next_column, next_offset = has_more_columns.select_each(
+            (column + width, 0), (0, self.chunk)
+        )
         is_first_row = row.equals(0)
         to_next_h = self._h_offset(next_column) - h_column + next_offset
         return _PanelPrefetch(

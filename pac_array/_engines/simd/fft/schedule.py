@@ -49,9 +49,9 @@ class TransformTile:
     """The address of the driver that walks the schedule."""
     leaf: Callable[[LeafKind], int]
     """Returns the address of this tile's leaf kernel of some kind, and compiles it if need be."""
-    phases: tuple[int, int, int]
+    step_sizes: tuple[int, int, int]
     """The number of items in each step of the driver: columns in, descents, and columns out."""
-    whole: Table
+    whole_portion: Table
     """The `Portion` that has all of those items."""
     nbytes: int
     """The size of the tables and twiddles that the schedule points to."""
@@ -72,7 +72,7 @@ class TransformTile:
 
     scratch_bytes: int
     """The size of a thread's scratch, without the work arrays that may follow it."""
-    block_bytes: int
+    staged_tile_bytes: int
     """The further scratch that it takes to stage a whole tile in the user's format."""
     row_bytes: int
     """The size of the longest row of a patch, in the user's format."""
@@ -106,9 +106,9 @@ class TransformTile:
         self._set_spectrum_sizes(blocking)
         self.table = Table([self._schedule(blocking, grid)])
         columns = math.prod(map(len, grid.segments))
-        self.phases = columns, blocking.descents, columns
-        everything = Portion(stop_entry=columns, stop_child=blocking.descents, stop_exit=columns)
-        self.whole = Table([everything])
+        self.step_sizes = columns, blocking.descents, columns
+        everything = Portion(stop_entry=columns, stop_descent=blocking.descents, stop_exit=columns)
+        self.whole_portion = Table([everything])
         self.driver = driver.transform_tiles(target)
         self.nbytes = self._keep_alive.nbytes
 
@@ -134,21 +134,21 @@ class TransformTile:
         return Schedule(
             levels=usual_levels,
             last_levels=last_levels,
-            depth=blocking.outer_depth,
+            outer_depth=blocking.outer_depth,
             column_axes=keep(Table(column_axes)),
-            offsets=keep(grid.patch_offsets),
+            patch_offsets=keep(grid.patch_offsets),
             groups=groups,
             group_patches=group_patches,
             vector_bytes=vector_bytes,
-            rows=blocking.children,
-            row_stride=blocking.child_vectors * vector_bytes,
+            children=blocking.children,
+            child_bytes=blocking.child_vectors * vector_bytes,
             siblings=blocking.siblings,
-            child_period=math.prod(last_outer.above) * last_outer.radix,
+            block_period=math.prod(last_outer.earlier_radices) * last_outer.radix,
             clear=kernels.clear(self.format),
             probe=kernels.probe(self.format),
             probe_vectors=probe_vectors,
             scales=keep(self._scales(blocking)) + WORD,  # It points to 1 / N, after the 1.
-            next_child=_work_prefetch_bytes(blocking, vector_bytes),
+            work_ahead=_work_prefetch_bytes(blocking, vector_bytes),
             **self._lay_out_scratch(blocking, grid),
         )
 
@@ -235,7 +235,7 @@ class TransformTile:
         patch_shape = [max(segment.size for segment in segments) for segments in grid.segments]
         self.row_bytes = patch_shape[-1] * item_bytes
         self.ahead, self.beyond = prefetch_distances(grid, patch_shape, item_bytes)
-        self.block_bytes = staged_bytes([axis.length for axis in self._axes], item_bytes)
+        self.staged_tile_bytes = staged_bytes([axis.length for axis in self._axes], item_bytes)
 
         group_patches = grid.patch_offsets.shape[1]
         staging_stride = staged_bytes(patch_shape, item_bytes) + CACHE_LINE
@@ -267,6 +267,6 @@ def _work_prefetch_bytes(blocking: Blocking, vector_bytes: int) -> int:
     such block arrives while this one is finished. It is 0 if no block fits.
     """
     for stage in blocking.stages[blocking.outer_depth - 1 : blocking.first_unit_stage]:
-        if stage.rest * vector_bytes <= CHILD_BYTES:
-            return stage.rest * vector_bytes
+        if stage.child_size * vector_bytes <= CHILD_BYTES:
+            return stage.child_size * vector_bytes
     return 0

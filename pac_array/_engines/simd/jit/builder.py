@@ -96,7 +96,7 @@ class Int:
         chosen = self.builder.select(self.value, operand(if_true), operand(if_false))
         return Int(self.builder, chosen)
 
-    def choose(self, if_true: Sequence[Int | int], if_false: Sequence[Int | int]) -> list[Int]:
+    def select_each(self, if_true: Sequence[Int | int], if_false: Sequence[Int | int]) -> list[Int]:
         """Apply `select` to two sequences of the same length, item by item."""
         return [self.select(*pair) for pair in zip(if_true, if_false, strict=True)]
 
@@ -156,9 +156,9 @@ class Record:
         self.address = address
 
     def __getattr__(self, name: str) -> Int:
-        return self._function.load(self.place(name))
+        return self._function.load(self.field_address(name))
 
-    def place(self, name: str) -> Int:
+    def field_address(self, name: str) -> Int:
         """Return the address of a field."""
         return self.address + WORD * int(self._layout._fields.index(name))
 
@@ -170,7 +170,7 @@ class Record:
     def write(self, **fields: Int | int) -> None:
         """Store some of the fields."""
         for name, value in fields.items():
-            self._function.store(self.place(name), value)
+            self._function.store(self.field_address(name), value)
 
 
 class Function:
@@ -195,7 +195,7 @@ class Function:
     def source(self, name: str) -> str:
         """Finish the function, and return its LLVM IR with `name` as its symbol."""
         if not self.builder.block.is_terminated:
-            self.leave()
+            self.return_()
         return str(self._function.module).replace(_UNNAMED, name)
 
     def slot(self, llvm_type: Any) -> Any:
@@ -293,7 +293,7 @@ class Function:
                 "llvm.prefetch.p0", ir.VoidType(), pointer, for_reading, locality, is_data
             )
 
-    def leave(self, result: Int | int = 0) -> None:
+    def return_(self, result: Int | int = 0) -> None:
         """Emit a return from the function."""
         self.builder.ret(operand(result))
 
@@ -334,7 +334,7 @@ class Function:
                 body(constant_index)
 
     @contextmanager
-    def covering(self, count: Int, size: int) -> Iterator[Int]:
+    def covering_loop(self, count: Int, size: int) -> Iterator[Int]:
         """Emit a loop that covers ``range(count)`` with spans of `size`, and yield their starts.
 
         The last span is moved back to end at `count`, so it may overlap the one before. For a count

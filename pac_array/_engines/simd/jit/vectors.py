@@ -95,7 +95,7 @@ class Kernel(Function):
         """Load a real vector. The address need not be aligned."""
         return self.builder.load(self.pointer(address), typ=self.vector, align=1)
 
-    def read_real_here(self, address: Int) -> Any:
+    def read_real_pinned(self, address: Int) -> Any:
         """Load a real vector, and keep LLVM from merging the load with another or hoisting it."""
         self.builder.fence("seq_cst", "singlethread")  # It compiles to no instruction.
         return self.read_real(address)
@@ -115,14 +115,14 @@ class Kernel(Function):
         real, imag = (self.broadcast_real(address + part * self.real_bytes) for part in (0, 1))
         return Complex.of(self, real, imag)
 
-    def factor(self, address: Int, *, broadcast: bool = False, lanes: int = 0) -> Complex:
+    def deferred_factor(self, address: Int, *, broadcast: bool = False, lanes: int = 0) -> Complex:
         """Return a planar complex vector whose loads are deferred to each multiplication by it.
 
         The factor holds no register between its uses, which halves the spills of the widest leaf.
         With `broadcast`, the one lane at `address` is loaded into every lane. The imaginary parts
         lie `lanes` reals after the real parts, or one vector after them if `lanes` is 0.
         """
-        read = self.broadcast_real if broadcast else self.read_real_here
+        read = self.broadcast_real if broadcast else self.read_real_pinned
         imaginary = address + (lanes or self.lanes) * self.real_bytes
         return Complex.of(self, partial(read, address), partial(read, imaginary))
 

@@ -17,7 +17,7 @@ from pac_array._problem import Axis, Role, Shape
 
 Row = tuple[int, ...]
 
-UNUSED_AXIS: Row = ViewAxis(extent=0, stride=0, origin=0, share=0, spacing=1)
+UNUSED_AXIS: Row = ViewAxis(extent=0, stride=0, origin=0, visible_elements=0, spacing=1)
 """The axis of an array that a job does not have."""
 
 
@@ -74,7 +74,9 @@ def _word_of(role: Role, field: str) -> int:
 
 # The words that depend on the sizes, for those who rewrite a table in place.
 X_EXTENT, X_STRIDE, X_ORIGIN = (_word_of("x", name) for name in ("extent", "stride", "origin"))
-Y_EXTENT, Y_STRIDE, Y_SHARE = (_word_of("y", name) for name in ("extent", "stride", "share"))
+Y_EXTENT, Y_STRIDE, Y_VISIBLE = (
+    _word_of("y", name) for name in ("extent", "stride", "visible_elements")
+)
 _LOOP_STEPS, _LOOP_AXIS = (JobLoop._fields.index(name) for name in ("steps", "axis"))
 
 

@@ -93,14 +93,14 @@ class Call(NamedTuple):
 class Portion(NamedTuple):
     """The part of each tile to transform, as three ranges. Threads share a large tile by portions.
 
-    `entry` and `exit` count the columns of the outer pass, on the way in and on the way out.
-    `child` counts the groups of blocks that the outer pass leaves.
+    The entry and the exit are ranges of the columns of the outer pass, on the way in and on the way
+    out. Between them lies a range of the descents, which `Schedule` defines.
     """
 
     first_entry: int = 0
     stop_entry: int = 0
-    first_child: int = 0
-    stop_child: int = 0
+    first_descent: int = 0
+    stop_descent: int = 0
     first_exit: int = 0
     stop_exit: int = 0
 
@@ -110,7 +110,7 @@ class Binding(NamedTuple):
 
     axes: int
     """The table that `runtime/axes.py` writes."""
-    schedule: int
+    program: int
     """The table of the driver: a `Schedule` for a transform, or a `Stencil` for a direct sum."""
     ndim: int
     """The number of axes, not counting the channels."""
@@ -124,8 +124,8 @@ class Binding(NamedTuple):
     # Only transforms use the remaining fields.
     streaming: int = 0
     """Whether each tile is one short row of its array, which the previous tile should prefetch."""
-    block: int = 0
-    """The offset in the scratch at which a whole tile of a `crossed` view is staged, or 0."""
+    tile_staging: int = 0
+    """The offset in the scratch at which a whole tile of a `transposed` view is staged, or 0."""
     whole_spectrum: int = 0
     """Whether the caller sees the spectrum, so that no conjugate child may be skipped."""
     unscaled: int = 0
@@ -171,7 +171,7 @@ class View(NamedTuple):
     """The converter that copies from that row."""
     zero_outside: int
     """Whether the array is zero outside its extent, so that a box there needs no arithmetic."""
-    crossed: int = 0
+    transposed: int = 0
     """Whether its elements lie closest along another axis than the tile's last."""
     # The distances to prefetch at, in bytes.
     ahead: int = 0
@@ -193,8 +193,8 @@ class ViewAxis(NamedTuple):
     stride: int
     """In bytes."""
     origin: int
-    share: int
-    """If not 0, the tile sees only the elements from m up to ``m + share``."""
+    visible_elements: int
+    """If not 0, the tile sees only the elements from m up to ``m + visible_elements``."""
     spacing: int
 
 
@@ -207,12 +207,12 @@ class Frame(NamedTuple):
 
     call: int
     view: int
-    last: int
+    last_axis: int
     """The index of the last `FrameAxis`."""
     base: int
     """The address of element 0 along all of those axes."""
     dense: int
-    coming: int
+    prefetch_address: int
     """The address of the tile to prefetch."""
 
 
@@ -228,7 +228,7 @@ class FrameAxis(NamedTuple):
     # The current box covers `size` positions from `first` on.
     first: int
     size: int
-    staged: int
+    staged_stride: int
     """The stride of the box in bytes, if it is staged."""
     step: int
     """The stride of the box in bytes, as it was really opened."""
@@ -240,8 +240,8 @@ class Patch(NamedTuple):
     start: int
     pitch: int
     """The bytes from one row to the next."""
-    coming: int
-    coming_pitch: int
+    prefetch_start: int
+    prefetch_pitch: int
 
 
 # The driver of a transform reads the following records.
@@ -250,19 +250,19 @@ class Patch(NamedTuple):
 class Schedule(NamedTuple):
     """How one tile is split.
 
-    The outer pass takes the tile through its first `depth` levels, one column at a time. That
-    leaves `rows` independent blocks in the work array. They are finished depth first, in groups of
-    `siblings` blocks. Such a group is a *child* of the outer pass.
+    The outer pass takes the tile through its first `outer_depth` levels, one column at a time. That
+    leaves `children` independent blocks in the work array. Each *descent* then finishes `siblings`
+    consecutive children, depth first.
     """
 
     levels: int
     """A `Level` for each stage, and one for the leaf."""
     last_levels: int
-    """The levels for the last child, which may have fewer siblings."""
-    depth: int
+    """The levels for the last descent, which may have fewer siblings."""
+    outer_depth: int
     column_axes: int
     """A `ColumnAxis` for each axis that is not outer."""
-    offsets: int
+    patch_offsets: int
     """For each patch of a column, in the order of reading, its position along those axes."""
     groups: int
     """The number of butterflies of the first stage in a column."""
@@ -270,23 +270,23 @@ class Schedule(NamedTuple):
     """The number of patches that one of those butterflies reads."""
     vector_bytes: int
     """The size of a complex vector."""
-    rows: int
-    row_stride: int
-    """The size in bytes of one of the `rows` blocks."""
+    children: int
+    child_bytes: int
+    """The size in bytes of one child."""
     siblings: int
-    child_period: int
-    """Child c selects its twiddles as block ``c % child_period``."""
+    block_period: int
+    """Descent d selects its twiddles as block ``d % block_period``."""
     clear: int
     """The kernel that sets blocks to zero."""
     probe: int
     """The kernel that looks for an inf or a NaN in the first `probe_vectors` of a merged block."""
     probe_vectors: int
     scales: int
-    """Floats, one to a word: 1 / n, and then each child's scale. The word before them holds 1.
+    """Floats, one to a word: 1 / n, and then each descent's scale. The word before them holds 1.
 
-    A child whose scale is 0 is skipped, because its conjugate counts twice.
+    A descent whose scale is 0 is skipped, because its conjugate counts twice.
     """
-    next_child: int
+    work_ahead: int
     """How many bytes ahead the leaf prefetches the work array."""
     staging_stride: int
     """The bytes between two staged patches."""
@@ -305,9 +305,9 @@ class Schedule(NamedTuple):
 class ColumnAxis(NamedTuple):
     """How the outer pass divides one axis among its columns."""
 
-    pieces: int
+    segments: int
     """A table of `Segment` records. Each column takes one of them."""
-    piece_count: int
+    segment_count: int
     reach: int
     """The largest offset of a patch from the first patch of its column."""
     length: int
@@ -321,10 +321,10 @@ class Segment(NamedTuple):
     size: int
     offset: int
     """Where those positions start in a block of the work array, in vectors."""
-    # Along the last axis, a segment is `lines` runs of `line` points. They fill `vectors` vectors.
+    # Along the last axis, a segment is `runs` runs of `run_points` points, in `vectors` vectors.
     vectors: int = 0
-    line: int = 0
-    lines: int = 0
+    run_points: int = 0
+    runs: int = 0
 
 
 class Level(NamedTuple):
@@ -337,10 +337,10 @@ class Level(NamedTuple):
     split: int
     merge: int
     vectors: int
-    """The vectors in a chunk. The outer pass counts columns instead, and the leaf a whole unit."""
+    """The vectors in a chunk. The outer pass counts children instead, and the leaf a unit."""
     blocks: int = 1
     """The number of blocks that one call of the kernel takes."""
-    children: int = 0
+    recursions: int = 0
     """The number of calls at the next level for each call at this one. It is 0 for the leaf."""
     carry: int = 0
     """Child k of block b is block ``b * carry + k`` of the next level."""
@@ -357,12 +357,12 @@ class Level(NamedTuple):
 class Lines(NamedTuple):
     """The lines of a unit, and the stages that finish them in the buffer of the buffered leaf."""
 
-    total: int
+    line_count: int
     """The number of lines in the unit."""
     scalars: int
     vectors: int
     """The length of one line, in complex numbers and in vectors."""
-    stages: int
+    levels: int
     """A `Level` for each of `depth` stages."""
     depth: int
     twiddles: int
@@ -395,7 +395,7 @@ class Product(NamedTuple):
     y_row: int = 0
     y_column: int = 0
     """If the leaves add up the terms, Y is never stored, and this stride counts tiles."""
-    chunk: int = 0
+    bytes_per_step: int = 0
     """The kernel takes this many bytes of every spectrum at a time."""
 
 
@@ -413,7 +413,7 @@ class Stencil(NamedTuple):
     """How a tile is summed directly.
 
     Rows with one word for each axis follow this record. First comes the shape of the filter, for
-    each phase. Then comes the position in the window of each of the `listed` samples.
+    each phase. Then comes the position in the window of each of the `sparse_samples` samples.
     """
 
     kernel: int
@@ -422,15 +422,15 @@ class Stencil(NamedTuple):
     phases: int
     hop: int
     """The positions of x between two outputs of a row."""
-    add: int
+    add_kernel: int
     """The kernel that adds the outputs of one term to the total."""
-    height: int
-    width: int
+    min_rows: int
+    min_outputs: int
     """The smallest box that the kernel takes, in rows and in outputs of a row."""
     prefetching: int
     staging: int
     """The offset in the scratch at which boxes are staged, after the offsets of their planes."""
-    listed: int
+    sparse_samples: int
     """The number of samples that a sparse sum reads for each output, or 0."""
 
 
@@ -440,21 +440,21 @@ class Summation(NamedTuple):
     rows: int
     row_bytes: int
     """The size of the box of outputs."""
-    spacing: int
+    sample_bytes: int
     """The bytes between two samples."""
     hop: int
     taps: int
     """The address of the filter."""
-    tap_count: int
+    tap_columns: int
     tap_rows: int
     """The filter's length along the last axis, and along the axis before that."""
-    planes: int
+    plane_offsets: int
     """A table with the offset of the samples for each 2-D plane of the filter, last plane first."""
     plane_count: int
     prefetching: int
-    listed: int
+    sparse_samples: int
     spare: int
-    """Room for the kernel. It starts with the offset of each of the `listed` samples."""
+    """Room for the kernel. It starts with the offset of each of the `sparse_samples` samples."""
 
 
 # The offsets in a thread's scratch, in bytes. They leave room for NumPy's limit of 64 axes.

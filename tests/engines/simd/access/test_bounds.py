@@ -150,7 +150,7 @@ def test_strides_of_whole_vectors_against_guard_pages(at_end, dtype, monkeypatch
 
 @pytest.mark.parametrize("roomy_size", [0, 10**6])
 def test_passes_against_guard_pages(at_end, roomy_size, monkeypatch):
-    monkeypatch.setattr(images, "BUCKETED_SIZE", roomy_size)
+    monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", roomy_size)
     monkeypatch.setattr(pipelines, "BAND_BYTES", 20_000)
     jobs = [("gaussian_filter", 1.2), ("uniform_filter", 3), ("uniform_filter", 53), ("sobel", -1)]
     shapes = [(1, 1), (9, 130), (35, 700), (20, 33, 3)]

@@ -53,7 +53,7 @@ def every_plan(x, h, mode, axes):
     shapes = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
     problem = Problem(shapes, x.dtype.name, "wrap" if mode == "circular" else "constant")
     model = engine("simd").model()
-    for arrangement in planner._arrangements(problem, model, "auto", False):
+    for arrangement in planner.list_arrangements(problem, model, "auto", False):
         for search in planner._searches(problem, arrangement, model, "auto", True, None):
             yield Convolution(problem, search.finish())
 
