@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from pac_array._engines.simd.access.views import Layout
 from pac_array._engines.simd.fft.products import multiply
+from pac_array._engines.simd.fft.records import Product
 from pac_array._engines.simd.fft.schedule import TransformTile
 from pac_array._engines.simd.jit.builder import WORD
 from pac_array._engines.simd.jit.target import Target
@@ -31,7 +32,7 @@ from pac_array._engines.simd.runtime.calls import (
     thread_count,
 )
 from pac_array._engines.simd.runtime.memory import addresses
-from pac_array._engines.simd.runtime.records import Product, Table, field_writer
+from pac_array._engines.simd.runtime.records import Table, field_writer
 from pac_array._engines.simd.transform_job import TileWork, transform_job
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.limits import SHARED_TILE_BYTES

@@ -17,13 +17,14 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from pac_array._engines.simd.access import windows
+from pac_array._engines.simd.direct.records import Stencil
 from pac_array._engines.simd.direct.summation import SummationRecords, summation_at
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 from pac_array._engines.simd.runtime import records
-from pac_array._engines.simd.runtime.records import Call, Stencil
+from pac_array._engines.simd.runtime.records import Call
 from pac_array._plan.limits import RUNNING_SUM_TERMS
 
 # If the interior of a row is shorter than this, staging the whole row is quicker than handling its

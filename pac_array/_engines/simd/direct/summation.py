@@ -12,9 +12,10 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from pac_array._engines.simd.direct.records import Summation
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record
 from pac_array._engines.simd.jit.vectors import Kernel
-from pac_array._engines.simd.runtime.records import Patch, Summation
+from pac_array._engines.simd.runtime.records import Patch
 
 
 class SummationRecords(NamedTuple):

@@ -24,13 +24,14 @@ from pac_array._engines.simd.direct.box_down import box_down
 from pac_array._engines.simd.direct.dense import DenseArithmetic, TapLoop, sum_rows
 from pac_array._engines.simd.direct.dot_products import dot_rows
 from pac_array._engines.simd.direct.driver import add_rows, sum_tiles
+from pac_array._engines.simd.direct.records import Stencil
 from pac_array._engines.simd.direct.sparse import sum_sparse
 from pac_array._engines.simd.direct.summation import shortest_row_bytes
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import VectorFormat
 from pac_array._engines.simd.runtime import records
-from pac_array._engines.simd.runtime.records import Stencil, Table
+from pac_array._engines.simd.runtime.records import Table
 from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan.fast_path import FAST_PATH_VECTORS
 from pac_array._plan.limits import DIRECT_ROWS, RUNNING_SUM_TERMS, uses_dot_products

@@ -25,10 +25,10 @@ from pac_array._engines.simd.fft.leaf import (
     leaf_steps,
     read_stored_spectrum,
 )
+from pac_array._engines.simd.fft.records import Level, Lines
 from pac_array._engines.simd.jit.builder import CACHE_LINE, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
-from pac_array._engines.simd.runtime.records import Level, Lines
 from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, conjugates
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pac_array._engines.simd.runtime.records import Segment
+from pac_array._engines.simd.fft.records import Segment
 from pac_array._math.numbers import ceil_div, even_step
 from pac_array._plan.tiles import Line, Stage, TileAxis
 

@@ -18,19 +18,12 @@ from pac_array._engines.simd.access.windows import binding_of, frame_at
 from pac_array._engines.simd.fft.kernels import call_stage
 from pac_array._engines.simd.fft.outer import outer_pass
 from pac_array._engines.simd.fft.products import list_terms
+from pac_array._engines.simd.fft.records import ColumnAxis, Level, Product, Schedule
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.runtime import records
-from pac_array._engines.simd.runtime.records import (
-    Call,
-    ColumnAxis,
-    Level,
-    Portion,
-    Product,
-    Schedule,
-    View,
-)
+from pac_array._engines.simd.runtime.records import Call, Portion, View
 
 # The leaf prefetches the spectrum this many bytes ahead. Its work on that many bytes takes longer
 # than a read from memory.

@@ -34,10 +34,10 @@ from typing import Literal
 
 from pac_array._engines.simd.fft.kernels import Twiddling
 from pac_array._engines.simd.fft.products import sum_terms
+from pac_array._engines.simd.fft.records import Level
 from pac_array._engines.simd.jit.builder import CACHE_LINE, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
-from pac_array._engines.simd.runtime.records import Level
 from pac_array._math.butterflies import merge, split
 from pac_array._math.tracing import Complex, Real, conjugates
 from pac_array._plan.blocking import RegisterLeaf

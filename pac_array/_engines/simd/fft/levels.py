@@ -23,9 +23,10 @@ from pac_array._engines.simd.fft import kernels
 from pac_array._engines.simd.fft.buffered_leaf import InnermostStage
 from pac_array._engines.simd.fft.kernels import StageVariant, Twiddling
 from pac_array._engines.simd.fft.leaf import first_split_twiddles
+from pac_array._engines.simd.fft.records import Level, Lines
 from pac_array._engines.simd.jit.vectors import VectorFormat
 from pac_array._engines.simd.runtime.memory import aligned_copy
-from pac_array._engines.simd.runtime.records import KeepAlive, Level, Lines, Table
+from pac_array._engines.simd.runtime.records import KeepAlive, Table
 from pac_array._math.numbers import ceil_div
 from pac_array._math.twiddles import stage_twiddles
 from pac_array._plan.blocking import COMMON_RADICES, Blocking, RegisterLeaf

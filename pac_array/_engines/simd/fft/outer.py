@@ -14,11 +14,12 @@ from contextlib import contextmanager
 from pac_array._engines.simd.access import windows
 from pac_array._engines.simd.access.windows import binding_of, frame_at
 from pac_array._engines.simd.fft.kernels import call_stage
+from pac_array._engines.simd.fft.records import ColumnAxis, Level, Schedule, Segment
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.runtime import records
-from pac_array._engines.simd.runtime.records import ColumnAxis, Level, Patch, Schedule, Segment
+from pac_array._engines.simd.runtime.records import Patch
 
 
 @compiled

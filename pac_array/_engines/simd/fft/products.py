@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pac_array._engines.simd.fft.records import Product, Term
 from pac_array._engines.simd.fft.variables import VectorVariable
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
-from pac_array._engines.simd.runtime.records import Product, Term
 from pac_array._math.tracing import Complex
 from pac_array._plan.limits import RUNNING_SUM_TERMS
 

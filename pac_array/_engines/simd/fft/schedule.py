@@ -20,18 +20,12 @@ from pac_array._engines.simd.fft.columns import ColumnGrid, column_grid, prefetc
 from pac_array._engines.simd.fft.kernels import Twiddling
 from pac_array._engines.simd.fft.leaf import LeafKind, leaf
 from pac_array._engines.simd.fft.primes import spare_vectors
+from pac_array._engines.simd.fft.records import ColumnAxis, Schedule
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import VectorFormat
 from pac_array._engines.simd.runtime import records
-from pac_array._engines.simd.runtime.records import (
-    ColumnAxis,
-    KeepAlive,
-    Patch,
-    Portion,
-    Schedule,
-    Table,
-)
+from pac_array._engines.simd.runtime.records import KeepAlive, Patch, Portion, Table
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.blocking import CHILD_BYTES, Blocking, choose_blocking
 from pac_array._plan.tiles import Form, Line, TileAxis
