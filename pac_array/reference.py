@@ -3,16 +3,19 @@
 Venkovic and Anzt, "Permutation-Avoiding FFT-Based Convolution" (arXiv 2506.12718), start from the
 Cooley-Tukey factorisation of the Fourier matrix of order n = r^t, where r is the radix::
 
-    F = A P = P A^T                A = B_t ... B_2 B_1
+    F = A P = P A^T           A = B_t ... B_2 B_1
 
-P is the digit-reversal permutation, and stage B_q applies a butterfly to each block of r^q values.
-A pointwise product works in any order, and P P = I, so all three permutations cancel::
+P is the digit-reversal permutation. Stage B_q cuts each block of r^q values into r chunks, and
+multiplies the block by ``(F_r kron I) Omega``. Omega is the diagonal matrix of twiddles, and F_r is
+the r-point DFT across the chunks. The pointwise product (.) works in any order, and P P = I, so all
+three permutations cancel::
 
-    h * x = conj(A) P ((P A^T h) (P A^T x)) / n        standard_convolve
-          = conj(A)   ((  A^T h) (  A^T x)) / n        convolve
+    conv(h, x) = conj(A) P ((P A^T h) . (P A^T x)) / n        standard_convolve
+               = conj(A)   ((  A^T h) . (  A^T x)) / n        convolve
 
-In more dimensions, A and P act along every axis. The engines of the package compute the same
-matrices much faster. They share no code with this module, and the tests compare them with it.
+In more dimensions, A and P act along every axis. The engines of the package compute the same A^T
+and conj(A) much faster, from stages whose twiddles are constant within a chunk. They share no code
+with this module, and the tests compare them with it.
 """
 
 import math
@@ -62,23 +65,26 @@ def standard_convolve(x: Array, h: Array, /, *, radix: int = 2) -> Array:
 
 
 def _unordered_fft(x: Array, radix: int) -> Array:
-    """Return A^T x, which is the spectrum of x in digit-reversed order."""
-    xp, shape = array_namespace(x), x.shape
+    """Return A^T x = B_1^T ... B_t^T x, which is the spectrum of x in digit-reversed order."""
+    xp = array_namespace(x)
+    shape = x.shape
     x = xp.astype(x, xp.result_type(x.dtype, xp.complex64))
-    for axis in range(len(shape)):
-        for size in reversed(_block_sizes(shape[axis], radix)):
+    for axis, length in enumerate(shape):
+        for size in reversed(_block_sizes(length, radix)):
+            # The four axes are the block, the chunk, the element of the chunk, and all later axes.
             blocks = xp.reshape(x, (-1, radix, size // radix, math.prod(shape[axis + 1 :])))
-            x = _twiddles(blocks) * _butterfly(blocks, sign=+1)  # B^T = Omega (F_r kron I)
+            x = _twiddles(blocks) * _butterfly(blocks, conjugate=False)
     return xp.reshape(x, shape)
 
 
 def _unordered_ifft(y: Array, radix: int) -> Array:
-    """Return conj(A) y / n, which undoes `_unordered_fft`."""
-    xp, shape = array_namespace(y), y.shape
-    for axis in range(len(shape)):
-        for size in _block_sizes(shape[axis], radix):
+    """Return conj(A) y / n = conj(B_t ... B_1) y / n, which undoes `_unordered_fft`."""
+    xp = array_namespace(y)
+    shape = y.shape
+    for axis, length in enumerate(shape):
+        for size in _block_sizes(length, radix):
             blocks = xp.reshape(y, (-1, radix, size // radix, math.prod(shape[axis + 1 :])))
-            y = _butterfly(xp.conj(_twiddles(blocks)) * blocks, sign=-1)  # conj(B)
+            y = _butterfly(xp.conj(_twiddles(blocks)) * blocks, conjugate=True)
     return xp.reshape(y, shape) / math.prod(shape)
 
 
@@ -88,30 +94,29 @@ def _permute(x: Array, radix: int) -> Array:
     for axis, length in enumerate(x.shape):
         digit = xp.arange(radix, device=device(x))
         index = digit[:1]
-        for size in _block_sizes(length, radix):  # The next lower digit becomes the highest.
+        for size in _block_sizes(length, radix):
+            # Each position gains a lowest digit, which is the highest digit of the index there.
             index = xp.reshape(index[:, None] + digit * (size // radix), (size,))
         x = xp.take(x, index, axis=axis)
     return x
 
 
-def _butterfly(blocks: Array, sign: int) -> Array:
-    """Multiply the r chunks of each block, which lie along axis 1, by F_r or by its conjugate."""
+def _butterfly(blocks: Array, conjugate: bool) -> Array:
+    """Multiply the r chunks of each block by F_r, whose entries are exp(-2 pi i j k / r)."""
     radix = blocks.shape[1]
+    roots = [root.conjugate() if conjugate else root for root in _EIGHTH_ROOTS[:: 8 // radix]]
     chunks = [blocks[:, k, ...] for k in range(radix)]
-    rows = [
-        sum(chunks[k] * _EIGHTH_ROOTS[sign * j * k * 8 // radix % 8] for k in range(radix))
-        for j in range(radix)
-    ]
+    rows = [sum(chunks[k] * roots[(j * k) % radix] for k in range(radix)) for j in range(radix)]
     return array_namespace(blocks).stack(rows, axis=1)
 
 
 def _twiddles(blocks: Array) -> Array:
     """Return Omega: exp(-2 pi i j k / m) for element k of chunk j, in blocks of m values."""
     xp = array_namespace(blocks)
-    _, radix, chunk, _ = blocks.shape
+    _, radix, chunk_length, _ = blocks.shape
     j = xp.arange(radix, device=device(blocks))[:, None, None]
-    k = xp.arange(chunk, device=device(blocks))[None, :, None]
-    return xp.exp(xp.astype(j * k, blocks.dtype) * (-2j * math.pi / (radix * chunk)))
+    k = xp.arange(chunk_length, device=device(blocks))[None, :, None]
+    return xp.exp(xp.astype(j * k, blocks.dtype) * (-2j * math.pi / (radix * chunk_length)))
 
 
 def _block_sizes(length: int, radix: int) -> list[int]:
@@ -138,7 +143,9 @@ def _checked(x: Array, h: Array, radix: int) -> tuple[Array, Array]:
     if x.shape != h.shape:
         raise ValueError(f"x and h differ in shape: {x.shape} and {h.shape}. {advice}")
     if any(length not in (1, *_block_sizes(length, radix)) for length in x.shape):
-        raise ValueError(f"x has shape {x.shape}, which is not powers of radix={radix}. {advice}")
+        raise ValueError(
+            f"x has shape {x.shape}. Each length must be a power of {radix=}. {advice}"
+        )
     xp = array_namespace(x, h)
     dtype = xp.result_type(x.dtype, h.dtype)
     return xp.astype(x, dtype), xp.astype(h, dtype)

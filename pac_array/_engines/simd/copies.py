@@ -116,7 +116,7 @@ def _copy_tiles(target: Target) -> Function:
     def whole_tile(axis: Int) -> tuple[int, Int]:
         return 0, y_axes[axis].high - y_axes[axis].low
 
-    with f.loop(call.stop_tile, call.first_tile) as tile:
+    with f.loop(stop=call.stop_tile, start=call.first_tile) as tile:
         f.call(windows.aim_frames(target), address, tile)
         windows.set_box(f, x_address, whole_tile)
         windows.set_box(f, y_address, whole_tile)

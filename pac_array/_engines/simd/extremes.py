@@ -123,7 +123,7 @@ def _search_tiles(target: Target, dtype: np.dtype[Any], width: int) -> Function:
     tile = Record(f, CellRow, binding.program)
     frame = address + records.X_FRAME
     last = binding.ndim - binding.outer - 1
-    with f.loop(call.stop_tile, call.first_tile) as number:
+    with f.loop(stop=call.stop_tile, start=call.first_tile) as number:
         pairs = f.call(windows.aim_frames(target), address, number)
         # The interior is the cells from `first` up to `stop`.
         row_axis = windows.frame_at(f, frame)[2][last]

@@ -279,7 +279,7 @@ def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
     with k.loop(rows) as row:
         with k.loop(vector_columns, step=k.lanes) as column:
             divide(row, column, k.lanes)
-        with k.loop(columns, start=vector_columns) as column:
+        with k.loop(stop=columns, start=vector_columns) as column:
             divide(row, column, 1)
     k.return_(met_floor.get())
     return k

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from pac_array._engines.simd.jit.builder import Int
-from pac_array._engines.simd.jit.vectors import Kernel
+from pac_array._engines.simd.jit.vectors import Kernel, VectorVariable
 from pac_array._plan.limits import RUNNING_SUM_TERMS
 
 # Two multiply-adds start in each cycle and each takes four cycles, so eight independent
@@ -15,30 +15,7 @@ ACCUMULATORS = 8
 TAP_REGISTERS = 4
 
 
-class VectorAccumulator:
-    """A mutable vector, which LLVM keeps in a register. It has no value until it is first set."""
-
-    def __init__(self, k: Kernel) -> None:
-        self._k = k
-        self._slot = k.slot(k.vector)
-
-    def get(self) -> Any:
-        return self._k.builder.load(self._slot, typ=self._k.vector)
-
-    def set(self, vector: Any) -> None:
-        self._k.builder.store(vector, self._slot)
-
-    def clear(self) -> None:
-        self.set(self._k.vector(None))
-
-    def add(self, vector: Any) -> None:
-        self.set(self._k.add(self.get(), vector))
-
-    def add_product(self, a: Any, b: Any) -> None:
-        self.set(self._k.multiply_add(a, b, self.get()))
-
-
-class NonFiniteProbe(VectorAccumulator):
+class NonFiniteProbe(VectorVariable):
     """Detects an inf or a NaN without a branch, by adding up ``0 * output``.
 
     That product is 0 for a finite output and NaN for any other.
@@ -63,7 +40,7 @@ class AccumulatorRow:
     def __init__(self, k: Kernel, offsets: Sequence[Int | int]) -> None:
         self._k = k
         self._offsets = offsets
-        self._accumulators = [VectorAccumulator(k) for _ in offsets]
+        self._accumulators = [VectorVariable(k) for _ in offsets]
         for accumulator in self._accumulators:
             accumulator.clear()
 
@@ -93,7 +70,7 @@ class AccumulatorRow:
 
 @contextlib.contextmanager
 def loop_with_partial_sums(
-    k: Kernel, count: Int, accumulators: Collection[VectorAccumulator]
+    k: Kernel, count: Int, accumulators: Collection[VectorVariable]
 ) -> Iterator[Int]:
     """Emit a loop over ``range(count)`` whose body adds to `accumulators`, with less rounding.
 
@@ -109,7 +86,7 @@ def loop_with_partial_sums(
     with k.loop(count, step=RUNNING_SUM_TERMS) as first:
         for accumulator in accumulators:
             accumulator.clear()
-        with k.loop(count.at_most(first + RUNNING_SUM_TERMS), start=first) as index:
+        with k.loop(stop=count.at_most(first + RUNNING_SUM_TERMS), start=first) as index:
             yield index
         for address, accumulator in zip(total_addresses, accumulators, strict=True):
             total = k.add(k.read_real(address), accumulator.get())

@@ -80,7 +80,7 @@ def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
                         sums.add_from(source.get() + column + shorter * sample_bytes * n)
                 window_bytes = window * sample_bytes
                 covered_bytes = shorter * sample_bytes * radix
-                with k.loop(window_bytes, covered_bytes, sample_bytes) as offset:
+                with k.loop(stop=window_bytes, start=covered_bytes, step=sample_bytes) as offset:
                     sums.add_from(x + column + offset, scale)
                 with k.when(is_last_round):
                     k.prefetch(x_upcoming + column, width_bytes)

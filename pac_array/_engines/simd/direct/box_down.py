@@ -54,7 +54,7 @@ def box_down(format: VectorFormat, vectors: int) -> Kernel:
 
         suffix = AccumulatorRow(k, offsets)
         # In a short last group, some rows belong to every suffix and have no output of their own.
-        with k.loop(taps, start=group_rows) as row:
+        with k.loop(stop=taps, start=group_rows) as row:
             add_samples(suffix, row)
         with k.loop(group_rows) as rows_done:
             row = group_rows - 1 - rows_done
@@ -63,7 +63,7 @@ def box_down(format: VectorFormat, vectors: int) -> Kernel:
         suffix.write(y, suffix.get(), divisor)  # Row 0 has no prefix, so it is finished.
 
         prefix = AccumulatorRow(k, offsets)
-        with k.loop(group_rows, start=1) as row:
+        with k.loop(stop=group_rows, start=1) as row:
             add_samples(prefix, taps - 1 + row)
             prefixes = prefix.get()
             suffixes = prefix.read(y + row * y_pitch)

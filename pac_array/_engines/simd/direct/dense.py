@@ -20,7 +20,6 @@ import numpy as np
 from pac_array._engines.simd.direct.accumulators import (
     TAP_REGISTERS,
     NonFiniteProbe,
-    VectorAccumulator,
     loop_with_partial_sums,
 )
 from pac_array._engines.simd.direct.summation import (
@@ -31,7 +30,7 @@ from pac_array._engines.simd.direct.summation import (
 )
 from pac_array._engines.simd.jit.builder import Int, Record
 from pac_array._engines.simd.jit.compiler import compiled
-from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVariable
 
 DenseArithmetic = Literal["real", "complex", "omitting"]
 """The kind of the products. "omitting" is real, but skips NaN samples and scales the sum up."""
@@ -109,21 +108,19 @@ class _RegisterBlock:
         self.height = height
         self.arithmetic = arithmetic
         self.parts = 2 if arithmetic == "complex" else 1
-        self.sums = {
-            index: VectorAccumulator(k) for index in np.ndindex(height, vectors, self.parts)
-        }
+        self.sums = {index: VectorVariable(k) for index in np.ndindex(height, vectors, self.parts)}
         self.accumulators = list(self.sums.values())
 
         # "omitting" also adds up the taps that met a sample other than NaN, and all the taps. Both
         # sums make the same additions in the same order, so they are equal if there was no NaN.
-        self._present_weight: dict[tuple[int, int], VectorAccumulator] = {}
-        self._total_weight: dict[int, VectorAccumulator] = {}
+        self._present_weight: dict[tuple[int, int], VectorVariable] = {}
+        self._total_weight: dict[int, VectorVariable] = {}
         if arithmetic == "omitting":
             for row in range(height):
                 for vector in range(vectors):
-                    self._present_weight[row, vector] = VectorAccumulator(k)
+                    self._present_weight[row, vector] = VectorVariable(k)
                     self.accumulators.append(self._present_weight[row, vector])
-                self._total_weight[row] = VectorAccumulator(k)
+                self._total_weight[row] = VectorVariable(k)
                 self.accumulators.append(self._total_weight[row])
 
     def add_products(self, vector: int, x: Any, weights: Mapping[tuple[int, int], Any]) -> None:
@@ -208,7 +205,7 @@ class _FilterLoops:
                 above = _SampleRow(edge, range(edge + 1))
                 below = _SampleRow(tap_rows + edge, range(edge + 1, height))
                 self._add_rows(samples, taps, [above, below])
-            k.repeat(add_inner_row, tap_rows, start=height - 1)
+            k.repeat(add_inner_row, stop=tap_rows, start=height - 1)
 
     def _add_rows(self, samples: Int, taps: Int, sample_rows: Sequence[_SampleRow]) -> None:
         """Add all the products of `sample_rows`, no two of which may share an output row.

@@ -19,13 +19,12 @@ from pac_array._engines.simd.direct.accumulators import (
     ACCUMULATORS,
     TAP_REGISTERS,
     NonFiniteProbe,
-    VectorAccumulator,
     loop_with_partial_sums,
 )
 from pac_array._engines.simd.direct.summation import plane_offset, summation_at
 from pac_array._engines.simd.jit.builder import CACHE_LINE, Int
 from pac_array._engines.simd.jit.compiler import compiled
-from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVariable
 
 # The most independent running sums that one output is divided into.
 MAX_RUNNING_SUMS = 4
@@ -107,7 +106,7 @@ class _DotProducts:
         self.parts = 2 if is_complex else 1
         self._running_sums = min(max(ACCUMULATORS // (width * self.parts), 1), MAX_RUNNING_SUMS)
         shape = self._running_sums, width, self.parts
-        self._accumulators = {index: VectorAccumulator(k) for index in np.ndindex(shape)}
+        self._accumulators = {index: VectorVariable(k) for index in np.ndindex(shape)}
 
     def clear(self) -> None:
         for accumulator in self._accumulators.values():
@@ -138,7 +137,7 @@ class _DotProducts:
         # The taps after the last whole slab go one vector at a time. The final vector is moved
         # back to end with the row, so its first lanes may have been added already.
         tail_start = row.nbytes // slab_bytes * slab_bytes
-        with k.loop(row.nbytes, tail_start, k.vector_bytes) as done_bytes:
+        with k.loop(stop=row.nbytes, start=tail_start, step=k.vector_bytes) as done_bytes:
             offset = done_bytes.at_most(row.nbytes - k.vector_bytes)
             self._add_vectors(row, 0, offset, depth=1, done_bytes=done_bytes)
 

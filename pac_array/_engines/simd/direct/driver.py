@@ -47,7 +47,7 @@ def sum_tiles(target: Target, several_terms: bool) -> Function:
     stencil = _stencil_of(f, address)
     y_frame = address + records.Y_FRAME
 
-    with f.loop(call.stop_tile, start=call.first_tile) as tile:
+    with f.loop(stop=call.stop_tile, start=call.first_tile) as tile:
         taps = f.call(windows.aim_frames(target), address, tile * stencil.terms)
         nonfinite = Variable(f, 0)
         with _borders_and_interior(f, address, stencil, y_frame) as (first, count):
@@ -290,7 +290,7 @@ class _BoxTerm:
             axis = self._last_axis - 2 - axes_done
             copy_bytes = end.get() - table
             end.set(table + copy_bytes * count(axis))
-            with f.loop(end.get(), table + copy_bytes, WORD) as entry:
+            with f.loop(stop=end.get(), start=table + copy_bytes, step=WORD) as entry:
                 f.store(entry, f.load(entry - copy_bytes) + axes[axis].step)
         return end.get()
 

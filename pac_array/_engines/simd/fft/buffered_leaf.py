@@ -220,7 +220,7 @@ def _innermost_kernel(format: VectorFormat, innermost: InnermostStage, kind: Lea
         twiddles = [twiddle(j) for j in range(1, radix)] if twiddle else []
         splits: list[LeafStep] = [lambda z: split(z, twiddles)]
         merges: list[LeafStep] = [lambda z: merge(z, conjugates(twiddles))]
-        with k.loop(block + point_bytes, block, vector_bytes) as channel_start:
+        with k.loop(stop=block + point_bytes, start=block, step=vector_bytes) as channel_start:
             offsets = [channel_start + j * point_bytes for j in range(radix)]
             in_spectrum = [spectrum + offset for offset in offsets]
             steps = leaf_steps(k, kind, splits, merges, in_spectrum, scale_or_terms)

@@ -54,7 +54,7 @@ def transform_tiles(target: Target) -> Function:
 
     with (
         f.loop(matrix_columns.get()) as matrix_column,
-        f.loop(call.stop_tile, call.first_tile) as tile,
+        f.loop(stop=call.stop_tile, start=call.first_tile) as tile,
     ):
         tile_number = tile + matrix_column * tiles_per_column.get()
         spectrum = f.call(windows.aim_frames(target), scratch, tile_number)
@@ -128,7 +128,7 @@ class _TileSteps:
                 )
                 if forward:
                     windows.copy_box(f, frame, staging)
-            with f.loop(stop, first) as column:
+            with f.loop(stop=stop, start=first) as column:
                 kernel = outer_pass(f.target, forward)
                 f.call(kernel, self._scratch, frame_in_use.get(), work, column)
             if not forward:
@@ -138,7 +138,7 @@ class _TileSteps:
     def run_descents(self, tile: Int, spectrum: Int) -> None:
         """Finish the portion's children, with the tile's spectrum at the address `spectrum`."""
         f, call, binding, schedule = self._f, self.call, self.binding, self._schedule
-        with f.loop(self._portion.stop_descent, self._portion.first_descent) as descent:
+        with f.loop(stop=self._portion.stop_descent, start=self._portion.first_descent) as descent:
             first_child = descent * schedule.siblings
             block = descent % schedule.block_period
             siblings = schedule.siblings.at_most(schedule.children - first_child)

@@ -117,7 +117,7 @@ class _OuterColumn:
         They work in place in the buffer, except that the last has its residues in the work array.
         """
         f, schedule = self._f, self.schedule
-        with f.loop(schedule.outer_depth, 1) as count:
+        with f.loop(stop=schedule.outer_depth, start=1) as count:
             index = count if forward else schedule.outer_depth - count
             level = self._levels[index]
             is_last = index.equals(schedule.outer_depth - 1)

@@ -54,7 +54,7 @@ def _reorder(target: Target, item_bytes: int) -> Function:
         value = f.builder.load(f.pointer(old_address), typ=element, align=1)
         f.builder.store(value, f.pointer(new_address), align=1)
 
-    with f.loop(stop, start) as matrix:
+    with f.loop(stop=stop, start=start) as matrix:
         row, middle = matrix // middles, matrix % middles
         row_bytes = highs * middles * lows * item_bytes
         corner = source + row * row_bytes + middle * lows * item_bytes

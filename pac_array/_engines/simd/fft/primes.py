@@ -20,9 +20,8 @@ from typing import Any
 import numpy as np
 
 from pac_array._engines.simd.fft.rader import inverse_powers, rader_convolution
-from pac_array._engines.simd.fft.variables import VectorVariable
 from pac_array._engines.simd.jit.builder import WORD, Int
-from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVariable
 from pac_array._math.butterflies import paired, unpaired
 from pac_array._math.numbers import even_step
 from pac_array._math.ordering import rader_order

@@ -17,10 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._engines.simd.fft.records import Product, Term
-from pac_array._engines.simd.fft.variables import VectorVariable
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
-from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
+from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVariable
 from pac_array._math.tracing import Complex
 from pac_array._plan.limits import RUNNING_SUM_TERMS
 
@@ -115,7 +114,7 @@ def sum_terms(k: Kernel, addresses: list[Int], table: Int, conjugating: bool) ->
     sums = [_ComplexAccumulator(k) for _ in addresses]
     for total in sums:
         total.clear()
-    with k.loop(k.load(table), table + WORD, _TERM_BYTES) as entry:
+    with k.loop(stop=k.load(table), start=table + WORD, step=_TERM_BYTES) as entry:
         term = Record(k, Term, entry)
         x_offset, h_offset = term.x, term.h
         for total, address in zip(sums, addresses, strict=True):
@@ -142,16 +141,18 @@ def multiply(format: VectorFormat, conjugating: bool) -> Kernel:
     panels = _ProductPanels(k, product, x, y, conjugating)
     panel_rows = format.target.registers // REGISTERS_PER_PANEL_ROW
     with (
-        k.loop(stop, first, panels.chunk) as start,
+        k.loop(stop=stop, start=first, step=panels.chunk) as start,
         k.loop(product.terms, step=RUNNING_SUM_TERMS) as first_term,
     ):
         for first_column, stop_column, width in _panel_ranges(panels.columns, PANEL_COLUMNS):
             with (
-                k.loop(stop_column, first_column, width) as column,
-                k.loop(stop.at_most(start + panels.chunk), start, format.complex_bytes) as offset,
+                k.loop(stop=stop_column, start=first_column, step=width) as column,
+                k.loop(
+                    stop=stop.at_most(start + panels.chunk), start=start, step=format.complex_bytes
+                ) as offset,
             ):
                 for first_row, stop_row, height in _panel_ranges(product.rows, panel_rows):
-                    with k.loop(stop_row, first_row, height) as row:
+                    with k.loop(stop=stop_row, start=first_row, step=height) as row:
                         panels.compute(row, column, height, width, offset, first_term)
     return k
 
@@ -209,7 +210,9 @@ class _ProductPanels:
 
         for total in sums.values():
             total.clear()
-        with k.loop(product.terms.at_most(first_term + RUNNING_SUM_TERMS), first_term) as term:
+        with k.loop(
+            stop=product.terms.at_most(first_term + RUNNING_SUM_TERMS), start=first_term
+        ) as term:
             h_values = self._read_h(h, h_columns, term, prefetch.h_ahead)
             x_ahead = prefetch.x_turn.cycle(prefetch.x_turns).equals(0).select(self.chunk, 0)
             for r, x_row in enumerate(x_rows):

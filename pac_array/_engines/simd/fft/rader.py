@@ -66,7 +66,7 @@ def rader_convolution(format: VectorFormat, prime: int) -> Kernel:
     data, total = k.arguments
     data_bytes = (prime - 1) * format.complex_bytes
     padded_bytes = math.prod(rader_radices(prime)) * format.complex_bytes
-    with k.loop(padded_bytes, data_bytes, k.vector_bytes) as offset:
+    with k.loop(stop=padded_bytes, start=data_bytes, step=k.vector_bytes) as offset:
         k.write_real(data + offset, 0.0)
     _RaderStages(k, prime, data, total).convolve_blocks(0, 0, 1)
     return k
@@ -103,7 +103,7 @@ class _RaderStages:
         self._stage(depth, first, stop, splits=True, merges=False)
         block_bytes = math.prod(self._radices[depth:]) * self._vector_bytes
         if block_bytes > UNIT_BYTES:
-            with self._k.loop(stop * radix, first * radix) as residue:
+            with self._k.loop(stop=stop * radix, start=first * radix) as residue:
                 self.convolve_blocks(depth + 1, residue, residue + 1)
         else:
             self.convolve_blocks(depth + 1, first * radix, stop * radix)
@@ -117,7 +117,7 @@ class _RaderStages:
         radix = self._radices[depth]
         chunk_vectors = math.prod(self._radices[depth + 1 :])
         chunk_bytes = chunk_vectors * self._vector_bytes
-        with k.loop(stop, first) as block:
+        with k.loop(stop=stop, start=first) as block:
             row = self._twiddles[depth] + block * ((radix - 1) * self._number_bytes)
             twiddles = []
             if depth > 0:  # The twiddles of the first stage are all 1.

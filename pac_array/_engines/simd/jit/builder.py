@@ -317,17 +317,17 @@ class Function:
         self.builder.position_at_end(after)
 
     @contextmanager
-    def loop(self, stop: Int | int, start: Int | int = 0, step: Int | int = 1) -> Iterator[Int]:
-        """Emit a loop over ``range(start, stop, step)``, for a positive `step`. `stop` is first."""
+    def loop(self, stop: Int | int, *, start: Int | int = 0, step: Int | int = 1) -> Iterator[Int]:
+        """Emit a loop over ``range(start, stop, step)``, for a positive `step`."""
         index = Variable(self, start)
         with self.while_(lambda: index.get() < stop):
             yield index.get()
             index.advance(step)
 
-    def repeat(self, body: Callable[[Int | int], None], stop: Int | int, start: int = 0) -> None:
+    def repeat(self, body: Callable[[Int | int], None], stop: Int | int, *, start: int = 0) -> None:
         """Emit `body` for ``range(start, stop)``: as a loop if `stop` is traced, else unrolled."""
         if isinstance(stop, Int):
-            with self.loop(stop, start) as index:
+            with self.loop(stop=stop, start=start) as index:
                 body(index)
         else:
             for constant_index in range(start, stop):

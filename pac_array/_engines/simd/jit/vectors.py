@@ -210,3 +210,31 @@ class Kernel(Function):
     def any_nan(self, vector: Any) -> Int:
         """Return 1 if a lane is NaN, else 0."""
         return self.any(self.builder.fcmp_unordered("uno", vector, vector))
+
+
+class VectorVariable:
+    """A mutable real vector, which LLVM keeps in a register if it can. It has no value at first."""
+
+    def __init__(self, k: Kernel) -> None:
+        self._k = k
+        self._slot = k.slot(k.vector)
+
+    def get(self) -> Any:
+        """Return the LLVM value that the variable holds."""
+        return self._k.builder.load(self._slot, typ=self._k.vector)
+
+    def set(self, vector: Any) -> None:
+        """Store an LLVM value in the variable."""
+        self._k.builder.store(vector, self._slot)
+
+    def clear(self) -> None:
+        """Set every lane to zero."""
+        self.set(self._k.vector(None))
+
+    def add(self, vector: Any) -> None:
+        """Add a vector to the variable."""
+        self.set(self._k.add(self.get(), vector))
+
+    def add_product(self, a: Any, b: Any) -> None:
+        """Add ``a * b`` to the variable, as one multiply-add."""
+        self.set(self._k.multiply_add(a, b, self.get()))
