@@ -1,3 +1,5 @@
+"""Hypothesis profiles, a temporary kernel cache, and the fixtures that choose an engine."""
+
 import os
 import tempfile
 
@@ -22,10 +24,10 @@ settings.register_profile(
     "long", settings.get_profile("quick"), max_examples=2000, derandomize=False
 )
 settings.load_profile("quick")
-if "PYTEST_XDIST_WORKER" not in os.environ:  # Workers and other child processes share it.
+if "PYTEST_XDIST_WORKER" not in os.environ:  # Child processes inherit this kernel cache.
     _kernels = tempfile.TemporaryDirectory(prefix="pac-array-tests-")
     os.environ["PAC_ARRAY_CACHE_DIR"] = _kernels.name
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")  # It compiles sooner.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")  # Compile faster.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Leave a GPU's memory to CuPy.
 
 

@@ -1,4 +1,7 @@
-"""Brief calls of new shapes: few kernels, little Python, and the bits of any other route."""
+"""The fast path for small calls of new shapes.
+
+It needs few kernels and few Python calls, and gives the same bits as the layers do.
+"""
 
 import os
 import subprocess
@@ -24,15 +27,16 @@ from tests.support.checker import (
 )
 from tests.support.guards import guarded
 from tests.support.layouts import LAYOUTS
-from tests.support.measures import functions_passed
+from tests.support.measures import functions_entered
 from tests.support.oracle import direct_sum
 
+# Bounds on the sides of x and of h, by the number of dimensions.
 LONGEST = {1: (3000, 400), 2: (90, 24), 3: (20, 9)}
 
 
 @pytest.mark.parametrize("ndim", LONGEST)
 @pytest.mark.parametrize("dtype", FLOATS)
-def test_a_first_call_is_right_and_has_the_bits_of_a_composed_one(build, dtype, ndim):
+def test_a_first_call_is_right_and_has_the_same_bits_as_the_layers(build, dtype, ndim):
     rng, (longer, shorter) = np.random.default_rng(ndim), LONGEST[ndim]
     for n in range(24):
         x_shape = rng.integers(1, longer, ndim)
@@ -43,7 +47,7 @@ def test_a_first_call_is_right_and_has_the_bits_of_a_composed_one(build, dtype, 
         if n % 4 < 2 and n > 8:
             options["boundary"] = BOUNDARIES[n % 5]
         y = check(build, x, h, correlating=function is correlate, **options)
-        # An `out` takes the layers, and a repeated call is made ready.
+        # A call with `out` goes through the layers, and a repeated call becomes a bound call.
         np.testing.assert_array_equal(function(x, h, out=np.empty_like(y), **options), y)
         for _ in range(REPEATS + 2):
             np.testing.assert_array_equal(function(x, h, **options), y)
@@ -79,20 +83,20 @@ def test_a_later_call_may_bring_another_layout_or_a_nan(x, h, layout, dtypes):
         ((2,), (0,), "h is empty"),
     ],
 )
-def test_bad_sizes_are_refused_after_good_ones_of_their_kind(x, h, words):
+def test_bad_sizes_are_refused_after_good_ones_of_the_same_call_family(x, h, words):
     convolve(np.ones((5,) * len(x)), np.ones((3,) * len(x)), "valid")
     with pytest.raises(ValueError, match=words):
         convolve(np.ones(x), np.ones(h), "valid")
 
 
 @pytest.mark.parametrize(("shape", "taps", "most"), [((100,), (5,), 10), ((40, 50), (3, 3), 45)])
-def test_a_new_shape_passes_few_functions(shape, taps, most):
+def test_a_new_shape_enters_few_functions(shape, taps, most):
     convolve(random(shape), random(taps))
     shapes = iter([(*shape[:-1], shape[-1] + more) for more in (1, 2)])
-    assert len(functions_passed(lambda: convolve(random(next(shapes)), random(taps)))) <= most
+    assert len(functions_entered(lambda: convolve(random(next(shapes)), random(taps)))) <= most
 
 
-def test_threads_bring_new_shapes_of_one_kind_at_once():
+def test_threads_bring_new_shapes_of_one_call_family_at_once():
     data = random(900)
 
     def matches(n):
@@ -107,7 +111,7 @@ def test_threads_bring_new_shapes_of_one_kind_at_once():
 @pytest.mark.parametrize("loop", LOOPS)
 def test_a_script_of_new_shapes_needs_few_kernels(tmp_path, loop):
     script = Path(__file__).parents[2] / "bench" / "script.py"
-    names = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(tmp_path)}
+    environment = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, script, "ours", loop, "float32", "200"]
-    subprocess.run(command, env=names, check=True, capture_output=True)
+    subprocess.run(command, env=environment, check=True, capture_output=True)
     assert 0 < len(list(tmp_path.iterdir())) <= 25

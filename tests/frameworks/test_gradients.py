@@ -10,11 +10,11 @@ from pac_array import Convolver, convolve, correlate
 from pac_array._engines.simd.executor import SimdExecutor
 from tests.support.backends import jax_x64
 from tests.support.checker import METHODS, assert_close, random
-from tests.support.derivatives import WINDOWS, leaves
+from tests.support.derivatives import MODE_OPTIONS, leaves
 from tests.support.oracle import direct_sum
 
 
-@pytest.mark.parametrize("options", WINDOWS, ids=str)
+@pytest.mark.parametrize("options", MODE_OPTIONS, ids=str)
 @pytest.mark.parametrize("engine", ["simd", "portable"])
 def test_gradcheck(options, engine):
     for function, shapes, dtype, axes in [

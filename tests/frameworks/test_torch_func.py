@@ -12,7 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from pac_array import Convolver, UnorderedFFT, clear_caches, convolve, correlate, fftn, ifftn
 from pac_array._engines.simd.executor import SimdExecutor
 from tests.support.checker import assert_close, random
-from tests.support.derivatives import WINDOWS, leaves
+from tests.support.derivatives import MODE_OPTIONS, leaves
 from tests.support.oracle import direct_sum
 
 H = np.array([3.0, 1.0, 0.5])
@@ -41,7 +41,10 @@ def differences(call, *inputs):
         return torch.sub(*itertools.starmap(call, moved)) / 2e-6
 
     steps = (1e-6 * torch.eye(len(a), dtype=a.dtype) for a in inputs)
-    return [torch.stack([column(n, step) for step in own], -1) for n, own in enumerate(steps)]
+    return [
+        torch.stack([column(n, step) for step in input_steps], -1)
+        for n, input_steps in enumerate(steps)
+    ]
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -72,7 +75,7 @@ def test_every_transformation(name, engine):
     close(torch.func.hessian(loss)(h), torch.autograd.functional.hessian(loss, h))
 
 
-@pytest.mark.parametrize("options", WINDOWS, ids=str)
+@pytest.mark.parametrize("options", MODE_OPTIONS, ids=str)
 def test_forward_mode_gradcheck(options):
     def call(x, h):
         return correlate(x, h, axes=-1, **options)
@@ -119,6 +122,7 @@ def _after_fakes(call, x):
     return call(x)
 
 
+# Each entry computes call(x) under one of the modes of torch.
 MODES = {
     "eager": lambda call, x: call(x),
     "gradients": _with_gradients,

@@ -1,4 +1,4 @@
-"""`convolve` notices outer products, boxes and zero taps, and means the same with them."""
+"""`convolve` detects outer products, boxes and zero taps, and still gives the same result."""
 
 import functools
 import itertools
@@ -18,19 +18,20 @@ from tests.support.checker import (
 from tests.support.layouts import LAYOUTS
 from tests.support.needs import jax, torch
 from tests.support.oracle import direct_sum
-from tests.support.pipelines import WINDOWS
+from tests.support.pipelines import MODE_OPTIONS
 
 
-def outer(*lines):
-    return functools.reduce(np.multiply.outer, lines)
+def outer(*factors):
+    """Return the outer product of 1-D filters."""
+    return functools.reduce(np.multiply.outer, factors)
 
 
 @pytest.mark.parametrize("dtype", [*FLOATS, "int16"])
 def test_an_outer_product_is_a_pass_for_each_axis(pipelines_run, dtype):
     x, h = random((50, 70), dtype), outer(random(6, dtype), random(9, dtype, 1))
-    for n, options in enumerate(WINDOWS):
+    for n, options in enumerate(MODE_OPTIONS):
         check(SIMD, x, h, prepared=n % 3 == 1, correlating=n % 3 == 2, **options)
-    assert list(map(len, pipelines_run)) == [2] * len(WINDOWS)
+    assert list(map(len, pipelines_run)) == [2] * len(MODE_OPTIONS)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,7 @@ def test_a_box_of_any_size(build, pipelines_run, dtype, tap):
     assert pipelines_run == [["box", "box"]] * 4
 
 
-def test_the_levels_of_a_long_box_keep_apart(build, pipelines_run):
+def test_the_rounds_of_a_long_box_do_not_overwrite_each_other(build, pipelines_run):
     for n, size in itertools.product([108, 109, 192, 300, 325], range(400, 416)):
         x = random(size, "uint8")
         y = convolve(x, np.ones(n, "uint8"), "valid")
@@ -95,7 +96,7 @@ def test_special_values_go_where_a_direct_sum_takes_them(pipelines_run, h):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_only_what_is_a_product_to_rounding_is_taken_for_one(pipelines_run, dtype):
+def test_a_filter_is_separated_only_if_it_is_an_outer_product_to_rounding(pipelines_run, dtype):
     x, r = random((40, 50), dtype), np.arange(-8, 9, dtype=dtype) ** 2
     bell = np.exp(-np.add.outer(r, r) / np.array(8.3, dtype))
     check(SIMD, x, bell)
@@ -107,7 +108,7 @@ def test_only_what_is_a_product_to_rounding_is_taken_for_one(pipelines_run, dtyp
     assert len(pipelines_run) == 1
 
 
-def test_small_outputs_and_whole_numbers_are_as_right_as_in_a_direct_sum(pipelines_run):
+def test_small_outputs_and_integer_values_are_as_accurate_as_in_a_direct_sum(pipelines_run):
     x, h = np.abs(random((40, 90))) * 0.1 ** np.arange(90), outer(np.hanning(9), np.hanning(11))
     assert_own_terms(convolve(x, h, rtol=1e-12), x, h, 1e-12)
     x, h = random((40, 90), "int8") * 1.0, outer([1, 4, 6, 4, 1], [3, 7, 9, 7, 3]) * 1.0
@@ -119,13 +120,13 @@ def test_no_bit_depends_on_layout_threads_or_out(pipelines_run):
     x, h = random((60, 150), "float32"), np.ones((13, 14), "float32")
     expected = convolve(x, h, "same", workers=1)
     for arrange in LAYOUTS.values():
-        own = arrange(x)
-        np.testing.assert_array_equal(convolve(own, h, "same", workers=3), expected)
-        np.testing.assert_array_equal(convolve(own, h, "same", out=own), expected)
+        arranged = arrange(x)
+        np.testing.assert_array_equal(convolve(arranged, h, "same", workers=3), expected)
+        np.testing.assert_array_equal(convolve(arranged, h, "same", out=arranged), expected)
     assert len(pipelines_run) == 1 + 2 * len(LAYOUTS)
 
 
-def test_a_filter_that_changes_in_place_is_looked_at_again(pipelines_run):
+def test_structure_is_detected_again_when_a_filter_changes_in_place(pipelines_run):
     x, h = random((40, 50)), outer(random(6), random(7))
     for change in (0, 1, 0):
         h[0, 0] += change
@@ -153,7 +154,7 @@ def test_integers_that_a_device_cannot_hold_are_not_wrapped(pipelines_run):
     assert len(pipelines_run) == 2
 
 
-def test_a_plan_shows_its_passes_where_they_pay():
+def test_a_plan_shows_its_passes_where_they_are_quicker():
     bell = outer(np.hanning(17), np.hanning(17)).astype("float32")
     large, small = (Convolver(bell, shape, "same").plan for shape in [(2000, 2000), (40, 40)])
     assert (large.method, large.passes, small.passes) == ("direct", ((17, 1), (1, 17)), ())

@@ -1,4 +1,7 @@
-"""The libraries and devices under test. In CI one that is missing fails, but for a GPU."""
+"""The array libraries, devices and vector widths under test.
+
+In CI a missing library fails its tests. Only a GPU may be absent.
+"""
 
 import contextlib
 import dataclasses
@@ -14,6 +17,7 @@ from tests.support.emulator import device
 
 @functools.cache
 def has_gpu():
+    """Return whether CuPy is installed and finds a GPU."""
     try:
         return __import__("cupy").is_available()
     except (ImportError, RuntimeError):  # CuPy 13 raises if there is no driver.
@@ -21,6 +25,7 @@ def has_gpu():
 
 
 def _strict(name, double=True):
+    """Return the backend of array_api_strict on the device called `name`."""
     import array_api_strict as xp
 
     def fetch(array):
@@ -41,7 +46,7 @@ def _torch(engine):
 
 @contextlib.contextmanager
 def jax_x64(enabled):
-    """Switch JAX's 64-bit dtypes, in a way that its oldest supported version has too."""
+    """Switch JAX's 64-bit dtypes on or off, in a way that works on the oldest supported JAX."""
     import jax
 
     before = jax.config.jax_enable_x64
@@ -69,10 +74,12 @@ def cupy_module():
 
 
 def cupy_backend(engine):
+    """Return a backend that runs `engine` on CuPy arrays, real or emulated."""
     cupy = cupy_module()
     return Backend(engine, cupy.asarray, cupy.asnumpy)
 
 
+# Each function returns a `Backend`, or a context manager that yields one.
 MAKERS = {
     "simd": lambda: SIMD,
     "portable": lambda: PORTABLE,
@@ -85,16 +92,17 @@ MAKERS = {
     "jax-portable": lambda: _jax("portable", double=True),
     "cupy-portable": lambda: cupy_backend("portable"),
 }
-if has_gpu():  # The emulator builds each kernel with g++, so it has a shorter list of its own.
+if has_gpu():  # The emulator builds each kernel with g++, so it runs only chosen tests.
     MAKERS["cupy-cuda"] = lambda: cupy_backend("cuda")
 
 
 def open_backend(name):
     """Return a context in which the backend of this name can be used."""
-    made = MAKERS[name]()
-    return contextlib.nullcontext(made) if isinstance(made, Backend) else made
+    backend = MAKERS[name]()
+    return contextlib.nullcontext(backend) if isinstance(backend, Backend) else backend
 
 
+# The targets of the simd engine, one for each vector width under test.
 BUILDS = dict(host_targets())
 if "AVX-512" not in BUILDS:  # LLVM splits vectors that are too wide, so any CPU can run them.
     widest = next(iter(BUILDS.values()))

@@ -12,14 +12,20 @@ METHODS = ["pac", "standard", "overlap-save", "direct"]
 MODES = ["full", "same", "valid", "circular"]
 BOUNDARIES = ["constant", "wrap", "reflect", "symmetric", "edge"]
 FLOATS = ["float32", "float64", "complex64", "complex128"]
-MEANING = ["axes", "select", "sum_axes", "boundary", "fill_value"]
+# The options that define the result, so `direct_sum` needs them too.
+ORACLE_OPTIONS = ["axes", "select", "sum_axes", "boundary", "fill_value"]
 
-# The promised relative L2 errors, by the size of one real. Half precision is one rounding.
+# The promised relative L2 error, by the bytes of one real number. The limit of half precision is
+# a single rounding.
 LIMITS = {2: 5e-4, 4: 1e-6, 8: 2e-15, 16: 10 * float(np.finfo(np.longdouble).eps)}
 
 
 class Backend(NamedTuple):
-    """An engine on one library and device."""
+    """An engine on one array library and device.
+
+    `send` copies or wraps a NumPy array for that library, and `fetch` returns it to NumPy. `double`
+    says whether the device has float64.
+    """
 
     engine: str
     send: Callable
@@ -28,6 +34,7 @@ class Backend(NamedTuple):
 
 
 def read_only(array):
+    """Return a view that cannot be written, so that a write to an input raises."""
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
@@ -37,7 +44,12 @@ SIMD, PORTABLE = Backend("simd", read_only), Backend("portable", read_only)
 
 
 def random(shape, dtype="float64", seed=0):
-    rng, dtype = np.random.default_rng([seed, *np.atleast_1d(shape)]), np.dtype(dtype)
+    """Return data that depends only on the arguments.
+
+    Floats are standard normal, and integers lie in [-100, 100), or in [0, 100) if unsigned.
+    """
+    rng = np.random.default_rng([seed, *np.atleast_1d(shape)])
+    dtype = np.dtype(dtype)
     if dtype.kind == "b":
         return rng.random(shape) < 0.5
     if dtype.kind in "iu":
@@ -47,7 +59,11 @@ def random(shape, dtype="float64", seed=0):
 
 
 def assert_close(result, expected, scale=0.0):
-    """Compare within the promised error. Integers and non-finite values must match exactly."""
+    """Assert that the L2 error is at most `LIMITS` times the larger of ||expected|| and `scale`.
+
+    Integers must match exactly, and so must the infs and NaNs of a real result. A complex result
+    need only be non-finite at the same positions.
+    """
     assert result.shape == expected.shape
     if result.dtype.kind in "biu":
         assert result.tolist() == expected.tolist()
@@ -64,9 +80,13 @@ def assert_close(result, expected, scale=0.0):
 def check(
     backend, x, h, mode="full", *, method="auto", correlating=False, prepared=False, **options
 ):
-    """Convolve on a backend, compare with the direct sum, and return the result in NumPy."""
+    """Convolve on a backend, compare with the direct sum, and return the result in NumPy.
+
+    The type, device and dtype of the result are checked too, and the inputs must be unchanged.
+    `prepared` calls a `Convolver`, and `correlating` calls `correlate`.
+    """
     x, h = np.asarray(x), np.asarray(h)
-    meaning = {k: options[k] for k in MEANING if k in options}
+    meaning = {k: options[k] for k in ORACLE_OPTIONS if k in options}
     expected = direct_sum(x, h, mode, **meaning, correlate=correlating)
     options.update(method=method, engine=backend.engine)
     sent_x, sent_h = backend.send(x), backend.send(h)
@@ -92,7 +112,10 @@ def check(
 
 
 def typical_norm(x, h, expected, options):
-    """Return the norm that random data gives on average. A few outputs can all cancel by chance."""
+    """Return the L2 norm of the result that random inputs of these magnitudes give on average.
+
+    Errors are judged against this norm too, because a few outputs can all cancel by chance.
+    """
     if expected.dtype == object or not (expected.size and x.size and h.size):
         return 0.0
     axes = range(x.ndim) if options.get("axes") is None else np.atleast_1d(options["axes"])
@@ -105,14 +128,21 @@ def typical_norm(x, h, expected, options):
 
 @np.errstate(all="ignore")
 def assert_own_terms(result, x, h, rtol, mode="full", **meaning):
-    """Judge each output against the sum of the absolute values of its own terms."""
-    expected, limits = direct_sum(x, h, mode, **meaning), np.finfo(result.dtype)
+    """Assert that the error of each output is at most `rtol` times the sum of its |terms|.
+
+    The rounding error of a direct sum is allowed if that is larger. Real inputs with no negative
+    value must give no negative output.
+    """
+    expected = direct_sum(x, h, mode, **meaning)
+    limits = np.finfo(result.dtype)
     meaning["fill_value"] = abs(meaning.get("fill_value", 0))
-    sizes = direct_sum(*(np.abs(a.astype(np.clongdouble)) for a in (x, h)), mode, **meaning)
+    magnitudes = direct_sum(*(np.abs(a.astype(np.clongdouble)) for a in (x, h)), mode, **meaning)
     finite = np.isfinite(expected.astype(result.dtype))
     np.testing.assert_array_equal(np.isfinite(result), finite)
     rounding = (2 + np.sqrt(min(x.size, h.size))) * limits.eps
-    allowed = max(rtol, rounding) * sizes + (sizes > 0) * h.size * limits.smallest_subnormal
+    allowed = (
+        max(rtol, rounding) * magnitudes + (magnitudes > 0) * h.size * limits.smallest_subnormal
+    )
     assert (np.abs(result - expected) <= allowed)[finite].all()
     if result.dtype.kind == "f" and (x >= 0).all() and (h >= 0).all():
         assert (result >= 0).all()
@@ -120,17 +150,23 @@ def assert_own_terms(result, x, h, rtol, mode="full", **meaning):
 
 @np.errstate(all="ignore")
 def assert_omitted(result, x, h, mode="full", fill_value=0, **meaning):
-    """Compare with the formula of "omit" in direct sums, for a non-negative filter."""
-    gone, filled = np.isnan(x), not np.isnan(fill_value)
-    known, fill = np.where(gone, 0, x), fill_value if filled else 0
-    total = direct_sum(known, h, mode, fill_value=fill, **meaning)
-    weight = direct_sum(~gone * 1.0, h, mode, fill_value=float(filled), **meaning)
+    """Compare with nan_policy="omit" computed by direct sums, for a non-negative filter.
+
+    Each output is the sum of the terms whose samples are not NaN, times sum(h), divided by the sum
+    of the taps in those terms.
+    """
+    missing = np.isnan(x)
+    filled = not np.isnan(fill_value)
+    zero_filled = np.where(missing, 0, x)
+    fill = fill_value if filled else 0
+    total = direct_sum(zero_filled, h, mode, fill_value=fill, **meaning)
+    weight = direct_sum(~missing * 1.0, h, mode, fill_value=float(filled), **meaning)
     axes = meaning.get("axes")
-    whole = h.astype(total.dtype).sum(
+    filter_sum = h.astype(total.dtype).sum(
         None if axes is None else tuple(np.atleast_1d(axes)), keepdims=True
     )
-    expected = np.where(whole == 0, total, total * whole / weight)
+    expected = np.where(filter_sum == 0, total, total * filter_sum / weight)
     np.testing.assert_array_equal(np.isfinite(result), np.isfinite(expected))
     limit = 1e-4 if np.finfo(result.dtype).bits == 32 else 1e-10
-    allowed = limit * max(np.abs(known).max(), abs(fill)) * np.abs(whole)
+    allowed = limit * max(np.abs(zero_filled).max(), abs(fill)) * np.abs(filter_sum)
     assert (np.abs(result - expected) <= allowed)[np.isfinite(expected)].all()

@@ -1,4 +1,4 @@
-"""Arrays that touch a page which cannot be read."""
+"""Arrays that lie against a guard page, so that an access out of bounds crashes."""
 
 import ctypes
 import mmap
@@ -10,6 +10,7 @@ libc = ctypes.WinDLL("kernel32") if sys.platform == "win32" else ctypes.CDLL(Non
 
 
 def _forbid(page):
+    """Make the page at this address unreadable and unwritable."""
     where = ctypes.c_void_p(page), ctypes.c_size_t(mmap.PAGESIZE)
     if sys.platform == "win32":
         assert libc.VirtualProtect(*where, 1, ctypes.byref(ctypes.c_ulong()))  # PAGE_NOACCESS
@@ -18,7 +19,10 @@ def _forbid(page):
 
 
 def guarded_bytes(size, at_end):
-    """Return bytes that look like NaN, with a forbidden page right after them, or right before."""
+    """Return `size` bytes that end at a guard page if `at_end`, and otherwise start at one.
+
+    Every byte is 0xFF, which reads as NaN in any float dtype.
+    """
     inner = -(-max(size, 1) // mmap.PAGESIZE) * mmap.PAGESIZE
     raw = np.frombuffer(mmap.mmap(-1, inner + 2 * mmap.PAGESIZE), np.uint8)
     raw[:] = 0xFF
@@ -29,8 +33,13 @@ def guarded_bytes(size, at_end):
 
 
 def guarded(array, at_end, step=1, gap=0):
-    """Copy an array against a guard page, `step` elements apart and `gap` bytes between rows."""
-    strides, size = [], array.itemsize
+    """Return a copy of `array` that lies against a guard page.
+
+    The stride of the last axis is |step| elements, and `gap` bytes separate the rows. A negative
+    `step` reverses the strides of all axes.
+    """
+    strides = []
+    size = array.itemsize
     for length in reversed(array.shape):
         strides.insert(0, size + gap if strides else abs(step) * size)
         size += (length - 1) * strides[0]

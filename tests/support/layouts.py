@@ -4,14 +4,15 @@ import numpy as np
 
 
 def strided(array):
-    view = np.zeros([2 * n + 1 for n in array.shape], array.dtype)[
-        (slice(1, None, 2),) * array.ndim
-    ]
+    """Return a copy that takes every second element of a larger array, along every axis."""
+    larger = np.zeros([2 * n + 1 for n in array.shape], array.dtype)
+    view = larger[(slice(1, None, 2),) * array.ndim]
     view[...] = array
     return view
 
 
 def unaligned(array):
+    """Return a copy that starts one byte past an aligned address."""
     view = np.zeros(array.nbytes + 1, np.uint8)[1:].view(array.dtype).reshape(array.shape)
     view[...] = array
     return view

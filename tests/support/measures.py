@@ -1,4 +1,4 @@
-"""What a call costs, counted rather than timed."""
+"""Measure the cost of a call without a clock: by its memory, or by the functions it enters."""
 
 import sys
 import tracemalloc
@@ -8,6 +8,7 @@ import pac_array
 
 
 def peak_bytes(call):
+    """Return the peak of the memory that `call()` allocates, as tracemalloc sees it."""
     tracemalloc.start()
     try:
         call()
@@ -16,9 +17,13 @@ def peak_bytes(call):
         tracemalloc.stop()
 
 
-def functions_passed(call):
-    """Return the names of the package's functions that the second of two calls enters."""
-    names, root = [], str(Path(pac_array.__file__).parent)
+def functions_entered(call):
+    """Run `call()` twice, and return the functions of pac_array that the second run enters.
+
+    The first run fills the caches. A name is listed once for each time that it is entered.
+    """
+    names = []
+    root = str(Path(pac_array.__file__).parent)
 
     def record(frame, event, _):
         if event == "call" and frame.f_code.co_filename.startswith(root):

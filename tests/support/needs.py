@@ -1,4 +1,4 @@
-"""What some tests need beyond the `test` extra. Without it they are skipped, with a reason.
+"""Skip a test, with a reason, if it needs more than the `test` extra installs.
 
 With PAC_ARRAY_SKIP_NOTHING=1, as in CI, any skip is a failure. This module is a pytest plugin.
 """
@@ -29,25 +29,26 @@ def _reason(name):
 
 
 def require(*names):
-    """Skip unless these libraries are there, for a test that imports them in another process."""
+    """Skip unless these libraries are installed. For tests that import them in another process."""
     for name in names:
-        if not importlib.machinery.PathFinder.find_spec(name):  # Not a stand-in of this process.
+        if not importlib.machinery.PathFinder.find_spec(name):  # This ignores emulated modules.
             pytest.skip(_reason(name))
 
 
 def require_emulator():
+    """Skip unless the CUDA emulator can run here."""
     if sys.platform != "linux" or not shutil.which("g++"):
         pytest.skip("the CUDA emulator needs Linux and g++")
 
 
 class Lazy:
-    """A module that is imported when a test uses it, so that the others in its file can run."""
+    """A module that is imported on first use, so that a file's other tests can run without it."""
 
     def __init__(self, name):
         self._name = name
 
     def __getattr__(self, attribute):
-        if attribute.startswith(("_", "pytest")):  # Collection looks at every global.
+        if attribute.startswith(("_", "pytest")):  # pytest probes every global for these.
             raise AttributeError(attribute)
         return getattr(importlib.import_module(self._name), attribute)
 
@@ -56,11 +57,14 @@ da, dask, jax, torch = map(Lazy, ["dask.array", "dask", "jax", "torch"])
 
 
 def _skip_if_optional(error):
+    """Skip if `error` says that an optional library is missing."""
     if isinstance(error, ModuleNotFoundError) and error.name in OPTIONAL:
         pytest.skip(_reason(error.name), allow_module_level=True)
 
 
 class _Module(pytest.Module):
+    """A test module that is skipped if it imports an optional library that is missing."""
+
     def collect(self):
         try:
             return super().collect()
@@ -75,6 +79,7 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
+    """Turn the failed import of an optional library into a skip."""
     try:
         return (yield)
     except ModuleNotFoundError as error:
@@ -84,10 +89,14 @@ def pytest_runtest_call():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
+    """Turn a skip into a failure if PAC_ARRAY_SKIP_NOTHING is set."""
     report = yield
     if report.skipped and os.environ.get("PAC_ARRAY_SKIP_NOTHING"):
-        report.outcome, report.longrepr = "failed", f"nothing may be skipped: {report.longrepr[2]}"
+        report.outcome = "failed"
+        report.longrepr = f"nothing may be skipped: {report.longrepr[2]}"
     return report
 
 
-pytest_runtest_setup, pytest_make_collect_report = pytest_runtest_call, pytest_runtest_makereport
+# The same two hooks also wrap the set-up of fixtures and the collection of modules.
+pytest_runtest_setup = pytest_runtest_call
+pytest_make_collect_report = pytest_runtest_makereport

@@ -1,4 +1,4 @@
-"""Convolvers as matrices, and streams as whole convolutions."""
+"""Helpers that treat a `Convolver` as a matrix, and run a `StreamingConvolver` to its end."""
 
 import numpy as np
 
@@ -8,16 +8,22 @@ from tests.support.oracle import direct_sum
 
 
 def matrix(h, shape, mode="full", axes=None, sum_axes=None, **options):
-    """Return the convolution as a dense matrix, by the direct sum."""
+    """Return the convolution of a signal of this shape as a dense matrix.
+
+    Column j is the direct sum for an impulse at flat index j. The impulses lie along a new first
+    axis, so `axes` and `sum_axes` move up by one.
+    """
     axes = [1 + axis for axis in (range(len(shape)) if axes is None else axes)]
     options["sum_axes"] = None if sum_axes is None else 1 + sum_axes
-    units = np.eye(np.prod(shape), dtype=int).reshape(-1, *shape)
-    return direct_sum(units, h[None], mode, axes, **options).reshape(len(units), -1).T
+    impulses = np.eye(np.prod(shape), dtype=int).reshape(-1, *shape)
+    return direct_sum(impulses, h[None], mode, axes, **options).reshape(len(impulses), -1).T
 
 
 def assert_adjoint(backend, h, shape, method="auto", **options):
+    """Assert that `Convolver.adjoint` multiplies by the conjugate transpose of `matrix`."""
     convolver = Convolver(h, shape, method=method, engine=backend.engine, **options)
-    y = random(convolver(backend.send(np.zeros(shape, h.dtype))).shape, h.dtype, 2)
+    y_shape = convolver(backend.send(np.zeros(shape, h.dtype))).shape
+    y = random(y_shape, h.dtype, 2)
     dense = matrix(h, shape, **options)
     result = backend.fetch(convolver.adjoint(backend.send(y)))
     scale = 0 if dense.dtype == object else np.linalg.norm(dense)
@@ -25,6 +31,10 @@ def assert_adjoint(backend, h, shape, method="auto", **options):
 
 
 def streamed(stream, x, lengths, backend=SIMD):
+    """Feed `x` to a stream and flush it. Return all outputs, joined along the last axis.
+
+    The chunks have the given `lengths`, and one more chunk holds the remainder of `x`.
+    """
     outputs = []
     for chunk in np.split(x, np.cumsum(lengths, dtype=int), axis=-1):
         outputs.append(backend.fetch(stream.process(backend.send(chunk))))

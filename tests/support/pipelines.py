@@ -1,4 +1,4 @@
-"""Seeing which pipelines of passes a call runs."""
+"""A fixture that records the pipelines that a call runs, and options to run them with."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,8 @@ from pac_array._planner import pipelines
 from pac_array._separable import structure
 from tests.support.checker import BOUNDARIES, MODES
 
-WINDOWS = [
+# Options that cover every mode and boundary, a fill value, and ranges of outputs.
+MODE_OPTIONS = [
     *({"mode": mode} for mode in MODES),
     *({"boundary": boundary} for boundary in BOUNDARIES[1:]),
     {"mode": "same", "fill_value": 2},
@@ -21,12 +22,17 @@ WINDOWS = [
 
 @pytest.fixture
 def pipelines_run(monkeypatch):
-    """The ways of summing of each chain that runs. They pay at any size, in many bands."""
-    seen, run = [], SimdPipeline.run
+    """Yield a list that gains the kinds of the passes of each pipeline that runs.
+
+    The tuning constants are patched so that even small arrays take a pipeline, in many bands and on
+    several threads.
+    """
+    recorded = []
+    original_run = SimdPipeline.run
 
     def spy(self, *arguments):
-        seen.append([one.kind for one in self._pipeline.passes])
-        return run(self, *arguments)
+        recorded.append([pass_.kind for pass_ in self._pipeline.passes])
+        return original_run(self, *arguments)
 
     monkeypatch.setattr(SimdPipeline, "run", spy)
     monkeypatch.setattr(structure, "LEAD_NANOSECONDS", -np.inf)
@@ -34,5 +40,5 @@ def pipelines_run(monkeypatch):
     monkeypatch.setattr(pipelines, "BAND_BYTES", 4000)
     monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 5000)
     pac_array.clear_caches()
-    yield seen
+    yield recorded
     pac_array.clear_caches()

@@ -1,9 +1,10 @@
-"""The values of `select` that the tests try."""
+"""The values of `select` and `sum_axes` that the tests try."""
 
 from hypothesis import strategies as st
 from numpy import s_ as s
 
-# The shapes of x and h: strides, windows of lags, banks, and matrices that are wide, tall or deep.
+# Each case is (shape of x, shape of h, options). They cover strides, ranges of lags, matrices of
+# filters and filter banks. Tests slice this list, so its order matters.
 SELECTIONS = [
     ((3000,), (61,), {"select": s[::8]}),
     ((3000,), (41,), {"select": s[1::2], "mode": "same", "boundary": "reflect"}),
@@ -21,6 +22,7 @@ SELECTIONS = [
 ]
 
 
+# A Hypothesis strategy for the `select` of one axis.
 SLICES = st.builds(
     slice,
     st.none() | st.integers(-40, 8),

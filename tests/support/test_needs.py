@@ -15,7 +15,7 @@ MISSING = "raise ModuleNotFoundError(name='zarr')"
 
 
 def test_shared_helpers_are_in_this_folder_and_import_no_optional_library():
-    """A test module that lacks a library is skipped whole, and would take its importers along."""
+    """A module that imports a missing library is skipped, and so is every module that uses it."""
     sources = {path: path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py")}
     shared = set(re.findall(r"^from tests\.(\w+)", "".join(sources.values()), re.M))
     assert shared == {"support"}

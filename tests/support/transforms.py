@@ -1,4 +1,4 @@
-"""Judging a transform against the Fourier transform in long double."""
+"""Compare a transform with the Fourier transform in long double."""
 
 import numpy as np
 import scipy.fft
@@ -7,15 +7,16 @@ from tests.support.checker import assert_close
 
 
 def long_double_fft(x, axes=None, inverse=False):
-    """Transform with another library, in long double."""
+    """Return SciPy's FFT of `x`, or its inverse FFT, in long double."""
     return (scipy.fft.ifftn if inverse else scipy.fft.fftn)(x.astype(np.clongdouble), axes=axes)
 
 
-def assert_unordered(t, x, axes, backend):
+def assert_unordered(transform, x, axes, backend):
+    """Assert that an `UnorderedFFT` gives the FFT in the order of its `indices`, and inverts it."""
     expected = long_double_fft(x, axes)
-    for axis, indices in zip(axes, t.indices, strict=True):
+    for axis, indices in zip(axes, transform.indices, strict=True):
         expected = expected.take(indices, axis)
-    spectrum = t.forward(backend.send(x))
+    spectrum = transform.forward(backend.send(x))
     assert type(spectrum) is type(backend.send(x))
     assert_close(backend.fetch(spectrum), expected)
-    assert_close(backend.fetch(t.inverse(spectrum)), x)
+    assert_close(backend.fetch(transform.inverse(spectrum)), x)

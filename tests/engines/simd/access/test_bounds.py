@@ -1,4 +1,4 @@
-"""Generated code stays inside its buffers: one step outside meets a page that cannot be read."""
+"""Generated code stays inside its buffers: any access outside them hits a guard page."""
 
 import collections
 import ctypes
@@ -30,13 +30,16 @@ from tests.support.checker import (
 from tests.support.guards import guarded, guarded_bytes, libc
 from tests.support.needs import posix
 from tests.support.oracle import direct_sum
-from tests.support.pipelines import WINDOWS
+from tests.support.pipelines import MODE_OPTIONS
 from tests.support.selections import SELECTIONS
 
 
 @pytest.fixture(params=[True, False], ids=["end", "start"])
 def at_end(request, build, monkeypatch):
-    """Put all of the engine's own memory against guard pages too, with no room to spare."""
+    """Put the engine's own buffers and tables against guard pages too, with no padding.
+
+    Return True if the guard page follows each buffer, and False if it precedes it.
+    """
 
     def empty(shape, dtype, alignment=64):
         size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -69,6 +72,7 @@ SHAPES = [
     ((9, 6, 16), (2, 3, 3)),
     ((5, 41, 3), (2, 4, 1)),
 ]
+# The `step` and `gap` arguments of `guarded`.
 SPACINGS = [(1, 0), (1, 3), (-1, 0), (3, 1), (-2, 0)]
 
 
@@ -113,7 +117,7 @@ def test_direct_sums_of_many_tiles_against_guard_pages(at_end, shape, taps, boun
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("spacing", [(1, 0), (-1, 0)])
-def test_sweeps_surveys_and_dots_against_guard_pages(at_end, spacing, dtype):
+def test_retry_passes_cell_extremes_and_dot_products_against_guard_pages(at_end, spacing, dtype):
     for shape, taps, mode in [
         ((700,), (40,), "same"),
         ((21, 75), (4, 9), "full"),
@@ -148,9 +152,9 @@ def test_strides_of_whole_vectors_against_guard_pages(at_end, dtype, monkeypatch
         assert_close(y, direct_sum(x, h, "valid")[::stride])
 
 
-@pytest.mark.parametrize("roomy_size", [0, 10**6])
-def test_passes_against_guard_pages(at_end, roomy_size, monkeypatch):
-    monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", roomy_size)
+@pytest.mark.parametrize("max_bucketed_size", [0, 10**6])
+def test_passes_against_guard_pages(at_end, max_bucketed_size, monkeypatch):
+    monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", max_bucketed_size)
     monkeypatch.setattr(pipelines, "BAND_BYTES", 20_000)
     jobs = [("gaussian_filter", 1.2), ("uniform_filter", 3), ("uniform_filter", 53), ("sobel", -1)]
     shapes = [(1, 1), (9, 130), (35, 700), (20, 33, 3)]
@@ -161,8 +165,8 @@ def test_passes_against_guard_pages(at_end, roomy_size, monkeypatch):
         np.testing.assert_allclose(out, getattr(scipy.ndimage, name)(x, first), atol=1e-5)
 
 
-@pytest.mark.parametrize("options", WINDOWS[2:], ids=str)
-def test_the_windows_of_an_outer_product_against_guard_pages(at_end, pipelines_run, options):
+@pytest.mark.parametrize("options", MODE_OPTIONS[2:], ids=str)
+def test_the_modes_of_an_outer_product_against_guard_pages(at_end, pipelines_run, options):
     x, h = random((30, 90)), np.outer(random(6), random(9))
     assert_close(convolve(guarded(x, at_end), h, **options), direct_sum(x, h, **options))
     assert pipelines_run
