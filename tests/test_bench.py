@@ -15,6 +15,7 @@ from tests.support.needs import OPTIONAL, require
 
 
 def bench(*arguments, folder):
+    """Run `python -m <arguments> --quick`, with its results written to `folder`."""
     require(*OPTIONAL - {"cuda"})
     command = [sys.executable, "-m", *arguments, "--quick", "--output", folder]
     return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])

@@ -21,6 +21,7 @@ def read(path):
 
 
 def run_doctest(text, names, name):
+    """Run the examples in `text`, add what they define to `names`, and return their number."""
     test = doctest.DocTestParser().get_doctest(text, names, name, name, 0)
     assert doctest.DocTestRunner().run(test, clear_globs=False).failed == 0
     names.update(test.globs)
@@ -30,7 +31,7 @@ def run_doctest(text, names, name):
 def run_page(path):
     """Run the Python blocks of a page in turn. Return the names that they defined.
 
-    A block that would be passed over, because of its indent or its label, fails the test.
+    A block that would be skipped, because of its indent or its label, fails the test.
     """
     text, names = read(path), {}
     blocks = re.findall(r"^```(python|pycon)\n(.*?)^```", text, re.M | re.S)
@@ -82,10 +83,10 @@ def test_the_readme_prints_what_it_says(capsys):
 
 
 def test_the_reference_has_a_line_for_each_public_name():
-    listed = set(re.findall(r"`([\w.]+)`", read(ROOT / "docs/reference.md")))
+    documented = set(re.findall(r"`([\w.]+)`", read(ROOT / "docs/reference.md")))
     modules = {"ndimage": ndimage, "nn": nn, "reference": reference, "signal": signal}
-    inner = {f"{name}.{one}" for name, module in modules.items() for one in module.__all__}
-    assert listed >= inner | set(pac_array.__all__)
+    inner = {f"{name}.{member}" for name, module in modules.items() for member in module.__all__}
+    assert documented >= inner | set(pac_array.__all__)
 
 
 def test_docstrings():

@@ -17,10 +17,11 @@ V1 = """31 20 0:27 {root} {top}/cpu rw - cgroup cgroup rw,cpu,cpuacct
 32 20 0:28 {root} {top}/memory rw - cgroup cgroup rw,memory
 33 20 0:29 {root} {top}/cpuset rw - cgroup cgroup rw,cpuset
 34 20 0:30 / {top}/unified rw - cgroup2 cgroup2 rw"""
-OLD = "4:cpu,cpuacct:/pod/a\n3:memory:/pod/a\n2:cpuset:/\n0::/"
+V1_GROUPS = "4:cpu,cpuacct:/pod/a\n3:memory:/pod/a\n2:cpuset:/\n0::/"
 
 
-def old_files(folder, quota, memory):
+def v1_files(folder, quota, memory):
+    """Return the files that give `folder` a CPU quota and a memory limit in cgroups version 1."""
     return {
         f"cpu/{folder}/cpu.cfs_quota_us": quota,
         f"cpu/{folder}/cpu.cfs_period_us": 50_000,
@@ -28,7 +29,8 @@ def old_files(folder, quota, memory):
     }
 
 
-# The lines of /proc/self/cgroup, the mounts and their root, the files, and the CPUs and bytes.
+# Each case is (/proc/self/cgroup, mountinfo, root of the mounts, files, expected CPUs, expected
+# bytes). None stands for all physical memory.
 TREES = {
     "own namespace": ("0::/", V2, "/", {"cpu.max": "250000 100000", "memory.max": GIB}, 3, GIB),
     "a fraction": ("0::/", V2, "/", {"cpu.max": "20000 100000", "memory.max": "max"}, 1, None),
@@ -46,9 +48,9 @@ TREES = {
         2,
         GIB,
     ),
-    "version 1": (OLD, V1, "/", old_files("pod/a", 200_000, GIB), 4, GIB),
-    "version 1, own mount": (OLD, V1, "/pod/a", old_files(".", 100_000, GIB), 2, GIB),
-    "version 1, no limit": (OLD, V1, "/", old_files("pod/a", -1, 2**63 - 4096), 64, None),
+    "version 1": (V1_GROUPS, V1, "/", v1_files("pod/a", 200_000, GIB), 4, GIB),
+    "version 1, own mount": (V1_GROUPS, V1, "/pod/a", v1_files(".", 100_000, GIB), 2, GIB),
+    "version 1, no limit": (V1_GROUPS, V1, "/", v1_files("pod/a", -1, 2**63 - 4096), 64, None),
     "more than there is": ("0::/", V2, "/", {"cpu.max": "9900000 100000"}, 64, None),
     "no files": ("0::/gone", V2, "/", {}, 64, None),
     "nonsense": ("?", "?", "/", {"cpu.max": ""}, 64, None),

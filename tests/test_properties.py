@@ -8,6 +8,7 @@ from tests.support.checker import BOUNDARIES, FLOATS, METHODS, MODES, PORTABLE, 
 from tests.support.layouts import LAYOUTS
 from tests.support.selections import SLICES
 
+# The longest sides of x and of h, by the number of dimensions.
 LONGEST = {1: (3000, 150), 2: (130, 12), 3: (24, 5), 4: (8, 3)}
 
 
@@ -29,9 +30,8 @@ def calls(draw, dtypes):
         random(shape, draw(st.sampled_from(dtypes)), seed + n) for n, shape in enumerate((x, h))
     ]
     options = {"mode": mode, "axes": axes, "method": draw(st.sampled_from(["auto", *METHODS]))}
-    if (
-        np.prod([h[axis] for axis in axes]) > 300
-    ):  # A long plain sum is less accurate than promised.
+    # A long direct sum is less accurate than the checker's limits.
+    if np.prod([h[axis] for axis in axes]) > 300:
         options["method"] = options["method"].replace("direct", "auto")
     options[draw(st.sampled_from(["correlating", "prepared"]))] = draw(st.booleans())
     if mode in ("full", "same"):

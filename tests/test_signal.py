@@ -28,6 +28,7 @@ CALLS = [
 
 
 def assert_same_behaviour(name, *arguments, **options):
+    """Assert that our function `name` gives SciPy's result, or raises the same type of error."""
     ours, theirs = (
         functools.partial(getattr(m, name), *arguments, **options) for m in (signal, scipy.signal)
     )
@@ -93,7 +94,7 @@ def test_axes(name, axes):
 
 
 @pytest.mark.parametrize("name", ["convolve", "correlate"])
-def test_integers_wrap_and_other_kinds_follow(name):
+def test_integers_wrap_and_other_dtypes_behave_as_in_scipy(name):
     for x, h in [
         (np.uint8([200, 200]), np.uint8([2, 2])),
         ([2**62, 2**62 + 1, -3], [5, 2**40]),
@@ -149,7 +150,7 @@ def test_matrices_in_every_mode_and_boundary(name, dtype):
         x, h = random(x, dtype), random(h, dtype, 1)
         y, expected = (getattr(m, name)(x, h, mode, *edge) for m in (signal, scipy.signal))
         if (name, mode) == ("correlate2d", "valid") and h.size > x.size:
-            expected = expected.conj()  # SciPy's disagrees with its own full result.
+            expected = expected.conj()  # SciPy's valid result disagrees with its full one.
         assert y.dtype == expected.dtype
         assert_close(y, expected, np.sqrt(y.size * h.size))
 
@@ -192,5 +193,5 @@ def test_lags_name_the_outputs_of_correlate(mode):
     for n, k in itertools.product(range(1, 7), repeat=2):
         x, h, lags = random(n), random(k), signal.correlation_lags(n, k, mode)
         assert_close(scipy.signal.correlate(x, h, mode), direct_sum(x, h[::-1])[lags + k - 1], 1)
-        if not (mode == "same" and n % 2 > k % 2):  # There SciPy's are one too large.
+        if not (mode == "same" and n % 2 > k % 2):  # SciPy's lags are 1 too large there.
             np.testing.assert_array_equal(lags, scipy.signal.correlation_lags(n, k, mode))

@@ -52,21 +52,21 @@ def test_one_convolver_serves_many_threads(host, n):
         assert all(pool.map(matches, range(400 if n < 1000 else 12)))
 
 
-def test_work_is_shared_and_every_piece_is_done_once():
-    pieces, both = [], threading.Barrier(2, timeout=30)
+def test_work_is_shared_and_every_range_is_done_once():
+    taken_indices, both = [], threading.Barrier(2, timeout=30)
 
     def run(start, stop):
         if start < 6:
             both.wait()
-        pieces.extend(range(start, stop))
+        taken_indices.extend(range(start, stop))
 
     assert not share(run, 20, 3, 2)
-    assert sorted(pieces) == list(range(20))
+    assert sorted(taken_indices) == list(range(20))
 
 
-def test_no_two_threads_are_dealt_a_piece_at_once(monkeypatch):
-    def careless_range(start, stop=None, step=1):
-        """Count as an iterator may without the GIL."""
+def test_no_two_threads_are_given_the_same_range(monkeypatch):
+    def racy_range(start, stop=None, step=1):
+        """A `range` whose iterator is not atomic, as it may not be without the GIL."""
         if stop is None:
             return range(start)
         position = [start]
@@ -79,10 +79,10 @@ def test_no_two_threads_are_dealt_a_piece_at_once(monkeypatch):
 
         return iter(advance, stop)
 
-    pieces = []
-    monkeypatch.setattr(_threads, "range", careless_range, raising=False)
-    share(lambda start, stop: pieces.append(start), 200, 1, 3)
-    assert sorted(pieces) == list(range(200))
+    taken_indices = []
+    monkeypatch.setattr(_threads, "range", racy_range, raising=False)
+    share(lambda start, stop: taken_indices.append(start), 200, 1, 3)
+    assert sorted(taken_indices) == list(range(200))
 
 
 def test_a_helper_that_is_late_holds_nothing_of_the_call(monkeypatch):
@@ -146,7 +146,7 @@ INTERRUPT = """
 signal.signal(signal.SIGINT, signal.default_int_handler)
 convolve(x[:9999], x[:99], method="direct")
 threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-try:  # Hours of work; the test's time limit is what would catch it running on.
+try:  # This is hours of work, so the test times out if the interrupt is ignored.
     convolve(np.zeros(2**28), x, method="direct", workers=2)
 except KeyboardInterrupt:
     still_works()

@@ -19,6 +19,7 @@ from tests.support.oracle import direct_sum
 
 
 def widest(backend, kind="float"):
+    """Return the most precise "float" or "complex" dtype that the backend has."""
     return {"float": ("float32", "float64"), "complex": ("complex64", "complex128")}[kind][
         backend.double
     ]

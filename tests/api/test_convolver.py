@@ -1,4 +1,4 @@
-"""The prepared filter."""
+"""`Convolver`, which prepares a filter once for many calls."""
 
 import dataclasses
 
@@ -70,7 +70,7 @@ def test_the_plan_is_frozen_and_prints():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_repeated_call_is_as_careful_as_the_first(method):
+def test_a_repeated_call_still_checks_layout_out_and_nans(method):
     h, data = random(9), random(800)
     convolver, x = Convolver(h, 400, "same", method=method), data[:400]
     convolver(x)

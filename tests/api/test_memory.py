@@ -33,16 +33,16 @@ def test_broadcast_inputs_are_read_in_place(host):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("spoilt", [False, True])
+@pytest.mark.parametrize("has_nan", [False, True])
 @pytest.mark.parametrize("shift", [0, 7, -7])
-def test_out_may_overlap_an_input(host, method, spoilt, shift):
+def test_out_may_overlap_an_input(host, method, has_nan, shift):
     x, h = random(3000), random(9)
-    x[2900] = np.nan if spoilt else 1
-    for first in (True, False):
+    x[2900] = np.nan if has_nan else 1
+    for overlaps_x in (True, False):
         buffer = np.zeros(3100)
         inside, out = buffer[50:3050], buffer[50 + shift : 3050 + shift]
         inside[...] = x
-        arguments = (inside, h, "same") if first else (x, inside[:9], "same")
+        arguments = (inside, h, "same") if overlaps_x else (x, inside[:9], "same")
         expected = direct_sum(*arguments)
         assert convolve(*arguments, method=method, engine=host.engine, out=out) is out
         assert_close(out, expected)
@@ -145,7 +145,7 @@ def test_clear_caches_frees_what_calls_left_behind():
 @pytest.mark.parametrize("n", [2**14, 2**18])
 @pytest.mark.parametrize("policy", ["propagate", "unchecked"])
 @pytest.mark.parametrize("shift", [0, 4, -4, "apart"])
-def test_an_aligned_out_is_worked_in_only_when_that_is_safe(n, policy, shift):
+def test_an_aligned_out_is_the_work_array_only_when_that_is_safe(n, policy, shift):
     buffer, h = aligned_empty((3 * n,), complex), random(3, "complex128")
     x, start = buffer[n : 2 * n], 0 if shift == "apart" else n + shift
     convolver = Convolver(h, n, "circular", method="pac", nan_policy=policy)

@@ -1,4 +1,4 @@
-"""What one release stored, every later one opens. The files under pickles/ are never rewritten."""
+"""Every release loads the pickles of earlier ones. Never rewrite the files under pickles/."""
 
 import copy
 import pickle
@@ -17,12 +17,12 @@ FIXTURES = Path(__file__).parents[1] / "pickles"
 H = np.arange(1.0, 13.0).reshape(3, 4)
 
 
-def fixture(name):
+def load_pickle(name):
     return pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())
 
 
 def test_a_convolver_of_format_1(build):
-    convolver, x = fixture("convolver-1"), random((3, 40))
+    convolver, x = load_pickle("convolver-1"), random((3, 40))
     assert (convolver.shape, convolver.dtype, convolver.plan.method) == ((3, 40), "f4", "pac")
     assert_close(convolver(x), direct_sum(x, H, "same", 1, fill_value=2.5))
     with pytest.raises(ValueError, match="nan_policy='raise'"):
@@ -30,12 +30,12 @@ def test_a_convolver_of_format_1(build):
 
 
 def test_a_spectrum_of_format_1(build):
-    x = fixture("spectrum-1").solve([1.0, 0, -1, 0])
+    x = load_pickle("spectrum-1").solve([1.0, 0, -1, 0])
     assert_close(x, np.array([1e12, 0, -1e12, 0]))
 
 
 def test_a_stream_of_format_1(build):
-    stream, x = fixture("stream-1"), np.arange(30.0).reshape(3, 10)
+    stream, x = load_pickle("stream-1"), np.arange(30.0).reshape(3, 10)
     y = np.concatenate([stream.process(x[:, 7:]), stream.flush()], axis=-1)
     assert_close(y, direct_sum(x, H, axes=1)[:, 7:])
 
@@ -69,22 +69,22 @@ def test_a_pickle_names_nothing_private_and_an_unknown_format_is_refused(made):
 
 def test_a_convolver_of_format_2_keeps_its_rtol():
     x = 10.0 ** -np.arange(120.0).reshape(3, 40)
-    assert_own_terms(fixture("convolver-2")(x), x, H, 1e-9, axes=1)
+    assert_own_terms(load_pickle("convolver-2")(x), x, H, 1e-9, axes=1)
 
 
 def test_a_convolver_of_format_3_keeps_its_selection():
     x = random((3, 40))
     expected = direct_sum(x, H, axes=1, select=np.s_[2:-1:3], sum_axes=0)
-    assert_close(fixture("convolver-3")(x), expected)
+    assert_close(load_pickle("convolver-3")(x), expected)
 
 
 def test_a_stream_of_format_3_keeps_its_sum():
-    stream, x = fixture("stream-3"), np.arange(30.0).reshape(3, 10)
+    stream, x = load_pickle("stream-3"), np.arange(30.0).reshape(3, 10)
     y = np.concatenate([stream.process(x[:, 7:]), stream.flush()])
     assert_close(y, direct_sum(x, H, axes=1, sum_axes=0)[7:])
 
 
 def test_a_pickle_has_the_oldest_format_that_holds_it():
     options = [{}, {"rtol": 0}, {"select": np.s_[::2]}, {"sum_axes": 0}]
-    states = [Convolver(H, (3, 9), axes=1, **one).__getstate__() for one in options]
+    states = [Convolver(H, (3, 9), axes=1, **extra).__getstate__() for extra in options]
     assert [state["format"] for state in states] == [1, 2, 3, 3]

@@ -63,8 +63,10 @@ def test_special_values_reach_only_their_own_outputs(host, method):
     with pytest.raises(ValueError, match="x holds a NaN"):
         convolve(x, h, select=s[:20], nan_policy="raise", **options)
     x, h = np.where(np.isinf(x), np.nan, x), np.abs(h)
-    whole, some = (convolve(x, h, select=k, nan_policy="omit", **options) for k in (None, s[1::3]))
-    assert_close(some, whole[..., 1::3])
+    every_output, selected = (
+        convolve(x, h, select=k, nan_policy="omit", **options) for k in (None, s[1::3])
+    )
+    assert_close(selected, every_output[..., 1::3])
 
 
 def test_rtol_holds_for_each_selected_sum(host):
@@ -123,7 +125,7 @@ def test_a_stream_through_a_matrix_of_filters(dtype):
         ({"sum_axes": 0, "nan_policy": "omit"}, ValueError, "sum the result"),
     ],
 )
-def test_a_bad_selection_names_the_axis_and_the_remedy(options, error, words):
+def test_a_bad_selection_names_the_axis_and_the_fix(options, error, words):
     x, h = np.ones((2, 3, 9)), np.ones((2, 3, 4))
     with pytest.raises(error, match=words):
         convolve(x, h, axes=2, **options)

@@ -1,4 +1,4 @@
-"""Chunks in, the same convolution out."""
+"""`StreamingConvolver` gives the full convolution, however the signal is cut into chunks."""
 
 import tracemalloc
 

@@ -19,7 +19,7 @@ PROBLEMS = [
 
 @pytest.fixture
 def permutations(each_engine, monkeypatch):
-    """The direction of each permutation that the engine makes: True is into natural order."""
+    """Return a list that gains the direction of each permutation: True is into natural order."""
     name = each_engine.engine
     module = importlib.import_module(f"pac_array._engines.{name}.executor")
     executor = getattr(module, EXECUTORS[name])
@@ -62,7 +62,7 @@ def test_a_prepared_filter_is_not_permuted_again(each_engine, permutations, meth
 
 @pytest.mark.parametrize("method", ["pac", "standard"])
 def test_only_the_standard_method_computes_a_gather(each_engine, monkeypatch, method):
-    """The engines have two routines that reorder a spectrum. Take both away, and "pac" runs on."""
+    """With the routine that reorders a spectrum made to raise, only "standard" fails."""
 
     class PermutedError(Exception):
         pass

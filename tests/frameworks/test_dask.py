@@ -1,4 +1,4 @@
-"""Dask arrays: lazy, chunked like x, and meaning what arrays in memory mean."""
+"""Dask arrays: the result is lazy, is chunked like x, and equals that of arrays in memory."""
 
 import os
 import signal
@@ -21,11 +21,16 @@ from tests.support.selections import SLICES
 
 
 def refuse(*_, **__):
+    """A Dask scheduler that fails if anything is computed."""
     raise AssertionError("building the graph computed something")
 
 
 def check_lazy(x, h, x_chunks, h_chunks=None, mode="full", correlating=False, **options):
-    """Convolve with `h` in memory, or in `h_chunks`, and compare each chunk with the direct sum."""
+    """Convolve Dask arrays, and compare the result with the direct sum.
+
+    `h` stays in memory if `h_chunks` is None. Each chunk of the result must have the shape that the
+    graph declares.
+    """
     lazy_x = da.from_array(x, x_chunks)
     lazy_h = h if h_chunks is None else da.from_array(h, h_chunks)
     with dask.config.set(scheduler=refuse):
@@ -50,6 +55,7 @@ def check_lazy(x, h, x_chunks, h_chunks=None, mode="full", correlating=False, **
 
 @st.composite
 def calls(draw, dtypes, large):
+    """Draw (x, h, chunks of x, chunks of h, options). `h` is chunked only if `large`."""
     ndim, mode = draw(st.integers(1, 3)), draw(st.sampled_from(MODES))
     axes = draw(st.lists(st.integers(0, ndim - 1), min_size=1, unique=True))
     longest = {1: 60, 2: 14, 3: 7}[ndim]
@@ -59,8 +65,8 @@ def calls(draw, dtypes, large):
         x[axis], h[axis] = draw(st.sampled_from([(x[axis], 1), (1, h[axis]), (h[axis],) * 2]))
 
     def chunks(shape):
-        cuts = [sorted(draw(st.lists(st.integers(0, n), max_size=4 // ndim))) for n in shape]
-        return [tuple(np.diff([0, *c, n]).tolist()) for c, n in zip(cuts, shape, strict=True)]
+        edges = [sorted(draw(st.lists(st.integers(0, n), max_size=4 // ndim))) for n in shape]
+        return [tuple(np.diff([0, *c, n]).tolist()) for c, n in zip(edges, shape, strict=True)]
 
     options = {"mode": mode, "axes": axes, "correlating": draw(st.booleans())}
     if mode in ("full", "same"):
@@ -174,13 +180,14 @@ def test_x_takes_four_exchanges_or_two(monkeypatch, shape, chunks, count):
 
     monkeypatch.setattr(exchanges, "_exchanged", record)
     y = convolve(x, h, "circular")
-    assert sum(moved) == sum(changed) == count  # h goes with it.
+    assert sum(moved) == sum(changed) == count  # h moves in the same exchanges.
     with dask.callbacks.Callback(posttask=lambda _, value, *__: sizes.append(sizeof(value))):
         y.persist(optimize_graph=False, scheduler="synchronous")
-    assert max(sizes) <= 4 * x.nbytes // x.npartitions  # A complex chunk of each.
+    assert max(sizes) <= 4 * x.nbytes // x.npartitions  # One complex chunk of x and one of h.
 
 
 def tasks(chunks, large):
+    """Return the number of tasks for an x of `chunks` chunks, and an h as long if `large`."""
     x = da.ones(chunks * 4096, chunks=4096)
     return len(convolve(x, x + 1 if large else np.ones(99), "circular").dask)
 
@@ -265,7 +272,7 @@ def test_exchanges_neither_overflow_nor_underflow_before_the_result_does(
         assert_close(y, ones * np.longdouble(x.real.flat[0]) * h.flat[0])
 
 
-def test_the_other_graph_of_dask_is_refused_by_name(monkeypatch):
+def test_dask_query_planning_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(da, "array_expr_enabled", lambda: True, raising=False)
     with pytest.raises(TypeError, match=r"array\.query-planning"):
         convolve(da.ones(100, chunks=10), np.ones(3))

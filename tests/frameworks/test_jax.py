@@ -1,4 +1,4 @@
-"""The primitives of JAX, under every transformation and on several devices."""
+"""Our JAX primitives, under every transformation and on several devices."""
 
 import itertools
 import os
@@ -89,11 +89,11 @@ def test_values_mean_the_same_under_jit(monkeypatch, stable):
     x, h = np.exp(30 * random(900)), np.exp(random(200))
     y = jax.jit(lambda x: convolve(x, h, method="pac", rtol=1e-8))(x)
     assert_own_terms(np.asarray(y), x, h, 1e-8)
-    x, whole = random(900), random(90, "int64") << 40
+    x, integers = random(900), random(90, "int64") << 40
     x[500] = np.nan
     assert_close(np.asarray(jax.jit(lambda x: convolve(x, h, method="pac"))(x)), direct_sum(x, h))
-    y = jax.jit(convolve)(whole, np.array([3, -1]))
-    assert_close(np.asarray(y), direct_sum(whole, np.array([3, -1])))
+    y = jax.jit(convolve)(integers, np.array([3, -1]))
+    assert_close(np.asarray(y), direct_sum(integers, np.array([3, -1])))
 
 
 @pytest.mark.parametrize("engine", ["simd", "portable"])
@@ -139,17 +139,17 @@ def test_a_convolver_keeps_its_spectrum_in_any_order_of_modes(monkeypatch, libra
     assert all(spectra)
 
 
-def test_a_stream_is_traced_only_with_its_making():
+def test_a_stream_can_be_traced_only_if_it_is_made_inside_the_trace():
     stream, x = StreamingConvolver([1.0, 1, 1], 2), jnp.arange(1.0, 5)
     with pytest.raises(TypeError, match="freeze the state"):
         jax.jit(stream.process)(x[:2])
     assert [*stream.process(x[:2]), *stream.process(x[2:])] == [1, 3, 6, 9]
 
-    def whole(x):
-        own = StreamingConvolver([1.0, 1, 1], 2)
-        return jnp.concat([own.process(x[:2]), own.process(x[2:])])
+    def make_and_process(x):
+        inner = StreamingConvolver([1.0, 1, 1], 2)
+        return jnp.concat([inner.process(x[:2]), inner.process(x[2:])])
 
-    assert jax.jit(whole)(x).tolist() == [1, 3, 6, 9]
+    assert jax.jit(make_and_process)(x).tolist() == [1, 3, 6, 9]
 
 
 SHARDED = """

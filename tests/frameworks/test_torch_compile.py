@@ -64,6 +64,7 @@ class Module(torch.nn.Module):
 
 
 def assert_same(captured, call, *inputs):
+    """Assert that the captured graph and the eager call give the same values and gradients."""
     results = [function(*inputs) for function in (captured, call)]
     torch.testing.assert_close(*results, equal_nan=True)
     gradients = (torch.autograd.grad(y.nan_to_num().square().sum(), inputs) for y in results)
@@ -217,15 +218,16 @@ def test_fake_tensors_have_no_values_and_leave_nothing_behind():
 
 
 class Operations(TorchDispatchMode):
+    """Records the name and result dtype of each torch operation, except views and transfers."""
+
     def __init__(self):
         super().__init__()
         self.seen = []
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         result = function(*arguments, **options or {})
-        sent = any(
-            getattr(a, "is_cpu", False) for a in arguments
-        )  # A device would keep its tables.
+        # Transfers from the CPU do not count, because a real device would keep its tables.
+        sent = any(getattr(a, "is_cpu", False) for a in arguments)
         if not (function.is_view or "view" in str(function) or sent):
             self.seen.append((str(function), result.dtype))
         return result

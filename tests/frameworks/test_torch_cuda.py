@@ -33,7 +33,11 @@ send, fetch = TENSORS.send, TENSORS.fetch
 
 @pytest.fixture(autouse=True)
 def posing(monkeypatch):
-    """Return torch's side of the pose: its current stream, and the addresses that it has lent."""
+    """Make CPU tensors pose as CUDA tensors, unless there is a GPU.
+
+    Yield torch's emulated state: `stream` is its current stream, and `lent` holds the addresses
+    that its allocator has handed out. With a GPU, yield None.
+    """
     cupy_module()
     engines.engine("cuda")
     if has_gpu():
@@ -41,15 +45,15 @@ def posing(monkeypatch):
             pytest.skip("this build of torch has no CUDA")
         yield None
         return
-    side, addresses = types.SimpleNamespace(stream=0, lent=set()), itertools.count(1)
+    torch_state, addresses = types.SimpleNamespace(stream=0, lent=set()), itertools.count(1)
 
     def allocate(size, device):
-        side.lent.add(address := next(addresses))
+        torch_state.lent.add(address := next(addresses))
         return address
 
     def current_stream(device):
         return types.SimpleNamespace(
-            cuda_stream=side.stream, __cuda_stream__=lambda: (0, side.stream)
+            cuda_stream=torch_state.stream, __cuda_stream__=lambda: (0, torch_state.stream)
         )
 
     posed = LIBRARY._replace(on_host=lambda tensor: False)
@@ -59,11 +63,11 @@ def posing(monkeypatch):
     monkeypatch.setattr(torch.cuda, "current_stream", current_stream)
     monkeypatch.setattr(torch.cuda, "synchronize", lambda n: streams.Device(n).synchronize())
     monkeypatch.setattr(torch.cuda, "caching_allocator_alloc", allocate)
-    monkeypatch.setattr(torch.cuda, "caching_allocator_delete", side.lent.discard)
+    monkeypatch.setattr(torch.cuda, "caching_allocator_delete", torch_state.lent.discard)
     torch_cuda._allocator.cache_clear()
     pac_array.clear_caches()
     state.launches.clear()
-    yield side
+    yield torch_state
     pac_array.clear_caches()
 
 

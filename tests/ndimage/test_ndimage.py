@@ -29,6 +29,7 @@ SAME_ROUNDING = platform.machine() in ("x86_64", "AMD64")
 
 
 def assert_like_scipy(name, x, *arguments, arrange=np.array, **options):
+    """Compare our function `name` with SciPy's. `arrange` lays out our copy of `x` in memory."""
     with np.errstate(all="ignore"):
         expected = getattr(scipy.ndimage, name)(x, *arguments, **options)
     y = getattr(ndimage, name)(arrange(x), *arguments, **options)
@@ -47,12 +48,17 @@ def assert_like_scipy(name, x, *arguments, arrange=np.array, **options):
 
 
 def weights(rng, shape):
-    """Return weights of some kind that is summed in a way of its own."""
+    """Draw weights with one of the structures that are summed in different ways.
+
+    They are general, integer, symmetric, antisymmetric, constant, or an outer product.
+    """
     w = rng.standard_normal(shape)
     product = np.prod(np.meshgrid(*(rng.normal(size=n) for n in shape), indexing="ij"), 0)
-    whole = np.prod(np.meshgrid(*(rng.integers(-2, 3, n) for n in shape), indexing="ij"), 0)
+    integer_product = np.prod(
+        np.meshgrid(*(rng.integers(-2, 3, n) for n in shape), indexing="ij"), 0
+    )
     kinds = w, np.round(w), w + np.flip(w), w - np.flip(w), np.ones(shape), 0 * w + 0.3
-    return [*kinds, product, whole][rng.integers(8)]
+    return [*kinds, product, integer_product][rng.integers(8)]
 
 
 def draw_call(rng):
@@ -104,8 +110,8 @@ def draw_call(rng):
 
 
 @pytest.fixture
-def any_bands(monkeypatch):
-    """Have small arrays planned for their own shape, in many bands and on threads."""
+def small_bands(monkeypatch):
+    """Plan small arrays with no shape bucket, in many bands and on several threads."""
     monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", 0)
     monkeypatch.setattr(pipelines, "BAND_BYTES", 3000)
     monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 20_000)
@@ -124,7 +130,7 @@ def test_random_calls():
     assert_random_calls(range(300))
 
 
-def test_random_calls_in_bands(any_bands):
+def test_random_calls_in_bands(small_bands):
     assert_random_calls(range(300, 500))
 
 
@@ -136,8 +142,8 @@ def test_random_calls_where_no_code_can_be_generated(monkeypatch):
 @pytest.mark.parametrize("name", ndimage.__all__)
 def test_the_signature_is_scipys(name):
     def parameters(module):
-        listed = inspect.signature(getattr(module, name)).parameters.values()
-        return [(p.name, p.kind, p.default) for p in listed]
+        declared = inspect.signature(getattr(module, name)).parameters.values()
+        return [(p.name, p.kind, p.default) for p in declared]
 
     assert parameters(ndimage) == parameters(scipy.ndimage)
 
@@ -204,12 +210,12 @@ def test_an_enormous_no_data_value_stays_finite_and_local():
         assert np.abs(y[:, :90]).max() < 2
 
 
-def test_a_nan_spoils_only_its_own_windows_of_a_mean():
+def test_a_nan_reaches_only_the_means_whose_windows_hold_it():
     x = np.ones((40, 90))
     x[20, 30] = np.nan
-    spoilt = np.zeros(x.shape, bool)
-    spoilt[13:28, 23:38] = True
-    np.testing.assert_array_equal(np.isnan(ndimage.uniform_filter(x, 15)), spoilt)
+    reached = np.zeros(x.shape, bool)
+    reached[13:28, 23:38] = True
+    np.testing.assert_array_equal(np.isnan(ndimage.uniform_filter(x, 15)), reached)
 
 
 def test_a_large_footprint_is_transformed_with_the_guarantees_of_a_sum(monkeypatch):
@@ -250,7 +256,7 @@ def test_an_argument_that_changes_in_place_is_read_again():
     )
 
 
-def test_passes_that_are_alike_are_each_made():
+def test_identical_passes_are_each_run():
     assert_like_scipy("gaussian_filter", random((6, 7, 8)), 0.1)
 
 
@@ -295,7 +301,7 @@ X = np.ones((4, 5))
         ("uniform_filter1d", (X, 0), {}, "size=0"),
     ],
 )
-def test_a_fault_raises_what_it_does_in_scipy(name, arguments, options, words):
+def test_a_bad_argument_raises_the_same_error_type_as_scipy(name, arguments, options, words):
     with pytest.raises(Exception) as theirs:  # noqa: PT011
         getattr(scipy.ndimage, name)(*arguments, **options)
     with pytest.raises(theirs.type, match=words):

@@ -18,6 +18,7 @@ RADICES = [(2,) * 5, (4,) * 3, (8, 8), (2, 3), (3, 2, 4), (5, 7, 2), (2, 16), (1
 
 
 def fourier(n):
+    """Return the DFT matrix of order n, in long double."""
     k = np.outer(range(n), range(n)) % n
     return np.exp(-2j * np.arccos(np.longdouble(-1)) * k / n)
 
@@ -147,7 +148,7 @@ def test_under_jit():
     import jax
 
     x = random((4, 23), "complex64")
-    for _ in range(2):  # The second trace finds what the first one kept.
+    for _ in range(2):  # The second trace uses what the first one cached.
         assert_close(np.asarray(jax.jit(lambda x: fftn(x))(x)), long_double_fft(x))
 
 

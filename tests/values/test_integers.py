@@ -9,6 +9,7 @@ from tests.support.checker import METHODS, MODES, check, random
 
 
 def integers(shape, bits, dtype="int64", seed=0):
+    """Return random integers below 2**bits: from -2**bits, or from 0 if unsigned."""
     low = 0 if np.dtype(dtype).kind == "u" else -(2**bits)
     return np.random.default_rng(seed).integers(low, 2**bits, shape, dtype)
 

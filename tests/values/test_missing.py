@@ -1,4 +1,8 @@
-"""`nan_policy="omit"` is right however little weight is left, and a NaN costs what it touches."""
+"""NaNs in the data, under `nan_policy="omit"` and `"propagate"`.
+
+"omit" stays accurate however little of the filter's weight falls on samples that are not NaN. A NaN
+adds work only in the tiles that hold it.
+"""
 
 import numpy as np
 import pytest
@@ -47,6 +51,10 @@ def test_nans_and_infinities_propagate_from_any_tile(call, seed, prepared):
 
 
 def disc(side=256, dtype="float32"):
+    """Return an image that is NaN outside a disc, and a Gaussian filter.
+
+    Just outside the disc, only the tails of the filter meet samples that are not NaN.
+    """
     x = 10 + np.random.default_rng(0).random((side, side)).astype(dtype)
     x[np.hypot(*np.indices(x.shape) - side // 2) > side * 80 / 256] = nan
     return x, bell((17, 17), 2, dtype)
@@ -69,6 +77,7 @@ def test_little_weight_left_on_every_backend(backend):
 
 
 def recorded(x, h, **options):
+    """Convolve while torch records gradients."""
     return convolve(torch.tensor(x, requires_grad=True), h, **options).detach().numpy()
 
 
@@ -126,7 +135,7 @@ def test_gradients_under_jit_pass_through_small_weights():
     assert np.isclose(tensor.grad.sum(), ((~np.isnan(x)).sum() + 16) * h.sum())
 
 
-def test_exchanges_refuse_only_a_weight_that_they_cannot_vouch_for():
+def test_exchanges_refuse_only_a_weight_that_they_cannot_certify():
     x = 10 + random(200)
     x[50:150] = nan
 
@@ -163,17 +172,17 @@ def test_holes_in_tiles_that_threads_share(method, dtype):
     x, h = random(2**20, dtype), np.zeros(2**17, dtype)
     h[[0, -1]], x[[7, 600_000]] = 1, nan
     y, lag = convolve(x, h, "valid", method=method), h.size - 1
-    spoilt = np.zeros(y.size, bool)
-    spoilt[:8] = spoilt[600_000 - lag : 600_001] = True
-    np.testing.assert_array_equal(np.isnan(y), spoilt)
-    np.testing.assert_allclose(y[~spoilt], (x[lag:] + x[:-lag])[~spoilt], atol=1e-4)
+    reached = np.zeros(y.size, bool)
+    reached[:8] = reached[600_000 - lag : 600_001] = True
+    np.testing.assert_array_equal(np.isnan(y), reached)
+    np.testing.assert_allclose(y[~reached], (x[lag:] + x[:-lag])[~reached], atol=1e-4)
     pairs = np.nanmean([x[lag:], x[:-lag]], axis=0)
     y = convolve(x, h, "valid", method=method, nan_policy="omit")
     np.testing.assert_allclose(y, 2 * pairs, atol=1e-4)
 
 
 @pytest.mark.parametrize("bad", [nan, np.inf])
-def test_only_the_tile_that_holds_one_is_looked_at(build, monkeypatch, bad):
+def test_only_the_tile_that_holds_a_nonfinite_value_is_scanned(build, monkeypatch, bad):
     sizes, mark = [], nonfinite._mark
     monkeypatch.setattr(nonfinite, "_mark", lambda o, x, *a: sizes.append(x.size) or mark(o, x, *a))
     x = random(200_000)

@@ -13,7 +13,7 @@ nan, inf = np.nan, np.inf
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("bad", [nan, inf, -inf])
-def test_one_bad_sample_spoils_only_its_neighbours(host, method, bad):
+def test_a_nonfinite_sample_reaches_only_its_neighbours(host, method, bad):
     result = check(host, [1, 2, bad, 4, 5, 6], [1, 1], method=method)
     assert_close(result, np.array([1, 3, bad, bad, 9, 11, 6]))
 
@@ -34,7 +34,7 @@ def test_propagation_matches_the_direct_sum(host, method, dtype):
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
-def test_a_bad_sample_is_found_wherever_it_lies(host, method):
+def test_a_nan_is_found_wherever_it_lies(host, method):
     for shape, taps, axes in [
         ((200,), (20,), 0),
         ((40, 24), (9, 1), 0),

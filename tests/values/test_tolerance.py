@@ -1,4 +1,4 @@
-"""With `rtol`, every output is right to its own terms."""
+"""With `rtol`, the error of each output is at most `rtol` times the sum of its |terms|."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ from tests.support.checker import FLOATS, SIMD, assert_own_terms, random
 from tests.support.needs import da, dask, jax, long_double, torch
 from tests.support.values import TRANSFORMS, bell, calls, computed, wild
 
-LAW = binom.pmf(np.arange(301), 300, 0.3)
+BINOMIAL = binom.pmf(np.arange(301), 300, 0.3)
 
 
 @given(calls(), st.integers(0, 2**16), st.sampled_from([0, 1e-12, 1e-8, 1e-3, 0.9]), st.data())
@@ -31,11 +31,12 @@ def test_random_calls(call, seed, rtol, data):
 
 @pytest.mark.parametrize("method", ["auto", *TRANSFORMS])
 def test_probabilities(host, method):
-    y = computed(host, LAW, LAW, rtol=1e-8, method=method)
+    y = computed(host, BINOMIAL, BINOMIAL, rtol=1e-8, method=method)
     np.testing.assert_allclose(y, binom.pmf(np.arange(601), 600, 0.3), rtol=1e-8, atol=1e-320)
 
 
 def spiked(dtype):
+    """Return a positive signal with a run of zeros and a spike of 1e30, and a Gaussian filter."""
     x = 1 + np.abs(random(3000, dtype)).astype(dtype)
     x[1000:1700], x[2500] = 0, 1e30
     return x, bell((21,), 2, dtype)
@@ -97,11 +98,11 @@ def test_correlation_the_adjoint_and_out(boundary):
     ],
 )
 def test_noise_and_a_run_of_zeros_leave_little_to_sum(monkeypatch, shape, taps, kept):
-    shares, summed = [0], cells.Cells.recompute
+    shares, recompute = [0], cells.Cells.recompute
 
-    def spy(self, doubt, *rest):
-        shares.append(doubt.mean())
-        return summed(self, doubt, *rest)
+    def spy(self, uncertain, *rest):
+        shares.append(uncertain.mean())
+        return recompute(self, uncertain, *rest)
 
     monkeypatch.setattr(cells.Cells, "recompute", spy)
     x = random(shape) * (np.random.default_rng(0).random(shape) < kept)
@@ -133,15 +134,15 @@ def test_the_error_of_a_transform_on_the_worst_data_known(each_engine, n, dtype)
 
 @pytest.mark.parametrize("h_chunks", [None, 50])
 def test_dask(h_chunks):
-    h = LAW if h_chunks is None else da.from_array(LAW, h_chunks)
-    y = convolve(da.from_array(LAW, 70), h, rtol=1e-8, method="pac")
-    assert_own_terms(y.compute(), LAW, LAW, 1e-8)
+    h = BINOMIAL if h_chunks is None else da.from_array(BINOMIAL, h_chunks)
+    y = convolve(da.from_array(BINOMIAL, 70), h, rtol=1e-8, method="pac")
+    assert_own_terms(y.compute(), BINOMIAL, BINOMIAL, 1e-8)
 
 
-def test_gradients_are_right_to_their_own_terms_too():
-    x = torch.tensor(LAW, requires_grad=True)
-    torch.log(convolve(x, LAW, rtol=1e-8, method="pac"))[400].backward()
-    expected = np.r_[np.zeros(100), LAW[:99:-1]] / binom.pmf(400, 600, 0.3)
+def test_rtol_holds_for_gradients_too():
+    x = torch.tensor(BINOMIAL, requires_grad=True)
+    torch.log(convolve(x, BINOMIAL, rtol=1e-8, method="pac"))[400].backward()
+    expected = np.r_[np.zeros(100), BINOMIAL[:99:-1]] / binom.pmf(400, 600, 0.3)
     np.testing.assert_allclose(x.grad, expected, rtol=1e-7)
 
 
@@ -151,7 +152,7 @@ def test_it_is_refused_where_no_value_can_be_read():
         jax.jit(lambda x: convolve(x, h, rtol=1e-3, engine="portable"))(x)
     y = jax.jit(lambda x: convolve(x, h, rtol=1e-3, method="direct", engine="portable"))(x)
     assert_own_terms(np.asarray(y), x, h, 1e-3)
-    lazy = da.from_array(LAW, 70)
+    lazy = da.from_array(BINOMIAL, 70)
     with dask.config.set({"array.chunk-size": 1000}), pytest.raises(ValueError, match="all of h"):
         convolve(lazy, lazy, rtol=1e-8)
 
@@ -173,8 +174,8 @@ def test_a_bad_rtol(rtol, error):
         convolve([1.0], [1.0], rtol=rtol)
 
 
-def test_the_plan_names_a_direct_sum_that_rtol_makes_the_quicker():
-    assert [Convolver(LAW, 2000, rtol=r).plan.method == "direct" for r in (None, 0.1)] == [
+def test_the_plan_is_direct_where_rtol_makes_transforms_slower():
+    assert [Convolver(BINOMIAL, 2000, rtol=r).plan.method == "direct" for r in (None, 0.1)] == [
         False,
         True,
     ]

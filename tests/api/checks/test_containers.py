@@ -9,7 +9,7 @@ from tests.support.needs import Lazy, da, torch
 
 nddata, table, masked = (Lazy(f"astropy.{name}") for name in ("nddata", "table", "utils.masked"))
 DATA, MASK = np.array([1.0, 2, -9999, 4, 5]), np.arange(5) == 2
-CARRIERS = {
+MASKED_INPUTS = {
     "numpy.ma": lambda: np.ma.array(DATA, mask=MASK),
     "integers": lambda: np.ma.array(DATA.astype(int), mask=MASK),
     "astropy": lambda: masked.Masked(DATA, mask=MASK),
@@ -24,9 +24,9 @@ CARRIERS = {
 
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
-@pytest.mark.parametrize("carrier", CARRIERS)
+@pytest.mark.parametrize("carrier", MASKED_INPUTS)
 def test_masked_samples_are_omitted_or_refused(carrier):
-    x, expected = CARRIERS[carrier](), np.array([1.0, 3, 4, 8, 9, 5])
+    x, expected = MASKED_INPUTS[carrier](), np.array([1.0, 3, 4, 8, 9, 5])
     for y in (
         convolve(x, [1, 1], axes=-1, nan_policy="omit"),
         correlate(x, [1, 1], axes=-1, nan_policy="omit"),
@@ -49,7 +49,7 @@ def test_masked_samples_are_omitted_or_refused(carrier):
             call()
 
 
-def test_a_foreign_mask_that_hides_nothing_is_no_obstacle():
+def test_an_astropy_mask_that_hides_nothing_is_accepted():
     assert convolve(masked.Masked([1, 2]), [1, 1]).tolist() == [1, 3, 2]
     with pytest.raises(TypeError, match="out is a Masked"):
         convolve([1.0, 2.0], [1, 1], out=masked.Masked(np.zeros(3), mask=True))

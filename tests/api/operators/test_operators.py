@@ -131,8 +131,8 @@ def test_the_linear_operator(dtype):
     assert_close(operator @ np.eye(20), dense)
     assert_close(operator.H @ np.eye(35), dense.conj().T)
     x = random(20, dtype)
-    found = scipy.sparse.linalg.lsqr(operator, operator @ x, atol=0, btol=0, iter_lim=200)[0]
-    np.testing.assert_allclose(found, x, atol=1e-9)
+    solution = scipy.sparse.linalg.lsqr(operator, operator @ x, atol=0, btol=0, iter_lim=200)[0]
+    np.testing.assert_allclose(solution, x, atol=1e-9)
 
 
 def test_gradients_pass_through_the_adjoint_and_the_inverse():
@@ -174,7 +174,7 @@ def test_bad_arguments(call, error, message):
 
 
 @pytest.mark.parametrize("options", SETTINGS[1:5] + SETTINGS[6:10], ids=str)
-def test_the_adjoint_of_a_large_direct_sum_goes_by_margins(monkeypatch, options):
+def test_the_adjoint_of_a_large_direct_sum_computes_its_margins_separately(monkeypatch, options):
     monkeypatch.setattr(operators, "MARGIN_OUTPUTS", 0)
     for shape, taps in [((30,), (4,)), ((3,), (9,)), ((9, 8), (3, 2)), ((4, 5, 3), (3, 1, 4))]:
         assert_adjoint(SIMD, random(taps), shape, "direct", **options)

@@ -146,7 +146,7 @@ def test_the_aarch64_build_compiles():
         ):
             assert "fmla" in code
             assert register in code
-            assert "dmb" not in code  # Fences only steer the compiler.
+            assert "dmb" not in code  # Fences constrain LLVM, and emit no barrier.
     assert "rev" in assembly(
         conversion.converter, target, (np.dtype(">i2"), np.dtype("c8")), "nonfinite_to_zero"
     )

@@ -31,7 +31,10 @@ from tests.support.oracle import direct_sum
 
 @pytest.fixture(params=[(0, "float32"), (1, "complex128")], ids=str)
 def dtype(request):
-    """One dtype at each of two vector widths. These tests bring too many kernels for every pair."""
+    """Yield one dtype at each of two vector widths.
+
+    Running every dtype at every width would compile too many kernels.
+    """
     index, name = request.param
     builds = sorted(BUILDS.values(), key=lambda build: -build.vector_bytes)
     pac_array.clear_caches()
@@ -41,6 +44,7 @@ def dtype(request):
 
 
 def circular(x, h, axes=None):
+    """Return the circular convolution by SciPy's FFT in long double."""
     axes = tuple(range(x.ndim)) if axes is None else axes
     lengths = [x.shape[axis] for axis in axes]
     a, b = (scipy.fft.fftn(array.astype(np.clongdouble), lengths, axes) for array in (x, h))
@@ -49,7 +53,7 @@ def circular(x, h, axes=None):
 
 
 def every_plan(x, h, mode, axes):
-    """Yield the best plans of each arrangement, and not only the cheapest of all."""
+    """Yield a `Convolution` for the best plans of each arrangement, not only the cheapest plan."""
     shapes = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
     problem = Problem(shapes, x.dtype.name, "wrap" if mode == "circular" else "constant")
     model = engine("simd").model()
@@ -98,14 +102,14 @@ def test_odd_grids_are_not_padded(shape, dtype):
     assert_close(convolver.adjoint(x), circular(x, np.roll(np.flip(h.conj()), 1, range(h.ndim))))
 
 
-# By the matrix; by Rader's convolution as it is; and by that convolution padded.
+# 17 and 59 use the DFT matrix. 61 and 257 use Rader's convolution, and 167 uses it with padding.
 @pytest.mark.parametrize("prime", [17, 59, 61, 257, 167])
-def test_a_large_prime_in_every_place(prime, dtype):
+def test_a_large_prime_on_the_first_middle_and_last_axis(prime, dtype):
     assert bool(rader_radices(prime)) == (prime not in (17, 59))
     for shape in [(prime, 32), (2, prime, 16), (16, prime)]:
         x, h = random(shape, dtype), random(shape, dtype, 1)
-        own = [c for c in every_plan(x, h, "circular", None) if c.plan.method == "pac"]
-        plan = own[0].plan
+        pac_convolutions = [c for c in every_plan(x, h, "circular", None) if c.plan.method == "pac"]
+        plan = pac_convolutions[0].plan
         tilings = [
             t._replace(length=prime, origin=0, skip=0, radices=(prime,))
             if shape[t.axis] == prime
@@ -206,8 +210,8 @@ def test_any_order_of_the_axes_changes_no_bit(shape, taps, mode, axes, copied, d
         np.testing.assert_array_equal(convolve(data, taps, mode, axes=axes, out=out), expected)
     for arrange in LAYOUTS.values():
         np.testing.assert_array_equal(convolve(arrange(x.T).T, h, mode, axes=axes), expected)
-    whole = random(shape, "int16")
-    results = [convolve(np.asarray(whole, order=order), h, mode, axes=axes) for order in "CF"]
+    integers = random(shape, "int16")
+    results = [convolve(np.asarray(integers, order=order), h, mode, axes=axes) for order in "CF"]
     np.testing.assert_array_equal(*results)
 
 

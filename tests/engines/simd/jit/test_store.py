@@ -1,4 +1,4 @@
-"""Kernels on disk: a good store spares compiling, and any other costs time and nothing else."""
+"""The kernel store on disk. A valid store saves compiling, and a bad one costs only time."""
 
 import ast
 import errno
@@ -32,10 +32,14 @@ print(len(compiled), hashlib.sha256(y).hexdigest())
 
 
 def start(folder, prelude="", **options):
-    names = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(folder), **options.pop("env", {})}
+    """Start `SCRIPT` with its store in `folder`, and run `prelude` before pac_array is used.
+
+    An entry of the `env` option that is None removes that environment variable.
+    """
+    environment = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(folder), **options.pop("env", {})}
     command = [sys.executable, "-W", "error", "-c", SCRIPT.format(prelude)]
-    names = {name: value for name, value in names.items() if value is not None}
-    return subprocess.Popen(command, env=names, stdout=subprocess.PIPE, text=True, **options)
+    environment = {name: value for name, value in environment.items() if value is not None}
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True, **options)
 
 
 def finish(process):
@@ -46,7 +50,8 @@ def finish(process):
 
 
 @pytest.fixture(scope="module")
-def first(tmp_path_factory):
+def first_run(tmp_path_factory):
+    """Fill a store in a first process. Return (folder, kernels compiled, digest of the result)."""
     folder = tmp_path_factory.mktemp("first") / "missing" / "kernels"
     count, digest = finish(start(folder))
     assert count == len(list(folder.iterdir())) > 3
@@ -54,18 +59,18 @@ def first(tmp_path_factory):
 
 
 @pytest.fixture
-def full(first, tmp_path):
+def full_store(first_run, tmp_path):
     """A copy of a store that holds all of the script's kernels."""
-    return Path(shutil.copytree(first[0], tmp_path / "kernels"))
+    return Path(shutil.copytree(first_run[0], tmp_path / "kernels"))
 
 
-def test_a_second_process_compiles_nothing_and_gives_the_same_bits(first, full):
-    assert finish(start(full)) == (0, first[2])
+def test_a_second_process_compiles_nothing_and_gives_the_same_bits(first_run, full_store):
+    assert finish(start(full_store)) == (0, first_run[2])
 
 
 @posix
-def test_the_store_is_private(first):
-    assert {path.stat().st_mode & 0o077 for path in [first[0], *first[0].iterdir()]} == {0}
+def test_the_store_is_private(first_run):
+    assert {path.stat().st_mode & 0o077 for path in [first_run[0], *first_run[0].iterdir()]} == {0}
 
 
 DAMAGE = {
@@ -79,10 +84,10 @@ DAMAGE = {
 @pytest.mark.parametrize(
     "damage", [*list(DAMAGE)[:-1], pytest.param("open to others", marks=posix)]
 )
-def test_a_damaged_kernel_that_others_call_is_compiled_again(first, full, damage):
-    DAMAGE[damage](next(full.glob("copy_runs_*")))
-    assert 0 < (found := finish(start(full)))[0] < first[1]
-    assert (found[1], finish(start(full))) == (first[2], (0, first[2]))
+def test_a_damaged_kernel_that_others_call_is_compiled_again(first_run, full_store, damage):
+    DAMAGE[damage](next(full_store.glob("copy_runs_*")))
+    assert 0 < (outcome := finish(start(full_store)))[0] < first_run[1]
+    assert (outcome[1], finish(start(full_store))) == (first_run[2], (0, first_run[2]))
 
 
 REFUSING = """
@@ -98,31 +103,35 @@ real, builtins.open = builtins.open, refuse
 @pytest.mark.parametrize(
     "number", [errno.EROFS, pytest.param(errno.ENOSPC, marks=posix)], ids=["read-only", "full"]
 )
-def test_a_store_that_takes_no_writes_is_still_read(first, full, number):
-    next(full.glob("sum_rows_*")).unlink()
-    before = set(full.iterdir())
+def test_a_store_that_takes_no_writes_is_still_read(first_run, full_store, number):
+    next(full_store.glob("sum_rows_*")).unlink()
+    before = set(full_store.iterdir())
     prelude = REFUSING.format(number=number)
     if number == errno.ENOSPC:  # The system itself cuts the write short.
         prelude = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    assert finish(start(full, prelude, env={"PYTHONDONTWRITEBYTECODE": "1"})) == (1, first[2])
-    assert set(full.iterdir()) == before
+    assert finish(start(full_store, prelude, env={"PYTHONDONTWRITEBYTECODE": "1"})) == (
+        1,
+        first_run[2],
+    )
+    assert set(full_store.iterdir()) == before
 
 
-def test_a_store_that_cannot_exist_or_is_switched_off(first, tmp_path):
+def test_a_store_that_cannot_exist_or_is_switched_off(first_run, tmp_path):
     (tmp_path / "file").touch()
     for folder in (tmp_path / "file" / "kernels", ""):
         environment = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
-        assert finish(start(folder, env=environment)) == first[1:]
+        assert finish(start(folder, env=environment)) == first_run[1:]
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
 @posix
-def test_the_default_is_the_users_cache_directory(first, tmp_path):
+def test_the_default_is_the_users_cache_directory(first_run, tmp_path):
     names = {"PAC_ARRAY_CACHE_DIR": None, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     finish(start("", env=names))
-    assert len(list(tmp_path.rglob("pac-array/*.kernel"))) == first[1]
+    assert len(list(tmp_path.rglob("pac-array/*.kernel"))) == first_run[1]
 
 
+# Preludes that change what the digest of a kernel depends on.
 STALE = {
     "versions": "import llvmlite; llvmlite.__version__ += '.1'",
     "CPU": """
@@ -142,13 +151,13 @@ def copy_package(folder):
 
 
 @pytest.mark.parametrize("change", STALE)
-def test_kernels_of_other_versions_and_cpus_are_not_used(first, full, change):
-    assert finish(start(full, STALE[change])) == first[1:]
+def test_kernels_of_other_versions_and_cpus_are_not_used(first_run, full_store, change):
+    assert finish(start(full_store, STALE[change])) == first_run[1:]
 
 
-def test_kernels_are_used_by_an_unchanged_copy_of_the_package(first, full, tmp_path):
+def test_kernels_are_used_by_an_unchanged_copy_of_the_package(first_run, full_store, tmp_path):
     copy_package(tmp_path)
-    assert finish(start(full, cwd=tmp_path)) == (0, first[2])
+    assert finish(start(full_store, cwd=tmp_path)) == (0, first_run[2])
 
 
 def kernel_sources():
@@ -159,19 +168,19 @@ def kernel_sources():
     }
     files = {name.removesuffix(".__init__"): path for name, path in files.items()}
     pending = [name for name, path in files.items() if b"\n@compiled" in path.read_bytes()]
-    found = set()
+    visited = set()
     while pending:
         name = pending.pop()
-        if name in found or name not in files or name.startswith(RUN_TIME_ONLY):
+        if name in visited or name not in files or name.startswith(RUN_TIME_ONLY):
             continue
-        found.add(name)
+        visited.add(name)
         for node in ast.walk(ast.parse(files[name].read_bytes())):
             if isinstance(node, ast.ImportFrom):
-                pending += [node.module, *(f"{node.module}.{one.name}" for one in node.names)]
-    return sorted(files[name].relative_to(PACKAGE).as_posix() for name in found)
+                pending += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    return sorted(files[name].relative_to(PACKAGE).as_posix() for name in visited)
 
 
-# These modules hold arrays, caches and threads. Nothing of theirs enters machine code.
+# These modules hold arrays, caches and threads. They do not affect the machine code.
 RUN_TIME_ONLY = tuple(f"pac_array.{name}" for name in ("_arrays", "_cache", "_machine", "_threads"))
 ONE_SOURCE_OF_EACH_FOLDER = {Path(name).parent: name for name in kernel_sources()}.values()
 
@@ -182,61 +191,61 @@ def test_the_digest_reads_every_module_that_a_kernel_can_depend_on():
 
 
 @pytest.mark.parametrize("name", [*ONE_SOURCE_OF_EACH_FOLDER, "_engines/simd/new/folder/module.py"])
-def test_an_edit_in_any_folder_makes_the_kernels_stale(first, full, tmp_path, name):
+def test_an_edit_in_any_folder_makes_the_kernels_stale(first_run, full_store, tmp_path, name):
     edited = copy_package(tmp_path) / name
     edited.parent.mkdir(parents=True, exist_ok=True)
     with edited.open("a") as file:
         file.write("# changed\n")
-    assert finish(start(full, cwd=tmp_path)) == first[1:]
+    assert finish(start(full_store, cwd=tmp_path)) == first_run[1:]
 
 
-def test_nothing_is_stored_by_a_process_whose_source_changed_under_it(first, tmp_path):
+def test_nothing_is_stored_by_a_process_whose_source_changed_under_it(first_run, tmp_path):
     copy_package(tmp_path)
     upgrade = (
         "import pac_array, time; time.sleep(0.05); import os; os.utime('pac_array/_problem.py')"
     )
-    assert finish(start(tmp_path / "kernels", upgrade, cwd=tmp_path)) == first[1:]
+    assert finish(start(tmp_path / "kernels", upgrade, cwd=tmp_path)) == first_run[1:]
     assert not (tmp_path / "kernels").exists()
 
 
-def test_many_processes_fill_one_store_at_once(first, tmp_path):
+def test_many_processes_fill_one_store_at_once(first_run, tmp_path):
     processes = [start(tmp_path / "kernels") for _ in range(5)]
-    assert {finish(process)[1] for process in processes} == {first[2]}
-    assert len(list((tmp_path / "kernels").iterdir())) == first[1]
-    assert finish(start(tmp_path / "kernels")) == (0, first[2])
+    assert {finish(process)[1] for process in processes} == {first_run[2]}
+    assert len(list((tmp_path / "kernels").iterdir())) == first_run[1]
+    assert finish(start(tmp_path / "kernels")) == (0, first_run[2])
 
 
 @pytest.fixture
-def kept(tmp_path, monkeypatch):
-    """The file of one entry."""
+def entry_file(tmp_path, monkeypatch):
+    """Write the entry `NAME` to an empty store, and return its file."""
     monkeypatch.setenv("PAC_ARRAY_CACHE_DIR", str(tmp_path))
     store.write(NAME, b"code")
     assert store.read(NAME) == b"code"
     return tmp_path / f"{NAME}.kernel"
 
 
-def test_any_changed_byte_or_name_fails_the_digest(kept):
-    content = kept.read_bytes()
-    shutil.copy(kept, kept.with_stem(OTHER))
+def test_any_changed_byte_or_name_fails_the_digest(entry_file):
+    content = entry_file.read_bytes()
+    shutil.copy(entry_file, entry_file.with_stem(OTHER))
     assert store.read(OTHER) is None
     for n in range(len(content)):
-        kept.write_bytes(content[:n] + bytes([content[n] ^ 1]) + content[n + 1 :])
+        entry_file.write_bytes(content[:n] + bytes([content[n] ^ 1]) + content[n + 1 :])
         assert store.read(NAME) is None
 
 
 @posix
 @pytest.mark.parametrize("bits", [0o020, 0o002])
 @pytest.mark.parametrize("which", ["file", "directory"])
-def test_what_others_can_write_is_not_trusted(kept, which, bits):
-    path = kept if which == "file" else kept.parent
+def test_what_others_can_write_is_not_trusted(entry_file, which, bits):
+    path = entry_file if which == "file" else entry_file.parent
     path.chmod(path.stat().st_mode | bits)
     assert store.read(NAME) is None
     store.write(OTHER, b"code")
-    assert kept.with_stem(OTHER).exists() == (which == "file")
+    assert entry_file.with_stem(OTHER).exists() == (which == "file")
 
 
 @posix
-def test_what_belongs_to_another_user_is_not_trusted(kept, monkeypatch):
+def test_what_belongs_to_another_user_is_not_trusted(entry_file, monkeypatch):
     status = os.fstat
 
     def foreign(descriptor):
@@ -246,33 +255,36 @@ def test_what_belongs_to_another_user_is_not_trusted(kept, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fstat", foreign)
         assert store.read(NAME) is None
-    monkeypatch.setattr(os, "geteuid", lambda: kept.stat().st_uid + 1)
+    monkeypatch.setattr(os, "geteuid", lambda: entry_file.stat().st_uid + 1)
     store.write(OTHER, b"code")
-    assert (store.read(NAME), kept.with_stem(OTHER).exists()) == (None, False)
+    assert (store.read(NAME), entry_file.with_stem(OTHER).exists()) == (None, False)
 
 
-def test_with_no_owners_only_the_users_profile_is_trusted(kept, monkeypatch):
+def test_with_no_owners_only_the_users_profile_is_trusted(entry_file, monkeypatch):
     monkeypatch.delattr(os, "geteuid", raising=False)  # As on Windows.
-    for home, expected in [(kept.parent.parent, b"code"), (str(kept.parent)[:-1], None)]:
+    for home, expected in [
+        (entry_file.parent.parent, b"code"),
+        (str(entry_file.parent)[:-1], None),
+    ]:
         monkeypatch.setenv("USERPROFILE" if os.name == "nt" else "HOME", str(home))
         assert store.read(NAME) == expected
 
 
 @posix
-def test_only_a_regular_file_is_read(kept):
-    kept.symlink_to(kept.rename(kept.with_name("elsewhere")))
+def test_only_a_regular_file_is_read(entry_file):
+    entry_file.symlink_to(entry_file.rename(entry_file.with_name("elsewhere")))
     assert store.read(NAME) is None
-    os.mkfifo(kept.with_stem(OTHER), 0o600)
+    os.mkfifo(entry_file.with_stem(OTHER), 0o600)
     assert store.read(OTHER) is None
 
 
-def test_the_size_is_bounded_and_only_our_least_used_files_go(kept, monkeypatch):
+def test_the_size_is_bounded_and_only_our_least_used_files_go(entry_file, monkeypatch):
     monkeypatch.setattr(store, "CAPACITY", 5 * 4096)
     monkeypatch.setattr(store, "TRIM_EVERY", 1)
-    (kept.parent / "notes.kernel").write_bytes(bytes(10**5))
+    (entry_file.parent / "notes.kernel").write_bytes(bytes(10**5))
     for n in range(20):
         store.write(f"k_{n:032x}", b"code")
-        os.utime(kept.with_stem(f"k_{n:032x}"), (n, n))
+        os.utime(entry_file.with_stem(f"k_{n:032x}"), (n, n))
         assert store.read(NAME) == b"code"
     expected = {"notes", NAME, *(f"k_{n:032x}" for n in range(15, 20))}
-    assert {path.stem for path in kept.parent.iterdir()} == expected
+    assert {path.stem for path in entry_file.parent.iterdir()} == expected
