@@ -5,6 +5,7 @@ import importlib
 import os
 from pathlib import Path
 
+# The module of each suite. The suite is the function of the same name in that module.
 SUITES = {
     **dict.fromkeys(["paper", "prepared", "portable"], "circular"),
     "oneshot": "oneshot",

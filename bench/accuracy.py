@@ -27,14 +27,14 @@ def accuracy(run: Run) -> None:
 def _row(dtype: str, shape: tuple[int, ...]) -> Row:
     x, h = random(shape, dtype), random(shape, dtype, 1)
 
-    def through(fft: object, *arrays: np.ndarray) -> np.ndarray:
+    def fft_convolve(fft: object, *arrays: np.ndarray) -> np.ndarray:
         y = fft.ifftn(fft.fftn(arrays[0]) * fft.fftn(arrays[1]))
         return y if x.dtype.kind == "c" else y.real
 
-    exact = through(scipy.fft, x.astype(np.clongdouble), h.astype(np.clongdouble))
+    exact = fft_convolve(scipy.fft, x.astype(np.clongdouble), h.astype(np.clongdouble))
     calls = {e: lambda e=e: convolve(x, h, "circular", engine=e) for e in ("simd", "portable")}
-    calls["scipy.fft"] = lambda: through(scipy.fft, x, h)
+    calls["scipy.fft"] = lambda: fft_convolve(scipy.fft, x, h)
     if peers.installed("pyfftw"):
-        calls["FFTW"] = lambda: through(peers.installed("pyfftw.interfaces.numpy_fft"), x, h)
+        calls["FFTW"] = lambda: fft_convolve(peers.installed("pyfftw.interfaces.numpy_fft"), x, h)
     errors = {name: relative_error(call(), exact) for name, call in calls.items()}
     return {"dtype": dtype, "shape": size(shape), **errors}

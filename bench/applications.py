@@ -14,7 +14,9 @@ from bench.timing import one_thread, race, random, relative_error
 from pac_array import StreamingConvolver
 
 EXAMPLES = ("poisson", "gaussian_process", "homogenisation", "deblurring", "reverb")
-RATE, TAPS, BLOCK = 48_000, 96_000, 256
+RATE = 48_000
+TAPS = 96_000
+BLOCK = 256
 
 
 def examples(run: Run) -> None:
@@ -25,6 +27,7 @@ def examples(run: Run) -> None:
 
 
 def _example_row(run: Run, name: str) -> Row:
+    """Time one example as written, and again with its classes replaced by those of `baselines`."""
     example = importlib.import_module(f"docs.examples.{name}")
     inputs = example.inputs(example.SMALL if run.quick else example.FULL)
     swapped = {n: c for n, c in vars(baselines).items() if n.endswith("Convolver")}
@@ -46,7 +49,8 @@ def _example_row(run: Run, name: str) -> Row:
 
 def stream(run: Run) -> None:
     """Stereo float32 at 48 kHz through 96,000 taps, 256 samples at a time."""
-    h, x = random((2, TAPS), "float32"), random((2, BLOCK * (70 if run.quick else 4000)), "float32")
+    h = random((2, TAPS), "float32")
+    x = random((2, BLOCK * (70 if run.quick else 4000)), "float32")
     steps = {
         "ours": StreamingConvolver(h, BLOCK).process,
         "scipy.fft, equal partitions": baselines.StreamingConvolver(h, BLOCK).process,
@@ -60,17 +64,19 @@ def stream(run: Run) -> None:
 
     chunks = [chunk.copy() for chunk in np.split(x, x.shape[1] // BLOCK, axis=1)]
     outputs, seconds = ({name: [] for name in steps} for _ in range(2))
-    for first in range(0, len(chunks), 64):  # Each takes one period of the longest part in turn.
+    for first in range(0, len(chunks), 64):  # Turns last one period of the longest part.
         for name, step in steps.items():
             for chunk in chunks[first : first + 64]:
                 start = time.perf_counter()
                 outputs[name].append(step(chunk))
                 seconds[name].append(time.perf_counter() - start)
 
-    expected, rows = signal.fftconvolve(x, h, axes=1)[:, : x.shape[1]], []
+    expected = signal.fftconvolve(x, h, axes=1)[:, : x.shape[1]]
+    rows = []
     for name, times in seconds.items():
         y = np.concatenate(outputs[name], axis=1)
-        gain = np.vdot(y, expected) / np.vdot(y, y) if name == "pedalboard" else 1  # It normalises.
+        # pedalboard normalises the filter, so its gain is fitted.
+        gain = np.vdot(y, expected) / np.vdot(y, y) if name == "pedalboard" else 1
         if not relative_error(gain * y, expected) < 1e-4:
             raise SystemExit(f"{name} gave a wrong result")
         spread = {"mean (ms)": 1e3 * np.mean(times), "slowest (ms)": 1e3 * max(times)}

@@ -9,13 +9,14 @@ from scipy.sparse.linalg import LinearOperator
 
 
 class Convolver:
-    """Real data, in mode "same" or from a spectrum."""
+    """A stand-in for `pac_array.Convolver` on real data, in mode "same" or from a spectrum."""
 
     def __init__(self, h: Any, shape: tuple[int, ...], mode: str) -> None:
         assert mode == "same"
         centres = [(k - 1) // 2 for k in h.shape]
         needed = [max(n + k - 1 - c, k) for n, k, c in zip(shape, h.shape, centres, strict=True)]
-        self._shape, self._padded = shape, [scipy.fft.next_fast_len(n, True) for n in needed]
+        self._shape = shape
+        self._padded = [scipy.fft.next_fast_len(n, True) for n in needed]
         padded = np.pad(h, [(0, n - k) for n, k in zip(self._padded, h.shape, strict=True)])
         self._spectrum = scipy.fft.rfftn(np.roll(padded, np.negative(centres), range(h.ndim)))
         self._conjugate = self._spectrum.conj()
@@ -24,21 +25,27 @@ class Convolver:
     def from_spectrum(
         cls, spectrum: Any, dtype: Any, axes: Any = None, sum_axes: Any = None, shape: Any = None
     ) -> "Convolver":
-        made, half = cls.__new__(cls), spectrum[..., : spectrum.shape[-1] // 2 + 1]
-        made._shape = made._padded = spectrum.shape[-len(axes) :] if axes else spectrum.shape
+        """Return a convolver that supports only `solve`, or only calls if `sum_axes` is given."""
+        convolver = cls.__new__(cls)
+        half = spectrum[..., : spectrum.shape[-1] // 2 + 1]
+        convolver._shape = convolver._padded = (
+            spectrum.shape[-len(axes) :] if axes else spectrum.shape
+        )
         if sum_axes is None:
-            made._inverse = np.divide(1, half, out=np.zeros_like(half), where=half != 0)
+            convolver._inverse = np.divide(1, half, out=np.zeros_like(half), where=half != 0)
         else:
-            made._spectrum = half.astype(complex)  # NumPy multiplies like dtypes fastest.
-        return made
+            convolver._spectrum = half.astype(complex)  # NumPy multiplies like dtypes fastest.
+        return convolver
 
     def _times(self, factor: Any, x: Any) -> Any:
+        """Multiply the spectrum of `x` by `factor`, transform back, and crop the padding."""
         axes = range(-len(self._padded), 0)
         spectrum = scipy.fft.rfftn(x, self._padded, axes)
         if factor.ndim == spectrum.ndim:
             spectrum *= factor
         else:  # A matrix of filters. This is quicker than einsum.
-            terms, spectrum = spectrum, factor[:, 0] * spectrum[0]
+            terms = spectrum
+            spectrum = factor[:, 0] * spectrum[0]
             for row, column in np.ndindex(len(factor), len(terms) - 1):
                 spectrum[row] += factor[row, column + 1] * terms[column + 1]
         y = scipy.fft.irfftn(spectrum, self._padded, axes, overwrite_x=True)
@@ -59,22 +66,29 @@ class Convolver:
 
 
 class StreamingConvolver:
-    """Equal partitions with a delay line of spectra, for chunks of the block size."""
+    """Uniformly partitioned overlap-save. Every chunk must have `block_size` samples.
+
+    The delay line holds each past spectrum twice, so that the latest ones are always one slice.
+    """
 
     def __init__(self, h: Any, block_size: int) -> None:
-        self._block, self._taps, self._now = block_size, h.shape[-1], 0
+        self._block = block_size
+        self._taps = h.shape[-1]
+        self._now = 0
         parts = np.pad(h, [(0, 0), (0, -h.shape[-1] % block_size)]).reshape(len(h), -1, block_size)
         spectra = scipy.fft.rfft(parts, 2 * block_size).transpose(0, 2, 1)
         self._spectra = np.ascontiguousarray(spectra.conj())  # `vecdot` conjugates them back.
-        self._line = np.zeros((*spectra.shape[:2], 2 * spectra.shape[2]), spectra.dtype)
+        self._delay_line = np.zeros((*spectra.shape[:2], 2 * spectra.shape[2]), spectra.dtype)
         self._window = np.zeros((len(h), 2 * block_size), h.dtype)
 
     def process(self, chunk: Any) -> Any:
-        block, count = self._block, self._spectra.shape[-1]
-        self._window[:, :block], self._window[:, block:] = self._window[:, block:], chunk
+        block = self._block
+        count = self._spectra.shape[-1]
+        self._window[:, :block] = self._window[:, block:]
+        self._window[:, block:] = chunk
         self._now = (self._now - 1) % count
-        self._line[..., self._now :: count] = scipy.fft.rfft(self._window)[..., None]
-        total = np.vecdot(self._spectra, self._line[..., self._now : self._now + count])
+        self._delay_line[..., self._now :: count] = scipy.fft.rfft(self._window)[..., None]
+        total = np.vecdot(self._spectra, self._delay_line[..., self._now : self._now + count])
         return scipy.fft.irfft(total)[:, block:]
 
     def flush(self) -> Any:

@@ -30,7 +30,7 @@ NOTE = "circular, filter prepared, out given, one thread; each peer's time over 
 
 
 def contest(x: Any, h: Any, axes: tuple[int, ...] = ()) -> dict[str, Runner]:
-    """Return our prepared circular convolution and each peer's."""
+    """Return runners for our prepared circular convolution and for that of each peer."""
     out = aligned_empty(x.shape, x.dtype)
     ours = Convolver(h, x.shape, "circular", axes=axes or None, workers=1)
     return {"ours": lambda: ours(x, out=out), **peers.convolvers(x, h, out, axes)}
@@ -61,10 +61,10 @@ def paper(run: Run) -> None:
     )
     with figure(run.output / "paper.png", width=10) as (plot,):
         for n, name in enumerate(names):
-            places = np.arange(len(rows)) + 0.17 * (n - (len(names) - 1) / 2)
+            positions = np.arange(len(rows)) + 0.17 * (n - (len(names) - 1) / 2)
             slower = [row.get(name, math.inf) if n else 1 for row in rows]
             plot.bar(
-                places,
+                positions,
                 ours / slower,
                 0.17,
                 label=name if n else "pac_array",
@@ -95,7 +95,8 @@ def portable(run: Run) -> None:
 
 def _portable_row(run: Run, shape: tuple[int, ...]) -> Row:
     x, h = random(shape, "complex128"), random(shape, "complex128", 1)
-    ours, spectrum = Convolver(h, shape, "circular", engine="portable"), np.fft.fftn(h)
+    ours = Convolver(h, shape, "circular", engine="portable")
+    spectrum = np.fft.fftn(h)
     out = np.empty_like(x)
 
     def with_numpy() -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Zarr to Zarr on two worker processes, with four times as much data as they may hold."""
+"""Convolve from Zarr to Zarr on two Dask workers, with data four times their memory limit."""
 
 import logging
 import tempfile
@@ -20,7 +20,8 @@ from bench.resident import peak_mib
 from bench.timing import random
 from pac_array import convolve
 
-WORKERS, LIMIT = 2, 640 << 20
+WORKERS = 2
+LIMIT = 640 << 20
 # Dask's own exchanges buffer 1 GiB by default, whatever a worker's limit. Workers neither spill,
 # pause nor restart, so that a peak shows what a job needs.
 SETTINGS = {
@@ -31,13 +32,17 @@ Job = Callable[..., da.Array]
 
 
 def _written(path: Path, shape: tuple[int, ...], chunks: tuple[int, ...], seed: int) -> Path:
+    """Write uniform noise in [-0.5, 0.5) to a Zarr array at `path`, and return the path."""
     data = da.random.default_rng(seed).random(shape, "float32", chunks=chunks) - np.float32(0.5)
     _store(data, path)
     return path
 
 
 def _store(array: da.Array, path: Path) -> None:
-    """Write without the lock of `to_zarr`. Random chunks are neither empty nor compressible."""
+    """Write an array to Zarr, without the lock that `to_zarr` takes.
+
+    Compression and the test for empty chunks are off, since neither helps on random data.
+    """
     layout = {"shape": array.shape, "chunks": array.chunksize, "dtype": array.dtype}
     plain = {"compressors": None, "config": {"write_empty_chunks": True}}
     array.store(zarr.create_array(path, **layout, **plain, overwrite=True), lock=False)
@@ -59,6 +64,7 @@ def _timed(job: Job, sources: list[Path], target: Path, runs: int = 1) -> tuple[
 
 
 def _row(sources: list[Path], ours: Job, peer: Job, runs: int = 1) -> Row:
+    """Time our job, the peer's job and a plain copy. Stop if the two results differ."""
     targets = [sources[0].with_name(name) for name in ("ours", "peer")]
     our_time, our_peak = _timed(ours, sources, targets[0], runs)
     peer_time, peer_peak = _timed(peer, sources, targets[1])
@@ -79,7 +85,10 @@ def _row(sources: list[Path], ours: Job, peer: Job, runs: int = 1) -> Row:
 
 
 def _by_dask_fft(x: da.Array, h: da.Array) -> da.Array:
-    """Real transforms from scipy.fft, on slabs and then on pencils: the fewest exchanges."""
+    """Convolve circularly with `dask.array.fft`, using real transforms from scipy.fft.
+
+    Transforming slabs and then pencils needs the fewest exchanges.
+    """
     names = "rfftn", "fft", "ifft", "irfftn"
     rfftn, fft, ifft, irfftn = (da.fft.fft_wrap(getattr(scipy.fft, name)) for name in names)
     pencils = {0: -1, 1: -(-x.shape[1] // x.numblocks[0])}
@@ -88,8 +97,9 @@ def _by_dask_fft(x: da.Array, h: da.Array) -> da.Array:
 
 
 def cluster(run: Run) -> None:
-    """Halos against `map_overlap` with `fftconvolve`; both large against `dask.array.fft`."""
-    h, rows = random((31, 31), "float32"), []
+    """Race a small filter against `map_overlap`, and two large arrays against `dask.array.fft`."""
+    h = random((31, 31), "float32")
+    rows = []
 
     def overlapped(x: Any) -> Any:
         options = {"depth": 15, "boundary": 0, "trim": False, "chunks": x.chunks, "meta": x._meta}
@@ -101,7 +111,7 @@ def cluster(run: Run) -> None:
         dask.config.set(SETTINGS | {"temporary-directory": name}),
     ):
         folder = Path(name)
-        # A longer run meets more orders of the tasks, so the small job runs ten times over.
+        # A longer run meets more orderings of the tasks, so the small job is run ten times.
         for count, runs in progress([(2, 1)] if run.quick else [(8, 10), (80, 1)], "cluster"):
             x = _written(folder / "x", (count * side, 4 * side), (side, side), 0)
             row = _row([x], lambda x: convolve(x, h, "same"), overlapped, runs)

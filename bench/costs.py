@@ -12,7 +12,7 @@ from pac_array import Convolver, convolve
 
 
 def threads(run: Run) -> None:
-    """Two threads, and the default, against one."""
+    """Time two threads, and the default number, against one thread."""
     sizes = [2**12] if run.quick else [2**14, 2**16, 2**17, 2**18, 2**20, 2**22]
     cases = [Case("complex128", (n,), (n,), "circular") for n in sizes]
     cases += [] if run.quick else [CASES[2], CASES[6], CASES[10]]
@@ -39,7 +39,7 @@ IMPORTS = {
 
 
 def _in_new_process(name: str, script: str) -> float:
-    """Run a script that prints one number."""
+    """Run `script` with the import of library `name` filled in. Return the number it prints."""
     code = f"import numpy as np, time\n{script.format(IMPORTS[name])}"
     return float(subprocess.check_output([sys.executable, "-c", code]))
 
@@ -57,7 +57,8 @@ print(peak_mib() - before)
 
 def memory(run: Run) -> None:
     """The growth of a fresh process's peak resident memory during one call, result included."""
-    n, rows = 10**6 if run.quick else 10**7, []
+    n = 10**6 if run.quick else 10**7
+    rows = []
     for taps in (n, 1000):
         peaks = {f"{k} (MiB)": _in_new_process(k, PEAK.format(n, taps)) for k in IMPORTS}
         rows.append({"x": size(n), "h": size(taps), "result (MiB)": (n + taps) / 2**17, **peaks})
@@ -65,7 +66,7 @@ def memory(run: Run) -> None:
 
 
 def options(run: Run) -> None:
-    """The check for non-finite values, a boundary, the adjoint and the inverse."""
+    """Time the check for non-finite values, a boundary, the adjoint and the inverse."""
     cases = [Case("float32", (99, 99), (9, 9), "same")] if run.quick else [*CASES[2:8:2], CASES[7]]
     n = 2**10 if run.quick else 2**20
     cases += [Case("float64", (n,), (n,), mode) for mode in ("same", "circular")]
@@ -77,15 +78,19 @@ def _options_row(run: Run, case: Case) -> Row:
     x, h = case.arrays()
     out = np.empty_like(x)
 
-    def made(**chosen: str) -> Convolver:
+    def make_convolver(**chosen: str) -> Convolver:
         return Convolver(h, case.x, case.mode, workers=1, **chosen)
 
-    plain = made()
-    calls = {"default": plain, "unchecked": made(nan_policy="unchecked"), "adjoint": plain.adjoint}
+    plain = make_convolver()
+    calls = {
+        "default": plain,
+        "unchecked": make_convolver(nan_policy="unchecked"),
+        "adjoint": plain.adjoint,
+    }
     if case.mode == "circular":
         calls["solve"] = plain.solve
     else:
-        reflected = made(boundary="reflect")
+        reflected = make_convolver(boundary="reflect")
         calls |= {"reflect": reflected, "its adjoint": reflected.adjoint}
     for name, forward in [("adjoint", "default"), ("its adjoint", "reflect")]:
         if name in calls:

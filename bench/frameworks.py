@@ -1,4 +1,4 @@
-"""Calls from torch and JAX, over the same call on NumPy, and against each library's own FFT."""
+"""Time calls from torch and JAX against the same call on NumPy, and against their own FFTs."""
 
 import contextlib
 import os
@@ -23,7 +23,7 @@ LAYER = 8, 128, 4096
 
 @contextlib.contextmanager
 def _one_core() -> Iterator[None]:
-    """JAX has no setting for its threads, but those that it starts here keep to one core."""
+    """Keep the threads that start in this context on one core. JAX has no setting for that."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return
@@ -36,6 +36,7 @@ def _one_core() -> Iterator[None]:
 
 
 def _row(run: Run, case: Case) -> Row:
+    """Time one case from NumPy, torch and JAX, both eager and compiled."""
     import jax
     import jax.scipy.signal
     import torch
@@ -44,20 +45,23 @@ def _row(run: Run, case: Case) -> Row:
         return convolve(x, h, case.mode, workers=1)
 
     def waited(call: Any) -> Any:
-        return lambda: np.asarray(call(*of_jax))
+        """Return a runner that calls `call` on the JAX arrays and waits for the result."""
+        return lambda: np.asarray(call(*jax_arrays))
 
     arrays = case.arrays()
-    of_jax, of_torch = [*map(jax.numpy.asarray, arrays)], [*map(torch.from_numpy, arrays)]
-    expected, jitted = ours(*arrays), waited(jax.jit(ours))
+    jax_arrays = [*map(jax.numpy.asarray, arrays)]
+    tensors = [*map(torch.from_numpy, arrays)]
+    expected = ours(*arrays)
+    jitted = waited(jax.jit(ours))
     waited(ours)()
     start = time.perf_counter()
     jitted()
-    first = time.perf_counter() - start
+    first_jit_seconds = time.perf_counter() - start
     compiled = torch.compile(ours, fullgraph=True, backend="eager" if run.quick else "inductor")
     runners = {
         "NumPy": lambda: ours(*arrays),
-        "torch": lambda: ours(*of_torch).numpy(),
-        "torch.compile": lambda: compiled(*of_torch).numpy(),
+        "torch": lambda: ours(*tensors).numpy(),
+        "torch.compile": lambda: compiled(*tensors).numpy(),
         "JAX": waited(ours),
         "jax.jit": jitted,
         "peer": waited(jax.jit(lambda x, h: jax.scipy.signal.fftconvolve(x, h, case.mode))),
@@ -65,24 +69,29 @@ def _row(run: Run, case: Case) -> Row:
     times = race(runners, run.seconds, expected)
     torch.compiler.reset()
     peer = times.pop("peer")
-    lead = {"first jit call (s)": first, "jax.scipy over jit": Ratio(peer / times["jax.jit"])}
+    lead = {
+        "first jit call (s)": first_jit_seconds,
+        "jax.scipy over jit": Ratio(peer / times["jax.jit"]),
+    }
     return case.label() | {"NumPy (ms)": 1e3 * times["NumPy"]} | over(times, "NumPy") | lead
 
 
 def _training_row(run: Run) -> Row:
+    """Time the forward and backward pass of a long convolution against `torch.fft`."""
     import torch
 
     shape = (2, 3, 64) if run.quick else LAYER
-    shapes, n = (shape, (1, *shape[1:])), 2 * shape[-1]
-    x, h = (torch.from_numpy(random(one, "float32")).requires_grad_() for one in shapes)
-    of_y = torch.from_numpy(random((*shape[:-1], n - 1), "float32", 1))
+    shapes = (shape, (1, *shape[1:]))
+    n = 2 * shape[-1]
+    x, h = (torch.from_numpy(random(dims, "float32")).requires_grad_() for dims in shapes)
+    y_gradient = torch.from_numpy(random((*shape[:-1], n - 1), "float32", 1))
 
     def by_torch() -> Any:
         return torch.fft.irfft(torch.fft.rfft(x, n) * torch.fft.rfft(h, n), n)[..., :-1]
 
     runners = {
-        "ours": lambda: torch.autograd.grad(convolve(x, h, axes=-1), (x, h), of_y),
-        "torch.fft": lambda: torch.autograd.grad(by_torch(), (x, h), of_y),
+        "ours": lambda: torch.autograd.grad(convolve(x, h, axes=-1), (x, h), y_gradient),
+        "torch.fft": lambda: torch.autograd.grad(by_torch(), (x, h), y_gradient),
     }
     for mine, theirs in zip(*(runner() for runner in runners.values()), strict=True):
         if not is_right(mine.numpy(), theirs.numpy()):

@@ -24,32 +24,41 @@ CASES = [
 ]
 
 
-def _started(kernels: Path, *arguments: str) -> tuple[float, np.ndarray]:
-    """Return the time of a whole process, and that of each of its calls."""
-    names = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(kernels), "OMP_NUM_THREADS": "1"}
-    names.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed library has its bytecode.
+def _run_script(kernels: Path, *arguments: str) -> tuple[float, np.ndarray]:
+    """Run `bench.script` in a new process, with its kernel cache in the folder `kernels`.
+
+    Return the seconds of the whole process, and those of each of its calls.
+    """
+    environment = {**os.environ, "PAC_ARRAY_CACHE_DIR": str(kernels), "OMP_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed library has its bytecode.
     start = time.perf_counter()
-    output = subprocess.check_output([sys.executable, script.__file__, *arguments], env=names)
+    output = subprocess.check_output([sys.executable, script.__file__, *arguments], env=environment)
     return time.perf_counter() - start, np.array(output.split(), float)
 
 
 def _row(run: Run, loop: str, dtype: str, folder: Path) -> Row:
-    arguments, stored = (loop, dtype, "5" if run.quick else "200"), folder / "stored"
+    """Check one loop of `bench.script` against SciPy, and then time it.
+
+    Each round runs three processes: ours with a filled kernel cache, SciPy's, and ours with an
+    empty cache.
+    """
+    arguments = (loop, dtype, "5" if run.quick else "200")
+    stored = folder / "stored"
     for library in ("ours", "scipy"):
-        _started(stored, library, *arguments, str(folder / f"{library}.npz"))
+        _run_script(stored, library, *arguments, str(folder / f"{library}.npz"))
     with np.load(folder / "ours.npz") as ours, np.load(folder / "scipy.npz") as theirs:
         if not all(is_right(ours[name], theirs[name]) for name in theirs):
             raise SystemExit(f"a wrong result in the loop over {loop}")
 
     rounds = [
         [
-            _started(stored, "ours", *arguments),
-            _started(stored, "scipy", *arguments),
-            _started(folder / f"empty {n}", "ours", *arguments),
+            _run_script(stored, "ours", *arguments),
+            _run_script(stored, "scipy", *arguments),
+            _run_script(folder / f"empty {n}", "ours", *arguments),
         ]
         for n in range(1 if run.quick else 9)
     ]
-    warm, theirs = (np.median([one[n][1] for one in rounds], axis=0) for n in (0, 1))
+    warm, theirs = (np.median([round_[n][1] for round_ in rounds], axis=0) for n in (0, 1))
     return {
         "loop": loop,
         "dtype": dtype,
@@ -58,8 +67,8 @@ def _row(run: Run, loop: str, dtype: str, folder: Path) -> Row:
         "median call": Ratio(np.median(theirs) / np.median(warm)),
         "calls lost (%)": 100 * np.mean(warm > theirs),
         "longest later (ms)": 1e3 * warm[1:].max(),
-        "script": Ratio(statistics.median(one[1][0] / one[0][0] for one in rounds)),
-        "empty cache": Ratio(statistics.median(one[1][0] / one[2][0] for one in rounds)),
+        "script": Ratio(statistics.median(round_[1][0] / round_[0][0] for round_ in rounds)),
+        "empty cache": Ratio(statistics.median(round_[1][0] / round_[2][0] for round_ in rounds)),
     }
 
 

@@ -12,7 +12,9 @@ from bench.timing import Runner, is_right, one_thread, race, random
 from pac_array import convolve, signal
 from pac_array import ndimage as ours
 
-GREY, RGB, VOLUME = (1080, 1920), (1080, 1920, 3), (160, 192, 160)
+GREY = (1080, 1920)
+RGB = (1080, 1920, 3)
+VOLUME = (160, 192, 160)
 SOBEL = np.outer([1, 2, 1], [-1, 0, 1]).astype("float32")
 
 
@@ -37,9 +39,11 @@ def opencv(run: Run) -> None:
     import cv2
 
     cv2.setNumThreads(1)
-    rows, plane = [], {"mode": "mirror", "axes": (0, 1)}
+    rows = []
+    plane = {"mode": "mirror", "axes": (0, 1)}
 
     def add(job: str, x: Any, calls: dict[str, Runner], peers: dict[str, Runner]) -> None:
+        """Race our `calls` and the `peers`. Add a row for each call, against the fastest peer."""
         times = _checked(calls | peers, run.seconds / 2)
         peer = min(peers, key=times.__getitem__)
         for name in calls:
@@ -55,17 +59,18 @@ def opencv(run: Run) -> None:
             )
 
     for shape in progress([(40, 50, 3)] if run.quick else [GREY, RGB], "opencv"):
-        x, pixels = image(shape, "float32"), image(shape, "uint8")
+        x = image(shape, "float32")
+        pixels = image(shape, "uint8")
         by_convolve = partial(convolve, x, mode="same", axes=(0, 1), boundary="reflect")
         for sigma in [1] if run.quick else [1, 2, 4, 8, 15]:
-            line = cv2.getGaussianKernel(8 * sigma + 1, sigma, cv2.CV_32F)
+            taps = cv2.getGaussianKernel(8 * sigma + 1, sigma, cv2.CV_32F)
             calls = {
                 "gaussian_filter": partial(ours.gaussian_filter, x, sigma, **plane),
-                "convolve": partial(by_convolve, line * line.T),
+                "convolve": partial(by_convolve, taps * taps.T),
             }
             peers = {
-                "GaussianBlur": partial(cv2.GaussianBlur, x, (line.size,) * 2, sigma),
-                "sepFilter2D": partial(cv2.sepFilter2D, x, -1, line, line),
+                "GaussianBlur": partial(cv2.GaussianBlur, x, (taps.size,) * 2, sigma),
+                "sepFilter2D": partial(cv2.sepFilter2D, x, -1, taps, taps),
             }
             add(f"Gaussian, sigma {sigma}", x, calls, peers)
         calls = {
@@ -74,7 +79,7 @@ def opencv(run: Run) -> None:
         }
         add("box of 15^2", x, calls, {"blur": partial(cv2.blur, x, (15, 15))})
         calls = {"correlate": partial(ours.correlate, pixels, SOBEL, np.int16, **plane)}
-        if pixels.ndim == 2:  # It would smooth across the channels too.
+        if pixels.ndim == 2:  # `sobel` would smooth across the channels too.
             calls["sobel"] = partial(ours.sobel, pixels, 1, np.int16, "mirror")
         add(
             "Sobel, uint8 into int16",
@@ -98,8 +103,10 @@ def opencv(run: Run) -> None:
     publish(run, "opencv", rows, "float32 unless named, one thread; the peer's time over ours")
 
 
-ROW, SQUARE = random(7, "float64"), random((5, 5), "float64")
+ROW = random(7, "float64")
+SQUARE = random((5, 5), "float64")
 PLANE = {"axes": (0, 1)}
+# The arguments after the image, and the options, of each function.
 CALLS: dict[str, tuple[tuple[Any, ...], dict[str, Any]]] = {
     "convolve": ((SQUARE,), PLANE),
     "correlate": ((SQUARE[:3, :3],), PLANE),
@@ -120,12 +127,12 @@ CALLS: dict[str, tuple[tuple[Any, ...], dict[str, Any]]] = {
 
 
 def _ratio(name: str, x: Any, seconds: float) -> float:
-    (arguments, options), modules = CALLS[name], (ours, scipy.ndimage)
+    """Return SciPy's time divided by ours, for the function `name` on the image `x`."""
+    arguments, options = CALLS[name]
+    modules = (ours, scipy.ndimage)
     if name.endswith("2d"):
-        arguments, modules = (
-            (np.abs(3 * arguments[0]).astype(x.dtype), *arguments[1:]),
-            (signal, scipy.signal),
-        )
+        arguments = (np.abs(3 * arguments[0]).astype(x.dtype), *arguments[1:])
+        modules = (signal, scipy.signal)
     runners = (partial(getattr(module, name), x, *arguments, **options) for module in modules)
     times = _checked(dict(zip(("ours", "SciPy"), runners, strict=True)), seconds)
     return Ratio(times["SciPy"] / times["ours"])
@@ -134,7 +141,8 @@ def _ratio(name: str, x: Any, seconds: float) -> float:
 @one_thread
 def ndimage(run: Run) -> None:
     """Every drop-in for images against SciPy's own, in three dtypes."""
-    rows, shapes = list[Row](), [(20, 30)] if run.quick else [(64, 64), (256, 256), GREY, RGB]
+    rows = list[Row]()
+    shapes = [(20, 30)] if run.quick else [(64, 64), (256, 256), GREY, RGB]
     dtypes = ["uint8"] if run.quick else ["uint8", "float32", "float64"]
     for name in progress(CALLS, "ndimage"):
         rows.append({"function": name})

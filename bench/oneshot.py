@@ -14,7 +14,7 @@ from pac_array import convolve
 
 
 class Case(NamedTuple):
-    """One call."""
+    """The arguments of one call. `x` and `h` are shapes."""
 
     dtype: str
     x: tuple[int, ...]
@@ -46,7 +46,7 @@ QUICK = [CASES[5], Case("float32", (200, 200), (9, 9), "same")]
 
 # np.convolve is left out where its direct sum would take seconds, and could not win.
 DIRECT_PRODUCTS = 5e9
-# The same for ndimage, whose sum is not vectorised.
+# scipy.ndimage is left out above this many taps, because its sum is not vectorised.
 NDIMAGE_TAPS = 50
 
 
@@ -64,13 +64,14 @@ def usual_calls(case: Case, x: Any, h: Any) -> dict[str, Runner]:
     if h.size <= NDIMAGE_TAPS:
         origin = [n % 2 - 1 for n in h.shape]
         calls["ndimage"] = lambda: ndimage.convolve(x, h, mode="constant", origin=origin)
-    cv2, channels = installed("cv2"), x.ndim == 3 and h.shape[2] == 1 and x.shape[2] <= 4
+    cv2 = installed("cv2")
+    channels = x.ndim == 3 and h.shape[2] == 1 and x.shape[2] <= 4
     if cv2 and x.dtype.kind == "f" and (x.ndim <= 2 or channels):
         cv2.setNumThreads(1)
         image = np.atleast_2d(x)
-        kernel = np.atleast_2d(np.flip(h[..., 0] if channels else h)).copy()
+        flipped = np.atleast_2d(np.flip(h[..., 0] if channels else h)).copy()
         calls["cv2.filter2D"] = lambda: cv2.filter2D(
-            image, -1, kernel, borderType=cv2.BORDER_CONSTANT
+            image, -1, flipped, borderType=cv2.BORDER_CONSTANT
         ).reshape(x.shape)
     return calls
 

@@ -16,17 +16,17 @@ from pac_array._engines.simd.runtime.memory import aligned_empty
 
 Axes = tuple[int, ...]
 
-# Measuring FFTW's plans for 2^24 points takes minutes, so what it learns on this CPU is kept.
+# Measuring FFTW's plans for 2^24 points takes minutes, so its wisdom for this CPU is kept.
 WISDOM = Path.home() / ".cache" / "pac-array"
 
 
 class Pair(NamedTuple):
-    """The transform of one array, and the way back, which may overwrite the spectrum."""
+    """The forward transform of one array, and its inverse, which may overwrite the spectrum."""
 
     forward: Callable[[], Any]
     backward: Callable[[Any], Any]
     gain: int = 1
-    """The factor by which the two scale the data."""
+    """The factor by which a forward and a backward transform together scale the data."""
 
 
 @functools.cache
@@ -40,6 +40,7 @@ def installed(name: str) -> Any:
 
 
 def _spectrum_for(x: Any, axes: Axes) -> Any:
+    """Allocate an aligned spectrum for `x`. For real `x`, the last of `axes` is halved."""
     halved = None if x.dtype.kind == "c" else axes[-1]
     shape = tuple(n // 2 + 1 if axis == halved else n for axis, n in enumerate(x.shape))
     return aligned_empty(shape, np.result_type(x, np.complex64))
@@ -52,7 +53,8 @@ def _lengths(x: Any, axes: Axes) -> list[int]:
 def _fftw(x: Any, out: Any, axes: Axes, in_place: bool) -> Pair:
     from bench.report import cpu_name
 
-    pyfftw, values = installed("pyfftw"), x.copy()
+    pyfftw = installed("pyfftw")
+    values = x.copy()
     spectrum = out if in_place else _spectrum_for(x, axes)
     wisdom = WISDOM / f"fftw-{''.join(filter(str.isalnum, cpu_name()))}.pickle"
     if wisdom.exists():
@@ -69,7 +71,8 @@ def _fftw(x: Any, out: Any, axes: Axes, in_place: bool) -> Pair:
 
 
 def _ducc(x: Any, out: Any, axes: Axes) -> Pair:
-    fft, lengths = installed("ducc0").fft, _lengths(x, axes)
+    fft = installed("ducc0").fft
+    lengths = _lengths(x, axes)
     if x.dtype.kind == "c":
         return Pair(
             lambda: fft.c2c(x, axes, out=out),
@@ -85,41 +88,46 @@ def _ducc(x: Any, out: Any, axes: Axes) -> Pair:
 
 
 def _mkl(x: Any, out: Any, axes: Axes, in_place: bool) -> Pair:
-    fft, spectrum = installed("mkl_fft"), out if in_place else _spectrum_for(x, axes)
-    lengths, real = _lengths(x, axes), "" if x.dtype.kind == "c" else "r"
-    many, along = ("", {"axis": axes[0]}) if len(axes) == 1 else ("n", {"axes": axes})
-    forward, backward = (getattr(fft, f"{way}{real}fft{many}") for way in ("", "i"))
-    size = [lengths if many else lengths[0]] if real else []
+    fft = installed("mkl_fft")
+    spectrum = out if in_place else _spectrum_for(x, axes)
+    lengths = _lengths(x, axes)
+    real = "" if x.dtype.kind == "c" else "r"
+    suffix, along = ("", {"axis": axes[0]}) if len(axes) == 1 else ("n", {"axes": axes})
+    forward, backward = (getattr(fft, f"{prefix}{real}fft{suffix}") for prefix in ("", "i"))
+    size = [lengths if suffix else lengths[0]] if real else []
     return Pair(
         lambda: forward(x, out=spectrum, **along), lambda s: backward(s, *size, out=out, **along)
     )
 
 
 def _scipy(x: Any, axes: Axes) -> Pair:
-    fft, lengths = installed("scipy.fft"), _lengths(x, axes)
+    fft = installed("scipy.fft")
+    lengths = _lengths(x, axes)
     forward, backward = (fft.fftn, fft.ifftn) if x.dtype.kind == "c" else (fft.rfftn, fft.irfftn)
     return Pair(lambda: forward(x, None, axes), lambda s: backward(s, lengths, axes, None, True))
 
 
 def pairs(x: Any, out: Any, axes: Axes = ()) -> dict[str, Pair]:
     """Return each installed library's transforms. A name with a slash is one of several set-ups."""
-    found, axes = {}, axes or tuple(range(x.ndim))
+    by_name = {}
+    axes = axes or tuple(range(x.ndim))
     for in_place in (False, True) if x.dtype.kind == "c" else (False,):
         setup = "in place" if in_place else "out of place"
         if installed("pyfftw"):
-            found[f"FFTW/{setup}"] = _fftw(x, out, axes, in_place)
+            by_name[f"FFTW/{setup}"] = _fftw(x, out, axes, in_place)
         if installed("mkl_fft"):
-            found[f"MKL/{setup}"] = _mkl(x, out, axes, in_place)
+            by_name[f"MKL/{setup}"] = _mkl(x, out, axes, in_place)
     if installed("ducc0"):
-        found["ducc0"] = _ducc(x, out, axes)
-    return {**found, "scipy.fft": _scipy(x, axes)}
+        by_name["ducc0"] = _ducc(x, out, axes)
+    return {**by_name, "scipy.fft": _scipy(x, axes)}
 
 
 def convolvers(x: Any, h: Any, out: Any, axes: Axes = ()) -> dict[str, Runner]:
     """Return each library's circular convolution, with the spectrum and the scale stored."""
     axes = axes or tuple(range(x.ndim))
     padding = [(0, x.shape[n] - h.shape[n] if n in axes else 0) for n in range(x.ndim)]
-    spectra, points = {1: _scipy(np.pad(h, padding), axes).forward()}, math.prod(_lengths(x, axes))
+    spectra = {1: _scipy(np.pad(h, padding), axes).forward()}
+    points = math.prod(_lengths(x, axes))
     spectra[points] = spectra[1] / points
 
     def convolver(pair: Pair) -> Runner:

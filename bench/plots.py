@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 @contextlib.contextmanager
 def figure(path: Path, panels: int = 1, width: float = 4.2, height: float = 3.4) -> Iterator[Any]:
-    """Give a row of panels to draw on, and save them."""
+    """Yield a row of panels to draw on. Then style them, add legends and save them to `path`."""
     canvas = Figure((width * panels, height), layout="constrained")
     plots = canvas.subplots(1, panels, squeeze=False)[0]
     yield plots

@@ -38,7 +38,7 @@ class Run:
 
 
 class Ratio(float):
-    """One time over another. A table marks it, so that it is not taken for a time."""
+    """One time divided by another. It prints with a multiplication sign, unlike a time."""
 
     def __str__(self) -> str:
         decimals = (self < 9.995) + (self < 99.95)
@@ -46,7 +46,7 @@ class Ratio(float):
 
 
 def over(times: Mapping[str, float], base: str) -> dict[str, Ratio]:
-    """Return each of the other times over this one."""
+    """Return each time divided by `times[base]`, leaving out `base` itself."""
     return {name: Ratio(seconds / times[base]) for name, seconds in times.items() if name != base}
 
 
@@ -84,7 +84,7 @@ def size(shape: int | Sequence[int]) -> str:
 
 
 def against_peers(times: Mapping[str, float]) -> Row:
-    """Give our time, each peer's time over ours, and the ratio of the fastest peer."""
+    """Return the cells of a row: our time, each peer's time over ours, and the lowest ratio."""
     ratios = over(times, "ours")
     best = min(ratio for name, ratio in ratios.items() if not name.startswith("copy"))
     return {"ours (ms)": 1e3 * times["ours"], **ratios, "fastest peer": best}

@@ -7,7 +7,10 @@ from pathlib import Path
 
 
 def peak_mib() -> float:
-    """Return the peak resident size. Linux's ``ru_maxrss`` starts from that of the parent."""
+    """Return the peak resident size in MiB.
+
+    On Linux it is read from /proc, because ``ru_maxrss`` starts from the parent's peak there.
+    """
     if sys.platform == "linux":
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

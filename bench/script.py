@@ -20,7 +20,8 @@ LOOPS = {
 
 def inputs(loop: str, dtype: str, count: int):
     """Yield x and h for each call."""
-    (ndim, sides, taps), rng = LOOPS[loop], np.random.default_rng(0)
+    ndim, sides, taps = LOOPS[loop]
+    rng = np.random.default_rng(0)
     data = rng.standard_normal(2 * sides[1] ** ndim)
     data = (data.view(complex) if dtype.startswith("c") else data).astype(dtype)
     for _ in range(count):
@@ -34,7 +35,8 @@ def main(library: str, loop: str, dtype: str, count: str, results: str = "") -> 
         from scipy.signal import convolve
     else:
         from pac_array import convolve
-    seconds, kept = [], []
+    seconds = []
+    kept = []
     for x, h in inputs(loop, dtype, int(count)):
         start = time.perf_counter()
         y = convolve(x, h, "same")

@@ -31,7 +31,7 @@ PRIMES = [(255, 255), (1023, 1023), (1025, 1025), (1009, 1009), (101,) * 3, (127
 
 
 class Call(NamedTuple):
-    """One of our calls, and what it counts as."""
+    """The arguments of one of our calls. `x` and `h` are shapes, and `order` is the layout of x."""
 
     x: tuple[int, ...]
     h: tuple[int, ...]
@@ -39,15 +39,16 @@ class Call(NamedTuple):
     axes: tuple[int, ...] | None = None
     order: str = "C"
     widened: bool = False
-    """Whether x is complex, in the precision of the row."""
+    """Whether the data is made complex, in the precision of the row's dtype."""
 
     def runner(self, dtype: str) -> Runner:
         """Return the call, once its result is checked. A circular one is prepared."""
-        own = np.result_type(dtype, np.complex64).name if self.widened else dtype
-        x, h = aligned_copy(random(self.x, own), own), random(self.h, own, 1)
+        data_dtype = np.result_type(dtype, np.complex64).name if self.widened else dtype
+        x, h = aligned_copy(random(self.x, data_dtype), data_dtype), random(self.h, data_dtype, 1)
         x = np.asarray(x, order=self.order)
         if self.mode == "circular":
-            out, expected = aligned_empty(self.x, own), _circular(x, h, self.axes)
+            out = aligned_empty(self.x, data_dtype)
+            expected = _circular(x, h, self.axes)
             prepared = Convolver(h, self.x, self.mode, axes=self.axes, workers=1)
             run = functools.partial(prepared, x, out=out)
         else:
@@ -64,7 +65,7 @@ def _circular(x: Any, h: Any, axes: tuple[int, ...] | None) -> Any:
 
 
 class Contrast(NamedTuple):
-    """An awkward call and an easy one. Times are compared for each sample, or as they are."""
+    """An awkward call and an easy one. If `by_sample`, each time is divided by the size of x."""
 
     name: str
     awkward: Call
@@ -73,11 +74,13 @@ class Contrast(NamedTuple):
 
 
 def _fortran(x: tuple[int, ...], h: tuple[int, ...]) -> Contrast:
+    """Contrast Fortran order with C order."""
     name = f"Fortran over C order, {size(x)} by {size(h)}"
     return Contrast(name, Call(x, h, "same", order="F"), Call(x, h, "same"))
 
 
 def _batch_last(x: tuple[int, ...], h: tuple[int, ...], batch: int, mode: str) -> Contrast:
+    """Contrast a batch along the last axis with the same batch along the first."""
     axes = tuple(range(len(x) + 1))
     last = Call((*x, batch), (*h, 1), mode, axes[:-1])
     name = f"batch of {batch} last over first, {size(x)} by {size(h)}, {mode}"
@@ -85,6 +88,7 @@ def _batch_last(x: tuple[int, ...], h: tuple[int, ...], batch: int, mode: str) -
 
 
 def _real(shape: tuple[int, ...]) -> Contrast:
+    """Contrast real data with complex data of the same shape."""
     call = Call(shape, shape, "circular")
     return Contrast(f"real over complex, circular {size(shape)}", call, call._replace(widened=True))
 
@@ -117,6 +121,7 @@ def _against_peers(run: Run, shape: tuple[int, ...], dtype: str) -> Row:
 
 
 def _ratio(run: Run, contrast: Contrast, dtype: str) -> float:
+    """Return the time of the awkward call divided by that of the easy one."""
     _, awkward, easy, by_sample = contrast
     times = race({"awkward": awkward.runner(dtype), "easy": easy.runner(dtype)}, run.seconds / 2)
     samples = math.prod(awkward.x) / math.prod(easy.x) if by_sample else 1
@@ -127,7 +132,7 @@ def odd(run: Run) -> None:
     """Circular lengths of small factors, whose last axis does not fill whole vectors."""
     rows = []
     for shape, even in progress([((25, 27), (24, 32))] if run.quick else ODD.items(), "odd"):
-        contrast = Contrast("", *(Call(one, one, "circular") for one in (shape, even)))
+        contrast = Contrast("", *(Call(sides, sides, "circular") for sides in (shape, even)))
         for dtype in FLOATS[: 1 if run.quick else None]:
             neighbour = {"neighbour": size(even), "over it": _ratio(run, contrast, dtype)}
             rows.append(_against_peers(run, shape, dtype) | neighbour)
@@ -145,11 +150,11 @@ def layouts(run: Run) -> None:
     rows = []
     for contrast in progress([_fortran((40, 50), (3, 3))] if run.quick else CONTRASTS, "layouts"):
         dtypes = FLOATS[: 2 if contrast.easy.widened else None]
-        rows.append({"ours": contrast.name} | {one: _ratio(run, contrast, one) for one in dtypes})
+        rows.append({"ours": contrast.name} | {d: _ratio(run, contrast, d) for d in dtypes})
     publish(
         run, "layouts", rows, "one thread; our time on an awkward call over ours on an easy one"
     )
     case = SHORT_ROWS._replace(x=(100, 32)) if run.quick else SHORT_ROWS
     cases = [case._replace(dtype=dtype) for dtype in FLOATS]
-    rows = [one.label() | against_peers(measure(one, run.seconds)) for one in cases]
+    rows = [variant.label() | against_peers(measure(variant, run.seconds)) for variant in cases]
     publish(run, "rows", rows, "many short rows, one thread; each peer's time over ours")

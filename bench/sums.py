@@ -16,7 +16,7 @@ TORCH_MARGIN = 3
 
 
 class Layer(NamedTuple):
-    """A float32 layer with as many outputs as inputs, padded to keep its size."""
+    """A float32 layer with as many output channels as input channels, padded to keep its size."""
 
     batch: int
     channels: int
@@ -33,17 +33,19 @@ class Layer(NamedTuple):
         return x, h
 
     def ways(self) -> dict[str, Callable[[Any, Any], Any]]:
-        """Return ours, torch's direct sum, and torch's transforms at a fast length."""
+        """Return three functions of (x, h): ours, torch's direct sum, and torch's FFT."""
         import torch
 
-        name, margin = f"conv{len(self.sides)}d", self.taps // 2
+        name = f"conv{len(self.sides)}d"
+        margin = self.taps // 2
         lengths = [next_fast_len(n + margin, real=True) for n in self.sides]
-        axes, window = range(2, 2 + len(lengths)), [slice(margin, margin + n) for n in self.sides]
+        axes = range(2, 2 + len(lengths))
+        crop = [slice(margin, margin + n) for n in self.sides]
 
         def by_transforms(x: Any, h: Any) -> Any:
             spectra = (torch.fft.rfftn(a, lengths, tuple(axes)) for a in (x, h.flip(*axes)))
             product = torch.einsum("bi...,oi...->bo...", *spectra)
-            return torch.fft.irfftn(product, lengths, tuple(axes))[(..., *window)]
+            return torch.fft.irfftn(product, lengths, tuple(axes))[(..., *crop)]
 
         def directly(x: Any, h: Any) -> Any:
             convolve = getattr(torch.nn.functional, name)
@@ -58,18 +60,20 @@ class Layer(NamedTuple):
         }
 
 
-SIGNALS, IMAGES = Layer(8, 16, (16384,), 257), Layer(4, 16, (256, 256), 31)
+SIGNALS = Layer(8, 16, (16384,), 257)
+IMAGES = Layer(4, 16, (256, 256), 31)
 
 
 def _times(layer: Layer, seconds: float, backward: bool = False) -> dict[str, float]:
+    """Check and race the three ways to run a layer, with its gradients too if `backward`."""
     import torch
 
     inputs = [tensor.requires_grad_(backward) for tensor in layer.tensors()]
-    of_y = torch.from_numpy(random(tuple(inputs[0].shape), "float32", 2))
+    y_gradient = torch.from_numpy(random(tuple(inputs[0].shape), "float32", 2))
 
     def runner(way: Callable[[Any, Any], Any]) -> Runner:
         if backward:
-            return lambda: torch.autograd.grad(way(*inputs), inputs, of_y)
+            return lambda: torch.autograd.grad(way(*inputs), inputs, y_gradient)
         return lambda: [way(*inputs)]
 
     runners = {name: runner(way) for name, way in layer.ways().items()}
@@ -86,7 +90,7 @@ def _label(layer: Layer) -> Row:
 
 
 def layers(run: Run) -> None:
-    """`pac_array.nn` against the two ways that torch has, and where it starts to win."""
+    """Race `pac_array.nn` against torch's direct sum and FFT, and plot where it starts to win."""
     import torch
 
     torch.set_num_threads(1)
@@ -114,12 +118,18 @@ def layers(run: Run) -> None:
     with figure(run.output / "crossover.png", 2) as plots:
         for layer, counts in sweeps.items():
             cases = [layer._replace(taps=taps) for taps in counts]
-            own = [
-                _label(one) | against_peers(_times(one, run.seconds / 2))
-                for one in progress(cases, "crossover")
+            layer_rows = [
+                _label(case) | against_peers(_times(case, run.seconds / 2))
+                for case in progress(cases, "crossover")
             ]
-            plot, rows = plots[len(layer.sides) - 1], rows + own
-            plot.loglog(counts, [row["fastest peer"] for row in own], "o-", label=own[0]["input"])
+            plot = plots[len(layer.sides) - 1]
+            rows = rows + layer_rows
+            plot.loglog(
+                counts,
+                [row["fastest peer"] for row in layer_rows],
+                "o-",
+                label=layer_rows[0]["input"],
+            )
             plot.set(
                 title=f"conv{len(layer.sides)}d",
                 xlabel="taps along each axis",
@@ -132,9 +142,14 @@ def layers(run: Run) -> None:
 
 def selected(run: Run) -> None:
     """Each job against the plain call that a user would otherwise make."""
-    n, rows = 2000 if run.quick else 10**6, []
+    n = 2000 if run.quick else 10**6
+    rows = []
 
     def add(job: str, ours: Runner, plain: Runner, expected: Any, against: str) -> None:
+        """Check `ours`, race it against `plain`, and add a row. `against` describes `plain`.
+
+        For an integer result, `expected` holds only one output in every n // 20.
+        """
         result = ours()
         exact = result.dtype.kind == "i"
         if not (
@@ -147,7 +162,9 @@ def selected(run: Run) -> None:
             {"job": job, "ours (ms)": 1e3 * times["ours"], "plain call": against, "ratio": ratio}
         )
 
-    a, b, lags = random(n, "float64"), random(n, "float64", 1), np.s_[n - 101 : n + 100]
+    a = random(n, "float64")
+    b = random(n, "float64", 1)
+    lags = np.s_[n - 101 : n + 100]
     add(
         f"201 lags of two float64 signals of {n:,}",
         lambda: correlate(a, b, select=lags, workers=1),
@@ -169,7 +186,8 @@ def selected(run: Run) -> None:
             convolve(x, h)[::stride],
             "all outputs",
         )
-    x, bank = random(n // 5, "complex64"), random((64, 1001), "complex64", 1)
+    x = random(n // 5, "complex64")
+    bank = random((64, 1001), "complex64", 1)
     copies = np.broadcast_to(x, (64, x.size))
     add(
         f"one complex64 signal of {x.size:,} by 64 filters of 1,001",

@@ -1,4 +1,4 @@
-"""Many sizes at once: whether "auto" chooses well, and whether any size falls off a cliff."""
+"""Sweeps over many sizes: does "auto" choose well, and is any size unusually slow?"""
 
 import math
 
@@ -42,7 +42,8 @@ def auto(run: Run) -> None:
 
 
 def _methods_row(run: Run, case: Case) -> Row:
-    (x, h), methods = case.arrays(), ["auto", "pac", "overlap-save"]
+    x, h = case.arrays()
+    methods = ["auto", "pac", "overlap-save"]
     methods += ["direct"] * (x.size * h.size < DIRECT_PRODUCTS)
     runners = {
         m: lambda m=m: convolve(x, h, case.mode, axes=case.axes, method=m, workers=1)
@@ -57,6 +58,7 @@ def _methods_row(run: Run, case: Case) -> Row:
 
 
 def _spread(low: int, high: int, count: int) -> list[int]:
+    """Return `count` integers from `low` to `high`, evenly spaced in their logarithm."""
     return np.geomspace(low, high, count).astype(int).tolist()
 
 

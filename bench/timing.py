@@ -15,12 +15,13 @@ Runner = Callable[[], Any]
 BATCH_SECONDS = 0.005
 
 one_thread = mock.patch.dict("os.environ", OMP_NUM_THREADS="1")
-"""A context or a decorator, for calls that take no `workers`."""
+"""A context manager or decorator that keeps calls with no `workers` option to one thread."""
 
 
 def random(shape: int | tuple[int, ...], dtype: str, seed: int = 0) -> Any:
     """Return standard normal data."""
-    rng, real = np.random.default_rng(seed), np.finfo(dtype).dtype
+    rng = np.random.default_rng(seed)
+    real = np.finfo(dtype).dtype
     data = rng.standard_normal(shape, real)
     return data + 1j * rng.standard_normal(shape, real) if np.dtype(dtype).kind == "c" else data
 
@@ -42,11 +43,14 @@ def race(
     expected: Any = None,
     gains: Mapping[str, int] | None = None,
 ) -> dict[str, float]:
-    """Return each runner's median time, from rounds in which all take turns.
+    """Return each runner's median time in seconds, from rounds in which all take turns.
 
-    There are at least three rounds, and more while `seconds` last. Each result is first compared
-    with `expected`, if that is given, times its entry in `gains`; "copy" and "peak" compute no
-    result. If the first runner is wrong the benchmark stops, and any other is named and left out.
+    There are at least three rounds, and more until `seconds` have passed.
+
+    If `expected` is given, each result is first divided by its entry in `gains`, if any, and
+    compared with `expected`. The runners "copy" and "peak" compute no result and are not compared.
+    If the first runner is wrong, the benchmark stops. Any other wrong runner is reported and left
+    out.
     """
     calls: dict[str, int] = {}
     for name, run in runners.items():
@@ -59,15 +63,18 @@ def race(
             continue
         calls[name] = math.ceil(BATCH_SECONDS / _time(run, 1))
     times: dict[str, list[float]] = {name: [] for name in calls}
-    deadline, rounds, rng = time.perf_counter() + seconds, 0, np.random.default_rng(0)
+    deadline = time.perf_counter() + seconds
+    rounds = 0
+    rng = np.random.default_rng(0)
     while rounds < 3 or time.perf_counter() < deadline:
-        for name in rng.permutation(list(calls)):  # Each leaves the caches in another state.
+        for name in rng.permutation(list(calls)):  # A runner affects the caches of the next.
             times[name].append(_time(runners[name], calls[name]))
         rounds += 1
     return {name: statistics.median(values) for name, values in times.items()}
 
 
 def _time(run: Runner, calls: int) -> float:
+    """Return the mean seconds of one call, over `calls` calls."""
     start = time.perf_counter()
     for _ in range(calls):
         run()

@@ -13,19 +13,21 @@ from pac_array._transforms.ordered import ALGORITHMS
 
 
 def unordered(run: Run) -> None:
-    """`UnorderedFFT` there and back, against each peer's ordered pair."""
+    """Race a forward and inverse `UnorderedFFT` against each peer's ordered transforms."""
     shapes = [(2**12,)] if run.quick else [(2**20,), (1024, 1024), (128,) * 3]
     rows = [_pair_row(run, shape) for shape in progress(shapes, "unordered")]
     publish(run, "unordered", rows, "complex128, out given, one thread; each peer's time over ours")
 
 
 def _pair_row(run: Run, shape: tuple[int, ...]) -> Row:
-    x, out = aligned_copy(random(shape, "complex128"), complex), aligned_empty(shape, complex)
+    x = aligned_copy(random(shape, "complex128"), complex)
+    out = aligned_empty(shape, complex)
     ours = UnorderedFFT(shape, workers=1)
     runners = {"ours": lambda: ours.inverse(ours.forward(x, out=out), out=out)}
     gains = {"ours": 1}
-    for name, pair in peers.pairs(x, out).items():  # A peer that does not scale is not made to.
-        runners[name], gains[name] = lambda p=pair: p.backward(p.forward()), pair.gain
+    for name, pair in peers.pairs(x, out).items():  # A peer's inverse may stay unscaled.
+        runners[name] = lambda p=pair: p.backward(p.forward())
+        gains[name] = pair.gain
     times = race(runners, run.seconds, x, gains)
     return {"shape": size(shape), **against_peers(peers.best_setups(times))}
 
@@ -52,7 +54,8 @@ def algorithms(run: Run) -> None:
 
 
 def _algorithms_row(run: Run, n: int) -> Row:
-    x, runners = random(n, "complex128"), {}
+    x = random(n, "complex128")
+    runners = {}
     for name in ALGORITHMS:
         with contextlib.suppress(ValueError):
             fftn(x, algorithm=name)

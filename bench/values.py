@@ -1,4 +1,4 @@
-"""What right values cost: NaNs in the data, `rtol`, and SciPy's accuracy in the drop-ins."""
+"""The cost of NaNs in the data, of `rtol`, and of matching SciPy's accuracy in the drop-ins."""
 
 from functools import partial
 
@@ -32,6 +32,7 @@ def bell(shape: tuple[int, ...], dtype: str) -> np.ndarray:
 
 
 def _holed(x: np.ndarray, count: int) -> np.ndarray:
+    """Return a copy of `x` with `count` NaNs at random positions."""
     x = x.copy()
     x.flat[np.random.default_rng(0).choice(x.size, count, replace=False)] = np.nan
     return x
@@ -45,8 +46,11 @@ def missing(run: Run) -> None:
 
 
 def _missing_row(run: Run, case: Case) -> Row:
+    """Check and time "propagate" and "omit" with a few NaNs and with 1 % of NaNs."""
     x, h = random(case.x, case.dtype), bell(case.h, case.dtype)
-    few, many, call = _holed(x, FEW), _holed(x, x.size // 100), partial(convolve, workers=1)
+    few = _holed(x, FEW)
+    many = _holed(x, x.size // 100)
+    call = partial(convolve, workers=1)
     runners = {
         "clean": lambda: call(x, h, "same"),
         f"{FEW} NaNs": lambda: call(few, h, "same"),
@@ -55,14 +59,16 @@ def _missing_row(run: Run, case: Case) -> Row:
         "omit 1 %": lambda: call(many, h, "same", nan_policy="omit"),
     }
     for holes, names in [(few, list(runners)[1::2]), (many, list(runners)[2::2])]:
-        peer, gone = partial(scipy.signal.fftconvolve, mode="same"), np.isnan(holes) * 1.0
-        total, reached = peer(np.nan_to_num(holes), h * 1.0), peer(gone, np.ones(h.shape)) > 0.5
-        kept, omitted = (runners[name]() for name in names)
-        expected = (total / (1 - peer(gone, h))).astype(x.dtype)
-        if (np.isnan(kept) != reached).any() or not is_right(omitted, expected):
+        peer = partial(scipy.signal.fftconvolve, mode="same")
+        is_nan = np.isnan(holes) * 1.0
+        total = peer(np.nan_to_num(holes), h * 1.0)
+        reached = peer(is_nan, np.ones(h.shape)) > 0.5
+        propagated, omitted = (runners[name]() for name in names)
+        expected = (total / (1 - peer(is_nan, h))).astype(x.dtype)
+        if (np.isnan(propagated) != reached).any() or not is_right(omitted, expected):
             raise SystemExit(f"a wrong result for {case}")
         np.testing.assert_allclose(
-            kept[~reached], total[~reached], atol=100 * np.finfo(x.dtype).eps
+            propagated[~reached], total[~reached], atol=100 * np.finfo(x.dtype).eps
         )
     times = race(runners, run.seconds)
     return {"clean (ms)": 1e3 * times["clean"], **over(times, "clean")}
@@ -71,7 +77,8 @@ def _missing_row(run: Run, case: Case) -> Row:
 def rtol(run: Run) -> None:
     """Calls with ``rtol=1e-8`` against the default call."""
     n, side = (10**4, 1) if run.quick else (10**6, 4)
-    noise, image = random(n, "float64"), random((512 * side,) * 2, "float64")
+    noise = random(n, "float64")
+    image = random((512 * side,) * 2, "float64")
     photos = {"camera": data.camera() * 1.0, "astronaut": data.astronaut().mean(2)}
     jobs = {
         **{f"noise by {k:,} taps": (noise, random(k, "float64", 1)) for k in (65, 1025, n // 2)},
@@ -95,14 +102,15 @@ def rtol(run: Run) -> None:
 
 
 def _rtol_row(run: Run, x: np.ndarray, h: np.ndarray) -> Row:
+    """Check `rtol` on 200 random outputs and on the 200 smallest, and then time it."""
     call = partial(convolve, x, h, "same", workers=1)
-    y, padded = call(rtol=1e-8), np.pad(x, [(k // 2, (k - 1) // 2) for k in h.shape])
+    y = call(rtol=1e-8)
+    padded = np.pad(x, [(k // 2, (k - 1) // 2) for k in h.shape])
     for flat in [*np.random.default_rng(0).choice(y.size, 200), *np.argsort(np.abs(y), None)[:200]]:
-        at = np.unravel_index(flat, y.shape)
-        terms = padded[tuple(slice(i, i + k) for i, k in zip(at, h.shape, strict=True))] * np.flip(
-            h
-        )
-        if not abs(y[at] - terms.sum()) <= 1e-8 * np.abs(terms).sum():
+        index = np.unravel_index(flat, y.shape)
+        window = tuple(slice(i, i + k) for i, k in zip(index, h.shape, strict=True))
+        terms = padded[window] * np.flip(h)
+        if not abs(y[index] - terms.sum()) <= 1e-8 * np.abs(terms).sum():
             raise SystemExit(f"a wrong result for shapes {x.shape} and {h.shape}")
     times = race({"default": call, "rtol": partial(call, rtol=1e-8)}, run.seconds)
     return {"default (ms)": 1e3 * times["default"], **over(times, "default")}
@@ -127,7 +135,7 @@ SUMMED = [
 
 
 def summed(run: Run) -> None:
-    """`pac_array.signal.convolve` on calls that SciPy's sums directly."""
+    """Time `pac_array.signal.convolve` on calls that `scipy.signal.convolve` sums directly."""
     rows = []
     for case in progress(SUMMED[:2] if run.quick else SUMMED, "summed"):
         x, h = case.arrays()

@@ -1,4 +1,7 @@
-"""An import-linter contract. Its own one for cycles overlooks a package's ``__init__``."""
+"""An import-linter contract against cycles.
+
+The built-in contract overlooks cycles through a package's ``__init__``.
+"""
 
 import graphlib
 
@@ -6,7 +9,7 @@ from importlinter import Contract, ContractCheck, output
 
 
 class Acyclic(Contract):
-    """No module imports itself, by any chain."""
+    """No module imports itself, directly or through other modules."""
 
     def check(self, graph, verbose):
         imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}

@@ -16,14 +16,14 @@ finish() {
 }
 trap finish EXIT
 
-# section TITLE LINES COMMAND...: run a command, and keep so many of its last lines.
+# section TITLE LINES COMMAND...: run a command, and add its last LINES lines to the report.
 section() {
     local title=$1 lines=$2 outcome=passed
     shift 2
     "$@" 2>&1 | tee "$scratch/output" || { outcome=FAILED; failed=1; }
     {
         printf '\n## %s: %s\n\n```text\n' "$title" "$outcome"
-        sed 's/.*\r//' "$scratch/output" | tail -n "$lines" # Progress bars end in a return.
+        sed 's/.*\r//' "$scratch/output" | tail -n "$lines" # Drop the progress bars.
         echo '```'
     } >>"$scratch/sections"
     [ $outcome = passed ]

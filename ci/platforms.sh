@@ -42,7 +42,7 @@ arm() {
         for package in "$top"/cache/archives/*.deb; do dpkg -x "$package" "$top/root"; done
         wheels "$top/site" --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
             --platform manylinux_2_27_aarch64
-        # Python takes this script for itself, so its child processes are emulated too.
+        # This script becomes sys.executable, so child processes are emulated too.
         printf '#!/bin/sh\nexec qemu-aarch64 -L "%s" -cpu neoverse-n1 -0 "$0" "%s" "$@"\n' \
             "$top/root" "$top/root/usr/bin/python3.11" >"$top/python"
         chmod +x "$top/python"

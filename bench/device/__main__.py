@@ -19,9 +19,10 @@ CALLS = [
     *[((10**6,), 255), ((10**6,), 10**6), ((2000, 2000), 3), ((2000, 2000), 31), ((128,) * 3, 9)],
 ]
 QUICK_CALLS = [((64,), None), ((9, 8), 3)]
-# The inputs, the results and the spectra of all runners are alive at once: this many arrays, and
-# this many more for each radix.
-ARRAYS, ARRAYS_PER_RADIX = 10, 5
+# The inputs, results and spectra of all runners are in memory at once. They make ARRAYS arrays,
+# plus ARRAYS_PER_RADIX for each radix.
+ARRAYS = 10
+ARRAYS_PER_RADIX = 5
 
 
 def shape(text: str) -> tuple[int, ...]:
@@ -34,12 +35,12 @@ def shape(text: str) -> tuple[int, ...]:
 
 
 def is_powers_of(radix: int, sides: tuple[int, ...]) -> bool:
-    """Return whether every side is a power of the radix. All are powers of two."""
+    """Return whether every side is a power of `radix`. The sides must be powers of two."""
     return all(math.log2(side) % math.log2(radix) == 0 for side in sides)
 
 
 def device(text: str) -> int | None:
-    """Read cpu, gpu or gpu:1 as the number of a GPU. ``cuda`` is the same as ``gpu``."""
+    """Read gpu or gpu:1 as the number of a GPU, and cpu as None. ``cuda`` means ``gpu``."""
     kind, _, number = text.partition(":")
     if kind not in ("cpu", "gpu", "cuda"):
         raise argparse.ArgumentTypeError(f"{text} is not cpu, gpu or gpu:<number>")
@@ -69,7 +70,8 @@ def main() -> None:
     """Run the experiments, print their tables and draw their plots."""
     arguments = parse()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    if arguments.device is None and hasattr(os, "sched_setaffinity"):  # JAX has no other switch.
+    # CPU affinity is the only way to keep JAX to one core.
+    if arguments.device is None and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     import numpy as np
 
@@ -84,19 +86,24 @@ def main() -> None:
     except (ImportError, NoDeviceError, RuntimeError, ValueError) as error:
         sys.exit(f"cannot run on {arguments.backend}: {error}")
 
-    run, radices = Run(arguments.quick, arguments.output), arguments.radix
+    run = Run(arguments.quick, arguments.output)
+    radices = arguments.radix
     bench = experiments.Bench(backend, engine, arguments.dtype, run.seconds / 2)
     families = {"chosen": arguments.sizes} if arguments.sizes else QUICK if run.quick else PAPER
-    item = np.dtype(arguments.dtype).itemsize
-    groups, reference_rows = {}, []
-    for family, one in progress([(f, s) for f in families for s in families[f]], "device"):
-        if math.prod(one) * item * (ARRAYS + ARRAYS_PER_RADIX * len(radices)) > backend.free_bytes:
-            print(f"skipped {size(one)}: it does not fit in memory")
+    itemsize = np.dtype(arguments.dtype).itemsize
+    groups = {}
+    reference_rows = []
+    for family, sides in progress([(f, s) for f in families for s in families[f]], "device"):
+        if (
+            math.prod(sides) * itemsize * (ARRAYS + ARRAYS_PER_RADIX * len(radices))
+            > backend.free_bytes
+        ):
+            print(f"skipped {size(sides)}: it does not fit in memory")
             continue
-        groups.setdefault(family, []).extend(experiments.compare(bench, one, radices))
+        groups.setdefault(family, []).extend(experiments.compare(bench, sides, radices))
         for radix in radices:
-            if arguments.reference and is_powers_of(radix, one):
-                reference_rows.append(experiments.against_reference(bench, one, radix))
+            if arguments.reference and is_powers_of(radix, sides):
+                reference_rows.append(experiments.against_reference(bench, sides, radix))
     if not groups:
         sys.exit("no size fits in memory")
 
@@ -111,14 +118,14 @@ def main() -> None:
         calls = progress(QUICK_CALLS if run.quick else CALLS, "calls")
         timed = [experiments.as_called(bench, *call) for call in calls]
         publish(run, "calls", timed, f"{setting}, prepared, planned as for a user")
-    good = experiments.prime_factor(bench, 12 if run.quick else 256 * 81 * 25)
-    publish(run, "prime-factor", [good], f"{setting}, one call")
+    prime_factor_row = experiments.prime_factor(bench, 12 if run.quick else 256 * 81 * 25)
+    publish(run, "prime-factor", [prime_factor_row], f"{setting}, one call")
     bandwidth, peak = experiments.roofs(bench, *((64, 8) if run.quick else (2**24, 1024)))
     publish(run, "roofs", [{"GB/s": bandwidth / 1e9, "GFLOP/s": peak / 1e9}], setting)
     figures.draw_gains(run.output / "gains.png", groups, radices)
     figures.draw_parts(run.output / "parts.png", groups, radices[len(radices) // 2])
     figures.draw_roofline(
-        run.output / "roofline.png", groups.get("1-D", rows), item, bandwidth, peak
+        run.output / "roofline.png", groups.get("1-D", rows), itemsize, bandwidth, peak
     )
 
 

@@ -13,7 +13,12 @@ class NoDeviceError(Exception):
 
 
 class Backend(NamedTuple):
-    """`finish` waits until an array has been computed, and returns it."""
+    """An array library on one device.
+
+    `send` moves a NumPy array to the device, and `fetch` moves it back. `finish` waits until an
+    array has been computed, and returns it. `fft` is the library's FFT module, and `compile` is its
+    JIT compiler, if one is used.
+    """
 
     name: str
     send: Callable[[Any], Any]

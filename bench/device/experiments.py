@@ -22,12 +22,12 @@ from pac_array._planner.planner import make_plan
 from pac_array._problem import Axis, Operation, Problem, Shape
 from pac_array._transforms.unordered import Butterflies
 
-# The paper's count of real operations in one transform, over n log2 n.
+# By radix, the paper's count of real operations in one transform, divided by n log2 n.
 OPERATIONS = {2: 5.0, 4: 4.25, 8: 49 / 12}
 
 
 class Bench(NamedTuple):
-    """The setting of the experiments."""
+    """The backend, engine and dtype of the experiments, and the seconds that each race lasts."""
 
     backend: Backend
     engine: str
@@ -35,8 +35,9 @@ class Bench(NamedTuple):
     seconds: float
 
     def race(self, calls: dict[str, Callable[[Any], Any]], x: Any, expected: Any = None) -> Row:
-        """Time functions of `x` in turns, each to the end of its work on the device."""
-        finish, runners = self.backend.finish, {}
+        """Time each function of `x`, including the wait for the device. Return seconds by name."""
+        finish = self.backend.finish
+        runners = {}
         for name, call in calls.items():
             compiled = self.backend.compile(call)
             runners[name] = lambda compiled=compiled: finish(compiled(x))
@@ -52,14 +53,17 @@ class Bench(NamedTuple):
             problem, make_plan(problem, engine(self.engine).model(), method, radix=radix)
         )
 
-    def ready(self, convolution: Convolution, like: Any) -> Callable[[Any, Any], Any]:
-        """Return a function of x and h that takes arrays of this library, on one thread."""
-        operation = Operation(convolution.problem, self.dtype, self.engine, nan_policy="unchecked")
-        ready = bridges.bind(operation, convolution, like)
-        return lambda x, h: ready(x, h, None, 1)
+    def bind(self, convolution: Convolution, like: Any) -> Callable[[Any, Any], Any]:
+        """Return `convolution` as a function of x and h, on one thread.
 
-    def half(self, run: Callable[..., Any], option: Any = None) -> Callable[[Any], Any]:
-        """Return a method of `Butterflies` for arrays of any library, on one thread."""
+        It takes arrays of the same library as `like`.
+        """
+        operation = Operation(convolution.problem, self.dtype, self.engine, nan_policy="unchecked")
+        bound_call = bridges.bind(operation, convolution, like)
+        return lambda x, h: bound_call(x, h, None, 1)
+
+    def bind_step(self, run: Callable[..., Any], option: Any = None) -> Callable[[Any], Any]:
+        """Wrap `run`, a method of `Butterflies`, for arrays of any library, on one thread."""
 
         def apply(x: Any, _: Any) -> Any:
             return run(x, option, 1)
@@ -74,6 +78,7 @@ class Bench(NamedTuple):
 
 
 def _unfused(split: Callable[[Any], Any], factor: Any, merge: Callable[[Any], Any], x: Any) -> Any:
+    """Convolve in three separate steps: split, multiply by the spectrum `factor`, and merge."""
     spectrum = split(x)
     spectrum *= factor
     return merge(spectrum)
@@ -84,20 +89,25 @@ def compare(bench: Bench, shape: Shape, radices: list[int]) -> list[Row]:
 
     "unfused" is the standard method less its permutations, so it shows what they alone cost.
     """
-    (x, h, expected), fft = bench.inputs(shape), bench.backend.fft
+    x, h, expected = bench.inputs(shape)
+    fft = bench.backend.fft
     ordered = fft.fftn(h)
-    calls, parts = {"peer": lambda x: fft.ifftn(fft.fftn(x) * ordered)}, {}
+    calls = {"peer": lambda x: fft.ifftn(fft.fftn(x) * ordered)}
+    parts = {}
     for radix in radices:
         for method in ("pac", "standard"):
             convolution = bench.convolution(shape, method, radix)
-            calls[f"{method} {radix}"] = partial(bench.ready(convolution.prepare(h, 1), x), h=h)
+            calls[f"{method} {radix}"] = partial(bench.bind(convolution.prepare(h, 1), x), h=h)
         splits = tuple((tiling.axis, tiling.radices) for tiling in convolution.plan.tilings)
-        halves = Butterflies(shape, splits, bench.dtype, bench.engine)
-        split, merge = bench.half(halves.split), bench.half(halves.merge)
+        steps = Butterflies(shape, splits, bench.dtype, bench.engine)
+        split = bench.bind_step(steps.split)
+        merge = bench.bind_step(steps.merge)
         calls[f"unfused {radix}"] = partial(_unfused, split, split(h), merge)
         parts[f"butterflies {radix}"] = split
-        parts[f"permutation {radix}"] = bench.half(halves.permute, True)
-    times, n, rows = bench.race(calls, x, expected) | bench.race(parts, x), math.prod(shape), []
+        parts[f"permutation {radix}"] = bench.bind_step(steps.permute, True)
+    times = bench.race(calls, x, expected) | bench.race(parts, x)
+    n = math.prod(shape)
+    rows = []
     for radix in radices:
         pac, butterflies, gather = (
             times[f"{k} {radix}"] for k in ("pac", "butterflies", "permutation")
@@ -138,20 +148,25 @@ def against_reference(bench: Bench, shape: Shape, radix: int) -> Row:
 def as_called(bench: Bench, shape: Shape, taps: int | None) -> Row:
     """Time a `Convolver` that plans for itself, its standard method, and the library's own FFT.
 
-    With so many `taps` along each axis it is real, and "full". Without, it is circular.
+    If `taps` is given, the data is real, the mode is "full", and the filter has `taps` taps along
+    each axis. Otherwise the convolution is complex and circular.
     """
-    backend, axes = bench.backend, tuple(range(len(shape)))
+    backend = bench.backend
+    axes = tuple(range(len(shape)))
     dtype = np.finfo(bench.dtype).dtype.name if taps else bench.dtype
     x, h = random(shape, dtype), random((taps,) * len(shape) if taps else shape, dtype, 1)
     full = tuple(n + (taps or 1) - 1 for n in shape)
-    padded, crop = [next_fast_len(n, bool(taps)) for n in full], tuple(map(slice, full))
+    padded = [next_fast_len(n, bool(taps)) for n in full]
+    crop = tuple(map(slice, full))
 
     def by_fft(fft: Any, h: Any) -> Callable[[Any], Any]:
-        there, back = (fft.rfftn, fft.irfftn) if taps else (fft.fftn, fft.ifftn)
-        spectrum = there(h, padded, axes)
-        return lambda x: back(there(x, padded, axes) * spectrum, padded, axes)[crop]
+        forward, inverse = (fft.rfftn, fft.irfftn) if taps else (fft.fftn, fft.ifftn)
+        spectrum = forward(h, padded, axes)
+        return lambda x: inverse(forward(x, padded, axes) * spectrum, padded, axes)[crop]
 
-    expected, x, h = by_fft(np.fft, h)(x), backend.send(x), backend.send(h)
+    expected = by_fft(np.fft, h)(x)
+    x = backend.send(x)
+    h = backend.send(h)
     options = {"engine": bench.engine, "nan_policy": "unchecked", "workers": 1}
     ours, standard = (
         Convolver(h, shape, "full" if taps else "circular", method=method, **options)
@@ -168,26 +183,35 @@ def as_called(bench: Bench, shape: Shape, taps: int | None) -> Row:
 
 
 def prime_factor(bench: Bench, n: int) -> Row:
-    """Time one call through Good's map, with three gathers and with all six, and one without."""
-    (x, h, expected), factors = bench.inputs((n,)), coprime_factors(n)
+    """Time a circular convolution of length `n` with three, six and no permutations.
+
+    Good's prime-factor map puts x and h on a grid and takes y off it, which is three permutations.
+    The standard method adds three more. "pac" in one dimension needs none.
+    """
+    x, h, expected = bench.inputs((n,))
+    factors = coprime_factors(n)
     order, back = map(bench.backend.send, (good_order(factors), np.argsort(good_order(factors))))
 
     def on_grid(method: str) -> Callable[[Any], Any]:
-        convolution = bench.ready(bench.convolution(factors, method, None), x)
-        return lambda x: convolution(x[order].reshape(factors), h[order].reshape(factors)).reshape(
-            n
-        )[back]
+        convolution = bench.bind(bench.convolution(factors, method, None), x)
 
-    plain = bench.ready(bench.convolution((n,), "pac", None), x)
+        def call(x: Any) -> Any:
+            y = convolution(x[order].reshape(factors), h[order].reshape(factors))
+            return y.reshape(n)[back]
+
+        return call
+
+    plain = bench.bind(bench.convolution((n,), "pac", None), x)
     calls = {"three": on_grid("pac"), "six": on_grid("standard")}
     times = bench.race({**calls, "no": lambda x: plain(x, h)}, x, expected)
     return {"n": size(factors), **{f"{k} permutations (ms)": 1e3 * t for k, t in times.items()}}
 
 
 def roofs(bench: Bench, points: int, side: int) -> tuple[float, float]:
-    """Return the bytes and the operations a second: of a scaling in place, and at the peak.
+    """Return the two limits of the roofline model: bytes a second, and operations a second.
 
-    That is the core's own for the simd engine, and otherwise what a matrix product reaches.
+    The bandwidth is that of scaling `points` values in place. The peak rate is that of the core's
+    multiply-adds for the simd engine, and otherwise that of squaring a matrix of order `side`.
     """
     data, matrix = (bench.backend.send(random(s, bench.dtype)) for s in (points, (side, side)))
 
@@ -195,18 +219,21 @@ def roofs(bench: Bench, points: int, side: int) -> tuple[float, float]:
         array *= -1.0
         return array
 
-    moved = bench.race({"scale": scale}, data)["scale"]
-    bandwidth = 2 * points * np.dtype(bench.dtype).itemsize / moved
+    seconds = bench.race({"scale": scale}, data)["scale"]
+    bandwidth = 2 * points * np.dtype(bench.dtype).itemsize / seconds
     if bench.engine == "simd":
         peak, operations = multiply_adds(np.finfo(bench.dtype).bits // 8)
         return bandwidth, operations / race({"peak": peak}, bench.seconds)["peak"]
     return bandwidth, 8 * side**3 / bench.race({"product": lambda a: a @ a}, matrix)["product"]
 
 
-def modelled(row: Row, item: int, permuted: bool) -> tuple[float, float]:
-    """Return the paper's operations a byte for one FFT, and the operations a second it reached."""
+def modelled(row: Row, itemsize: int, permuted: bool) -> tuple[float, float]:
+    """Return one FFT's operations a byte by the paper's model, and its operations a second.
+
+    `permuted` includes the permutation, as one more pass over memory.
+    """
     bits = math.log2(row["points"])
     operations = OPERATIONS[row["radix"]] * bits
-    traffic = 2 * item * (bits / math.log2(row["radix"]) + permuted)
+    traffic = 2 * itemsize * (bits / math.log2(row["radix"]) + permuted)
     nanoseconds = row["butterflies (ns)"] + permuted * row["permutation (ns)"]
     return operations / traffic, 1e9 * operations / nanoseconds
