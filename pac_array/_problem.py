@@ -19,16 +19,20 @@ Box = tuple[slice, ...]
 Range = tuple[int, int]
 """A start and a stop."""
 
+# The position at which a run that never ends is said to stop.
 _ENDLESS = 1 << 62
 
 
 class Axis(NamedTuple):
     """One axis of ``y[i] = sum_j h[j] * x[start + stride * i - j]``, for i below `outputs`.
 
-    `samples` and `taps` are the lengths of x and h. There are three kinds of batch axis. On the
-    usual kind, x and h broadcast. A *summed* axis has one output, which is the sum of those
-    results. A *limb* axis has ``samples + taps - 1`` outputs, and element i of x and element j of h
-    add to output i + j.
+    `samples` and `taps` are the lengths of x and h. On a `batch` axis the formula does not apply,
+    and the three lengths tell which of three kinds it is:
+
+    - On the usual kind, x and h broadcast: ``Axis(8, 1, 8, batch=True)``.
+    - A *summed* axis has one output, which is the sum of the broadcast results.
+    - A *limb* axis has ``samples + taps - 1`` outputs. The result for element i of x and element j
+      of h is added to output i + j.
     """
 
     samples: int
@@ -45,7 +49,7 @@ class Axis(NamedTuple):
 
     @property
     def reach(self) -> tuple[int, int]:
-        """The first position of x that the outputs depend on, and the number of such positions."""
+        """The window of all outputs together, as ``(first position, length)``. It may exceed x."""
         return self.start - self.taps + 1, self.span + self.taps - 1
 
     @property
@@ -71,7 +75,7 @@ class Axis(NamedTuple):
         """Return the axis that computes only a range of the outputs, and the inputs that it takes.
 
         The inputs are the ranges of x to concatenate, and the range of h. There are two ranges of x
-        if the window wraps around.
+        if the window wraps around. The axis must have no stride, and be neither summed nor by limb.
         """
         count = outputs[1] - outputs[0]
         if self.batch:
@@ -84,7 +88,10 @@ class Axis(NamedTuple):
         return part._replace(samples=samples, start=part.start - first), ranges, (0, self.taps)
 
     def _samples_read(self, boundary: Boundary) -> tuple[list[Range], int]:
-        """Return the ranges of x that the outputs depend on, and the position of their start."""
+        """Return the ranges of x that the outputs depend on, and the position where they start.
+
+        That position is one of the extended x, so with "wrap" it may lie outside x.
+        """
         first, count = self.reach
         n = self.samples
         if boundary == "wrap":
@@ -93,9 +100,12 @@ class Axis(NamedTuple):
             start = first % n
             stop = start + count
             return ([(start, stop)] if stop <= n else [(start, n), (0, stop - n)]), first
+        # Clip the window to x. If it misses x, keep the nearest sample.
         low = min(max(first, 0), n - 1)
         high = max(min(first + count, n), 1)
-        if boundary in ("reflect", "symmetric"):  # A margin may mirror samples that lie further in.
+        if boundary in ("reflect", "symmetric"):
+            # The window may mirror samples that it does not cover. Position p mirrors a sample no
+            # lower than 2 * n - 2 - p if it lies after x, and no higher than -p if it lies before.
             low = min(low, max(2 * n - first - count - 1, 0))
             high = max(high, min(1 - first, n))
         return [(low, high)], low
@@ -105,7 +115,8 @@ class Run(NamedTuple):
     """A stretch of the extended x that is evenly spaced in x itself.
 
     Position ``position + i`` holds ``x[element + step * i]``, for i below `length`. The step is 1,
-    or -1 in a mirrored margin, or 0 in a margin that repeats one value.
+    or -1 in a mirrored margin, or 0 in a margin that repeats one value. A *margin* is a part of the
+    extended x that lies outside x. The fields are integers, or arrays of them: see `locate`.
     """
 
     position: Any
@@ -121,7 +132,7 @@ class Run(NamedTuple):
 
 
 def locate(position: Any, extent: int, boundary: Boundary) -> Run:
-    """Return the longest run from a position on, with the boundaries of `numpy.pad`.
+    """Return the run that starts at `position`, in an x of `extent` samples and this boundary.
 
     `position` may be a NumPy array, which is why the cases are told apart by arithmetic. Outside x,
     "constant" gives the same run as "edge", and the caller supplies the fill value.
@@ -130,6 +141,7 @@ def locate(position: Any, extent: int, boundary: Boundary) -> Run:
         before = position < 0
         after = position >= extent
         inside = 1 - before - after
+        # The run stops at 0 if it starts before x, at `extent` if inside, and never if after.
         length = inside * extent - position + after * _ENDLESS
         element = inside * position + after * (extent - 1)
         return Run(position, length, element, step=inside)
@@ -145,7 +157,10 @@ def locate(position: Any, extent: int, boundary: Boundary) -> Run:
 
 
 def runs(first: int, stop: int, extent: int, boundary: Boundary) -> Iterator[Run]:
-    """Yield the runs that cover the positions from `first` up to `stop`, but for constant fill."""
+    """Yield the runs that cover the positions from `first` up to `stop`.
+
+    With the boundary "constant", the positions outside x hold the fill value and are left out.
+    """
     if boundary == "constant":
         first, stop = max(first, 0), min(stop, extent)
     while first < stop:
@@ -163,6 +178,7 @@ class Problem:
     """The floating dtype of the arithmetic and of the result."""
     boundary: Boundary = "constant"
     fill: complex = 0
+    """The value outside x, if the boundary is "constant"."""
 
     x_shape: Shape = field(init=False, repr=False, compare=False)
     h_shape: Shape = field(init=False, repr=False, compare=False)
@@ -174,7 +190,9 @@ class Problem:
 
     def shape(self, role: Role) -> Shape:
         """Return the shape of the signal, the filter or the result."""
-        return self.x_shape if role == "x" else self.h_shape if role == "h" else self.y_shape
+        if role == "x":
+            return self.x_shape
+        return self.h_shape if role == "h" else self.y_shape
 
     @property
     def convolved(self) -> tuple[int, ...]:
@@ -188,7 +206,7 @@ class Problem:
 
     @property
     def taps(self) -> int:
-        """The number of terms in each output."""
+        """The most products in one output, counting those along summed axes and limb axes."""
         return math.prod([axis.terms for axis in self.axes])
 
     @property
@@ -208,7 +226,7 @@ class Problem:
 
     @property
     def reaches_all(self) -> bool:
-        """Whether every sample of x is sure to be read."""
+        """Whether there is no stride, and the window of all outputs together covers all of x."""
         return all(
             a.batch or (a.stride == 1 and a.reach[0] <= 0 and sum(a.reach) >= a.samples)
             for a in self.axes
@@ -233,7 +251,11 @@ class Problem:
 
     @property
     def folds(self) -> bool:
-        """Whether the adjoint must fold margins back onto the samples that the boundary copied."""
+        """Whether the adjoint has outputs for the margins too, which must then be folded onto x.
+
+        A position in a margin is a copy of a sample, so its gradient is added to that sample's. A
+        circular convolution needs no folding, because its adjoint is circular too.
+        """
         circular = self.boundary == "wrap" and all(
             a.batch or a.span == a.samples for a in self.axes
         )
@@ -260,7 +282,7 @@ class Problem:
         """
         unstrided = self.unstrided()
         axes = list(unstrided.axes)
-        room = outputs / math.prod(unstrided.y_shape)
+        room = outputs / math.prod(unstrided.y_shape)  # The factor by which y may still grow.
         for index, axis in reversed(list(enumerate(axes))):
             if not axis.batch or axis.is_by_limb:
                 continue
@@ -273,7 +295,10 @@ class Problem:
         return replace(self, axes=tuple(axes))
 
     def cropped(self, box: Box) -> tuple["Problem", Box, Box]:
-        """Return the problem for a box of the outputs, and the boxes of x and h that it takes."""
+        """Return the problem for a box of the outputs, and the boxes of x and h that it takes.
+
+        This problem must be plain.
+        """
         axes, x_box, h_box = [], [], []
         for axis, outputs in zip(self.axes, box, strict=True):
             cropped, x_ranges, h_range = axis.cropped((outputs.start, outputs.stop), self.boundary)
@@ -287,7 +312,7 @@ class Problem:
         return problem, tuple(x_box), tuple(h_box)
 
     def swapped(self) -> "Problem":
-        """Return the problem with x and h exchanged. Both are extended by zeros."""
+        """Return the problem with x and h exchanged, which has the same y if `zero_extended`."""
         return Problem(
             tuple(a._replace(samples=a.taps, taps=a.samples) for a in self.axes), self.dtype
         )
@@ -295,13 +320,14 @@ class Problem:
     def lags(self) -> "Problem":
         """Return the problem that correlates x with y, at the lags of the taps.
 
-        That is the gradient for h. Its signal is x, and its result is h reversed. Its filter is y
-        reversed, with zeros inserted where a stride skipped outputs.
+        That is the gradient for h, ``g[j] = sum_i y[i] * x[start + stride * i - j]`` for real data.
+        The new signal is x, and the new result is g reversed. The new filter is y reversed, with
+        zeros inserted where a stride skipped outputs.
         """
         axes = tuple(
             a._replace(taps=a.outputs, outputs=a.taps)
             if a.batch
-            else Axis(a.samples, a.span, a.taps, a.start - a.taps + a.span)
+            else Axis(a.samples, taps=a.span, outputs=a.taps, start=a.start - a.taps + a.span)
             for a in self.axes
         )
         return replace(self, axes=axes)
@@ -309,8 +335,10 @@ class Problem:
     def adjoint(self) -> "Problem":
         """Return the transposed problem, which is the gradient for x.
 
-        Its signal is y, with zeros inserted where a stride skipped outputs. Its filter is h
-        reversed. Its result has the shape of x, or if this problem `folds`, the shape of its reach.
+        The new signal is y, with zeros inserted where a stride skipped outputs. The new filter is h
+        reversed and conjugated. The new result has an output for each sample of x or, if this
+        problem `folds`, for each position of `Axis.reach`. A batch axis along which x was broadcast
+        becomes a summed axis, and the other way round.
         """
         axes = []
         for axis in self.axes:
@@ -318,8 +346,9 @@ class Problem:
                 axes.append(axis._replace(samples=axis.outputs, outputs=axis.samples))
                 continue
             first, count = axis.reach if self.folds else (0, axis.samples)
+            # Position p gets the sum of h[j] * y[p - axis.start + j], and output 0 has p = first.
             start = first - axis.start + axis.taps - 1
-            axes.append(Axis(axis.span, axis.taps, count, start))
+            axes.append(Axis(samples=axis.span, taps=axis.taps, outputs=count, start=start))
         return Problem(tuple(axes), self.dtype, "constant" if self.folds else self.boundary)
 
 
@@ -342,6 +371,9 @@ class Operation(NamedTuple):
         return self.dtype.startswith("int")
 
     def variant(self, nan_policy: str, **changes: Any) -> "Operation":
-        """Return a floating-point operation with another NaN policy and changes to its problem."""
+        """Return this operation with another NaN policy, and `changes` to its problem's fields.
+
+        The result takes the floating dtype of the new problem, so it is never `exact`.
+        """
         problem = replace(self.problem, **changes)
         return self._replace(problem=problem, dtype=problem.dtype, nan_policy=nan_policy)

@@ -12,8 +12,11 @@ divided into three parts by the size of the blocks:
 A *descent* is one run of parts 2 and 3, with the merges on the way back. It usually finishes one
 child. If the children are small, it takes several consecutive *siblings* together as one unit.
 
-There are two leaves. The *register leaf* takes lines that are exactly one vector long. The
-*buffered leaf* takes all others, and its units are also chosen to have lines for most of the lanes.
+There are two leaves. The *register leaf* takes lines that are exactly one vector long, or that have
+no split left. The *buffered leaf* takes all others. A leaf puts one line in each lane, so a unit of
+the buffered leaf is also chosen to have enough lines to keep most lanes busy.
+
+Sizes are counted in *complex vectors*: a vector of real parts with its vector of imaginary parts.
 
 The planner calls `choose_blocking` to price a tile, so this module must be quick.
 """
@@ -31,7 +34,7 @@ UNIT_BYTES = 16 << 10
 CHILD_BYTES = 512 << 10
 # Leaving this fraction of the lanes idle costs less than a unit that is one stage larger.
 IDLE_LANES = 0.08
-# A column holds a part of every child. With more children, each part would be under half a page.
+# A column has a patch of every child. With more children, each patch would be under half a page.
 # If this limit ends the outer pass early, the larger children cost another pass over memory.
 MAX_CHILDREN = 128
 # Only these radices are frequent enough for special variants of the kernels to be worth compiling.
@@ -42,13 +45,12 @@ class RegisterLeaf(NamedTuple):
     """The work of the register leaf on a group of vectors: a split, a transposition and a split."""
 
     vectors: int
-    """The size of a group: the number of lanes, or 1 if the lanes are a batch and nothing is left
-    to split."""
+    """The size of a group: the number of lanes, or 1 if the lines have no split left."""
     first_radix: int
     """The radix of the split before the transposition, or 1 if there is none. That split is the
     last of `Blocking.stages`, which the leaf takes over."""
     second_radix: int
-    """The radix of the split after the transposition: ``vectors = second_radix * channels``."""
+    """The radix of the split after the transposition: ``vectors // channels``, or 1 if none."""
 
 
 class Blocking(NamedTuple):
@@ -95,6 +97,7 @@ class Blocking(NamedTuple):
             return [1] * self.descents
         outer_stages = self.stages[: self.outer_depth]
         weights = []
+        # A child is named by its digits: the residue that it is of each outer stage.
         for digits in itertools.product(*(range(stage.kept) for stage in outer_stages)):
             conjugate = _negated_frequency(digits, outer_stages)
             conjugate_was_dropped = conjugate[0] >= outer_stages[0].kept
@@ -107,9 +110,10 @@ class Blocking(NamedTuple):
     def coarse_stages(self, axis: int, index: int) -> int:
         """Count the stages of `axis` that come before stage `index` and are not within a unit.
 
-        Each stage adds one digit to the number of a block. The driver keeps track of the digits of
-        the counted stages, and passes them down as its `block`. A kernel loops over the later
-        digits by itself. If the tile has one child, or a descent takes several, the count is 0.
+        Each stage adds one digit to the number of a block, and that number selects the twiddles.
+        The driver keeps track of the digits of the counted stages, which index a coarse table of
+        twiddles if there is one. A kernel loops over the later digits by itself. If the tile has
+        one child, or a descent takes several, the count is 0.
         """
         if self.children == 1 or self.siblings > 1:
             return 0
@@ -132,7 +136,7 @@ def _negated_frequency(digits: tuple[int, ...], stages: list[Stage]) -> tuple[in
 
 
 class _UnitCandidate(NamedTuple):
-    """One possible choice of the unit. The fields mean what they do in `Blocking`."""
+    """A possible unit, of `vectors` complex vectors. The other fields are those of `Blocking`."""
 
     vectors: int
     siblings: int
@@ -144,8 +148,11 @@ def _unit_candidates(
 ) -> list[_UnitCandidate]:
     """List the possible units, largest first, down to the first that fits the first-level cache.
 
-    They are the whole tile; just enough siblings for their lines to fill the lanes, if
-    `may_join_siblings`; one child; and one block after each later stage.
+    They are:
+
+    - the whole tile, if it is within `CHILD_BYTES`;
+    - the fewest siblings whose lines add up to a multiple of the lanes, if `may_join_siblings`;
+    - one child, and then one block after each later stage.
     """
     children = math.prod(stage.kept for stage in stages[:outer_depth])
     last_outer = stages[outer_depth - 1]
@@ -155,7 +162,8 @@ def _unit_candidates(
     if children * child_bytes <= CHILD_BYTES:
         units.append(_UnitCandidate(children * child_vectors, children, outer_depth))
 
-    siblings = line.lanes // math.gcd(line.lanes, child_vectors // line.vectors)
+    child_lines = child_vectors // line.vectors
+    siblings = line.lanes // math.gcd(line.lanes, child_lines)
     # One kernel call splits all the siblings. So their twiddles must be equal, as they are if the
     # outer pass finishes its last axis, or consecutive, as they are if it splits only one axis.
     later_axes = {stage.axis for stage in stages[outer_depth:]}
@@ -164,10 +172,11 @@ def _unit_candidates(
     if may_join_siblings and twiddles_suit and fit_cache and siblings < children:
         units.append(_UnitCandidate(siblings * child_vectors, siblings, outer_depth))
 
-    for index in range(outer_depth, len(stages) + 1):
+    for first_unit_stage in range(outer_depth, len(stages) + 1):
         if units and units[-1].vectors * vector_bytes <= UNIT_BYTES:
             break
-        units.append(_UnitCandidate(stages[index - 1].child_size, 1, index))
+        block_vectors = stages[first_unit_stage - 1].child_size
+        units.append(_UnitCandidate(block_vectors, 1, first_unit_stage))  # One child a descent.
     return units
 
 
@@ -177,6 +186,7 @@ def choose_blocking(
     """Return the cache blocking of a tile. `vector_bytes` is the size of a complex vector."""
     stages = _stages_above_lines(axes, form, line)
     last_axis = len(axes) - 1
+    # The outer pass takes one more stage while its children are too large, and not too many.
     outer_depth = 1
     while (
         outer_depth < len(stages)
@@ -196,13 +206,16 @@ def choose_blocking(
         units = [unit for unit, busy in zip(units, busy_fractions, strict=True) if busy >= enough]
         register_leaf = None
     else:
-        group = line.lanes if line.points > 1 and not axes[-1].batch else 1
-        # The leaf takes over the last stage if its group of vectors is whole blocks of that stage.
+        splits_lines = line.points > 1 and not axes[-1].batch
+        group = line.lanes if splits_lines else 1  # The vectors that the leaf takes at once.
+        # The leaf takes over the last stage if that stage is not in the outer pass, splits the last
+        # axis, and has blocks of which the group holds a whole number.
         last = stages[-1]
         is_available = len(stages) > outer_depth and last.axis == last_axis
         fits_group = last.radix in COMMON_RADICES and group % last.radix == 0
         first_radix = last.radix if is_available and fits_group else 1
-        register_leaf = RegisterLeaf(group, first_radix, min(line.points, group))
+        second_radix = min(line.points, group)
+        register_leaf = RegisterLeaf(group, first_radix, second_radix)
     smallest = units[-1]
     return Blocking(
         stages=stages,

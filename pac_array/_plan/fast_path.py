@@ -9,7 +9,7 @@ from pac_array._plan.limits import DIRECT_ROWS, RUNNING_SUM_TERMS
 from pac_array._plan.tiles import Line, TileAxis
 
 # A direct sum on the fast path computes either 1 row of outputs at a time, or `DIRECT_ROWS` rows.
-# This maps that number of rows to the number of vectors of real outputs that it takes from each.
+# The key is that number of rows. The value is the number of vectors of reals summed in each row.
 FAST_PATH_VECTORS = {1: 8, DIRECT_ROWS: 4}
 # A 1-D call with at most 96 taps and 32 KiB of output is *tiny*. It is summed directly, in some
 # tens of microseconds, and no transform is considered.
@@ -29,6 +29,7 @@ class FastPlan(NamedTuple):
     axis_tiles: list[AxisTiles]
     """The tiles along each axis, in the order of the arrays' axes."""
     line: Line
+    """The line of the leaf. A direct sum has no leaf, and holds the default ``Line()`` here."""
     tile: tuple[TileAxis, ...] | None
     """The length and radices of each axis of a tile, or None for a direct sum."""
     nanoseconds: float

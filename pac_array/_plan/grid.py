@@ -18,7 +18,7 @@ class TileGrid:
         self.problem = problem
         self.tilings = tilings
         self.line = Line()
-        """If its `channels` are above 1, the last tiling is that of the channels."""
+        """A bare grid has no channels. In a `Plan` that has some, the last tiling is their axis."""
 
     @functools.cached_property
     def order(self) -> tuple[int, ...]:
@@ -56,11 +56,11 @@ class TileGrid:
         return list_loops(self.problem, self.tilings)
 
     def loops_of(self, role: Role) -> list[Loop]:
-        """Return the loops that visit each tile of one array once."""
-        if role != "h":
+        """Return the loops that move through the array x, h or y, and so visit its tiles."""
+        if role != "h":  # `loop.x` and `loop.y` are 0 in a loop that does not move that array.
             return [loop for loop in self.loops if getattr(loop, role)]
         # Along a limb axis, one loop moves h forwards by output and another backwards by term.
-        # The forward loop alone visits all of h, in fewer steps than there are outputs.
+        # The forward loop alone visits all of h, so it is kept, and cut short at the end of h.
         taps = [self.problem.h_shape[axis] for axis in self.order]
         forward = sorted((loop for loop in self.loops if loop.h > 0), key=lambda loop: loop.index)
         return [loop._replace(count=min(loop.count, taps[loop.index])) for loop in forward]

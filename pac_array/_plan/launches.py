@@ -33,7 +33,8 @@ from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.tiles import Form, Stage, TileAxis, list_stages
 
 # The most points in a thread block. At one 8-byte word each they take 32 KiB of shared memory, so
-# two thread blocks fit a multiprocessor that has 64 KiB.
+# two thread blocks fit a multiprocessor that has 64 KiB. In double precision, the real parts and
+# then the imaginary parts go through the same words.
 SHARED_POINTS = 4096
 # Shared memory serves 16 threads at once, if their 8-byte words lie in 16 different banks.
 BANKS = 16
@@ -57,7 +58,7 @@ UNFACTORED_POINTS = 256
 def keeps_last_twiddles(real_bytes: int) -> bool:
     """Return whether the twiddles of the last split stay in registers until the first merge.
 
-    There is room for them in single precision only.
+    There is room for them in single precision only, where a real number has 4 bytes.
     """
     return real_bytes == 4
 
@@ -75,7 +76,7 @@ class TwiddleFactor(NamedTuple):
 
 
 class Split(NamedTuple):
-    """What a kernel must know of one stage when it is compiled."""
+    """What a kernel must know of one stage when it is compiled. It describes the merge too."""
 
     radix: int
     kept: int
@@ -85,7 +86,10 @@ class Split(NamedTuple):
 
     @property
     def powers(self) -> list[int]:
-        """The exponents 1, 2, 4, ... below the radix. A table holds only these powers of a root."""
+        """The exponents 1, 2, 4, ... below the radix. A table holds only these powers of a root.
+
+        The kernel gets the other powers by multiplying these.
+        """
         return [1 << bit for bit in range((self.radix - 1).bit_length())]
 
 
@@ -133,6 +137,7 @@ class ThreadGroup(NamedTuple):
         fewest_butterflies = min(map(self.butterflies, range(len(self.splits))))
         fewest_threads = min(round_up(fewest_butterflies, BANKS), THREADS)
         counts = range(fewest_threads, MOST_THREADS + 1, BANKS)
+        # All counts that keep to the limit tie, and `min` returns the first of them.
         return min(counts, key=lambda count: max(self.values_per_thread(count), VALUES_PER_THREAD))
 
     @property
@@ -223,23 +228,24 @@ def _thread_group(stages: list[Stage]) -> ThreadGroup:
     """Choose the twiddle tables and the width of the thread group that does these stages."""
     splits = []
     for index, stage in enumerate(stages):
-        # A butterfly's root depends on all earlier splits of its axis. Those of this launch give
-        # the group several roots, and those of earlier launches make the roots vary by block.
+        # A butterfly's root depends on all earlier splits of its axis. The splits of this launch
+        # give the group several roots. Any splits of earlier launches make the roots vary by block.
         kept_on_axis = [earlier.kept for earlier in stages[:index] if earlier.axis == stage.axis]
         roots = math.prod(kept_on_axis)
         per_block = len(stage.earlier_radices) > len(kept_on_axis)
         factors: tuple[TwiddleFactor, ...]
         if stage.radix == 1 or not (stage.earlier_radices or stage.packed):
+            # The first split of an axis has no twiddles, unless the axis is packed.
             factors = ()
         elif per_block and kept_on_axis and stage.radix * stage.child_size < UNFACTORED_POINTS:
             # One root for each block, times roots that are common to all blocks.
-            factors = TwiddleFactor(1, True), TwiddleFactor(roots, False)
+            factors = TwiddleFactor(1, per_block=True), TwiddleFactor(roots, per_block=False)
         else:
             factors = (TwiddleFactor(roots, per_block),)
         splits.append(Split(stage.radix, stage.kept, factors))
 
-    if stages[-1].child_size == 1:
-        return ThreadGroup(tuple(splits), 1)
+    if stages[-1].child_size == 1:  # This is the innermost launch.
+        return ThreadGroup(tuple(splits), width=1)
     # Aim at one butterfly of the largest radix for each thread, as far as shared memory allows.
     radices = [stage.radix for stage in stages]
     columns = min(THREADS * max(radices), SHARED_POINTS) // math.prod(radices)

@@ -14,8 +14,8 @@ DOT_STRIDE = 6
 # The rounding error of a running sum grows with the square root of its length. So a long sum is
 # added up in groups of this many terms. A row of taps counts as long if it fills over two groups.
 RUNNING_SUM_TERMS = 48
-# Where the terms of a sum are computed as arrays and added up afterwards, this many elements of
-# them exist at a time, or one term if a single term is larger.
+# The most outputs in a piece. A summed axis is taken a few elements at a time to keep to this, but
+# a piece always has at least one element of that axis, however many outputs that makes.
 PIECE_OUTPUTS = 1 << 22
 
 
@@ -23,7 +23,8 @@ def uses_dot_products(outputs: int, taps: int, lanes: int, stride: int = 1) -> b
     """Return whether a direct sum computes each output of a row as a dot product.
 
     The lanes of a vector usually hold consecutive outputs. In a dot product they hold consecutive
-    taps. `outputs` and `taps` are the lengths of one row of the tile and of the filter.
+    taps. `outputs` and `taps` are the lengths of one row of the tile and of the filter. `stride` is
+    the distance, within the tile, between the windows of consecutive outputs.
     """
     if outputs < 2 * lanes and taps >= DOT_TAPS:  # There are too few outputs to fill the lanes.
         return True

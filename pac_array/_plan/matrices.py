@@ -7,7 +7,8 @@ needed many times. With X, H and Y for the spectra of the tiles of x, h and y, t
 
 and each tile of x, of h and of y is transformed only once. In a layer of a neural network, for
 example, the rows are the images and their tiles, the columns are the output channels, and the terms
-are the input channels.
+are the input channels. The groups are independent products, such as those along a batch axis on
+which both x and h vary.
 
 All the spectra together may be large, so the product is computed one *matrix block* at a time: some
 of the rows, columns and terms of one group. This module only finds those sizes, for the cost model
@@ -64,7 +65,7 @@ class Matrix(NamedTuple):
         little would be saved by sharing the spectra of x.
         """
         matrix = cls([], [], [], [])
-        for loop in loops:
+        for loop in loops:  # `loop.x`, `loop.h` or `loop.y` is 0 if that array does not move.
             if not loop.y:
                 matrix.terms.append(loop)
             elif not loop.h:
@@ -106,7 +107,11 @@ class Matrix(NamedTuple):
 
     @property
     def _divides_terms(self) -> bool:
-        """Whether all of Y takes less memory than the spectra X of one matrix block's rows."""
+        """Whether a matrix block takes only some of the terms, and so all the rows and columns.
+
+        It does if there are over two terms, and all of a group's Y takes less memory than the X of
+        up to `BLOCK_ROWS` rows.
+        """
         rows, columns, terms = self.sides
         return terms > 2 and rows * columns < terms * min(rows, BLOCK_ROWS)
 
@@ -119,7 +124,11 @@ class Matrix(NamedTuple):
         rows, columns, terms = self.sides
 
         def share_of(total: int, spectra_each: int) -> int:
-            """Return how many of `total` rows or terms to take, if each needs `spectra_each`."""
+            """Return how many of `total` rows or terms to take, if each has `spectra_each` spectra.
+
+            That is as many as fit the cache, or if that is fewer, `BLOCK_ROWS` of them. This floor
+            is lowered to keep within `BLOCK_BYTES`, and to 4 if there is only one term.
+            """
             bytes_each = spectra_each * tile_bytes
             fitting_cache = CACHED_BYTES // bytes_each
             at_least = min(BLOCK_BYTES // bytes_each, BLOCK_ROWS, 4 * terms)
@@ -130,12 +139,15 @@ class Matrix(NamedTuple):
             # the cache. Only half of the `rows + columns` spectra of a term are counted.
             return Sides(rows, columns, share_of(terms, ceil_div(rows + columns, 2)))
         if self.in_leaf:
-            # The sum of a row passes through the cache too, although it is not stored.
+            # A row has `terms` spectra of X. Its sum is not stored, but passes through the cache.
             block_rows = share_of(rows, terms + 1)
+            # Large tiles go one column at a time. Otherwise the spectra that a matrix block reads,
+            # counted once for each of its columns, add up to about `BLOCK_BYTES` at most.
             block_columns = 1
             if tile_bytes <= SHARED_TILE_BYTES // 4:
                 block_columns = even_step(columns, BLOCK_BYTES // (block_rows * terms * tile_bytes))
             return Sides(block_rows, block_columns, terms)
+        # A row has `terms` spectra of X, and up to 1.5 times as many of Y.
         block_columns = even_step(columns, terms + terms // 2)
         return Sides(share_of(rows, terms + block_columns), block_columns, terms)
 

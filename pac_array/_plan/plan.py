@@ -46,9 +46,9 @@ class Plan(TileGrid):
     brief: bool = False
     """Whether the plan comes from the fast path, which uses a small fixed set of kernels."""
     piece: "Plan | None" = None
-    """If the problem is computed in pieces, the plan of one piece. The other fields repeat it."""
+    """If the problem is computed in pieces, the plan of one piece. Its tiles are repeated here."""
     passes: tuple[Shape, ...] = ()
-    """If a pipeline runs in place of the tiles, the shape of each pass's filter."""
+    """If a pipeline runs in place of the tiles, the shape of each pass's filter, for display."""
 
     @functools.cached_property
     def cuts_filter(self) -> bool:
@@ -56,14 +56,18 @@ class Plan(TileGrid):
         return any(not t.batch and t.blocks * t.spacing > 1 for t in self.tilings)
 
     def digits(self, to_natural: bool) -> list[tuple[int, ...]]:
-        """Return, for each axis of a spectrum, the radices whose digit reversal is its gather.
+        """Return, for each axis of a spectrum, the radices that describe its permutation.
 
-        The gather goes into natural order if `to_natural`, and otherwise out of it.
+        Indexing the axis with ``digit_reversal(radices)`` puts it into natural order if
+        `to_natural`, and otherwise takes it from natural into digit-reversed order.
         """
         return [tiling.radices[::-1] if to_natural else tiling.radices for tiling in self.tilings]
 
     def spectrum_shape(self, role: Role) -> Shape:
-        """Return the shape of the spectra of all tiles of an array, in the order of the tilings."""
+        """Return the shape of the spectra of all tiles of an array, in the order of the tilings.
+
+        Along each axis, the spectra of the tiles follow one another.
+        """
         counts = self.tile_counts(role)
         shape = [t.points * count for t, count in zip(self.tilings, counts, strict=True)]
         if self.form == "hermitian":  # The first split drops its conjugate residues.
@@ -79,7 +83,7 @@ class Plan(TileGrid):
     @property
     def tile_shape(self) -> Shape:
         """The shape of a tile in samples, in the order of the array's axes."""
-        return tuple(tiling.length for tiling in sorted(self.tilings))
+        return tuple(tiling.length for tiling in sorted(self.tilings))  # They sort by `axis`.
 
     @property
     def tile_bytes(self) -> int:
@@ -101,6 +105,7 @@ class Plan(TileGrid):
             if tiling.radices:
                 packed = ", real data packed" if tiling.packed else ""
                 text.append(f"  axis {tiling.axis}: radices {tiling.radices}{packed}")
+        # `blocks` counts the parts of the filter, or the elements of a summed axis.
         terms = math.prod(tiling.blocks * tiling.phases for tiling in self.tilings)
         if terms > 1:
             text.append(f"  each the sum of {terms} terms")

@@ -123,7 +123,11 @@ class Tiling(NamedTuple):
     `step` is ``length - skip``.
 
     A tile of y may be a sum of terms, each with its own part of h and its own window of x. Along
-    this axis there are ``blocks * phases`` terms.
+    this axis there are ``blocks * phases`` terms. With a stride, each tile starts ``step * stride``
+    samples after the one before, and its positions are `spacing` samples apart.
+
+    In a direct sum, a tile is the window of `step` outputs, and `skip` is 0. `_planner/stencils.py`
+    says how the tiles of a direct sum on a GPU differ.
     """
 
     axis: int
@@ -147,7 +151,8 @@ class Tiling(NamedTuple):
     blocks: int = 1
     """The number of parts that a long filter is taken in, each of ``skip + 1`` positions.
 
-    On a summed axis, or an axis of limbs, it is the number of elements that are added up.
+    On a summed axis, or an axis of limbs, it is the number of elements that are added up. These are
+    not the blocks of an FFT.
     """
     phases: int = 1
     """The number of phases of a stride that have any taps. Each phase is one term."""
@@ -184,7 +189,7 @@ class Loop(NamedTuple):
 def list_loops(problem: Problem, tilings: Sequence[Tiling]) -> list[Loop]:
     """Return the loops of a plan, outermost first: over tiles, parts of the filter, and phases.
 
-    Loops of a single iteration are left out.
+    Loops of a single iteration are left out. Each is built as ``Loop(index, count, x, h, y)``.
     """
     over_tiles, over_parts, over_phases = [], [], []
     for index, tiling in enumerate(tilings):

@@ -3,6 +3,9 @@
 An *arrangement* is all that is decided about a transformed tile before its lengths: the order of
 its axes, its line, and its form. The lanes of the vectors lie along the tile's last axis, which
 need not be the last axis of the arrays. Axes are named by their indices in the arrays.
+
+An axis is *periodic* if its convolution is circular and the engine can transform its length as it
+is. Any other transformed axis must be *padded*, to a length of the planner's choice.
 """
 
 import math
@@ -40,8 +43,8 @@ def list_arrangements(
     """Yield the arrangements worth costing: for each last axis, each line, and each form.
 
     With `prefers_padding`, a periodic axis is padded if keeping its length would take the kernels
-    of a large prime. The lines that suit an unpadded last axis are then tried only if no axis of
-    the tile needs padding.
+    of a prime above `SMALL_PRIME`. The lines that let the last axis keep its length are then tried
+    only if all transformed axes are periodic.
     """
     lanes = model.lanes(problem.dtype)
     largest_prime = model.largest_prime
@@ -51,7 +54,8 @@ def list_arrangements(
     periodic = [index for index in transformed if is_periodic(problem, index, largest_prime)]
     all_periodic = periodic == transformed
 
-    # The one form that is not packed. Real data needs it only to do without padding.
+    # Complex data is never packed. Real data is, but a packed axis must be padded. So if no axis
+    # needs padding, real data is also tried in a form that is not packed.
     unpacked_form: Form | None = None
     if not problem.is_real:
         unpacked_form = "complex"
@@ -64,6 +68,7 @@ def list_arrangements(
         if last_axis in transformed:
             padded_lines = [padded_line(lanes, channels)]
         else:
+            # A batch axis can be cut anywhere, so its lines are as free as those of a padded axis.
             padded_lines = _batch_lines(problem.y_shape[last_axis], lanes)
         lines = padded_lines
         if all_periodic or (last_axis in periodic and not prefers_padding):
@@ -72,7 +77,7 @@ def list_arrangements(
 
         for line in dict.fromkeys(lines):  # Each line once, in order.
             if unpacked_form:
-                yield Arrangement(order, line, unpacked_form, largest_prime, None)
+                yield Arrangement(order, line, unpacked_form, largest_prime, packed_axis=None)
             if problem.is_real:
                 # A packed axis is transformed and padded, so its line must be one for padding.
                 can_pack_last = last_axis in transformed and line in padded_lines
@@ -83,7 +88,8 @@ def list_arrangements(
 def _transformed_axes(problem: Problem, method: str) -> list[int]:
     """Return the axes that a tile is transformed along. There is always at least one.
 
-    They are the convolved axes. All methods but "standard" leave out those that act as batches.
+    They are the convolved axes. All methods but "standard" leave out those that act as batch axes,
+    because they have one tap and no shift.
     """
     convolved = problem.convolved
     if method == "standard":
@@ -94,7 +100,10 @@ def _transformed_axes(problem: Problem, method: str) -> list[int]:
 def _last_axes(
     problem: Problem, transformed: list[int], lanes: int, method: str
 ) -> list[tuple[int, int]]:
-    """Return the candidates for a tile's last axis, as pairs ``(axis, channels)``."""
+    """Return the candidates for a tile's last axis, as pairs ``(axis, channels)``.
+
+    `channels` is 1 for a tile that has none.
+    """
     lengths = problem.y_shape
     innermost = transformed[-1]
     longest = max(reversed(transformed), key=lengths.__getitem__)  # The innermost wins a tie.

@@ -33,8 +33,8 @@ def moved_plan(plan: Plan, problem: Problem) -> Plan:
     """Return the plan for a `problem` that has the same taps and number of outputs, but another x.
 
     The length of x, the `start` of the outputs, the boundary and the fill may differ. Unless only
-    the fill does, the outputs of `plan` must read nothing beyond the ends of its x, because the
-    tiles of other plans may rely on the boundary.
+    the fill does, the outputs of `plan` must read nothing beyond the ends of its x. A plan that
+    does read there may have a shortened tile, which is right only for its own x and boundary.
     """
     shifts = [
         new.start - old.start for new, old in zip(problem.axes, plan.problem.axes, strict=True)
@@ -54,7 +54,8 @@ def adjoint_plan(plan: Plan, problem: Problem, model: CostModel) -> Plan | None:
     """Return a plan for the adjoint that uses the conjugate of the spectrum that `plan` prepared.
 
     `problem` is ``plan.problem.adjoint()``, or just those of its outputs that lie within x. Return
-    None if that spectrum cannot be used.
+    None if that spectrum cannot be used: for example if `plan` has no spectrum, runs in pieces,
+    takes h in parts or phases, or leaves samples of x unread.
 
     Multiplying by the conjugate correlates a tile with h. The positions that wrap around are then
     at the end of the tile and not at its start, so `skip` is 0.
@@ -64,7 +65,7 @@ def adjoint_plan(plan: Plan, problem: Problem, model: CostModel) -> Plan | None:
     if not problem.is_plain:
         # An axis along which x was broadcast is summed in the adjoint. The engine can add up whole
         # tiles, so each such axis must be one that the plan takes an element at a time.
-        outer_axes = plan.order[: plan.outer]
+        outer_axes = plan.order[: plan.outer]  # The batch axes on which a tile is one thick.
         adds_tiles = model.adds_terms and plan.method != "standard"
         if not (adds_tiles and outer_axes and set(problem.summed) <= set(outer_axes)):
             return None
@@ -78,13 +79,14 @@ def adjoint_plan(plan: Plan, problem: Problem, model: CostModel) -> Plan | None:
         if step > tiling.length:  # The tile is one period of x, and the adjoint has more outputs.
             return None
         tiles = ceil_div(axis.outputs, step)
-        origin = axis.start - axis.taps + 1
+        origin = axis.start - axis.taps + 1  # The start of the first output's window.
         tilings.append(tiling._replace(step=step, tiles=tiles, origin=origin, skip=0))
     return dataclasses.replace(_retiled(plan, problem, tuple(tilings)), adjoint=True)
 
 
 def _retiled(plan: Plan, problem: Problem, tilings: tuple[Tiling, ...]) -> Plan:
     """Replace a plan's problem and tilings. Its time is scaled by the number of tiles and terms."""
+    # `blocks` is the number of terms of a tile along one axis, not counting phases.
     old_count = math.prod([tiling.tiles * tiling.blocks for tiling in plan.tilings])
     new_count = math.prod([tiling.tiles * tiling.blocks for tiling in tilings])
     nanoseconds = plan.nanoseconds / old_count * new_count

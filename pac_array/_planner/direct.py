@@ -4,6 +4,8 @@ A tile of a direct sum is a stack of *rows* of outputs. The rows lie along one a
 and are computed in vectors. The tile is sized by rules of thumb, so that its window stays in cache,
 and the cost model only chooses the row axis. The *halo* is the ``taps - 1`` samples by which a
 window is longer than its outputs. `stencils.py` chooses the tiles for a GPU.
+
+Throughout, `widths` is the number of taps along each axis, and 1 along a batch axis.
 """
 
 import math
@@ -29,7 +31,7 @@ STRIDED_ROW_BYTES = 4 * ROW_BYTES
 # The usual number of rows in a tile. A tile of short rows has more, until it fills `TILE_BYTES`.
 TILE_ROWS = 32
 TILE_BYTES = 16 << 10
-# The rows of a box filter may be this many times as long as the filter. The halo adds an eighth.
+# A box filter's rows may be this many times as long as the filter, whose halo then adds an eighth.
 ROW_BOXES = 8
 # A tile takes all of an axis this short, if it has enough rows left for that.
 SHORT_AXIS = 8
@@ -61,10 +63,10 @@ def direct_plan(problem: Problem, model: CostModel, box_filter: bool = False) ->
     """
     if model.has_thread_blocks:
         tilings = stencil_tilings(problem)
-        cost = model.direct_cost(problem, tilings, 1)
+        cost = model.direct_cost(problem, tilings, channels=1)
         return Plan(problem, "direct", model.engine, tilings, nanoseconds=cost)
     # A tile has one filter and one term at a time. So it cannot extend along a batch axis on which
-    # h varies, or which is summed.
+    # h varies (`taps` > 1), or which is summed (`terms` > 1).
     tile_axes = [
         index
         for index, axis in enumerate(problem.axes)
@@ -72,8 +74,8 @@ def direct_plan(problem: Problem, model: CostModel, box_filter: bool = False) ->
     ]
     longest = max(tile_axes, key=problem.y_shape.__getitem__)
     plans = [
-        _plan_with_row_axis(problem, model, tile_axes, row_axis, 1, box_filter)
-        for row_axis in dict.fromkeys([tile_axes[-1], longest])
+        _plan_with_row_axis(problem, model, tile_axes, row_axis, channels=1, box_filter=box_filter)
+        for row_axis in dict.fromkeys([tile_axes[-1], longest])  # Each axis once.
     ]
     last = len(problem.axes) - 1
     channels = channels_of(problem) if tile_axes[-2:] == [last - 1, last] else 1
@@ -94,9 +96,9 @@ def _plan_with_row_axis(
 
     If `channels` is above 1, the last of `tile_axes` holds the channels, and lies within the rows.
     """
-    parts = 1 if problem.is_real else 2
-    lanes = max(1, model.lanes(problem.dtype) // parts)
-    item_bytes = parts * real_bytes(problem.dtype) * channels
+    parts = 1 if problem.is_real else 2  # The reals in one element.
+    lanes = max(1, model.lanes(problem.dtype) // parts)  # The elements in one vector.
+    item_bytes = parts * real_bytes(problem.dtype) * channels  # One position of a row.
     widths = problem.widths
 
     # The rows are stacked along the other axes of the tile. The axes that have taps come last,
@@ -108,7 +110,7 @@ def _plan_with_row_axis(
 
     _, taps, outputs, _, _, stride = problem.axes[row_axis]
     if stride > 1 and channels == 1 and uses_dot_products(outputs, taps, lanes, stride):
-        hop = stride  # Dot products step over the stride, and need no phases.
+        hop = stride  # Dot products step over the stride, and need no phases: see `_direct_tiling`.
         row_step = even_step(outputs, ceil_div(STRIDED_ROW_BYTES, item_bytes * stride))
     else:
         hop = 1
@@ -131,7 +133,8 @@ def _plan_with_row_axis(
 def _row_step(outputs: int, item_bytes: int, lanes: int, filter_rows: int, box_taps: int) -> int:
     """Return the length of a tile's rows, along an axis that has `outputs` outputs in all.
 
-    `box_taps` is the length of a box filter along that axis, or 0 for any other filter.
+    One row of outputs reads `filter_rows` neighbouring rows of x. `box_taps` is the length of a box
+    filter along the row axis, or 0 for any other filter.
     """
     row_bytes = min(max(WINDOW_BYTES // filter_rows, SHORTEST_ROW_BYTES), ROW_BYTES)
     longest = max(row_bytes // item_bytes, lanes, ROW_BOXES * box_taps)
@@ -163,7 +166,9 @@ def _stacked_steps(
         else:
             steps[index] = even_step(outputs, rows)
         rows = max(rows // steps[index], 1)
-    if with_taps:  # The kernel takes the rows of the innermost stacked axis in groups.
+    if with_taps:
+        # The kernel takes the rows of the innermost stacked axis in groups: of the filter's length
+        # for a box filter, and else of `DIRECT_ROWS`.
         innermost = stacked_axes[-1]
         if box_filter:
             whole_boxes = max(steps[innermost] // widths[innermost], 1)
@@ -181,7 +186,7 @@ def _direct_tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Til
     """
     axis = problem.axes[index]
     spacing = axis.stride // hop
-    halo = 0 if axis.batch else (axis.taps - 1) // spacing
+    halo = 0 if axis.batch else (axis.taps - 1) // spacing  # That of the longest phase.
     return Tiling(
         axis=index,
         length=(step - 1) * hop + halo + 1,

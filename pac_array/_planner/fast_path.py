@@ -4,8 +4,10 @@ These plans use a small fixed set of kernels: a first split by 4, splits by 2, 3
 and one direct sum. There is no search over whole tiles. Each axis picks its own tile length from a
 sorted list, the `Menu`.
 
-`Menu.choose` runs for every new shape and is timed in microseconds, so it avoids function calls and
-named records. That is why it writes ``-(-a // b)`` for a / b rounded up.
+`Menu.choose` runs for every new shape and is timed in microseconds, so it makes few function calls
+and builds few named records. That is why it writes ``-(-a // b)`` for a / b rounded up, and gives
+the tiles along an axis as a plain tuple ``(length, step, tiles, origin, skip)`` of the fields of a
+`Tiling`. An `Axis` unpacks as ``(samples, taps, outputs, start, batch, stride)``.
 """
 
 import bisect
@@ -84,7 +86,7 @@ class Menu:
 
         # For transforms: a line is exactly one vector, so the leaf stays in registers.
         lanes = min(model.lanes(dtype), MOST_LANES)
-        self._line = Line(lanes, lanes)
+        self._line = Line(lanes, points=lanes)
         self._lengths_and_costs: list[_LengthsAndCosts] = []
         self._axes_by_length: list[dict[int, TileAxis]] = []
         for index in range(ndim):
@@ -96,7 +98,7 @@ class Menu:
         """List the lengths that a tile may have along the next axis, with radices and costs."""
         packed = is_first and self.form == "packed"
         first_radices = (4,) if is_first else ()
-        last_radices = (4, self._line.points) if is_last else ()
+        last_radices = (4, self._line.points) if is_last else ()  # The two splits of the leaf.
         overhead_points = ROW_OVERHEAD_POINTS if is_last else 0
         axes_by_length = {}
         costs = []
@@ -112,8 +114,10 @@ class Menu:
     def choose(self, axes: Sequence[Axis], zero_extended: bool, method: str) -> FastPlan | None:
         """Return the quicker of a direct sum and transforms, for axes that suit the fast path.
 
-        `method` is "auto" or "direct". Return None if the full planner should decide. It should if
-        the call is long, or if the menu lacks one of the two methods, which might be the better.
+        `method` is "auto" or "direct". `zero_extended` says that x is zero outside its extent.
+
+        Return None if the full planner should decide. It should if the call is long, or if the menu
+        has no good tiles for a method that is in the running, since that method might still win.
         """
         best = self._direct_sum(axes)
         if best is None:
@@ -140,21 +144,23 @@ class Menu:
     def _direct_sum(self, axes: Sequence[Axis]) -> FastPlan | None:
         """Plan a direct sum whose rows lie along the last axis, or return None if that is poor.
 
-        The time leaves out the streaming of x and y.
+        A tile is a stack of such rows along the other axes. The time leaves out the streaming of x
+        and y.
         """
         *stacked_axes, row_axis = axes
-        tilings = []
-        rows = 1  # In all tiles along the stacked axes together.
+        axis_tiles = []
+        rows = 1  # The rows of outputs in all tiles together, if the last axis had only one tile.
         rows_at_once = 1
         all_taps = row_axis.taps
         for number, (_, taps, outputs, start, _, _) in enumerate(stacked_axes, 1):
             fewest_tiles = -(-outputs // self._tile_side)
             step = -(-outputs // fewest_tiles)
-            if number == len(stacked_axes) and taps > 1:  # Neighbouring rows share their loads.
+            if number == len(stacked_axes) and taps > 1:
+                # Along the innermost stacked axis, neighbouring rows share their loads of x.
                 rows_at_once = DIRECT_ROWS
                 step = -(-step // DIRECT_ROWS) * DIRECT_ROWS
             tiles = -(-outputs // step)
-            tilings.append((step + taps - 1, step, tiles, start - taps + 1, 0))
+            axis_tiles.append((step + taps - 1, step, tiles, start - taps + 1, 0))
             rows *= step * tiles
             all_taps *= taps
 
@@ -171,10 +177,11 @@ class Menu:
         fewest_tiles = -(-outputs * self._item_bytes // ROW_BYTES)
         step = -(-outputs // (fewest_tiles * outputs_at_once)) * outputs_at_once
         tiles = -(-outputs // step)
-        tilings.append((step + taps - 1, step, tiles, start - taps + 1, 0))
+        axis_tiles.append((step + taps - 1, step, tiles, start - taps + 1, 0))
         row_vectors = step // self._vector_outputs
         per_row = row_sum_cost(row_vectors, vectors_at_once * rows_at_once, all_taps, self._parts)
-        return FastPlan(tilings, Line(), None, rows * tiles * (per_row + STAGED_ROW_NANOSECONDS))
+        nanoseconds = rows * tiles * (per_row + STAGED_ROW_NANOSECONDS)
+        return FastPlan(axis_tiles, Line(), None, nanoseconds)  # There is no tile to transform.
 
     def _transforms(self, axes: Sequence[Axis], zero_extended: bool) -> FastPlan | None:
         """Plan a convolution by transforms, or return None if the menu has no tile that will do.
@@ -182,10 +189,10 @@ class Menu:
         Each axis takes the cheaper of one padded tile and overlap-save. The time leaves out the
         streaming of x and y.
         """
-        # The filter is transformed once and a tile twice, so the filter costs half a tile. The axes
-        # are costed apart, and share that half.
+        # The filter is transformed once and a tile twice, so the filter costs half a tile. Each
+        # axis is costed on its own, and is charged an equal share of that half.
         filter_share = 0.5 / len(axes)
-        tilings = []
+        axis_tiles = []
         tile_count = 1
         for axis, (lengths, costs) in zip(axes, self._lengths_and_costs, strict=True):
             _, taps, outputs, start, _, _ = axis
@@ -196,7 +203,8 @@ class Menu:
             if single < len(lengths):
                 best = lengths[single], outputs, 1, origin, skip
                 best_cost = (1 + filter_share) * costs[single]
-            # Overlap-save starts from the first length that is over 1.25 times the filter's.
+            # Overlap-save starts from the first length that is over 1.25 times the filter's, and
+            # stops short of the single tile.
             shortest = bisect.bisect_left(lengths, taps + taps // 4 + 1)
             for index in range(shortest, min(shortest + OVERLAPPING_LENGTHS, single)):
                 step = lengths[index] - taps + 1
@@ -207,23 +215,24 @@ class Menu:
                     best_cost = cost
             if best is None:
                 return None
-            tilings.append(best)
+            axis_tiles.append(best)
             _, _, tiles, _, _ = best
             tile_count *= tiles
 
-        tile_shape = tuple([length for length, _, _, _, _ in tilings])
+        tile_shape = tuple([length for length, _, _, _, _ in axis_tiles])
         if math.prod(tile_shape) * self._item_bytes > TILE_BYTES:
             return None
         if tile_shape not in self._costed_tiles:
             self._costed_tiles[tile_shape] = self._cost_tile(tile_shape)
         tile, one_way = self._costed_tiles[tile_shape]
-        return FastPlan(tilings, self._line, tile, (2 * tile_count + 1) * one_way)
+        return FastPlan(axis_tiles, self._line, tile, (2 * tile_count + 1) * one_way)
 
     def _cost_tile(self, tile_shape: tuple[int, ...]) -> tuple[tuple[TileAxis, ...], float]:
         """Return the tile that has these lengths, and the time to transform it one way."""
         pairs = zip(self._axes_by_length, tile_shape, strict=True)
         tile = tuple([axes_by_length[length] for axes_by_length, length in pairs])
-        return tile, one_way_cost(self._dtype, tile, self.form, self._line, True)
+        staged = True  # Every tile is priced as one that crosses an edge.
+        return tile, one_way_cost(self._dtype, tile, self.form, self._line, staged)
 
 
 @functools.lru_cache(maxsize=64)
@@ -279,5 +288,5 @@ def fast_path_plan(problem: Problem, model: CostModel, method: str) -> Plan | No
         form=form,
         line=choice.line,
         nanoseconds=choice.nanoseconds,
-        brief=True,
+        brief=True,  # This marks a plan of the fast path.
     )

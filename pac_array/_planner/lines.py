@@ -1,7 +1,11 @@
 """The candidates for a tile's `Line`, which is the part of its last axis that the leaf transforms.
 
 The length of the tile's last axis must be a multiple of the line's. An axis that is padded can
-follow the line. An axis that is periodic keeps its length, so the line must follow the axis.
+follow the line. A *periodic* axis, which is a circular convolution with no padding, keeps its
+length, so the line must follow the axis.
+
+A line is ``Line(lanes, points, channels)``. It holds ``points * channels`` complex numbers, which
+are called its `scalars`.
 """
 
 import functools
@@ -15,7 +19,8 @@ FILLING_POINTS = 32
 # If a line has more complex numbers, the leaf's transposed lines do not fit the first-level cache.
 CACHED_SCALARS = 256
 # `periodic_lines` ranks lines by the share of their work that is wasted. It adds these penalties:
-# one if a line is not the whole axis, and one for each `CACHED_SCALARS` beyond the first.
+# the first if a line is not the whole axis, and the second for each `CACHED_SCALARS` by which the
+# line exceeds `CACHED_SCALARS`.
 PARTIAL_AXIS_PENALTY = 0.1
 UNCACHED_PENALTY = 0.2
 # This many of the best-ranked lines are passed on to the cost model.
@@ -39,7 +44,7 @@ def periodic_lines(lanes: int, channels: int, length: int, rows: int) -> list[Li
     """
     row_scalars = length * channels
     if lanes % channels == 0 and row_scalars % lanes == 0:
-        return [padded_line(lanes, channels)]
+        return [padded_line(lanes, channels)]  # Lines of exactly one vector divide the axis.
     used_lanes = fitting_lanes(lanes, row_scalars)
 
     def waste(line: Line) -> float:

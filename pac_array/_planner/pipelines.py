@@ -1,6 +1,7 @@
 """Planning a pipeline for the `simd` engine: its cost, its bands, and a plan for each pass.
 
 The cost of a pass is counted in taps: the length of the dense filter that would take as long.
+`_plan/pipelines.py` defines the kinds of pass: "dense", "box", and those that list their samples.
 """
 
 import functools
@@ -30,13 +31,13 @@ BOX_TAPS = 10
 PASS_TAPS = 4
 # A pass that lists its samples shares no loads between outputs, so a sample costs this many taps.
 SPARSE_SAMPLE_TAPS = 1.5
-# Its tiles may still have to stage their whole window. Each sample there costs this many taps.
+# Such a pass may still stage its whole window. Each sample of the window costs this many taps.
 STAGED_SAMPLE_TAPS = 0.01
 
 
 def taps_cost(problem: Problem, model: CostModel, taps: float) -> float:
     """Return the time to compute the outputs of `problem` by passes that cost `taps` in all."""
-    parts = 1 if problem.is_real else 2
+    parts = 1 if problem.is_real else 2  # The reals in one element.
     vectors = ceil_div(parts * math.prod(problem.y_shape), model.lanes(problem.dtype))
     return row_sum_cost(vectors, ROW_VECTORS, taps, parts) + streaming_cost(problem)
 
@@ -49,7 +50,7 @@ def pipeline_cost(passes: Sequence[Pass], model: CostModel) -> float:
 
 def _equivalent_taps(pass_: Pass) -> float:
     """Return the length of the dense filter whose sums would take as long as those of a pass."""
-    if pass_.positions:
+    if pass_.positions:  # It lists its samples. `problem.taps` is the size of its whole window.
         return (
             SPARSE_SAMPLE_TAPS * len(pass_.sample_positions)
             + STAGED_SAMPLE_TAPS * pass_.problem.taps
@@ -74,14 +75,15 @@ def plan_pipeline(passes: tuple[Pass, ...], model: CostModel, banded: bool) -> P
     bands = []
     for y_box in itertools.product(*slices_by_axis):
         # Go backwards: the samples that a pass reads are the outputs needed from the pass before.
-        box = y_box
+        needed = y_box
         plans = []
         for pass_ in reversed(passes):
-            band_problem, box, _ = pass_.problem.cropped(box)
-            plans.append(cached_plan(band_problem, model, pass_.kind == "box"))
+            band_problem, needed, _ = pass_.problem.cropped(needed)  # The boxes of x and of h.
+            box_filter = pass_.kind == "box"
+            plans.append(cached_plan(band_problem, model, box_filter))
         plans.reverse()
-        x_corner = tuple([side.start for side in box])
-        y_corner = tuple([side.start for side in y_box])
+        x_corner = tuple([interval.start for interval in needed])
+        y_corner = tuple([interval.start for interval in y_box])
         bands.append(Band(tuple(plans), x_corner, y_corner))
     return Pipeline(passes, bands, pipeline_cost(passes, model))
 
@@ -89,7 +91,7 @@ def plan_pipeline(passes: tuple[Pass, ...], model: CostModel, banded: bool) -> P
 def _band_shape(passes: Sequence[Pass]) -> list[int]:
     """Return the shape of a band, so that an array between two passes has about `BAND_BYTES`.
 
-    Leading batch axes are taken one element at a time, for as long as one element is too large.
+    Leading batch axes are taken one element at a time, while one element exceeds `BAND_BYTES`.
     The next axis is divided, and a band has the whole of every later axis.
     """
     shape = list(passes[-1].problem.y_shape)
@@ -115,7 +117,8 @@ def _band_length(passes: Sequence[Pass], index: int, fitting: int) -> int:
         if pass_.problem.boundary == "wrap" and not is_batch(pass_.problem.axes[index]):
             return outputs  # This pass needs both ends of the result of the pass before.
     all_taps = 0
-    multiple = DIRECT_ROWS  # The kernels take rows in groups: this many, or the length of a box.
+    # The kernels take rows in groups: of `DIRECT_ROWS`, or of the length of a box filter.
+    multiple = DIRECT_ROWS
     for pass_ in passes:
         taps = pass_.problem.axes[index].taps
         all_taps += taps

@@ -32,8 +32,8 @@ METHODS = ("auto", "pac", "standard", "overlap-save", "direct")
 
 # A direct sum this quick takes less time than looking for anything better.
 NEGLIGIBLE_NANOSECONDS = 3000
-# For a single call with fewer outputs, padding a periodic axis costs less than the kernels and the
-# search that would avoid the padding.
+# A circular convolution can often do without padding. But for a single call with fewer outputs than
+# this, padding costs less than the kernels and the search that would avoid it.
 PREFER_PADDING_OUTPUTS = 100_000
 # A search is dropped if its first guess costs over this many times the best first guess among the
 # searches for the same method.
@@ -56,6 +56,8 @@ def make_plan(
 
     `method` is one of `METHODS`. If the filter will be `prepared`, the time of its transform does
     not count. A `radix` is used wherever it divides a length, in place of the model's own radices.
+
+    A problem with a limb axis needs a model that `adds_terms`, and a method other than "standard".
     """
     if problem.is_plain:
         return _plan_without_pieces(problem, model, method, prepared, radix)
@@ -64,8 +66,8 @@ def make_plan(
     # problem, the piece, whose results are sliced and added up afterwards.
     plans = []
     if model.adds_terms and method != "standard":
-        piece = problem.unstrided()
-        if model.cuts_filters or not problem.is_strided:
+        piece = problem.unstrided()  # It keeps any summed axes, which the engine adds up.
+        if model.cuts_filters or not problem.is_strided:  # Every method takes the whole problem.
             plans.append(_plan_without_pieces(problem, model, method, prepared, radix))
         elif method in ("auto", "direct"):  # Only the engine's direct sum takes strides.
             plans.append(direct_plan(problem, model))
@@ -74,6 +76,7 @@ def make_plan(
     # A direct sum that skips the unwanted outputs needs no comparison with one that computes them.
     if piece != problem and not (plans and method == "direct"):
         piece_plan = _plan_without_pieces(piece, model, method, prepared, radix)
+        # `taps` counts the products in one output, those along summed axes included.
         piece_count = problem.taps // piece.taps
         slicing = SLICING_NANOSECONDS * math.prod(piece.y_shape)
         nanoseconds = piece_count * (piece_plan.nanoseconds + slicing)
@@ -122,7 +125,7 @@ def _plan_by_transforms(
         for search in _searches(problem, arrangement, model, method, prepared, radix)
     ]
     cutoffs = {search.method: math.inf for search in searches}
-    for search in searches:
+    for search in searches:  # Each method's cutoff comes from its best first guess.
         cutoffs[search.method] = min(cutoffs[search.method], PROMISING_RATIO * search.first_cost)
     plans = [search.finish() for search in searches if search.first_cost <= cutoffs[search.method]]
     return min(plans, key=lambda plan: plan.nanoseconds)
@@ -131,8 +134,8 @@ def _plan_by_transforms(
 class Search:
     """A coordinate descent for the cheapest choice of one tiling for each axis of a tile.
 
-    Creating a search costs only its first guess, so that a poor search can be dropped unfinished.
-    That guess is the middle option of each axis, or with `from_smallest` the first.
+    A new search prices only its first guess, as `first_cost`, so that a poor search can be dropped
+    unfinished. That guess is the middle option of each axis, or with `from_smallest` the first.
 
     `cost` takes a tiling for each axis and returns their time. `build_plan` takes the method, those
     tilings and their time.
@@ -187,12 +190,14 @@ def _searches(
     radix: int | None,
 ) -> Iterator[Search]:
     """Yield the searches of one arrangement that `method` allows: one tile, and overlap-save."""
-    order, line, form, _, _ = arrangement
+    order = arrangement.order
+    line = arrangement.line
+    form = arrangement.form
     # A plan's tilings are: the batch axes outside the tile, the tile's axes, and any channels.
     outer_axes = [index for index in range(len(problem.axes)) if index not in order]
     channel_tilings = []
     if line.channels > 1:
-        channel_axis = outer_axes.pop()
+        channel_axis = outer_axes.pop()  # The channels are the last axis of the arrays.
         channel_tilings.append(batch_tiling(problem, channel_axis, line.channels))
     outer_tilings = [batch_tiling(problem, index) for index in outer_axes]
 
@@ -238,7 +243,8 @@ def _axis_options(
     """
     order, line, form, largest_prime, packed_axis = arrangement
     may_overlap = method in ("auto", "overlap-save")
-    # A GPU compiles a kernel for each set of radices, which a single call cannot repay.
+    # A GPU compiles a kernel for each set of radices, which a single call cannot repay. So such a
+    # call pads to a coarse choice of lengths.
     coarse = model.has_thread_blocks and not prepared
     single: _AxisOptions = []
     overlapping: _AxisOptions = []
@@ -246,7 +252,7 @@ def _axis_options(
         axis = problem.axes[index]
         is_last = index == order[-1]
         if is_last and len(order) > 1 and is_batch(axis) and method != "standard":
-            # The lanes lie along a batch axis, which is not transformed.
+            # The lanes lie along a batch axis, which is not transformed. A tile has one line of it.
             single.append([batch_tiling(problem, index, line.points)])
             overlapping.append([])
             continue

@@ -4,6 +4,9 @@ Along each axis a tile has `step` outputs, and a window of ``step + halo`` sampl
 block copies into shared memory. That window serves ``halo + 1`` taps. A longer filter is taken in
 boxes of that many taps, and the window is filled again for each box.
 
+Unlike in other tilings, `origin` is the sample that tap 0 multiplies in the first output. The
+kernel finds the start of a window from there, by subtracting the last tap of the current box.
+
 Steps and halos are compiled into the kernel. To keep the kernels few, both are powers of two, and
 a halo does not depend on the number of taps, except that it is 0 along an axis with only one.
 """
@@ -22,7 +25,7 @@ LONGEST_HALO = 128
 
 
 def stencil_tilings(problem: Problem) -> tuple[Tiling, ...]:
-    """Return a tiling for every axis, in the order of the arrays' axes."""
+    """Return a tiling for every axis of a plain problem, in the order of the arrays' axes."""
     steps = _steps(problem)
 
     # Double the smallest halo (of equal ones, the last) until no halo can grow.
@@ -58,7 +61,7 @@ def _steps(problem: Problem) -> list[int]:
 
     1. the last axis, until a warp has consecutive outputs;
     2. the shortest side that has several taps, since outputs along it share their samples;
-    3. the last axis again, which is then a batch axis or has one tap.
+    3. the last axis again, if none of these axes has several taps.
 
     If the tile covers the whole result, it goes on growing along the longest convolved axis.
     """
@@ -68,7 +71,7 @@ def _steps(problem: Problem) -> list[int]:
     steps[longest] = THREAD_OUTPUTS  # A thread's outputs share taps, so they need a convolved axis.
     while math.prod(steps) < THREADS * THREAD_OUTPUTS:
         uncovered = [n for n in reversed(range(len(steps))) if steps[n] < outputs[n]] or [longest]
-        last = uncovered[0]
+        last = uncovered[0]  # The list runs from the last axis to the first.
         with_taps = [n for n in uncovered if problem.widths[n] > 1]
         fills_warp = math.prod(steps[last:]) >= WARP
         doubled = min(with_taps, key=steps.__getitem__) if fills_warp and with_taps else last

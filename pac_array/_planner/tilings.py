@@ -2,7 +2,10 @@
 
 `single_tiles` lists the ways with one tile, and `overlapping_tiles` the ways of overlap-save. The
 planner then picks one `Tiling` for each axis. Here `index` is always the index of an axis in the
-arrays.
+arrays. A *padded length* is one that transforms quickly: see `next_padded_length`.
+
+A stride is taken by phases. The positions of a tile are then `stride` samples apart, and the tile
+is a sum of one term for each phase of the taps.
 """
 
 import functools
@@ -66,8 +69,9 @@ def choose_radices(factoring: Factoring, length: int) -> tuple[int, ...]:
     They are the radix that drops conjugates, if there is one, then the middle radices, and then
     the radices of the leaf.
     """
-    model, line = factoring.model, factoring.line
-    remaining = length // factoring.multiple
+    model = factoring.model
+    line = factoring.line
+    remaining = length // factoring.multiple  # The product of the radices above the leaf.
     first_radix = hermitian_radix(remaining) if factoring.hermitian else 1
     first = (first_radix,) if first_radix > 1 else ()
     remaining //= first_radix
@@ -119,6 +123,7 @@ def batch_tiling(problem: Problem, index: int, width: int = 1) -> Tiling:
     On a summed axis, or an axis of limbs, each element that is added up is one term of a tile.
     """
     axis = problem.axes[index]
+    # The terms of a limb axis go through every limb of x, whether or not h has a limb to match.
     terms = axis.samples if axis.is_by_limb else axis.terms
     tiles = ceil_div(axis.outputs, width)
     return Tiling(axis=index, length=width, step=width, tiles=tiles, batch=True, blocks=terms)
@@ -152,7 +157,7 @@ def shortest_single_tile(axis: Axis, zero_extended: bool) -> tuple[int, int, int
     if zero_extended and start >= 0 and stride == 1:
         full_outputs = samples + taps - 1
         length = max(start + outputs, full_outputs - start, samples, taps)
-        if length < outputs + taps:
+        if length < outputs + taps:  # It is no longer than the whole window.
             return length, 0, start
     overlap = (taps - 1) // stride
     return outputs + overlap, start - overlap * stride, overlap
@@ -180,7 +185,7 @@ def single_tiles(problem: Problem, index: int, factoring: Factoring) -> list[Til
     # A packed axis is negacyclic, so it cannot compute a circular convolution without padding.
     can_keep_length = not factoring.packed and axis.samples % factoring.multiple == 0
     if can_keep_length and is_periodic(problem, index, factoring.largest_prime):
-        tilings.append(single_tile(axis.samples, axis.start, 0))
+        tilings.append(single_tile(axis.samples, origin=axis.start, skip=0))
     least_length, origin, skip = shortest_single_tile(axis, problem.zero_extended)
     tilings.append(single_tile(_padded_length(factoring, least_length), origin, skip))
     return tilings
@@ -208,7 +213,7 @@ def overlapping_tiles(axis: Axis, index: int, factoring: Factoring) -> list[Tili
             skip=skip,
             radices=choose_radices(factoring, length),
             packed=factoring.packed,
-            blocks=ceil_div(taps, skip + 1),
+            blocks=ceil_div(taps, skip + 1),  # The parts of the filter.
             phases=min(axis.stride, axis.taps),
             spacing=axis.stride,
         )
@@ -225,7 +230,8 @@ def _overlapping_lengths(factoring: Factoring, undivided: int, divided: int) -> 
     """Yield the lengths of tiles that each take all of one count and a part of the other.
 
     One of `undivided` and `divided` counts the taps, and the other the outputs. A tile of length n
-    has room for ``n - undivided + 1`` of the `divided` ones. Every length needs several tiles.
+    has room for ``n - undivided + 1`` of the `divided` ones. Only lengths that have
+    no room for all of them are yielded.
     """
     # Start from the first power of two that is over 1.25 times `undivided`.
     shortest = max(factoring.multiple, 1 << (undivided + undivided // 4).bit_length())
@@ -234,7 +240,7 @@ def _overlapping_lengths(factoring: Factoring, undivided: int, divided: int) -> 
         tiles = ceil_div(divided, length - undivided + 1)
         if tiles == 1:
             break
-        if tiles <= FEW_TILES:
+        if tiles <= FEW_TILES:  # Fit the length to an equal share for each tile.
             length = _padded_length(factoring, ceil_div(divided, tiles) + undivided - 1)
         if length - undivided + 1 < divided:
             yield length

@@ -32,12 +32,15 @@ def choose_splits(shape: Shape, axes: tuple[int, ...], dtype: str, model: CostMo
     *leading_axes, last_axis = order
 
     def axis_splits(axis: int, line: Line) -> tuple[int, tuple[int, ...]]:
+        """Return the axis with its radices. Only the last axis has a `line` of several points."""
         factoring = Factoring(model, line=line, hermitian=is_real and axis == order[0])
         return axis, choose_radices(factoring, shape[axis])
 
     leading_splits = [axis_splits(axis, Line()) for axis in leading_axes]
     rows = math.prod([shape[axis] for axis in leading_axes])
-    lines = periodic_lines(lanes, 1, shape[last_axis], rows)
+    # The radices of the last axis depend on its line, so try each line that needs no padding.
+    channels = 1
+    lines = periodic_lines(lanes, channels, shape[last_axis], rows)
     choices = [(*leading_splits, axis_splits(last_axis, line)) for line in lines]
     return min(choices, key=lambda splits: transform_plan(shape, splits, dtype, model).nanoseconds)
 
@@ -45,8 +48,9 @@ def choose_splits(shape: Shape, axes: tuple[int, ...], dtype: str, model: CostMo
 def transform_plan(shape: Shape, splits: Splits, dtype: str, model: CostModel) -> Plan:
     """Return the plan that transforms an array by exactly these `splits`, as one tile.
 
-    The other axes are batch axes, and real data is hermitian. Only the line is left to choose. The
-    plan's problem is a circular convolution with one tap, whose tile is the array itself.
+    `splits` must not be empty. The other axes are batch axes, and real data is hermitian. Only the
+    line is left to choose. The plan's problem is a circular convolution with one tap, whose tile is
+    the whole of the transformed axes.
     """
     transformed = {axis for axis, _ in splits}
     axes = [
@@ -65,6 +69,7 @@ def transform_plan(shape: Shape, splits: Splits, dtype: str, model: CostModel) -
     if problem.is_real and len(splits) == 1:
         # The leaf keeps every residue, so it cannot do the first split, which drops conjugates.
         last_radices = last_radices[1:]
+    # There is no filter to transform, which is what `prepared` tells the model.
     costs = {
         line: model.transform_cost(problem, tilings, form, line, prepared=True)
         for line in _lines_ending(last_radices, model.lanes(dtype))
@@ -82,7 +87,10 @@ def transform_plan(shape: Shape, splits: Splits, dtype: str, model: CostModel) -
 
 
 def _lines_ending(radices: tuple[int, ...], lanes: int) -> list[Line]:
-    """Return the lines whose leaf does the last few of `radices`, and the line of one point."""
+    """Return the lines whose leaf does the last few of `radices`, and the line of one point.
+
+    No line is longer than `LARGEST_LOOPED`, the largest prime that a single butterfly takes.
+    """
     lines = [Line()]
     if lanes > 1:
         for first in range(len(radices)):

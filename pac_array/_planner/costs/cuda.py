@@ -2,7 +2,10 @@
 
 Reads from caches, and arithmetic too, are converted to the bytes that device memory would move in
 the same time. The figures are round ones for a mid-range GPU. None of them is a measurement.
-`_plan/launches.py` defines the outer and innermost launches, and thread groups.
+
+A tile is split by any number of *outer* launches and then by the *innermost* one. That launch also
+multiplies by the filter's spectrum and does the first merges. The outer launches then merge, in
+reverse order. `_plan/launches.py` defines the rows, columns and thread groups of a launch.
 """
 
 import math
@@ -73,20 +76,20 @@ def traffic(problem: Problem, tilings: Sequence[Tiling], form: Form, prepared: b
 
     Data that several tiles or threads read is taken to come from device memory only once.
     """
-    tiles, filters = tile_counts(problem, tilings, False)
+    tiles, filters = tile_counts(problem, tilings, prepared=False)  # Count every filter.
     bytes_per_real = real_bytes(problem.dtype)
     launches = plan_launches(tuple(tiling.shape for tiling in tilings if not tiling.batch), form)
     innermost = launches[-1]
     outer_launches = len(launches) - 1
     filters_to_split = 0 if prepared else filters
-    transforms = 2 if prepared else 3  # The splits of x, the merges, and perhaps the splits of h.
+    transformed_arrays = 2 if prepared else 3  # x, y, and perhaps h.
 
     # Count how often a tile's worth of points enters or leaves device memory, apart from x and y.
     # An outer launch adds a write and a read of the work array, to the splits and to the merges.
     transfers = 4 * outer_launches * tiles
     transfers += filters  # The product reads each filter's spectrum.
     transfers += 2 * len(launches) * filters_to_split  # Each launch on h reads and writes it.
-    points = innermost.blocks * innermost.group.rows
+    points = innermost.blocks * innermost.group.rows  # A tile, without any dropped conjugates.
 
     loads = 0
     for launch in launches:
@@ -100,11 +103,12 @@ def traffic(problem: Problem, tilings: Sequence[Tiling], form: Form, prepared: b
         loads += threads * (filters_to_split * one_way + tiles * both_ways)
 
     point_bytes = 2 * bytes_per_real
+    table_length = sum(launch.twiddle_count for launch in launches)
     return Traffic(
         # One launch both ends the splits of x and starts the merges.
-        launches=transforms * len(launches) - 1,
+        launches=transformed_arrays * len(launches) - 1,
         data_bytes=_x_and_y_bytes(problem) + point_bytes * points * transfers,
-        table_bytes=point_bytes * transforms * sum(launch.twiddle_count for launch in launches),
+        table_bytes=point_bytes * transformed_arrays * table_length,
         twiddle_loads=loads,
     )
 
@@ -156,7 +160,8 @@ class CudaModel(NamedTuple):
 
         moved_bytes = data_bytes + table_bytes + real_bytes(problem.dtype) * reals
         moved_bytes += _window_cost(problem, tiles, [tiling.length for tiling in tilings])
-        if list(tilings) != sorted(tilings):  # The axes are reordered, so x and y are transposed.
+        if list(tilings) != sorted(tilings):
+            # The tile's axes are not in the order of the arrays' axes, so x and y are transposed.
             moved_bytes += 2 * _x_and_y_bytes(problem)
         running = max(moved_bytes / BYTES_PER_NANOSECOND, LEAST_KERNEL_NANOSECONDS * launches)
         return LAUNCH_NANOSECONDS * launches + running
@@ -166,7 +171,7 @@ class CudaModel(NamedTuple):
         tiles = math.prod([tiling.tiles for tiling in tilings])
         tile_outputs = math.prod([tiling.step for tiling in tilings])
 
-        # A tile fetches one window for each box of taps.
+        # A long filter is taken in boxes of taps, and a tile fetches one window for each box.
         boxes = 1
         window_shape = []
         for tiling, taps in zip(tilings, problem.widths, strict=True):

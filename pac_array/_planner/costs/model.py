@@ -22,7 +22,8 @@ from pac_array._math.radices import (
 from pac_array._plan.tiles import Form, Line, TileAxis, Tiling
 from pac_array._problem import Problem
 
-# The weights of `register_stages_cost`, in nanoseconds for each complex vector of a stage.
+# The weights of `register_stages_cost`, in nanoseconds for each *complex vector* of a stage, which
+# is a vector of real parts with its vector of imaginary parts.
 # Every stage costs this much, whatever its radix.
 STAGE_NANOSECONDS = 0.5
 # Each prime factor p of the radix adds the cost of its butterfly. That is a constant for p = 2,
@@ -56,7 +57,7 @@ class CostModel(Protocol):
     def adds_terms(self) -> bool:
         """Whether the engine itself adds along summed axes, and takes strides in a direct sum.
 
-        If it does not, a problem that is not plain is planned in pieces.
+        If it does not, a problem that is not plain is planned in pieces, and has no limb axis.
         """
         ...
 
@@ -83,7 +84,10 @@ class CostModel(Protocol):
         ...
 
     def stages_cost(self, radices: tuple[int, ...]) -> float:
-        """Return the time to take one complex vector through stages of these radices."""
+        """Return the time to take one complex vector through stages of these radices.
+
+        For an engine that has no vectors, it is the cost of one point.
+        """
         ...
 
     def transform_cost(
@@ -113,7 +117,7 @@ def tile_points(tilings: Sequence[Tiling | TileAxis], form: Form) -> float:
     if form != "hermitian":
         return points
     radix = first_radix(tilings)
-    return points * kept_residues(radix, True) / radix
+    return points * kept_residues(radix, drops_conjugates=True) / radix
 
 
 def first_radix(tilings: Sequence[Tiling | TileAxis]) -> int:
@@ -132,7 +136,7 @@ def tile_counts(problem: Problem, tilings: Sequence[Tiling], prepared: bool) -> 
     tiles = filters = 1
     for tiling in tilings:
         tiles *= tiling.tiles
-        if tiling.batch and problem.h_shape[tiling.axis] > 1:
+        if tiling.batch and problem.h_shape[tiling.axis] > 1:  # Each tile has a filter of its own.
             filters *= tiling.tiles
     if prepared:
         filters = 0
@@ -149,13 +153,13 @@ def register_stages_cost(radices: tuple[int, ...]) -> float:
 
 def _butterfly_cost(prime: int) -> float:
     """Return the time of a butterfly of prime radix, for each complex vector that it takes."""
-    inner_radices = rader_radices(prime)
+    inner_radices = rader_radices(prime)  # Empty unless the prime takes Rader's algorithm.
     if inner_radices:
         # Rader's algorithm is a convolution: a transform and its inverse, shared by `prime` values.
         return (
             RADER_BASE + 2 * register_stages_cost(inner_radices) * math.prod(inner_radices) / prime
         )
-    if has_looped_butterfly(prime):
+    if has_looped_butterfly(prime):  # It is too large to unroll.
         return MATRIX_BASE + MATRIX_SLOPE * prime
     if prime == 2:
         return RADIX_2_NANOSECONDS

@@ -20,7 +20,7 @@ ONE_TILE_POINT_NANOSECONDS = 6
 MANY_TILES_POINT_NANOSECONDS = 10
 # For each point of each term after the first: multiplying it and adding it to the sum.
 TERM_POINT_NANOSECONDS = 4
-# The overhead of one step of a transform. It has a step for each stage and two for each axis.
+# The overhead of one step. A transform has a step for each stage and two for each axis.
 STEP_NANOSECONDS = 10_000
 # A direct sum adds a shifted copy of x for each tap. This is the overhead of one tap,
 TAP_NANOSECONDS = 4000
@@ -55,16 +55,17 @@ class PortableModel(NamedTuple):
         terms = 1
         for tiling in tilings:
             radices += tiling.radices
-            terms *= tiling.blocks
+            terms *= tiling.blocks  # The elements of a summed axis, or 1.
 
-        # These costs are for one point of a tile. Each tile goes to its spectrum and back.
+        # These costs are for one point of a tile. Each tile goes to its spectrum and back, and each
+        # filter only to its spectrum. A further term takes one more tile of x to its spectrum.
         besides_stages = MANY_TILES_POINT_NANOSECONDS if tiles > 1 else ONE_TILE_POINT_NANOSECONDS
         one_way = self.stages_cost(radices) + besides_stages
         first_terms = (2 * tiles + filters) * one_way
         further_terms = (terms - 1) * tiles * (one_way + TERM_POINT_NANOSECONDS)
 
         # All tiles of an array go through a step together, in the same calls.
-        transformed_arrays = 2 if prepared else 3
+        transformed_arrays = 2 if prepared else 3  # x, y, and perhaps h.
         steps = (len(radices) + 2 * len(tilings)) * transformed_arrays
         return tile_points(tilings, form) * (first_terms + further_terms) + STEP_NANOSECONDS * steps
 

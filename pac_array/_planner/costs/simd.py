@@ -3,6 +3,9 @@
 Every cost is a time in nanoseconds. The weights are a rounded least-squares fit to the times of
 some thousands of plans, scaled to a core of about 3 GHz. The comment on a weight says what it
 multiplies. Throughout, `parts` is the number of reals in an element: 1, or 2 for complex data.
+A *complex vector* is a vector of real parts with its vector of imaginary parts. A *row* of a tile
+lies along its last axis. `_plan/blocking.py` describes the two leaves, and `_plan/matrices.py` the
+product of matrices, whose rows are another thing.
 """
 
 import functools
@@ -46,10 +49,10 @@ LEAF_TWIDDLE_NANOSECONDS = 1.5  # If the buffered leaf multiplies its lines by t
 LARGE_BUFFER_NANOSECONDS = 2  # If the leaf's buffer exceeds `CACHED_BUFFER_BYTES`.
 CACHED_BUFFER_BYTES = 32 << 10
 
-# The rest of a tile's transform. `_cache_miss_cost` explains the first three.
-CACHED_TILE_BYTES = 16 << 10
-DOUBLING_NANOSECONDS = 0.011
-STEEP_DOUBLING_NANOSECONDS = 0.01
+# The rest of a tile's transform.
+CACHED_TILE_BYTES = 16 << 10  # A tile of up to this size waits for no cache.
+DOUBLING_NANOSECONDS = 0.011  # For each byte of the tile, and each doubling past that size.
+STEEP_DOUBLING_NANOSECONDS = 0.01  # Likewise, added for the doublings from 256 KiB to 2 MiB.
 TILE_ROW_NANOSECONDS = 6  # For each row that is read from the user's array, or written to it.
 BOX_NANOSECONDS = 10  # For each box of rows that is used where it lies in that array.
 STAGED_BOX_NANOSECONDS = 50  # For each box of rows that is staged.
@@ -57,7 +60,7 @@ TRANSFORM_TILE_NANOSECONDS = 50  # For each tile.
 
 # Once for each call that uses transforms.
 PREPARING_NANOSECONDS = 7000.0  # If the filter is transformed beforehand, for several tiles.
-# The kernels of each large prime take some 50 ms to compile. One call is charged this share.
+# The kernels of each large prime take some 50 ms to compile. One call is charged 2 ms of that.
 PRIME_NANOSECONDS = 2_000_000
 
 # A product of matrices of spectra.
@@ -117,7 +120,9 @@ class SimdModel(NamedTuple):
         tile_bytes = 2 * points * real_size
 
         one_way = one_way_cost(problem.dtype, tile, form, line, _is_staged(problem, tilings))
-        one_way += _layout_cost(problem, tilings, tile_bytes <= SHARED_TILE_BYTES) / 2
+        copied_whole = tile_bytes <= SHARED_TILE_BYTES
+        one_way += _layout_cost(problem, tilings, copied_whole) / 2  # It prices both ways.
+        # `filters` counts the tiles of h that this call transforms, so it is 0 if `prepared`.
         overhead = PREPARING_NANOSECONDS if 0 < filters < tiles else 0
         if not prepared:
             overhead += _compiling_cost(tile)
@@ -126,6 +131,8 @@ class SimdModel(NamedTuple):
         matrix = Matrix.of(list_loops(problem, tilings), points)
         if matrix is None:  # Each tile goes to its spectrum and back, on its own.
             return (2 * tiles + filters) * one_way + overhead + tiles * _phase_cost(tilings)
+
+        # The tiles share their transforms, so each tile of x, h and y is transformed only once.
         x_tiles, h_tiles, y_tiles = matrix.tile_counts
         if prepared:
             h_tiles = 0
@@ -140,7 +147,7 @@ class SimdModel(NamedTuple):
         for tiling in tilings:
             tiles *= tiling.tiles
             terms *= tiling.blocks * tiling.phases
-        output_rows = sample_rows = 1
+        output_rows = sample_rows = 1  # The rows of y that one tile writes, and of x that it reads.
         for tiling in tilings[:-1]:
             output_rows *= tiling.step
             sample_rows *= tiling.length
@@ -164,7 +171,8 @@ def _layout_cost(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool
 
     The arrays are taken to be in C order, with the shape of y. If the rows of a tile do not lie
     along their innermost axis, the tile must be transposed. A tile that is `copied_whole` can then
-    still be read in contiguous runs. Any other is read one element at a time.
+    still be read in contiguous runs, because it is small enough to be copied in one go. Any other
+    is read one element at a time.
     """
     shape = problem.y_shape
     item_bytes = real_bytes(problem.dtype) * (1 if problem.is_real else 2)
@@ -177,7 +185,7 @@ def _layout_cost(problem: Problem, tilings: Sequence[Tiling], copied_whole: bool
     if copied_whole or row_stride == 1:
         for tiling in sorted(tilings, reverse=True):  # The innermost axis comes first.
             run *= min(tiling.step, shape[tiling.axis])
-            if tiling.tiles > 1:
+            if tiling.tiles > 1:  # The tile has only a part of this axis, so the run ends.
                 break
 
     waiting = moving = 0.0  # Both are times for one element.
@@ -265,12 +273,13 @@ def _arithmetic_cost(
     if line.needs_buffer(tile[-1]):
         unit_lines = choose_blocking(tile, form, line, vector_bytes).unit_vectors // line.vectors
         leaf_lines = lines * round_up(unit_lines, lanes) / unit_lines
+        # The lines have twiddles only if their axis was split above the leaf.
         buffering = LEAF_TWIDDLE_NANOSECONDS if upper_radices else 0
         if line.scalars * vector_bytes > CACHED_BUFFER_BYTES:
             buffering += LARGE_BUFFER_NANOSECONDS
         in_leaf += buffering
     elif upper_radices and upper_radices[-1] in COMMON_RADICES and lanes % upper_radices[-1] == 0:
-        above_leaf -= FUSED_STAGE_SAVING
+        above_leaf -= FUSED_STAGE_SAVING  # The register leaf takes over the stage above it.
     return lines * line.vectors * above_leaf + leaf_lines * line.scalars / lanes * in_leaf
 
 
@@ -281,6 +290,7 @@ def _cache_miss_cost(tile_bytes: float) -> float:
     from 256 KiB to 2 MiB, where the tile leaves the core's own caches.
     """
     doublings = math.log2(tile_bytes / CACHED_TILE_BYTES)
+    # 128 MiB is 13 doublings. 256 KiB is 4, and 2 MiB is 3 more.
     gradual = DOUBLING_NANOSECONDS * min(max(doublings, 0), 13)
     steep = STEEP_DOUBLING_NANOSECONDS * min(max(doublings - 4, 0), 3)
     return tile_bytes * (gradual + steep)
@@ -297,7 +307,10 @@ def _matrix_product_cost(matrix: Matrix, tile_bytes: int, vector_bytes: int) -> 
     row_blocks = ceil_div(rows, block.rows)
 
     def per_byte(spectra: int) -> float:
-        """Return the time to move a byte while `spectra` spectra compete for the cache."""
+        """Return the time to move a byte while `spectra` spectra compete for the cache.
+
+        It rises with each doubling past `CACHED_BYTES`, for at most 5 doublings.
+        """
         doublings = math.log2(spectra * tile_bytes / CACHED_BYTES)
         return SPECTRUM_BYTE_NANOSECONDS + SPECTRUM_DOUBLING_NANOSECONDS * min(max(doublings, 0), 5)
 
@@ -334,15 +347,18 @@ def _direct_row_cost(
     axis = problem.axes[row.axis]
     parts = 1 if problem.is_real else 2
     lanes = max(real_lanes // parts, 1)
-    taps = problem.taps / terms
+    taps = problem.taps / terms  # Those of one term, over all axes.
+    # A stride is taken either by phases, whose samples are `spacing` apart, or within the tile.
     phase_taps = axis.taps // row.spacing
-    if channels == 1 and uses_dot_products(row.step, phase_taps, lanes, axis.stride // row.spacing):
+    stride_in_tile = axis.stride // row.spacing
+    if channels == 1 and uses_dot_products(row.step, phase_taps, lanes, stride_in_tile):
         filter_rows = taps / axis.taps
         multiplying = DOT_VECTOR_NANOSECONDS * parts * ceil_div(axis.taps, lanes)
         per_output = DOT_OUTPUT_NANOSECONDS + filter_rows * (DOT_ROW_NANOSECONDS + multiplying)
         return row.step * per_output
 
     vectors = ceil_div(row.step * channels * parts, real_lanes)
+    # Neighbouring rows share samples if the filter has several taps along the axis before the last.
     rows_share_samples = len(tilings) > 1 and tilings[-2].length > tilings[-2].step
     rows_at_once = DIRECT_ROWS if rows_share_samples else 1
     cost = row_sum_cost(vectors, min(vectors, ROW_VECTORS) * rows_at_once, taps, parts)
