@@ -67,8 +67,9 @@ def correlate(
 ) -> Any:
     """Correlate with an array of weights, as `scipy.ndimage.correlate` does."""
     x, weights = _as_arrays(input, weights, cval)
-    unweighted = footprint_filter(x.ndim, weights.shape, axes, origin, mode, False)
-    return _apply_weights(x, weights, unweighted, output, cval, convolving=False)
+    convolving = False
+    unweighted = footprint_filter(x.ndim, weights.shape, axes, origin, mode, convolving)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving)
 
 
 def convolve(
@@ -83,8 +84,9 @@ def convolve(
 ) -> Any:
     """Convolve with an array of weights, as `scipy.ndimage.convolve` does."""
     x, weights = _as_arrays(input, weights, cval)
-    unweighted = footprint_filter(x.ndim, weights.shape, axes, origin, mode, True)
-    return _apply_weights(x, weights, unweighted, output, cval, convolving=True)
+    convolving = True
+    unweighted = footprint_filter(x.ndim, weights.shape, axes, origin, mode, convolving)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving)
 
 
 def correlate1d(
@@ -98,9 +100,10 @@ def correlate1d(
 ) -> Any:
     """Correlate along one axis, as `scipy.ndimage.correlate1d` does."""
     x, weights = _as_arrays(input, weights, cval)
-    taps = _count_weights_1d(weights, convolving=False)
-    unweighted = filter_1d(x.ndim, axis, taps, origin, mode, False)
-    return _apply_weights(x, weights, unweighted, output, cval, convolving=False)
+    convolving = False
+    taps = _count_weights_1d(weights, convolving)
+    unweighted = filter_1d(x.ndim, axis, taps, origin, mode, convolving)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving)
 
 
 def convolve1d(
@@ -114,9 +117,10 @@ def convolve1d(
 ) -> Any:
     """Convolve along one axis, as `scipy.ndimage.convolve1d` does."""
     x, weights = _as_arrays(input, weights, cval)
-    taps = _count_weights_1d(weights, convolving=True)
-    unweighted = filter_1d(x.ndim, axis, taps, origin, mode, True)
-    return _apply_weights(x, weights, unweighted, output, cval, convolving=True)
+    convolving = True
+    taps = _count_weights_1d(weights, convolving)
+    unweighted = filter_1d(x.ndim, axis, taps, origin, mode, convolving)
+    return _apply_weights(x, weights, unweighted, output, cval, convolving)
 
 
 def gaussian_filter(
@@ -152,7 +156,7 @@ def gaussian_filter1d(
     """Apply a Gaussian filter along one axis, as `scipy.ndimage.gaussian_filter1d` does."""
     x = np.asarray(input)
     gaussian = named_filters.gaussian(x.ndim, axis, sigma, order, mode, radius, truncate)
-    return apply_filters(x, [gaussian], cval, as_output(output, x, x.dtype.kind == "c"))
+    return apply_filters(x, [gaussian], cval, as_output(output, x, is_complex=x.dtype.kind == "c"))
 
 
 def uniform_filter(
@@ -168,7 +172,7 @@ def uniform_filter(
     """Average over a box, as `scipy.ndimage.uniform_filter` does."""
     x = np.asarray(input)
     filters = named_filters.means(x.ndim, axes, size, origin, mode)
-    return apply_filters(x, filters, cval, as_output(output, x, x.dtype.kind == "c"))
+    return apply_filters(x, filters, cval, as_output(output, x, is_complex=x.dtype.kind == "c"))
 
 
 def uniform_filter1d(
@@ -183,7 +187,7 @@ def uniform_filter1d(
     """Average along one axis, as `scipy.ndimage.uniform_filter1d` does."""
     x = np.asarray(input)
     mean = named_filters.mean(x.ndim, axis, size, origin, mode)
-    return apply_filters(x, [mean], cval, as_output(output, x, x.dtype.kind == "c"))
+    return apply_filters(x, [mean], cval, as_output(output, x, is_complex=x.dtype.kind == "c"))
 
 
 def sobel(
@@ -249,8 +253,10 @@ def gaussian_laplace(
     x = np.asarray(input)
     axes = as_axes(axes, x.ndim)
     # The other axes get a sigma of 0, so they are not smoothed.
-    sigmas = tuple(spread_over_axes(per_axis("sigma", sigma, len(axes)), axes, x.ndim))
-    derivatives = _derivatives(x.ndim, 2, sigmas, mode, axes, **kwargs)
+    given_sigmas = per_axis("sigma", sigma, len(axes))
+    sigmas = tuple(spread_over_axes(given_sigmas, axes, x.ndim, default=0))
+    order = 2
+    derivatives = _derivatives(x.ndim, order, sigmas, mode, axes, **kwargs)
     return sum_filterings(x, derivatives, cval, as_output(output, x))
 
 
@@ -270,7 +276,8 @@ def gaussian_gradient_magnitude(
     `radius` of `gaussian_filter`.
     """
     x = np.asarray(input)
-    derivatives = _derivatives(x.ndim, 1, sigma, mode, axes, **kwargs)
+    order = 1
+    derivatives = _derivatives(x.ndim, order, sigma, mode, axes, **kwargs)
     return sum_filterings(x, derivatives, cval, as_output(output, x), norm=True)
 
 
@@ -302,12 +309,15 @@ def _apply_weights(
     cval: Any,
     convolving: bool,
 ) -> Any:
-    """Convolve or correlate x with `weights`. `unweighted` gives the window and the boundary."""
+    """Convolve or correlate x with `weights`.
+
+    `unweighted` is the filter without its weights: the window's shape and centre, and the boundary.
+    """
     if convolving:  # A `Filter` is a correlation. Reversing the flat array reverses every axis.
         weights = weights.ravel()[::-1]
     if weights.dtype.kind != "c":
         filters = (unweighted.with_weights(weights),)
-        return apply_filters(x, filters, cval, as_output(output, x, x.dtype.kind == "c"))
+        return apply_filters(x, filters, cval, as_output(output, x, is_complex=x.dtype.kind == "c"))
     # SciPy conjugates the weights of a correlation.
     real = unweighted.with_weights(weights.real)
     imag = unweighted.with_weights(weights.imag if convolving else -weights.imag)
@@ -328,11 +338,17 @@ def _derivatives(
     """Return, for each of `axes`, the Gaussian filters for the derivative of `order` along it.
 
     Each list differentiates along one axis and smooths along all the others. As in SciPy, the whole
-    list uses the mode of the differentiated axis.
+    list uses the mode of the differentiated axis. `sigma` is for all `ndim` axes, not just `axes`.
+
+    The keywords come from the user's `kwargs`. The other parameters are positional-only, so that a
+    stray keyword such as ``order=`` is refused as unexpected.
     """
     derivatives = []
     for axis, axis_mode in zip_axes(as_axes(axes, ndim), mode=mode):
-        orders = tuple(spread_over_axes([order], [axis], ndim))
-        filters = named_filters.gaussians(ndim, None, sigma, orders, axis_mode, radius, truncate)
+        orders = tuple(spread_over_axes([order], [axis], ndim, default=0))
+        all_axes = None
+        filters = named_filters.gaussians(
+            ndim, all_axes, sigma, orders, axis_mode, radius, truncate
+        )
         derivatives.append(filters)
     return derivatives

@@ -39,8 +39,9 @@ __all__ = [
 _MODES = ("full", "same", "valid")
 _METHODS = ("auto", "direct", "fft")
 
-# `_has_few_terms` takes a direct sum if terms <= slope * N log N + offset, where N is the size of
-# the full convolution. Each pair (slope, offset) lies just above the limit of SciPy 1.17.
+# `_has_few_terms` is true if the products of a direct sum number at most slope * N log N + offset,
+# where N is the size of the full convolution. Each pair (slope, offset) lies just above the limit
+# up to which SciPy 1.17 sums directly.
 _DIRECT_LIMIT_ND = (0.4, 6500.0)
 _DIRECT_LIMIT_1D = (27.0, 4.7e6)
 _DIRECT_LIMIT_1D_SAME = (35.0, 3.6e6)
@@ -61,11 +62,12 @@ def fftconvolve(
     check_choice("mode", mode, _MODES)
     try:
         convolved = as_axes(axes, x.ndim)
-    except TypeError as error:
+    except TypeError as error:  # SciPy raises ValueError for axes that are not integers.
         raise ValueError(str(error)) from None
 
     if all(1 in (x.shape[axis], h.shape[axis]) for axis in convolved):
-        # SciPy transforms nothing in this case. It multiplies x by h, so integers stay integers.
+        # Along every axis, x or h has length 1. SciPy then transforms nothing. It multiplies x by
+        # h, so integers stay integers.
         dtype = np.result_type(x, h)
     else:
         if x.dtype.kind not in "biufc":
@@ -125,7 +127,8 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
             raise error(f"{shapes}. Pass non-empty arrays.")
         check_choice("mode", mode, _MODES)
     direct = method == "direct" or (method == "auto" and _scipy_sums_directly(x, h, mode))
-    options = _options(mode, None, "direct" if direct else "auto")
+    all_axes = None
+    options = _options(mode, all_axes, "direct" if direct else "auto")
     return _convolve_as(np.result_type(x, h), x, h, options)
 
 
@@ -190,15 +193,15 @@ def _convolve_2d(
         )
     fill = _as_fill(fillvalue, dtype) if boundary == "constant" else 0
 
-    # For each axis: (samples, taps), and (outputs, index of the first in the full convolution).
-    sizes = list(zip(x.shape, h.shape, strict=True))
-    ranges = [mode_range(mode, n, k, False) for n, k in sizes]
+    sizes = list(zip(x.shape, h.shape, strict=True))  # For each axis, n samples and k taps.
+    # For each axis, the number of outputs and the index of the first in the full convolution.
+    ranges = [mode_range(mode, n, k, correlating=False) for n, k in sizes]
     if x.size == 0 or h.size == 0:
         return np.zeros([outputs for outputs, _ in ranges], dtype)
-    select = None
+    select = None  # Or a (start, stop, step) for each axis, which slices the result of `mode`.
     if correlating:
-        h = reversed_conjugate(h, (0, 1))
-        if mode == "same" and h.size % 2 == 0:
+        h = reversed_conjugate(h, axes=(0, 1))
+        if mode == "same" and h.size % 2 == 0:  # h has an even length along some axis.
             # `correlate2d` starts at k // 2, which for an even k is one later than our "same".
             ranges = [(n, k // 2) for n, k in sizes]
             select = tuple((start, start + outputs, 1) for outputs, start in ranges)
@@ -207,26 +210,29 @@ def _convolve_2d(
         boundary = "constant"
         fill = 0
     elif boundary == "constant" and fill == 0 and not np.isfinite(h).all():
-        # SciPy multiplies the zeros around x too, and 0 * inf is NaN. Make those zeros samples.
+        # SciPy multiplies the zeros around x too, and 0 * inf is NaN. Our convolution has no terms
+        # for those zeros, so turn them into samples of x.
         x = _pad_with_zeros(x, h.shape, ranges)
         mode = "valid"
         select = None
 
-    # Floats must be as accurate as a direct sum. Integers are exact by any method.
+    # Floats must be as accurate as a direct sum. So they are either summed directly, or transformed
+    # under the `rtol` that `ndimage` uses. Integers are exact by any method.
     method = "auto"
     rtol = None
     if dtype.kind in "fc":
         if min(x.size, h.size) < MIN_TRANSFORM_TAPS:
             method = "direct"
         else:
-            rtol = RTOL.get(np.finfo(dtype).dtype.name, 0.0)  # The default is for long doubles.
+            real_dtype = np.finfo(dtype).dtype.name
+            rtol = RTOL.get(real_dtype, 0.0)  # Long doubles get 0, the strictest `rtol`.
     options = Options(
         mode=mode,
         boundary=boundary,
         fill_value=fill,
         method=method,
         rtol=rtol,
-        wrapping=True,
+        wrapping=True,  # Integers wrap around on overflow.
         select=select,
     )
     return _convolve_as(dtype, x, h, options)
@@ -339,12 +345,14 @@ def _convolve_as(dtype: np.dtype[Any], x: NDArray[Any], h: NDArray[Any], options
             h = h.astype(dtype, copy=False)
         else:
             x = x.astype(dtype, copy=False)
-    return call(x, h, options, None, None).astype(dtype, copy=False)
+    y = call(x, h, options, None, None)  # `pac_array.convolve`, with no `workers` and no `out`.
+    return y.astype(dtype, copy=False)
 
 
 def _convolve_objects(x: NDArray[Any], h: NDArray[Any], mode: str, axes: Any) -> Any:
     """Convolve arrays of Python objects, such as fractions, by a direct sum in their arithmetic."""
     result_axes = problem_axes(align(x.shape, h.shape, axes), mode, correlating=False)
+    # Compute the full convolution, and keep the range of it that `result_axes` gives for `mode`.
     full = np.zeros(np.add(x.shape, h.shape) - 1, object)
     for tap_index in np.ndindex(h.shape):
         shifted = tuple(slice(j, j + n) for j, n in zip(tap_index, x.shape, strict=True))

@@ -26,7 +26,10 @@ SUM_SLICE_BYTES = 128 << 10
 _UINT8 = np.dtype(np.uint8)
 
 RealFiltering = tuple[NDArray[Any], Sequence[Filter], Any]
-"""The arguments (x, filters, cval) of one call of `apply_filters` on real data."""
+"""The arguments (x, filters, cval) of one call of `apply_filters` on real data.
+
+A part of a complex result is the sum of the results of one or two such calls, its *summands*.
+"""
 
 
 class Output(NamedTuple):
@@ -36,7 +39,10 @@ class Output(NamedTuple):
     array: NDArray[Any] | None = None
 
     def store(self, y: NDArray[Any]) -> Array:
-        """Copy y into `array` and return that. With no `array`, return y converted to `dtype`."""
+        """Return `array`, after copying y into it unless y is that array.
+
+        With no `array`, return y converted to `dtype`.
+        """
         if self.array is None:
             return y.astype(self.dtype, copy=False)
         return copy_to_out(y, self.array)
@@ -46,7 +52,7 @@ def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
     """Check the argument `output`, which is None, a dtype, the name of a dtype, or an array.
 
     None stands for the dtype of x. If `is_complex`, None or a real dtype is promoted to a complex
-    dtype. A name or an array is never promoted.
+    dtype. A name or an array is never promoted. As in SciPy, only some filters ask for promotion.
     """
     if output is None:
         dtype = x.dtype if x.dtype.isnative else x.dtype.newbyteorder("=")
@@ -115,10 +121,10 @@ def sum_filterings(
         return apply_filters(x, [], cval, output)
     # The total can be built in the user's array if that has a flat view and does not overlap x.
     out = output.array
-    sum_in_out = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
-    total = apply_filters(x, filterings[0], cval, output if sum_in_out else Output(output.dtype))
+    can_fill = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
+    total = apply_filters(x, filterings[0], cval, output if can_fill else Output(output.dtype))
     flat_total = total.reshape(-1)
-    root_dtype = np.promote_types(total.dtype, np.float32)
+    root_dtype = np.promote_types(total.dtype, np.float32)  # Roots of integers are truncated.
     slice_length = SUM_SLICE_BYTES // total.itemsize
 
     summand = None  # The second filtering allocates this array, and later ones reuse it.
@@ -140,7 +146,7 @@ def sum_filterings(
             if not is_first:
                 total_slice += summand_slice
             if norm and is_last:
-                np.sqrt(total_slice, total_slice, dtype=root_dtype, casting="unsafe")
+                np.sqrt(total_slice, out=total_slice, dtype=root_dtype, casting="unsafe")
     return output.store(total)
 
 
@@ -191,5 +197,5 @@ def _apply_to_real(
     if x.dtype.kind == "b":
         x = x.view(_UINT8)
     if y_dtype.kind == "b":
-        return output.store(run_filters(x, filters, fill, _UINT8, None))
+        return output.store(run_filters(x, filters, fill, _UINT8, out=None))
     return output.store(run_filters(x, filters, fill, y_dtype, out))

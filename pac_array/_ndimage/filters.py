@@ -38,10 +38,10 @@ class Filter(NamedTuple):
     weights: bytes = b""
     """The bytes of the float64 weights, in C order."""
     fill: float = 0.0
-    """The value of x outside its extent, if the boundary is "constant"."""
+    """The value of x outside its extent, if the boundary is "constant". `images.py` sets it."""
 
     def with_weights(self, weights: Any) -> "Filter":
-        """Return a filter of the same window and boundary, with these weights."""
+        """Return a filter of the same window and boundary, with these weights and a fill of 0."""
         weight_bytes = np.asarray(weights, float).tobytes()
         return Filter(self.kind, self.shape, self.centres, self.boundary, weight_bytes)
 
@@ -50,7 +50,13 @@ class Filter(NamedTuple):
         # An axis with one tap is a batch axis, unless that would leave no convolved axis.
         has_several_taps = math.prod(self.shape) > 1
         axes = tuple(
-            Axis(samples, taps, samples, taps - 1 - centre, batch=taps == 1 and has_several_taps)
+            Axis(
+                samples,
+                taps,
+                outputs=samples,
+                start=taps - 1 - centre,
+                batch=taps == 1 and has_several_taps,
+            )
             for samples, taps, centre in zip(x_shape, self.shape, self.centres, strict=True)
         )
         return Problem(axes, dtype, self.boundary, self.fill)

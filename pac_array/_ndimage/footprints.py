@@ -22,8 +22,9 @@ T = TypeVar("T")
 def cached_by_value(function: Callable[..., T]) -> Callable[..., T]:
     """Cache a function's results, for calls whose arguments are all immutable values.
 
-    Checking its arguments would take half the time of a small call. A call with a list, an array or
-    a tensor among its arguments bypasses the cache.
+    The decorated functions check SciPy's arguments, which would otherwise take half the time of a
+    small call. They take positional arguments only. A call with a list, an array or a tensor among
+    its arguments bypasses the cache.
     """
 
     @functools.lru_cache(maxsize=128, typed=True)
@@ -64,7 +65,7 @@ def as_axis(axis: Any, ndim: int) -> int:
 def as_axes(axes: Any, ndim: int) -> tuple[int, ...]:
     """Return distinct non-negative axes, in the order given.
 
-    None stands for all axes. Unlike `convolve`, SciPy accepts an empty sequence.
+    None stands for all axes. Unlike `pac_array.convolve`, SciPy accepts an empty sequence.
     """
     if axes is None:
         return tuple(range(ndim))
@@ -142,7 +143,10 @@ def footprint_filter(
 def filter_1d(
     ndim: int, axis: Any, taps: int, origin: Any, mode: Any, convolving: bool = False
 ) -> Filter:
-    """Return a filter whose window has `taps` samples along `axis`, with no weights yet."""
+    """Return a filter whose window has `taps` samples along `axis`, with no weights yet.
+
+    `convolving` is true for `convolve1d`, and false for a correlation.
+    """
     axes = [as_axis(axis, ndim)]
     centre = _centre(origin, taps, convolving)
     shape = tuple(spread_over_axes([taps], axes, ndim, default=1))

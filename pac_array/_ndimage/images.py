@@ -4,6 +4,10 @@
 array's shape and dtype, and calls it. That function is usually a pipeline of the direct sums from
 `passes.py`. A single large filter is computed by transforms instead, if they are quicker. They then
 give exact integers, or meet an `rtol` that makes them as accurate as a direct sum.
+
+A filter's `kind` names the routine of SciPy that it imitates. A "1d" filter runs along one axis. A
+"mean" is a box filter, and has no weights. A "footprint" runs along any number of axes, and its
+zero weights make no terms.
 """
 
 import functools
@@ -19,7 +23,6 @@ from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
 from pac_array._ndimage.filters import Filter
 from pac_array._ndimage.passes import (
-    EXACT_IN_FLOAT64,
     ImageSpec,
     as_operation,
     integer_sum_bound,
@@ -36,10 +39,12 @@ MIN_TRANSFORM_TAPS = 100
 # Transforms that meet an `rtol`, or give exact integers, take at most this many times as long as
 # plain transforms.
 CERTIFYING_COST = 3
-# Filters are cached only if the weights of the first take fewer bytes than this.
+# The weights are part of the key in `_bind_cached`, which limits only its number of entries. So a
+# call is cached only if the weights of its first filter take fewer bytes than this.
 MAX_CACHED_BYTES = 64 << 10
 # On an array of up to this many samples, planning for a new shape would take longer than SciPy's
-# whole call. Such arrays use the plan of their shape bucket: the shape rounded up to powers of two.
+# whole call. Such an array uses the plan of its shape bucket, provided that the engine is `simd`
+# and that transforms are out of the question.
 MAX_BUCKETED_SIZE = 1 << 17
 # A `Filter` holds its weights as float64.
 _BYTES_PER_WEIGHT = 8
@@ -50,20 +55,21 @@ def run_filters(
 ) -> Array:
     """Apply `filters` to x one after another, and return the result in `y_dtype`.
 
-    `fill` is the value outside x for each filter whose boundary is "constant". `out` is None, or
-    an array that may be used for the result. The caller must check whether it was.
+    There must be at least one filter, and x must not be empty. `fill` is the value outside x for
+    each filter whose boundary is "constant". `out` is None, or an array that may be used for the
+    result. The caller must check whether it was.
     """
-    if x.ndim == 0:
+    if x.ndim == 0:  # With no axis to filter along, the only filter is a footprint of one weight.
         one_weight = filters[0]._replace(shape=(1,), centres=(0,))
-        return run_filters(x.reshape(1), (one_weight,), fill, y_dtype, None).reshape(())
+        return run_filters(x.reshape(1), (one_weight,), fill, y_dtype, out=None).reshape(())
     engine = _engine()
-    weight_bytes = len(filters[0].weights)
+    weight_bytes = len(filters[0].weights)  # `weights` is a bytes object, and empty for a mean.
     surely_direct = len(filters) > 1 or weight_bytes < _BYTES_PER_WEIGHT * MIN_TRANSFORM_TAPS
     bucketed = surely_direct and x.size <= MAX_BUCKETED_SIZE and engine == "simd"
     shape = shape_bucket(x.shape) if bucketed else x.shape
     bind = _bind_cached if weight_bytes < MAX_CACHED_BYTES else _bind
     run = bind(filters, fill, shape, x.dtype, y_dtype, engine, bucketed)
-    return run(x, out, None)
+    return run(x, out, None)  # The default number of workers.
 
 
 def _bind(
@@ -80,18 +86,19 @@ def _bind(
     The arguments after `fill` are the fields of `ImageSpec`. They come separately so that a call
     which hits the cache builds no record.
     """
-    if filters[0].kind == "footprint" and not filters[0].taps().any():  # There are no terms.
+    if filters[0].kind == "footprint" and not filters[0].taps().any():
+        # A footprint is always the only filter. This one has no terms, so even a NaN gives zero.
         return lambda x, out, workers: np.zeros(x.shape, y_dtype)
-    spec = ImageSpec(
+    image = ImageSpec(
         shape=shape, x_dtype=x_dtype, y_dtype=y_dtype, engine=engine, bucketed=bucketed
     )
     filters = tuple(f._replace(fill=fill) if f.boundary == "constant" else f for f in filters)
-    passes = passes_for(filters, spec)
+    passes = passes_for(filters, image)
     by_direct_sums = bind_pipeline(engine, passes, bucketed)
-    by_transforms = _bind_transforms(filters[0], passes, spec) if len(filters) == 1 else None
+    by_transforms = _bind_transforms(filters[0], passes, image) if len(filters) == 1 else None
     if by_transforms is None:
         return by_direct_sums
-    if x_dtype.kind != "f":
+    if x_dtype.kind != "f":  # Integer samples are always finite.
         return by_transforms
 
     def by_transforms_if_safe(x: Array, out: Array, workers: int | None) -> Array:
@@ -105,7 +112,7 @@ def _bind(
 
 
 def _bind_transforms(
-    image_filter: Filter, passes: list[WeightedPass], spec: ImageSpec
+    image_filter: Filter, passes: list[WeightedPass], image: ImageSpec
 ) -> BoundPipeline | None:
     """Return a function that applies a filter by transforms. It must be given only finite samples.
 
@@ -113,23 +120,30 @@ def _bind_transforms(
     are the direct sums for the same filter.
     """
     h = image_filter.taps()
-    if spec.bucketed or image_filter.kind == "mean" or np.count_nonzero(h) < MIN_TRANSFORM_TAPS:
+    if image.bucketed or np.count_nonzero(h) < MIN_TRANSFORM_TAPS:
         return None
-    exact = integer_sum_bound(magnitude_bound(spec.x_dtype), image_filter) < EXACT_IN_FLOAT64
-    finite = np.isfinite(h).all() and math.isfinite(image_filter.fill)
-    # An inexact sum that is truncated to an integer needs SciPy's order of terms.
-    if not (exact or (spec.y_dtype.kind == "f" and finite)):
+    if image_filter.kind == "mean":  # The time of its pass does not grow with its length.
         return None
+    # If samples, taps and fill are integers with small enough sums, transforms can be exact.
+    sum_bound = integer_sum_bound(magnitude_bound(image.x_dtype), image_filter)
+    exact = sum_bound < structure.EXACT_IN_FLOAT64
+    if not exact:
+        # A rounded sum that is then truncated to an integer needs SciPy's order of terms.
+        if image.y_dtype.kind != "f":
+            return None
+        if not (np.isfinite(h).all() and math.isfinite(image_filter.fill)):
+            return None
 
-    working_dtype = "float64" if exact else passes[0].spec.problem.dtype
-    problem = image_filter.problem(spec.shape, working_dtype)
-    convolution = planned(problem, spec.engine, "auto")
-    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.passes_cost(spec.engine, passes):
+    direct_sum_dtype = passes[0].spec.problem.dtype  # The precision that `passes.py` chose.
+    working_dtype = "float64" if exact else direct_sum_dtype
+    problem = image_filter.problem(image.shape, working_dtype)
+    convolution = planned(problem, image.engine, method="auto")
+    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.passes_cost(image.engine, passes):
         return None
-    operation = as_operation(problem, exact, spec.engine)
+    operation = as_operation(problem, exact, image.engine)
     bound_call = rules.bind(operation, convolution)
-    h = h.astype(operation.dtype)
-    y_dtype = spec.y_dtype
+    h = h.astype(operation.dtype)  # That is int64 if `exact`.
+    y_dtype = image.y_dtype
     return lambda x, out, workers: bound_call(x, h, None, workers).astype(y_dtype, copy=False)
 
 
@@ -142,4 +156,5 @@ def _engine() -> str:
     return choose_engine("auto", HOST, "float64")
 
 
+# Clearing the package's cache clears these two as well.
 cache.on_clear += [_bind_cached.cache_clear, _engine.cache_clear]

@@ -1,8 +1,9 @@
 """The filters whose weights SciPy supplies itself: means, Gaussians, Sobel, Prewitt and Laplace.
 
 Each is a 1-D `Filter`, or a list of them to be applied one after another. `ndim` is the number of
-dimensions of x. The other parameters are the user's arguments of the same names in `scipy.ndimage`,
-not yet checked. The lists are cached, so callers must not change them.
+dimensions of x. The other parameters, but for `smoothing`, are the user's arguments of the same
+names in `scipy.ndimage`, not yet checked. The lists are cached, so callers must not change them.
+Weights are listed as for a correlation: the first multiplies the earliest sample.
 """
 
 import numbers
@@ -87,7 +88,7 @@ def gaussian(
         raise ValueError(f"order={order} is not valid. Pass 0, or the order of a derivative.")
     if sigma == 0:
         raise ZeroDivisionError("sigma=0 is not valid for one axis. Pass a positive one.")
-    order = order or 0  # This lets the float 0.0 count as an order too.
+    order = order or 0  # This turns 0.0 into 0, which `range` accepts.
     return _centred(ndim, axis, _gaussian_weights(sigma, order, int(radius)), mode)
 
 
@@ -124,5 +125,6 @@ def _gaussian_weights(sigma: float, order: int, radius: int) -> Any:
 
 
 def _centred(ndim: int, axis: Any, weights: Any, mode: Any) -> Filter:
-    """Return the 1-D filter that has these weights along `axis`, and an origin of 0."""
-    return filter_1d(ndim, axis, len(weights), 0, mode).with_weights(weights)
+    """Return the 1-D filter that has these weights along `axis`, centred on each output."""
+    origin = 0
+    return filter_1d(ndim, axis, len(weights), origin, mode).with_weights(weights)

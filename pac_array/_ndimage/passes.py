@@ -5,7 +5,9 @@ then reads. An integer result is truncated, so the last bit of a sum can change 
 may happen, we too add the terms in float64, and in SciPy's order. We sum in float32, which is
 faster, if the result is float32 or if every sum is an integer that float32 holds exactly.
 
-This module runs when filters are bound, and not on each call.
+A filter's *working* dtype is that of its sums, and `stored` is the dtype of its result. A filter's
+`kind` is "1d", "mean" (a box filter) or "footprint" (any number of axes, and no term for a zero
+weight). This module runs when filters are bound, and not on each call.
 """
 
 import functools
@@ -20,15 +22,13 @@ from pac_array._plan.pipelines import Pass
 from pac_array._problem import Operation, Problem, Shape
 from pac_array._separable import structure
 from pac_array._separable.pipelines import WeightedPass
+from pac_array._separable.structure import EXACT_IN_FLOAT32, EXACT_IN_FLOAT64
 
 # The `rtol` that transforms or separable passes must meet to replace a direct sum, for each dtype
 # of the arithmetic. An output's error is measured against the sum of the magnitudes of its terms.
 RTOL = {"float32": 5e-7, "float64": 1e-12}
 # A 1-D filter or a mean with more taps is summed in float64. In float32 it would err by over 1e-6.
 MAX_FLOAT32_TAPS = 512
-# Sums of integers are exact in float32 and in float64 while they stay below these limits.
-EXACT_IN_FLOAT32 = 2**24
-EXACT_IN_FLOAT64 = 2**52
 # The largest relative change to a tap in `_round_keeping_sum`: a few roundings of float32.
 MAX_TAP_CORRECTION = 2.0**-22
 
@@ -44,41 +44,41 @@ class ImageSpec(NamedTuple):
     """Whether `shape` is a shape bucket, which stands for every shape that rounds up to it."""
 
 
-def passes_for(filters: tuple[Filter, ...], spec: ImageSpec) -> list[WeightedPass]:
+def passes_for(filters: tuple[Filter, ...], image: ImageSpec) -> list[WeightedPass]:
     """Return the passes that apply `filters` one after another."""
     # SciPy wraps integers around after each filter. Wrapping commutes with sums of integer
     # products, so if all sums are exact in float32, only the last pass has to wrap. The arrays
     # between the passes then stay in float32. This fails for a mean, which divides.
-    final_bound = functools.reduce(integer_sum_bound, filters, magnitude_bound(spec.x_dtype))
+    final_bound = functools.reduce(integer_sum_bound, filters, magnitude_bound(image.x_dtype))
     stays_in_float32 = final_bound < EXACT_IN_FLOAT32 and all(f.kind != "mean" for f in filters)
 
     passes: list[WeightedPass] = []
-    input_dtype = spec.x_dtype
+    input_dtype = image.x_dtype
     for index, image_filter in enumerate(filters):
         h = image_filter.taps()
         sum_bound = integer_sum_bound(magnitude_bound(input_dtype), image_filter)
         if stays_in_float32:
             working_dtype = "float32"
         else:
-            working_dtype = _working_dtype(image_filter, h, sum_bound, input_dtype, spec.y_dtype)
+            working_dtype = _working_dtype(image_filter, h, sum_bound, input_dtype, image.y_dtype)
         is_last = index == len(filters) - 1
-        stored = "float32" if stays_in_float32 and not is_last else spec.y_dtype.name
-        problem = image_filter.problem(spec.shape, working_dtype)
+        stored = "float32" if stays_in_float32 and not is_last else image.y_dtype.name
+        problem = image_filter.problem(image.shape, working_dtype)
 
-        exact = sum_bound < EXACT_IN_FLOAT64
+        exact = sum_bound < EXACT_IN_FLOAT64  # Every sum is an integer, and is not rounded.
         if image_filter.kind == "mean":
-            passes.append(structure.box_pass(problem, stored, h.size))
+            passes.append(structure.box_pass(problem, stored, divisor=h.size))
         elif image_filter.kind == "1d":
             finite_input = input_dtype.kind != "f" and math.isfinite(image_filter.fill)
             passes.append(_pass_1d(problem, stored, h, finite_input))
-        elif exact or spec.y_dtype.kind == "f":
-            # No rounded sum is truncated, so any order will do, and h may be split into factors.
-            # The last argument lets the passes skip zero taps, as a footprint must.
-            operation = as_operation(problem, exact, spec.engine)
-            passes += structure.quickest_passes(operation, stored, h, True)
+        elif exact or image.y_dtype.kind == "f":
+            # A footprint, none of whose sums is both rounded and truncated. So any order of terms
+            # will do, and h may be split into factors.
+            operation = as_operation(problem, exact, image.engine)
+            passes += structure.quickest_passes(operation, stored, h, skip_zeros=True)
         else:  # A sparse pass adds the terms of a footprint in SciPy's order.
             passes.append(structure.sparse_pass(problem, stored, h))
-        input_dtype = spec.y_dtype
+        input_dtype = image.y_dtype
     return passes
 
 
@@ -119,7 +119,8 @@ def _working_dtype(
     y_dtype: np.dtype[Any],
 ) -> str:
     """Return the dtype to sum one filter in, given its taps and its `integer_sum_bound`."""
-    # Even if its sum is exact, a mean would round in float32 when it divides.
+    # Even if its sum is exact, a mean would round in float32 when it divides. (A dtype's `char` is
+    # "d" for float64 and "f" for float32, in either byte order.)
     is_float64_mean = image_filter.kind == "mean" and y_dtype.char == "d"
     if sum_bound < EXACT_IN_FLOAT32 and not is_float64_mean:
         return "float32"
@@ -139,7 +140,8 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
     If the weights are symmetric or antisymmetric, SciPy first adds or subtracts each pair of
     mirrored samples, and multiplies afterwards. That gives a flat signal a slope of exactly zero,
     and keeps a symmetric signal symmetric. In float64 the pass follows SciPy term by term. In
-    float32 it pairs samples only for antisymmetric weights.
+    float32 it pairs samples only for antisymmetric weights. A pass of kind "even" adds the pairs,
+    and one of kind "odd" subtracts them. A "sparse" pass takes its terms singly, in a given order.
 
     `finite_input` promises that no sample is an inf or a NaN, so a zero weight adds nothing.
     """
@@ -152,7 +154,8 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
     has_middle = h.size % 2 == 1
     left = weights[:middle]
     mirrored_right = weights[:middle:-1]
-    # `order` lists the positions of the window in the order in which SciPy adds their terms.
+    # `order` lists the positions of the window in the order in which SciPy adds their terms. A pair
+    # is listed by its left position.
     order = (middle, *range(middle))
     if has_middle and middle > 0 and (left == -mirrored_right).all():
         direct_sum = Pass(problem, stored, "odd", order)
@@ -160,7 +163,7 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
         return WeightedPass(Pass(problem, stored, "dense"), _round_keeping_sum(h))
     elif has_middle and (left == mirrored_right).all():
         direct_sum = Pass(problem, stored, "even", order)
-    else:
+    else:  # With no symmetry, SciPy starts from the last weight.
         last = h.size - 1
         order = (last, *range(last))
         direct_sum = Pass(problem, stored, "sparse", order)

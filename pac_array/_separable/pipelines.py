@@ -25,12 +25,15 @@ BoundPipeline = Callable[[Array, Array, int | None], Array]
 
 
 class WeightedPass(NamedTuple):
-    """A pass with its weights. They are kept apart so that filters can share a planned pipeline."""
+    """A pass with its weights.
+
+    `Pass` itself holds no weights, so that filters of the same structure share a planned pipeline.
+    """
 
     spec: Pass
     """The problem, the kind of sum and the dtype of the result."""
     weights: Array
-    """The numbers that the pass multiplies by. `PassKind` says what they mean for each kind."""
+    """The numbers that the pass multiplies by. See `PassKind` in `_plan/pipelines.py`."""
 
 
 def _make_executor(engine_name: str, passes: tuple[Pass, ...], banded: bool) -> PipelineExecutor:
@@ -43,11 +46,13 @@ def bind_pipeline(
 ) -> BoundPipeline:
     """Return a function that runs the passes in order, and fills `out` where it can.
 
-    If `bucketed` is true, the passes are for a shape from `shape_bucket`, and keep that shape. The
-    function then takes any x whose shape is in that bucket, and runs it as a single band.
+    If `bucketed` is true, the passes must be for a shape from `shape_bucket`, and each must give a
+    result of that same shape. The function then takes any x whose shape is in that bucket, and runs
+    it as a single band. Only the `simd` engine can do that.
     """
     passes, weights = zip(*weighted_passes, strict=True)
-    executor = cache.build(_make_executor, engine_name, passes, not bucketed)
+    banded = not bucketed
+    executor = cache.build(_make_executor, engine_name, passes, banded)
     prepared = executor.prepare(weights)
     dtype = np.dtype(passes[-1].result_dtype)
     new_result = engine(engine_name).allocator(passes[-1].problem.y_shape, dtype)
@@ -72,8 +77,8 @@ def shape_bucket(shape: Shape) -> Shape:
     """Round a shape up, so that arrays of similar shapes can share one planned pipeline.
 
     Lengths up to `SHORT_AXIS` stay, and the others go up to a power of two: (100, 200, 3) becomes
-    (128, 256, 3). A plan with channels fits only that very number of them. So a last axis that is
-    rounded is also made too long to be taken for channels.
+    (128, 256, 3). The planner may take a last axis of up to `MOST_CHANNELS` as channels, and such a
+    plan fits only that exact length. So a last axis that is rounded is also made longer than that.
     """
     bucket = [n if n <= SHORT_AXIS else 1 << (n - 1).bit_length() for n in shape]
     if shape[-1] > SHORT_AXIS:

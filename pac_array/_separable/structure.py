@@ -3,12 +3,13 @@
 Three kinds of structure are used:
 
 - An outer product of 1-D filters, its *factors*, takes one pass along each axis.
-- A *box* is a 1-D filter whose taps are all equal. Its cost does not grow with its length.
+- A *box* here is a 1-D box filter: its taps are all equal. Its cost does not grow with its length.
 - A *sparse* pass leaves out the taps that are zero.
 
 The planner sees only shapes, so this needs a layer, which reads the taps on each call. The layer is
 added only if the call is large enough to gain, and it detects again only when the filter changes.
-Throughout, `stored` is the dtype in which a pass stores its result.
+Throughout, `stored` is the dtype in which a pass stores its result, while `problem.dtype` is that
+of its arithmetic. `exact` means that the inputs are integers, and that no sum may be rounded.
 """
 
 import dataclasses
@@ -33,7 +34,8 @@ from pac_array._separable.pipelines import BoundPipeline, WeightedPass, bind_pip
 
 # A pipeline takes this long to set up, so it must beat the plan by at least as much.
 LEAD_NANOSECONDS = 300_000
-# Detection takes a tenth of this for each tap. It is tried only if the plan takes this for each.
+# Detection takes about 10 ns for each tap of h. It is tried only if the plan's time is at least
+# this much for each tap, so that it adds at most 10 % to a call.
 TAP_NANOSECONDS = 100
 
 # The outer product of a filter's factors may differ from h by this many epsilons of sum |h|.
@@ -41,16 +43,24 @@ TOTAL_EPSILONS = 2
 # Each tap may also differ by at most this many epsilons of itself. The far taps of exp(-r^2) have
 # rounding errors of r^2 epsilons, though they weigh next to nothing.
 TAP_EPSILONS = 128
-# However small `rtol` is, each tap may differ by this many epsilons for each factor.
+# However small `rtol` is, each tap may differ by this many epsilons times the number of factors.
 FACTOR_EPSILONS = 3
 
 # A box divides by the reciprocal of its tap, so the tap must be far from underflow and overflow.
 LEAST_BOX_TAP = 1e-20
 GREATEST_BOX_TAP = 1e20
 
+# Sums of integers are exact in float32 and in float64 while they stay below these limits.
+EXACT_IN_FLOAT32 = 2**24
+EXACT_IN_FLOAT64 = 2**52
+
 
 def box_pass(problem: Problem, stored: str, divisor: float) -> WeightedPass:
-    """Return the pass that adds up each window and divides the sum by `divisor`."""
+    """Return the pass that adds up each window and divides the sum by `divisor`.
+
+    A "box" pass has two weights. It multiplies each sample by the first, and divides the sum by the
+    second.
+    """
     scale = 0.5 ** problem.taps.bit_length()  # Under 1 / taps, so the scaled sum cannot overflow.
     return WeightedPass(Pass(problem, stored, "box"), np.array([scale, scale * divisor]))
 
@@ -59,7 +69,8 @@ def sparse_pass(problem: Problem, stored: str, h: Array) -> WeightedPass:
     """Return the sparse pass, which has only the taps of h that are not zero."""
     weights = h.ravel()[::-1]  # In the order of the samples in a window.
     nonzero = np.flatnonzero(weights)
-    return WeightedPass(Pass(problem, stored, "sparse", tuple(nonzero.tolist())), weights[nonzero])
+    spec = Pass(problem, stored, "sparse", positions=tuple(nonzero.tolist()))
+    return WeightedPass(spec, weights[nonzero])
 
 
 def _single_pass(
@@ -68,14 +79,15 @@ def _single_pass(
     """Return one pass for h: a sparse one or a box if h allows it, and otherwise a dense one."""
     if problem.is_real and skip_zeros and not h.all():
         return sparse_pass(problem, stored, h)
+    # A box of any length takes as long as a dense pass of `BOX_TAPS` taps.
     is_long_1d = h.size == max(h.shape) and h.size > BOX_TAPS
     if problem.is_real and is_long_1d:
         tap = h.flat[0]
         # For an exact result, the box must not round when it divides.
         can_divide = tap == 1 if exact else LEAST_BOX_TAP < abs(tap) < GREATEST_BOX_TAP
         if can_divide and (h == tap).all():
-            return box_pass(problem, stored, 1 / tap)
-    return WeightedPass(Pass(problem, stored), h)
+            return box_pass(problem, stored, divisor=1 / tap)
+    return WeightedPass(Pass(problem, stored, "dense"), h)
 
 
 def has_integer_taps(h: Array) -> bool:
@@ -90,7 +102,7 @@ def _factorise(h: Array, eps: float, rtol: float) -> list[Array] | None:
     There is a factor for each axis longer than 1, and it has length 1 along the other axes. The
     factors are the slices of h through its largest tap, scaled. If the taps are integers, so are
     the factors, and their product must equal h. Otherwise it may differ by rounding errors, and
-    `rtol` limits those in each tap.
+    `rtol` limits those in each tap. `eps` is the machine epsilon of the passes' arithmetic.
     """
     magnitudes = np.abs(h)
     pivot = np.unravel_index(magnitudes.argmax(), h.shape)
@@ -101,7 +113,8 @@ def _factorise(h: Array, eps: float, rtol: float) -> list[Array] | None:
     )
     # Scale the slices so that their product at the pivot is h[pivot].
     if has_integer_taps(h):
-        leading = [factor / np.gcd.reduce(factor.astype(np.int64), None) for factor in leading]
+        # Divide each leading factor by its taps' gcd. The last then comes out as integers too.
+        leading = [factor / np.gcd.reduce(factor.astype(np.int64), axis=None) for factor in leading]
         last = last / math.prod(factor.flat[np.abs(factor).argmax()] for factor in leading)
         tap_tolerance = 0.0
     else:
@@ -144,8 +157,12 @@ def _factor_passes(
     for index, factor in enumerate(factors):
         axes = []
         for axis, taps, length in zip(problem.axes, factor.shape, shape, strict=True):
-            done_here = taps == axis.taps and (taps > 1 or index == 0)
-            axes.append(axis if done_here else Axis(length, 1, length, batch=True))
+            is_factor_axis = taps > 1
+            only_resized_here = axis.taps == 1 and index == 0
+            if is_factor_axis or only_resized_here:
+                axes.append(axis)
+            else:
+                axes.append(Axis(samples=length, taps=1, outputs=length, batch=True))
         pass_problem = dataclasses.replace(problem, axes=tuple(axes), fill=fill)
         pass_stored = stored if index == len(factors) - 1 else problem.dtype
         passes.append(_single_pass(pass_problem, pass_stored, factor, skip_zeros, exact))
@@ -161,10 +178,13 @@ def quickest_passes(
 
     h is a NumPy array in double precision, and not all zeros. `skip_zeros` allows sparse passes.
     """
-    problem, exact = operation.problem, operation.exact
+    problem = operation.problem
+    exact = operation.exact
     candidates = [[_single_pass(problem, stored, h, skip_zeros, exact)]]
     has_several_axes = h.size > max(h.shape)
     if has_several_axes and np.isfinite(problem.fill):
+        # `rtol` limits the error of each tap in the factors' product. `_factorise` clamps it to
+        # between a few epsilons and `TAP_EPSILONS`. Half of the caller's is left for the sums.
         if operation.method == "direct":
             rtol = 0.0
         elif operation.rtol is None:
@@ -183,7 +203,7 @@ def passes_cost(engine_name: str, passes: Sequence[WeightedPass]) -> float:
 
 
 def _may_skip_zeros(operation: Operation) -> bool:
-    """Return whether zero taps can be left out. Otherwise each must pass on a NaN that it meets."""
+    """Return whether zero taps can be left out. They cannot if 0 * NaN must spoil an output."""
     return operation.exact or operation.nan_policy == "unchecked"
 
 
@@ -202,6 +222,7 @@ def _worth_detecting(operation: Operation, plan_nanoseconds: float) -> bool:
     )
     if not pipelines_apply:
         return False
+    # Costs are counted in taps of a dense pass. Reading and writing a pass cost `PASS_TAPS`.
     if _may_skip_zeros(operation):  # At best, one sparse pass with next to no taps.
         least_taps = PASS_TAPS
     else:  # At best, a box along each axis.
@@ -225,9 +246,9 @@ def detect_structure(
     if operation.exact:
         # Integers are summed exactly in the narrowest floats that hold every partial sum.
         largest_sum = gain * max(largest_magnitude(x_dtype), abs(problem.fill))
-        if largest_sum >= 2**52:
+        if largest_sum >= EXACT_IN_FLOAT64:
             return None
-        arithmetic_dtype = "float32" if largest_sum < 2**24 else "float64"
+        arithmetic_dtype = "float32" if largest_sum < EXACT_IN_FLOAT32 else "float64"
         operation = operation._replace(problem=dataclasses.replace(problem, dtype=arithmetic_dtype))
         stored = "int64"
 

@@ -1,10 +1,13 @@
 """Bluestein's and Rader's algorithms, which turn a DFT of awkward length into a convolution.
 
-The convolution is permutation-avoiding, and its filter is transformed once and cached. Both
-functions run on each call, on any array library, and give the spectrum in natural order.
+They serve lengths with a prime factor that is too large for a butterfly. `bluestein` and `rader`
+run on each call, on any array library, and give the spectrum in natural order. The filter depends
+only on the length, so it is prepared once and cached. So are the tables: ``device_table(x, make,
+*arguments)`` is ``make(*arguments)``, kept on the device of x.
 
-Rader's convolution is half as long, but its two gathers cost more than that saves, so Bluestein's
-is the default. ``python -m bench algorithms`` compares them.
+Rader's convolution is half as long as Bluestein's. But it needs a gather before and after, which
+cost more than the shorter length saves. So Bluestein's algorithm is the default.
+``python -m bench algorithms`` compares the two.
 """
 
 from collections.abc import Callable
@@ -24,7 +27,7 @@ from pac_array._math.ordering import rader_order
 from pac_array._math.twiddles import rounded_roots
 from pac_array._problem import Axis, Boundary, Problem
 
-# k^2 is computed from the low bits of k and the others separately, so that it stays in 63 bits.
+# `_chirp` writes k as high * 2^LOW_BITS + low, because k * k could overflow int64.
 LOW_BITS = 20
 
 
@@ -40,7 +43,8 @@ def bluestein(x: Array, axis: int, engine_name: str, workers: int | None) -> Arr
     chirp = device_table(x, _chirp, n, dtype_name(x))
     later_axes = x.ndim - axis - 1
     chirp = xp.reshape(chirp, (n,) + (1,) * later_axes)
-    linear = Axis(n, 2 * n - 1, n, n - 1)  # Tap n - 1 is the one for k - j = 0.
+    # Tap n - 1 is the one for k - j = 0, so X[0] is output n - 1 of the full convolution.
+    linear = Axis(samples=n, taps=2 * n - 1, outputs=n, start=n - 1)
     sums = _convolve(x * chirp, axis, linear, "constant", _chirp_filter, n, engine_name, workers)
     return sums * chirp
 
@@ -49,8 +53,9 @@ def _chirp(n: int, dtype: str) -> NDArray[Any]:
     """Return exp(-pi i k^2 / n), for k from 0 to n - 1."""
     k = np.arange(n)
     high, low = np.divmod(k, 1 << LOW_BITS)
-    squares = ((k * high % (2 * n)) << LOW_BITS) + k * low  # Congruent to k^2 modulo 2 n.
-    return rounded_roots(squares, 2 * n, dtype)
+    # k^2 = k * high * 2^LOW_BITS + k * low. Only k^2 modulo 2 n matters, so reduce before shifting.
+    squares = ((k * high % (2 * n)) << LOW_BITS) + k * low
+    return rounded_roots(squares, 2 * n, dtype)  # exp(-2 pi i squares / (2 n))
 
 
 def _chirp_filter(n: int, dtype: str) -> NDArray[Any]:
@@ -69,10 +74,11 @@ def rader(x: Array, axis: int, engine_name: str, workers: int | None) -> Array:
     xp = namespace(x)
     n = x.shape[axis]
     samples = xp.take(x, device_table(x, _rader_sample_order, n), axis=axis)
-    circular = Axis(n - 1, n - 1, n - 1)
+    circular = Axis(samples=n - 1, taps=n - 1, outputs=n - 1)
     sums = _convolve(samples, axis, circular, "wrap", _rader_filter, n, engine_name, workers)
     zero_frequency = xp.sum(x, axis=axis, keepdims=True)
-    spectrum = xp.concat([zero_frequency, sums + slice_axis(x, axis, 0, 1)], axis=axis)
+    first_sample = slice_axis(x, axis, start=0, stop=1)
+    spectrum = xp.concat([zero_frequency, sums + first_sample], axis=axis)
     return xp.take(spectrum, device_table(x, _rader_frequency_positions, n), axis=axis)
 
 
@@ -109,15 +115,17 @@ def _convolve(
     `boundary` and `n`, because `make_filter` and the shape of x determine them.
     """
     dtype = dtype_name(x)
-    key = make_filter, placement(x, x), tuple(x.shape), dtype, axis, engine_name
+    location = placement(x, x)  # The library and device of the signal, and of the filter to come.
+    key = make_filter, location, tuple(x.shape), dtype, axis, engine_name
     convolution: Convolution | None = cache.get(key)
     if convolution is None:
-        axes = [Axis(length, 1, length, batch=True) for length in x.shape]
+        axes = [Axis(samples=length, taps=1, outputs=length, batch=True) for length in x.shape]
         axes[axis] = convolved_axis
         problem = Problem(tuple(axes), dtype, boundary)
         with library(x).outside_trace():  # The filter must outlive any trace that this call is in.
             h = from_host(make_filter(n, dtype).reshape(problem.h_shape), x)
             convolution = plan_convolution(problem, engine_name, "pac", reused=True)
-            convolution = convolution.prepare(h, None)
-        cache.put(key, convolution, convolution.plan.tile_bytes)
-    return convolution.run(x, None, None, workers)
+            convolution = convolution.prepare(h, workers=None)
+        # The prepared spectrum is counted as one tile.
+        cache.put(key, convolution, nbytes=convolution.plan.tile_bytes)
+    return convolution.run(x, None, None, workers)  # No h, since it is prepared, and no `out`.

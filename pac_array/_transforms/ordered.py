@@ -6,9 +6,11 @@ The algorithms are:
 - "dit", decimation in time: a digit reversal, and then the merges, conjugated.
 - "prime-factor", Good and Thomas's: a length with coprime factors is transformed as a grid.
 - "rader" and "bluestein", the convolutions of `chirps.py`.
-- "auto": the splits or the merges, with Bluestein's on axes that have too large a prime factor.
+- "auto": the splits going forward and the merges going back, each with its digit reversal. An axis
+  that has too large a prime factor gets Bluestein's algorithm.
 
-Each algorithm is written in one direction, and the other follows from
+"dit" is written only as an inverse, and the others but "auto" only as forward transforms. The
+missing direction follows from
 
     forward(x) = n * conj(inverse(conj(x))).
 """
@@ -43,12 +45,14 @@ def divide_axes(
 ) -> tuple[Splits, tuple[int, ...]]:
     """Divide `axes` between butterflies and Bluestein's algorithm. An axis of length 1 has neither.
 
-    Return the radices of the axes that get butterflies, and the axes that get Bluestein's.
+    Return a pair ``(axis, radices)`` for each axis that gets butterflies, and the axes that get
+    Bluestein's algorithm.
     """
     model = engine(engine_name).model()
     long_axes = [axis for axis in axes if shape[axis] > 1]
     points = math.prod(shape[axis] for axis in long_axes)
-    # A larger prime p pays if the engine has its butterfly, and points / p of them fill the lanes.
+    # A prime p above `LARGEST_PRIME` gets butterflies too, if the engine has them, and if the
+    # points / p butterflies of its stage are enough to fill the lanes of a vector.
     paying_prime = min(model.largest_prime, points // model.lanes(dtype))
     largest_prime = max(LARGEST_PRIME, paying_prime)
     split_axes = tuple(
@@ -76,9 +80,10 @@ class OrderedTransform(NamedTuple):
         """Return the transform, in a new array."""
         if self.algorithm == "dit":
             return _conjugate(self.inverse(_conjugate(cast(x, self.dtype))), scale=self.size(x))
+        # With one point or an empty array there is nothing to compute, and this route just copies.
         if self.algorithm in ("auto", "dif") or self.size(x) == 1 or 0 in x.shape:
             unordered = self._unordered(tuple(x.shape))
-            spectrum = unordered.forward(x, None, self.workers)
+            spectrum = unordered.forward(x, workers=self.workers)
             return unordered.permute(spectrum, to_natural=True, workers=self.workers)
 
         x = cast(x, self.dtype)
@@ -100,14 +105,14 @@ class OrderedTransform(NamedTuple):
             return _conjugate(self.forward(_conjugate(cast(x, self.dtype)))) / self.size(x)
         unordered = self._unordered(tuple(x.shape))
         spectrum = unordered.permute(x, to_natural=False, workers=self.workers)
-        return unordered.inverse(spectrum, None, self.workers)
+        return unordered.inverse(spectrum, workers=self.workers)
 
     def size(self, x: Array) -> int:
         """Return the number of points in one transform."""
         return math.prod([int(x.shape[axis]) for axis in self.axes])
 
     def _divide_axes(self, shape: Shape) -> tuple[Splits, tuple[int, ...]]:
-        """Return what `divide_axes` does, unless the radices were given."""
+        """Return the result of `divide_axes`. If `splits` was given, no axis gets Bluestein's."""
         if self.splits is not None:
             return self.splits, ()
         return cache.build(divide_axes, shape, self.axes, self.dtype, self.engine)
@@ -129,15 +134,17 @@ class OrderedTransform(NamedTuple):
         factors = coprime_factors(x.shape[axis])
         grid_shape = (*x.shape[:axis], *factors, *x.shape[axis + 1 :])
         grid_axes = tuple(range(axis, axis + len(factors)))
-        grid = xp.reshape(xp.take(x, device_table(x, good_order, factors), axis=axis), grid_shape)
+        sample_order = device_table(x, good_order, factors)  # Cached on the device of x.
+        grid = xp.reshape(xp.take(x, sample_order, axis=axis), grid_shape)
 
         grid_transform = self._replace(axes=grid_axes)
-        spectrum = grid_transform._unordered(grid_shape).forward(grid, None, self.workers)
+        spectrum = grid_transform._unordered(grid_shape).forward(grid, workers=self.workers)
 
         splits, _ = grid_transform._divide_axes(grid_shape)
         radices_by_axis = dict(splits)
+        # A side that Bluestein's algorithm transformed has no radices, and is in natural order.
         radices = tuple(radices_by_axis.get(n, ()) for n in grid_axes)
-        positions = device_table(x, good_places, radices, factors)
+        positions = device_table(x, good_places, radices, factors)  # Of each frequency.
         return xp.take(xp.reshape(spectrum, x.shape), positions, axis=axis)
 
 

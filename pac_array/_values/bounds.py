@@ -3,6 +3,10 @@
 E is an upper bound on the error that a transform leaves in an output. A is the size of an output's
 terms, the sum over j of |h[j]| |x[i - j]|, and it is bounded from below. The bounds are *tables*:
 NumPy arrays with an entry for each cell (see `cells.py`), or arrays that broadcast to that shape.
+
+Along each axis, tile t of a plan holds ``tiling.length`` samples from position
+``tiling.origin + t * tiling.step`` of x, and gives the `step` outputs from ``t * step`` on. Cell 0
+of x starts at position ``axis.reach[0]``, the first on which output 0 depends.
 """
 
 import math
@@ -26,17 +30,20 @@ from pac_array._values.cells import Cells, HostArray
 # A sum of squares between these limits is far from underflow and overflow in double precision.
 LEAST_SAFE_SQUARES = 1e-280
 GREATEST_SAFE_SQUARES = 1e280
-# If max|x| is under this many times the mean of the cells' maxima, it stands for every tile's.
+# If max|x| is under this many times the mean of the cells' maxima, then max|x| is used as the peak
+# of every tile, which saves finding each tile's own.
 UNIFORM_PEAK_RATIO = 4
 
 
 def transform_error(plan: Plan) -> float:
     """Return the factor c in E = c * (the largest |x| in a tile) * (the 2-norm of h).
 
-    As in `rounding_error`, the error is a multiple of the 2-norms of the tile and of h. The 2-norm
-    of a tile of n samples is at most sqrt(n) times its largest |x|. But `rounding_error` takes
-    every rounding at its worst, whereas this multiple is measured and not proved. It is 4 epsilons,
-    plus ceil(log2 r) for each radix r, one more for each odd radix, and one for a packed axis.
+    The error is a multiple of the product of the 2-norms of the tile and of h. The 2-norm of a tile
+    of n samples is at most sqrt(n) times its largest |x|, so c is that multiple times sqrt(n).
+
+    `rounding.py` proves a multiple by taking every rounding at its worst. The one here is measured
+    and not proved. It is 4 epsilons, plus ceil(log2 r) for each radix r, one more for each odd
+    radix, and one for a packed axis.
 
     The worst data in the tests stays under a third of E. Random data stays sqrt(n) times lower.
     """
@@ -61,6 +68,7 @@ def filter_norms(magnitudes: HostArray, convolved: tuple[int, ...]) -> HostArray
     """Return the 2-norm of each filter in a batch, from |h|. The `convolved` axes get length 1."""
     all_axes = list(range(magnitudes.ndim))
     batch_axes = [n for n in all_axes if n not in convolved]
+    # Sum the squares over the convolved axes, with no temporary array.
     squares = np.einsum(magnitudes, all_axes, magnitudes, all_axes, batch_axes)
     if ((squares > LEAST_SAFE_SQUARES) & (squares < GREATEST_SAFE_SQUARES)).all():
         return np.expand_dims(np.sqrt(squares), convolved)
@@ -84,8 +92,8 @@ def signal_extremes(cells: Cells, plan: Plan, x: Array) -> tuple[HostArray, Host
         for tiling, axis in zip(tilings, cells.problem.axes, strict=True)
     ]
     # Along each axis, read the cells that the outputs depend on, and any others under a tile.
-    ranges = []
-    needed = []
+    ranges = []  # The cells to read. They may start before cell 0.
+    needed = []  # Where the cells that the outputs depend on lie among those.
     for n, tiling in enumerate(tilings):
         first, stop = 0, cells.x_counts[n]
         if not tiling.batch:
@@ -96,6 +104,7 @@ def signal_extremes(cells: Cells, plan: Plan, x: Array) -> tuple[HostArray, Host
     least, greatest = cells.x_extremes(x, ranges)
 
     peaks = greatest.max(keepdims=True)
+    # This is false if x holds an inf or a NaN.
     tiles_are_alike = peaks < UNIFORM_PEAK_RATIO * greatest.mean() < math.inf
     if not tiles_are_alike:
         peaks = greatest
@@ -114,7 +123,8 @@ def _tile_peaks_along(
     tile, the axis gets length 1.
     """
     axis = tiling.axis
-    side, count = cells.shape[axis], cells.counts[axis]
+    side = cells.shape[axis]
+    count = cells.counts[axis]  # Of the cells of y.
     if cells.problem.axes[axis].batch:
         return table
     if tiling.batch:  # The plan does not transform this axis, so no error spreads along it.
@@ -133,7 +143,7 @@ def _tile_peaks_along(
 
 def _range_maxima(table: HostArray, axis: int, starts: HostArray, stops: HostArray) -> HostArray:
     """Return the maximum over each range ``starts[i]:stops[i]`` of one axis. No range is empty."""
-    if (stops - starts).max() <= 2:
+    if (stops - starts).max() <= 2:  # Each range is just its first and its last entry.
         return np.maximum(table.take(starts, axis), table.take(stops - 1, axis))
     # `reduceat` reduces between consecutive indices. Given start, stop, start, stop ..., its even
     # results are the ranges. Every index must exist, so the table needs one spare entry at its end.
@@ -149,14 +159,17 @@ def cell_errors(plan: Plan, tile_peaks: HostArray, norms: HostArray) -> HostArra
     E is 0 where the tiles or the filter are all zeros, and inf where a spectrum may overflow.
     """
     limits = np.finfo(plan.problem.dtype)
-    points = plan.transform_size
+    points = plan.transform_size  # The product of all radices.
     peaks = tile_peaks.astype(norms.dtype)
     if not plan.problem.is_real:  # An engine may have measured only the larger of the two parts.
         peaks = peaks * math.sqrt(2)
 
-    underflow = norms.dtype.type(limits.tiny) * points  # Its error is absolute, not relative.
+    # Underflow adds an absolute error to the spectrum of x, to that of h, and to their product.
+    underflow = norms.dtype.type(limits.tiny) * points
     error = transform_error(plan) * ((peaks + underflow) * (norms + underflow) + underflow)
     error = np.where((peaks == 0) | (norms == 0), 0, error)
+    # For a tile of n samples, the product of the spectra is at most n^1.5 * peak * norm. A point
+    # holds at most two samples, so taking n as 4 * points leaves a margin.
     cannot_overflow = (
         np.maximum(peaks, 1) * np.maximum(norms, 1) < limits.max / (4.0 * points) ** 1.5
     )
@@ -173,11 +186,12 @@ def coarse_term_sizes(cells: Cells, least: HostArray, magnitudes: HostArray) -> 
         A >= sum over j of (the sum of |h| in cell j) * min(least[i + j], least[i + j + 1]).
     """
     problem = cells.problem
+    # Along an axis with one tap, the span is 1: a cell of outputs then meets only one cell of x.
     pair_minima = sliding_reduce(np.minimum, least, tuple(min(span, 2) for span in cells.spans))
     tap_sums = np.flip(magnitudes, problem.convolved)
     for n in problem.convolved:  # The last cell of taps may have one tap more than the others.
         tap_cells = max(cells.spans[n] - 1, 1)
-        tap_sums = np.add.reduceat(tap_sums, np.arange(tap_cells) * cells.shape[n], n)
+        tap_sums = np.add.reduceat(tap_sums, np.arange(tap_cells) * cells.shape[n], axis=n)
 
     # The sum over j is a "valid" convolution with `tap_sums` reversed.
     lengths = zip(problem.axes, pair_minima.shape, tap_sums.shape, cells.counts, strict=True)
@@ -186,8 +200,10 @@ def coarse_term_sizes(cells: Cells, least: HostArray, magnitudes: HostArray) -> 
         for axis, samples, taps, outputs in lengths
     )
     dtype = dtype_name(tap_sums)
-    convolution = planned(Problem(axes, dtype), choose_engine("auto", HOST, dtype), "auto")
-    bound = convolution.run(pair_minima, np.flip(tap_sums, problem.convolved), None, 1)
+    host_engine = choose_engine("auto", HOST, dtype)
+    convolution = planned(Problem(axes, dtype), host_engine, method="auto")
+    reversed_sums = np.flip(tap_sums, problem.convolved)
+    bound = convolution.run(pair_minima, reversed_sums, None, 1)  # No `out`, and one thread.
     if convolution.plan.method == "direct":
         return bound
     # A transform computed the bound, so subtract its own E. The sum of taps bounds their 2-norm.

@@ -6,9 +6,12 @@ shape, starting at the first position that output 0 depends on. A *table* is a N
 entry for each cell.
 
 On each call, the layer for `rtol` or for "omit" reads such tables to find the uncertain cells.
-Their windows of x are then gathered into a *batch*, an array whose first axis runs over the cells
-and whose other axes are the convolved ones. Summing a batch is just another convolution. At worst
+Their windows of x are then gathered into a *stack*, an array whose first axis runs over the cells
+and whose other axes are the convolved ones. Summing a stack is just another convolution. At worst
 all cells are uncertain, and the call costs about two direct sums.
+
+Along a convolved axis, output 0 depends on the positions of x from ``axis.reach[0]`` on, which may
+be negative. `problem.widths` are the taps along each axis, counted as 1 along a batch axis.
 """
 
 import functools
@@ -29,18 +32,24 @@ from pac_array._core.engines import engine
 from pac_array._math.numbers import ceil_div
 from pac_array._problem import Axis, Operation, Problem, Shape, locate
 
-# A batch of windows has about this many samples, which is enough to hide the time spent in Python.
-BATCH_SAMPLES = 1 << 18
+# A stack of windows has about this many samples, which is enough to hide the time spent in Python.
+STACK_SAMPLES = 1 << 18
 # If a larger share of the cells is wanted, all of y is read instead of gathering those cells.
 MAX_GATHERED_SHARE = 1 / 4
 
 HostArray = NDArray[Any]
 CellValues = tuple[HostArray, Array]
-"""Some cells, with one row of indices for each, and their outputs: a batch, or one 0-d value."""
+"""A pair ``cells, values``: some cells as `np.argwhere` lists them, and their new outputs.
+
+The outputs are a stack, or a 0-d array whose value they all get.
+"""
 
 
 def _cell_shape(problem: Problem) -> Shape:
-    """Return the shape of a cell. Its rows are whole vectors, and a direct sum takes 3 at once."""
+    """Return the shape of a cell.
+
+    It suits the direct sum, which computes rows of whole vectors, and three such rows at once.
+    """
     *outer_axes, last_axis = problem.convolved
     shape = [1] * len(problem.axes)
     shape[last_axis] = 32 if outer_axes else 128
@@ -56,11 +65,15 @@ def _sliceable(array: Array, corners: HostArray, sides: Shape) -> HostArray:
     """
     if not isinstance(array, np.ndarray):
         return np.zeros(len(corners), bool)
-    return np.asarray(((corners >= 0) & (corners + sides <= array.shape)).all(1))
+    return np.asarray(((corners >= 0) & (corners + sides <= array.shape)).all(axis=1))
 
 
 class Cells:
-    """The grid of cells for an operation whose problem is plain."""
+    """The grid of cells for an operation whose problem is plain.
+
+    An argument named `uncertain`, `wanted` or `marked` is a table of bools. One named `cells` has
+    the indices of one cell in each row, and `corners` has the first position of a box in each row.
+    """
 
     def __init__(self, operation: Operation, workers: int | None) -> None:
         self.problem = problem = operation.problem
@@ -92,35 +105,36 @@ class Cells:
         ranges = ranges or [range(count) for count in self.x_counts]
         # An engine takes the positions to read as the outputs of a problem with one tap.
         axes = []
-        for axis, cells, side in zip(problem.axes, ranges, self.shape, strict=True):
+        for axis, cell_range, side in zip(problem.axes, ranges, self.shape, strict=True):
             if axis.batch:
                 axes.append(axis._replace(taps=1, outputs=axis.samples))
             else:
-                start = axis.reach[0] + cells.start * side
-                axes.append(Axis(axis.samples, 1, len(cells) * side, start))
-        window = Problem(tuple(axes), problem.dtype, problem.boundary, problem.fill)
-        return self._cell_extremes(x, window, self.shape, self.workers)
+                start = axis.reach[0] + cell_range.start * side
+                axes.append(Axis(axis.samples, taps=1, outputs=len(cell_range) * side, start=start))
+        positions = Problem(tuple(axes), problem.dtype, problem.boundary, problem.fill)
+        return self._cell_extremes(x, positions, self.shape, self.workers)
 
     def y_extremes(self, y: Array) -> tuple[HostArray, HostArray]:
         """Return tables of the least and the greatest magnitude in each cell of outputs."""
         axes = tuple(
-            Axis(axis.outputs, 1, count * side, batch=axis.batch)
+            Axis(samples=axis.outputs, taps=1, outputs=count * side, batch=axis.batch)
             for axis, count, side in zip(self.problem.axes, self.counts, self.shape, strict=True)
         )
         # Repeating the edge completes the last cells, and does not change their extremes.
-        window = Problem(axes, self.problem.dtype, "edge")
-        return self._cell_extremes(y, window, self.shape, self.workers)
+        positions = Problem(axes, self.problem.dtype, boundary="edge")
+        return self._cell_extremes(y, positions, self.shape, self.workers)
 
     def least_in_y(self, y: Array, wanted: HostArray) -> HostArray:
         """Return a lower bound on |y| in each `wanted` cell. The other entries mean nothing."""
         if not isinstance(y, np.ndarray) or wanted.mean() > MAX_GATHERED_SHARE:
-            return self.y_extremes(y)[0]
+            least, _ = self.y_extremes(y)
+            return least
         # A cell that sticks out of y is moved back inside, where it overlaps its neighbour.
         sides = tuple(map(min, self.shape, y.shape))
         corners = np.minimum(np.argwhere(wanted) * self.shape, np.subtract(y.shape, sides))
         magnitudes = np.abs(self._box_view(y, sides)[tuple(corners.T)])
         least = np.zeros(self.counts, magnitudes.dtype)
-        least[wanted] = magnitudes.reshape(len(magnitudes), -1).min(1)
+        least[wanted] = magnitudes.reshape(len(magnitudes), -1).min(axis=1)
         return least
 
     def depending_on(self, marked: HostArray) -> HostArray:
@@ -134,32 +148,31 @@ class Cells:
         h: Array,
         convolve: Callable[[Problem, Array, Array], Array],
     ) -> Iterator[CellValues]:
-        """Compute the `uncertain` cells again, and yield them one batch at a time.
+        """Compute the `uncertain` cells again, and yield them one stack at a time.
 
-        ``convolve(problem, windows, filters)`` is called on each batch, and should sum it directly.
+        ``convolve(problem, windows, filters)`` is called on each stack, and should sum it directly.
         """
         h = cast(h, self.problem.dtype)
         cells = np.argwhere(uncertain)
         corners = self._window_corners(cells)
         window_shape = tuple(np.add(self.shape, self.problem.widths) - 1)
-        batch_size = max(BATCH_SAMPLES // math.prod(window_shape), 1)
+        stack_size = max(STACK_SAMPLES // math.prod(window_shape), 1)
         interior = _sliceable(x, corners, window_shape)
 
-        for members, is_interior in ((interior, True), (~interior, False)):
-            rows = np.flatnonzero(members)
-            for start in range(0, len(rows), batch_size):
-                batch = rows[start : start + batch_size]
+        # Interior windows and the others are gathered differently, so no stack has both.
+        for group, is_interior in ((interior, True), (~interior, False)):
+            group_rows = np.flatnonzero(group)  # Rows of `cells` and of `corners`.
+            for start in range(0, len(group_rows), stack_size):
+                rows = group_rows[start : start + stack_size]
                 if is_interior:
-                    windows = self._box_view(x, window_shape)[tuple(corners[batch].T)]
+                    windows = self._box_view(x, window_shape)[tuple(corners[rows].T)]
                     taps = h
                 else:
-                    windows, tap_slices = self._gather_windows(x, corners[batch])
+                    windows, tap_slices = self._gather_windows(x, corners[rows])
                     taps = h[tap_slices]
-                filters = self._gather_filters(taps, cells[batch])
-                yield (
-                    cells[batch],
-                    convolve(self._batch_problem(windows, filters), windows, filters),
-                )
+                filters = self._gather_filters(taps, cells[rows])
+                outputs = convolve(self._stack_problem(windows, filters), windows, filters)
+                yield cells[rows], outputs
 
     def _window_corners(self, cells: HostArray) -> HostArray:
         """Return the position in x at which each cell's window starts. It may lie outside x."""
@@ -174,7 +187,7 @@ class Cells:
     def _box_view(self, array: HostArray, sides: Shape) -> Any:
         """Return a view in which ``view[corner]`` is the box of these `sides` at that corner.
 
-        The boxes keep only the convolved axes, so indexing by several corners gives a batch.
+        The boxes keep only the convolved axes, so indexing by several corners gives a stack.
         """
         convolved = self.problem.convolved
         corner_counts = [length - side + 1 for length, side in zip(array.shape, sides, strict=True)]
@@ -183,7 +196,7 @@ class Cells:
         return as_strided(array, shape, strides)
 
     def _gather_windows(self, x: Array, corners: HostArray) -> tuple[Array, tuple[slice, ...]]:
-        """Gather a batch of windows element by element, with the boundary's values outside x.
+        """Gather a stack of windows element by element, with the boundary's values outside x.
 
         Also return the slices of h that the windows are for, since some taps may be left out.
         """
@@ -201,6 +214,8 @@ class Cells:
             tap_slices.append(slice(axis.taps - high, axis.taps - low))
             positions = starts[:, None] + np.arange(low, high + side - 1)
             inside.append(self._along_axis((positions >= 0) & (positions < axis.samples), n))
+            # `locate` finds the element of x that the boundary repeats at each position. For
+            # "constant" that is the nearest element, which the fill value replaces below.
             elements.append(locate(positions, axis.samples, problem.boundary).element)
 
         xp = namespace(x)
@@ -213,10 +228,12 @@ class Cells:
         return windows, tuple(tap_slices)
 
     def _useful_taps(self, axis: Axis, side: int, starts: HostArray) -> tuple[int, int]:
-        """Return the range ``low, high`` of reversed taps that a batch needs along one axis.
+        """Return the range ``low, high`` of reversed taps that a stack needs along one axis.
 
+        `starts` are the first positions of the windows, and `side` is the length of a cell.
         Reversed tap t meets the `side` positions from ``start + t`` on. Near an end of x, most taps
-        of a long filter meet only zeros, in every window. The range is never empty.
+        of a long filter meet only zeros, in every window. The range excludes `high`, and is never
+        empty.
         """
         if not self._trims_taps:
             return 0, axis.taps
@@ -227,7 +244,7 @@ class Cells:
         return low, high
 
     def _gather_filters(self, h: Array, cells: HostArray) -> Array:
-        """Return a batch with the filter of each cell, or with the one filter that they share."""
+        """Return a stack with the filter of each cell, or with the one filter that they share."""
         xp = namespace(h)
         convolved = self.problem.convolved
         batch_axes = [n for n in range(h.ndim) if n not in convolved]
@@ -237,30 +254,34 @@ class Cells:
             return filters
         # Clipping gives index 0 along the axes on which h is broadcast.
         batch_shape = [h.shape[n] for n in batch_axes]
-        indices = np.ravel_multi_index(cells.T[batch_axes], batch_shape, "clip")
+        indices = np.ravel_multi_index(cells.T[batch_axes], batch_shape, mode="clip")
         return xp.take(filters, from_host(np.asarray(indices), h), axis=0)
 
-    def _batch_problem(self, windows: Array, filters: Array) -> Problem:
-        """Return the "valid" convolution of a batch of windows, whose outputs are their cells."""
+    def _stack_problem(self, windows: Array, filters: Array) -> Problem:
+        """Return the "valid" convolution of a stack of windows, whose outputs are their cells."""
         window_count, *window_shape = windows.shape
         filter_count, *filter_shape = filters.shape
-        batch_axis = Axis(window_count, filter_count, window_count, batch=True)
+        batch_axis = Axis(samples=window_count, taps=filter_count, outputs=window_count, batch=True)
         axes = (
-            Axis(samples, taps, samples - taps + 1, start=taps - 1)
+            Axis(samples, taps, outputs=samples - taps + 1, start=taps - 1)
             for samples, taps in zip(window_shape, filter_shape, strict=True)
         )
         return Problem((batch_axis, *axes), self.problem.dtype)
 
     def _along_axis(self, values: HostArray, axis: int) -> HostArray:
-        """Reshape one row for each cell to broadcast against a batch, with the rows along `axis`.
+        """Reshape `values`, which has a row for each cell, to broadcast against a stack.
 
-        If `axis` is a batch axis of the problem, each cell has a single value.
+        Each row is laid along the problem's axis number `axis`. If that is a batch axis, which a
+        stack lacks, each row must be a single value.
         """
         sides = (-1 if n == axis else 1 for n in self.problem.convolved)
         return values.reshape(len(values), *sides)
 
     def _flat_indices(self, indices: Sequence[HostArray], shape: Shape) -> HostArray:
-        """Return a batch of C-order indices into `shape`, from each cell's indices on each axis."""
+        """Return a stack of flat, C-order indices into an array of `shape`.
+
+        ``indices[n][c]`` are the indices that cell c takes along axis n.
+        """
         offsets = [
             self._along_axis(index * math.prod(shape[n + 1 :]), n)
             for n, index in enumerate(indices)
@@ -290,14 +311,15 @@ class Cells:
         for cells, values in repairs:
             indices, in_y = self._output_indices(cells)
             start = sum(part.shape[0] for part in parts)
-            sources[indices] = start + np.flatnonzero(in_y) if values.ndim else start
+            offsets = np.flatnonzero(in_y) if values.ndim else 0
+            sources[indices] = start + offsets
             parts.append(xp.astype(xp.reshape(values, (-1,)), y.dtype))
         return xp.reshape(xp.take(xp.concat(parts), from_host(sources, y), axis=0), y.shape)
 
     def _output_indices(self, cells: HostArray) -> tuple[HostArray, HostArray]:
-        """Return the flat indices in y of the outputs in `cells`, and a mask for their batch.
+        """Return the flat indices in y of the outputs in `cells`, and a mask shaped as a stack.
 
-        A cell may stick out of y. The mask selects the elements of the batch that lie within y.
+        A cell may stick out of y. The mask selects the elements of the stack that lie within y.
         """
         shape = self.problem.y_shape
         indices = [cells[:, n, None] * side + np.arange(side) for n, side in enumerate(self.shape)]

@@ -4,12 +4,14 @@ A computed output rounds to the true integer if its error is under 1/2. That err
 max|x| * max|h| * `rounding_error(plan)`, as `rounding.py` proves. If this product is too large,
 both inputs are divided into limbs of fewer bits (`limbs.py`), and the limbs are convolved:
 
-- all at once where possible, along a by-limb batch axis. Each limb is then transformed once, and
-  the products that belong to the same limb of y are added in the spectrum;
+- all at once where possible, stacked along a *limb axis*: a batch axis on which limb i of x and
+  limb j of h add to limb i + j of y. Each limb is then transformed once, and the products that
+  belong to the same limb of y are added in the spectrum;
 - otherwise by one convolution for each pair of limbs.
 
 The rounded sums are then joined with carries. Here a *bound* is an upper bound on the magnitudes in
-an array, and `integer` is the name of the result's dtype.
+an array, and `integer` is the name of the result's dtype. An array is not `readable` while a
+framework such as JAX traces it, since it then has no values.
 """
 
 import dataclasses
@@ -51,7 +53,7 @@ def _convolve_exactly(
     """
     problem = convolution.problem
     integer = "int64" if supports(x, "int64") else "int32"
-    error = rounding_error(convolution.plan)
+    error = rounding_error(convolution.plan)  # For inputs of magnitude at most 1.
     fill_bound = abs(int(problem.fill.real))
     h_bound = _magnitude_bound(h)
     x_bound = max(largest_magnitude(dtype_name(x)), fill_bound)
@@ -66,17 +68,19 @@ def _convolve_exactly(
         direct = planned(problem, convolution.plan.engine, "direct")
         return _convolve_exactly(direct, wrapping, x, h, out, workers)
 
-    # The test for overflow reads the result, which is impossible if an input is traced.
     width = np.iinfo(integer).bits
-    may_overflow = x_bound * h_bound * problem.taps >= 1 << (width - 1)
-    if bits is None or (may_overflow and not (readable(x) and readable(h))):
+    largest_output = x_bound * h_bound * problem.taps  # `taps` counts the terms of one output.
+    may_overflow = largest_output >= 1 << (width - 1)
+    # The test for overflow reads the result, which is impossible if an input is traced.
+    overflow_untestable = may_overflow and not (readable(x) and readable(h))
+    if bits is None or overflow_untestable:
         raise OverflowError(
             f"an exact {integer} result cannot be promised for x of {dtype_name(x)} and h of "
             f"{dtype_name(h)} with {problem.taps} taps here. "
             "Use narrower integers, or convert an input to floats."
         )
     sums, bits = _convolve_limbs(convolution, x, h, (x_bound, h_bound), bits, integer, workers)
-    return join_limbs(sums, bits, width, may_overflow and not wrapping)
+    return join_limbs(sums, bits, width, may_overflow=may_overflow and not wrapping)
 
 
 def _magnitude_bound(array: Array) -> int:
@@ -84,13 +88,14 @@ def _magnitude_bound(array: Array) -> int:
     dtype = dtype_name(array)
     if dtype == "bool" or not readable(array):
         return largest_magnitude(dtype)
-    lacks_max = not isinstance(array, np.ndarray) and dtype in ("uint16", "uint32")  # As in torch.
+    # Some libraries, such as torch, cannot take the maximum of these dtypes.
+    lacks_max = not isinstance(array, np.ndarray) and dtype in ("uint16", "uint32")
     if lacks_max and supports(array, "int64"):
         array = cast(array, "int64")
     xp = namespace(array)
     with library(array).outside_trace():  # This lets a constant be read inside a trace too.
         largest, smallest = xp.max(array), xp.min(array)
-    if not readable(largest):
+    if not readable(largest):  # The library traced the maximum all the same.
         return largest_magnitude(dtype_name(array))
     return max(int(largest), -int(smallest), 1)
 
@@ -102,7 +107,8 @@ def _run_and_round(
     if out is None and isinstance(x, np.ndarray):
         # An engine that fills an integer `out` rounds as it stores, which saves a pass over y.
         allocator = engine(convolution.plan.engine).allocator
-        out = allocator(convolution.problem.y_shape, np.dtype(integer))()
+        new_result = allocator(convolution.problem.y_shape, np.dtype(integer))
+        out = new_result()
     y = convolution.run(x, h, out, workers)
     return y if y is out else cast(namespace(y).round(y), integer)
 
@@ -122,10 +128,12 @@ def _convolve_limbs(
     """
 
     def convolve_pair(x_limb: Array, h_limb: Array, fill_limb: int) -> Array:
+        # A prepared filter is the whole of h, so it is of no use for a limb. The tiles stay.
         with_fill = convolution.unprepared(fill_limb)
-        return _run_and_round(with_fill, x_limb, h_limb, None, integer, workers)
+        return _run_and_round(with_fill, x_limb, h_limb, out=None, integer=integer, workers=workers)
 
-    # Each limb of x needs its own limb of the fill value, and a problem has only one fill value.
+    # A fill value other than zero rules out a limb axis. Each limb of x would need its own limb of
+    # that value, and a problem has only one.
     fill = int(convolution.problem.fill.real)
     by_limb = None if fill else _plan_by_limb(convolution, bounds, widest_bits)
     if by_limb is None:
@@ -135,7 +143,7 @@ def _convolve_limbs(
     limb_axis = all_limbs.problem.axes[0]
     x_limbs = stacked_limbs(x, limb_axis.samples, bits, integer)
     h_limbs = stacked_limbs(h, limb_axis.taps, bits, integer)
-    y = _run_and_round(all_limbs, x_limbs, h_limbs, None, integer, workers)
+    y = _run_and_round(all_limbs, x_limbs, h_limbs, out=None, integer=integer, workers=workers)
     return [y[k, ...] for k in range(limb_axis.outputs)], bits
 
 
@@ -144,15 +152,17 @@ def _plan_by_limb(
 ) -> tuple[Convolution, int] | None:
     """Return an exact convolution of all limbs at once, and the bits of its limbs, or None.
 
-    Its problem has a by-limb batch axis in front. Its outputs are sums of several terms and so
-    have a larger error, for which the limbs may have to be narrower than `widest_bits`.
+    The new problem has a limb axis in front. Each output adds up several pairs of limbs and so has
+    a larger error, for which the limbs may have to be narrower than `widest_bits`.
     """
-    problem, plan = convolution.problem, convolution.plan
+    problem = convolution.problem
+    plan = convolution.plan
+    # Only a permutation-avoiding transform adds spectra along a limb axis, and not on every engine.
     if plan.method in ("direct", "standard") or not engine(plan.engine).model().adds_terms:
         return None
     for bits in range(widest_bits, 0, -1):
         x_count, h_count = (limb_count(bound, bits) for bound in bounds)
-        limb_axis = Axis(x_count, h_count, x_count + h_count - 1, batch=True)
+        limb_axis = Axis(samples=x_count, taps=h_count, outputs=x_count + h_count - 1, batch=True)
         by_limb = dataclasses.replace(problem, axes=(limb_axis, *problem.axes))
         all_limbs = planned(by_limb, plan.engine, plan.method)
         largest_product = math.prod(min(bound, 1 << bits) for bound in bounds)
@@ -164,6 +174,7 @@ def _plan_by_limb(
 def add_exactly(add: Callable[..., Array], *terms: Array) -> Array:
     """Return ``add(*terms)`` for a function that only adds integers, or raise `OverflowError`.
 
+    This is for callers that add exact results together, such as those of the parts of a filter.
     The sum is also estimated in floating point. An n-bit sum that wrapped around is off by a
     multiple of 2^n, so it lies far from that estimate.
     """

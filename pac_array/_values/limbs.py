@@ -44,7 +44,7 @@ def limb_count(bound: int, bits: int) -> int:
 
 
 def _widened(array: Array, integer: str) -> Array:
-    """Cast to `integer`, unless the array is unsigned and as wide, when its values may not fit."""
+    """Cast to `integer`, but keep uint64 for "int64" and uint32 for "int32", which may not fit."""
     return array if dtype_name(array) == f"u{integer}" else cast(array, integer)
 
 
@@ -60,11 +60,12 @@ def stacked_limbs(array: Array, count: int, bits: int, integer: str) -> Array:
     array = _widened(array, integer)
     if not isinstance(array, np.ndarray):
         return namespace(array).stack([_limb(array, n, count, bits) for n in range(count)])
-    # NumPy can write each limb straight into the narrowest signed dtype that holds it.
+    # NumPy can write each limb straight into the narrowest signed dtype that holds -2^bits. The
+    # unsafe casts drop high bits only, and the mask then clears those that remain above each limb.
     limbs = np.empty((count, *array.shape), np.min_scalar_type(-1 << bits))
-    np.copyto(limbs[0], array, "unsafe")
+    np.copyto(limbs[0], array, casting="unsafe")
     for n in range(1, count):
-        np.right_shift(array, bits * n, limbs[n], casting="unsafe")
+        np.right_shift(array, bits * n, out=limbs[n], casting="unsafe")
     limbs[:-1] &= (1 << bits) - 1
     return limbs
 
@@ -95,7 +96,7 @@ def limb_sums(
 
 
 def join_limbs(sums: list[Array], bits: int, width: int, may_overflow: bool) -> Array:
-    """Return the sum over k of ``sums[k] << (bits * k)``, in integers of `width` bits.
+    """Return the sum over k of ``sums[k] << (bits * k)``, in their signed dtype of `width` bits.
 
     With `may_overflow`, a total that does not fit raises `OverflowError`. Without it, the total is
     taken modulo 2^width. A total that fits is then right, whatever wraps around on the way.
@@ -108,7 +109,7 @@ def join_limbs(sums: list[Array], bits: int, width: int, may_overflow: bool) -> 
 
 
 def _join_in_cache(sums: list[Array], bits: int) -> Array:
-    """Join NumPy arrays by Horner's rule, in segments of `JOINED_OUTPUTS` and with no temporary."""
+    """Join two or more NumPy arrays by Horner's rule, in segments and with no temporary array."""
     total = np.empty(sums[0].shape, sums[0].dtype)
     flat_total = total.reshape(-1)
     *lower_sums, top_sum = [limb_sum.reshape(-1) for limb_sum in sums]
@@ -116,7 +117,7 @@ def _join_in_cache(sums: list[Array], bits: int) -> Array:
         segment = slice(start, start + JOINED_OUTPUTS)
         running = top_sum[segment]
         for lower in reversed(lower_sums):
-            running = np.left_shift(running, bits, flat_total[segment])
+            running = np.left_shift(running, bits, out=flat_total[segment])
             running += lower[segment]
     return total
 

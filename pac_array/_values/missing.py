@@ -4,9 +4,10 @@ The algorithm is normalised convolution:
 
     y = conv(x with zeros for its NaNs, h) * sum(h) / conv(mask of the samples that are present, h).
 
-The divisor is the *weight* that is left to an output, and the *whole weight* is the sum of |h|. A
-transform errs on both convolutions by some epsilons of the whole weight. So it cannot certify a
-quotient whose weight is under a *floor*, and the cells with such outputs are summed directly.
+The divisor is an output's *weight*: the sum of those taps that meet a sample which is present. The
+*whole weight* is the sum of |h|. A transform errs on both convolutions by some epsilons of the
+whole weight, and a small divisor magnifies that error. So an output whose weight is under a *floor*
+is uncertain, and its cell is summed directly.
 
 Each call first runs the ordinary convolution, which is all that finite data needs. If the engine
 meets a NaN, it may redo the affected tiles by retry passes. Otherwise `quotient` evaluates the
@@ -75,12 +76,15 @@ def quotient(
 
     `floor_share` comes from `least_weight_share`. It is None if the error of `convolve` is relative
     to each output's own terms, as with direct sums or `rtol`. The mask `uncertain` marks the
-    outputs that are NaN only because their weight does not exceed the floor.
+    outputs that are NaN only because their weight does not exceed the floor. An output with no
+    sample present is NaN too, but is not uncertain.
     """
     problem = operation.problem
     xp = namespace(x)
     x, h = cast(x, problem.dtype), cast(h, problem.dtype)
     missing = xp.isnan(x)
+    # A fill value of NaN makes the samples outside x missing. Each convolution below extends its
+    # own input accordingly. (`variant` copies the operation with another NaN policy and fill.)
     fill_missing = cmath.isnan(problem.fill)
     summing = operation.variant("propagate", fill=0 if fill_missing else problem.fill)
     weighing = operation.variant("propagate", fill=0.0 if fill_missing else 1.0)
@@ -105,7 +109,8 @@ def _weight_floor(
 ) -> Array:
     """Return the floor, as an array or a number that broadcasts against the outputs.
 
-    With no `floor_share`, a weight need only exceed its own rounding error.
+    With no `floor_share`, a weight need only exceed its own rounding error. That matters only if
+    taps of different signs can cancel, which must be assumed if h is traced and cannot be read.
     """
     problem = weighing.problem
     xp = namespace(missing)
@@ -140,19 +145,21 @@ def quotient_with_rtol(operation: Operation, convolve: Convolve, x: Array, h: Ar
     This takes only `convolve` and array operations, so a graph of torch or JAX can hold it.
     """
     dtype = operation.problem.dtype
-    # With `rtol`, single precision is transformed in double, which can afford a wider margin.
+    # The quotient combines the errors of several convolutions, so each must beat the promised error
+    # by a margin. With `rtol`, single precision is transformed in double, and affords a wider one.
     runs_in_double = np.finfo(dtype).bits == 32 and supports(x, "float64")
     margin = 100 if runs_in_double else 4
     rtol = _promised_error(dtype) / margin
     if operation.rtol is not None:
         rtol = min(rtol, operation.rtol / 4)
-    y, _ = quotient(operation._replace(rtol=rtol), convolve, x, h, None)
+    y, _ = quotient(operation._replace(rtol=rtol), convolve, x, h, floor_share=None)
     return y
 
 
 def omit_layer(operation: Operation, convolution: Convolution) -> BoundCall:
     """Return the layer for "omit". The operation's problem must be plain."""
     run = with_rtol(operation, convolution)
+    # Retry passes look for NaNs in the plan's signal. If the plan is `swapped`, that is h, not x.
     can_retry = operation.problem.is_real and operation.rtol is None and not convolution.swapped
     fallback = functools.partial(_retry_passes, convolution.plan) if can_retry else no_retries
 
@@ -167,22 +174,25 @@ def omit_layer(operation: Operation, convolution: Convolution) -> BoundCall:
 def _retry_passes(plan: Plan, h: Array) -> Sequence[RetryPass]:
     """Return the passes by which an engine can redo the tiles that hold a NaN, if there are any.
 
-    A direct sum with short rows of finite, non-negative taps leaves NaNs out in one pass. Otherwise
-    two passes compute the numerator and the divisor of
+    A direct sum can leave the NaNs out in one pass, if its taps are finite and not negative, and
+    number under `DOT_TAPS` along each axis. Otherwise two passes compute the two convolutions in
 
         y = conv(x with zeros for its NaNs, h) / (1 - conv(mask of the NaNs, h / sum(h))).
+
+    The first stores the numerator in y. The second divides y, or stores NaN where the divisor is
+    under `floor`. That divisor is the weight over sum(h), so `floor` too is a share of sum(h).
     """
     problem = plan.problem
     short_direct_sum = plan.method == "direct" and max(problem.widths) < DOT_TAPS
     if short_direct_sum and 0 <= h.min() <= h.max() < math.inf:
         return [RetryPass("omitting")]
-    normalised = h / h.sum(problem.convolved, np.float64, keepdims=True)
+    normalised = h / h.sum(axis=problem.convolved, dtype=np.float64, keepdims=True)
     floor = least_weight_share(problem.dtype) * np.abs(normalised).sum(problem.convolved).max()
     if not floor < MAX_RETRY_FLOOR:  # The taps nearly cancel, or the floor is NaN.
         return ()
     # Each floor is compiled into a kernel, so round it up to a power of two.
     floor = 2.0 ** math.ceil(math.log2(floor))
-    return RetryPass("nan_to_zero"), RetryPass("is_nan", normalised, floor)
+    return RetryPass("nan_to_zero"), RetryPass("is_nan", h=normalised, floor=floor)
 
 
 @np.errstate(all="ignore")
@@ -203,7 +213,7 @@ def _finish(
         )
         y = cast(y, dtype)
         cells = Cells(operation, workers)
-        _, any_under_floor = cells.y_extremes(under_floor)
+        _, any_under_floor = cells.y_extremes(under_floor)  # The maximum of a mask is its "any".
         return _repair(operation, cells, any_under_floor > 0, x, h, y)
 
     if report.uncertain:
@@ -212,7 +222,9 @@ def _finish(
         cells = Cells(operation, workers)
         _, y_greatest = cells.y_extremes(report.y)
         x_least, _ = cells.x_extremes(x)
-        uncertain = np.isnan(y_greatest) & cells.depending_on(~np.isnan(x_least))
+        y_has_nan = np.isnan(y_greatest)  # One NaN makes a cell's greatest magnitude NaN.
+        x_has_sample = ~np.isnan(x_least)  # The least is NaN only if the whole cell is.
+        uncertain = y_has_nan & cells.depending_on(x_has_sample)
         return _repair(operation, cells, uncertain, x, h, report.y)
     return report.y
 
@@ -238,10 +250,13 @@ def _repair(
     if not uncertain.any():
         return y
 
-    def sum_directly(part: Operation, x: Array, h: Array) -> Array:
-        return planned(part.problem, part.engine, "direct").run(x, h, None, cells.workers)
+    def sum_directly(auxiliary: Operation, x: Array, h: Array) -> Array:
+        direct = planned(auxiliary.problem, auxiliary.engine, "direct")
+        return direct.run(x, h, None, cells.workers)  # There is no `out`.
 
-    def direct_quotient(batch: Problem, windows: Array, filters: Array) -> Array:
-        return quotient(operation._replace(problem=batch), sum_directly, windows, filters, None)[0]
+    def direct_quotient(stack_problem: Problem, windows: Array, filters: Array) -> Array:
+        on_stack = operation._replace(problem=stack_problem)
+        outputs, _ = quotient(on_stack, sum_directly, windows, filters, floor_share=None)
+        return outputs
 
     return cells.overwrite(y, cells.recompute(uncertain, x, h, direct_quotient))

@@ -1,13 +1,16 @@
 """The layers for `nan_policy="propagate"` and `"raise"`, which deal with infinities and NaNs.
 
-A direct sum propagates them correctly by itself. In a transform, one non-finite value makes its
-whole tile non-finite. So an engine notices almost for free, and a call on finite data does nothing
-here but pass through its layer.
+A direct sum propagates them correctly by itself, with one exception (see `_direct_sum_layer`). In a
+transform, one non-finite value makes its whole tile non-finite. So an engine notices almost for
+free, and a call on finite data does little here but pass through its layer. The layers call
+``run(x, h, out, workers, fallback)``. The fallback `no_retries` asks only for a `NonFinite` report.
 
-The fallback has two steps. First convolve with zeros in the place of the non-finite values. Then
+The repair has two steps. First convolve with zeros in the place of the non-finite values. Then
 *mark* the outputs that depend on those values: set each to the NaN, +inf or -inf that a direct sum
 would give. If the engine can retry tiles, both steps touch only the affected tiles. Otherwise they
 run on the whole arrays.
+
+A convolution is `swapped` if its plan takes h as the signal and x as the filter.
 """
 
 import cmath
@@ -27,8 +30,8 @@ from pac_array._engines.retries import NonFinite, RetryPass, no_retries
 from pac_array._problem import Box, Operation, Problem
 from pac_array._values.tolerance import direct_if_cheaper, with_rtol
 
-# Testing the taps takes some microseconds. So a direct sum that is quicker than this runs first,
-# and its taps are tested only if the engine meets an inf or a NaN.
+# Testing that the taps are finite takes some microseconds. So a direct sum that is quicker than
+# this runs first, and its taps are tested only if the engine meets an inf or a NaN.
 TRIAL_NANOSECONDS = 50_000
 # Outputs are marked in slabs of about this many, so that their masks stay in cache.
 SLAB_OUTPUTS = 1 << 18
@@ -39,9 +42,10 @@ def _planned(operation: Operation) -> Convolution:
 
 
 def counting_operation(operation: Operation, like: Array, fill: float) -> Operation:
-    """Return the operation that counts terms, on arrays of -1, 0 and 1. Round its result.
+    """Return the operation that counts terms, by convolving arrays of -1, 0 and 1.
 
-    It runs in the highest precision on the device of `like`, up to double.
+    It runs in the highest precision on the device of `like`, up to double. The caller must round
+    the result to get exact counts.
     """
     dtype = "float64" if supports(like, "float64") else "float32"
     method = "direct" if operation.method == "direct" else "auto"
@@ -49,7 +53,10 @@ def counting_operation(operation: Operation, like: Array, fill: float) -> Operat
 
 
 def bind_auxiliary(operation: Operation) -> BoundCall:
-    """Bind one of the convolutions that "omit" is made of. It is "propagate" or "unchecked"."""
+    """Bind one of the convolutions that `missing.py` makes "omit" of.
+
+    The operation's NaN policy must be "propagate" or "unchecked".
+    """
     layer = with_rtol if operation.nan_policy == "unchecked" else propagate_layer
     return layer(operation, direct_if_cheaper(operation, _planned(operation)))
 
@@ -69,7 +76,7 @@ def raise_layer(operation: Operation, convolution: Convolution) -> BoundCall:
     """Return the layer for "raise"."""
     run = with_rtol(operation, convolution)
     fill = np.asarray(operation.problem.fill)
-    skips_samples = not convolution.plan.problem.reaches_all
+    skips_samples = not convolution.plan.problem.reaches_all  # Some sample may enter no output.
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         # An engine would notice only after writing to `out`, and never in a sample that it skips.
@@ -114,7 +121,7 @@ def _direct_sum_layer(operation: Operation, convolution: Convolution) -> BoundCa
     terms of the convolution, but their products with that tap are NaN.
     """
     run = convolution.run
-    if not operation.problem.zero_extended:
+    if not operation.problem.zero_extended:  # Any other boundary or fill value does make terms.
         return run
     run_first = convolution.plan.nanoseconds < TRIAL_NANOSECONDS
 
@@ -140,13 +147,18 @@ def _mark_retried_tiles(
     h: Array,
     workers: int | None,
 ) -> None:
-    """Mark the outputs of `report.y` in place, within the boxes that the engine retried."""
+    """Mark the outputs of `report.y` in place, within the boxes that the engine retried.
+
+    An engine retries only plain problems. The plan's filter is finite here, since the retry pass
+    would otherwise have failed too.
+    """
     problem = convolution.plan.problem
     if convolution.swapped:
         x, h = h, x
-    saw_infinity = report.uncertain
+    saw_infinity = report.uncertain  # That is what the flag means after "nonfinite_to_zero".
     for box in report.boxes:
         for slab in _slabs(box, problem):
+            # The problem of just these outputs, and the boxes of x and h that it reads.
             slab_problem, x_box, h_box = problem.cropped(slab)
             slab_operation = operation._replace(problem=slab_problem)
             _mark(slab_operation, x[x_box], h[h_box], report.y[slab], saw_infinity, workers)
@@ -157,7 +169,8 @@ def _slabs(box: Box, problem: Problem) -> Iterator[Box]:
     lengths = [side.stop - side.start for side in box]
     axis = next((n for n, length in enumerate(lengths) if length > 1), 0)
     overlap = problem.widths[axis] - 1  # The samples that the windows of two slabs share.
-    thickness = max(SLAB_OUTPUTS // math.prod(lengths[axis + 1 :]), 4 * overlap + 1)
+    least_thickness = 4 * overlap + 1  # Reading the overlap twice then adds under a quarter.
+    thickness = max(SLAB_OUTPUTS // math.prod(lengths[axis + 1 :]), least_thickness)
     for start in range(box[axis].start, box[axis].stop, thickness):
         stop = min(start + thickness, box[axis].stop)
         yield *box[:axis], slice(start, stop), *box[axis + 1 :]
@@ -180,11 +193,15 @@ def _mark(
     y = y[box]
     x_nonfinite = ~finite[x_box]
 
-    if problem.is_real and (cmath.isinf(problem.fill) or (saw_infinity and np.isinf(x).any())):
+    signs_matter = problem.is_real and (
+        cmath.isinf(problem.fill) or (saw_infinity and np.isinf(x).any())
+    )
+    if signs_matter:  # An affected output may be +inf or -inf.
         y[...] = _marked_copy(operation._replace(problem=box_problem), x, h, y, workers)
         return
 
-    # Every affected output is NaN. For a lone sample with no batch, those are the whole box.
+    # Every affected output is NaN. If the cause is a lone sample that no boundary repeats, and
+    # there is no batch axis, then the affected outputs are the whole box.
     fill_nonfinite = not cmath.isfinite(problem.fill)
     finite_constant = problem.boundary == "constant" and not fill_nonfinite
     if finite_constant and y.ndim == len(problem.convolved) and np.count_nonzero(x_nonfinite) == 1:
@@ -210,8 +227,10 @@ def _affected_box(problem: Problem, finite: Array) -> Box | None:
         first, last = flags.find(0), flags.rfind(0)
         if first < 0:
             return None
-        # The other boundaries repeat the samples near an end, which then reach further outputs.
-        if problem.boundary == "constant" or axis.taps <= first <= last < axis.samples - axis.taps:
+        # Every boundary but "constant" repeats the samples near an end, which then reach further
+        # outputs. In that case the box keeps the whole axis.
+        far_from_ends = axis.taps <= first and last < axis.samples - axis.taps
+        if problem.boundary == "constant" or far_from_ends:
             start = max(first - axis.start, 0)
             stop = min(last - axis.start + axis.taps, axis.outputs)
             box[n] = slice(start, stop)
@@ -226,8 +245,9 @@ def _dependent_outputs(samples: Array, problem: Problem, with_fill: bool) -> Arr
     If `with_fill` is true, the outputs that depend on the fill value are included.
     """
     xp = namespace(samples)
-    outputs = sliding_reduce(xp.logical_or, extended(samples, problem, with_fill), problem.widths)
-    outputs = strided(outputs, problem)
+    with_margins = extended(samples, problem, fill=with_fill)
+    unstrided = sliding_reduce(xp.logical_or, with_margins, problem.widths)  # Over each window.
+    outputs = strided(unstrided, problem)
     return xp.any(outputs, axis=problem.summed, keepdims=True) if problem.summed else outputs
 
 
@@ -251,7 +271,7 @@ def _set_to_nan(y: Array, mask: Array) -> None:
 def _propagate_on_whole_arrays(
     operation: Operation, x: Array, h: Array, workers: int | None
 ) -> Array:
-    """Do both steps of the fallback with no help from the engine, for any array library."""
+    """Do both steps of the repair with no help from the engine, for any array library."""
     problem = operation.problem
     xp = namespace(x)
     x, h = cast(x, problem.dtype), cast(h, problem.dtype)
@@ -269,7 +289,9 @@ def _marked_copy(operation: Operation, x: Array, h: Array, y: Array, workers: in
 
     A real output is +inf if all of its non-finite terms are +inf, and likewise for -inf. Any other
     output with a non-finite term is NaN. So convolutions count the non-finite terms of each output
-    twice: once as 1 each, and once with their signs, where a term that is NaN has sign 0.
+    twice: once as 1 each, and once with their signs, where a term that is NaN has sign 0. The
+    output is +inf or -inf if the two counts are equal or opposite. A term whose sample and tap are
+    both non-finite enters each count twice, which changes nothing.
     """
     problem = operation.problem
     fill = problem.fill
@@ -284,7 +306,8 @@ def _marked_copy(operation: Operation, x: Array, h: Array, y: Array, workers: in
         return xp.where(affected, xp.full_like(y, math.nan), y)
 
     def count(x: Array, h: Array, fill: float) -> Array:
-        return xp.round(_planned(counting_operation(operation, x, fill)).run(x, h, None, workers))
+        counting = _planned(counting_operation(operation, like=x, fill=fill))
+        return xp.round(counting.run(x, h, None, workers))  # There is no `out`.
 
     counts = []
     signed_counts = []
@@ -326,19 +349,20 @@ def _convolve_without_overflow(
     """Convolve finite arrays. A spectrum can overflow where y does not, so scale down if needed."""
     convolution = _planned(operation)
     if operation.rtol is not None or convolution.plan.method == "direct":
-        # These overflow only where the sums themselves do.
+        # A direct sum, or a result certified for `rtol`, overflows only where the true sum does.
         return with_rtol(operation, convolution)(x, h, None, workers)
     y = convolution.run(x, h, None, workers, no_retries)
     if type(y) is not NonFinite:
         return y
 
-    # Each scale is applied as two equal factors, since the scale itself could overflow.
+    # Divide x and h each by about its largest magnitude, and multiply y back. Each such scale is
+    # applied as two equal factors, since the scale itself could overflow.
     xp = namespace(x)
     fill = operation.problem.fill
 
     def root_of_scale(array: Array, fill_magnitude: float = 0.0) -> float:
         """Return a power of two, above 1, near the square root of the largest magnitude."""
-        root = float(xp.sqrt(xp.max(xp.abs(array * 0.5))))
+        root = float(xp.sqrt(xp.max(xp.abs(array * 0.5))))  # Halved, or a modulus could overflow.
         _, exponent = math.frexp(max(root, math.sqrt(fill_magnitude), 1.0))
         return math.ldexp(1, exponent)
 

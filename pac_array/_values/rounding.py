@@ -28,7 +28,8 @@ def rounding_error(plan: Plan) -> float:
 
     in the 2-norm, and at most d along each path from a frequency to an output.
 
-    One term. A convolution is two forward transforms, a product with its scale (whose error is
+    One term. Here a term is the cyclic convolution of one window of x with h, or with a part of h.
+    It takes two forward transforms, a product of spectra that is scaled by 1 / n (with an error
     under 6 u), and an inverse transform. By the Cauchy-Schwarz inequality, these err by at most
 
         |x|_2 |h|_2 ((1 + d_1)^3 ... (1 + d_s)^3 (1 + 6 u) - 1),
@@ -42,8 +43,8 @@ def rounding_error(plan: Plan) -> float:
     in the product above. That holds too if the terms are added after they are merged.
 
     A direct sum has no error while its partial sums are integers that the dtype holds. Its "bound"
-    is 2 u for each term: if that times max|x| * max|h| is under 1/2, then every partial sum is
-    under 1 / (4 u), and so is held exactly.
+    is 2 u times the products in one output. If that times max|x| * max|h| is under 1/2, then every
+    partial sum is under 1 / (4 u), and so is held exactly.
     """
     problem = plan.problem
     u = float(np.finfo(problem.dtype).eps) / 2
@@ -55,16 +56,20 @@ def rounding_error(plan: Plan) -> float:
     for tiling in plan.tilings:
         axis = problem.axes[tiling.axis]
         if tiling.batch:
-            terms *= axis.terms
+            terms *= axis.terms  # This is 1, except on a summed axis or an axis of limbs.
             continue
+        # A long filter is taken in `blocks` parts, and a stride is taken in `phases` whose taps are
+        # `spacing` apart. Either way, one term has at most ``skip + 1`` taps.
         terms *= tiling.blocks * tiling.phases
+        # Zeros around x add nothing to the norm of a tile.
         samples = min(tiling.length, axis.samples) if problem.zero_extended else tiling.length
         filter_in_parts = tiling.blocks * tiling.spacing > 1
         taps = tiling.skip + 1 if filter_in_parts else axis.taps
         norms_squared *= samples * taps
 
     radices = [radix for tiling in plan.tilings for radix in tiling.radices]
-    transform_roundings = sum(_stage_error(radix, plan.engine == "cuda") for radix in radices)
+    on_cuda = plan.engine == "cuda"
+    transform_roundings = sum(_stage_error(radix, on_cuda) for radix in radices)
     sum_roundings = 2 * terms if terms > 1 else 0
     # A product of factors (1 + e), less 1, is at most expm1 of the sum of the e.
     relative = math.expm1(u * (6 + 3 * transform_roundings + sum_roundings))
@@ -81,24 +86,25 @@ def _stage_error(radix: int, on_cuda: bool = False) -> float:
     """
     root_pairs = (radix - 1).bit_length() if on_cuda else 1  # p
     twiddle_error = 12 * root_pairs
-    inner_radices = rader_radices(radix)
+    inner_radices = rader_radices(radix)  # Empty unless the butterfly is Rader's.
     if not inner_radices:
         return math.sqrt(2 * radix) * (radix + 2) + twiddle_error
-    padded = math.prod(inner_radices) >= radix
+    padded = math.prod(inner_radices) >= radix  # Unpadded, the inner length is r - 1.
     largest_factor = 2 * radix if padded else math.sqrt(radix)
     inner_error = sum(map(_stage_error, inner_radices))
     return 2 * largest_factor * (6 + 2 * inner_error) + twiddle_error
 
 
 def any_plan_error(problem: Problem) -> float:
-    """Bound `rounding_error` for CPU transforms that are not planned yet, and take several steps.
+    """Bound `rounding_error` for Dask's transform across chunks, whose radices are not known yet.
 
-    Dask needs this bound for a transform across chunks. No radix up to 16 has a d above 30 u for
-    each bit of the length, which makes 90 u for three transforms. Padding adds at most two bits to
-    an axis, and two more bits in all stand for the twiddles between the steps.
+    That transform runs on the CPU in steps: some splits across the chunks, and the rest within
+    each. A stage of radix r up to 16 has a d of at most 30 u log2(r). So three transforms err by
+    90 u for each *bit* of log2(length). Padding adds at most two bits to an axis, and two more bits
+    in all stand for the twiddles between the steps.
 
-    A fill value is subtracted from x beforehand, which doubles the error. Adding its share back to
-    the result at most doubles the error again. Hence the final factor of 4.
+    Dask computes ``conv(x - fill, h) + fill * sum(h)``. The subtraction may double |x| and so the
+    error, and the addition at most doubles the error again. Hence the final factor of 4.
     """
     padded_lengths = [4 * (axis.samples + axis.taps) for axis in problem.axes if not axis.batch]
     bits = 2 + sum(map(math.log2, padded_lengths))

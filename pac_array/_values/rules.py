@@ -29,8 +29,9 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
     planned here.
     """
     convolution = convolution or planned(operation.problem, operation.engine, operation.method)
+    # An operation is `exact` if its inputs are integers.
     layer = integers.exact_layer if operation.exact else NAN_POLICIES[operation.nan_policy]
-    if operation.problem.is_empty:
+    if operation.problem.is_empty:  # There is no term, so the result is zeros or has no outputs.
         return convolution.run
     if layer is missing.omit_layer and not operation.problem.is_plain:
         return by_pieces(operation, bind)  # The layer for "omit" takes only plain problems.

@@ -48,7 +48,8 @@ GATHER_TERMS = 100
 THIRD_BOUND_TERMS = 250
 # The time that Python spends on the tables of cells, in each call.
 TABLE_NANOSECONDS = 300_000
-# With `rtol`, a transform costs this many times its plan. Single precision runs in double.
+# With `rtol`, a transform takes this many times as long as its plan predicts. The factor is larger
+# for single precision, which is then transformed in double.
 DOUBLE_COST_FACTOR = 1.25
 SINGLE_COST_FACTOR = 2.25
 # The share of cells that are left to sum in a photograph with black regions. Noise leaves none.
@@ -90,15 +91,16 @@ def _direct_wins(
     That route takes `nanoseconds`, and then gathers and sums the `uncertain_share` of the cells.
     """
     direct_nanoseconds = cache.build(direct_plan, problem, engine(engine_name).model()).nanoseconds
-    repair_share = uncertain_share * (1 + GATHER_TERMS / problem.taps)  # Of `direct_nanoseconds`.
+    # The time to repair the uncertain cells, as a share of `direct_nanoseconds`.
+    repair_share = uncertain_share * (1 + GATHER_TERMS / problem.taps)
     return direct_nanoseconds * (1 - repair_share) < nanoseconds
 
 
 def with_rtol(operation: Operation, convolution: Convolution) -> Callable[..., Array]:
     """Return a function like `Convolution.run` that meets the operation's `rtol`, if it has one.
 
-    Where it certifies a transform, it makes no retry passes: given any fallback, it answers an inf
-    or a NaN with an empty `NonFinite`.
+    The function takes ``(x, h, out, workers, fallback=None)``. If it has a transform to certify, it
+    runs no retry passes: given any fallback, it answers an inf or a NaN with an empty `NonFinite`.
     """
     if operation.rtol is None or convolution.plan.method == "direct":
         return convolution.run
@@ -124,8 +126,8 @@ def _run_certified(
     """Convolve a plain problem by the steps that the module lists. `out` is never written."""
     problem = operation.problem
 
-    def sum_directly(part: Problem, x: Array, h: Array) -> Array:
-        return planned(part, operation.engine, "direct").run(x, h, None, workers)
+    def sum_directly(to_sum: Problem, x: Array, h: Array) -> Array:
+        return planned(to_sum, operation.engine, "direct").run(x, h, None, workers)  # No `out`.
 
     convolution, narrow_result = _certifiable(operation, convolution, x)
     plan = convolution.plan
@@ -133,11 +135,11 @@ def _run_certified(
         direct = planned(problem, operation.engine, "direct")
         return direct.run(x, h, None, workers, no_retries if fallback else None)
 
-    # The bounds follow the plan's tiles, so they swap x and h if the plan does.
+    # A plan may exchange x and h, to cut its tiles from the larger. The bounds must do so too.
     signal, taps = (h, x) if convolution.swapped else (x, h)
     tiled_problem = problem.swapped() if convolution.swapped else problem
     cells = Cells(operation._replace(problem=tiled_problem), workers)
-    verdict = _judge_inputs(operation, plan, cells, signal, taps, fallback is not None)
+    verdict = _judge_inputs(operation, plan, cells, signal, taps, check_finite=fallback is not None)
     if verdict is None:
         return NonFinite()
     if _transform_is_wasted(operation, plan, cells, verdict.uncertain):
@@ -147,14 +149,16 @@ def _run_certified(
     uncertain = verdict.uncertain
     if uncertain.any():  # The second lower bound.
         uncertain &= ~(cells.least_in_y(y, uncertain) > verdict.threshold)
-    if uncertain.mean() * (tiled_problem.taps + GATHER_TERMS) > THIRD_BOUND_TERMS:
+    repair_terms = uncertain.mean() * (tiled_problem.taps + GATHER_TERMS)  # For each output of y.
+    if repair_terms > THIRD_BOUND_TERMS:
         uncertain &= ~(_least_term_sizes(problem, convolution, cells, x, h) > verdict.threshold)
     if uncertain.mean() > MAX_UNCERTAIN_SHARE:
         return sum_directly(problem, x, h)
 
-    repairs: list[Iterable[CellValues]] = []
+    repairs: list[Iterable[CellValues]] = []  # Each yields pairs of cells and their new outputs.
     if verdict.zero.any():
-        repairs.append([(np.argwhere(verdict.zero), zeros((), problem.dtype, y))])
+        zero = zeros((), problem.dtype, like=y)
+        repairs.append([(np.argwhere(verdict.zero), zero)])
     if uncertain.any():
         repairs.append(cells.recompute(uncertain, signal, taps, sum_directly))
     return cells.overwrite(y, itertools.chain(*repairs)) if repairs else y
@@ -176,7 +180,7 @@ def _certifiable(
         convolution = planned(in_double, operation.engine, operation.method)
         if isinstance(x, np.ndarray):
             narrow_result = np.empty(problem.y_shape, problem.dtype)
-    if convolution.plan.cuts_filter:  # The bounds hold only for tiles that meet all of h.
+    if convolution.plan.cuts_filter:  # The bounds do not hold for a plan that takes h in parts.
         convolution = planned(convolution.problem, operation.engine, "pac")
     return convolution, narrow_result
 
@@ -186,10 +190,12 @@ def _judge_inputs(
 ) -> _CellVerdict | None:
     """Bound the error E of each cell, and try the first lower bound on A.
 
-    With `check_finite`, return None instead if an input holds an inf or a NaN.
+    x and h are the plan's signal and filter. With `check_finite`, return None instead if either
+    holds an inf or a NaN.
     """
     dtype = operation.problem.dtype
     magnitudes = tap_magnitudes(h, dtype)
+    # The extremes of |x| in each cell of x, and the largest |x| in the tiles of each cell of y.
     least, greatest, tile_peaks = signal_extremes(cells, plan, x)
     norms = filter_norms(magnitudes, operation.problem.convolved)
     if check_finite:
@@ -205,9 +211,11 @@ def _judge_inputs(
     error = cell_errors(plan, tile_peaks, norms)
     threshold = error / rtol + error  # A computed lower bound may itself be too large by E.
 
-    inexact = np.broadcast_to(threshold != 0, cells.counts)
-    uncertain = inexact & ~(coarse_term_sizes(cells, least, magnitudes) > threshold)
-    zero = uncertain & ~cells.depending_on(greatest != 0) & np.isfinite(norms)
+    inexact = np.broadcast_to(threshold != 0, cells.counts)  # A tile of zeros has no error.
+    certified = coarse_term_sizes(cells, least, magnitudes) > threshold  # False for a NaN.
+    uncertain = inexact & ~certified
+    reads_only_zeros = ~cells.depending_on(greatest != 0)
+    zero = uncertain & reads_only_zeros & np.isfinite(norms)  # Zero times an infinite tap is NaN.
     uncertain &= ~zero
     return _CellVerdict(threshold, uncertain, zero)
 
@@ -230,6 +238,7 @@ def _least_term_sizes(
 ) -> HostArray:
     """Return the third lower bound: the least value in each cell of |x| convolved with |h|."""
     xp = namespace(x)
+    # Keep the tiles, and so the bound E, but drop any prepared filter, which is h and not |h|.
     of_magnitudes = convolution.unprepared(abs(problem.fill))
     x_magnitudes = xp.abs(cast(x, problem.dtype))
     h_magnitudes = xp.abs(cast(h, problem.dtype))
