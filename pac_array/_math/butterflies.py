@@ -2,7 +2,8 @@
 
 A block of m values is a polynomial modulo z^m - c. A radix-r *split* cuts it into r contiguous
 chunks and returns its residues modulo the r factors of z^m - c. A *merge* is the way back.
-Splitting down to single values is the paper's A^T, and merging all the way is its conj(A).
+Splitting down to single values is a DFT that leaves its frequencies in digit-reversed order. In the
+notation of `reference.py` that is A^T, and merging all the way is conj(A).
 
 The functions run on anything that has ``+ - *``: rows of a matrix, traced vectors or traced CUDA
 scalars. On traced values they emit a kernel.
@@ -32,24 +33,31 @@ Root = Callable[[int, int], Any]
 
 
 def split(chunks: Sequence[T], twiddles: Sequence[Any] = (), root: Root = root) -> list[T]:
-    """Reduce a polynomial modulo z^m - c to its residues modulo the r factors of z^m - c."""
-    return dft(_twiddled(chunks, twiddles), +1, root)
+    """Reduce a polynomial modulo z^m - c to its residues modulo the r factors of z^m - c.
+
+    `twiddles` are the factors c^(j / r) of the chunks j = 1, ..., r - 1. None are needed if c is 1.
+    """
+    return dft(_twiddled(chunks, twiddles), sign=+1, root=root)
 
 
 def merge(residues: Sequence[T], conjugate_twiddles: Sequence[Any] = ()) -> list[T]:
     """Undo `split`, up to a factor r."""
-    return _twiddled(dft(residues, -1, root), conjugate_twiddles)
+    return _twiddled(dft(residues, sign=-1, root=root), conjugate_twiddles)
 
 
 def split_real(chunks: Sequence[T]) -> list[T]:
-    """Split a real polynomial modulo z^m - 1. Drop residue r - k, the conjugate of residue k."""
+    """Split a real polynomial modulo z^m - 1. Return only the residues 0, ..., r // 2.
+
+    Each dropped residue r - k is the conjugate of residue k.
+    """
     return split(chunks)[: len(chunks) // 2 + 1]
 
 
 def merge_real(residues: Sequence[T], radix: int) -> list[T]:
     """Undo `split_real`, up to a factor r. Only the real parts of the result are meaningful."""
     weighted = [x * weight for x, weight in zip(residues, real_weights(radix), strict=True)]
-    return merge(weighted + [residues[0] * 0.0] * (radix - len(residues)))
+    zero = residues[0] * 0.0  # It stands in for each dropped residue.
+    return merge(weighted + [zero] * (radix - len(residues)))
 
 
 def real_weights(radix: int) -> list[float]:
@@ -58,14 +66,17 @@ def real_weights(radix: int) -> list[float]:
 
 
 def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
-    """Multiply by the matrix ``root(sign * j * k, n)``, for any n, by Cooley and Tukey."""
+    """Multiply by the matrix ``root(sign * j * k, n)``, for any n, by Cooley and Tukey.
+
+    A `sign` of +1 gives the DFT, and -1 gives n times its inverse. Both are in natural order.
+    """
     n = len(values)
     if n == 1:
         return list(values)
     if n == 2:
         return [values[0] + values[1], values[0] - values[1]]
     radix = 4 if n % 4 == 0 and n > 4 else prime_factors(n)[0]
-    if radix == n:
+    if radix == n:  # n is an odd prime.
         return _odd_dft(values, sign, root)
     rows = [dft(values[j::radix], sign, root) for j in range(radix)]
     columns = []
@@ -76,12 +87,18 @@ def dft(values: Sequence[T], sign: int, root: Root = root) -> list[T]:
 
 
 def paired(low: T, high: T) -> tuple[T, T]:
-    """Return the sum and the difference of inputs j and n - j, for the cosines and the sines."""
+    """Return the sum and the difference of the inputs j and n - j of a DFT of odd length n.
+
+    The DFT multiplies the sum only by cosines, and the difference only by sines.
+    """
     return low + high, low - high
 
 
 def unpaired(even: T, odd: T) -> tuple[T, T]:
-    """Return outputs k and n - k, from the cosine sum `even` and the sine sum `odd`."""
+    """Return outputs k and n - k, which are ``even + i odd`` and ``even - i odd``.
+
+    `even` adds up input 0 and the terms with cosines. `odd` adds up the terms with sines.
+    """
     rotated = odd * 1j
     return even + rotated, even - rotated
 

@@ -9,9 +9,9 @@ def ceil_div(a: int, b: int) -> int:
 
 
 def even_step(count: int, most: int) -> int:
-    """Divide `count` evenly into as few parts as possible of at most `most`, and return their size.
+    """Return the least step that covers `count` in as few steps as a step of `most` does.
 
-    For example, 10 in parts of at most 8 gives 5.
+    For example, 10 takes two steps of at most 8, so the result is 5. A `most` of 0 counts as 1.
     """
     return ceil_div(count, ceil_div(count, max(most, 1)))
 
@@ -43,12 +43,16 @@ def divisors(n: int) -> list[int]:
 
 
 def coprime_factors(n: int) -> tuple[int, ...]:
-    """Return the powers of distinct primes whose product is `n`, those of larger primes first."""
+    """Return the powers of distinct primes whose product is `n`, those of larger primes first.
+
+    For example, 360 gives (5, 9, 8).
+    """
     primes = prime_factors(n)
     return tuple(prime ** primes.count(prime) for prime in sorted(set(primes), reverse=True))
 
 
 def primitive_root(prime: int) -> int:
     """Return the least number whose powers are all the non-zero residues modulo a prime."""
+    # The order of any other number is a proper divisor of prime - 1, so it divides one of these.
     orders = [(prime - 1) // factor for factor in set(prime_factors(prime - 1))]
     return next(g for g in range(1, prime) if all(pow(g, k, prime) != 1 for k in orders))

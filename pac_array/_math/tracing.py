@@ -1,8 +1,10 @@
 """Numbers whose arithmetic writes code. Running a butterfly on them gives its kernel.
 
+A *register* is whatever a `Printer` uses for a computed value: an LLVM value, or a name in CUDA C.
 A traced real is a register times a constant that has not been applied yet. Signs, zeros and
 multiplications by i therefore emit no instruction, and other constants end up inside fused
-multiply-adds. For example, ``a + b * 0.5`` emits one instruction, and so does ``a * 3 - b * 3``.
+multiply-adds. For example, ``a + b * 0.5`` emits one multiply-add. ``a * 3 - b * 3`` emits one
+subtraction, and leaves the 3 pending.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ class Real:
     scale: float = 1.0
 
     def value(self) -> Any:
-        """Apply the pending constant and return the register that holds the result."""
+        """Apply the pending constant and return the result's register, or the float 0.0."""
         if self.scale == 1:
             return self.register
         if self.scale == -1:
@@ -62,7 +64,9 @@ class Real:
         if a.scale == -b.scale:
             a, b = (a, b) if a.scale > 0 else (b, a)
             return Real(printer, printer.subtract(a.register, b.register), a.scale)
-        if abs(b.scale) == 1:  # Let the multiply-add apply the constant that is not a sign.
+        # The multiply-add applies b's constant for free. So let a be the one whose constant is only
+        # a sign, if there is one.
+        if abs(b.scale) == 1:
             a, b = b, a
         return Real(printer, printer.multiply_add(b.register, b.scale, a.value()))
 

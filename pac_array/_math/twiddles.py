@@ -1,8 +1,10 @@
 """Roots of unity, with every angle reduced in integers.
 
 Block b of a stage is a polynomial modulo z^m - exp(-2 pi i t_b). Its radix-r split multiplies
-chunk j by exp(-2 pi i t_b j / r), and child k has the angle (t_b + k) / r. An axis starts from
-t = 0, or from t = 3/4 when it holds packed real data, so angles are counted in quarter turns.
+chunk j by exp(-2 pi i t_b j / r), and child k has the angle (t_b + k) / r, in turns.
+
+An axis of n points starts from t = 0, which is the modulus z^n - 1. An axis of packed real data
+starts from t = 3/4, which is z^n - i. To keep the numerators whole, angles count quarter turns.
 """
 
 import functools
@@ -20,7 +22,10 @@ _HALF_PI = np.arccos(np.longdouble(0))
 
 
 def roots(k: ArrayLike, n: int, real: DTypeLike = np.float64) -> NDArray[Any]:
-    """Return exp(-2 pi i k / n). Sine and cosine only see angles up to pi / 4."""
+    """Return exp(-2 pi i k / n), computed in the real dtype `real`.
+
+    Sine and cosine only see angles up to pi / 4.
+    """
     # k / n turns are the nearest whole number of quarter turns, plus an angle of up to 1/8 turn.
     quarters, remainder = np.divmod(np.asarray(k, np.int64) % n * 8 + n, 2 * n)
     angle = (n - remainder).astype(real) / (2 * n) * _HALF_PI.astype(real)
@@ -63,7 +68,7 @@ def stage_twiddles(
     real: DTypeLike = np.float64,
     powers: Sequence[int] | None = None,
 ) -> Twiddles:
-    """Return the twiddles of the split by `radix` that follows the splits `above` on one axis.
+    """Return the twiddles of a split by `radix`, after splits of the axis by the radices `above`.
 
     A block's number has one digit for each of the splits `above`. If `coarse_stages` is not 0, that
     many leading digits index the coarse table, and the other digits index the fine table. `powers`
@@ -72,13 +77,15 @@ def stage_twiddles(
     chunks = np.arange(1, radix) if powers is None else np.array(powers, np.int64)
 
     def table(quarters: Any) -> Any:
+        """Return a row of twiddles for each angle ``t = quarters / (4 * prod(above))``."""
         return roots(quarters[:, None] * chunks, 4 * math.prod(above) * radix, real)
 
+    # Block b has the angle (start / 4 + digit_reversal(above)[b]) / prod(above).
     start = 3 if packed else 0
     outer, inner = above[:coarse_stages], above[coarse_stages:]
     if not outer:
-        return Twiddles(None, table(start + 4 * digit_reversal(inner)))
+        return Twiddles(coarse=None, fine=table(start + 4 * digit_reversal(inner)))
     return Twiddles(
-        table(start + 4 * digit_reversal(outer)),
-        table(4 * math.prod(outer) * digit_reversal(inner)),
+        coarse=table(start + 4 * digit_reversal(outer)),
+        fine=table(4 * math.prod(outer) * digit_reversal(inner)),
     )

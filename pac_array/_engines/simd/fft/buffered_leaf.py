@@ -12,7 +12,9 @@ more than one butterfly. It takes a *group* of as many lines as there are lanes,
 
 A line has ``points * channels`` complex *values*. In the work array it is stored in whole vectors,
 of which the last may overlap the one before, so no lane is ever masked. A *dense* line, as in an
-exported spectrum, is interleaved and has no such overlap.
+exported spectrum, is interleaved and has no such overlap. A line has at least `lanes` values.
+
+`k.vector_bytes` is the size of a real vector, and `complex_bytes` that of a complex one.
 """
 
 from typing import NamedTuple
@@ -47,27 +49,33 @@ def buffered_leaf(
 ) -> Function:
     """Finish one unit, a group at a time. `leaf.py` describes the arguments.
 
-    `twiddling` is that of step 1, for which each group has one fine vector for each value.
+    `twiddling` describes the factors of step 1. Each group has one fine vector for each value.
+
+    The `kind` decides which steps are done. "prepare" and "export" stop after the splits, and
+    "import" and the `STORED_KINDS` start from a spectrum. "export" and "import" use dense lines.
     """
     f = Function(format.target, 9)
     data, spectrum, level_address, fine, coarse, scale_or_terms, soon, later, spare = f.arguments
-    vector_bytes = format.complex_bytes
+    complex_bytes = format.complex_bytes
     level = Record(f, Level, level_address)
     lines = Record(f, Lines, level.lines)
     twiddle_row = Variable(f, 0)
     levels = Record(f, Level, lines.levels)
     buffer = spare + lines.buffer
     values = lines.scalars
-    line_bytes = lines.vectors * vector_bytes
+    line_bytes = lines.vectors * complex_bytes
     dense_line_bytes = values * (2 * format.real_bytes)
 
     with f.loop(lines.line_count, step=format.lanes) as first_line:
         work_offset = first_line * line_bytes
         spectrum_offset = first_line * dense_line_bytes
-        twiddles = fine + twiddle_row.cycle(level.period) * values * vector_bytes
+        twiddles = fine + twiddle_row.cycle(level.period) * values * complex_bytes
 
         def transpose(*, inward: bool, dense: bool) -> None:
-            """Move the group into the buffer or out: from or to the spectrum if `dense`."""
+            """Move the group into the buffer if `inward`, and else out of it.
+
+            The other end is the exported spectrum if `dense`, and else the work array.
+            """
             if dense:
                 kernel = _transpose_lines(format, "none", inward, dense)
                 start = spectrum + first_line * dense_line_bytes
@@ -76,6 +84,7 @@ def buffered_leaf(
                 kernel = _transpose_lines(format, twiddling, inward, dense)
                 start = data + work_offset
                 pitch = line_bytes
+            # Only a read of the work array prefetches from `later`.
             prefetched = later + work_offset if inward and not dense else start
             lines_left = lines.line_count - first_line
             f.call(kernel, start, pitch, lines_left, values, buffer, twiddles, coarse, prefetched)
@@ -84,7 +93,7 @@ def buffered_leaf(
             transpose(inward=True, dense=True)
         elif kind not in STORED_KINDS:
             transpose(inward=True, dense=False)
-            _run_stages(f, lines, levels, buffer, spare, vector_bytes, forward=True)
+            _run_stages(f, lines, levels, buffer, spare, complex_bytes, forward=True)
         f.call(
             _innermost_kernel(format, innermost, kind),
             buffer,
@@ -97,7 +106,7 @@ def buffered_leaf(
         if kind == "export":
             transpose(inward=False, dense=True)
         elif kind != "prepare":
-            _run_stages(f, lines, levels, buffer, spare, vector_bytes, forward=False)
+            _run_stages(f, lines, levels, buffer, spare, complex_bytes, forward=False)
             transpose(inward=False, dense=False)
     return f
 
@@ -108,14 +117,14 @@ def _run_stages(
     levels: Record,
     buffer: Int,
     spare: Int,
-    vector_bytes: int,
+    complex_bytes: int,
     *,
     forward: bool,
 ) -> None:
     """Run all stages but the innermost on the buffer: splits in order, or merges in reverse."""
     with f.loop(lines.depth) as count:
         level = levels[count if forward else lines.depth - 1 - count]
-        chunk_bytes = level.vectors * vector_bytes
+        chunk_bytes = level.vectors * complex_bytes
         call_stage(
             f,
             source=buffer,
@@ -146,12 +155,12 @@ def _transpose_lines(
     """
     k = Kernel(format, 8)
     start, pitch, lines_left, values, buffer, fine, coarse, prefetched = k.arguments
-    vector_bytes = format.complex_bytes
+    complex_bytes = format.complex_bytes
     value_bytes = 2 * k.real_bytes
-    lines = [k.freeze(start + (lines_left - 1).at_most(n) * pitch) for n in range(k.lanes)]
+    line_starts = [k.freeze(start + (lines_left - 1).at_most(n) * pitch) for n in range(k.lanes)]
 
     def twiddle(j: Int) -> Complex:
-        factor = k.deferred_factor(fine + j * vector_bytes)
+        factor = k.deferred_factor(fine + j * complex_bytes)
         if twiddling == "factored":
             factor = k.broadcast(coarse + j * value_bytes) * factor
         return factor
@@ -159,12 +168,13 @@ def _transpose_lines(
     # Each step transposes a square of lanes x lanes values. The last may overlap the one before.
     with k.loop(values, step=k.lanes) as position:
         first = position.at_most(values - k.lanes)
+        # In the work array, the overlapping last vector has a place of its own after the others.
         offset = (first if dense else position) * value_bytes
-        in_lines = [line + offset for line in lines]
-        in_buffer = [buffer + first * vector_bytes + n * vector_bytes for n in range(k.lanes)]
+        in_lines = [line_start + offset for line_start in line_starts]
+        in_buffer = [buffer + first * complex_bytes + n * complex_bytes for n in range(k.lanes)]
         sources, results = (in_lines, in_buffer) if inward else (in_buffer, in_lines)
-        cache_lines = range(0, k.lanes * vector_bytes, CACHE_LINE)
-        prefetches = [prefetched + position * vector_bytes + n for n in cache_lines]
+        cache_lines = range(0, k.lanes * complex_bytes, CACHE_LINE)
+        prefetches = [prefetched + position * complex_bytes + n for n in cache_lines]
         if not inward:
             prefetches = []
 
@@ -205,22 +215,23 @@ def _transpose_by_parts(
 def _innermost_kernel(format: VectorFormat, innermost: InnermostStage, kind: LeafKind) -> Kernel:
     """Do the last split, the product and the first merge on the `vectors` vectors of a `buffer`.
 
-    A leaf of another `kind` than "convolve" does its own steps instead. The group's `spectrum` is
-    laid out as the buffer is. Each block takes the next row of the twiddles at `fine`.
+    That is for the `kind` "convolve". `leaf_steps` gives the steps of the other kinds. The group's
+    `spectrum` is laid out as the buffer is. Each block takes the next row of the twiddles at
+    `fine`, which are never factored.
     """
     k = Kernel(format, 6)
     buffer, spectrum, vectors, fine, scale_or_terms, soon = k.arguments
     radix, channels, twiddling = innermost
-    vector_bytes = format.complex_bytes
-    point_bytes = channels * vector_bytes
+    complex_bytes = format.complex_bytes
+    point_bytes = channels * complex_bytes
     next_row = Variable(k, fine)
-    with k.loop(vectors * vector_bytes, step=radix * point_bytes) as block:
+    with k.loop(vectors * complex_bytes, step=radix * point_bytes) as block:
         row = next_row.advance(2 * k.real_bytes * (radix - 1))
-        twiddle = block_twiddles(k, twiddling, radix, row, row)
+        twiddle = block_twiddles(k, twiddling, radix, fine=row, coarse=row)  # `coarse` is not read.
         twiddles = [twiddle(j) for j in range(1, radix)] if twiddle else []
         splits: list[LeafStep] = [lambda z: split(z, twiddles)]
         merges: list[LeafStep] = [lambda z: merge(z, conjugates(twiddles))]
-        with k.loop(stop=block + point_bytes, start=block, step=vector_bytes) as channel_start:
+        with k.loop(stop=block + point_bytes, start=block, step=complex_bytes) as channel_start:
             offsets = [channel_start + j * point_bytes for j in range(radix)]
             in_spectrum = [spectrum + offset for offset in offsets]
             steps = leaf_steps(k, kind, splits, merges, in_spectrum, scale_or_terms)
@@ -229,8 +240,8 @@ def _innermost_kernel(format: VectorFormat, innermost: InnermostStage, kind: Lea
             else:
                 z = [k.read(buffer + offset) for offset in offsets]
             for index, step in enumerate(steps):
-                for offset in offsets[index :: len(steps)]:  # Each step has a share of these.
-                    k.prefetch(soon + offset, vector_bytes, level=1)
+                for offset in offsets[index :: len(steps)]:  # The steps share the prefetches.
+                    k.prefetch(soon + offset, complex_bytes, level=1)
                 z = step(z)
             result = spectrum if kind == "prepare" else buffer
             for offset, value in zip(offsets, z, strict=True):

@@ -12,6 +12,9 @@ at ``256 * c + 2048 * n``, and its group g is the four with n = g, g + 8, g + 16
 A patch is part of a row, or several rows if rows are short. Its range along one axis is a
 *segment*. In the work array each line is rounded up to whole vectors, so a segment of a row is
 described as *runs*, each of which starts a new vector.
+
+The *children* are the blocks that the outer pass leaves. A `Line` is `points` points of `channels`
+values each, which makes `scalars` complex numbers in `vectors` vectors.
 """
 
 import math
@@ -31,9 +34,11 @@ COLUMN_BYTES = 256 << 10
 LARGEST_PATCH_BYTES = 4096
 # A patch is allowed this size even if the column then exceeds `COLUMN_BYTES`.
 SMALLEST_PATCH_BYTES = LARGEST_PATCH_BYTES // 4
-# Long rows are prefetched this far ahead. A whole page ahead would be the same set of the cache.
+# Long rows are prefetched this far ahead. Data a whole page ahead would compete for the same set
+# of the cache as the data in use.
 PREFETCH_BYTES = 512
-# Up to this size, a patch of a tile with several axes prefetches the next patch, and not itself.
+# In a tile with several axes, a patch of up to this size is prefetched while the one before is
+# read. A larger patch is prefetched while its own earlier part is read.
 SHORT_PATCH_BYTES = 4 * PREFETCH_BYTES
 
 
@@ -47,23 +52,24 @@ class ColumnGrid(NamedTuple):
 
 
 def column_grid(
-    axes: tuple[TileAxis, ...], outer_stages: list[Stage], line: Line, vector_bytes: int
+    axes: tuple[TileAxis, ...], outer_stages: list[Stage], line: Line, complex_bytes: int
 ) -> ColumnGrid:
-    """Divide a tile into columns. `vector_bytes` is the size of a complex vector."""
-    # Each stage multiplies the number of patches: (axis, positions between them, count).
+    """Divide a tile into columns. `complex_bytes` is the size of a complex vector."""
+    # Each stage repeats all patches along its axis. A repeat is (axis, step in positions, count).
     child_shape = [axis.points for axis in axes]
     repeats = []
     for stage in outer_stages:
         child_shape[stage.axis] //= stage.radix
         repeats.append((stage.axis, child_shape[stage.axis], stage.radix))
     # On a packed axis, the imaginary parts are another patch, half the axis further on.
-    packing = [(number, axis.points, 2) for number, axis in enumerate(axes) if axis.packed]
+    packing = [(index, axis.points, 2) for index, axis in enumerate(axes) if axis.packed]
 
-    # The repeats that form a group come last, so that its patches are consecutive.
+    # The repeats of the first stage and of the packing form a group. They come last, so that the
+    # patches of a group are consecutive.
     offsets = [[0] * len(axes)]
-    for number, step, count in [*repeats[1:], repeats[0], *packing]:
+    for index, step, count in [*repeats[1:], repeats[0], *packing]:
         offsets = [
-            [*offset[:number], offset[number] + j * step, *offset[number + 1 :]]
+            [*offset[:index], offset[index] + j * step, *offset[index + 1 :]]
             for offset in offsets
             for j in range(count)
         ]
@@ -72,7 +78,7 @@ def column_grid(
 
     children = math.prod(stage.kept for stage in outer_stages)
     patch_bytes = min(LARGEST_PATCH_BYTES, max(COLUMN_BYTES // children, SMALLEST_PATCH_BYTES))
-    return ColumnGrid(patch_offsets, _segments(child_shape, line, patch_bytes // vector_bytes))
+    return ColumnGrid(patch_offsets, _segments(child_shape, line, patch_bytes // complex_bytes))
 
 
 def _segments(child_shape: list[int], line: Line, patch_vectors: int) -> list[list[Segment]]:
@@ -80,7 +86,7 @@ def _segments(child_shape: list[int], line: Line, patch_vectors: int) -> list[li
     *leading_lengths, row_points = child_shape
     row_lines = row_points // line.points
     segments = [_row_segments(row_lines, line, patch_vectors)]
-    stride = row_lines * line.vectors
+    stride = row_lines * line.vectors  # The vectors from one position of an axis to the next.
     # A patch takes as many rows as fit, and one position of each axis before those.
     longest = patch_vectors // stride
     for length in reversed(leading_lengths):
@@ -103,10 +109,13 @@ def _even_parts(count: int, longest: int) -> list[tuple[int, int]]:
 def _row_segments(row_lines: int, line: Line, patch_vectors: int) -> list[Segment]:
     """Divide a row of `row_lines` lines into segments of about `patch_vectors` vectors."""
     if line.scalars % line.lanes == 0:  # Lines that fill their vectors join up into one run.
-        return _divided_runs(1, row_lines * line.points, line, patch_vectors)
-    if line.vectors > 2 * patch_vectors:
+        runs = 1
+        return _divided_runs(runs, row_lines * line.points, line, patch_vectors)
+    if line.vectors > 2 * patch_vectors:  # Each line is a run, and too long for one patch.
         return _divided_runs(row_lines, line.points, line, patch_vectors)
-    points, vectors = line.points, line.vectors
+    # Each line is a run, and a segment is some whole lines.
+    points = line.points
+    vectors = line.vectors
     return [
         Segment(
             first=first * points,

@@ -6,11 +6,14 @@ A convolution takes each tile through three steps, which threads can share (see 
     descents   each child of the outer pass is split, multiplied and merged, by `descend`
     exit       the outer pass merges the work array of x into the user's y
 
-`_plan/blocking.py` defines children, siblings and descents. A job leaves out the steps of an array
-by giving it no view: one that prepares a filter, for example, has no y and merges nothing.
+The *children* are the blocks that the outer pass leaves. A job leaves out the steps of an array by
+giving 0 as its view. A job that prepares a filter, for example, has only the view of x, through
+which it reads the filter. It has no y, and so merges nothing.
 
-The driver is compiled once for each CPU. It reads all sizes and kernel addresses from the tables
-of `runtime/records.py`, and does no arithmetic on the data itself.
+The driver is compiled once for each CPU, and does no arithmetic on the data itself. It reads all
+sizes and kernel addresses from three records. The `Call` has the addresses of this call's arrays,
+the `Binding` has the job's views and options, and the `Schedule` describes the shape of tile. A
+constant such as `records.X_FRAME` is an offset in the scratch.
 """
 
 from pac_array._engines.simd.access import windows
@@ -25,8 +28,8 @@ from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.runtime import records
 from pac_array._engines.simd.runtime.records import Call, Portion, View
 
-# The leaf prefetches the spectrum this many bytes ahead. Its work on that many bytes takes longer
-# than a read from memory.
+# The leaf prefetches the spectrum this many bytes ahead. It spends longer on that many bytes than
+# a read from memory takes, so they arrive in time.
 SPECTRUM_AHEAD = 2048
 
 
@@ -40,11 +43,14 @@ def transform_tiles(target: Target) -> Function:
     f = Function(target, 1)
     (scratch,) = f.arguments
     steps = _TileSteps(f, scratch)
-    call, binding = steps.call, steps.binding
+    call = steps.call
+    binding = steps.binding
     steps.supply_missing_addresses()
 
-    # A job whose leaf sums products runs its tiles once for each column of a matrix of spectra
-    # (see `products.py`). The spectra of x stay in cache from one matrix column to the next.
+    # In a `summing` job, each tile of y is an entry of a product of matrices of spectra (see
+    # `products.py`), and `Call.h` points to the `Product`. The call's tiles are some rows of one
+    # matrix column. The driver repeats those rows for each later column, while their spectra of x
+    # stay in cache. Any other job has one matrix column, and never reads `product`.
     matrix_columns = Variable(f, 1)
     tiles_per_column = Variable(f, 0)
     product = Record(f, Product, call.h)
@@ -91,8 +97,9 @@ class _TileSteps:
 
     def enter(self) -> None:
         """Do the splits of the outer pass on h, and then on x."""
-        call, binding = self.call, self.binding
-        with self._f.loop(2) as is_x:
+        call = self.call
+        binding = self.binding
+        with self._f.loop(2) as is_x:  # A loop, so that the code of the pass is emitted only once.
             of_h = binding.h_view, self._scratch + records.H_FRAME, call.h_work
             of_x = binding.x_view, self._scratch + records.X_FRAME, call.x_work
             view, frame, work = is_x.differs(0).select_each(of_x, of_h)
@@ -107,21 +114,23 @@ class _TileSteps:
     def _outer_pass(self, view: Int, frame: Int, work: Int, *, forward: bool) -> None:
         """Take the portion's columns from one array into `work`, or back, if the job has `view`.
 
-        If the array's elements lie closest along an axis other than the tile's last, the whole tile
-        is staged in the scratch, provided that the job has room for it there.
+        If the view is transposed, the whole tile is staged in the scratch, at the offset
+        `Binding.tile_staging`. That offset is 0 if the job has no room for it.
         """
-        f, binding, portion = self._f, self.binding, self._portion
+        f = self._f
+        binding = self.binding
+        portion = self._portion
         if forward:
             first, stop = portion.first_entry, portion.stop_entry
         else:
             first, stop = portion.first_exit, portion.stop_exit
         with f.when(view):
-            stages_tile = binding.tile_staging.differs(0) & Record(
-                f, View, view
-            ).transposed.differs(0)
+            has_room = binding.tile_staging.differs(0)
+            is_transposed = Record(f, View, view).transposed.differs(0)
+            is_tile_staged = has_room & is_transposed
             frame_in_use = Variable(f, frame)
             staging = self._scratch + binding.tile_staging
-            with f.when(stages_tile):
+            with f.when(is_tile_staged):
                 axes = Record(f, ColumnAxis, self._schedule.column_axes)
                 frame_in_use.set(
                     windows.staged_tile_frame(f, frame, staging, lambda n: axes[n].length)
@@ -132,45 +141,53 @@ class _TileSteps:
                 kernel = outer_pass(f.target, forward)
                 f.call(kernel, self._scratch, frame_in_use.get(), work, column)
             if not forward:
-                with f.when(stages_tile):
+                with f.when(is_tile_staged):
                     windows.copy_box(f, frame, staging)
 
     def run_descents(self, tile: Int, spectrum: Int) -> None:
         """Finish the portion's children, with the tile's spectrum at the address `spectrum`."""
-        f, call, binding, schedule = self._f, self.call, self.binding, self._schedule
+        f = self._f
+        call = self.call
+        binding = self.binding
+        schedule = self._schedule
         with f.loop(stop=self._portion.stop_descent, start=self._portion.first_descent) as descent:
             first_child = descent * schedule.siblings
-            block = descent % schedule.block_period
+            block = descent % schedule.block_period  # It selects the twiddles.
             siblings = schedule.siblings.at_most(schedule.children - first_child)
             offset = first_child * schedule.child_bytes
-            uses_weights = binding.whole_spectrum.equals(0)
-            is_short = siblings < schedule.siblings
+            # No child may be skipped if the caller sees the whole spectrum.
+            may_skip = binding.whole_spectrum.equals(0)
+            is_short = siblings < schedule.siblings  # Only the last descent can be.
             levels = Record(f, Level, is_short.select(schedule.last_levels, schedule.levels))
             level = levels[schedule.outer_depth]
 
-            # A scale of 0 marks a child that is skipped, because its conjugate counts twice.
-            scale = self._store_scale(descent, uses_weights)
+            # Of two conjugate children in a hermitian tile, one counts twice. The other has the
+            # scale 0: it is skipped, and set to zero if the outer pass is going to merge it.
+            scale = self._store_scale(descent, may_skip)
             with f.when(scale):
                 kernel = descend(f.target)
                 f.call(kernel, self._scratch, level.address, offset, spectrum, block, descent)
             with f.when(scale.equals(0) & binding.y_view.differs(0)):
+                # The arguments are an address, a stride, a number of blocks and their size.
                 f.call(schedule.clear, call.x_work + offset, 0, 1, schedule.child_bytes)
 
-            with f.when(call.check):
+            with f.when(call.check):  # Look for an inf or a NaN in the merged children.
                 children = call.x_work + offset
                 stride = schedule.child_bytes
                 vectors = schedule.probe_vectors
                 with f.when(f.call(schedule.probe, children, stride, siblings, vectors)):
                     f.return_(tile + 1)
 
-    def _store_scale(self, descent: Int, uses_weights: Int) -> Int:
+    def _store_scale(self, descent: Int, may_skip: Int) -> Int:
         """Put the factor by which the leaf scales a spectrum in the scratch.
 
-        Return the bits of the descent's scale, which is weight / N for a transform of N points, or
-        1 / N unless `uses_weights`. The leaf gets that scale, or 1 if the job is `unscaled`.
+        Return the descent's scale, as the bits of a float. For a transform of N points it is 1 / N.
+        If `may_skip`, it is instead the descent's entry in `Schedule.scales`: 0, 1 / N or 2 / N.
+        The leaf gets that scale, or 1 if the job is `unscaled` because h supplies the scale.
         """
-        f, schedule = self._f, self._schedule
-        scale = f.load(schedule.scales + uses_weights.select(WORD * (descent + 1), 0))
+        f = self._f
+        schedule = self._schedule
+        scale = f.load(schedule.scales + may_skip.select(WORD * (descent + 1), 0))
         one = f.load(schedule.scales - WORD)
         f.store(self._scratch + records.SCALE, self.binding.unscaled.differs(0).select(one, scale))
         return scale
@@ -197,11 +214,11 @@ def descend(target: Target) -> Function:
     kernels = _LevelKernels(f, scratch, level, offset, spectrum, block, serial)
     binding = kernels.binding
 
-    with f.when(level.recursions.equals(0)):
+    with f.when(level.recursions.equals(0)):  # This level is the leaf.
         kernels.run_leaves()
         f.return_()
 
-    chunk_bytes = level.vectors * kernels.schedule.vector_bytes
+    chunk_bytes = level.vectors * kernels.schedule.complex_bytes
     kernels.run_stage(binding.h_view, level.split, kernels.h, chunk_bytes)
     kernels.run_stage(binding.x_view, level.split, kernels.x, chunk_bytes)
     with f.loop(level.recursions) as residue:
@@ -264,7 +281,10 @@ class _LevelKernels:
             )
 
     def run_leaves(self) -> None:
-        """Run the leaf of h, which stores the unit's spectrum, and then the leaf of x."""
+        """Run the leaf of h, which stores the unit's spectrum, and then the leaf of x.
+
+        A leaf prefetches from `soon` into the first-level cache, and from `later` into the second.
+        """
         binding = self.binding
         soon = self._prefetched(
             binding.y_view, records.Y_FRAME, self._unit_spectrum + SPECTRUM_AHEAD
@@ -273,7 +293,7 @@ class _LevelKernels:
         self._run_leaf(binding.x_leaf, self.x, binding.x_view, records.X_FRAME, soon=soon)
 
     def _run_leaf(self, leaf: Int, data: Int, view: Int, frame_offset: int, soon: Int) -> None:
-        """Run `leaf` on the unit at `data`, unless it is 0. `leaf.py` describes its arguments."""
+        """Run the kernel `leaf`, if it is not 0, on the unit at `data`. See `leaf.py`."""
         f = self._f
         with f.when(leaf):
             later = self._prefetched(view, frame_offset, data + self.schedule.work_ahead)
@@ -294,10 +314,11 @@ class _LevelKernels:
     def _prefetched(self, view: Int, frame_offset: int, otherwise: Int) -> Int:
         """Return an address for the leaf to prefetch: what will next be read from memory.
 
-        In a `streaming` job that has `view`, it is this unit's share of a tile of the user's array:
-        the next tile of an input, or the present tile of y. In any other it is `otherwise`.
+        A job is `streaming` if it has several tiles, each of which is one short row of the arrays.
+        If such a job has `view`, the address is this unit's share of a tile of that array: of the
+        next tile of an input, or of the present tile of y. In all other cases it is `otherwise`.
         """
         frame, _, _ = frame_at(self._f, self._scratch + frame_offset)
-        tile = frame.prefetch_address
+        tile_address = frame.prefetch_address
         has_no_tile = self.binding.streaming.equals(0) | view.equals(0)
-        return has_no_tile.select(otherwise, tile + self._offset)
+        return has_no_tile.select(otherwise, tile_address + self._offset)

@@ -8,6 +8,9 @@ A merge is the inverse, up to a factor r. The twiddles depend on the block, but 
 within a chunk. The lanes run along the last axis of a tile, so every stage above the leaf is the
 scalar butterfly of `_math/butterflies.py` applied to whole vectors, with broadcast twiddles.
 
+The butterfly of a large prime is *looped*: `primes.py` emits it as loops, and not unrolled.
+`k.vector_bytes` is the size of a real vector, and `complex_bytes` that of a complex one.
+
 Sizes are run-time arguments, so a new shape compiles nothing unless it brings a new radix.
 """
 
@@ -40,8 +43,8 @@ class StageVariant(NamedTuple):
     """The special forms of the `stage` kernel. The default works in place, on any chunk size."""
 
     out_of_place: bool = False
-    """Whether it works out of place. The last stage of the outer pass does: it splits from the
-    buffer of a column into the work array, and merges back."""
+    """Whether the results go to another address. The last stage of the outer pass needs that: it
+    splits from the buffer of a column into the work array, and merges back."""
     one_vector_chunks: bool = False
     """Whether each chunk is one vector, so that its offset in the block is a constant."""
 
@@ -91,13 +94,14 @@ def _butterfly(
 ) -> None:
     """Emit one split if `forward`, and else one merge, with its reads and writes.
 
-    If the chunks are `real`, only the residues up to ``radix // 2`` exist. `spare` is the
-    temporary memory of a looped butterfly.
+    `twiddle` is a result of `block_twiddles`. If the chunks are `real`, only the residues up to
+    ``radix // 2`` exist, and the twiddles are all 1. `spare` is the temporary memory of a looped
+    butterfly.
     """
     if has_looped_butterfly(radix):
 
         def twiddled(j: Int | int, z: Complex) -> Complex:
-            is_chunk_zero = isinstance(j, int)  # Every other index is traced.
+            is_chunk_zero = isinstance(j, int)  # `looped_dft` traces every other index.
             if twiddle is None or is_chunk_zero:
                 return z
             return z * (twiddle(j) if forward else twiddle(j).conjugate())
@@ -156,19 +160,21 @@ def stage(
     k = Kernel(format, 11)
     source, source_stride, result, result_stride = k.arguments[:4]
     chunk_vectors, blocks, fine, period, coarse, ahead, spare = k.arguments[4:]
-    vector_bytes = format.complex_bytes
+    complex_bytes = format.complex_bytes
     twiddle_row_bytes = 2 * k.real_bytes * (radix - 1)
 
     def chunk_addresses(start: Int, stride: Int, block: Int) -> Callable[[Any], Int]:
+        """Return a function that gives the address of chunk j of `block`."""
         if variant.one_vector_chunks:
-            return lambda j: start + block * (radix * vector_bytes) + j * vector_bytes
+            return lambda j: start + block * (radix * complex_bytes) + j * complex_bytes
         return _hoisted(
             radix, range(radix), lambda j: k.freeze(start + (block * radix + j) * stride)
         )
 
     twiddle_row = Variable(k, 0)
     with k.loop(blocks) as block:
-        fine_row = fine + twiddle_row.cycle(period) * twiddle_row_bytes
+        row_number = twiddle_row.cycle(period)  # It is block % period, with no division.
+        fine_row = fine + row_number * twiddle_row_bytes
         twiddle = block_twiddles(k, twiddling, radix, fine_row, coarse)
         inputs = chunk_addresses(source, source_stride, block)
         outputs = chunk_addresses(result, result_stride, block) if variant.out_of_place else inputs
@@ -179,9 +185,9 @@ def stage(
             def read(j: Int | int) -> Complex:
                 if variant.out_of_place:
                     in_work_array = outputs(j) if forward else inputs(j)
-                    k.prefetch(in_work_array + offset + ahead, vector_bytes)
-                elif has_looped_butterfly(radix):  # The hardware cannot follow that many streams.
-                    k.prefetch(inputs(j) + offset + vector_bytes, vector_bytes)
+                    k.prefetch(in_work_array + offset + ahead, complex_bytes)
+                elif has_looped_butterfly(radix):  # The CPU cannot prefetch so many chunks itself.
+                    k.prefetch(inputs(j) + offset + complex_bytes, complex_bytes)
                 return k.read(inputs(j) + offset)
 
             def write(j: Int | int, z: Complex) -> None:
@@ -192,7 +198,7 @@ def stage(
         if variant.one_vector_chunks:
             butterfly_at(0)
         else:
-            with k.loop(chunk_vectors * vector_bytes, step=vector_bytes) as offset:
+            with k.loop(chunk_vectors * complex_bytes, step=complex_bytes) as offset:
                 butterfly_at(offset)
     return k
 
@@ -210,11 +216,13 @@ def outer_stage(
 ) -> Kernel:
     """Do a tile's first split, out of patches in the user's format, or its last merge into them.
 
-    `patch_table` has a `Patch` for each chunk. Packed data has two, the real part first. A patch is
-    `rows` rows, and each row is `runs` runs of `run_bytes`. A run is taken in whole vectors, of
+    The user's format is interleaved if the `form` is "complex", and real otherwise. `patch_table`
+    has a `Patch` for each chunk. Packed data has two, the real part first. A patch is `rows` rows,
+    and each row is `runs` consecutive *runs* of `run_bytes`. A run is taken in whole vectors, of
     which the last may overlap the one before.
 
     Residue j is planar. Its vectors follow one another from ``work + j * residue_stride`` on.
+    The first stage has one block, so `fine` is one row of twiddles, which are never factored.
     """
     k = Kernel(format, 8)
     patch_table, work, residue_stride, rows, runs, run_bytes, fine, spare = k.arguments
@@ -224,7 +232,7 @@ def outer_stage(
     user_vector_bytes = format.complex_bytes if form == "complex" else k.vector_bytes
     looped = has_looped_butterfly(radix)
 
-    twiddle = block_twiddles(k, twiddling, radix, fine, fine)
+    twiddle = block_twiddles(k, twiddling, radix, fine, coarse=fine)  # `coarse` is not read.
     next_work_offset = Variable(k, 0)
     residues = range(kept_residues(radix, real))
     residue_start = _hoisted(radix, residues, lambda j: k.freeze(work + j * residue_stride))
@@ -245,7 +253,8 @@ def outer_stage(
             user_offset = k.freeze(run * run_bytes + offset_in_run)
             work_offset = next_work_offset.advance(format.complex_bytes)
 
-            def chunk_addresses(j: Int | int) -> list[Int]:
+            def user_addresses(j: Int | int) -> list[Int]:
+                """Return this vector's address in each patch of chunk j, and emit a prefetch."""
                 patch_rows = chunk_rows(j)
                 for patch_row in patch_rows:
                     address = patch_row.prefetched + user_offset
@@ -253,21 +262,21 @@ def outer_stage(
                 return [patch_row.start + user_offset for patch_row in patch_rows]
 
             def residue_address(j: Int | int) -> Int:
-                if looped:  # The hardware cannot follow that many streams.
+                if looped:  # The CPU cannot prefetch so many residues itself.
                     address = residue_start(j) + work_offset + 2 * format.complex_bytes
                     k.prefetch(address, format.complex_bytes)
                 return residue_start(j) + work_offset
 
             def read(j: Int | int) -> Complex:
                 if forward:
-                    return _read_user_format(k, form, chunk_addresses(j))
+                    return _read_user_format(k, form, user_addresses(j))
                 return k.read(residue_address(j))
 
             def write(j: Int | int, z: Complex) -> None:
                 if forward:
                     k.write(residue_address(j), z)
                 else:
-                    _write_user_format(k, form, chunk_addresses(j), z)
+                    _write_user_format(k, form, user_addresses(j), z)
 
             _butterfly(k, radix, read, write, twiddle, forward=forward, real=real, spare=spare)
     return k
@@ -305,7 +314,8 @@ def probe(format: VectorFormat) -> Kernel:
     """Return 1 if the first `vectors` vectors of any of `blocks` blocks hold an inf or a NaN.
 
     Every point of a merged block depends on all the points that went into it. So a test of the
-    first point, in each channel, finds an inf or a NaN anywhere in the block.
+    first point, in each channel, finds an inf or a NaN anywhere in the block. The blocks start at
+    `data`, and lie `stride` bytes apart.
     """
     k = Kernel(format, 4)
     data, stride, blocks, vectors = k.arguments
@@ -313,7 +323,8 @@ def probe(format: VectorFormat) -> Kernel:
     # v - v is zero if v is finite, and a NaN otherwise. The bitwise OR of those keeps any NaN.
     bits_type = ir.VectorType(ir.IntType(8 * k.real_bytes), k.lanes)
     all_bits = k.slot(bits_type)
-    builder.store(bits_type(None), all_bits)
+    zeros = bits_type(None)
+    builder.store(zeros, all_bits)
     with k.loop(blocks) as block, k.loop(vectors) as index:
         bits = builder.load(all_bits, typ=bits_type)
         for part in (0, k.vector_bytes):

@@ -9,7 +9,8 @@ long. It takes a *group* of as many lines as there are lanes, and does these ste
 3. The second split cuts the lines into single points, with a different twiddle in each lane.
 4. The product follows, and then the inverses of steps 3, 2 and 1.
 
-If the lanes are a batch, a group is one vector and only the product is left.
+A `RegisterLeaf` gives the two radices, and the number of `vectors` in a group. A `first_radix` of 1
+leaves out step 1. If the lanes are a batch, a group is one vector and only the product is left.
 
 The fine twiddles of a group are `second_radix` - 1 complex vectors for the second split. If
 `first_radix` > 1, one more vector follows, whose lanes list the twiddles of the first split, block
@@ -26,6 +27,10 @@ Both leaves finish one unit in a call, and take these arguments:
     soon, later      where to prefetch a unit's worth of bytes, into the first-level cache and
                      into the second
     spare            temporary memory, which only the buffered leaf uses
+
+`k.vector_bytes` is the size of a real vector, and `complex_bytes` that of a complex one.
+`k.deferred_factor` is a planar complex vector that is loaded anew for each multiplication by it, so
+that it holds no register in between.
 """
 
 from collections.abc import Callable, Sequence
@@ -115,17 +120,19 @@ def leaf(format: VectorFormat, shape: RegisterLeaf, twiddling: Twiddling, kind: 
     k = Kernel(format, 9)
     data, spectrum, level_address, fine, coarse, scale_or_terms, soon, later, _ = k.arguments
     level = Record(k, Level, level_address)
-    vector_bytes = format.complex_bytes
-    group_bytes = shape.vectors * vector_bytes
+    complex_bytes = format.complex_bytes
+    group_bytes = shape.vectors * complex_bytes
+    # The fine twiddles of one group take this many vectors.
     twiddle_vectors = shape.second_radix if shape.first_radix > 1 else shape.second_radix - 1
 
     twiddle_row = Variable(k, 0)
     unit_vectors = level.vectors
     period = level.period
-    with k.loop(unit_vectors * vector_bytes, step=group_bytes) as group:
-        offsets = _group_offsets(shape, group, unit_vectors, vector_bytes)
-        in_spectrum = [spectrum + group + j * vector_bytes for j in range(shape.vectors)]
-        twiddles = fine + twiddle_row.cycle(period) * (twiddle_vectors * vector_bytes)
+    with k.loop(unit_vectors * complex_bytes, step=group_bytes) as group:
+        offsets = _group_offsets(shape, group, unit_vectors, complex_bytes)
+        in_spectrum = [spectrum + group + j * complex_bytes for j in range(shape.vectors)]
+        row_number = twiddle_row.cycle(period)  # It is the group's number modulo `period`.
+        twiddles = fine + row_number * (twiddle_vectors * complex_bytes)
         if twiddling == "factored":
             twiddles = _multiply_twiddles(k, shape, twiddles, coarse)
         splits, merges = _splits_and_merges(k, shape, twiddles)
@@ -164,7 +171,7 @@ def leaf(format: VectorFormat, shape: RegisterLeaf, twiddling: Twiddling, kind: 
 
 
 def _group_offsets(
-    shape: RegisterLeaf, group: Int, unit_vectors: Int, vector_bytes: int
+    shape: RegisterLeaf, group: Int, unit_vectors: Int, complex_bytes: int
 ) -> list[Int]:
     """Return the offset in the unit of each vector of the group that starts at byte `group`.
 
@@ -174,14 +181,14 @@ def _group_offsets(
     radix = shape.first_radix
     blocks = [group]
     for j in range(radix, shape.vectors, radix):
-        block = group + j * vector_bytes
-        last_block = (unit_vectors - radix) * vector_bytes
+        block = group + j * complex_bytes
+        last_block = (unit_vectors - radix) * complex_bytes
         blocks.append(block.at_most(last_block))
-    return [block + j * vector_bytes for block in blocks for j in range(radix)]
+    return [block + j * complex_bytes for block in blocks for j in range(radix)]
 
 
 def first_split_twiddles(shape: RegisterLeaf) -> int:
-    """Return the number of twiddles in a group's first split, whose blocks have radix - 1 each."""
+    """Return the number of twiddles in a group's first split: `first_radix` - 1 for each block."""
     return shape.vectors // shape.first_radix * (shape.first_radix - 1)
 
 
@@ -190,10 +197,10 @@ def _multiply_twiddles(k: Kernel, shape: RegisterLeaf, fine: Int, coarse: Int) -
 
     Return the address of the products, which are laid out as the fine twiddles are.
     """
-    vector_bytes = 2 * k.vector_bytes
+    complex_bytes = 2 * k.vector_bytes
     first_count = first_split_twiddles(shape)
     second_count = shape.second_radix - 1
-    row_length = first_count + second_count
+    row_length = first_count + second_count  # The coarse imaginary parts start this many reals on.
     factors = [
         k.deferred_factor(
             coarse + (first_count + j) * k.real_bytes, broadcast=True, lanes=row_length
@@ -202,21 +209,27 @@ def _multiply_twiddles(k: Kernel, shape: RegisterLeaf, fine: Int, coarse: Int) -
     ]
     if first_count:
         factors.append(k.deferred_factor(coarse, lanes=row_length))
-    products = k.reserve(len(factors) * vector_bytes)
+    products = k.reserve(len(factors) * complex_bytes)
     for j in reversed(range(len(factors))):  # This is the order in which the splits use them.
-        k.write(products + j * vector_bytes, k.read(fine + j * vector_bytes) * factors[j])
+        k.write(products + j * complex_bytes, k.read(fine + j * complex_bytes) * factors[j])
     return products
 
 
 def _splits_and_merges(
     k: Kernel, shape: RegisterLeaf, twiddles: Int
 ) -> tuple[list[LeafStep], list[LeafStep]]:
-    """Return the steps from a group's vectors to their spectrum, and the steps back."""
-    vector_bytes = 2 * k.vector_bytes
+    """Return the steps from a group's vectors to their spectrum, and the steps back.
+
+    `twiddles` is the address of the group's twiddles, laid out as the fine ones are.
+    """
+    complex_bytes = 2 * k.vector_bytes
     second_count = shape.second_radix - 1
-    second = [k.deferred_factor(twiddles + j * vector_bytes) for j in range(second_count)]
+    # The twiddles of the second split, and those of the first, which share the vector after them.
+    second = [k.deferred_factor(twiddles + j * complex_bytes) for j in range(second_count)]
     first = [
-        k.deferred_factor(twiddles + second_count * vector_bytes + j * k.real_bytes, broadcast=True)
+        k.deferred_factor(
+            twiddles + second_count * complex_bytes + j * k.real_bytes, broadcast=True
+        )
         for j in range(first_split_twiddles(shape))
     ]
     splits: list[LeafStep] = [

@@ -1,11 +1,13 @@
 """The `Level` record of each stage: its two kernels, and its twiddles in the layout that they read.
 
-This runs once for each shape of tile. `_plan/blocking.py` defines children, siblings and descents.
+This runs once for each shape of tile. The *children* are the blocks that the outer pass leaves. A
+`Stage` has the `earlier_radices` of its axis, and keeps `kept` residues of `child_size` complex
+vectors from each split. The *register leaf* is that of `leaf.py`.
 
 A stage of radix r has a row of r - 1 twiddles for each block. The row depends on the block's number
 along the stage's axis, which has one digit for each earlier stage of that axis. The driver tracks
-the leading digits, and passes them down as its `block`. A kernel runs through the other digits by
-itself, so it cycles through `period` rows of the *fine* table. There are two layouts:
+the first `coarse_stages` digits, and passes them down as its `block`. A kernel runs through the
+other digits by itself, so it cycles through `period` rows of the *fine* table. The layouts are:
 
 - The fine table has a row for every block, and a call starts at byte ``block * fine_step``.
 - The twiddles are *factored*. Every call uses the same `period` fine rows, and multiplies them by
@@ -64,7 +66,10 @@ def _planar(table: NDArray[Any], format: VectorFormat) -> NDArray[Any]:
 def _broadcast_twiddles(
     above: tuple[int, ...], radix: int, packed: bool, coarse_stages: int, format: VectorFormat
 ) -> _LevelTwiddles:
-    """Return `stage_twiddles` as a stage kernel reads them, one complex number at a time."""
+    """Return `stage_twiddles` as a stage kernel reads them, one complex number at a time.
+
+    `above` is the earlier radices of the axis. With `coarse_stages` of 0, nothing is factored.
+    """
     coarse, fine = stage_twiddles(above, radix, packed=packed, coarse_stages=coarse_stages)
     if coarse is not None:
         coarse = _interleaved(coarse, format)
@@ -73,13 +78,17 @@ def _broadcast_twiddles(
 
 def _unfactored_table(stage: Stage, format: VectorFormat) -> NDArray[Any]:
     """Return the twiddles of a stage as one table, with a row for every block."""
+    coarse_stages = 0
     return cache.build(
-        _broadcast_twiddles, stage.earlier_radices, stage.radix, stage.packed, 0, format
+        _broadcast_twiddles, stage.earlier_radices, stage.radix, stage.packed, coarse_stages, format
     ).fine
 
 
 def _twiddling(stage: Stage) -> Twiddling:
-    """Return whether a stage needs twiddles. An axis's first split does only if it is packed."""
+    """Return "none" if a stage's twiddles are all 1, and else "table".
+
+    They are all 1 in the first split of an axis that is not packed, and for a radix of 1.
+    """
     needs_table = stage.radix > 1 and (stage.earlier_radices or stage.packed)
     return "table" if needs_table else "none"
 
@@ -88,8 +97,8 @@ def _stage_kernels(
     format: VectorFormat, radix: int, twiddling: Twiddling, variant: StageVariant
 ) -> tuple[int, int]:
     """Return the addresses of the kernel that splits and of the kernel that merges."""
-    split = kernels.stage(format, radix, twiddling, True, variant)
-    merge = kernels.stage(format, radix, twiddling, False, variant)
+    split = kernels.stage(format, radix, twiddling, forward=True, variant=variant)
+    merge = kernels.stage(format, radix, twiddling, forward=False, variant=variant)
     return split, merge
 
 
@@ -103,8 +112,8 @@ def outer_level(
     stage = blocking.stages[index]
     twiddling = _twiddling(stage)
     if index == 0:
-        split = kernels.outer_stage(format, stage.radix, twiddling, True, form)
-        merge = kernels.outer_stage(format, stage.radix, twiddling, False, form)
+        split = kernels.outer_stage(format, stage.radix, twiddling, forward=True, form=form)
+        merge = kernels.outer_stage(format, stage.radix, twiddling, forward=False, form=form)
     else:
         variant = StageVariant(out_of_place=index == blocking.outer_depth - 1)
         split, merge = _stage_kernels(format, stage.radix, twiddling, variant)
@@ -144,7 +153,7 @@ def inner_level(
     twiddling: Twiddling
     if coarse is not None:
         twiddling = "factored"
-    elif fast_path:  # It multiplies even by a table of ones, which saves compiling two kernels.
+    elif fast_path:  # Multiplying even by a table of ones saves compiling two more kernels.
         twiddling = "table"
     else:
         twiddling = _twiddling(stage)
@@ -157,9 +166,9 @@ def inner_level(
     if blocking.siblings > 1 and stage.axis == last_outer_axis:
         # The driver's `block` counts descents, and each uses a row for every block in its siblings.
         fine_step = blocking.siblings * blocking.child_vectors // block_vectors * row_bytes
-    elif coarse_stages and coarse is None:
+    elif coarse_stages and coarse is None:  # Each value of `block` has its own `period` rows.
         fine_step = period * row_bytes
-    else:
+    else:  # Every call uses the same fine rows.
         fine_step = 0
 
     if index >= blocking.first_unit_stage:  # Breadth first: one call does every block of the unit.
@@ -195,15 +204,16 @@ def leaf_level(
 ) -> Level:
     """Return the level of the leaf, with the twiddles that differ from lane to lane.
 
-    A row of its fine table serves one group of `lanes` lines. The twiddles are factored whenever
-    the driver tracks some digits of the last axis.
+    A row of its fine table serves one *group*: the `lanes` lines that the leaf takes at a time. The
+    twiddles are factored whenever the driver tracks some digits of the last axis.
     """
     level = Level(split=0, merge=0, vectors=blocking.unit_vectors)
     axis = axes[-1]
     register_leaf = blocking.register_leaf
-    above, _ = line.divide_radices(axis)
-    has_twiddles = register_leaf.vectors > 1 if register_leaf else above or axis.packed
-    if not has_twiddles:
+    above, _ = line.divide_radices(axis)  # These radices split the last axis into lines.
+    if register_leaf and register_leaf.vectors == 1:  # The leaf has nothing to split.
+        return level
+    if not register_leaf and not above and not axis.packed:  # The twiddles are all 1.
         return level
 
     # The twiddles of the lines repeat with each row of the tile. Those of the groups repeat once a
@@ -240,9 +250,9 @@ def _register_leaf_twiddles(
     """Return the twiddles of `period` groups, in the layout that `leaf.py` describes.
 
     `above` is the radices of the last axis before the leaf's second split. If the leaf has a first
-    split, that is the last of them. `np.resize` repeats the rows of a table to fill all groups.
+    split, its radix is the last of them. `np.resize` repeats a table's rows to fill all groups.
     """
-    lanes, first_radix, second_radix = shape
+    lanes, first_radix, second_radix = shape  # A group has one vector for each lane.
     second = stage_twiddles(above, second_radix, packed=packed, coarse_stages=coarse_stages)
     fine = np.resize(second.fine, (period, lanes, second_radix - 1)).swapaxes(1, 2)
     coarse_parts = [second.coarse]
@@ -271,7 +281,7 @@ def _buffered_leaf_twiddles(
     """Return the factors that the buffered leaf applies as it transposes its lines.
 
     They are the twiddles of a split of a whole line into its points, after the radices `above`. For
-    each value of a line, a group has one fine vector, and a unit has one coarse number.
+    each of a line's `scalars` values, a group has one fine vector and a unit one coarse number.
     """
 
     def for_each_value(table: NDArray[Any]) -> NDArray[Any]:
@@ -301,6 +311,7 @@ def buffered_leaf_stages(
     _, radices = line.divide_radices(axis)
     if radices[-1] > LARGEST_INNERMOST_RADIX:
         radices += (1,)  # The innermost kernel then does only the product.
+    # In the buffer, a line is transformed like a tile of its own.
     line_axis = axis._replace(points=line.points, radices=radices, packed=False)
     *stages, innermost = list_stages([line_axis], "complex")
 

@@ -6,6 +6,10 @@ in a buffer that stays in cache, so that all the stages together cost one pass o
 The first stage has one butterfly for each *group* of the column's patches. `columns.py` defines
 these terms, and writes the tables that are read here. The *children* are the blocks that the outer
 pass leaves. They follow one another in the work array, and a column fills the same range of each.
+
+`frame_at` gives a frame's record, its `View`, and a `FrameAxis` for each axis up to `last_axis`. On
+each of them, the frame's box is `size` positions from `first` on. The rows of a patch follow one
+another along the last axis but one. A tile with a single axis has one row.
 """
 
 from collections.abc import Iterator
@@ -33,9 +37,10 @@ def outer_pass(target: Target, forward: bool) -> Function:
     column = _OuterColumn(f, scratch, frame, work, index)
     schedule = column.schedule
 
-    # Where the tile is all padding, an input is zero and a result is not wanted.
+    # A column that is all padding needs no arithmetic if the view is `zero_outside` its array. The
+    # residues of an input are then zero, and a result is not wanted.
     with f.when(column.is_outside & column.view.zero_outside):
-        if forward:
+        if forward:  # Clear the column's `width` bytes in every child.
             f.call(
                 schedule.clear,
                 column.in_work,
@@ -73,22 +78,25 @@ class _OuterColumn:
         self, f: Function, scratch: Int, frame_address: Int, work: Int, index: Int
     ) -> None:
         self._f = f
-        frame, self.view, axes = frame_at(f, frame_address)
+        frame, self.view, frame_axes = frame_at(f, frame_address)
         self.schedule = schedule = _schedule_of(f, scratch)
         self._levels = Record(f, Level, schedule.levels)
         column_axes = Record(f, ColumnAxis, schedule.column_axes)
-        vector_bytes = schedule.vector_bytes
+        complex_bytes = schedule.complex_bytes
         self._spare = scratch + schedule.spare
 
         first_vector, row_segment = _select_column(f, scratch, frame_address, index)
+        # The box is the first patch. Lengthened by each axis's `reach`, it spans all the patches.
         self.is_inside, self.is_outside = windows.locate_box(
             f, frame_address, lambda axis: column_axes[axis].reach
         )
-        has_rows = frame.last_axis > 0
-        self._patch_rows = has_rows.select(axes[(frame.last_axis - 1).at_least(0)].size, 1)
+        has_row_axis = frame.last_axis > 0
+        self._patch_rows = has_row_axis.select(
+            frame_axes[(frame.last_axis - 1).at_least(0)].size, 1
+        )
         self._patch_vectors = self._patch_rows * row_segment.vectors
-        self.in_work = work + first_vector * vector_bytes
-        self.width = self._patch_vectors * vector_bytes
+        self.in_work = work + first_vector * complex_bytes
+        self.width = self._patch_vectors * complex_bytes
         self._runs = row_segment.runs
         self._run_bytes = row_segment.run_points * self.view.item_bytes
 
@@ -99,7 +107,8 @@ class _OuterColumn:
 
         Its residues lie in the buffer, or in the work array if the outer pass has only this stage.
         """
-        f, schedule = self._f, self.schedule
+        f = self._f
+        schedule = self.schedule
         level = self._levels  # With no index, this is the table's first record.
         stride = is_only_stage.select(schedule.child_bytes, schedule.groups * self.width)
         with f.loop(schedule.groups) as group:
@@ -116,7 +125,8 @@ class _OuterColumn:
 
         They work in place in the buffer, except that the last has its residues in the work array.
         """
-        f, schedule = self._f, self.schedule
+        f = self._f
+        schedule = self.schedule
         with f.loop(stop=schedule.outer_depth, start=1) as count:
             index = count if forward else schedule.outer_depth - count
             level = self._levels[index]
@@ -128,6 +138,7 @@ class _OuterColumn:
             kernel = level.split if forward else level.merge
             chunk_vectors = level.vectors * self._patch_vectors
             blocks = level.blocks
+            # The last stage prefetches the children of its next block in the work array.
             block_bytes_in_work = schedule.children // level.blocks * schedule.child_bytes
             call_stage(
                 f,
@@ -146,25 +157,27 @@ class _OuterColumn:
 
 
 def _schedule_of(f: Function, scratch: Int) -> Record:
+    """Return the `Schedule` of the job whose `Call` starts the scratch."""
     return Record(f, Schedule, binding_of(f, scratch).program)
 
 
 def _select_column(f: Function, scratch: Int, frame: Int, index: Int) -> tuple[Int, Record]:
-    """Make the box of `frame` the first patch of column `index`, and store that patch's position.
+    """Make the box of `frame` the first patch of column `index`.
 
+    The patch's position is also kept in the scratch, at `records.COLUMN`, as the box moves later.
     The digits of `index` pick one `Segment` of each axis, and the lowest digit is the last axis's.
     Return the column's offset within a child, in vectors, and its `Segment` of the last axis.
     """
-    axes = Record(f, ColumnAxis, _schedule_of(f, scratch).column_axes)
+    column_axes = Record(f, ColumnAxis, _schedule_of(f, scratch).column_axes)
     digits_left = Variable(f, index)
     first_vector = Variable(f, 0)
     row_segment = Variable(f, 0)
 
     def first_and_size(axis: Int) -> tuple[Int, Int]:
         digits = digits_left.get()
-        count = axes[axis].segment_count
+        count = column_axes[axis].segment_count
         digits_left.set(digits // count)
-        segment = Record(f, Segment, axes[axis].segments)[digits % count]
+        segment = Record(f, Segment, column_axes[axis].segments)[digits % count]
         is_last_axis = row_segment.get().equals(0)  # `set_box` visits the last axis first.
         row_segment.set(is_last_axis.select(segment.address, row_segment.get()))
         first_vector.advance(segment.offset)
@@ -203,7 +216,8 @@ class _ColumnPatches:
         count = self._schedule.group_patches
 
         def write_patch(index: Int, start: Int, pitch: Int) -> None:
-            upcoming = start + view.ahead
+            """Record where a patch starts, and the bytes from one of its rows to the next."""
+            upcoming = start + view.ahead  # `View.ahead` is the prefetch distance, in bytes.
             self.table[index].write(
                 start=start, pitch=pitch, prefetch_start=upcoming, prefetch_pitch=pitch
             )
@@ -216,6 +230,7 @@ class _ColumnPatches:
 
         with f.when(1 - self._is_inside), f.loop(count) as index:
             staging = self._move_box(group, index)
+            # This returns `staging` if the patch is staged, and sets each axis's `step` in bytes.
             start = f.call(windows.open_box(f.target), self._frame, staging)
             write_patch(index, start, row_axis.step)
             with f.when(start.equals(staging)):
@@ -241,7 +256,8 @@ class _ColumnPatches:
         Yield the number of the axis, its `FrameAxis`, and the number of positions along it from the
         column's first patch to this patch.
         """
-        f, schedule = self._f, self._schedule
+        f = self._f
+        schedule = self._schedule
         frame, _, axes = frame_at(f, self._frame)
         all_offsets = schedule.patch_offsets
         patch = group * schedule.group_patches + index

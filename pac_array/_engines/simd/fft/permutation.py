@@ -2,11 +2,11 @@
 
 `permute` runs on each call, and `_reorder` emits its kernel.
 
-The digits of a position along the last axis are divided into three numbers: high, middle and low.
-Position (high, middle, low) moves to (low, middle, high), with the digits of each number reversed.
-For one value of middle, that is the transposition of a small matrix. It goes through a buffer, so
-that every read and every write of the arrays is a run of whole cache lines. The other axes only
-decide which row goes where.
+A position along the last axis has one digit for each radix. The digits are divided into three
+numbers: high, middle and low. Position (high, middle, low) moves to (low, middle, high), with the
+digits of each number reversed. For one value of middle, that is the transposition of a small
+matrix. It goes through a buffer, so that the arrays are read and written in runs of consecutive
+elements. A *row* is the whole last axis. The other axes only decide which row goes where.
 """
 
 import math
@@ -42,7 +42,7 @@ def _reorder(target: Target, item_bytes: int) -> Function:
 
     There is a matrix for each row and each middle, numbered ``row * middles + middle``. The other
     arguments are the `_DigitReversals`: an address for the rows, and then an address and a length
-    for each of the other tables.
+    for each of the other tables. `item_bytes` is the size of an element, a multiple of 8.
     """
     f = Function(target, _REORDER_ARITY)
     source, result, buffer, start, stop, new_rows = f.arguments[:6]
@@ -76,7 +76,7 @@ def _reorder(target: Target, item_bytes: int) -> Function:
 
 
 def _radices_in_side(radices: Sequence[int]) -> int:
-    """Return the most leading `radices` whose product is at most `LONGEST_SIDE`."""
+    """Return the largest count for which ``prod(radices[:count])`` is at most `LONGEST_SIDE`."""
     count = 0
     while count < len(radices) and math.prod(radices[: count + 1]) <= LONGEST_SIDE:
         count += 1
@@ -94,12 +94,14 @@ class _DigitReversals(NamedTuple):
     @classmethod
     def of(cls, shape: tuple[int, ...], radices: Sequence[tuple[int, ...]]) -> "_DigitReversals":
         """Make the tables for the `radices` of each axis. An axis with none keeps its order."""
+        # A single radix reverses nothing, so it stands in for an axis without radices.
         *leading_axes, last_axis = (
             of_axis or (length,) for length, of_axis in zip(shape, radices, strict=True)
         )
         rows = np.zeros(1, np.int64)
         for new_positions in map(digit_reversal, leading_axes):
             rows = (rows[:, None] * new_positions.size + new_positions).ravel()
+        # High takes the first radices that fit a side, and low the last ones that fit another.
         first_middle = _radices_in_side(last_axis)
         first_low = len(last_axis) - _radices_in_side(last_axis[first_middle:][::-1])
         return cls(
@@ -124,7 +126,7 @@ def permute(
 ) -> None:
     """Copy `source` to `result`, moving position p of axis n to ``digit_reversal(radices[n])[p]``.
 
-    Both arrays are in C order.
+    Both arrays are in C order, and must not overlap.
     """
     tables = cache.build(_DigitReversals.of, source.shape, tuple(radices))
     rows, *of_last_axis = tables
@@ -136,7 +138,7 @@ def permute(
         buffer = memory.scratch.borrow(memory.SCRATCH_BYTES)
         reorder(*arrays, buffer.address, start, stop, address_of(rows), *table_arguments)
         memory.scratch.restore(buffer)
-        return 0
+        return 0  # Any other value would make `share` stop.
 
     matrices = rows.size * tables.middle.size
     nanoseconds = NANOSECONDS_PER_ELEMENT * source.size

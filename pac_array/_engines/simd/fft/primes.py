@@ -11,6 +11,8 @@ In this order, entry (a, b) of the matrix depends on a + b alone. For a moderate
 `_rader_butterfly` does it as a cyclic convolution of length p - 1, which is Rader's algorithm.
 
 Each x[j] is a whole complex vector, so taking the values in another order costs next to nothing.
+`k.vector_bytes` is the size of a real vector, and `k.constant` embeds a table in the machine code
+and returns its address.
 """
 
 import math
@@ -59,7 +61,7 @@ def looped_dft(
     If `real`, then x is real and X[p - j] is the conjugate of X[j]. Only X[0], ..., X[p // 2] are
     then written by the forward transform, and read by the inverse.
     """
-    if rader_radices(prime):
+    if rader_radices(prime):  # There are none for a moderate prime.
         _rader_butterfly(k, prime, forward, real, read, write, spare)
     else:
         matrix = _MatrixButterfly(k, prime, forward, real, spare)
@@ -77,7 +79,7 @@ def _rader_butterfly(
     The convolution u * t is done in place at `spare`. The inverse transform uses the same t, and
     writes X[j] as result p - j.
     """
-    vector_bytes = 2 * k.vector_bytes
+    complex_bytes = 2 * k.vector_bytes
     half = prime // 2
     powers = rader_order(prime)
     frequencies = inverse_powers(prime)
@@ -87,26 +89,27 @@ def _rader_butterfly(
     x0 = read(0)
     if real and not forward:
         # Only the inputs up to `half` exist. Since g^half = -1, u[a + half] is u[a] conjugated.
+        # Each row of `exponents` is an a whose input exists, and the a of its conjugate.
         existing = np.flatnonzero(powers <= half)
         exponents = k.constant(np.stack([existing, (existing + half) % (prime - 1)], axis=-1))
         with k.loop(half) as n:
             a, opposite = (k.load(exponents + WORD * (2 * n + side)) for side in (0, 1))
             z = read(k.load(input_indices + WORD * a))
-            k.write(spare + a * vector_bytes, z)
-            k.write(spare + opposite * vector_bytes, z.conjugate())
+            k.write(spare + a * complex_bytes, z)
+            k.write(spare + opposite * complex_bytes, z.conjugate())
     else:
         with k.loop(prime - 1) as a:
-            k.write(spare + a * vector_bytes, read(k.load(input_indices + WORD * a)))
+            k.write(spare + a * complex_bytes, read(k.load(input_indices + WORD * a)))
 
-    total = k.reserve(vector_bytes)
+    total = k.reserve(complex_bytes)  # The convolution leaves the sum of u here, on the stack.
     k.call(rader_convolution(VectorFormat(k.target, k.real_bytes, k.lanes), prime), spare, total)
     write(0, x0 + k.read(total))
 
     def write_output(b: Int) -> None:
-        write(k.load(output_indices + WORD * b), x0 + k.read(spare + b * vector_bytes))
+        write(k.load(output_indices + WORD * b), x0 + k.read(spare + b * complex_bytes))
 
     if real and forward:
-        wanted = np.flatnonzero(frequencies <= half)
+        wanted = np.flatnonzero(frequencies <= half)  # The b for which X[g^-b] is written.
         with k.loop(half) as n:
             write_output(k.load(k.constant(wanted) + WORD * n))
     else:
@@ -146,9 +149,11 @@ class _MatrixButterfly:
 
         dtype = f"f{k.real_bytes}"
         powers = rader_order(prime)
+        # Row n of the weights is C[n], S[n]. The inverse transform conjugates them.
         weights = roots(powers if forward else -powers, prime, np.longdouble)
         self._weights = k.constant(np.stack([weights.real, weights.imag], axis=-1).astype(dtype))
-        # A pair is found by its lower index. If that is -g^a, its difference or odd changes sign.
+        # A pair is read and written as j and p - j, with j the lower index. If j is -g^a and not
+        # g^a, then difference[a] and odd[a] change their sign.
         self._lower_indices = k.constant(np.minimum(powers, prime - powers)[:pairs])
         self._signs = k.constant(np.where(powers[:pairs] > pairs, -1, 1).astype(dtype))
 
@@ -182,7 +187,8 @@ class _MatrixButterfly:
     def write_pairs(self, x0: Complex, write: WriteValue) -> None:
         """Compute and write all outputs but X[0], from what `store_pairs` has stored.
 
-        Several pairs of outputs are summed at once, so that each load serves all of them.
+        Several pairs of outputs are summed at once, so that each load serves all of them. The last
+        such set may overlap the one before, and then writes some outputs a second time.
         """
         k = self._k
         count = self._pairs_in_registers()
@@ -227,7 +233,7 @@ class _MatrixButterfly:
         With 16 registers that is at most 3, or 6 for real data. With 32 it is at most 6, or 12.
         """
         registers = self._k.target.registers
-        reserved = 1 if registers < 32 else 2
+        reserved = 1 if registers < 32 else 2  # The operands get the registers of this many pairs.
         most = registers // self._vectors_per_pair - reserved
         if most >= MAX_PAIRS_IN_REGISTERS:
             most = MAX_PAIRS_IN_REGISTERS

@@ -4,8 +4,18 @@ When tiles share their transforms, each frequency needs a product of two matrice
 
     Y[row, column] = sum over terms of X[row, term] * H[column, term]
 
-`_plan/matrices.py` says which tiles are the rows and the columns, and a `Product` record says where
-their spectra lie. "Column" in this module always means a column of Y. There are two ways to sum:
+In a layer of a neural network, for example, the rows are the images and their tiles, the columns
+are the output channels, and the terms are the input channels. `_plan/matrices.py` sorts a plan's
+tiles that way. "Column" in this module always means a column of Y.
+
+A `Product` record says where the spectra lie. X and Y have strides. H has two tables of offsets:
+
+    H[column, term] lies h_first + h_columns[column] + h_terms[term] bytes after Product.h
+
+An offset outside ``range(h_bytes)`` means that the entry is zero. That happens on an axis of limbs,
+where term i of column k needs limb k - i of the filter, which may not exist.
+
+There are two ways to sum:
 
 - `multiply` computes and stores all of Y, whose spectra are merged afterwards.
 - A leaf calls `sum_terms` for the few vectors that it is about to merge, so Y is never stored.
@@ -23,9 +33,10 @@ from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVari
 from pac_array._math.tracing import Complex
 from pac_array._plan.limits import RUNNING_SUM_TERMS
 
-# `multiply` keeps the sums of this many columns in registers.
+# `multiply` keeps a *panel* of sums in registers: a few rows of this many columns.
 PANEL_COLUMNS = 2
-# It takes one row for every 8 registers. A row's sums need 4, so half are left for the factors.
+# A panel has one row for every 8 vector registers of the CPU. A row's two complex sums take
+# 4 registers, which leaves half of them for the factors.
 REGISTERS_PER_PANEL_ROW = 8
 
 _TERM_BYTES = WORD * len(Term._fields)
@@ -39,7 +50,10 @@ class _PlanarVector(NamedTuple):
 
 
 def _read(k: Kernel, address: Int, ahead: Int | None = None) -> _PlanarVector:
-    """Load a complex vector, and prefetch the one that lies `ahead` bytes further on."""
+    """Load a complex vector, and prefetch the one that lies `ahead` bytes further on.
+
+    A distance of 0 fetches nothing new, so it turns the prefetch off without a branch.
+    """
     if ahead is not None:
         k.prefetch(address + ahead, max(2 * k.vector_bytes, CACHE_LINE))
     return _PlanarVector(*(k.read_real_pinned(address + part) for part in (0, k.vector_bytes)))
@@ -102,6 +116,7 @@ def list_terms(f: Function, product: Record, column: Int, x_row: Int, table: Int
         h_offset += f.load(product.h_terms + WORD * term)
         with f.when((h_offset >= 0) & (h_offset < product.h_bytes)):
             entry = Record(f, Term, end.advance(_TERM_BYTES))
+            # `sum_terms` adds both offsets to an address in X, so h too is counted from `x_row`.
             entry.write(x=term * product.x_term, h=product.h + h_offset - x_row)
     f.store(table, end.get())
 
@@ -128,8 +143,11 @@ def sum_terms(k: Kernel, addresses: list[Int], table: Int, conjugating: bool) ->
 def multiply(format: VectorFormat, conjugating: bool) -> Kernel:
     """Compute the `Product` at `product_address` from the spectra at `x`, into those at `y`.
 
+    If `Product.adding` is set, the result is added to Y. If `conjugating`, H is conjugated.
+
     Only the bytes from `first` up to `stop` of each spectrum are done, so that threads can share
-    the frequencies. They are done `Product.bytes_per_step` bytes at a time, which keeps X in cache.
+    the frequencies. They are done a *slice* of `Product.bytes_per_step` bytes at a time, which
+    keeps X in cache.
 
     The innermost step is a *panel*: a few rows by a few columns of Y, at one vector of frequencies.
     Its sums stay in registers while the terms pass by, so each load serves several products. A long
@@ -141,14 +159,16 @@ def multiply(format: VectorFormat, conjugating: bool) -> Kernel:
     panels = _ProductPanels(k, product, x, y, conjugating)
     panel_rows = format.target.registers // REGISTERS_PER_PANEL_ROW
     with (
-        k.loop(stop=stop, start=first, step=panels.chunk) as start,
+        k.loop(stop=stop, start=first, step=panels.slice_bytes) as slice_start,
         k.loop(product.terms, step=RUNNING_SUM_TERMS) as first_term,
     ):
         for first_column, stop_column, width in _panel_ranges(panels.columns, PANEL_COLUMNS):
             with (
                 k.loop(stop=stop_column, start=first_column, step=width) as column,
                 k.loop(
-                    stop=stop.at_most(start + panels.chunk), start=start, step=format.complex_bytes
+                    stop=stop.at_most(slice_start + panels.slice_bytes),
+                    start=slice_start,
+                    step=format.complex_bytes,
                 ) as offset,
             ):
                 for first_row, stop_row, height in _panel_ranges(product.rows, panel_rows):
@@ -171,12 +191,15 @@ class _PanelPrefetch(NamedTuple):
     h_ahead: Int
     y_ahead: Int
     x_turn: Variable
-    """It counts the terms modulo `x_turns`. The panel prefetches X for a term when it is 0."""
+    """A counter that goes up by 1 with each term, modulo `x_turns`. The panel prefetches X only
+    for the terms at which it is 0."""
     x_turns: Int
+    """The number of groups of `PANEL_COLUMNS` columns. They all read the same X, and each starts
+    its counter at another value, so that they share the prefetching."""
 
 
 class _ProductPanels:
-    """Emits the panels of `multiply`. The fields that it uses most are loaded only once."""
+    """Emits the panels of `multiply`. The most used fields of `product` are loaded only once."""
 
     def __init__(self, k: Kernel, product: Record, x: Int, y: Int, conjugating: bool) -> None:
         self._k = k
@@ -184,12 +207,12 @@ class _ProductPanels:
         self._x = x
         self._y = y
         self._conjugating = conjugating
-        self._vector_bytes = 2 * k.vector_bytes
-        self._zeros = k.constant(np.zeros(self._vector_bytes, np.uint8))
+        self._complex_bytes = 2 * k.vector_bytes
+        self._zeros = k.constant(np.zeros(self._complex_bytes, np.uint8))
         self._x_term = product.x_term
         self._h_terms = product.h_terms
         self._h_bytes = product.h_bytes
-        self.chunk = product.bytes_per_step
+        self.slice_bytes = product.bytes_per_step
         self._y_row = product.y_row
         self._y_column = product.y_column
         self.columns = product.columns
@@ -214,7 +237,8 @@ class _ProductPanels:
             stop=product.terms.at_most(first_term + RUNNING_SUM_TERMS), start=first_term
         ) as term:
             h_values = self._read_h(h, h_columns, term, prefetch.h_ahead)
-            x_ahead = prefetch.x_turn.cycle(prefetch.x_turns).equals(0).select(self.chunk, 0)
+            turn = prefetch.x_turn.cycle(prefetch.x_turns)
+            x_ahead = turn.equals(0).select(self.slice_bytes, 0)
             for r, x_row in enumerate(x_rows):
                 x_value = _read(k, x_row + term * self._x_term, x_ahead)
                 for c, h_value in enumerate(h_values):
@@ -224,11 +248,12 @@ class _ProductPanels:
             (r, c): self._y + offset + (row + r) * self._y_row + (column + c) * self._y_column
             for r, c in sums
         }
-        with k.when(product.adding | first_term):  # Y already holds the sum of earlier terms.
+        # If either integer is not 0, Y already holds a sum: from an earlier call, or from this one.
+        with k.when(product.adding | first_term):
             for index, total in sums.items():
                 total.add_stored(in_y[index])
         for index, total in sums.items():
-            k.prefetch(in_y[index] + prefetch.y_ahead, max(self._vector_bytes, CACHE_LINE))
+            k.prefetch(in_y[index] + prefetch.y_ahead, max(self._complex_bytes, CACHE_LINE))
             total.store(in_y[index])
 
     def _h_offset(self, column: Int) -> Int:
@@ -236,7 +261,10 @@ class _ProductPanels:
         return self._k.load(self._product.h_columns + WORD * column) + self._product.h_first
 
     def _read_h(self, h: Int, h_columns: list[Int], term: Int, ahead: Int) -> list[_PlanarVector]:
-        """Load one term's factor for each column. Outside the stored spectra, H is zero."""
+        """Load H[column, term] for each of the panel's columns, or zeros if it is not stored.
+
+        `h` is `Product.h`, moved to the panel's frequencies. `h_columns` come from `_h_offset`.
+        """
         k = self._k
         offsets = [of_column + k.load(self._h_terms + WORD * term) for of_column in h_columns]
         addresses = []
@@ -249,13 +277,12 @@ class _ProductPanels:
         """Work out what the panel at Y[row, column] prefetches. `h_column` is its offset in H.
 
         H and Y are prefetched for the next columns. After the last columns, those are the first
-        columns at the next frequencies. Only the panels of row 0 prefetch H, which all rows share.
-        X is prefetched for the next frequencies, and the columns take turns at its terms.
+        columns in the next slice. Only the panels of row 0 prefetch H, which all rows share.
+        X is prefetched for the next slice, and the columns take turns at its terms.
         """
         has_more_columns = column + width < self.columns
-        next_column, next_offset = has_more_columns.select_each(
-            (column + width, 0), (0, self.chunk)
-        )
+        next_column = has_more_columns.select(column + width, 0)
+        next_offset = has_more_columns.select(0, self.slice_bytes)
         is_first_row = row.equals(0)
         to_next_h = self._h_offset(next_column) - h_column + next_offset
         return _PanelPrefetch(

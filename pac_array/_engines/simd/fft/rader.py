@@ -37,14 +37,16 @@ def inverse_powers(prime: int) -> NDArray[np.int64]:
 def _filter_spectrum(
     prime: int, radices: tuple[int, ...], twiddles: list[NDArray[Any]]
 ) -> NDArray[Any]:
-    """Return the spectrum of t in the order that splits by `radices` leave, over its length.
+    """Return the spectrum of t, divided by its length, in the order that splits by `radices` leave.
 
-    `twiddles` has the table of each stage. All of this is computed in long double precision.
+    `twiddles` has a table for each stage, with a row for each block. All of this is computed in
+    long double precision.
     """
     length = math.prod(radices)
     taps = roots(inverse_powers(prime), prime, np.longdouble)
     values = np.zeros(length, np.clongdouble)
-    # Lag -n must hold t[p - 1 - n], so that a padded convolution still has the period p - 1.
+    # Position length - n must hold t[p - 1 - n], so that a padded convolution still has the period
+    # p - 1. Without padding, the two assignments agree.
     values[length - prime + 2 :] = taps[1:]
     values[: prime - 1] = taps
     for radix, table in zip(radices, twiddles, strict=True):
@@ -59,8 +61,8 @@ def _filter_spectrum(
 def rader_convolution(format: VectorFormat, prime: int) -> Kernel:
     """Convolve the p - 1 complex vectors at `data` with t, in place.
 
-    There must be room at `data` for the padded length. The sum of the inputs, which is frequency 0
-    of their spectrum, is stored at `total`.
+    There must be room at `data` for the padded length, which is the product of `rader_radices`.
+    The sum of the inputs, which is frequency 0 of their spectrum, is stored at `total`.
     """
     k = Kernel(format, 2)
     data, total = k.arguments
@@ -68,7 +70,7 @@ def rader_convolution(format: VectorFormat, prime: int) -> Kernel:
     padded_bytes = math.prod(rader_radices(prime)) * format.complex_bytes
     with k.loop(stop=padded_bytes, start=data_bytes, step=k.vector_bytes) as offset:
         k.write_real(data + offset, 0.0)
-    _RaderStages(k, prime, data, total).convolve_blocks(0, 0, 1)
+    _RaderStages(k, prime, data, total).convolve_blocks(depth=0, first=0, stop=1)
     return k
 
 
@@ -80,7 +82,7 @@ class _RaderStages:
         self._data = data
         self._total = total
         self._radices = radices = rader_radices(prime)
-        self._vector_bytes = 2 * k.vector_bytes
+        self._complex_bytes = 2 * k.vector_bytes
         self._number_bytes = 2 * k.real_bytes
         twiddles = [
             stage_twiddles(radices[:depth], radix, real=np.longdouble).fine
@@ -93,15 +95,16 @@ class _RaderStages:
     def convolve_blocks(self, depth: int, first: Int | int, stop: Int | int) -> None:
         """Split blocks `first` up to `stop` of stage `depth`, finish their residues, and merge.
 
-        The residues of a block that exceeds the first-level cache are finished one by one. Those
-        of smaller blocks go through each stage together.
+        To finish a block is to do this at the next depth. The residues of a block that exceeds
+        the first-level cache are finished one by one. Those of smaller blocks go through each stage
+        together.
         """
         radix = self._radices[depth]
         if depth == len(self._radices) - 1:
             self._stage(depth, first, stop, splits=True, merges=True)
             return
         self._stage(depth, first, stop, splits=True, merges=False)
-        block_bytes = math.prod(self._radices[depth:]) * self._vector_bytes
+        block_bytes = math.prod(self._radices[depth:]) * self._complex_bytes
         if block_bytes > UNIT_BYTES:
             with self._k.loop(stop=stop * radix, start=first * radix) as residue:
                 self.convolve_blocks(depth + 1, residue, residue + 1)
@@ -116,7 +119,7 @@ class _RaderStages:
         k = self._k
         radix = self._radices[depth]
         chunk_vectors = math.prod(self._radices[depth + 1 :])
-        chunk_bytes = chunk_vectors * self._vector_bytes
+        chunk_bytes = chunk_vectors * self._complex_bytes
         with k.loop(stop=stop, start=first) as block:
             row = self._twiddles[depth] + block * ((radix - 1) * self._number_bytes)
             twiddles = []
@@ -124,12 +127,12 @@ class _RaderStages:
                 twiddles = [k.broadcast(row + j * self._number_bytes) for j in range(radix - 1)]
             with k.loop(chunk_vectors) as position:
                 index = block * (radix * chunk_vectors) + position
-                start = k.freeze(self._data + index * self._vector_bytes)
+                start = k.freeze(self._data + index * self._complex_bytes)
                 z = [k.read(start + j * chunk_bytes) for j in range(radix)]
                 if splits:
                     z = split(z, twiddles)
                 if splits and merges:
-                    with k.when(block.equals(0)):
+                    with k.when(block.equals(0)):  # Its residue 0 is frequency 0.
                         k.write(self._total, z[0])
                     z = self._times_spectrum(z, block)
                 if merges:

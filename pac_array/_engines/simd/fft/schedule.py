@@ -2,7 +2,11 @@
 
 This runs once for each shape of tile. It joins the cache blocking of `_plan/blocking.py`, the
 columns of `columns.py` and the levels of `levels.py` in one `Schedule`, and works out how much
-memory the tile needs. `_plan/blocking.py` defines children, siblings and descents.
+memory the tile needs.
+
+The *children* are the blocks that the outer pass leaves. A *group* is the patches that meet in one
+butterfly of the first stage. A spectrum is *stored* in the layout that the leaf multiplies by, or
+*exported* as an ordinary complex array. `complex_bytes` is the size of a complex vector.
 """
 
 import math
@@ -67,7 +71,8 @@ class TransformTile:
     scratch_bytes: int
     """The size of a thread's scratch, without the work arrays that may follow it."""
     staged_tile_bytes: int
-    """The further scratch that it takes to stage a whole tile in the user's format."""
+    """The further scratch that it takes to stage a whole tile in the user's format, which is
+    interleaved or real."""
     row_bytes: int
     """The size of the longest row of a patch, in the user's format."""
     ahead: list[int]
@@ -91,12 +96,13 @@ class TransformTile:
         self._fast_path = fast_path
         self._keep_alive = KeepAlive()
         self._radices = [radix for axis in axes for radix in axis.radices]
-        vector_bytes = self.format.complex_bytes
+        complex_bytes = self.format.complex_bytes
         butterfly_vectors = max(map(spare_vectors, self._radices), default=0)
-        self._butterfly_bytes = round_up(butterfly_vectors * vector_bytes, CACHE_LINE)
+        # The temporary memory for the butterfly of a large prime. It is 0 if there is none.
+        self._butterfly_bytes = round_up(butterfly_vectors * complex_bytes, CACHE_LINE)
 
-        blocking = choose_blocking(axes, form, line, vector_bytes)
-        grid = column_grid(axes, blocking.stages[: blocking.outer_depth], line, vector_bytes)
+        blocking = choose_blocking(axes, form, line, complex_bytes)
+        grid = column_grid(axes, blocking.stages[: blocking.outer_depth], line, complex_bytes)
         self._set_spectrum_sizes(blocking)
         self.table = Table([self._schedule(blocking, grid)])
         columns = math.prod(map(len, grid.segments))
@@ -108,11 +114,12 @@ class TransformTile:
 
     def _schedule(self, blocking: Blocking, grid: ColumnGrid) -> Schedule:
         """Write all the tables, and return the record that points to them."""
-        line, keep = self._line, self._keep_alive.keep
-        vector_bytes = self.format.complex_bytes
+        line = self._line
+        keep = self._keep_alive.keep  # It holds on to a table, and returns its address.
+        complex_bytes = self.format.complex_bytes
         usual_levels = last_levels = self._write_levels(blocking)
         last_siblings = blocking.children % blocking.siblings
-        if last_siblings:
+        if last_siblings:  # The last descent has a smaller unit, and so needs its own levels.
             last_levels = self._write_levels(blocking._replace(siblings_in_unit=last_siblings))
 
         groups, group_patches, _ = grid.patch_offsets.shape
@@ -133,23 +140,26 @@ class TransformTile:
             patch_offsets=keep(grid.patch_offsets),
             groups=groups,
             group_patches=group_patches,
-            vector_bytes=vector_bytes,
+            complex_bytes=complex_bytes,
             children=blocking.children,
-            child_bytes=blocking.child_vectors * vector_bytes,
+            child_bytes=blocking.child_vectors * complex_bytes,
             siblings=blocking.siblings,
             block_period=math.prod(last_outer.earlier_radices) * last_outer.radix,
             clear=kernels.clear(self.format),
             probe=kernels.probe(self.format),
             probe_vectors=probe_vectors,
             scales=keep(self._scales(blocking)) + WORD,  # It points to 1 / N, after the 1.
-            work_ahead=_work_prefetch_bytes(blocking, vector_bytes),
+            work_ahead=_work_prefetch_bytes(blocking, complex_bytes),
             **self._lay_out_scratch(blocking, grid),
         )
 
     def _write_levels(self, blocking: Blocking) -> int:
         """Return the address of a table of all levels, the leaf's last. Also set `self.leaf`."""
-        format, line, axes, keep_alive = self.format, self._line, self._axes, self._keep_alive
-        register_leaf = blocking.register_leaf
+        format = self.format
+        line = self._line
+        axes = self._axes
+        keep_alive = self._keep_alive
+        register_leaf = blocking.register_leaf  # It is None if the tile needs the buffered leaf.
         stop = len(blocking.stages)
         if register_leaf and register_leaf.first_radix > 1:
             stop -= 1  # The leaf takes over the last stage.
@@ -182,33 +192,37 @@ class TransformTile:
 
     def _set_spectrum_sizes(self, blocking: Blocking) -> None:
         """Set the sizes of the work array, and of a spectrum as it is stored and as exported."""
-        line, register_leaf = self._line, blocking.register_leaf
-        vector_bytes = self.format.complex_bytes
+        line = self._line
+        register_leaf = blocking.register_leaf
+        complex_bytes = self.format.complex_bytes
         tile_vectors = blocking.children * blocking.child_vectors
-        self.work_bytes = round_up(tile_vectors * vector_bytes, CACHE_LINE)
+        self.work_bytes = round_up(tile_vectors * complex_bytes, CACHE_LINE)
 
-        dense_line_bytes = line.scalars * vector_bytes // line.lanes
+        # A line is `line.scalars` complex numbers. The work array rounds it up to whole vectors.
+        dense_line_bytes = line.scalars * complex_bytes // line.lanes
         unit_lines = blocking.unit_vectors // line.vectors
         self.dense_bytes = tile_vectors // line.vectors * dense_line_bytes
         self.dense_unit_bytes = unit_lines * dense_line_bytes
 
-        if register_leaf and register_leaf.vectors == 1:
-            self.unit_bytes = blocking.unit_vectors * vector_bytes
-        else:  # The leaf transposes its lines, and stores whole groups of `lanes` of them.
+        if register_leaf and register_leaf.vectors == 1:  # The leaf only multiplies.
+            self.unit_bytes = blocking.unit_vectors * complex_bytes
+        else:  # The leaf transposes its lines, and always stores `lanes` of them at a time.
             self.unit_bytes = round_up(unit_lines, line.lanes) * dense_line_bytes
         self.stored_bytes = ceil_div(tile_vectors, blocking.unit_vectors) * self.unit_bytes
         self.stores_in_place = register_leaf is not None and self.stored_bytes == self.work_bytes
 
         # Spectra lie an odd number of vectors apart, or of cache lines if those are longer. The
         # same frequency of many tiles then spreads over all the sets of a cache.
-        step = max(vector_bytes, CACHE_LINE)
+        step = max(complex_bytes, CACHE_LINE)
         odd_steps = ceil_div(self.stored_bytes, step) | 1
         self.spectrum_bytes = odd_steps * step
 
     def _scales(self, blocking: Blocking) -> NDArray[Any]:
         """Return the table 1, 1 / N, and then weight / N for each descent, with a word for each.
 
-        N is the product of the radices, which is the factor that the splits and merges leave.
+        N is the product of the radices, which is the factor that the splits and merges leave. A
+        weight is 1, except that of two conjugate children in a hermitian tile, one may count twice
+        and the other not at all.
         """
         is_hermitian = self._form == "hermitian"
         weights = blocking.hermitian_weights() if is_hermitian else [1] * blocking.descents
@@ -223,7 +237,8 @@ class TransformTile:
 
         Return the fields of the `Schedule` that describe the scratch.
         """
-        vector_bytes = self.format.complex_bytes
+        complex_bytes = self.format.complex_bytes
+        # An item is one position of the tile in the user's format, with all of its channels.
         reals_per_element = 2 if self._form == "complex" else 1
         item_bytes = self.format.real_bytes * reals_per_element * self._line.channels
         patch_shape = [max(segment.size for segment in segments) for segments in grid.segments]
@@ -234,8 +249,8 @@ class TransformTile:
         group_patches = grid.patch_offsets.shape[1]
         staging_stride = staged_bytes(patch_shape, item_bytes) + CACHE_LINE
         row_vectors = max(segment.vectors for segment in grid.segments[-1])
-        column_bytes = blocking.children * math.prod(patch_shape[:-1]) * row_vectors * vector_bytes
-        leaf_buffer_bytes = 0 if blocking.register_leaf else self._line.scalars * vector_bytes
+        column_bytes = blocking.children * math.prod(patch_shape[:-1]) * row_vectors * complex_bytes
+        leaf_buffer_bytes = 0 if blocking.register_leaf else self._line.scalars * complex_bytes
         sizes = {
             "patches": group_patches * WORD * len(Patch._fields),
             "staging": group_patches * staging_stride,
@@ -254,13 +269,14 @@ class TransformTile:
         return {"staging_stride": staging_stride, **offsets}
 
 
-def _work_prefetch_bytes(blocking: Blocking, vector_bytes: int) -> int:
-    """Return how far ahead of itself the leaf prefetches the work array.
+def _work_prefetch_bytes(blocking: Blocking, complex_bytes: int) -> int:
+    """Return how many bytes ahead of its own position the leaf prefetches the work array.
 
-    That is the size of the largest depth-first block that fits the second-level cache, so the next
-    such block arrives while this one is finished. It is 0 if no block fits.
+    The candidates are the sizes of a child and of the blocks that each depth-first stage leaves.
+    The result is the largest that fits the second-level cache, or 0 if none does. The next block of
+    that size then arrives while the present one is finished.
     """
     for stage in blocking.stages[blocking.outer_depth - 1 : blocking.first_unit_stage]:
-        if stage.child_size * vector_bytes <= CHILD_BYTES:
-            return stage.child_size * vector_bytes
+        if stage.child_size * complex_bytes <= CHILD_BYTES:
+            return stage.child_size * complex_bytes
     return 0
