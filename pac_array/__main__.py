@@ -12,16 +12,17 @@ POINTS = 1 << 18
 TIMING_ROUNDS = 15
 # The result counts as correct if its relative 2-norm distance from NumPy's is below this.
 MAX_ERROR = 2e-15
+# The array libraries that the report lists, if they are installed.
 BACKENDS = ("numpy", "cupy", "torch", "jax", "dask")
 
 
 def main() -> int:
     """Compare a circular convolution with NumPy's, print a report, and return the exit code."""
     rng = np.random.default_rng(0)
-    x = rng.standard_normal(2 * POINTS).view(complex)
+    x = rng.standard_normal(2 * POINTS).view(complex)  # Two reals make one complex point.
     h = rng.standard_normal(2 * POINTS).view(complex)
-    # Both sides transform the filter beforehand, and write into an array that exists already.
-    convolver = pac_array.Convolver(h, POINTS, "circular", workers=1)
+    # Our run and NumPy's both transform the filter beforehand, and write into an existing array.
+    convolver = pac_array.Convolver(h, shape=POINTS, mode="circular", workers=1)
     h_spectrum = np.fft.fft(h)
     result = np.empty_like(x)
     expected = np.empty_like(x)
@@ -57,7 +58,7 @@ def main() -> int:
 
 
 def _describe_vectors(engine: str) -> str:
-    """Name the instruction set and the CPU that `engine` generates code for, if it does."""
+    """Name the instruction set and the CPU of the simd engine, or return "none" for another."""
     if engine != "simd":
         return "none"
     # Imported here because it needs llvmlite, which the other engines can do without.

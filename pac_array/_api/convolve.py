@@ -39,7 +39,7 @@ OptionValues = tuple[Any, ...]
 Fields at the end may be left out, and then have their defaults.
 """
 
-# Positions in `OptionValues`.
+# Positions in `OptionValues`. `call` relies on `mode` and `axes` being the first two.
 _MODE = Options._fields.index("mode")
 _AXES = Options._fields.index("axes")
 _NAN_POLICY = Options._fields.index("nan_policy")
@@ -139,7 +139,8 @@ def convolve(
     >>> convolve([[1, 2, 3], [0, 1, 0]], [[1, 1], [10, 20]], axes=1, sum_axes=0)
     array([ 1, 13, 25,  3])
     """
-    # The two flags are the fields `correlating` and `wrapping` of `Options`.
+    # These are `OptionValues`, ending with correlating=False and wrapping=False. `selection` adds
+    # the last two fields, `select` and `sum_axes`, if either is given.
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, False, False
     selection = () if select is None and sum_axes is None else as_selection(select, sum_axes)
     return call(x, h, options + selection, workers, out)
@@ -174,7 +175,7 @@ def correlate(
     >>> correlate([1, 2, 3, 4], [1, 10], "valid")
     array([21, 32, 43])
     """
-    # The two flags are the fields `correlating` and `wrapping` of `Options`.
+    # As in `convolve`, but ending with correlating=True and wrapping=False.
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, True, False
     selection = () if select is None and sum_axes is None else as_selection(select, sum_axes)
     return call(x, h, options + selection, workers, out)
@@ -192,18 +193,21 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
     """Find the bound call for these arguments in the cache, or build it, and run it."""
     needs_conversion = type(x) is not np.ndarray or type(h) is not np.ndarray
     if needs_conversion and bridges.is_captured(x):
-        # torch is recording a graph. If the call cannot become a node, `eager_call` runs instead.
+        # torch is building a graph, and this call becomes a node of it. Some calls cannot, such as
+        # one with `out`. `torch.compile` then runs the function and arguments in `eager_call`.
+        recipe = "convolve", options, workers
         eager_call = call, x, h, options, workers, out
-        return bridges.capture(("convolve", options, workers), x, h, out, *eager_call)
+        return bridges.capture(recipe, x, h, out, *eager_call)
 
     if workers is not None and not (type(workers) is int and workers > 0):
         workers = as_workers(workers)
     axes = options[_AXES]
-    if axes is not None and type(axes) is not int:  # A list could not be part of the key.
+    if axes is not None and type(axes) is not int:  # A list cannot be part of a cache key.
         options = options[_MODE], as_integers("axes", axes), *options[_AXES + 1 :]
     location = None  # The library and device of the arrays, or None for NumPy.
     if needs_conversion:
-        # How a list of very large integers is read depends on the other input, as it was given.
+        # Integers past 64 bits become floats, unless the other input holds integers too. So each
+        # conversion is shown the other input, as the user gave it.
         given_x = x
         x = as_array(given_x, "x", h, options[_NAN_POLICY])
         h = as_array(h, "h", given_x)
@@ -220,7 +224,7 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
         return bound_call(x, h, out, workers)
 
     # The shapes are new. The fast path may know a call that differs only in its sizes.
-    family_key = None
+    family_key = None  # Nothing is ever stored under None.
     if location is None and out is None:
         family_key = x.ndim, h.ndim, x.dtype, h.dtype, options
     family: CallFamily | None = cache.get(family_key)
@@ -230,7 +234,8 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
             return y
     from_fast_path = None if family is None else family.bind(x, h)
     bound_call, table_bytes = from_fast_path or _check_and_bind(x, h, options, out, family_key)
-    if not is_provisional(x):  # If a better engine may still start, choose again next time.
+    # If a better engine has so far lacked the memory to start, choose again on the next call.
+    if not is_provisional(x):
         cache.put(key, bound_call, table_bytes)
     return bound_call(x, h, out, workers)
 
@@ -243,6 +248,7 @@ def _check_and_bind(
     The first call of a `CallFamily` also stores that family in the cache, under `family_key`.
     That key is None if the call is known not to suit the fast path.
     """
+    # `call` has not checked the dtypes if both arrays are NumPy's.
     x = as_array(x, "x")
     h = as_array(h, "h")
     options = Options(*option_values)
@@ -257,10 +263,11 @@ def _check_and_bind(
             if from_fast_path is not None:
                 return from_fast_path
 
-    # Two scalars are convolved as arrays of length 1, but their result is a scalar again.
+    # Two scalars are convolved as arrays of length 1. Their result is a scalar again, unless
+    # `select` slices it.
     is_scalar = x.ndim == 0 and h.ndim == 0 and not options.select
     result_shape = () if is_scalar else options.result_shape(operation.problem.axes)
-    return _plan_and_wrap(operation, arrange_h, x, result_shape, out is not None)
+    return _plan_and_wrap(operation, arrange_h, x, result_shape, has_out=out is not None)
 
 
 @on_device_of_argument(2)
@@ -290,7 +297,7 @@ def _plan_and_wrap(
 
 def _run_in_graph(x: Array, h: Array, options: OptionValues, workers: int | None) -> Array:
     """Make the call that a node of a torch graph stands for."""
-    return call(x, h, options, workers, None)
+    return call(x, h, options, workers, out=None)
 
 
 def _result_in_graph(
@@ -300,7 +307,10 @@ def _result_in_graph(
     option_values: OptionValues,
     workers: int | None,
 ) -> tuple[Shape, str]:
-    """Return the shape and dtype that `_run_in_graph` will give, without planning the call."""
+    """Return the shape and dtype that `_run_in_graph` will give, without planning the call.
+
+    `dtypes` names the dtypes of x and h.
+    """
     options = Options(*option_values)
     options.check()
     axes = options.axes_for(align(x_shape, h_shape, options.axes))

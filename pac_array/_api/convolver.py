@@ -2,6 +2,9 @@
 
 This module holds the signatures, the checks that belong to them, and pickling. The work of each
 call is done by the `FilterOperator` of `operators/filter_operator.py`.
+
+The constructors are marked `uncompiled`, so `torch.compile` runs them as ordinary Python instead of
+putting them in a graph.
 """
 
 from __future__ import annotations
@@ -105,10 +108,10 @@ class Convolver:
             select=select_bounds,
             sum_axes=sum_axes,
         )
-        # How a list of very large integers is read depends on the dtype of x, which is that of h
-        # by default.
+        # Integers past 64 bits in h become floats, unless x holds integers too. There is no x yet,
+        # so its dtype stands in for it, or else h, whose dtype is the default.
         stand_in_for_x = h if dtype is None else as_dtype(dtype)
-        h = copy(as_eager(h, "h", stand_in_for_x))
+        h = copy(as_eager(h, "h", other_input=stand_in_for_x))
         self._operator = FilterOperator(h, shape, dtype, options, workers, eigenvalues=None)
 
     @classmethod
@@ -152,21 +155,25 @@ class Convolver:
         spectrum = copy(as_eager(spectrum, "spectrum"))
         shape, negative_axes = inversion.check_spectrum_shape(tuple(spectrum.shape), axes, shape)
         if dtype is None:
-            _, floating_dtype = result_dtypes((dtype_name(spectrum),), spectrum)
+            _, floating_dtype = result_dtypes((dtype_name(spectrum),), like=spectrum)
             dtype = np.result_type(floating_dtype, np.complex64)
-        _, working_dtype = result_dtypes((as_dtype(dtype),), spectrum)
+        _, working_dtype = result_dtypes((as_dtype(dtype),), like=spectrum)
 
         spectrum_axes = tuple(spectrum.ndim + axis for axis in negative_axes)
         h = inversion.filter_from_spectrum(spectrum, spectrum_axes, engine, as_workers(workers))
         if not working_dtype.startswith("complex"):
+            # The imaginary part of h must be rounding error, in the coarser of the two precisions.
             data_epsilon = max(inversion.epsilon(spectrum), float(np.finfo(working_dtype).eps))
             h = inversion.real_filter(h, data_epsilon, dtype)
 
-        _, sum_axes = as_selection(None, sum_axes)
+        _, sum_axes = as_selection(select=None, sum_axes=sum_axes)
         options = Options(mode="circular", axes=negative_axes, engine=engine, sum_axes=sum_axes)
         h = copy(cast(h, working_dtype))
+        # `__init__` is bypassed because it cannot pass on the spectrum, which `solve` inverts.
         convolver = cls.__new__(cls)
-        convolver._operator = FilterOperator(h, shape, dtype, options, workers, spectrum)
+        convolver._operator = FilterOperator(
+            h, shape, dtype, options, workers, eigenvalues=spectrum
+        )
         return convolver
 
     @property
@@ -186,6 +193,7 @@ class Convolver:
         Print it for a summary.
         """
         operation, convolution, h = self._operator.default_filter
+        # A separable filter may run as a pipeline instead of by `convolution.plan`.
         return structure.plan_in_use(operation, convolution.plan, self._operator.x_dtype, h)
 
     def __repr__(self) -> str:
@@ -198,7 +206,11 @@ class Convolver:
         )
 
     def __call__(self, x: Array, /, *, out: Array = None) -> Array:
-        """Convolve `x` with the filter. With `out`, nothing that grows with `x` is allocated."""
+        """Convolve `x` with the filter.
+
+        With `out`, nothing that grows with `x` is usually allocated. The portable engine still
+        makes temporary arrays, and so does a result that needs a cast, such as float16.
+        """
         return self._operator.apply("forward", x, out)
 
     def adjoint(self, y: Array, /, *, out: Array = None) -> Array:
@@ -222,7 +234,7 @@ class Convolver:
         spectrum of the filter. Without regularization, values of H that are as small as rounding
         error count as zero, which gives the solution of least norm.
 
-        The first call with a new `regularization` prepares the inverse filter. That filter is
+        The inverse filter is prepared again whenever `regularization` changes. That filter is
         itself computed by transforms, so `rtol` does not apply here.
 
         Examples
@@ -243,7 +255,7 @@ class Convolver:
                 f"{'select' if options.select else 'sum_axes'}. "
                 "Pass as_linear_operator() to an iterative solver instead."
             )
-        if not isinstance(regularization, (float, numbers.Real)):
+        if not isinstance(regularization, (float, numbers.Real)):  # `float` is the quicker test.
             raise TypeError(f"regularization={regularization!r} is not valid. Pass a real number.")
         if not 0 <= regularization < math.inf:
             raise ValueError(
@@ -270,7 +282,11 @@ class Convolver:
         if not isinstance(self._operator.h, np.ndarray):
             raise TypeError("a LinearOperator works on NumPy arrays. Pass h as one.")
         return operators.as_scipy_operator(
-            self, self.adjoint, self._operator.x_shape, self._operator.y_shape, operation.dtype
+            forward=self,
+            adjoint=self.adjoint,
+            x_shape=self._operator.x_shape,
+            y_shape=self._operator.y_shape,
+            dtype=operation.dtype,
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -289,7 +305,8 @@ class Convolver:
         options = Options(**{name: fields[name] for name in pickling.OPTION_FIELDS})
         workers = fields["workers"]
         if workers is not None:
-            # A negative number counts back from all CPUs, and this machine may have fewer.
+            # A negative number counts back from all CPUs. It must leave at least one thread on
+            # this machine, which may have fewer CPUs than the one that made the pickle.
             workers = max(workers, -available_cpus())
         self._operator = FilterOperator(
             fields["h"], fields["shape"], fields["dtype"], options, workers, fields["eigenvalues"]

@@ -18,8 +18,8 @@ from pac_array._problem import Axis, Operation, Problem
 from pac_array._separable import structure
 from pac_array._values import rules
 
-# A tiny call is bound when its sizes have repeated this many times in a row. Binding it costs as
-# much time as the bound call then saves in this many calls.
+# A tiny call gets a bound call once its sizes have repeated this many times in a row. Making the
+# bound call takes as long as it then saves in this many calls.
 REPEATS = 8
 # With the boundary "wrap", the fast path needs at least this many samples for each tap. The
 # planner's `suits_fast_path` has the same limit.
@@ -30,6 +30,7 @@ class CallFamily:
     """All calls on NumPy arrays that have the same dtypes, number of axes and options.
 
     `operation` comes from the first such call. The later calls differ from it only in their sizes.
+    `tile_menu` is the planner's part of the fast path, and `binder` is the engine's part.
     """
 
     def __init__(
@@ -50,7 +51,9 @@ class CallFamily:
     def of(cls, operation: Operation, options: Options, x: Array, h: Array) -> "CallFamily | None":
         """Return the family of a checked call, or None if no call like it can take the fast path.
 
-        The call must convolve every axis, and need no layer other than the one for the NaN policy.
+        The call must convolve every axis, with no `select`, fill value or `rtol`. Its result must
+        have the dtype of the arithmetic, which rules out integers and 16-bit floats. The engine
+        must have a fast path, and the method must be "auto" or "direct".
         """
         problem = operation.problem
         call_engine = engine(operation.engine)
@@ -71,8 +74,10 @@ class CallFamily:
     def sum_tiny(self, x: Array, h: Array) -> Array:
         """Return the result of a tiny call, without making a bound call for it.
 
-        Return None if the caller should bind the call instead: if it is not tiny, if its sizes have
-        repeated `REPEATS` times, or if the engine declines it.
+        A tiny call is 1-D, with no more taps than samples, at most `TINY_TAPS` taps, and at most
+        `Menu.tiny_outputs` outputs. Return None if the caller should make a bound call instead: if
+        the call is not tiny, if its sizes have repeated `REPEATS` times, or if the engine declines.
+        The engine declines an x that is strided or needs a cast, and a sum in which it finds a NaN.
         """
         samples = x.size
         taps = h.size
@@ -109,12 +114,13 @@ class CallFamily:
 
         axes = []
         for samples, taps in zip(x.shape, h.shape, strict=True):
+            # "valid" needs one array to be at least as long as the other along every axis.
             filter_is_longer = samples > taps if swapped else taps > samples
             if mode == "valid" and filter_is_longer:
                 return None
             outputs, start = mode_range(mode, samples, taps, self._correlating)
             axes.append(Axis(samples, taps, outputs, start))
-        plan_axes = axes
+        plan_axes = axes  # `axes` are the user's, and `plan_axes` are those after any swap.
         if swapped:
             plan_axes = [Axis(axis.taps, axis.samples, axis.outputs, axis.start) for axis in axes]
         if not suits_fast_path(plan_axes, boundary == "wrap"):
@@ -129,7 +135,7 @@ class CallFamily:
             return operation._replace(problem=problem)
 
         def composed() -> BoundCall:
-            """Build the layers after all. The engine passes the arrays in the plan's order."""
+            """Build the layers after all. If `swapped`, the engine passes h first and x second."""
             layered = rules.bind(resized_operation())
             return _with_swapped_inputs(layered) if swapped else layered
 
@@ -144,7 +150,8 @@ class CallFamily:
         bound_call, table_bytes = from_engine
         if swapped:
             bound_call = _with_swapped_inputs(bound_call)
-        elif plan.nanoseconds > structure.LEAD_NANOSECONDS:  # A pipeline might be quicker.
+        elif plan.nanoseconds > structure.LEAD_NANOSECONDS:
+            # The plan takes longer than setting up a pipeline, so a separable filter might gain.
             bound_call = structure.with_structure_detection(
                 resized_operation(), plan.nanoseconds, bound_call
             )

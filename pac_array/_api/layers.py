@@ -31,7 +31,8 @@ def adapt_to_user(
 
     `inner_shapes` are the shapes of the input and the result of `inner`. They differ from
     ``x.shape`` and `result_shape` only by axes of length 1, such as the summed axes of the result.
-    `has_out` says whether the calls will pass an `out`.
+    `has_out` says whether the calls will pass an `out`. If they will not, a result that is too
+    large for the memory is refused here.
     """
     inner_x_shape, inner_y_shape = inner_shapes
     is_dask = dispatch.library(x).lazy
@@ -42,8 +43,8 @@ def adapt_to_user(
         bound_call = with_changed_inputs(
             bound_call, change_x=lambda x: namespace(x).reshape(x, inner_x_shape)
         )
-    # `inner` gives the dtype of the arithmetic, or int64 for integers. An empty problem is cast in
-    # either case, since its result is just zeros in the dtype of the arithmetic.
+    # `inner` gives the dtype of the arithmetic, or int64 for integers. Any other result, such as
+    # float16, needs a cast. So does an empty problem, whose zeros are floats even for integers.
     if operation.dtype not in (problem.dtype, "int64") or problem.is_empty:
         bound_call = _with_result_dtype(bound_call, operation.dtype)
     if result_shape != inner_y_shape:
@@ -72,7 +73,8 @@ def with_current_device(inner: BoundCall, x: Array) -> BoundCall:
     """Make the device of the input current during each call, if arrays like `x` need that."""
     if dispatch.library(x).device_context(x) is None:
         return inner
-    return on_device_of_argument(0)(inner)
+    on_device_of_x = on_device_of_argument(0)
+    return on_device_of_x(inner)
 
 
 def _with_result_dtype(inner: BoundCall, dtype: str) -> BoundCall:
@@ -83,7 +85,8 @@ def _with_result_dtype(inner: BoundCall, dtype: str) -> BoundCall:
 def _with_result_shape(inner: BoundCall, inner_shape: Shape, result_shape: Shape) -> BoundCall:
     """Reshape the result from `inner_shape` to `result_shape`, which drops axes of length 1.
 
-    Adding such axes to a NumPy array never copies it, so `inner` can still write into `out`.
+    Adding such axes to a NumPy `out` never copies it, so `inner` can still write there. An `out` of
+    another library is left for `_with_out` to fill.
     """
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
@@ -99,8 +102,9 @@ def _with_out(inner: BoundCall, shape: Shape, dtype: str) -> BoundCall:
     numpy_dtype = None if dtype == "bfloat16" else np.dtype(dtype)  # NumPy has no bfloat16.
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        # The usual `out` passes this quick test. `carray` means C order, aligned and writable.
-        is_plainly_valid = (
+        # The usual `out` is spared the slower `check_out`. The flag `carray` means C order,
+        # aligned and writable.
+        passes_quick_test = (
             type(out) is np.ndarray
             and type(x) is np.ndarray
             and out.dtype is numpy_dtype
@@ -108,7 +112,7 @@ def _with_out(inner: BoundCall, shape: Shape, dtype: str) -> BoundCall:
             and out.flags.carray
         )
         inner_out = out
-        if not is_plainly_valid:
+        if not passes_quick_test:
             check_out(out, shape, dtype, x, h)
             if isinstance(out, np.ndarray):
                 inner_out = np.asarray(out)  # View a subclass as an ordinary array.

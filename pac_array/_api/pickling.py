@@ -34,7 +34,10 @@ OPTION_FIELDS = (
 
 
 def state_from_fields(**fields: Any) -> dict[str, Any]:
-    """Return the state to pickle, in the oldest format that has every field that is not None."""
+    """Return the state to pickle, in the oldest format that has every field that is not None.
+
+    An older release can then open any object that uses none of the newer options.
+    """
     versions_needed = [
         FIRST_FORMAT_WITH.get(name, 1) for name, value in fields.items() if value is not None
     ]

@@ -3,8 +3,9 @@
 Here a *chunk* is the array that the user passes to `process`, and the *channels* are all its axes
 but the last. A *signal* is the chunks from the first one up to `flush`.
 
-This module checks and converts the chunks, and cuts them into steps. The algorithm of a step,
-non-uniformly partitioned overlap-save, is in `operators/partitions.py`.
+This module checks and converts the chunks, and cuts them into *steps* of at most `block_size`
+samples. The algorithm of a step, non-uniformly partitioned overlap-save, is in
+`operators/partitions.py`. It cuts the filter into *parts*, and has a `Convolver` for each.
 """
 
 from collections.abc import Hashable
@@ -35,7 +36,7 @@ from pac_array._arrays.operations import zeros
 from pac_array._frameworks import bridges
 from pac_array._problem import Shape
 
-# The time of a step is mostly Python overhead. It is taken to equal the time that one large
+# The time of a step, which is mostly Python overhead, is estimated as the time that a large
 # `convolve` spends on this many samples.
 STEP_COST_IN_SAMPLES = 4096
 
@@ -88,7 +89,7 @@ class StreamingConvolver:
     @bridges.uncompiled
     @on_device_of_argument(1)
     def __init__(self, h: Array, /, block_size: int, *, sum_axes: Axes = None) -> None:
-        h = copy(as_eager(h, "h", h))
+        h = copy(as_eager(h, "h", other_input=h))
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
         xp = namespace(h)
@@ -96,15 +97,18 @@ class StreamingConvolver:
             raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
         if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
-        self._h = stream_safe(h)
+        self._h = stream_safe(h)  # "Stream" in this function's name means a CUDA stream.
         self._block_size = int(block_size)
-        _, self._sum_axes = as_selection(None, sum_axes)
+        _, self._sum_axes = as_selection(select=None, sum_axes=sum_axes)
         self._traces_at_creation = current_traces()
-        """For JAX and torch, the trace that was current when this stream was made."""
+        """By library name, the trace of JAX or torch that was in progress when the stream was made.
+
+        A traced chunk is accepted only from that same trace.
+        """
         self._setup: _StreamSetup | None = None
         """None until the first chunk. It outlasts `flush`, in case the next signal is alike."""
         self._state: StreamState | None = None
-        """None between signals."""
+        """The samples and partial sums that later outputs need. None between signals."""
         self._checked_shape_and_dtype: Hashable = None
         """A NumPy chunk of this shape and dtype needs no check and no conversion."""
 
@@ -133,14 +137,16 @@ class StreamingConvolver:
 
         The next chunk starts a new signal.
         """
-        if self._setup is None or self._state is None:  # There is no signal to take a format from.
+        # The last outputs are those of taps - 1 more samples, all zero. `like` gives those zeros
+        # their library, device and channels.
+        if self._setup is None or self._state is None:  # No signal has started.
             like = self._h
             dtype = dtype_name(self._h)
         else:
-            like = self._state.histories[0]
+            like = self._state.histories[0]  # The latest samples of the signal.
             dtype = self._setup.signal.result_dtype
         shape = (*like.shape[:-1], self._h.shape[-1] - 1)
-        zeros_on_device = on_device_of_argument(2)(zeros)
+        zeros_on_device = on_device_of_argument(2)(zeros)  # Argument 2 is `like`.
         y = self.process(zeros_on_device(shape, dtype, like))
         self._state = None
         return y
@@ -149,7 +155,7 @@ class StreamingConvolver:
     @on_device_of_argument(1)
     def _check_and_process(self, chunk: Array) -> Array:
         """Do `process` for any chunk. The stream is changed only after the last possible error."""
-        chunk = as_eager(chunk, "chunk", self._h)
+        chunk = as_eager(chunk, "chunk", other_input=self._h)
         setup = self._setup_for(chunk)
         if dtype_name(chunk) != setup.working_dtype:
             chunk = _cast_without_overflow(chunk, setup.working_dtype)
@@ -221,17 +227,17 @@ class StreamingConvolver:
                 f"those of h, {tuple(self._h.shape)}. Put channels first and samples last."
             ) from None
         exact = signal.result_dtype.startswith("int")
-        if exact:
+        if exact:  # The samples and the sums stay integers.
             working_dtype = signal.result_dtype
         else:
-            _, working_dtype = result_dtypes((signal.result_dtype,), chunk)
+            _, working_dtype = result_dtypes((signal.result_dtype,), like=chunk)
         h = to_device_of(self._h, chunk)
         parts = partition(self._h.shape[-1], self._block_size)
         convolvers = [
             Convolver(
                 h[..., part.first : part.stop],
-                (*signal.channel_shape, part.samples),
-                "valid",
+                shape=(*signal.channel_shape, part.samples),
+                mode="valid",
                 dtype=working_dtype,
                 axes=-1,
                 sum_axes=self._sum_axes,
@@ -261,12 +267,14 @@ class StreamingConvolver:
         xp = namespace(chunk)
         taps = self._h.shape[-1]
         cost_of_steps = (count // self._block_size) * STEP_COST_IN_SAMPLES
-        cost_of_one_call = 2 * taps + count
+        cost_of_one_call = 2 * taps + count  # In samples too.
         if cost_of_steps > cost_of_one_call:
-            joined = xp.concat([partitioned.recent_samples(state), chunk], axis=-1)
+            earlier_samples = partitioned.recent_samples(state)  # There are `taps` of them.
+            joined = xp.concat([earlier_samples, chunk], axis=-1)
             window = joined[..., 1:]  # The outputs depend on only taps - 1 earlier samples.
             y = convolve(window, self._h, "valid", axes=-1, sum_axes=self._sum_axes, workers=1)
-            return partitioned.start(copy(joined[..., count:])), y
+            newest_samples = copy(joined[..., count:])  # A view would keep all of `joined` alive.
+            return partitioned.start(newest_samples), y
 
         outputs = []
         start = 0
@@ -280,7 +288,7 @@ class StreamingConvolver:
     def _empty_result_shape(self, setup: _StreamSetup) -> Shape:
         """Return the shape of the result for a chunk of no samples."""
         channel_shape = np.broadcast_shapes(setup.signal.channel_shape, tuple(self._h.shape[:-1]))
-        ndim = len(channel_shape) + 1
+        ndim = len(channel_shape) + 1  # A negative axis counts back from the axis of the samples.
         summed = {axis % ndim for axis in self._sum_axes or ()}
         unsummed = [length for axis, length in enumerate(channel_shape) if axis not in summed]
         return (*unsummed, 0)
@@ -300,8 +308,8 @@ class StreamingConvolver:
             sum_axes=self._sum_axes,
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = pickling.fields_from_state(state, "StreamingConvolver")
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        fields = pickling.fields_from_state(pickled, "StreamingConvolver")
         StreamingConvolver.__init__(
             self, fields["h"], fields["block_size"], sum_axes=fields["sum_axes"]
         )
@@ -316,7 +324,7 @@ class StreamingConvolver:
 def _cast_without_overflow(chunk: Array, dtype: str) -> Array:
     """Cast a chunk to `dtype`. Raise if an unsigned value does not fit, as 2^63 in int64."""
     converted = cast(chunk, dtype)
-    loses_top_bit = dtype_name(chunk) == f"u{dtype}"
-    if loses_top_bit and namespace(chunk).any(converted < 0):
+    is_unsigned_of_same_width = dtype_name(chunk) == f"u{dtype}"
+    if is_unsigned_of_same_width and namespace(chunk).any(converted < 0):
         raise OverflowError(f"chunk has values outside {dtype}. Convert it to floats.")
     return converted

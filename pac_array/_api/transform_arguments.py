@@ -44,7 +44,10 @@ def transformed_axes(shape: Shape, axes: Axes) -> tuple[int, ...]:
 
 
 def splits_from_radix(shape: Shape, axes: tuple[int, ...], radix: Radix) -> Splits:
-    """Return the splits that the argument `radix` asks for, or raise if they do not fit `shape`."""
+    """Return the splits that the argument `radix` asks for, or raise if they do not fit `shape`.
+
+    `radix` must not be None. An axis of length 1 needs no split, and is left out.
+    """
     given_radices = as_integers("radix", radix)
     lengths = [shape[axis] for axis in axes]
     if not all(2 <= given <= LARGEST_RADIX for given in given_radices):
@@ -61,6 +64,7 @@ def splits_from_radix(shape: Shape, axes: tuple[int, ...], radix: Radix) -> Spli
             return ()
         return ((axes[0], given_radices),)
 
+    # If a length is not a power of the radix, `uniform_radices` includes its other factors.
     (only_radix,) = given_radices
     splits = tuple(
         (axis, uniform_radices(shape[axis], only_radix)) for axis in sorted(axes) if shape[axis] > 1
@@ -81,7 +85,11 @@ def largest_radix_in(splits: Splits | None) -> int:
 
 
 def spectrum_dtype(like: Array, *dtypes: str) -> str:
-    """Return the complex dtype that `dtypes` promote to, on the device of the array `like`."""
+    """Return the name of the complex dtype in which inputs of `dtypes` are transformed.
+
+    It is at least complex64, and integers get complex128. If the device of the array `like` has no
+    double precision, it is complex64 in any case.
+    """
     _, working_dtype = result_dtypes(dtypes, like)
     if working_dtype.startswith("float"):
         bits = int(working_dtype.removeprefix("float"))
@@ -90,7 +98,10 @@ def spectrum_dtype(like: Array, *dtypes: str) -> str:
 
 
 def _unmet_requirement(algorithm: str, length: int) -> str | None:
-    """Return the sort of length that `algorithm` needs, in words, or None if `length` will do."""
+    """Return the sort of length that `algorithm` needs, in words, or None if `length` will do.
+
+    "dit" and "dif" are decimation in time and in frequency, which use only butterflies.
+    """
     if length == 1:
         return None
     if algorithm == "rader" and prime_factors(length) != (length,):
@@ -133,7 +144,7 @@ def ordered_transform(
         model = engines.engine(engine_name).model()
         splits = cache.build(choose_splits, shape, axes_to_split, dtype, model)
 
-    # Choose the engine again, since the first choice may lack one of these radices.
+    # Choose the engine again, since the first choice may have no butterfly for the largest radix.
     engine_name = engines.choose_engine(engine, x, dtype, largest_radix_in(splits))
     return OrderedTransform(
         axes, dtype, engine_name, algorithm=algorithm, splits=splits, workers=as_workers(workers)

@@ -1,11 +1,17 @@
 """The public Fourier transforms.
 
 `UnorderedFFT` is the transform that the convolution uses. It skips the permutation, so its spectrum
-is in digit-reversed order. `fftn` and `ifftn` give the natural order, for comparison and for
-convenience.
+is in digit-reversed order. The exception is an axis with a large prime factor, which Bluestein's
+algorithm leaves in natural order. `fftn` and `ifftn` always give the natural order, for comparison
+and for convenience.
 
-The arguments are checked in `transform_arguments.py`, and the arithmetic is in `_transforms/`. This
-module joins the two, and lets torch and JAX differentiate a transform or put it in a graph.
+The arithmetic is in `_transforms/`, and the checks that the three calls share are in
+`transform_arguments.py`. This module also lets torch and JAX differentiate a transform.
+
+While torch builds a graph, `bridges.capture` makes a call into a node, whose recipe is "ordered" or
+"unordered", the direction, and the options. Some calls cannot be nodes, such as one with `out`. For
+those, `capture` is also given `eager_call`: a tuple of a function and its arguments, which
+`torch.compile` runs as ordinary Python. It does the same with a function marked `uncompiled`.
 """
 
 import math
@@ -52,6 +58,10 @@ from pac_array._transforms.unordered import UnorderedTransform
 
 # A node of a torch graph always takes an x and an h. A transform passes this empty list of taps.
 _NO_FILTER = ()
+
+# The two values of `is_forward`.
+_FORWARD = True
+_INVERSE = False
 
 
 def digit_reversal(radices: Sequence[int], /) -> NDArray[np.int64]:
@@ -122,17 +132,17 @@ class UnorderedFFT:
         engine: str = "auto",
         workers: int | None = None,
     ) -> None:
-        # A pickle stores these attributes by name, so their names must not change.
         check_engine(engine)
+        # A pickle stores the attributes below by name, so their names must not change.
         self._shape = as_shape(shape)
         self._axes = transformed_axes(self._shape, axes)
         self._dtype = spectrum_dtype(HOST, "complex128" if dtype is None else as_dtype(dtype))
         self._engine = engine
         self._workers = as_workers(workers)
         self._rough: tuple[int, ...] = ()
-        """The axes with a large prime factor. Bluestein's algorithm does them, in natural order."""
+        """The axes for Bluestein's algorithm, whose lengths have a large prime factor."""
         self._given: Splits | None = None
-        """The splits that the user asked for with `radix`, if any."""
+        """The same as `_splits` if the user chose them with `radix`, and otherwise None."""
         self._splits: Splits
         """Each axis that butterflies transform, with its radices. These fix the order."""
         if radix is None:
@@ -147,7 +157,7 @@ class UnorderedFFT:
             self._given = splits_from_radix(self._shape, self._axes, radix)
             self._splits = self._given
         self._recipe = self._shape, self._axes, self._dtype, radix, engine, self._workers
-        """The arguments from which a torch graph builds this transform again."""
+        """The options in the recipe of a torch node, from which this object can be built again."""
         self._calls: dict[Hashable, tuple[LinearMap, str]] = {}
         """The result of `_bind`, for each direction, library, device and input dtype."""
 
@@ -158,7 +168,7 @@ class UnorderedFFT:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The complex dtype of the spectrum."""
+        """The complex dtype of the spectrum, unless an input is more precise."""
         return np.dtype(self._dtype)
 
     @property
@@ -181,19 +191,18 @@ class UnorderedFFT:
     def forward(self, x: Array, /, *, out: Array = None) -> Array:
         """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
         if type(x) is not np.ndarray and bridges.is_captured(x):
-            # torch is recording a graph. If the call cannot become a node, `eager_call` runs.
-            recipe = "unordered", True, *self._recipe  # The arguments of `_run_unordered_in_graph`.
+            recipe = "unordered", _FORWARD, *self._recipe
             eager_call = partial(self.forward, out=out), x
             return bridges.capture(recipe, x, _NO_FILTER, out, *eager_call)
-        return self._apply(as_eager(x, "x"), True, out)
+        return self._apply(as_eager(x, "x"), _FORWARD, out)
 
     def inverse(self, spectrum: Array, /, *, out: Array = None) -> Array:
         """Undo `forward`, including the division by the size. `out` may be `spectrum`."""
         if type(spectrum) is not np.ndarray and bridges.is_captured(spectrum):
-            recipe = "unordered", False, *self._recipe
+            recipe = "unordered", _INVERSE, *self._recipe
             eager_call = partial(self.inverse, out=out), spectrum
             return bridges.capture(recipe, spectrum, _NO_FILTER, out, *eager_call)
-        return self._apply(as_eager(spectrum, "spectrum"), False, out)
+        return self._apply(as_eager(spectrum, "spectrum"), _INVERSE, out)
 
     @on_device_of_argument(1)
     def _apply(self, array: Array, is_forward: bool, out: Array) -> Array:
@@ -204,6 +213,7 @@ class UnorderedFFT:
                 f"{name} has shape {tuple(array.shape)}, and this UnorderedFFT takes "
                 f"{self._shape}. Make another for the new shape, with axes for any batch."
             )
+        # `placement` gives the library and device of an x and an h, and here there is no h.
         key = name, placement(array, array), array.dtype
         function_and_dtype = self._calls.get(key)
         if function_and_dtype is None:
@@ -214,11 +224,13 @@ class UnorderedFFT:
             check_out(out, self._shape, dtype, array)
         inner_out = np.asarray(out) if isinstance(out, np.ndarray) else out  # Drops a subclass.
         y = transform(array, inner_out)
-        return out if y is inner_out else copy_to_out(y, out)
+        return out if y is inner_out else copy_to_out(y, out)  # With no `out`, this is y.
 
     def _bind(self, like: Array, is_forward: bool) -> tuple[LinearMap, str]:
         """Return the function ``(array, out) -> result`` for arrays like `like`, and its dtype."""
-        dtype = spectrum_dtype(like, self._dtype, dtype_name(like))
+        dtype = spectrum_dtype(like, self._dtype, dtype_name(like))  # The more precise of the two.
+        # The engine must have butterflies for radices that the user chose. For radices that we
+        # chose it need not, since `UnorderedTransform` can give the same order by other means.
         engine = engines.choose_engine(self._engine, like, dtype, largest_radix_in(self._given))
         unordered = cache.build(
             UnorderedTransform, self._shape, self._splits, self._rough, dtype, engine
@@ -246,7 +258,7 @@ def fftn(
     x : array
         Real or complex, of any length.
     axes, radix, engine, workers
-        As in `UnorderedFFT`.
+        As in `UnorderedFFT`, except that `radix` does not change the order of the result.
     algorithm : {"auto", "dit", "dif", "prime-factor", "rader", "bluestein"}
         ``"dit"`` (decimation in time) permutes and then runs the butterflies. ``"dif"``
         (decimation in frequency) runs the butterflies and then permutes. ``"prime-factor"`` needs
@@ -259,7 +271,7 @@ def fftn(
     >>> fftn([1, 2, 3, 4])
     array([10.+0.j, -2.+2.j, -2.+0.j, -2.-2.j])
     """
-    return _fft(x, True, axes, radix, algorithm, engine, workers)
+    return _fft(x, _FORWARD, axes, radix, algorithm, engine, workers)
 
 
 def ifftn(
@@ -280,7 +292,7 @@ def ifftn(
     >>> ifftn(fftn([1, 2, 3, 4])).real
     array([1., 2., 3., 4.])
     """
-    return _fft(x, False, axes, radix, algorithm, engine, workers)
+    return _fft(x, _INVERSE, axes, radix, algorithm, engine, workers)
 
 
 def _fft(x: Array, is_forward: bool, *options: Any) -> Array:
@@ -288,7 +300,8 @@ def _fft(x: Array, is_forward: bool, *options: Any) -> Array:
     if type(x) is not np.ndarray and bridges.is_captured(x):
         recipe = "ordered", is_forward, *options
         eager_call = _fft, x, is_forward, *options
-        return bridges.capture(recipe, x, _NO_FILTER, None, *eager_call)
+        out = None
+        return bridges.capture(recipe, x, _NO_FILTER, out, *eager_call)
     return _fft_eagerly(as_eager(x, "x"), is_forward, *options)
 
 
@@ -298,10 +311,14 @@ def _fft_eagerly(x: Array, is_forward: bool, *options: Any) -> Array:
 
 
 def apply_ordered(transform: OrderedTransform, x: Array, is_forward: bool) -> Array:
-    """Apply a natural-order transform, or its inverse, to an array of any library."""
+    """Apply a natural-order transform, or its inverse, to an array of any library but Dask.
+
+    Besides `fftn` and `ifftn`, `operators/inversion.py` uses this for the spectrum of a filter.
+    """
     if isinstance(x, np.ndarray):
         return transform.forward(x) if is_forward else transform.inverse(x)
 
+    # A `LinearMap` takes an `out`, which it is free to ignore.
     def forward(array: Array, out: Array) -> Array:
         return transform.forward(array)
 
@@ -311,7 +328,7 @@ def apply_ordered(transform: OrderedTransform, x: Array, is_forward: bool) -> Ar
     apply = _differentiable(
         forward, inverse, transform.size(x), is_forward, transform.dtype, transform.engine, x
     )
-    return apply(x, None)
+    return apply(x, None)  # There is no `out`.
 
 
 def _differentiable(
@@ -337,13 +354,14 @@ def _differentiable(
         adjoint_scale = 1 / size
 
     def adjoint(y: Array, out: Array) -> Array:
-        return opposite(y, None) * adjoint_scale
+        return opposite(y, None) * adjoint_scale  # A new array, so `out` is ignored.
 
     return bridges.bind_linear_map(apply, adjoint, dtype, engine, like)
 
 
-# What a node of a torch graph calls. A `_run_` function takes x, the unused filter and the node's
-# recipe, and makes the call. A `_result_` function gives the shape and dtype that the call returns.
+# What a node of a torch graph calls. A `_run_` function makes the call, and a `_result_` function
+# gives the shape and dtype that the call will return. h is `_NO_FILTER`, and `dtypes` are those of
+# x and h. The arguments after those are the node's recipe without its first item.
 
 
 def _run_ordered_in_graph(x: Array, h: Array, is_forward: bool, *options: Any) -> Array:
@@ -351,23 +369,23 @@ def _run_ordered_in_graph(x: Array, h: Array, is_forward: bool, *options: Any) -
 
 
 def _result_ordered_in_graph(
-    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, str], *recipe: Any
+    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, str], is_forward: bool, *options: Any
 ) -> tuple[Shape, str]:
     x_dtype, _ = dtypes
     return x_shape, spectrum_dtype(HOST, x_dtype)
 
 
-def _run_unordered_in_graph(x: Array, h: Array, is_forward: bool, *recipe: Any) -> Array:
-    shape, axes, dtype, radix, engine, workers = recipe
+def _run_unordered_in_graph(x: Array, h: Array, is_forward: bool, *options: Any) -> Array:
+    shape, axes, dtype, radix, engine, workers = options
     fft = UnorderedFFT(shape, axes=axes, dtype=dtype, radix=radix, engine=engine, workers=workers)
     return fft.forward(x) if is_forward else fft.inverse(x)
 
 
 def _result_unordered_in_graph(
-    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, str], is_forward: bool, *recipe: Any
+    x_shape: Shape, h_shape: Shape, dtypes: tuple[str, str], is_forward: bool, *options: Any
 ) -> tuple[Shape, str]:
     x_dtype, _ = dtypes
-    _shape, _axes, transform_dtype, *_ = recipe
+    _shape, _axes, transform_dtype, *_ = options
     return x_shape, spectrum_dtype(HOST, x_dtype, transform_dtype)
 
 

@@ -1,4 +1,4 @@
-"""Checks and conversions for the single arguments of the public calls.
+"""Checks and conversions for the arguments of the public calls, one argument at a time.
 
 An ``as_*`` function returns its argument in the form that the rest of the package expects, and a
 ``check_*`` function only raises. Each error names the argument, shows its value and says what to
@@ -38,10 +38,14 @@ def as_array(value: Any, name: str, other_input: Any = None, nan_policy: Any = N
     An Array API array stays in its library. NumPy reads anything else, such as a list.
 
     `other_input` is what `value` will be convolved with, or the name of its dtype. It matters only
-    for Python integers of more than 64 bits, which are refused if `other_input` holds integers too.
-    `nan_policy` is given only for the signal x, which may be masked if the policy is "omit".
+    for Python integers that no 64-bit dtype holds. Those are refused if `other_input` holds
+    integers too, and otherwise become floats.
+
+    `nan_policy` is given only for the signal x. If it is "omit", masked elements become NaN. In any
+    other case a masked array is refused.
     """
     if type(value) is not np.ndarray:
+        # `nan_policy` has not been checked yet, so it may be of any type.
         omitting = isinstance(nan_policy, str) and nan_policy == "omit"
         value = read_array(value, name, other_input, omitting)
     if not dtype_name(value).startswith(("float", "complex", "int", "uint", "bool", "bfloat16")):
@@ -52,7 +56,7 @@ def as_array(value: Any, name: str, other_input: Any = None, nan_policy: Any = N
 
 
 def as_eager(value: Any, name: str, other_input: Any = None) -> Array:
-    """Do what `as_array` does, but refuse a Dask array, whose values are not in memory."""
+    """Do what `as_array` does, but refuse a Dask array, which is *lazy*: not yet in memory."""
     if type(value) is not np.ndarray and library(value).lazy:
         raise TypeError(
             f"{name} is a Dask array, and is needed in memory here. Pass {name}.compute(), "
@@ -85,7 +89,7 @@ def to_device_of(h: Array, x: Array) -> Array:
     Only a NumPy array is moved. Any other `h` must be there already.
     """
     if isinstance(h, np.ndarray):
-        # Even while x is being traced, the copy must be a constant whose values can be read.
+        # Even if x is being traced, as by `jax.jit`, the copy of h must have readable values.
         with library(x).outside_trace():
             return from_host(h, x)
     if not _same_location(x, h):
@@ -125,7 +129,7 @@ def as_integers(name: str, value: Any) -> tuple[int, ...]:
 
 
 def as_selection(select: Any, sum_axes: Any) -> tuple[Select | None, tuple[int, ...] | None]:
-    """Return the arguments `select` and `sum_axes` as tuples, which can be hashed and stored."""
+    """Return `select` and `sum_axes`, each as None or as a tuple that can be hashed and stored."""
     return (
         None if select is None else _as_select(select),
         None if sum_axes is None else as_integers("sum_axes", sum_axes),
@@ -135,7 +139,7 @@ def as_selection(select: Any, sum_axes: Any) -> tuple[Select | None, tuple[int, 
 def _as_select(select: Any) -> Select:
     """Replace a slice, or each slice of a tuple, by its bounds."""
     if isinstance(select, slice):
-        return _slice_bounds(select, select)
+        return _slice_bounds(axis_slice=select, select=select)
     # torch's compiler traces this function, and prefers lists to generators.
     if isinstance(select, tuple) and select and all([isinstance(s, slice) for s in select]):  # noqa: C419
         return tuple([_slice_bounds(axis_slice, select) for axis_slice in select])
@@ -185,6 +189,7 @@ def as_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
 
 def as_dtype(dtype: Any) -> str:
     """Return the name, such as "float32", of a numeric or bool dtype of any library."""
+    # NumPy also takes any object with an attribute `dtype`, such as `jax.numpy.float32`.
     numpy_reads_it = isinstance(dtype, str | type | np.dtype) or hasattr(dtype, "dtype")
     # The dtypes of other libraries print as "torch.float32" and the like.
     specifier = dtype if numpy_reads_it else str(dtype).rpartition(".")[2]
@@ -194,6 +199,7 @@ def as_dtype(dtype: Any) -> str:
         numpy_dtype = np.dtype(specifier)
     except TypeError:
         numpy_dtype = None
+    # The kinds are bool, signed integer, unsigned integer, float and complex.
     if numpy_dtype is None or numpy_dtype.kind not in "biufc":
         raise TypeError(f"dtype={dtype!r} is not a numeric dtype. Pass one such as 'float64'.")
     return numpy_dtype.name
@@ -245,9 +251,11 @@ def check_out(out: Any, shape: Shape, dtype: str, *inputs: Array) -> None:
             "Use the returned tensor."
         )
     strides = library(out).strides(out)  # Empty if the library does not show its strides.
-    is_broadcast = 0 not in shape and any(
+    is_empty = 0 in shape
+    is_broadcast = not is_empty and any(
         stride == 0 and length > 1 for stride, length in zip(strides, shape, strict=False)
     )
+    # An `out` that is not `readable` is being traced, and has no memory to write to.
     if is_broadcast or not readable(out) or not compat.is_writeable_array(out):
         raise ValueError(
             "out is read-only, immutable or broadcast. Pass a writable array, or no out."

@@ -41,7 +41,7 @@ _OPENCV_NAMES = {
     "reflect101": "reflect",
     "default": "reflect",
 }
-# The integer values of those constants.
+# The integer values of those constants, as strings, since `check_boundary` looks up a string.
 _OPENCV_VALUES = {"0": "constant", "1": "edge", "2": "symmetric", "3": "wrap", "4": "reflect"}
 
 _NAMES_BY_LIBRARY: dict[str, Mapping[str, str]] = {
@@ -65,7 +65,7 @@ def check_boundary(boundary: Any) -> None:
     if isinstance(boundary, str | int) and boundary not in our_names:
         name = str(boundary).lower().removeprefix("cv2.")
         for library, translations in _NAMES_BY_LIBRARY.items():
-            # "Reflect" may be our own name with a capital, so it gets no translation.
+            # "Reflect" may just be our "reflect" misspelt, so do not suggest SciPy's meaning.
             if name in translations and name not in our_names:
                 raise ValueError(
                     f"boundary={boundary!r} is not known. "

@@ -24,7 +24,7 @@ def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array
 
     If `omitting` (the NaN policy is "omit"), masked elements become NaN. Otherwise a masked
     `value` is refused. `other_input` is what `value` will be convolved with, or the name of its
-    dtype, for `_as_numpy`.
+    dtype. It decides only whether integers past 64 bits are refused (see `_as_numpy`).
     """
     try:
         data, mask = _data_and_mask(value)
@@ -33,8 +33,8 @@ def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     data_library = library(data)
-    # A Dask array or a `numpy.ma` array counts as masked whatever its mask holds. Any other object
-    # counts only if some element is masked.
+    # A `numpy.ma` array, or a Dask array that has a mask, counts as masked whatever the mask holds.
+    # Any other object counts only if some element is masked.
     is_masked = mask is not None and (
         data_library.lazy or isinstance(value, np.ma.MaskedArray) or _any_masked(mask)
     )
@@ -47,7 +47,7 @@ def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array
         if _holds_integers(data):  # Only floats can hold a NaN.
             data = cast(data, np.result_type(dtype_name(data), np.float32).name)
         data = namespace(data).where(mask, math.nan, data)
-    return data_library.accept(data, name)
+    return data_library.accept(data, name)  # The library's own checks of an argument.
 
 
 def carries_mask(value: Any) -> bool:
@@ -70,6 +70,7 @@ def _data_and_mask(value: Any) -> tuple[Any, Any]:
         items = [_data_and_mask(item) for item in value]
         if all(mask is None for _, mask in items):
             return value, None
+        # Give every item a mask of its own shape, so that the masks can be stacked.
         masks = [
             np.broadcast_to(False if mask is None else mask, np.shape(data)) for data, mask in items
         ]
@@ -78,7 +79,7 @@ def _data_and_mask(value: Any) -> tuple[Any, Any]:
         # astropy's `Masked` keeps its values in `unmasked`, and `numpy.ma` keeps them in `data`.
         data = getattr(value, "unmasked", getattr(value, "data", value))
         return np.asarray(data), value.mask
-    return library(value).unmasked(value)
+    return library(value).unmasked(value)  # Also (data, mask), as for Dask's masked chunks.
 
 
 def _holds_integers(value: Any) -> bool:
@@ -99,7 +100,8 @@ def _as_numpy(value: Any, name: str, other_input: Any) -> Array:
     expect an exact result, so OverflowError is raised.
     """
     array = np.asarray(value)
-    if array.dtype.kind not in "fO" or not array.size or not _holds_integers(value):
+    is_float_or_object = array.dtype.kind in "fO"
+    if not is_float_or_object or not array.size or not _holds_integers(value):
         return array
     # NumPy has made floats or objects of integers. Read them again, as Python integers.
     elements = [int(element) for element in np.array(value, object).flat]

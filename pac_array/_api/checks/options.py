@@ -54,6 +54,7 @@ class Options(NamedTuple):
     wrapping: bool = False
     """Whether integer overflow wraps around, as in SciPy, instead of raising an error."""
     select: Select | None = None
+    """The slices, already turned into their bounds by `as_selection`."""
     sum_axes: tuple[int, ...] | None = None
 
     def axes_for(self, alignment: Alignment) -> tuple[Axis, ...]:
@@ -108,21 +109,21 @@ def describe(
 ) -> tuple[Operation, Callable[[Array], Array] | None]:
     """Check a call, and return its operation and a function that arranges its filter.
 
-    x itself is not needed. `dtypes` names the dtypes of the inputs, and `like` is any array in the
-    library and on the device of x. The returned function turns the user's h into the problem's
-    filter (see `_arrange_filter`). It is None if h can be used as it is.
+    x itself is not needed. `dtypes` names the dtypes that the result is promoted from, and `like`
+    is any array in the library and on the device of x. The returned function turns the user's h
+    into the problem's filter (see `_arrange_filter`). It is None if h can be used as it is.
     """
     options.check()
-    lazy = library(like).lazy
-    if lazy:  # The chunks of a Dask array are NumPy arrays.
+    is_dask = library(like).lazy
+    if is_dask:  # Its chunks are NumPy arrays.
         like = HOST
-    elif not readable(h):  # h is being traced, so the engine must suit h even if x has values.
+    elif not readable(h):  # h is traced, as by `jax.jit`, so the engine must be able to take h.
         like = h
     alignment = align(x_shape, tuple(h.shape), options.axes)
     axes = options.axes_for(alignment)
 
     result_dtype, working_dtype = result_dtypes(dtypes, like)
-    exact = result_dtype.startswith("int")
+    exact = result_dtype.startswith("int")  # Integers give an exact result.
     engine = choose_engine(options.engine, like, working_dtype)
     if exact and engine == "simd":  # The CPU has float64, even if the array library does not.
         working_dtype = "float64"
@@ -130,8 +131,9 @@ def describe(
     boundary: Boundary = "wrap" if options.mode == "circular" else options.boundary
     fill = _as_fill(options.fill_value, result_dtype) if boundary == "constant" else 0
 
-    # A filter that is longer than the period can be folded to one period, which saves time. But
-    # adding taps together could overflow integers, or hide a tap from the policy "omit".
+    # In mode "circular", a filter that is longer than x can be *folded*: taps j and j + samples are
+    # added together, which saves time. But those sums could overflow integers, or hide a tap from
+    # the policy "omit". Only the axes change here, and `_arrange_filter` changes h to match.
     if options.mode == "circular" and not exact and options.nan_policy != "omit":
         axes = tuple(
             axis if axis.batch else axis._replace(taps=min(axis.taps, axis.samples))
@@ -139,7 +141,7 @@ def describe(
         )
     # With `select`, some taps may multiply only the zeros around x. Those taps are dropped, unless
     # the NaN policy has to see the whole filter.
-    kept_taps = []
+    kept_taps = []  # A range for each axis, or empty if all the taps are kept.
     zero_extended = boundary == "constant" and fill == 0
     if options.select and zero_extended and options.nan_policy not in ("omit", "raise"):
         kept_taps = list(map(needed_taps, axes))
@@ -152,7 +154,7 @@ def describe(
     operation = Operation(
         problem=problem,
         dtype=result_dtype,
-        engine=options.engine if lazy else engine,  # Each Dask task chooses for itself.
+        engine=options.engine if is_dask else engine,  # Each Dask task chooses for itself.
         method=options.method,
         nan_policy=options.nan_policy,
         rtol=None if options.rtol is None or exact else float(options.rtol),
@@ -176,7 +178,7 @@ def _arrange_filter(
     _, aligned_shape, h_order, convolved = alignment
     if h.shape != aligned_shape:
         xp = namespace(h)
-        if h_order:  # A scalar has no axes to permute.
+        if h_order:  # It is () for a scalar h.
             h = xp.permute_dims(h, h_order)
         h = xp.reshape(h, aligned_shape)
     if correlating:
@@ -192,6 +194,8 @@ def _arrange_filter(
 def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
     """Return (dtype of the result, dtype of the arithmetic) for inputs with the dtypes `names`.
 
+    The dtype of the arithmetic is also called the *working* dtype.
+
     Floats follow NumPy's promotion, and 16-bit floats are computed in float32. Integers and bools
     give int64, and are computed in float64. If the device of the array `like` lacks one of these
     64-bit dtypes, the dtype of half the width takes its place.
@@ -202,8 +206,9 @@ def result_dtypes(names: tuple[str, ...], like: Array) -> tuple[str, str]:
 @functools.lru_cache(maxsize=1024)
 def _promote(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tuple[str, str]:
     """Do the work of `result_dtypes`, with arguments that can be cached."""
-    dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]  # NumPy lacks it.
-    if all(dtype.kind in "biu" for dtype in dtypes):
+    # NumPy has no bfloat16, so that is promoted as float32 is.
+    dtypes = [np.dtype(name.replace("bfloat16", "float32")) for name in names]
+    if all(dtype.kind in "biu" for dtype in dtypes):  # Bools, and signed or unsigned integers.
         result = "int64" if has_int64 else "int32"
         working = "float64" if has_float64 else "float32"
         return result, working
@@ -217,7 +222,10 @@ def _promote(names: tuple[str, ...], has_float64: bool, has_int64: bool) -> tupl
 
 
 def _as_fill(value: Any, result_dtype: str) -> complex:
-    """Return `fill_value` as a Python complex, float or int, whichever suits `result_dtype`."""
+    """Return `fill_value` as a Python complex, float or int, whichever suits `result_dtype`.
+
+    Raise if that would drop an imaginary part or a fraction.
+    """
     number = value.item() if isinstance(value, np.generic) else value
     if result_dtype.startswith("complex"):
         return complex(number)

@@ -4,7 +4,8 @@ The steps are `align` (give x and h the same number of dimensions), `problem_axe
 `apply_select` and `summed_axes`. Throughout, n is the number of samples along one axis and k is the
 number of taps, so the full convolution has n + k - 1 outputs.
 
-While torch compiles a graph, a length may be a symbol. A length must therefore not be hashed.
+While torch compiles a graph, a length may be a symbol, which cannot be hashed. So no length is put
+in a set or used as a key here.
 """
 
 from typing import Any, NamedTuple
@@ -46,6 +47,7 @@ def align(x_shape: Shape, h_shape: Shape, axes: Axes) -> Alignment:
     if axes is not None and h_ndim == len(convolved) and h_ndim < x_ndim:
         taps_by_axis = dict(zip(convolved, h_shape, strict=True))
         new_h_shape = tuple(taps_by_axis.get(axis, 1) for axis in range(ndim))
+        # Put the axes of h in the order of the axes of x that they run along.
         h_order = tuple(sorted(h_order, key=convolved.__getitem__))
         return Alignment(x_shape, new_h_shape, h_order, convolved)
 
@@ -117,6 +119,7 @@ def apply_select(
     axes: tuple[Axis, ...], convolved: tuple[int, ...], select: Select
 ) -> tuple[Axis, ...]:
     """Return `axes` with only the outputs that the user's slices keep along the convolved axes."""
+    # `select` is one (start, stop, step), or a tuple of those.
     has_slice_per_axis = isinstance(select[0], tuple)
     slices: Any = select if has_slice_per_axis else (select,) * len(convolved)
     if len(slices) != len(convolved):
@@ -143,7 +146,7 @@ def _sliced(axis: Axis, index: int, bounds: SliceBounds) -> Axis:
         )
     first = 0 if start is None else _clamped(start, axis.outputs)
     end = axis.outputs if stop is None else _clamped(stop, axis.outputs)
-    outputs = max((end - first - 1) // step + 1, 0)
+    outputs = max((end - first - 1) // step + 1, 0)  # The length of range(first, end, step).
     stride = step if step > 1 and outputs > 1 else 1  # A single output needs no stride.
     return axis._replace(outputs=outputs, start=axis.start + first, stride=stride)
 
@@ -187,11 +190,11 @@ def _sum_axes_error(
 
 
 def needed_taps(axis: Axis) -> range:
-    """Return the taps that multiply a sample of x in at least one output.
+    """Return a range that holds every tap which multiplies a sample of x in some output.
 
     If x is zero outside its extent, the other taps can be dropped. Output i reads
     ``x[start + stride * i - j]`` for tap j, so tap j is out of reach unless
-    ``start - samples < j < start + span``.
+    ``start - samples < j < start + span``, where `span` is ``stride * (outputs - 1) + 1``.
     """
     if axis.batch or not axis.outputs:
         return range(axis.taps)

@@ -1,8 +1,9 @@
 """The inside of a `Convolver`: the prepared filters and the bound calls of one filter.
 
-A `FilterOperator` has two caches, and fills each on demand. One holds the filter, prepared once for
-each library, device and dtype of the input. The other holds a bound call for each action and each
-input shape, since a call may add batch axes in front.
+An *action* is one of the three things that a `Convolver` does: convolve, apply the adjoint, or
+solve. A `FilterOperator` keeps two things, and makes both on demand. It keeps the filter and its
+inverse, each prepared once for each library, device and dtype of the input. And it keeps a bound
+call for each action and each input shape, since a call may add batch axes in front.
 
 The end of this module lets a compiled or exported torch graph call a `FilterOperator`.
 """
@@ -47,7 +48,7 @@ class FilterOperator:
     """The convolution with one filter, together with its adjoint and its inverse.
 
     `h` must be a private copy. `shape`, `dtype` and `workers` are the arguments of `Convolver`, and
-    are checked here. `eigenvalues` is the argument of `Convolver.from_spectrum`, or else None.
+    are checked here. `eigenvalues` is the `spectrum` given to `Convolver.from_spectrum`, or None.
     """
 
     @on_device_of_argument(1)
@@ -60,29 +61,34 @@ class FilterOperator:
         self.x_dtype = dtype_name(h) if dtype is None else as_dtype(dtype)
         self.x_shape = as_shape(shape)
         self._thread_count = as_workers(workers)
+        """`workers` as a positive number for this machine, or None."""
         self.workers = None if workers is None else int(workers)
         """As the user gave it, so that -1 still means every CPU on another machine."""
 
         self._forward_filters: dict[Hashable, BoundFilter] = {}
         self._inverse_filters: dict[Hashable, BoundFilter] = {}
         self._bound_calls = BoundedDict[tuple[BoundCall, Array]](MAX_BOUND_CALLS)
-        """Each bound call, with the array to pass as its h. A key starts with the action."""
+        """Each bound call, with the taps to pass as its h. A key starts with the action."""
         self._last_regularization: float | None = None
+        """The `regularization` of the inverses that are kept."""
         self._is_recorded = library(h).recorded
-        """Tells whether torch is recording the operations on an array, as it does for gradients."""
+        """The function that tells whether torch records an array's operations, as for gradients."""
 
+        # What is kept for later calls must not belong to a trace, such as that of `jax.jit`.
         with library(h).outside_trace():
-            self.default_filter = self._forward_filter(h, self.x_dtype)
+            self.default_filter = self._forward_filter(like=h, dtype=self.x_dtype)
             """The filter, prepared for an x of dtype `x_dtype` in the library of h."""
         self.y_shape = options.result_shape(self.default_filter.operation.problem.axes)
 
         # A torch graph cannot hold this object. It holds the filter and a *recipe* of plain values,
-        # which are the last six arguments of `_run_in_graph`.
+        # which are the last six arguments of `_run_in_graph`. By the random `name`, the graph finds
+        # this object again, unless h is traced or needs gradients.
         name = os.urandom(12).hex()
         self._recipe = name, self.x_shape, self.y_shape, self.x_dtype, tuple(options), self.workers
         if readable(h) and not self._is_recorded(h):
             _operators_by_name[name] = self
-        # torch's compiler is given a NumPy filter by name, and looks it up as a constant.
+        # torch's compiler cannot always take a NumPy array as an input. It gets a reference by
+        # name instead, and makes the filter a constant of the graph.
         self._h_for_graph = (
             FilterReference(_filter_by_name, name) if isinstance(h, np.ndarray) else h
         )
@@ -95,22 +101,24 @@ class FilterOperator:
         location = None  # The library and device of x, or None for NumPy.
         if type(x) is not np.ndarray:
             if bridges.is_captured(x):
-                # torch is recording a graph. If the call cannot become a node, `eager_call` runs.
+                # torch is building a graph. If the call cannot become a node, as with `out`,
+                # `torch.compile` runs the function and arguments in `eager_call`.
                 recipe = "convolver", action, *self._recipe
                 eager_call = self.apply, action, x, out
                 return bridges.capture(recipe, x, self._h_for_graph, out, *eager_call)
+            # `result_dtype` tells `as_array` whether the filter and the signals are integers.
             result_dtype = self.default_filter.operation.dtype
-            if action == "forward":
+            if action == "forward":  # Only x may be masked, if the NaN policy is "omit".
                 x = as_array(x, "x", result_dtype, self.options.nan_policy)
             else:
-                x = as_array(x, "y", result_dtype, None)
+                x = as_array(x, "y", result_dtype)
             location = placement(x, self.h)
 
         key = action, location, x.shape, x.dtype, out is None
         call_and_filter = self._bound_calls.get(key)
         if call_and_filter is None:
             with library(x).outside_trace():
-                call_and_filter = self._check_and_bind(x, action, out is not None)
+                call_and_filter = self._check_and_bind(x, action, has_out=out is not None)
             self._bound_calls.keep(key, call_and_filter)
         bound_call, h = call_and_filter
         return bound_call(x, h, out, self._thread_count)
@@ -118,6 +126,7 @@ class FilterOperator:
     def solve(self, y: Array, regularization: float, out: Array) -> Array:
         """Apply the inverse. Only the inverse for the latest `regularization` is kept."""
         if type(y) is not np.ndarray and bridges.is_captured(y):
+            # This only adds a node to torch's graph. The node calls `solve` again when it runs.
             return self.apply(float(regularization), y, out)
         # If torch records gradients through h, the inverse is part of that record. A backward pass
         # can use a record only once, so every call then needs a new inverse.
@@ -130,7 +139,8 @@ class FilterOperator:
     def _forget_inverses(self) -> None:
         """Drop the prepared filters and the bound calls of `solve`."""
         self._inverse_filters.clear()
-        keys: list[Any] = list(self._bound_calls.copy())  # Another thread may add one meanwhile.
+        # The copy is made because another thread may add a bound call meanwhile.
+        keys: list[Any] = list(self._bound_calls.copy())
         for key in keys:
             action = key[0]
             if action not in ("forward", "adjoint"):
@@ -140,7 +150,7 @@ class FilterOperator:
     def _check_and_bind(
         self, x: Array, action: ConvolverAction, has_out: bool
     ) -> tuple[BoundCall, Array]:
-        """Check the input `x`. Return the bound call, and the array to pass as its h."""
+        """Check the input `x`. Return the bound call, and the taps to pass as its h."""
         if action == "forward":
             input_name = "x"
             input_shape, result_shape = self.x_shape, self.y_shape
@@ -158,6 +168,7 @@ class FilterOperator:
 
         forward = self._forward_filter(like, dtype).batched(batch_shape)
         problem = forward.operation.problem
+        # `inner_shapes` are those of the input and the result of `bound_call`.
         if action == "forward":
             operation = forward.operation
             bound_call = bridges.bind(operation, forward.convolution, x)
@@ -167,7 +178,7 @@ class FilterOperator:
             operation = forward.operation
             bound_call, h = operators.bind_adjoint(forward, x, self._thread_count)
             inner_shapes = problem.y_shape, problem.x_shape
-        else:
+        else:  # The action is the regularization of `solve`.
             inverse = self._inverse_filter(action, like, dtype).batched(batch_shape)
             operation = inverse.operation
             bound_call = bridges.bind(operation, inverse.convolution, x)
@@ -181,7 +192,7 @@ class FilterOperator:
 
     def _forward_filter(self, like: Array, dtype: str) -> BoundFilter:
         """Return the filter, prepared for inputs of `dtype` in the library and device of `like`."""
-        dtypes = dtype, self.x_dtype, dtype_name(self.h)
+        dtypes = dtype, self.x_dtype, dtype_name(self.h)  # The result is promoted from all three.
         key = placement(like, self.h), result_dtypes(dtypes, like)
         forward = self._forward_filters.get(key)
         if forward is None:
@@ -257,14 +268,17 @@ def _result_in_graph(
     x_dtype: str,
     *unused: Any,
 ) -> tuple[Shape, str]:
-    """Return the shape and dtype that `_run_in_graph` will give for an input of `given_shape`."""
+    """Return the shape and dtype that `_run_in_graph` will give for an input of `given_shape`.
+
+    `dtypes` are those of that input and of h. The arguments from `name` on are the recipe.
+    """
     if action == "forward":
         shape = _batch_shape(given_shape, x_shape) + y_shape
     else:
         shape = _batch_shape(given_shape, y_shape) + x_shape
     result_dtype, working_dtype = result_dtypes((*dtypes, x_dtype), HOST)
     is_solve = not isinstance(action, str)
-    if is_solve and result_dtype.startswith("int"):  # The inverse of an integer filter is not one.
+    if is_solve and result_dtype.startswith("int"):  # Solving gives floats, even for integers.
         return shape, working_dtype
     return shape, result_dtype
 

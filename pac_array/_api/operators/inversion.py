@@ -22,7 +22,7 @@ from pac_array._transforms.ordered import OrderedTransform
 
 # An eigenvalue counts as zero if its magnitude, relative to the largest, is at most
 #     FILTER_EPSILONS * (epsilon of the user's data) + TRANSFORM_EPSILONS * (that of the transform).
-# The error of the transform is at most 10 of its epsilons.
+# The second term leaves room above the transform's error, which is at most 10 epsilons.
 FILTER_EPSILONS = 2
 TRANSFORM_EPSILONS = 16
 # Rounding may leave the spectrum of a real filter this many epsilons from Hermitian symmetry.
@@ -76,7 +76,7 @@ def _transform_for(
     """Return the natural-order transform of `array` along `axes`.
 
     `engine` is that of the convolution. Unless it is "portable", the transform's engine is chosen
-    afresh for the dtype of `array`.
+    afresh, since `array` may have a more precise dtype than the convolution.
     """
     dtype = dtype_name(array)
     requested = "portable" if engine == "portable" else "auto"
@@ -110,8 +110,8 @@ def invert_spectrum(
     Without regularization, the result is 0 wherever H is only rounding error. `data_epsilon` is
     the `epsilon` of the user's array from which H came.
 
-    If one signal is broadcast against several filters, |H|^2 is summed over those filters. That
-    gives the least-squares solution.
+    If one signal is broadcast against several filters, a *filter bank*, |H|^2 is summed over those
+    filters. That gives the least-squares solution.
     """
     xp = namespace(spectrum)
     filter_bank_axes = tuple(
@@ -130,7 +130,7 @@ def invert_spectrum(
     if filter_bank_axes:
         power = xp.sum(power, axis=filter_bank_axes, keepdims=True)
 
-    # The numerator and the denominator of the formula are both divided by `scale`.
+    # `power` is |H|^2 / scale^2. The formula's numerator and denominator are divided by `scale`.
     if regularization:
         return xp.conj(spectrum) / scale / (power * scale + regularization / scale)
     noise_level = FILTER_EPSILONS * data_epsilon + TRANSFORM_EPSILONS * epsilon(spectrum)
@@ -143,14 +143,15 @@ def invert_spectrum(
 def real_filter(h: Array, data_epsilon: float, dtype: Any) -> Array:
     """Return the real part of `h`, or raise if the imaginary part is more than rounding error.
 
-    `dtype` is the real dtype that the user asked for, and appears only in the error message.
+    Rounding error is up to `HERMITIAN_EPSILONS` times `data_epsilon`, relative to the 2-norm of
+    `h`. `dtype` is the real dtype that the user asked for, and appears only in the error message.
     """
     xp = namespace(h)
     real_part = xp.real(h)
     if not readable(h) or 0 in h.shape:  # A traced or empty filter has no values to check.
         return real_part
     h = detached(h)
-    scale = float(xp.max(xp.abs(h))) or 1.0
+    scale = float(xp.max(xp.abs(h))) or 1.0  # Keeps the squares from overflowing.
     imaginary_energy = float(xp.sum(xp.abs(xp.imag(h) / scale) ** 2))
     total_energy = float(xp.sum(xp.abs(h / scale) ** 2))
     if imaginary_energy > total_energy * (HERMITIAN_EPSILONS * data_epsilon) ** 2:

@@ -6,6 +6,7 @@ Each map is a convolution again, so each runs on the ordinary engines.
 - The adjoint convolves y with the reversed conjugate of h. If the boundary repeats elements of x
   past its ends, as "reflect" does, the adjoint also has outputs outside x. These *margins* are then
   *folded*: each output is added to the element of x that the boundary puts at its position.
+  `Problem.folds` says whether a problem's adjoint needs that.
 
 The functions here set a map up, once for each shape. The closures that they return run on each
 call.
@@ -35,8 +36,8 @@ from pac_array._problem import Operation, Problem, Shape
 from pac_array._values.integers import add_exactly
 from pac_array._values.tolerance import direct_if_cheaper
 
-# An adjoint with at least this many outputs may compute its margins in separate calls. With fewer,
-# those calls cost more than the copy of the result that they save.
+# If x has at least this many elements, the adjoint may compute its margins in separate calls. With
+# fewer, those calls cost more than the copy of the result that they save.
 MARGIN_OUTPUTS = 1 << 18
 
 ArrayMap = Callable[[Array], Array]
@@ -55,11 +56,12 @@ class BoundFilter(NamedTuple):
     def prepare(cls, operation: Operation, h: Array, workers: int | None) -> "BoundFilter":
         """Plan the operation, and prepare its filter `h`."""
         problem = operation.problem
-        reused = True  # Tells the planner that the filter is prepared once for many calls.
-        convolution = plan_convolution(problem, operation.engine, operation.method, reused)
+        # With `reused`, the planner does not count the time to transform the filter.
+        convolution = plan_convolution(problem, operation.engine, operation.method, reused=True)
+        # `direct_if_cheaper` only decides here, because its own plan is not for a reused filter.
         rtol_favours_direct_sum = direct_if_cheaper(operation, convolution) is not convolution
         if rtol_favours_direct_sum:
-            convolution = plan_convolution(problem, operation.engine, "direct", reused)
+            convolution = plan_convolution(problem, operation.engine, "direct", reused=True)
         return cls(operation, convolution.prepare(h, workers), stream_safe(h))
 
     def batched(self, batch_shape: Shape) -> "BoundFilter":
@@ -105,7 +107,7 @@ def prepare_inverse(
     """
     operation = forward.operation
     problem = operation.problem
-    _, working_dtype = result_dtypes((operation.dtype,), forward.h)
+    _, working_dtype = result_dtypes((operation.dtype,), like=forward.h)
     if eigenvalues is None:
         spectrum = inversion.spectrum_from_filter(forward.h, problem, operation.engine, workers)
     else:
@@ -126,8 +128,9 @@ def prepare_inverse(
         for axis, taps in zip(problem.axes, inverse_h.shape, strict=True)
     )
     inverse = operation._replace(
-        problem=Problem(axes, working_dtype, "wrap"),
-        dtype=working_dtype if operation.exact else operation.dtype,
+        problem=Problem(axes, working_dtype, boundary="wrap"),
+        dtype=working_dtype if operation.exact else operation.dtype,  # Integers solve to floats.
+        # The planner chooses a method for the new filter, unless the user asked for "standard".
         method="standard" if operation.method == "standard" else "auto",
         nan_policy=_without_omit(operation.nan_policy),
         rtol=None,
@@ -153,7 +156,8 @@ def bind_adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tupl
     operation = forward.operation._replace(nan_policy=nan_policy, method=method)
 
     # If x and its margins are computed as one array, x must then be copied out of that array. On a
-    # large result, the copy adds 50 % to the time of a direct sum.
+    # large result, the copy adds 50 % to the time of a direct sum. `reaches_all` says that the
+    # forward problem reads all of x, so that all of x is among the adjoint's outputs.
     separate_margins = (
         isinstance(like, np.ndarray)
         and problem.folds
@@ -161,13 +165,15 @@ def bind_adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tupl
         and method == "direct"
         and math.prod(problem.x_shape) >= MARGIN_OUTPUTS
     )
+    # A region is the problem for a box of the adjoint's outputs.
     regions = _interior_and_margins(problem) if separate_margins else [problem.adjoint()]
 
     main_region, *margins = regions
     convolution = forward.convolution.adjoint(main_region, h, workers)
     region_calls = [bridges.bind(operation._replace(problem=main_region), convolution, like)]
     for margin in margins:  # Given no convolution, `bind` plans one.
-        region_calls.append(bridges.bind(operation._replace(problem=margin), None, like))
+        margin_operation = operation._replace(problem=margin)
+        region_calls.append(bridges.bind(margin_operation, convolution=None, like=like))
 
     bound_call = _with_folding(region_calls, regions, problem, operation.exact)
     if problem.is_strided:  # The adjoint of dropping outputs puts zeros in their place.
@@ -188,10 +194,13 @@ def _interior_and_margins(problem: Problem) -> list[Problem]:
     for index in problem.convolved:
         axis = adjoint.axes[index]
         samples = problem.x_shape[index]
-        # The adjoint has an output for each of `count` positions of x, from position `first` on.
+        # The adjoint has an output for each of `count` positions of the extended x, from position
+        # `first` on. A negative position lies before x.
         first, count = problem.axes[index].reach
-        start_of_x = axis.start - first
-        for begin, end in [(first, 0), (samples, first + count)]:
+        start_of_x = axis.start - first  # The `start` that makes position 0 the first output.
+        before_x = first, 0
+        after_x = samples, first + count
+        for begin, end in (before_x, after_x):
             if end > begin:
                 axes[index] = axis._replace(outputs=end - begin, start=start_of_x + begin)
                 margins.append(dataclasses.replace(adjoint, axes=tuple(axes)))
@@ -213,8 +222,9 @@ def _with_folding(
         return main_call
     separate_margins = len(regions) > 1
 
-    @np.errstate(all="ignore")
+    @np.errstate(all="ignore")  # NumPy must not warn of an overflow, or of inf - inf.
     def fold_onto_x(*results: Array) -> Array:
+        """Take the result of each region, and return an array with the shape of x."""
         if not separate_margins:
             return folded(results[0], problem)
         # `fold_box` returns a box of values, and the position of its corner in x.
@@ -230,10 +240,11 @@ def _with_folding(
     def call(y: Array, h: Array, out: Array, workers: int | None) -> Array:
         # The margins come first, because `out` may overlap y.
         margins = [margin_call(y, h, None, workers) for margin_call in margin_calls]
+        # Only the interior has the shape of `out`. Integers are added up in a new array.
         main_out = out if separate_margins and not exact else None
         main = main_call(y, h, main_out, workers)
         x = add_exactly(fold_onto_x, main, *margins) if exact else fold_onto_x(main, *margins)
-        if separate_margins or out is not None:
+        if separate_margins or out is not None:  # An outer layer copies x to `out` if need be.
             return x
         return copy(x)  # x may be a view into the larger array that includes the margins.
 

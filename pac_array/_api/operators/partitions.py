@@ -1,5 +1,7 @@
 """Convolving a stream with no delay, by non-uniformly partitioned overlap-save.
 
+A *step* takes a few new samples, and returns an output for each.
+
 The filter is cut into *parts*, which grow longer towards its end. The first part, the *head*, is
 applied to the new samples at every step. Each later part holds the taps from some L up to 8 L.
 Through those taps, a sample affects no output until L samples later. So the part runs only once
@@ -13,8 +15,8 @@ For 96,000 taps and steps of 256 samples, the parts are:
     taps   16,384 to 96,000, with a hop of 16,384
 
 Each run of a part is one "valid" convolution of the samples that the part remembers, its *history*.
-Time is the last axis of every array. `partition` runs once for a signal, and `PartitionedFilter`
-runs for each chunk that the user passes.
+Time is the last axis of every array. `partition` runs when a stream is set up, and
+`PartitionedFilter.step` runs on every step.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,7 +54,8 @@ class FilterPart(NamedTuple):
 def partition(taps: int, head_hop: int) -> list[FilterPart]:
     """Cut a filter of `taps` taps into parts, each of whose hops divides the next part's hop.
 
-    The last part may end at up to twice its usual `stop`, so that no short part is left over.
+    `head_hop` is the hop of the head. The last part may end at up to twice its usual `stop`, so
+    that no short part is left over.
     """
     parts = []
     first = 0
@@ -103,11 +106,11 @@ class PartitionedFilter:
         """The hop of the part after the head, or 0 if there is no such part."""
 
     def start(self, recent: Array) -> StreamState:
-        """Return the state that follows the samples `recent`, which are as many as the taps."""
+        """Return the state of a stream whose newest samples are `recent`, one for each tap."""
         length = recent.shape[-1]
         histories = tuple(recent[..., length - part.stop :] for part in self._parts)
-        pending = self._run_later_parts(0, histories, ())
-        return StreamState(0, histories, pending)
+        pending = self._run_later_parts(position=0, histories=histories, pending_of_idle_parts=())
+        return StreamState(position=0, histories=histories, pending=pending)
 
     def recent_samples(self, state: StreamState) -> Array:
         """Return the newest samples, as many as the taps. From these, `start` resumes the stream.
@@ -116,13 +119,14 @@ class PartitionedFilter:
         that part ran. The histories of the earlier parts supply those.
         """
         xp = namespace(state.histories[0])
-        # For each part, the number of samples that have come since it ran.
+        # For each part, the number of samples that have come since it ran. That is 0 for the head.
         ages = [0, *(state.position % part.hop for part in self._parts[1:])]
         oldest_to_newest = [state.histories[-1]]
         for index in reversed(range(len(self._parts) - 1)):
-            newer_samples = ages[index + 1] - ages[index]
-            first_newer = self._parts[index].stop - newer_samples
+            newer_count = ages[index + 1] - ages[index]
+            first_newer = self._parts[index].stop - newer_count
             oldest_to_newest.append(state.histories[index][..., first_newer:])
+        # The last history has gained ages[-1] newer samples, so drop that many of the oldest.
         return xp.concat(oldest_to_newest, axis=-1)[..., ages[-1] :]
 
     def max_step(self, state: StreamState) -> int:
@@ -135,23 +139,23 @@ class PartitionedFilter:
         until_next_run = self._second_hop - state.position % self._second_hop
         return min(self._head_hop, until_next_run)
 
-    def step(self, state: StreamState, samples: Array) -> tuple[StreamState, Array]:
+    def step(self, state: StreamState, new_samples: Array) -> tuple[StreamState, Array]:
         """Take at most `max_step` new samples. Return the new state, and an output for each."""
         position, histories, pending = state
-        xp = namespace(samples)
-        count = samples.shape[-1]
+        xp = namespace(new_samples)
+        count = new_samples.shape[-1]
 
         # The head always computes a full hop, so a short step is padded with zeros.
-        to_join = [histories[0], samples]
+        to_join = [histories[0], new_samples]
         if count < self._head_hop:
-            padding_shape = (*samples.shape[:-1], self._head_hop - count)
-            to_join.append(zeros(padding_shape, dtype_name(samples), samples))
+            padding_shape = (*new_samples.shape[:-1], self._head_hop - count)
+            to_join.append(zeros(padding_shape, dtype_name(new_samples), new_samples))
         joined = xp.concat(to_join, axis=-1)
         y = self._convolvers[0](joined[..., 1:])  # No tap reaches the oldest sample.
         if count < self._head_hop:
             y = y[..., :count]
         new_histories = [joined[..., count : count + self._parts[0].stop]]
-        if pending:
+        if pending:  # It is empty if the head is the only part.
             y = self._add_pending(y, pending[0], position % self._second_hop)
 
         position += count
@@ -164,6 +168,7 @@ class PartitionedFilter:
                     new_histories.append(xp.concat([still_needed, new_histories[-1]], axis=-1))
             pending_of_idle_parts = pending[len(new_histories) - 1 :]
             pending = self._run_later_parts(position, new_histories, pending_of_idle_parts)
+        # The parts that did not run keep their histories.
         histories = (*new_histories, *histories[len(new_histories) :])
         return StreamState(position, histories, pending), y
 
@@ -178,6 +183,7 @@ class PartitionedFilter:
         """
         pending = pending_of_idle_parts
         for index in range(len(histories) - 1, 0, -1):
+            # As in the head, no tap reaches the oldest sample.
             outputs = self._convolvers[index](histories[index][..., 1:])
             if pending:
                 offset = position % self._parts[index + 1].hop
