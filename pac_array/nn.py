@@ -20,6 +20,7 @@ from pac_array._arrays.library import Array
 from pac_array._arrays.windows import window
 from pac_array._frameworks import bridges
 from pac_array._frameworks.entries import ENTRIES, Entry
+from pac_array._math.numbers import round_up
 from pac_array._problem import Shape
 
 __all__ = ["conv1d", "conv2d", "conv3d"]
@@ -28,6 +29,7 @@ SpatialInts = int | Sequence[int]
 """One integer for all the spatial (convolved) axes, or a sequence with an integer for each."""
 
 # `convolve` is given arrays with the axes (batch, group, output channel, input channel, *spatial).
+# x has length 1 along the output channels, and h along the batch, so they broadcast there.
 _INPUT_CHANNEL_AXIS = 3
 _FIRST_SPATIAL_AXIS = 4
 
@@ -110,17 +112,20 @@ def conv3d(
 def _conv_nd(ndim: int, x: Array, h: Array, bias: Array, *options: Any) -> Array:
     """Correlate over the last `ndim` axes, and add the bias.
 
-    Here and below, `options` is (stride, padding, dilation, groups), as the user gave them.
+    Here and below, x is torch's `input`, h is its `weight`, and `options` is (stride, padding,
+    dilation, groups), as the user gave them.
     """
     if bridges.is_captured(x):  # torch is recording a graph, in which the call is one operator.
-        recipe = ("layer", ndim, *options)
+        recipe = ("layer", ndim, *options)  # The key of our entry in `ENTRIES`, and its options.
+        out = None  # These functions always return a new array.
         # `capture` makes this ordinary call instead if the operator cannot take the arguments.
         eager_call = (_correlate, x, h, ndim, *options)
-        y = bridges.capture(recipe, x, h, None, *eager_call)
+        y = bridges.capture(recipe, x, h, out, *eager_call)
     else:
         y = _correlate(x, h, ndim, *options)
     if bias is None:
         return y
+    # The addition is outside our operator. So in a graph torch itself takes the bias, as it is.
     if not bridges.is_captured(y):
         bias = to_device_of(as_array(bias, "bias"), y)
     out_channels = y.shape[-ndim - 1]
@@ -129,7 +134,7 @@ def _conv_nd(ndim: int, x: Array, h: Array, bias: Array, *options: Any) -> Array
             f"bias has shape {tuple(bias.shape)}, and weight has {out_channels} output "
             "channels. Pass one number for each."
         )
-    new_axes = (None,) * ndim
+    new_axes = (None,) * ndim  # The bias broadcasts along the spatial axes.
     return y + bias[(..., *new_axes)]
 
 
@@ -145,87 +150,111 @@ class _SpatialAxis(NamedTuple):
     stride: int
 
     @property
-    def span(self) -> int:
+    def unstrided_outputs(self) -> int:
         """The number of outputs that a stride of 1 would give."""
         return self.padded_length - (self.taps - 1) * self.dilation
 
     @property
     def outputs(self) -> int:
-        """The number of outputs."""
-        return (self.span - 1) // self.stride + 1
+        """The length of the user's result along this axis."""
+        return (self.unstrided_outputs - 1) // self.stride + 1
 
 
 def _correlate(x: Array, h: Array, ndim: int, *options: Any) -> Array:
-    """Compute everything but the bias, by one call of `convolve`.
-
-    With a dilation d, output i reads only the samples whose indices equal i modulo d. So the axis
-    is reshaped to (length / d, d). The first of those two axes is convolved with the undilated
-    taps, and the second is a batch axis. The stride is then applied by slicing the result.
-    """
+    """Compute everything but the bias, by one call of `convolve`."""
     x = as_array(x, "input")
     h = as_array(h, "weight")
     spatial_axes = _spatial_axes(tuple(x.shape), tuple(h.shape), ndim, *options)
+    x, x_lengths, h_lengths, selection = _pad_and_lay_out(x, spatial_axes)
+
     xp = namespace(x)
-
-    x_lengths: list[int] = []  # The spatial parts of the shapes that `convolve` is given.
-    h_lengths: list[int] = []
-    convolved = []  # Its arguments `axes` and `select`.
-    select = []
-    y_lengths = []  # The spatial shape of its result, once each dilated axis is one axis again.
-    y_slices = []  # The outputs to keep from that.
-    for axis, spatial in enumerate(spatial_axes, x.ndim - ndim):
-        length, before, after, taps, dilation, stride = spatial
-        extra_zeros = -length % dilation  # They round the length up to a multiple of the dilation.
-        # The full convolution implies taps - 1 zeros at each end, which is usually enough padding.
-        if dilation > 1 or max(before, after) >= taps:
-            x = window(x, axis, -before, length + extra_zeros)
-            before = after = 0
-        # Drop the outputs of the full convolution that read more zeros than the padding has.
-        start = taps - 1 - before
-        dropped_at_end = taps - 1 - after
-        stop = -dropped_at_end if dropped_at_end else None
-        convolved.append(_FIRST_SPATIAL_AXIS + len(x_lengths))
-        if dilation > 1:
-            x_lengths += [x.shape[axis] // dilation, dilation]
-            h_lengths += [taps, 1]
-            select.append(slice(start, stop, 1))
-            y_lengths.append(spatial.span + extra_zeros)
-            y_slices.append(slice(0, spatial.span, stride))
-        else:
-            x_lengths.append(x.shape[axis])
-            h_lengths.append(taps)
-            select.append(slice(start, stop, stride))
-            y_lengths.append(spatial.outputs)
-            y_slices.append(slice(None))
-
+    h_xp = namespace(h)  # h may be a NumPy array, whatever the library of x.
     (groups,) = as_integers("groups", options[-1])
     batch_shape = x.shape[: -ndim - 1]
     batch = batch_shape[0] if batch_shape else 1
-    out_channels, inputs_per_group = h.shape[:2]
-    x = xp.reshape(x, (batch, groups, 1, inputs_per_group, *x_lengths))
+    out_channels, in_channels_per_group = h.shape[:2]
+    x = xp.reshape(x, (batch, groups, 1, in_channels_per_group, *x_lengths))
     # Reversing h makes the convolution a correlation. torch does not conjugate the filters.
-    h = namespace(h).flip(h, axis=tuple(range(2, h.ndim)))
-    h = namespace(h).reshape(h, (1, groups, out_channels // groups, inputs_per_group, *h_lengths))
-    y = convolve(x, h, axes=tuple(convolved), select=tuple(select), sum_axes=_INPUT_CHANNEL_AXIS)
+    h = h_xp.flip(h, axis=tuple(range(2, h.ndim)))
+    h = h_xp.reshape(h, (1, groups, out_channels // groups, in_channels_per_group, *h_lengths))
+    y = convolve(
+        x, h, axes=tuple(selection), select=tuple(selection.values()), sum_axes=_INPUT_CHANNEL_AXIS
+    )
+
+    # Join the groups of channels, and make each dilated axis one axis again.
+    y_lengths = []
+    y_slices = []
+    for spatial in spatial_axes:
+        if spatial.dilation > 1:  # Its stride, and the outputs of its extra zeros, are left to us.
+            y_lengths.append(round_up(spatial.unstrided_outputs, spatial.dilation))
+            y_slices.append(slice(0, spatial.unstrided_outputs, spatial.stride))
+        else:
+            y_lengths.append(spatial.outputs)
+            y_slices.append(slice(None))
     y = xp.reshape(y, (*batch_shape, out_channels, *y_lengths))
     if any(spatial.dilation > 1 for spatial in spatial_axes):
         return y[(..., *y_slices)]
     return y
 
 
+def _pad_and_lay_out(
+    x: Array, spatial_axes: list[_SpatialAxis]
+) -> tuple[Array, list[int], list[int], dict[int, slice]]:
+    """Express the padding, dilation and stride in terms that `convolve` knows.
+
+    Return x with any zeros that must be stored, the spatial shapes to give x and h, and a
+    *selection*. The selection maps each axis to convolve, numbered as after that reshaping, to the
+    slice of the full convolution that is wanted along it.
+
+    With a dilation d and a stride of 1, output i reads the samples i, i + d, i + 2 d, ... of the
+    padded x. So that axis becomes two axes of lengths (length / d, d). The first is convolved with
+    the undilated taps, and the second is a batch axis. The caller must then apply the stride.
+    """
+    x_lengths: list[int] = []
+    h_lengths: list[int] = []
+    selection = {}
+    for axis, spatial in enumerate(spatial_axes, x.ndim - len(spatial_axes)):
+        padded_length, before, after, taps, dilation, stride = spatial
+        # The full convolution implies taps - 1 zeros at each end, so x is usually not copied. The
+        # zeros must be stored if there are more than that, or if the axis will be reshaped.
+        if dilation > 1 or max(before, after) > taps - 1:
+            extra_zeros = -padded_length % dilation  # They make the length a multiple of d.
+            x = window(x, axis, first=-before, count=padded_length + extra_zeros)
+            before = after = 0
+        # Drop the outputs of the full convolution that read more implied zeros than are wanted.
+        start = taps - 1 - before
+        dropped_at_end = taps - 1 - after
+        stop = -dropped_at_end if dropped_at_end else None
+        convolved_axis = _FIRST_SPATIAL_AXIS + len(x_lengths)
+        if dilation > 1:
+            x_lengths += [x.shape[axis] // dilation, dilation]
+            h_lengths += [taps, 1]
+            selection[convolved_axis] = slice(start, stop, 1)
+        else:
+            x_lengths.append(x.shape[axis])
+            h_lengths.append(taps)
+            selection[convolved_axis] = slice(start, stop, stride)
+    return x, x_lengths, h_lengths, selection
+
+
 def _result_shape_and_dtype(
     x_shape: Shape, h_shape: Shape, dtypes: Any, ndim: int, *options: Any
 ) -> tuple[Shape, str]:
-    """Tell torch's compiler what `_correlate` would return, without computing it."""
+    """Tell torch's compiler what `_correlate` would return, without computing it.
+
+    `dtypes` holds the names of the dtypes of x and h.
+    """
     outputs = [spatial.outputs for spatial in _spatial_axes(x_shape, h_shape, ndim, *options)]
     batch_shape = x_shape[: -ndim - 1]
     out_channels = h_shape[0]
-    dtype, _ = result_dtypes(dtypes, HOST)
-    return (*batch_shape, out_channels, *outputs), dtype
+    # We are given no array, so promote as for NumPy arrays, whose device lacks no dtype.
+    result_dtype, _arithmetic_dtype = result_dtypes(dtypes, like=HOST)
+    return (*batch_shape, out_channels, *outputs), result_dtype
 
 
-# A torch graph finds these two functions by the name at the head of its recipe.
-ENTRIES["layer"] = Entry(_correlate, _result_shape_and_dtype)
+# A torch graph finds these two functions by the key at the head of its recipe. "layer" here means a
+# layer of a neural network. Exported graphs store that key, so it must not change.
+ENTRIES["layer"] = Entry(run=_correlate, result_type=_result_shape_and_dtype)
 
 
 def _spatial_axes(x_shape: Shape, h_shape: Shape, ndim: int, *options: Any) -> list[_SpatialAxis]:
@@ -274,7 +303,10 @@ def _per_axis(name: str, value: Any, ndim: int, minimum: int) -> tuple[int, ...]
 
 
 def _paddings(padding: Any, reaches: list[int], strides: Shape) -> list[tuple[int, int]]:
-    """Return the numbers of zeros before and after x, for each spatial axis."""
+    """Return the numbers of zeros before and after x, for each spatial axis.
+
+    "same" needs as many zeros as the filter's reach. As in torch, an odd one goes at the end.
+    """
     ndim = len(reaches)
     if not isinstance(padding, str):
         return [(zeros, zeros) for zeros in _per_axis("padding", padding, ndim, minimum=0)]
@@ -296,8 +328,8 @@ def _check_channels(ndim: int, x_shape: Shape, h_shape: Shape, groups: int) -> N
             f"{ndim + 2} dimensions, and input {ndim + 2}, or {ndim + 1} without a batch."
         )
     in_channels = x_shape[-ndim - 1]
-    out_channels, inputs_per_group = h_shape[:2]
-    if in_channels != inputs_per_group * groups or out_channels % groups:
+    out_channels, in_channels_per_group = h_shape[:2]
+    if in_channels != in_channels_per_group * groups or out_channels % groups:
         raise ValueError(
             f"input has {in_channels} channels, weight has shape {h_shape}, and groups={groups}. "
             "Give weight the shape (outputs, channels / groups, ...), with outputs a multiple of "

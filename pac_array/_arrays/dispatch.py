@@ -57,7 +57,7 @@ def _identify_library(array: Array) -> Library:
 
 
 def _import_library(name: str) -> Library:
-    """Return the record of one of `LIBRARIES`. This imports the library itself too."""
+    """Return the record of one of `LIBRARIES`, whose module imports the library itself."""
     record: Library = importlib.import_module(f"pac_array._arrays.libraries.{name}").LIBRARY
     return record
 
@@ -107,7 +107,7 @@ def placement(x: Array, h: Array) -> Hashable:
     """Return a cache key for where x and h live. They must be in one library, on one device.
 
     The key holds what decides the engines and dtypes on offer: the namespace, the device, and
-    whether both arrays can be read. For NumPy it is None.
+    whether both arrays can be read. For NumPy it is None. A caller with one array passes it twice.
     """
     record = library(x)
     if record is NUMPY:
@@ -118,7 +118,7 @@ def placement(x: Array, h: Array) -> Hashable:
 def current_traces() -> dict[str, Any]:
     """Return what identifies the trace in progress, for JAX and for torch.
 
-    The keys are their names. A library that the user has not imported is left out.
+    The keys are "jax" and "torch". A library that the user has not imported is left out.
     """
     imported = (name for name in ("jax", "torch") if name in sys.modules)
     return {name: _import_library(name).current_trace() for name in imported}
@@ -133,6 +133,7 @@ def on_device_of_argument(position: int) -> Callable[[Callable[P, T]], Callable[
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
         def run(*arguments: P.args, **options: P.kwargs) -> T:
+            # An argument that is missing, or passed by keyword, leaves the device as it is.
             array: Array = arguments[position] if position < len(arguments) else None
             context = None if type(array) is np.ndarray else library(array).device_context(array)
             if context is None:

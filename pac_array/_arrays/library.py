@@ -27,7 +27,8 @@ def names_cpu(device: Any) -> bool:
 def widened_matmul(a: Array, b: Array) -> Array:
     """Return ``a @ b``, with a complex64 product computed in complex128 and rounded back.
 
-    An accelerator may otherwise round single-precision factors to ten bits of mantissa.
+    An accelerator may otherwise round single-precision factors to ten bits of mantissa. Any other
+    dtype is multiplied as it is.
     """
     xp = compat.array_namespace(a)
     if a.dtype != xp.complex64:
@@ -59,6 +60,7 @@ def make_stream_safe(array: Array, memory: object, wait: Callable[[], None]) -> 
     """
 
     def release(array_id: int, held_memory: object) -> None:
+        """Run when the array dies. `held_memory` is passed only so that it outlives the wait."""
         _stream_safe_ids.discard(array_id)
         wait()
 
@@ -66,7 +68,7 @@ def make_stream_safe(array: Array, memory: object, wait: Callable[[], None]) -> 
         wait()
         _stream_safe_ids.add(id(array))
         finalizer = weakref.finalize(array, release, id(array), memory)
-        finalizer.atexit = False
+        finalizer.atexit = False  # Do not wait for the device when the process exits.
 
 
 class Library(NamedTuple):
@@ -111,7 +113,7 @@ class Library(NamedTuple):
     readable: Callable[[Array], bool] = lambda array: True
     """Return whether Python can read the array's values, which it cannot if the array is traced."""
     captured: Callable[[Array], bool] = lambda array: False
-    """Return whether a graph is being built that only a registered operator can enter."""
+    """Return whether torch is tracing or exporting, so that a call must become an operator."""
     current_trace: Callable[[], Any] = lambda: None
     """Return a value that tells the trace in progress from other traces, and from none."""
     outside_trace: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext

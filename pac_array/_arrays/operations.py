@@ -34,7 +34,11 @@ def require_memory(nbytes: int, what: str, like: Array = HOST) -> None:
 
 
 def digit_reversed(array: Array, radices: Sequence[tuple[int, ...]]) -> Array:
-    """Gather axis n in the order ``digit_reversal(radices[n])``, unless ``radices[n]`` is empty."""
+    """Permute a spectrum from natural into digit-reversed order.
+
+    ``radices[n]`` holds the radices of axis n, outermost first. An axis with none is left alone.
+    With each axis's radices reversed, this is the inverse permutation.
+    """
     for axis, axis_radices in enumerate(radices):
         if axis_radices:
             order = device_table(array, digit_reversal, axis_radices)

@@ -23,9 +23,10 @@ def zero_inserted(y: Array, problem: Problem) -> Array:
     for n, axis in enumerate(problem.axes):
         if axis.stride > 1:
             # Pad each output with zeros to a row of `stride` values, and join the rows.
-            y = window(xp.expand_dims(y, axis=n + 1), n + 1, 0, axis.stride)
+            y = xp.expand_dims(y, axis=n + 1)
+            y = window(y, axis=n + 1, first=0, count=axis.stride)
             y = xp.reshape(y, (*y.shape[:n], axis.outputs * axis.stride, *y.shape[n + 2 :]))
-            y = slice_axis(y, n, 0, axis.span)
+            y = slice_axis(y, n, 0, axis.span)  # Drop the zeros after the last output.
     return y
 
 
@@ -36,7 +37,10 @@ def summed(y: Array, problem: Problem) -> Array:
 
 
 def repeated(y: Array, problem: Problem) -> Array:
-    """Expand `y` to ``problem.y_shape``, along any batch axis on which neither x nor h varies."""
+    """Expand `y` to ``problem.y_shape``, along any batch axis on which neither x nor h varies.
+
+    The adjoint of a summed axis can be such an axis.
+    """
     shape = problem.y_shape
     return y if y.shape == shape else copy(namespace(y).broadcast_to(y, shape))
 
@@ -49,33 +53,40 @@ def slice_batch(array: Array, axis: int, start: int, stop: int) -> Array:
 def contracted(x: Array, h: Array, axes: Sequence[Axis], most_terms: int) -> Array:
     """Return ``x * h``, with the products added up along summed axes and along axes of limbs.
 
-    `axes` describes the last ``len(axes)`` axes of both arrays. To limit memory, only about
-    `most_terms` products for each output exist at a time.
+    `axes` describes the last ``len(axes)`` axes of both arrays. Along a batch axis, `samples` and
+    `taps` are the lengths of x and h, and a summed axis adds up `terms` products. All axes that
+    need no sum just broadcast. To limit memory, only about `most_terms` products for each output
+    exist at a time.
 
     Each level of the recursion does the first axis that needs a sum, and leaves the others to the
     levels below.
     """
     xp = namespace(x)
-    for n, axis in enumerate(axes, -len(axes)):
+    for n, axis in enumerate(axes, start=-len(axes)):  # n counts from the end.
         if not (axis.is_by_limb or axis.is_summed):
             continue
         remaining = list(axes)
-        remaining[n] = Axis(1, 1, 1)  # The levels below must not sum this axis.
+        remaining[n] = Axis(1, 1, 1)  # One sample, tap and output: the levels below skip it.
 
         if axis.is_by_limb:  # Limb i of x times limb j of h adds to limb i + j of the result.
             limb_sums: list[Array] = [0] * axis.outputs
             for i in range(axis.samples):
                 for j in range(axis.taps):
-                    limbs = slice_batch(x, n, i, i + 1), slice_batch(h, n, j, j + 1)
-                    limb_sums[i + j] = limb_sums[i + j] + contracted(*limbs, remaining, most_terms)
+                    x_limb = slice_batch(x, n, i, i + 1)
+                    h_limb = slice_batch(h, n, j, j + 1)
+                    limb_sums[i + j] = limb_sums[i + j] + contracted(
+                        x_limb, h_limb, remaining, most_terms
+                    )
             return xp.concat(limb_sums, axis=n)
 
+        # A summed axis. Add up `step` of its terms at a time.
         step = min(max(most_terms, 1), axis.terms)
         total = 0
         for start in range(0, axis.terms, step):
             stop = min(start + step, axis.terms)
-            factors = slice_batch(x, n, start, stop), slice_batch(h, n, start, stop)
-            products = contracted(*factors, remaining, most_terms // step)
+            x_part = slice_batch(x, n, start, stop)
+            h_part = slice_batch(h, n, start, stop)
+            products = contracted(x_part, h_part, remaining, most_terms // step)
             total = total + xp.sum(products, axis=n, keepdims=True)
             del products  # Free them before the next ones are made.
         return total

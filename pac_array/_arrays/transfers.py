@@ -40,7 +40,7 @@ def _in_numpy_dtype(array: Array) -> Array:
     return cast(array, "float32") if dtype_name(array) == "bfloat16" else array
 
 
-@on_device_of_argument(1)
+@on_device_of_argument(position=1)
 def from_host(host: np.ndarray[Any, Any], like: Array) -> Array:
     """Return the NumPy array `host` in the library of `like`, and on its device.
 
@@ -49,7 +49,7 @@ def from_host(host: np.ndarray[Any, Any], like: Array) -> Array:
     xp = namespace(like)
     if xp is np or library(like).lazy:
         return host
-    dtype = host.dtype.newbyteorder("=")
+    dtype = host.dtype.newbyteorder("=")  # The machine's own byte order.
     if dtype.name in _NARROWER_DTYPES and not supports(like, dtype.name):
         dtype = np.dtype(_NARROWER_DTYPES[dtype.name])
     converted = host.astype(dtype, order="C")

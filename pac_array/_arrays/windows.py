@@ -2,6 +2,8 @@
 
 A *position* is an index along the extended axis, so it may be negative or past the end. An
 *element* is an index into the array itself. The positions outside the array are its *margins*.
+A `Run` is a stretch of `length` positions, from `position` on, that holds the range `elements`
+forwards (its `step` is 1), backwards (-1), or as one repeated element (0).
 
 Folding is the adjoint of extending: it adds the value at each position of a margin to the element
 that the boundary would copy to that position. The gradient of x needs it.
@@ -46,10 +48,13 @@ def window(
         if boundary == "constant":
             shape = (*array.shape[:axis], length, *array.shape[axis + 1 :])
             return xp.full(shape, fill, dtype=array.dtype, device=device(array))
+        # `locate` gives the element that each of these positions holds.
         elements = locate(np.arange(start, start + length), extent, boundary).element
         return xp.take(array, from_host(elements, array), axis=axis)
 
-    inside = slice_axis(array, axis, min(max(first, 0), extent), min(max(stop, 0), extent))
+    inside_start = min(max(first, 0), extent)
+    inside_stop = min(max(stop, 0), extent)
+    inside = slice_axis(array, axis, inside_start, inside_stop)
     count_before = min(max(-first, 0), count)
     count_after = count - count_before - inside.shape[axis]
     before = margin(first, count_before)
@@ -58,7 +63,10 @@ def window(
 
 
 def extended(x: Array, problem: Problem, fill: complex) -> Array:
-    """Return the window of x that all outputs of `problem` read, margins included."""
+    """Return the window of x that all outputs of `problem` read, margins included.
+
+    A constant boundary uses `fill`, and not the problem's own fill value.
+    """
     for axis in problem.convolved:
         first, count = problem.axes[axis].reach
         x = window(x, axis, first, count, problem.boundary, fill)
@@ -94,13 +102,13 @@ def add_at(total: Array, addend: Array, corner: Shape) -> Array:
         ranges = zip(corner, addend.shape, strict=False)
         total[tuple(slice(first, first + length) for first, length in ranges)] += addend
         return total
-    for axis, first in enumerate(corner):
+    for axis, first in enumerate(corner):  # Pad `addend` with zeros to the shape of `total`.
         addend = window(addend, axis, -first, total.shape[axis])
     return total + addend
 
 
 def fold_period(array: Array, axis: int, period: int) -> Array:
-    """Add up the elements along `axis` whose indices agree modulo `period`."""
+    """Add up the elements along `axis` whose indices agree modulo `period`, its new length."""
     xp = namespace(array)
     padded = window(array, axis, 0, round_up(array.shape[axis], period))
     shape = (*array.shape[:axis], -1, period, *array.shape[axis + 1 :])
@@ -114,7 +122,7 @@ def folded(z: Array, problem: Problem) -> Array:
     """
     z, corner = fold_box(z, problem.adjoint(), problem)
     for axis, (first, extent) in enumerate(zip(corner, problem.x_shape, strict=True)):
-        if z.shape[axis] != extent:
+        if z.shape[axis] != extent:  # Pad the box with zeros, to put it at `first`.
             z = window(z, axis, -first, extent)
     return z
 
@@ -128,13 +136,16 @@ def fold_box(z: Array, adjoint: Problem, problem: Problem) -> tuple[Array, Shape
     """
     xp = namespace(z)
     corner = [0] * z.ndim
-    if not problem.folds:
+    if not problem.folds:  # z has no margins, as with a constant boundary or a circular problem.
         return z, tuple(corner)
     for axis in problem.convolved:
-        # The position in the extended x that index 0 of z stands for.
-        first = adjoint.axes[axis].start + problem.axes[axis].reach[0]
+        # The whole adjoint has an output for each position that `problem` reads, and a start of 0.
+        # So index 0 of z stands for the position `first` of the extended x.
+        first_read, _ = problem.axes[axis].reach
+        first = first_read + adjoint.axes[axis].start
         elements, margins = _margins(first, z.shape[axis], problem.x_shape[axis], problem.boundary)
         corner[axis] = elements.start
+        # Begin with the values of z that lie inside x, and zeros for any other element of the box.
         total = window(z, axis, elements.start - first, len(elements))
         for run in margins:
             start = run.position - first
@@ -144,7 +155,7 @@ def fold_box(z: Array, adjoint: Problem, problem: Problem) -> tuple[Array, Shape
             elif run.step == 0:  # The run repeats one element.
                 values = xp.sum(values, axis=axis, keepdims=True)
             offset = run.elements.start - elements.start
-            total = add_at(total, values, (0,) * axis + (offset,))
+            total = add_at(total, values, corner=(0,) * axis + (offset,))
         z = total
     return z, tuple(corner)
 

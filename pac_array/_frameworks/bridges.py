@@ -4,7 +4,7 @@ Each module in `FRAMEWORKS` is imported when its first array comes, and offers t
 
 - ``bind(operation, convolution)`` returns a bound call for the framework's arrays.
 - ``apply_linear_map(apply, adjoint, dtype, x, out)`` applies a `LinearMap` of NumPy or CuPy arrays
-  to the framework's array `x`. Dask has none, since neither library can view its arrays.
+  to the framework's array `x`. Dask's module lacks it, as NumPy cannot view a Dask array.
 
 The last three functions here let the public calls cooperate with `torch.compile` and
 `torch.export`. *Dynamo* is the part of torch that reads Python bytecode to build a graph.
@@ -76,14 +76,22 @@ def is_captured(x: Array) -> bool:
 
 
 def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *eager_call: Any) -> Array:
-    """Put a call that `is_captured` into torch's graph. `torch_ops.capture` has the details."""
+    """Put a call for which `is_captured` is true into torch's graph, and return its result.
+
+    `recipe` is a key of `ENTRIES` followed by the call's options. `eager_call` is a function
+    followed by its arguments, which runs instead if the call cannot become a node of the graph.
+    """
     from pac_array._frameworks import torch_ops
 
     return torch_ops.capture(recipe, x, h, out, *eager_call)
 
 
 def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a function so that `torch.compile` breaks its graph there, and runs it as it is."""
+    """Decorate a function that `torch.compile` must not look into.
+
+    The compiler *breaks the graph* there: it ends one graph, runs the function as ordinary Python,
+    and starts another graph.
+    """
 
     @functools.wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:

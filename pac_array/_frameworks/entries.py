@@ -1,7 +1,7 @@
 """The public calls that a compiled or exported torch graph can run, listed by name.
 
-A graph stores only the name of a call and its options (see `torch_ops.py`). The modules that define
-the calls lie above this folder, so they add themselves to `ENTRIES` when they are imported.
+A graph stores only the name of a call and its options (see `torch_ops.py`). This folder may not
+import the modules that define the calls, so they add themselves to `ENTRIES` on being imported.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,15 @@ from pac_array._arrays.library import Array
 
 
 class Entry(NamedTuple):
-    """One public call on x and h. Its options must be plain numbers, strings and tuples."""
+    """One public call on x and h. A transform has no filter, and is given an empty h.
+
+    The options are stored as JSON, so they must be numbers, strings, None, or tuples of those.
+    """
 
     run: Callable[..., Array]
     """``run(x, h, *options)`` makes the call and returns y."""
     result_type: Callable[..., tuple[tuple[Any, ...], str]]
-    """``result(x_shape, h_shape, (x_dtype, h_dtype), *options)`` returns the shape and dtype of y.
+    """``result_type(x_shape, h_shape, (x_dtype, h_dtype), *options)`` gives y's shape and dtype.
 
     It must not hash a size, since torch may pass a symbol for one.
     """
@@ -25,8 +28,8 @@ class Entry(NamedTuple):
 class FilterReference(NamedTuple):
     """A reference to a NumPy filter, which ``find(name)`` returns.
 
-    `torch.compile` gets this in place of the array. It adds a check, or *guard*, for each input
-    that a graph depends on, and in inference mode it cannot guard a NumPy array.
+    `torch.compile` gets this in place of the array. The compiler adds a check, or *guard*, for each
+    input that a graph depends on, and in inference mode it cannot guard a NumPy array.
     """
 
     find: Callable[[str], Array]

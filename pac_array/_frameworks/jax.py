@@ -24,10 +24,13 @@ from pac_array._values import missing, rules
 
 
 def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
-    """Return the bound call of an operation for JAX arrays, which may be traced."""
+    """Return the bound call of an operation for JAX arrays, which may be traced.
+
+    `convolution` may hold a prepared filter. If it is None, the operation is planned here.
+    """
     convolution = convolution or planned(operation.problem, operation.engine, operation.method)
     if operation.problem.is_empty:
-        return lambda x, *_: zeros(operation.problem.y_shape, operation.dtype, x)
+        return lambda x, *_: zeros(operation.problem.y_shape, operation.dtype, like=x)
     is_primitive = operation.engine == "simd"
     inner: BoundCall
     if is_primitive:
@@ -36,7 +39,8 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
         inner = rules.bind(operation, convolution)
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        # The layer for integers takes traced arrays too, since their dtypes bound their values.
+        # A traced array is not `readable`. The layer for integers (an exact operation) takes one
+        # all the same, since the dtype bounds the values.
         if operation.exact or (readable(x) and readable(h)):
             return inner(x, h, out, workers)
         if operation.nan_policy == "raise":
@@ -55,6 +59,7 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
             )
         if operation.nan_policy == "omit":
             return _omit_traced(operation, x, h)
+        # "propagate" cannot look for NaNs either, so it runs as "unchecked" does, with no layer.
         return convolution.run(x, h, None, workers)
 
     return call
@@ -63,28 +68,33 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
 def _omit_traced(operation: Operation, x: Array, h: Array) -> Array:
     """Apply ``nan_policy="omit"`` to traced arrays.
 
-    Each output is divided by the weight of the taps that meet no NaN (see `_values/missing.py`).
-    Where that weight is too small for the accuracy of a transform, the output is uncertain and must
-    be summed directly. The graph holds both methods, and runs the direct sums only if some output
-    is uncertain.
+    Each output is scaled by sum(h) over its *weight*, which is the sum of the taps that meet no NaN
+    (see `_values/missing.py`). Where the weight is too small for the accuracy of a transform, the
+    output is uncertain and must be summed directly. The graph holds both methods, and runs the
+    direct sums only if some output is uncertain.
     """
 
     def by_direct_sums() -> Array:
-        y, _ = missing.quotient(operation, _direct_sum_in_loop, x, h, None)
+        y, _ = missing.quotient(operation, _direct_sum_in_loop, x, h, floor_share=None)
         return y
 
     if operation.method == "direct":
         return by_direct_sums()
     least_share = missing.least_weight_share(operation.problem.dtype)
-    y, uncertain = missing.quotient(operation, missing.convolve_with(bind, None), x, h, least_share)
+    convolve = missing.convolve_with(bind, workers=None)
+    y, uncertain = missing.quotient(operation, convolve, x, h, least_share)
     return jax.lax.cond(
         jnp.any(uncertain), lambda: jnp.where(uncertain, by_direct_sums(), y), lambda: y
     )
 
 
 def _direct_sum_in_loop(operation: Operation, x: Array, h: Array) -> Array:
-    """Sum directly, with a JAX loop over the taps, so that the graph does not grow with h."""
+    """Sum directly, with a JAX loop over the taps, so that the graph does not grow with h.
+
+    The problem must have no summed axis, and "omit" allows none.
+    """
     problem = operation.problem.unstrided()
+    # With x extended by its boundary and h flipped, y[i] is the sum over j of h[j] * x[i + j].
     x = extended(cast(x, problem.dtype), problem, problem.fill)
     h = jnp.flip(cast(h, problem.dtype), problem.convolved)
     # Each step multiplies one tap by a box of x that is as large as y. Batch axes are taken whole.
@@ -92,6 +102,7 @@ def _direct_sum_in_loop(operation: Operation, x: Array, h: Array) -> Array:
     h_box = [axis.taps if axis.batch else 1 for axis in problem.axes]
 
     def add_tap(tap_number: Array, total: Array) -> Array:
+        # `widths` is the shape of h with 1 on each batch axis. Its product is `problem.taps`.
         corner = jnp.unravel_index(tap_number, problem.widths)
         samples = jax.lax.dynamic_slice(x, corner, x_box)
         tap = jax.lax.dynamic_slice(h, corner, h_box)

@@ -6,6 +6,9 @@ with the JVP gives reverse mode), and batch it for `vmap`. The last three rules 
 same primitive, on other problems.
 
 JAX passes a primitive's arrays to each rule by position, and its other parameters by keyword.
+
+A `JaxNode` is called as ``node(x, h, out, workers)``. JAX's arrays are immutable, so `out` is
+ignored, and the rules pass None for it.
 """
 
 import dataclasses
@@ -60,6 +63,7 @@ def _host_primitive(
 
     def run_as_callback(*arrays: Array, **parameters: Any) -> Array:
         def fill_buffers(context: Any, *buffers: Any) -> None:
+            """Take JAX's unused context, then the buffer of y, then those of the inputs."""
             compute(*map(np.asarray, buffers), **parameters)
 
         def return_new_array(*inputs: Array) -> Array:
@@ -106,7 +110,7 @@ class JaxNode:
         return f"{problem.x_shape} * {problem.h_shape} -> {problem.y_shape}"
 
     def __call__(self, x: Array, h: Array, out: Array, workers: int | None) -> Array:
-        if not self.operation.exact:
+        if not self.operation.exact:  # Integer inputs of an exact operation keep their dtypes.
             dtype = self.operation.problem.dtype
             if dtype_name(x) != dtype:
                 x = cast(x, dtype)
@@ -115,7 +119,10 @@ class JaxNode:
         return bind_unsharded(_convolve_primitive, x, h, node=self, workers=workers)
 
     def for_problem(self, problem: Problem) -> "JaxNode":
-        """Return a node with the same choices for `problem`: this node, if that is its problem."""
+        """Return a node for `problem` with the same engine, method, NaN policy and `rtol`.
+
+        If the problem is unchanged, that is this node, with any prepared filter that it holds.
+        """
         if problem == self.operation.problem:
             return self
         return _unprepared_node(self.operation._replace(problem=problem))
@@ -163,7 +170,7 @@ def _convolve_jvp(
     if type(dx) is not ad.Zero:
         zero_filled = dataclasses.replace(operation.problem, fill=0)  # A constant has no tangent.
         terms.append(node.for_problem(zero_filled)(dx, h, None, workers))
-    if type(dh) is not ad.Zero:
+    if type(dh) is not ad.Zero:  # `node` may hold h prepared, and would then ignore dh.
         terms.append(_unprepared_node(operation)(x, dh, None, workers))
     return y, functools.reduce(jnp.add, terms)
 
@@ -173,10 +180,11 @@ def _convolve_transpose(
 ) -> tuple[Any, Any]:
     """Return the cotangents of x and h, given that of y.
 
-    JAX marks the argument that it asks about as undefined, and the other argument gets None. Unlike
+    JAX asks about one argument, which it marks as undefined. We return None for the other. Unlike
     an adjoint, a transpose in JAX does not conjugate.
     """
     problem = node.operation.problem
+    # Put zeros where a stride skipped outputs.
     cotangent = zero_inserted(ad.instantiate_zeros(cotangent), problem)
 
     def correlate(derived: Problem, signal: Array, taps: Array) -> Array:
@@ -184,6 +192,8 @@ def _convolve_transpose(
         return derived_node(signal, jnp.flip(taps, problem.convolved), None, workers)
 
     if ad.is_undefined_primal(x):
+        # The result may reach past the ends of x. `folded` adds those margins to the samples that
+        # the boundary copied there.
         with_margins = correlate(problem.adjoint(), cotangent, h)
         return folded(with_margins, problem), None
     reversed_taps = correlate(problem.lags(), x, cotangent)
@@ -201,7 +211,7 @@ def _convolve_batched(
     x_axis, h_axis = mapped_axes
     x = x[None] if x_axis is None else jnp.moveaxis(x, x_axis, 0)
     h = h[None] if h_axis is None else jnp.moveaxis(h, h_axis, 0)
-    problem = node.operation.problem.mapped(len(x), len(h))
+    problem = node.operation.problem.mapped(len(x), len(h))  # A length of 1 broadcasts.
     operation = node.operation._replace(problem=problem)
     if h_axis is None and node.convolution is not None and node.convolution.is_prepared:
         # The whole batch shares h, so the prepared filter still serves.
@@ -222,7 +232,10 @@ batching.primitive_batchers[_convolve_primitive] = _convolve_batched
 
 
 def apply_linear_map(apply: Any, adjoint: Any, dtype: str, x: Array) -> Array:
-    """Apply the map ``apply(x, out)``, which takes complex NumPy arrays and keeps their shape."""
+    """Apply a linear map to the JAX array `x`, as a primitive.
+
+    ``apply(x, out)`` and its `adjoint` map NumPy arrays of the complex `dtype` to the same shape.
+    """
     return bind_unsharded(
         _transform_primitive,
         cast(x, dtype),

@@ -1,8 +1,9 @@
 """Let the primitives of `jax_ops.py` take arrays that JAX has spread over several devices.
 
 JAX arranges devices in a *mesh* with named axes. A *sharding* says which mesh axis, if any, each
-axis of an array is divided along. Our primitives need whole arrays, and the type of a traced array
-may get in the way of that in two cases:
+axis of an array is divided along. Its `spec` lists those mesh axes, with None for an undivided
+axis, and may leave out trailing Nones. Our primitives need whole arrays, and the type of a traced
+array may get in the way of that in two cases:
 
 - With an *explicit* mesh, the type includes the sharding.
 - Inside `shard_map`, each device has its own local array, and the type lists the mesh axes along
@@ -30,8 +31,12 @@ def result_sharding(x: Array, y_shape: Shape) -> Any:
 
 
 def bind_unsharded(primitive: Any, *arrays: Array, **parameters: Any) -> Array:
-    """Apply a primitive to whole copies of `arrays`, and shard the result like the first array."""
+    """Apply a primitive to whole copies of `arrays`, and shard the result like the first array.
+
+    "Bind" is JAX's word for applying a primitive, and has nothing to do with our bound calls.
+    """
     if not any(isinstance(array, jax.core.Tracer) for array in arrays):
+        # The primitive's eager rule gathers the arrays and places the result by itself.
         return primitive.bind(*arrays, **parameters)
     array_types = [jax.typeof(array) for array in arrays]
 

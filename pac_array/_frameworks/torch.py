@@ -1,8 +1,10 @@
 """The layer for torch tensors in eager mode. Compiled graphs come here through `torch_ops.py`.
 
 The `simd` and `cuda` engines work on NumPy and CuPy views of the tensors, which autograd cannot
-follow. So if torch is recording a tensor, the call goes through an `autograd.Function`. Its rules
-for gradients, tangents and `vmap` are convolutions too, and each of them calls `bind` again.
+follow. So if torch is *recording* a tensor (for reverse mode, forward mode or `torch.func`), the
+call goes through an `autograd.Function`. Its rules for gradients, tangents and `vmap` are
+convolutions too, and each of them calls `bind` again. The None that they pass to a bound call is
+its `out`.
 """
 
 import dataclasses
@@ -29,9 +31,13 @@ from pac_array._values import missing, rules
 
 
 def bind(operation: Operation, convolution: Convolution | None = None) -> BoundCall:
-    """Return the bound call of an operation for tensors."""
+    """Return the bound call of an operation for tensors.
+
+    `convolution` may hold a prepared filter. If it is None, the operation is planned as usual.
+    """
     inner = rules.bind(operation, convolution)
     problem = operation.problem
+    # The dtype that `inner` returns. An exact operation has integer inputs and an integer result.
     dtype = operation.dtype if operation.exact else problem.dtype
 
     def on_host(x: Array, h: Array, out: Array, workers: int | None) -> Array:
@@ -57,9 +63,9 @@ def bind(operation: Operation, convolution: Convolution | None = None) -> BoundC
         if not operation.exact:
             if operation.nan_policy == "omit":
                 # Then y is a quotient of ordinary convolutions, and torch can record that formula.
-                return missing.quotient_with_rtol(
-                    operation, missing.convolve_with(bind, workers), x, h
-                )
+                convolve = missing.convolve_with(bind, workers)
+                return missing.quotient_with_rtol(operation, convolve, x, h)
+            # Cast outside the `Function`, so that autograd casts the gradients back.
             x = cast(x, problem.dtype)
             h = cast(h, problem.dtype)
         node = _TorchNode(operation, run_unrecorded, workers)
@@ -78,7 +84,7 @@ class _TorchNode:
     workers: int | None
 
     def derivative(self, problem: Problem, x: Array, h: Array) -> Array:
-        """Compute `problem`, which is a derivative of this node, with the node's other choices.
+        """Compute `problem`, which is a derivative of this node, with the node's engine and method.
 
         The NaN policy "raise" is dropped, because a gradient may hold NaNs that the inputs did not.
         """
@@ -106,7 +112,11 @@ class _ConvolveFunction(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
-        """Return the gradients of x and h, which are correlations with the gradient of y."""
+        """Return the gradients of x and h, which are correlations with the gradient of y.
+
+        Both first put zeros in that gradient where a stride skipped outputs. The third result is
+        for the argument `node`, which has no gradient.
+        """
         (y_gradient,) = gradients
         x, h = ctx.saved_tensors
         node = ctx.node
@@ -115,13 +125,16 @@ class _ConvolveFunction(torch.autograd.Function):
         def gradient_of_x(y_gradient: Array, h: Array) -> Array:
             signal = zero_inserted(y_gradient, problem)
             taps = reversed_conjugate(h, problem.convolved)
+            # The result may reach past the ends of x. `folded` adds those margins to the samples
+            # that the boundary copied there.
             with_margins = node.derivative(problem.adjoint(), signal, taps)
             return folded(with_margins, problem)
 
         def gradient_of_h(y_gradient: Array, x: Array) -> Array:
             taps = reversed_conjugate(zero_inserted(y_gradient, problem), problem.convolved)
-            lags = node.derivative(problem.lags(), x, taps)
-            return reversed_conjugate(lags, problem.convolved)
+            # Correlate x with the gradient of y at the lag of each tap, from the last tap on.
+            by_lag = node.derivative(problem.lags(), x, taps)
+            return reversed_conjugate(by_lag, problem.convolved)
 
         x_gradient = h_gradient = None
         if y_gradient is not None and ctx.needs_input_grad[0]:
@@ -155,7 +168,7 @@ class _ConvolveFunction(torch.autograd.Function):
         x_axis, h_axis, _ = in_dims
         x = x[None] if x_axis is None else x.movedim(x_axis, 0)
         h = h[None] if h_axis is None else h.movedim(h_axis, 0)
-        problem = node.operation.problem.mapped(len(x), len(h))
+        problem = node.operation.problem.mapped(len(x), len(h))  # A length of 1 broadcasts.
         batched_call = bind(node.operation._replace(problem=problem))
         return batched_call(x, h, None, node.workers), 0
 
@@ -173,10 +186,10 @@ def apply_linear_map(
     """
     if LIBRARY.captured(x):
         raise TypeError("this transform cannot be exported or traced. Do it before that starts.")
-    if _is_legacy_batch(x):
+    if _is_legacy_batch(x):  # See "The legacy vmap" below. Its loop needs two tensors.
 
         def apply_to_item(item: Array, unused: Array) -> Array:
-            return apply_linear_map(apply, adjoint, dtype, item, None)
+            return apply_linear_map(apply, adjoint, dtype, item, out=None)
 
         return _call_unbatched(apply_to_item, x, x)
     if LIBRARY.recorded(x):
@@ -191,7 +204,7 @@ class _LinearMapFunction(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Array, apply: Any, adjoint: Any, dtype: str) -> Array:
-        return apply_linear_map(apply, adjoint, dtype, x.detach(), None)
+        return apply_linear_map(apply, adjoint, dtype, x.detach(), out=None)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
@@ -201,21 +214,21 @@ class _LinearMapFunction(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array, ...]:
         """Apply the adjoint to the gradient of y. A real x takes the real part of the result."""
-        x_gradient = apply_linear_map(ctx.adjoint, ctx.apply_map, ctx.dtype, gradients[0], None)
+        x_gradient = apply_linear_map(ctx.adjoint, ctx.apply_map, ctx.dtype, gradients[0], out=None)
         if not ctx.x_is_complex:
             x_gradient = x_gradient.real
-        return x_gradient, None, None, None
+        return x_gradient, None, None, None  # `apply`, `adjoint` and `dtype` have no gradient.
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Array:
-        return apply_linear_map(ctx.apply_map, ctx.adjoint, ctx.dtype, tangents[0], None)
+        return apply_linear_map(ctx.apply_map, ctx.adjoint, ctx.dtype, tangents[0], out=None)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Array, int]:
         """Loop over the mapped axis, since the map is planned for one shape. Stack on axis 0."""
         x, apply, adjoint, dtype = inputs
         items = x.unbind(in_dims[0])
-        results = [apply_linear_map(apply, adjoint, dtype, item, None) for item in items]
+        results = [apply_linear_map(apply, adjoint, dtype, item, out=None) for item in items]
         return torch.stack(results), 0
 
 
@@ -230,7 +243,7 @@ def _run_with_numpy(run: Callable[[Array], Array], out: Array) -> Array:
     return out if y is target else torch.from_numpy(y)
 
 
-@on_device_of_argument(0)
+@on_device_of_argument(position=0)
 def _run_with_cupy(
     x: Array, run: Callable[[Array], Array], out: Array, shape: Shape, dtype: str
 ) -> Array:
@@ -285,5 +298,6 @@ def _run_looped(x: Array, h: Array, key: int) -> Array:
 
 _operators: Any = torch.library.Library("pac_array", "FRAGMENT")  # type: ignore[no-untyped-call]
 _operators.define("looped(Tensor x, Tensor h, int key) -> Tensor")
+# Use the same function with autograd and without it.
 _operators.impl("looped", _run_looped, "Autograd")
 _operators.impl("looped", _run_looped, "CompositeExplicitAutograd")

@@ -37,17 +37,21 @@ def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *eager_call
 
     `recipe` is the name of an `Entry`, followed by its options. `eager_call` is a function followed
     by its arguments, and makes the same call outside any graph. It is used if the operator cannot
-    express the call, provided that torch can break the graph there.
+    express the call, provided that torch can *break the graph*: run that one call as ordinary
+    Python between two graphs. `torch.compile` can, but an export or a trace cannot.
     """
     in_func_transform = torch._C._are_functorch_transforms_active()
-    is_transformed = in_func_transform or forward_ad._current_level >= 0
+    in_forward_mode = forward_ad._current_level >= 0
+    is_transformed = in_func_transform or in_forward_mode
     h_is_convertible = isinstance(h, (Tensor, FilterReference)) or _is_plain_numbers(h)
-    if isinstance(x, Tensor) and h_is_convertible and out is None and not is_transformed:
+    fits_operator = isinstance(x, Tensor) and h_is_convertible and out is None
+    if fits_operator and not is_transformed:
         if isinstance(h, FilterReference):
             h = _constant_tensor(h.find, h.name).to(x.device)
         elif not isinstance(h, Tensor):
             h = torch.as_tensor(np.asarray(h), device=x.device)
-        return call(x, h, _encode_recipe(*_specialized(recipe)))
+        return call(x, h, _encode_recipe(*_specialized(recipe)))  # The operator, defined below.
+    # A `captured` tensor is fake or being traced, and then only the compiler can break the graph.
     if torch.compiler.is_dynamo_compiling() or not library(x).captured(x):
         return uncompiled(*eager_call)
     raise TypeError(
@@ -78,7 +82,8 @@ def _is_plain_numbers(h: Any) -> bool:
 def _constant_tensor(find: Callable[[str], Array], name: str) -> Tensor:
     """Copy the NumPy array that a `FilterReference` refers to into a constant of the graph."""
     array = find(name)
-    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+    native_dtype = array.dtype.newbyteorder("=")  # torch takes no other byte order.
+    return torch.from_numpy(array.astype(native_dtype))
 
 
 def _specialized(value: Any) -> Any:
@@ -115,6 +120,7 @@ def _decode_recipe(recipe: str) -> list[Any]:
     def lists_to_tuples(value: Any) -> Any:
         return tuple(map(lists_to_tuples, value)) if isinstance(value, list) else value
 
+    # JSON has objects only where `_encode_recipe` met a complex number.
     decoded = json.loads(recipe, object_hook=lambda parts: complex(**parts))
     name, *options = lists_to_tuples(decoded)
     return [ENTRIES[name], *options]
@@ -131,7 +137,8 @@ def _dispatch_keys() -> tuple[Any, Any]:
     return torch._C._dispatch_tls_local_include_set(), torch._C._dispatch_tls_local_exclude_set()
 
 
-# This module may be imported in the middle of a trace. A new thread has torch's default keys.
+# Record the dispatch keys of eager mode. This thread may be importing the module in the middle of a
+# trace, so ask a new thread, which has torch's defaults.
 with ThreadPoolExecutor(1) as _new_thread:
     _EAGER_KEYS = _new_thread.submit(_dispatch_keys).result()
 
@@ -199,6 +206,7 @@ class _CapturedCall(torch.autograd.Function):
         return x_gradient, h_gradient, None
 
 
+# torch tries these keys from the last to the first. The first serves every device.
 _operators.impl("call", _call_without_autograd, "CompositeExplicitAutograd")
 _operators.impl("call", _call_with_autograd, "Autograd")
 _operators.impl("call", _run_recipe, "FuncTorchDynamicLayerFrontMode")  # Under `torch.func`.

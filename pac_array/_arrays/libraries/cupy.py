@@ -8,7 +8,9 @@ LIBRARY = Library(
     name="cupy",
     device_key=lambda array: array.device.id,  # A CuPy device cannot be hashed.
     device_context=lambda array: array.device,  # A CuPy device is a context manager.
-    make_stream_safe=lambda array: make_stream_safe(array, array.data, array.device.synchronize),
+    make_stream_safe=lambda array: make_stream_safe(
+        array, memory=array.data, wait=array.device.synchronize
+    ),
     to_host=cupy.asnumpy,
     on_cuda=lambda array: True,
 )

@@ -20,7 +20,7 @@ def _accept(array: Array, name: str) -> Array:
             f"{name} has unknown chunk sizes (shape {array.shape}). "
             f"Call {name}.compute_chunk_sizes() first."
         )
-    if type(array._meta) is not np.ndarray:
+    if type(array._meta) is not np.ndarray:  # `_meta` is an empty array of the chunks' type.
         raise TypeError(
             f"{name} has chunks of type {type(array._meta).__name__}. "
             f"Convert them to NumPy arrays with {name}.map_blocks."

@@ -18,6 +18,7 @@ def _device(array: Array) -> Any:
     if isinstance(array, jax.core.Tracer):
         return None
     device = array.device
+    # For an array on several devices, JAX returns its sharding in place of a device.
     is_sharding = hasattr(device, "device_set")
     return None if is_sharding else device
 
@@ -46,7 +47,7 @@ LIBRARY = Library(
     on_host=_on_host,
     to_host=np.asarray,
     readable=lambda array: not isinstance(array, jax.core.Tracer),
-    current_trace=lambda: _core.get_opaque_trace_state(None),
+    current_trace=lambda: _core.get_opaque_trace_state(None),  # JAX ignores the argument.
     outside_trace=jax.ensure_compile_time_eval,
     matmul=functools.partial(jax.numpy.matmul, precision="highest"),
 )

@@ -17,6 +17,7 @@ _in_func_transform = torch._C._are_functorch_transforms_active
 
 
 def _accept(tensor: Array, name: str) -> Array:
+    """Return the argument called `name`, unless `torch.jit.trace` is running."""
     if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
         raise TypeError(
             f"{name} is being recorded by torch.jit.trace, which would keep this one result as a "
@@ -53,7 +54,11 @@ def _captured(tensor: Array) -> bool:
 
 
 def _matmul(a: Array, b: Array) -> Array:
-    """Return ``a @ b``, widened on an Intel GPU, or if torch may use the ten-bit format TF32."""
+    """Return ``a @ b`` in full precision.
+
+    A complex64 product is done in complex128 on an Intel GPU ("xpu"), or if torch's settings let a
+    GPU round the factors to TF32, which has ten bits of mantissa.
+    """
     if a.is_cpu:
         return a @ b
     settings = torch.backends.cuda.matmul

@@ -70,7 +70,7 @@ def lend(tensor: Array) -> Array:
 
 
 def make_tensor_stream_safe(tensor: Array) -> None:
-    """Apply `make_stream_safe` to a tensor on an NVIDIA GPU. Leave any other tensor alone."""
+    """Make a tensor on an NVIDIA GPU safe to read on any stream. Leave any other tensor alone."""
     if is_cuda(tensor):
         wait = functools.partial(torch.cuda.synchronize, tensor.get_device())
         make_stream_safe(tensor, tensor.untyped_storage(), wait)

@@ -28,10 +28,11 @@ def overlaps(edges: list[int], start: int, stop: int) -> Iterator[tuple[int, Ran
 
 
 def _resized(chunks: Chunks, length: int) -> Chunks:
-    """Adapt `chunks` to an axis of a new `length`, keeping the edges that they share.
+    """Adapt `chunks` to an axis of a new `length`, with each chunk starting where it did.
 
-    A shorter axis cuts them off. A longer axis continues them with chunks of the largest length,
-    from the start of the last chunk: (4, 4, 2) becomes (4, 4, 4, 3) for a length of 15.
+    A shorter axis cuts the chunks off. A longer axis continues with chunks of the largest length,
+    from the start of the last chunk. So (4, 4, 2) becomes (4, 1) for a length of 5, and
+    (4, 4, 4, 3) for 15.
     """
     if length == sum(chunks):
         return chunks
@@ -39,7 +40,8 @@ def _resized(chunks: Chunks, length: int) -> Chunks:
         return (length,)
     starts = [start for start in chunk_edges(chunks)[:-1] if start < length]
     if length > sum(chunks):
-        starts[-1:] = range(starts[-1], length, max(chunks))
+        last_start = starts.pop()
+        starts.extend(range(last_start, length, max(chunks)))
     return tuple(stop - start for start, stop in itertools.pairwise([*starts, length]))
 
 

@@ -1,9 +1,9 @@
-"""The layer for Dask arrays, which chooses the graph for a convolution. It computes nothing yet.
+"""The layer for Dask arrays, which chooses the graph for a convolution. It computes no values.
 
 If one task can hold all of h, `halos.py` builds the graph. Each of its tasks makes an ordinary call
 with the usual layers. Otherwise `exchanges.py` builds a transform across the chunks, which takes
-only finite floats extended without a fill value. This module then adds the fill value, the NaN
-policy and exact integers around that transform, as further tasks.
+only finite floats and a fill value of zero. This module then adds the fill value, the NaN policy
+and exact integers around that transform, as further tasks. Both graphs take only plain problems.
 
 Each task chooses its engine when it runs, on its own machine.
 """
@@ -37,12 +37,13 @@ def bind(operation: Operation, convolution: object = None) -> BoundCall:
     `convolution` is ignored, because the tasks make their own plans.
     """
     problem = operation.problem
-    dtype = "int64" if operation.exact else problem.dtype
+    dtype = "int64" if operation.exact else problem.dtype  # An exact operation has integer inputs.
 
     def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
         if problem.is_empty:
-            return da.zeros(problem.y_shape, dtype=dtype, chunks=x.chunksize if x.size else -1)
-        workers = workers or 1
+            chunks = x.chunksize if x.size else -1  # -1 asks for a single chunk.
+            return da.zeros(problem.y_shape, dtype=dtype, chunks=chunks)
+        workers = workers or 1  # The threads of each task. Dask itself runs tasks in parallel.
         if not problem.is_plain:
             return _from_plain_problem(operation, x, h, workers)
         if _fits_one_task(operation, x, h):
@@ -64,7 +65,10 @@ def bind(operation: Operation, convolution: object = None) -> BoundCall:
 
 
 def _fits_one_task(operation: Operation, x: Array, h: Array) -> bool:
-    """Return whether every task should get all of h."""
+    """Return whether every task should get all of h.
+
+    It should if h is in memory already, or is no larger than the largest chunk of x.
+    """
     if isinstance(h, np.ndarray) or h.size <= math.prod(x.chunksize):
         return True
     # `rtol` and "omit" sum some outputs directly, which a transform across chunks cannot do. For
@@ -78,7 +82,7 @@ def _fits_one_task(operation: Operation, x: Array, h: Array) -> bool:
 def _from_plain_problem(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Compute the problem without its strides and summed axes, then slice and add up the result."""
     problem = operation.problem
-    plain = problem.piece(math.inf)
+    plain = problem.piece(math.inf)  # With no limit on its outputs, one piece covers everything.
 
     # Where x broadcasts, a chunk of the plain result is `growth` times as large as a chunk of x.
     # Divide x more finely along the summed axes, so that no chunk outgrows those of x or y.
@@ -87,15 +91,16 @@ def _from_plain_problem(operation: Operation, x: Array, h: Array, workers: int) 
         old_length = x.chunksize[axis]
         new_length = max(old_length // growth, 1)
         x = x.rechunk({axis: new_length})
-        growth = max(growth * new_length // old_length, 1)
+        growth = max(growth * new_length // old_length, 1)  # What the later axes must make up for.
 
     plain_call = bind(operation._replace(problem=plain))
-    terms = strided(plain_call(x, h, None, workers), problem)
+    plain_y = plain_call(x, h, None, workers)  # There is no `out`.
+    terms = strided(plain_y, problem)
     if operation.exact and problem.summed:
         y = integers.add_exactly(functools.partial(summed, problem=problem), terms)
     else:
         y = summed(terms, problem)
-    return da.broadcast_to(y, problem.y_shape)
+    return da.broadcast_to(y, problem.y_shape)  # y may have a batch axis that x and h both lack.
 
 
 def _convolve_finite(
@@ -105,7 +110,7 @@ def _convolve_finite(
 
     By linearity, that is ``conv(x - fill, h) + fill * sum(h)`` with a fill value of zero.
     """
-    zero_filled = operation.variant(operation.nan_policy, fill=0)
+    zero_filled = operation.variant(nan_policy=operation.nan_policy, fill=0)
     if not fill:
         return convolve_across_chunks(zero_filled, x, h, workers)
     y = convolve_across_chunks(zero_filled, x - fill, h, workers)
@@ -135,17 +140,16 @@ def _require_finite_chunk(chunk: Array, name: str) -> Array:
 def _convolve_omitting_nans(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Convolve across chunks with the NaN policy "omit".
 
-    Each output is divided by the weight of the taps that meet no NaN (see `_values/missing.py`). An
-    output is uncertain if that weight is too small for the accuracy of a transform. We cannot sum
-    such an output directly here. So we compute in double precision, which makes them rarer, and a
-    task that still finds one raises an error.
+    Each output is scaled by sum(h) over its *weight*, which is the sum of the taps that meet no NaN
+    (see `_values/missing.py`). An output is uncertain if its weight is too small for the accuracy
+    of a transform. We cannot sum such an output directly here. So we compute in double precision,
+    which makes uncertain outputs rarer, and a task that still finds one raises an error.
     """
     dtype = operation.problem.dtype
     in_double = operation.variant("omit", dtype=np.result_type(dtype, float).name)
     least_share = missing.least_weight_share(dtype, in_double.dtype)
-    y, uncertain = missing.quotient(
-        in_double, missing.convolve_with(bind, workers), x, h, least_share
-    )
+    convolve = missing.convolve_with(bind, workers)
+    y, uncertain = missing.quotient(in_double, convolve, x, h, least_share)
     y = da.map_blocks(_require_certain_chunk, y, uncertain.rechunk(y.chunks), meta=y._meta)
     return y.astype(dtype)
 
@@ -175,19 +179,22 @@ def _convolve_integers(operation: Operation, x: Array, h: Array, workers: int) -
         y = _convolve_finite(operation._replace(method="pac"), x_limb, h_limb, fill_limb, workers)
         return y.round().astype("int64")
 
+    # Find the widest limbs whose convolutions are sure to round correctly, whatever the tasks plan.
     bits = limbs.limb_bits(x_bound, h_bound, rounding.any_plan_error(problem), "int64")
     if bits is None:
         raise OverflowError(
             f"an exact result cannot be promised for x of shape {x.shape} and h of shape "
             f"{h.shape}. Convert an input to floats."
         )
+    # Item k is the sum of the convolutions of limb i of x with limb j of h, over all i + j = k.
     limb_sums = limbs.limb_sums(convolve_limbs, x, h, fill, (x_bound, h_bound), bits, "int64")
     y_chunks = result_chunks(problem, x.chunks)
     aligned = [limb_sum.rechunk(y_chunks) for limb_sum in limb_sums]
-    join = functools.partial(_join_limbs, bits, not operation.wrapping)
+    check_overflow = not operation.wrapping  # A wrapping result is taken modulo 2^64 instead.
+    join = functools.partial(_join_limbs, bits, check_overflow)
     return da.map_blocks(join, *aligned, meta=np.empty((0,) * x.ndim, "int64"))
 
 
 def _join_limbs(bits: int, check_overflow: bool, *limb_sums: Array) -> Array:
     """Return the sum of ``limb_sums[k] << (bits * k)`` in 64 bits, for one chunk."""
-    return limbs.join_limbs(list(limb_sums), bits, 64, check_overflow)
+    return limbs.join_limbs(list(limb_sums), bits, width=64, may_overflow=check_overflow)

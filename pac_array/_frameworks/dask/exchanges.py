@@ -1,15 +1,18 @@
 """The graph for a large x and a large h: a permutation-avoiding transform across Dask's chunks.
 
-The top splits reduce the convolution to many small ones, one for each residue, and each task does
-some of those. `top_splits.py` has the arithmetic. Between the steps comes an *exchange*: a
-rechunking in which every chunk sends a part to every other. There are two layouts.
+The *top splits*, which are the first stages of the transform, reduce the convolution to many small
+ones, one for each residue. Each task does some of those. `top_splits.py` has the arithmetic.
+Between the steps comes an *exchange*: a rechunking in which every chunk sends a part to every
+other. There are two layouts.
 
 - **By slabs**, for several long axes. The array is divided along one convolved axis, into *slabs*.
-  Each task splits other axes of its slab. An exchange then gives each task some residues with all
-  of the slab axis, and a second exchange brings the result back to slabs for the merges.
-- **By rows**, for one long axis. That axis is reshaped to rows of length m, and is split across the
-  rows. That takes an exchange to columns and one back to rows. Row k is then a residue modulo
-  z^m - c_k, and stays in whatever order the splits left it. The merges take two more exchanges.
+  Each task does the splits along the other long axes of its slab. An exchange then gives each task
+  some residues with all of the slab axis. A second exchange brings the result back to slabs for the
+  merges.
+- **By rows**, for one long axis. That axis is reshaped to rows of length m. The splits combine
+  elements of one column, so they take an exchange to columns and one back to rows. Row k is then a
+  residue modulo z^m - c_k, and the rows stay in digit-reversed order. The merges take two more
+  exchanges.
 
 The first split of real data drops the conjugate residues, so little more than half of them travel.
 The cost of an exchange depends more on its number of messages than on its bytes. So if x and h are
@@ -44,9 +47,13 @@ from pac_array._problem import Axis, Boundary, Operation, Problem, runs
 _WHOLE = -1
 """The chunk length by which `rechunk` means the whole axis."""
 
+_MOST_ROWS_FACTOR = 4
+"""To avoid padding, a periodic axis may take up to this many times the rows that it needs."""
+
 
 def convolve_across_chunks(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Return the lazy result of a plain problem on finite Dask arrays. The fill value must be 0."""
+    # From here on every array has the pair axis, which is a batch axis of length 1 in the problem.
     add_pair_axis = operator.itemgetter(None)  # chunk[None]
     drop_pair_axis = operator.itemgetter(0)  # chunk[0]
     x = da.map_blocks(add_pair_axis, x, new_axis=0, dtype=x.dtype)
@@ -59,6 +66,7 @@ def convolve_across_chunks(operation: Operation, x: Array, h: Array, workers: in
 def _by_slabs_or_rows(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     """Convolve by slabs if a second axis is long enough to share out, and otherwise by rows."""
     problem = operation.problem
+    # A task needs the same items of x and of h, along each batch axis where neither broadcasts.
     shared_batches = [
         n for n, axis in enumerate(problem.axes) if axis.batch and axis.samples == axis.taps
     ]
@@ -66,6 +74,7 @@ def _by_slabs_or_rows(operation: Operation, x: Array, h: Array, workers: int) ->
 
     # The slab axis is the one that has the most chunks already, or the first of those.
     slab_axis = max(problem.convolved, key=lambda n: (x.numblocks[n], h.numblocks[n], -n))
+    # An axis is worth splitting if it has a sample for each task, and two samples at least.
     least_length = max(_chunk_count(problem, x, h), 2)
     split_axes = [n for n in problem.convolved if n != slab_axis and x.shape[n] >= least_length]
     if split_axes:
@@ -91,6 +100,7 @@ def _by_slabs(
     """Split `split_axes` within slabs, exchange, and convolve the residues along the other axes."""
     problem = operation.problem
     chunk_count = _chunk_count(problem, x, h)
+    # Cover each split axis with one tile, the shortest that the engine's radices allow.
     factoring = Factoring(host_cost_model(operation))
     tilings = [
         min(single_tiles(problem, n, factoring), key=lambda tiling: tiling.length)
@@ -100,6 +110,7 @@ def _by_slabs(
     undivided = dict.fromkeys(problem.convolved, _WHOLE)
 
     def extended_slabs(array: Array, boundary: Boundary | None) -> Array:
+        """Rechunk to slabs if need be, and extend the split axes to the lengths of the tile."""
         if any(array.numblocks[n] > 1 for n in split_axes):
             thickness = ceil_div(array.shape[slab_axis], chunk_count)
             array = _exchanged(array, undivided | {slab_axis: thickness})
@@ -108,13 +119,14 @@ def _by_slabs(
         return _map_resizing(extend, top.data_dtype, lengths, array)
 
     x = extended_slabs(x, problem.boundary)
-    h = extended_slabs(h, None)
+    h = extended_slabs(h, boundary=None)  # The filter is only padded with zeros.
 
     # After the splits, the tasks share out the residues of the first split axis.
     shared_axis = split_axes[0]
     by_residues = undivided | {shared_axis: ceil_div(top.residue_count(shared_axis), chunk_count)}
     operands = [_exchanged(_split(top, array), by_residues) for array in _paired(x, h)]
 
+    # Residues are convolved independently, so each split axis has become a batch axis.
     axes = list(problem.axes)
     for n in split_axes:
         axes[n] = _batch_axis(top.residue_count(n))
@@ -144,30 +156,36 @@ def _by_rows(operation: Operation, x: Array, h: Array, workers: int) -> Array:
     problem = operation.problem
     *other_axes, last_axis = problem.axes
     row_axis = len(other_axes)  # After the reshaping, this axis counts the rows.
-    layout = _choose_row_layout(problem, max(*x.chunks[-1], *h.chunks[-1]))
-    rows, m = layout.rows, layout.row_length
+    layout = _choose_row_layout(problem, chunk_length=max(*x.chunks[-1], *h.chunks[-1]))
+    rows = layout.rows
+    m = layout.row_length
     tile_length = rows * m
-    top = plan_top_splits([Tiling(row_axis, length=rows, step=rows, tiles=1)], operation, workers)
+    all_rows = Tiling(row_axis, length=rows, step=rows, tiles=1)
+    top = plan_top_splits([all_rows], operation, workers)
+    # The chunk lengths along the last two axes, whose shape is (rows, m).
     as_columns = {-2: _WHOLE, -1: ceil_div(m, rows)}
     as_rows = {-2: 1, -1: _WHOLE}
 
     def reshaped_to_rows(array: Array, first: int, count: int, boundary: Boundary) -> Array:
+        """Return the tile that holds `count` positions from `first` on, one row to a chunk."""
         array = _padded_window(array, first, min(count, tile_length), tile_length, boundary)
         array = _exchanged(array, dict.fromkeys(problem.convolved, _WHOLE) | {row_axis: m})
         return array.reshape((*array.shape[:-1], rows, m), merge_chunks=False)
 
     # A boundary that mirrors or repeats an edge goes only as far as the outputs read.
-    x_count = tile_length if problem.boundary in ("wrap", "constant") else last_axis.reach[1]
+    _, positions_read = last_axis.reach
+    x_count = tile_length if problem.boundary in ("wrap", "constant") else positions_read
     x = reshaped_to_rows(x, layout.origin, x_count, problem.boundary)
-    h = reshaped_to_rows(h, 0, last_axis.taps, "constant")
+    h = reshaped_to_rows(h, first=0, count=last_axis.taps, boundary="constant")
     operands = []
     for array in _paired(x, h):
         residues = _split(top, _exchanged(array, as_columns))
         operands.append(_exchanged(residues, as_rows))
 
+    # Each row is convolved on its own. Its frequency says which modulus z^m - c it has.
     _, radices = top.splits[0]
     frequencies = digit_reversal(radices)[: top.residue_count(row_axis)]
-    axes = (*other_axes, _batch_axis(frequencies.size), Axis(m, m, m))
+    axes = (*other_axes, _batch_axis(frequencies.size), Axis(samples=m, taps=m, outputs=m))
     residue_problem = dataclasses.replace(problem, axes=axes)
     convolve = functools.partial(top.convolve_twisted, residue_problem)
     frequency_of_row = da.from_array(frequencies[:, None], chunks=1)
@@ -184,14 +202,15 @@ def _choose_row_layout(problem: Problem, chunk_length: int) -> _RowLayout:
     """Lay out the last axis as at least two rows, none of them longer than `chunk_length`."""
     axis = problem.axes[-1]
     if problem.boundary == "wrap" and max(axis.taps, axis.outputs) <= axis.samples:
-        # A periodic axis needs no padding, if a suitable number of rows divides its length.
+        # A periodic axis needs no padding, if a number with only small primes divides its length.
         fewest_rows = max(ceil_div(axis.samples, chunk_length), 2)
-        for rows in range(fewest_rows, 4 * fewest_rows):
+        for rows in range(fewest_rows, _MOST_ROWS_FACTOR * fewest_rows):
             if axis.samples % rows == 0 and is_smooth(rows):
                 return _RowLayout(rows, axis.samples // rows, origin=axis.start, skip=0)
     least_length, origin, skip = shortest_single_tile(axis, problem.zero_extended)
     fewest_rows = max(ceil_div(least_length, chunk_length), 2)
-    return _RowLayout(next_padded_length(fewest_rows, 1), chunk_length, origin, skip)
+    rows = next_padded_length(fewest_rows, multiple=1)
+    return _RowLayout(rows, chunk_length, origin, skip)
 
 
 def _padded_window(array: Array, first: int, count: int, length: int, boundary: Boundary) -> Array:
@@ -206,6 +225,8 @@ def _padded_window(array: Array, first: int, count: int, length: int, boundary: 
 
     parts = []
     position = first  # The parts so far cover the positions before this one.
+    # A run is a stretch of positions that holds `run.elements` forwards (step 1), backwards (-1) or
+    # repeated (0). The positions of a constant boundary are in no run.
     for run in runs(first, first + count, array.shape[-1], boundary):
         if run.position > position:
             parts.append(zeros(run.position - position))
@@ -224,7 +245,11 @@ def _padded_window(array: Array, first: int, count: int, length: int, boundary: 
 
 
 def _exchanged(array: Array, chunks: dict[int, Any]) -> Array:
-    """Rechunk some axes. Dask may do so in steps, but with no chunk larger than at either end."""
+    """Rechunk the axes that are keys of `chunks`.
+
+    Dask may do so in steps. It lifts `block_size_limit` to the size of the largest old or new
+    chunk, so a limit of 1 byte means that no chunk on the way is larger than those.
+    """
     return array.rechunk(chunks, block_size_limit=1)
 
 
@@ -237,17 +262,19 @@ def _paired(x: Array, h: Array) -> list[Array]:
 
 
 def _split(top: TopSplits, array: Array) -> Array:
+    """Add the tasks that split each chunk. A chunk must hold all of each split axis."""
     lengths = {axis: top.residue_count(axis) for axis, _ in top.splits}
     return _map_resizing(top.split, top.residue_dtype, lengths, array)
 
 
 def _merge(top: TopSplits, residues: Array) -> Array:
+    """Add the tasks that merge each chunk, and keep the `tiling.step` outputs of each tile."""
     lengths = {tiling.axis: tiling.step for tiling in top.tilings}
     return _map_resizing(top.merge, top.data_dtype, lengths, residues)
 
 
 def _batch_axis(length: int) -> Axis:
-    return Axis(length, length, length, batch=True)
+    return Axis(samples=length, taps=length, outputs=length, batch=True)
 
 
 def _convolved_chunks(problem: Problem, operands: list[Array]) -> list[Chunks]:
@@ -259,7 +286,7 @@ def _convolved_chunks(problem: Problem, operands: list[Array]) -> list[Chunks]:
             chunks.append((axis.outputs,))
         elif axis.samples > 1:
             chunks.append(x.chunks[n])
-        else:
+        else:  # x broadcasts.
             chunks.append(h.chunks[n])
     return chunks
 

@@ -34,7 +34,7 @@ class _TaskAxis(NamedTuple):
     """What one task computes and reads along one axis."""
 
     axis: Axis
-    """The axis of the task's own problem, whose x is the `sources` joined together."""
+    """The axis of the task's local problem, whose x is the `sources` joined together."""
     sources: list[ChunkRange]
     """The parts of x that the task reads, in order."""
     h_range: Range
@@ -47,11 +47,15 @@ class _TaskAxis(NamedTuple):
 
 
 def convolve_with_halos(operation: Operation, x: Array, h: Array, workers: int) -> Array:
-    """Return the lazy result. `h` is a NumPy array, or a Dask array that one task can hold."""
+    """Return the lazy result of a plain problem, with the dtype `operation.dtype`.
+
+    `h` is a NumPy array, or a Dask array that one task can hold.
+    """
     # Make h a single chunk. The user may change a NumPy filter before the graph runs, so copy it.
     h = h.rechunk(-1) if isinstance(h, da.Array) else da.from_array(h.copy(), chunks=-1)
     h_key = (h.name, *[0] * h.ndim)
     problem = operation.problem
+    # Dask takes arrays with equal names to be equal, so the name is a hash of all the arguments.
     choices = operation[1:]  # All fields but the problem.
     name = f"convolve-{tokenize(x, h, dataclasses.astuple(problem), choices, workers)}"
     y_chunks = result_chunks(problem, x.chunks)
@@ -66,10 +70,10 @@ def convolve_with_halos(operation: Operation, x: Array, h: Array, workers: int) 
         local = dataclasses.replace(problem, axes=tuple(task_axis.axis for task_axis in task_axes))
         h_ranges = tuple(task_axis.h_range for task_axis in task_axes)
         task = _ChunkTask(h.name, operation._replace(problem=local), h_ranges, workers)
-        x_keys = _source_keys(graph, f"halo-{name}", x, task_axes, [])
-        graph[(name, *indices)] = task.run, h_key, x_keys
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[x, h])
-    return da.Array(layers, name, y_chunks, meta=np.empty((0,) * x.ndim, operation.dtype))
+        x_keys = _source_keys(graph, f"halo-{name}", x, task_axes, chosen=[])
+        graph[(name, *indices)] = (task.run, h_key, x_keys)
+    whole_graph = HighLevelGraph.from_collections(name, graph, dependencies=[x, h])
+    return da.Array(whole_graph, name, y_chunks, meta=np.empty((0,) * x.ndim, operation.dtype))
 
 
 def _task_axes(
@@ -79,6 +83,7 @@ def _task_axes(
     x_edges = chunk_edges(x_chunks)
     task_axes = []
     for outputs in itertools.pairwise(chunk_edges(y_chunks)):
+        # These outputs read one range of x, or two if their window wraps around.
         local, x_ranges, h_range = axis.cropped(outputs, boundary)
         sources = [source for x_range in x_ranges for source in overlaps(x_edges, *x_range)]
         task_axes.append(_TaskAxis(local, sources, h_range))
@@ -108,7 +113,7 @@ def _source_keys(
     if ranges == whole_chunk:
         return chunk_key
     halo_key = (halo_name, *indices, *itertools.chain(*ranges))
-    graph[halo_key] = functools.partial(_cut_halo, ranges), chunk_key
+    graph[halo_key] = (functools.partial(_cut_halo, ranges), chunk_key)
     return halo_key
 
 
@@ -129,7 +134,7 @@ class _ChunkTask(NamedTuple):
     filter_name: str
     """Dask's name for h, which identifies its values."""
     operation: Operation
-    """The operation on the task's own parts of x and h."""
+    """The operation on the parts of x and h that the task reads."""
     h_ranges: tuple[Range, ...]
     """The part of h that the task reads."""
     workers: int
@@ -141,8 +146,10 @@ class _ChunkTask(NamedTuple):
         h = h[_slices(self.h_ranges)]
         engine = choose_engine(self.operation.engine, x, problem.dtype)
         operation = self.operation._replace(engine=engine)
-        interior = _prepare_once(f"{self.filter_name}{self.h_ranges}", h, operation, self.workers)
-        y = rules.bind(operation, interior.moved(problem))(x, h, None, self.workers)
+        h_part_name = f"{self.filter_name}{self.h_ranges}"
+        interior = _prepare_once(h_part_name, h, operation, self.workers)
+        bound_call = rules.bind(operation, interior.moved(problem))
+        y = bound_call(x, h, None, self.workers)  # There is no `out`.
         return y.astype(operation.dtype, copy=False)
 
 
@@ -155,26 +162,32 @@ def _join_parts(parts: list[Any]) -> Array:
 
 
 _preparing = threading.Lock()
+"""Keeps the threads of one worker from all preparing the same filter at once."""
 
 
-def _prepare_once(filter_name: str, h: Array, operation: Operation, workers: int) -> Convolution:
-    """Return a convolution with h prepared, which each worker process caches under `filter_name`.
+def _prepare_once(h_name: str, h: Array, operation: Operation, workers: int) -> Convolution:
+    """Return a convolution with h prepared, which each worker process caches under `h_name`.
 
-    It is planned for an interior chunk, whose outputs read no boundary. `Convolution.moved` adapts
-    it to any task with as many outputs, so all chunks of one shape share the prepared filter.
+    The convolution is planned for an interior chunk, whose outputs read no boundary.
+    `Convolution.moved` adapts it to any task with the same shape of y, whatever that task's x and
+    boundary. So all chunks of one shape share the prepared filter.
     """
     problem = operation.problem
-    interior_axes = tuple(
-        axis if axis.batch else Axis(axis.reach[1], axis.taps, axis.outputs, start=axis.taps - 1)
-        for axis in problem.axes
-    )
-    interior = Problem(interior_axes, problem.dtype)
-    key = filter_name, interior, operation.engine, operation.method
+    interior = Problem(tuple(map(_interior_axis, problem.axes)), problem.dtype)
+    key = h_name, interior, operation.engine, operation.method
     with _preparing:
         prepared: Convolution | None = cache.get(key)
         if prepared is None:
             unprepared = plan_convolution(interior, operation.engine, operation.method, reused=True)
             prepared = unprepared.prepare(h, workers)
-            nbytes = prepared.plan.tile_bytes * math.prod(prepared.plan.tile_counts("h"))
-            cache.put(key, prepared, nbytes)
+            filter_tiles = math.prod(prepared.plan.tile_counts("h"))
+            cache.put(key, prepared, nbytes=prepared.plan.tile_bytes * filter_tiles)
     return prepared
+
+
+def _interior_axis(axis: Axis) -> Axis:
+    """Return an axis with the same taps and outputs, whose x is exactly the window they read."""
+    if axis.batch:
+        return axis
+    _, window_length = axis.reach
+    return Axis(samples=window_length, taps=axis.taps, outputs=axis.outputs, start=axis.taps - 1)
