@@ -1,8 +1,8 @@
 """Emit the kernel of the direct sum. This runs once for each new kernel, not on each call.
 
-A thread block sums one of the tiles of `_planner/stencils.py`, and each thread adds up
-`THREAD_OUTPUTS` of the tile's outputs. The filter is taken one *box* of taps at a time, where a box
-is as many taps as the window in shared memory can serve:
+A thread block sums one tile, and each of its `THREADS` threads adds up `THREAD_OUTPUTS` of the
+tile's outputs. The *window* is an array in shared memory. Along an axis with `step` outputs, a
+window of length n serves ``n - step + 1`` taps. The filter is taken in boxes of that many taps:
 
     for each box of taps:
         copy the samples that the box needs into the window, and apply the boundary
@@ -55,7 +55,9 @@ class _TapBox(NamedTuple):
     last_tap: Coordinates
     """The coordinates in h of the box's last tap, which multiplies each output's first sample."""
     x_corner: Coordinates
+    """The coordinates in x of the first sample to copy into the window. They may lie outside x."""
     x_shape: list[Index]
+    """The number of samples to copy along each axis, which may not fill the window."""
 
 
 class _RunningSums:
@@ -72,12 +74,16 @@ class _RunningSums:
     def add(self, terms: list[Complex]) -> None:
         """Add one term to each sum."""
         for names, term in zip(self._variables, terms, strict=True):
+            # A real sum has one name, so the imaginary part is left out.
             for name, part in zip(names, (term.real, term.imag), strict=False):
                 self._code.emit(f"{name} += {part.value()};")
 
 
 def direct_kernel(arrays: ArrayTraits, steps: Shape, window_shape: Shape) -> CudaKernel:
-    """Return the kernel for tiles with ``steps[axis]`` outputs along each axis."""
+    """Return the kernel for tiles with ``steps[axis]`` outputs along each axis.
+
+    The product of `steps` is ``THREADS * THREAD_OUTPUTS``, and each step is a power of two.
+    """
     code = CudaSource(arrays.real_bytes)
     ndim = len(steps)
     code.emit(f"__shared__ {code.element_type(arrays.is_real)} window[{math.prod(window_shape)}];")
@@ -85,12 +91,13 @@ def direct_kernel(arrays: ArrayTraits, steps: Shape, window_shape: Shape) -> Cud
     tile_outputs = TileOutputs(code, arrays, tile)
     outputs = _thread_outputs(code, arrays, steps)
 
-    # Along a batch axis, the box covers the tile's outputs, and an output's coordinate picks its
-    # filter. The loop below replaces the entries of the convolved axes.
+    # Start with the entries that are right for a batch axis. There the box of x is that of the
+    # outputs, and the "tap" is the output's own coordinate, which picks its filter. A thread past
+    # the end of y takes the last filter. The loop below replaces the entries of the convolved axes.
     x_corner = list(tile_outputs.corner)
     x_shape = [code.let_index(length, "unsigned") for length in tile_outputs.shape]
     clamped = [n.at_most(length - 1) for n, length in zip(outputs.first, x_shape, strict=True)]
-    box = _TapBox({}, added(x_corner, clamped), x_corner, x_shape)
+    box = _TapBox(counts={}, last_tap=added(x_corner, clamped), x_corner=x_corner, x_shape=x_shape)
 
     totals = _RunningSums(code, arrays.is_real)
     with contextlib.ExitStack() as loops:  # One nested loop over the boxes for each convolved axis.
@@ -102,7 +109,7 @@ def direct_kernel(arrays: ArrayTraits, steps: Shape, window_shape: Shape) -> Cud
             first_tap = loops.enter_context(code.loop("long long", taps, taps_per_box))
             count = code.let_index((taps - first_tap).at_most(taps_per_box), "int")
             last_tap = code.let_index(first_tap + count - 1)
-            origin = code.int_parameter(f"origin{axis}")
+            origin = code.int_parameter(f"origin{axis}")  # Tap j of y[i] reads x[origin + i - j].
             box.counts[axis] = count
             box.last_tap[axis] = last_tap
             box.x_corner[axis] = code.let_index(box.x_corner[axis] + origin - last_tap)
@@ -117,6 +124,7 @@ def direct_kernel(arrays: ArrayTraits, steps: Shape, window_shape: Shape) -> Cud
         for k, total in enumerate(totals.values)
     )
     # While one thread block waits for its window, others on the multiprocessor should be at work.
+    # `resident` is the number that must fit, which limits the registers of each.
     resident = 4 if code.real_type == "float" and ndim < 3 else 2
     return code.finish("pac_direct", (THREADS, 1), resident)
 
@@ -131,7 +139,7 @@ def _thread_outputs(code: CudaSource, arrays: ArrayTraits, steps: Shape) -> _Thr
     axis = next(
         n for n, step in enumerate(steps) if not arrays.is_batch[n] and step >= THREAD_OUTPUTS
     )
-    thread_grid = list(steps)
+    thread_grid = list(steps)  # The number of threads along each axis of the tile.
     thread_grid[axis] //= THREAD_OUTPUTS
     first = code.unravel(Index("threadIdx.x"), thread_grid[1:])
     if math.prod(steps[axis + 1 :]) < WARP:
@@ -143,14 +151,16 @@ def _thread_outputs(code: CudaSource, arrays: ArrayTraits, steps: Shape) -> _Thr
 def _fill_window(code: CudaSource, arrays: ArrayTraits, window_shape: Shape, box: _TapBox) -> None:
     """Copy the box of x into the window, with all threads. The rest of the window gets zeros."""
     window_size = math.prod(window_shape)
-    # The corner changes with the box, so the index arithmetic stays inside the loops over boxes.
+    # The compiler would hoist the index arithmetic out of the loops over boxes, and run out of
+    # registers. So the thread's number is made to look as if it depended on the box's corner.
     thread = code.opaque(Index("threadIdx.x"), varying=functools.reduce(operator.add, box.x_corner))
     for reader in reader_branches(code, arrays, box.x_corner, box.x_shape):
+        # Unroll the copy that checks no bounds, but not the other one.
         code.emit("#pragma unroll" if reader.is_interior else "#pragma unroll 1")
         with code.loop("unsigned", window_size, THREADS) as first:
             index = code.let_index(first + thread)
             coordinates = code.unravel(index, window_shape[1:])
-            value = code.let(code.element_type(arrays.is_real), "{}")
+            value = code.let(code.element_type(arrays.is_real), "{}")  # In C++ that is zero.
             in_box = all_of(n < length for n, length in zip(coordinates, box.x_shape, strict=True))
             with code.scope(f"if {in_box}"):
                 code.emit(f"{value} = {reader.sample(added(box.x_corner, coordinates))};")
@@ -174,7 +184,10 @@ def _sum_box(
     strides = [math.prod(window_shape[axis + 1 :]) for axis in range(len(window_shape))]
 
     def load_samples(coordinates: Coordinates, output_numbers: range) -> list[str]:
-        """Load a sample for some of the outputs. That of output 0 lies at `coordinates`."""
+        """Load a sample from the window for each of these outputs of the thread.
+
+        The sample of output 0 lies at `coordinates`.
+        """
         terms = [index * stride for index, stride in zip(coordinates, strides, strict=True)]
         first = code.let_index(functools.reduce(operator.add, terms))
         distance = outputs.spacing * strides[outputs.axis]
@@ -187,6 +200,7 @@ def _sum_box(
         loop_axes.append(outputs.axis)
 
     sums = _RunningSums(code, arrays.is_real)
+    # The loops go up through the samples in the window, and down through the taps in h.
     sample_at = list(outputs.first)
     tap_at = list(box.last_tap)
     carried: list[str] = []  # The samples that one turn of the innermost loop hands to the next.

@@ -3,6 +3,8 @@
 This module runs on each call. The public calls have already made the arrays' device current.
 CuPy's `RawKernel` checks no argument and ignores strides. So every array is made dense here, and
 every scalar is a NumPy scalar of its parameter's type. `launches.py` lists the parameters.
+The kernels take the axes in the order ``plan.order``, and read their input from the parameter
+``x``, even if that input is the filter. The `workers` argument is ignored.
 """
 
 from collections.abc import Sequence
@@ -62,15 +64,18 @@ class CudaExecutor:
         """Return the filter's scaled spectrum, or for a direct sum a copy of its taps."""
         if self._is_direct:
             return PreparedFilter(self._dense(h).copy())
-        return PreparedFilter(self._run(self._sequence("h", "prepare"), x=self._dense(h)))
+        spectrum = self._run(self._sequence("h", "prepare"), x=self._dense(h))
+        return PreparedFilter(spectrum)
 
     def convolve(
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         """Convolve, or correlate if the plan is an adjoint.
 
-        With a `fallback`, report an inf or a NaN in the result. This engine makes no retry passes.
+        With a `fallback`, return an empty `NonFinite` if the result has an inf or a NaN. This
+        engine makes no retry passes, so it never calls the fallback.
         """
+        # For a direct sum, `spectrum` is the taps. `inputs` are the arrays that `out` may overlap.
         if self._prepared:
             spectrum = self._prepared.values
             inputs = [x]
@@ -86,7 +91,7 @@ class CudaExecutor:
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
     ) -> Array:
-        """Return the spectrum of x or h, in digit-reversed order."""
+        """Return the spectrum of x or h, in digit-reversed order. `out` is ignored."""
         spectrum = self._run(self._sequence(role, "export"), x=self._dense(data))
         return spectrum.reshape(self._plan.spectrum_shape(role))
 
@@ -101,7 +106,10 @@ class CudaExecutor:
         return digit_reversed(spectrum, self._plan.digits(to_natural))
 
     def _sequence(self, role: Literal["x", "h"], goal: SequenceGoal) -> LaunchSequence:
-        """Return the launches for a goal. They are worked out on first use."""
+        """Return the launches for a goal on the array in `role`. They are worked out on first use.
+
+        A direct plan only ever convolves x, and has one launch for that.
+        """
         key = role, goal
         if key not in self._sequences:
             if self._is_direct:
@@ -124,7 +132,7 @@ class CudaExecutor:
         on_device = next(iter(arrays.values()))  # Any of them tells `device_table` the device.
         for kernel, thread_blocks, scalars, launch_plan in sequence.launches:
             by_name: dict[str, Any] = {**arrays, **scalars}
-            if launch_plan and launch_plan.twiddle_count:
+            if launch_plan and launch_plan.twiddle_count:  # A direct sum has no `launch_plan`.
                 table = device_table(on_device, twiddle_table, launch_plan, self._complex_dtype)
                 by_name["twiddles"] = table
             arguments = tuple(by_name.get(name, _NULL) for name, _ in kernel.parameters)

@@ -1,7 +1,8 @@
 """Emit the kernel for one launch of a transform, by tracing its butterflies on scalars.
 
-This module runs once for each new kernel, not on each call. `_plan/launches.py` defines the outer
-and innermost launches. A convolution with one outer launch runs three kernels:
+This module runs once for each new kernel, not on each call. The *innermost* launch does the last
+splits, down to single points. The *outer* launches do the earlier splits, or undo them. A
+convolution with one outer launch runs three kernels:
 
     "split"      x           -> outer splits                          -> work array
     "convolve"   work array  -> inner splits, product, inner merges   -> work array
@@ -9,6 +10,8 @@ and innermost launches. A convolution with one outer launch runs three kernels:
 
 The spectrum of x is never reordered, and never written to device memory. If a tile has no outer
 launch, the "convolve" kernel reads x and writes y itself.
+
+Strings such as "work" and "blocks" name the kernel's parameters, which `launches.py` lists.
 """
 
 from typing import Literal
@@ -44,11 +47,12 @@ def transform_kernel(
     """Return the kernel of one launch.
 
     Only the outermost launch has a `geometry`. Its first split reads x, and its last merge writes
-    y. The other launches use the work array for both.
+    y. The other launches use the work array for both. `group` lists the splits of the launch.
     """
     thread = GroupThread(arrays.real_bytes, group)
     last_residues = thread.residue_layout(-1)
-    # Neighbouring threads hold neighbouring values, so that their accesses are coalesced.
+    # The layout for a spectrum that the user sees. Neighbouring threads hold neighbouring values,
+    # so that their accesses are coalesced.
     consecutive = ValueLayout(butterflies=group.values, per_butterfly=1, are_residues=False)
 
     # Get the residues of the last split.
@@ -76,8 +80,10 @@ def transform_kernel(
 
     threads = group.threads
     is_usual_size = threads <= THREADS and group.values_per_thread(threads) <= VALUES_PER_THREAD
+    # The number of thread blocks that must fit one multiprocessor, which limits their registers.
+    resident = 2 if is_usual_size else 1
     thread_block = threads, group.groups_per_thread_block
-    return thread.code.finish(f"pac_{action}", thread_block, resident=2 if is_usual_size else 1)
+    return thread.code.finish(f"pac_{action}", thread_block, resident)
 
 
 def _read_chunks(
@@ -89,7 +95,8 @@ def _read_chunks(
         return thread.load("work", layout)
     # In the outermost launch, a block is a whole tile.
     window = TileWindow(thread.code, arrays, geometry, layout.per_butterfly, tile=thread.block)
-    return window.read([offsets[0] for offsets, _ in thread.positions(layout)])
+    first_chunks = [offsets[0] for offsets, _ in thread.positions(layout)]
+    return window.read(first_chunks)
 
 
 def _write_chunks(
@@ -97,7 +104,7 @@ def _write_chunks(
 ) -> None:
     """Write the outputs of the launch's last merge: to y if there is a `geometry`."""
     layout = thread.chunk_layout(0)
-    thread.locate()
+    thread.locate()  # Compute the group's block again, so that no register had to keep it.
     if geometry is None:
         thread.store(values, layout)
         return
@@ -117,8 +124,9 @@ def _scaled(code: CudaSource, values: ThreadValues) -> ThreadValues:
 def _filter_layout(thread: GroupThread) -> ValueLayout:
     """Return the order of a prepared filter's spectrum within a block.
 
-    Residue k of all butterflies lies side by side, as chunks do. The threads therefore store and
-    load the spectrum with coalesced accesses, and need no exchange.
+    The values are the residues of the last split, but they are stored in the layout of its chunks:
+    residue 0 of every butterfly, then residue 1 of every butterfly, and so on. The threads
+    therefore store and load the spectrum with coalesced accesses, and need no exchange.
     """
     return thread.chunk_layout(-1)
 
@@ -139,6 +147,8 @@ def _times_filter(
 ) -> ThreadValues:
     """Multiply by the filter's spectrum, or by its conjugate."""
     code = thread.code
+    # `thread.block` counts through all tiles. A tile has "blocks" blocks, and the tiles of one
+    # element of the batch have "batch_blocks".
     block_in_tile = thread.block % code.int_parameter("blocks")
     start = thread.block_start(block_in_tile)
     batch_axes = sum(arrays.is_batch)

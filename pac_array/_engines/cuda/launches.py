@@ -15,11 +15,17 @@ These integers exist for each axis, in the order of the plan, as in ``extent0`` 
     extent, outputs, taps           the lengths of x, y and h
     x_stride, y_stride, h_stride    the strides of ``x``, ``y`` and ``spectrum``, in elements
     tiles                           the number of tiles
-    origin, step, skip, points      the attributes of the axis's `Tiling`
+    origin                          the index in x at which the first tile starts
+    step, skip                      the number of a tile's outputs, and the position of the first
+    points                          the length of a tile in complex numbers
+
+A launch sees a tile as an array of shape (blocks, rows, columns), and splits each block until every
+row is a residue. The *innermost* launch has one column. Those before it are the *outer* launches.
 
 The remaining scalars are:
 
-    blocks, period, columns    the attributes of the `LaunchPlan`
+    blocks, columns            the first and the last length of that shape
+    period                     the number of blocks after which the twiddles repeat
     groups                     the number of thread groups that share the columns of one block
     thread_groups              the number of thread groups in the whole launch
     batch_blocks               the innermost launch's number of blocks for one element of the batch
@@ -78,14 +84,16 @@ def direct_sequence(plan: Plan) -> LaunchSequence:
     """Return the single launch of a direct sum, which has one thread block for each tile."""
     steps = tuple(tiling.step for tiling in plan.tilings)
     kernel = cache.build(direct_kernel, _array_traits(plan, "x"), steps, plan.tile_shape)
-    taps = plan.problem.h_shape
+    taps = plan.problem.h_shape  # A direct plan keeps the axes in the order of the arrays.
     tiles = [tiling.tiles for tiling in plan.tilings]
     scalars = _plan_scalars(plan, "x", tiles=tiles, taps=taps, h_stride=_strides(taps))
-    return LaunchSequence([_launch(kernel, plan.tiles, None, scalars)], work_points=0)
+    launch = _launch(kernel, scalars, thread_blocks=plan.tiles, launch_plan=None)
+    return LaunchSequence([launch], work_points=0)
 
 
 def transform_sequence(plan: Plan, role: Literal["x", "h"], goal: SequenceGoal) -> LaunchSequence:
     """Return the launches that reach a `goal`, on the tiles of x or of h as `role` says."""
+    # The first `plan.outer` tilings are the batch axes, and `plan.inner` are the convolved ones.
     axes = tuple(tiling.shape for tiling in plan.inner)
     launch_plans = plan_launches(axes, plan.form)
     outermost = launch_plans[0]
@@ -93,9 +101,11 @@ def transform_sequence(plan: Plan, role: Literal["x", "h"], goal: SequenceGoal) 
     has_outer = len(launch_plans) > 1
     writes_y = goal not in ("prepare", "export")
 
+    # The tiles along each axis. An input that is broadcast along an axis has fewer than y has.
     tile_counts = plan.tile_counts("y" if writes_y else role)
     tiles = math.prod(tile_counts)
-    tile_points = innermost.blocks * innermost.group.rows  # Without any dropped conjugates.
+    # The size of a tile's spectrum. Conjugate residues that were dropped do not count.
+    tile_points = innermost.blocks * innermost.group.rows
     h_strides = _strides(plan.tile_counts("h"), element_size=tile_points)
     scalars = _plan_scalars(plan, role, tiles=tile_counts, h_stride=h_strides)
     scalars["preparing"] = goal == "prepare"
@@ -122,8 +132,9 @@ def transform_sequence(plan: Plan, role: Literal["x", "h"], goal: SequenceGoal) 
             "groups": groups_per_block,
             "thread_groups": thread_groups,
         }
-        thread_blocks = ceil_div(thread_groups, kernel.thread_block[1])
-        launches.append(_launch(kernel, thread_blocks, launch_plan, launch_scalars))
+        _, groups_per_thread_block = kernel.thread_block
+        thread_blocks = ceil_div(thread_groups, groups_per_thread_block)
+        launches.append(_launch(kernel, launch_scalars, thread_blocks, launch_plan))
 
     needs_work = has_outer or not writes_y
     return LaunchSequence(launches, work_points=tiles * tile_points if needs_work else 0)
@@ -139,11 +150,15 @@ def convolution_sequences(plan: Plan) -> list[LaunchSequence]:
 def _actions(
     launch_plans: list[LaunchPlan], goal: SequenceGoal, writes_y: bool
 ) -> list[tuple[LaunchPlan, LaunchAction]]:
-    """Return the outer splits, the innermost launch and the outer merges that a goal needs."""
+    """Return the launches that a goal needs, in order, each with what its kernel does.
+
+    They are the outer splits, the innermost launch and the outer merges, or only two of the three.
+    """
     *outer, innermost = launch_plans
     actions: list[tuple[LaunchPlan, LaunchAction]] = []
     if goal != "import":
         actions += [(launch_plan, "split") for launch_plan in outer]
+    # A "convolve" kernel stops at the spectrum if its parameter ``preparing`` is set.
     actions.append((innermost, "convolve" if goal == "prepare" else goal))
     if writes_y:
         actions += [(launch_plan, "merge") for launch_plan in reversed(outer)]
@@ -151,7 +166,7 @@ def _actions(
 
 
 def _array_traits(plan: Plan, role: Role) -> ArrayTraits:
-    """Describe the arrays to a kernel that reads x, or that reads h and pads it with zeros."""
+    """Describe the arrays to a kernel that reads the one in `role`. h is padded with zeros."""
     problem = plan.problem
     return ArrayTraits(
         is_real=problem.is_real,
@@ -203,7 +218,7 @@ def _plan_scalars(plan: Plan, role: Role, **per_axis: Sequence[int]) -> dict[str
 
 
 def _launch(
-    kernel: CudaKernel, thread_blocks: int, plan: LaunchPlan | None, scalars: dict[str, Any]
+    kernel: CudaKernel, scalars: dict[str, Any], thread_blocks: int, launch_plan: LaunchPlan | None
 ) -> Launch:
     """Return a launch with those of the `scalars` that its kernel takes, in the kernel's types."""
     arguments = {
@@ -211,4 +226,4 @@ def _launch(
         for name, c_type in kernel.parameters
         if c_type in _SCALAR_TYPES
     }
-    return Launch(kernel, thread_blocks, arguments, plan)
+    return Launch(kernel, thread_blocks, arguments, launch_plan)

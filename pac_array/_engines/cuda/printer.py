@@ -2,7 +2,9 @@
 
 This module emits code: it runs once for each new kernel, not on each call. A `CudaSource` collects
 the statements, and is named `code` throughout the engine. Integer arithmetic is written with
-`Index`. Floating-point arithmetic is written with the traced numbers of `_math/tracing.py`.
+`Index`. Floating-point arithmetic is written with the traced numbers of `_math/tracing.py`,
+whose operators call `CudaSource.add` and the like. A traced number may carry a constant factor,
+such as a sign, which is not applied until its `value()` is asked for.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ from pac_array._math.tracing import Complex
 
 
 def _operator(symbol: str, neutral: int | None = None) -> Callable[[Index, Index | int], Index]:
-    """Return the method of `Index` for a C operator. It omits a `neutral` right operand."""
+    """Return the method of `Index` for a C operator. With `neutral` 0, ``a + 0`` is just a."""
 
     def apply(a: Index, b: Index | int) -> Index:
         if isinstance(b, int) and b == neutral:
@@ -93,7 +95,7 @@ class CudaSource:
         self.real_type = "double" if real_bytes == 8 else "float"
         self.complex_type = f"{self.real_type}2"
         self._statements: list[str] = []
-        self._depth = 1
+        self._depth = 1  # The indentation of the next statement.
         self._parameter_types: dict[str, str] = {}
 
     # Statements and variables
@@ -145,7 +147,8 @@ class CudaSource:
     def parameter(self, c_type: str, name: str) -> str:
         """Declare a parameter, and return its name.
 
-        A pointer that is declared both with and without ``const`` ends up without it.
+        It may be declared many times. A kernel that both reads and writes an array declares the
+        pointer with and without ``const``, and the pointer ends up without it.
         """
         if not c_type.startswith("const") or name not in self._parameter_types:
             self._parameter_types[name] = c_type
@@ -166,8 +169,8 @@ class CudaSource:
 
         The compiler would otherwise keep everything that it has derived from `index` in registers
         for later use, and run out of them. The copy is ``index + zero * n``, where the parameter
-        ``zero`` is 0 at run time and n is different for each copy. If `varying` is given, it takes
-        the place of n, so that the copy cannot be hoisted out of a loop in which `varying` changes.
+        ``zero`` is 0 at run time and n is the number of the statement. If `varying` is given, it
+        replaces n, so that the copy cannot be hoisted out of a loop in which `varying` changes.
         """
         multiplier = len(self._statements) if varying is None else varying
         return self.let_index(f"{index} + {self.int_parameter('zero')} * {multiplier}", "unsigned")
@@ -217,7 +220,7 @@ class CudaSource:
         """Return the C expression for a traced number, such as ``float2{v7, v9}``."""
         return f"{self.complex_type}{{{self.real_text(z)}, {self.imag_text(z)}}}"
 
-    # The `Printer` protocol
+    # The `Printer` protocol: the arithmetic of traced numbers. Each method returns a new variable.
 
     def add(self, a: Any, b: Any) -> str:
         return self.let(self.real_type, f"{a} + {b}")

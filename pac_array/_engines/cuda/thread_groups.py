@@ -1,7 +1,17 @@
 """Emit what one thread does in a launch: its loads and stores, its butterflies, and the exchanges.
 
 This module runs once for each new kernel, not on each call, and `kernels.py` puts its parts
-together. `_plan/launches.py` defines thread groups, their rows, columns and values, and exchanges.
+together.
+
+A launch sees each block as a matrix, with one *row* for each residue that its splits will make, and
+one *column* for each point of such a residue. The *innermost* launch splits down to single points,
+so it has one column. A thread group takes all rows of one block in ``group.width`` neighbouring
+columns. Those points are its *values*, numbered ``row * width + column``. The values are renumbered
+at each stage, as in Pease's FFT. With one column, in a stage of B butterflies of radix r,
+butterfly b reads chunk j from value ``b + j * B`` and leaves residue k as value ``b * r + k``.
+
+Each of ``group.splits`` has a `radix`, and keeps `kept` residues. That is fewer than the radix only
+in the first split of a hermitian tile. `launches.py` lists the parameters of a kernel.
 
 In a group of T threads, thread t does butterflies t, t + T, t + 2T, ... of each stage. The work
 may not divide evenly, but a thread with nothing to do must still reach the barriers. So a thread
@@ -30,7 +40,7 @@ class ValueLayout(NamedTuple):
     per_butterfly: int
     """The number of values in one butterfly."""
     are_residues: bool
-    """Whether a butterfly's values lie in consecutive rows. Chunks lie `butterflies` apart."""
+    """True for residues, which lie in consecutive rows. Chunks lie `butterflies` values apart."""
 
 
 class BlockPositions(NamedTuple):
@@ -54,7 +64,7 @@ class GroupThread:
     _group_exists: Index
     """The condition that the group is not a spare one in the last thread block."""
     _first_column: Index
-    """The first of the group's columns. The innermost launch does not set it."""
+    """The first of the group's columns. It is not set if the group has only one."""
 
     def __init__(self, real_bytes: int, group: ThreadGroup) -> None:
         self.code = CudaSource(real_bytes)
@@ -62,9 +72,9 @@ class GroupThread:
         self._real_bytes = real_bytes
         self._thread = Index("threadIdx.x")
         self._last_read: tuple[int, ValueLayout] | None = None
-        """The radix and the layout of the latest read of shared memory, if there has been one."""
+        """The arguments of `_words` in the latest read of shared memory, if there has been one."""
         self._last_powers: ThreadValues = []
-        """The powers of each butterfly's root that the latest split has loaded."""
+        """What `_load_powers` returned for the latest split."""
         self.locate()
 
     # Which values the thread has
@@ -72,25 +82,25 @@ class GroupThread:
     def locate(self) -> None:
         """Emit the code that finds the group's block and its first column.
 
-        A long kernel does this again when it needs them, which is cheaper than keeping them in
-        registers all along.
+        A long kernel does this again when it needs the two numbers, which is cheaper than keeping
+        them in registers all along. `opaque` stops the compiler from reusing the earlier results.
         """
         code = self.code
-        number = code.let_index(code.opaque(Index("blockIdx.x")), "long long")
+        group_number = code.let_index(code.opaque(Index("blockIdx.x")), "long long")
         self._group_exists = ALWAYS
         groups_per_thread_block = self._group.groups_per_thread_block
         if groups_per_thread_block > 1:
-            within_thread_block = code.opaque(Index("threadIdx.y"))
-            number = code.let_index(number * groups_per_thread_block + within_thread_block)
-            thread_groups = code.int_parameter("thread_groups")
-            self._group_exists = code.let_index(number < thread_groups)
-            number = code.let_index(number.at_most(thread_groups - 1))
+            in_thread_block = code.opaque(Index("threadIdx.y"))
+            group_number = code.let_index(group_number * groups_per_thread_block + in_thread_block)
+            groups_in_launch = code.int_parameter("thread_groups")
+            self._group_exists = code.let_index(group_number < groups_in_launch)
+            group_number = code.let_index(group_number.at_most(groups_in_launch - 1))
         if self._group.width == 1:
-            self.block = number
+            self.block = group_number
         else:
             groups_per_block = code.int_parameter("groups")
-            self.block, within_block = code.unravel(number, [groups_per_block])
-            self._first_column = code.let_index(within_block * self._group.width)
+            self.block, group_in_block = code.unravel(group_number, [groups_per_block])
+            self._first_column = code.let_index(group_in_block * self._group.width)
 
     def _forget_thread_index(self) -> None:
         """Make the compiler recompute what depends on the thread's number, to free registers."""
@@ -151,13 +161,13 @@ class GroupThread:
 
     def block_start(self, block: Index) -> Index:
         """Return the index at which a block starts in the work array or in a spectrum."""
-        start = block * self._group.kept_rows
+        start = block * self._group.kept_rows  # The rows of dropped conjugates take no room.
         if self._group.width > 1:
             start *= self.code.int_parameter("columns")
         return self.code.let_index(start)
 
     def load(self, array: str, layout: ValueLayout, start: Index | None = None) -> ThreadValues:
-        """Read the thread's values from the parameter that is named `array`.
+        """Read the thread's values from the kernel's array parameter that is named `array`.
 
         They come from the group's own block, or else from the block that begins at `start`.
         """
@@ -207,30 +217,31 @@ class GroupThread:
         """Exchange ``word_of(z)`` for each value z, and return the variables that are read back."""
         code = self.code
         group = self._group
-        radix = old.per_butterfly if old.are_residues else new.per_butterfly
-        if self._last_read is None:
+        kept = old.per_butterfly if old.are_residues else new.per_butterfly
+        if self._last_read is None:  # The first exchange declares the shared memory.
             extents = f"[{group.groups_per_thread_block}][{group.values}]"
             code.emit(f"__shared__ {word_type} shared{extents};")
-        elif self._last_read != (radix, old):
+        elif self._last_read != (kept, old):
             # Other threads may still be reading. No barrier is needed if the layout is the same,
             # since each thread then overwrites only the words that it has read itself.
             code.barrier()
 
-        for numbers, (words, is_active) in zip(values, self._words(radix, old), strict=True):
+        for numbers, (words, is_active) in zip(values, self._words(kept, old), strict=True):
             for z, word in zip(numbers, words, strict=True):
                 code.emit(f"{word} = {word_of(z)};", when=is_active)
         code.barrier()
         self._forget_thread_index()
-        self._last_read = radix, new
+        self._last_read = kept, new
         return [
-            [code.let(word_type, word) for word in words] for words, _ in self._words(radix, new)
+            [code.let(word_type, word) for word in words] for words, _ in self._words(kept, new)
         ]
 
-    def _words(self, radix: int, layout: ValueLayout) -> Iterator[tuple[list[str], Index | None]]:
+    def _words(self, kept: int, layout: ValueLayout) -> Iterator[tuple[list[str], Index | None]]:
         """Yield the words of shared memory that hold each of the thread's butterflies.
 
-        With each list comes the condition of `_butterflies`. The exchange is the one that follows a
-        split by `radix`.
+        With each list comes the condition of `_butterflies`. `kept` is the number of residues in a
+        butterfly on the exchange's side of residues. `shared_address` needs it to shuffle the words
+        so that neighbouring threads use different banks.
         """
         group = self._group
         memory = "shared[threadIdx.y]" if group.groups_per_thread_block > 1 else "shared[0]"
@@ -240,12 +251,15 @@ class GroupThread:
                 values = [group.residue_value(count, butterfly, k) for k in range(count)]
             else:
                 values = [butterfly + j * layout.butterflies for j in range(count)]
-            yield [f"{memory}[{group.shared_address(radix, value)}]" for value in values], is_active
+            yield [f"{memory}[{group.shared_address(kept, value)}]" for value in values], is_active
 
     # Butterflies
 
     def _load_powers(self, index: int) -> ThreadValues:
-        """Load w, w^2, w^4, ... for the root w of each butterfly of the thread in a split."""
+        """Load w, w^2, w^4, ... for each of the thread's butterflies in ``splits[index]``.
+
+        The butterfly multiplies its chunk j by the twiddle w^j.
+        """
         return [
             load_powers(self.code, self._group, index, self.block, butterfly)
             for butterfly, _ in self._butterflies(self._group.butterflies(index))
@@ -269,23 +283,26 @@ class GroupThread:
 
     def merge(self, values: ThreadValues) -> ThreadValues:
         """Undo `split`, up to a factor of the product of the radices."""
+        # In single precision the twiddles of the last split are still in registers. Doubles leave
+        # no room for them, nor for the thread's indices, so all of those are computed again.
         if keeps_last_twiddles(self._real_bytes):
-            kept_powers = self._last_powers  # Empty if this kernel has done no split.
+            reusable = self._last_powers  # Empty if this kernel has done no split.
         else:
-            kept_powers = []
+            reusable = []
             self._forget_thread_index()
             self.locate()
 
         last = len(self._group.splits) - 1
         for index in range(last, -1, -1):
             radix, kept, _ = self._group.splits[index]
-            loaded = kept_powers if index == last and kept_powers else self._load_powers(index)
+            can_reuse = index == last and reusable
+            stage_powers = reusable if can_reuse else self._load_powers(index)
             if kept < radix:
                 values = [merge_real(residues, radix) for residues in values]
             else:
                 values = [
                     merge(residues, all_powers(conjugates(powers), radix))
-                    for residues, powers in zip(values, loaded, strict=True)
+                    for residues, powers in zip(values, stage_powers, strict=True)
                 ]
             if index > 0:
                 previous = self.residue_layout(index - 1)

@@ -2,7 +2,9 @@
 
 A butterfly multiplies chunk j by w^j, where w is the butterfly's *root*. The table holds only w,
 w^2, w^4, ..., and the kernel multiplies these to get the other powers. A root may itself be the
-product of entries from two `TwiddleFactor`s, which keeps the table small.
+product of entries from two *factors*, which keeps the table small. Each split lists none, one or
+two factors. A factor has `roots` different roots, which are either common to all blocks or, if it
+is `per_block`, different for each block. Blocks b and b + `period` have the same roots.
 
 The table is one flat array:
 
@@ -32,7 +34,9 @@ def twiddle_table(launch: LaunchPlan, dtype: str) -> NDArray[Any]:
     for stage, split in zip(launch.stages, launch.group.splits, strict=True):
         if not split.factors:
             continue
-        # Of two factors, the coarse one stands for the stages that earlier launches did.
+        # Of two factors, the coarse one stands for the stages that earlier launches did, and the
+        # fine one for those of this launch. With one factor, `coarse` is None. Each table has a row
+        # for each root and a column for each power.
         coarse_stages = len(launch.stages[0].earlier_radices) if len(split.factors) == 2 else 0
         coarse, fine = stage_twiddles(
             stage.earlier_radices,
@@ -63,10 +67,12 @@ def load_powers(
     split = group.splits[index]
     powers: list[Complex] = []
     for roots, per_block in split.factors:
-        # Each split puts its digit lowest in the row number, so the low digits choose the root.
+        # The ``group.width`` butterflies of neighbouring columns share a root. Their row number has
+        # a digit from each earlier split, the latest lowest, and the low digits choose the root.
         root = butterfly // group.width % roots
+        # Skip the factors of the earlier splits, in the same section of the table.
         start = root + group.count_twiddles(per_block, before=index)
-        if per_block:
+        if per_block:  # Also skip the common section, and the sections of the earlier blocks.
             common_count = group.count_twiddles(per_block=False)
             block_count = group.count_twiddles(per_block=True)
             start += block % code.int_parameter("period") * block_count + common_count

@@ -5,8 +5,9 @@ the bounds checks for that are in this file. It runs once for each new kernel, n
 
 The arrays are dense, with their axes in the order of the plan. Their sizes are kernel parameters
 that end in the number of an axis, such as ``extent0`` and ``x_stride1``, so a new shape compiles
-nothing. `launches.py` says what each parameter means. When a filter is transformed, the kernel
-reads h as its ``x``.
+nothing. Along each axis, x has ``extent`` samples and y has ``outputs``. The window of tile t
+starts at sample ``origin + t * step``, and the tile gives the ``step`` outputs from ``t * step``
+on. When a filter is transformed, the kernel reads h as its ``x``.
 """
 
 import functools
@@ -34,7 +35,10 @@ class ArrayTraits(NamedTuple):
 
 
 def tile_coordinates(code: CudaSource, tile: Index, axes: int) -> Coordinates:
-    """Unravel the number of a tile, in the grid that the tiles form along the first `axes` axes."""
+    """Turn the number of a tile into its coordinates in the grid of tiles, which has `axes` axes.
+
+    The grid is ``tiles0`` by ``tiles1`` and so on, in C order.
+    """
     return code.unravel(tile, [code.int_parameter(f"tiles{axis}") for axis in range(1, axes)])
 
 
@@ -62,7 +66,7 @@ def flat_index(code: CudaSource, coordinates: Coordinates, stride_name: str) -> 
 def _apply_boundary(code: CudaSource, index: Index, extent: Index, boundary: Boundary) -> Index:
     """Return the element, from 0 to `extent` - 1, that the boundary repeats at position `index`.
 
-    The boundary is not "constant". Only an index more than a period from 0 costs a division.
+    `boundary` must not be "constant". Only an index at least a period from 0 costs a division.
     """
     if boundary == "edge":
         return code.let_index(f"{index} < 0 ? 0 : {index.at_most(extent - 1)}")
@@ -167,7 +171,10 @@ class OutputStore(NamedTuple):
 
 
 class TileOutputs:
-    """The box of y that belongs to one tile. It starts at `corner`, and has the shape `shape`."""
+    """The box of y that belongs to the tile with the coordinates `tile` in the grid of tiles.
+
+    The box starts at `corner` and has the shape `shape`, which is cut short at the end of y.
+    """
 
     def __init__(self, code: CudaSource, arrays: ArrayTraits, tile: Coordinates) -> None:
         self._code = code
@@ -180,7 +187,7 @@ class TileOutputs:
             self.shape.append(code.let_index(step.at_most(remaining)))
 
     def write(self, stores: Iterable[OutputStore]) -> None:
-        """Emit the stores. If a stored value is an inf or a NaN, the kernel sets its flag."""
+        """Emit the stores. If a stored value is an inf or a NaN, the flag ``nonfinite`` is set."""
         code = self._code
         c_type = code.element_type(self._is_real)
         all_finite = code.let("bool", "true")
@@ -210,6 +217,7 @@ class TileGeometry(NamedTuple):
     packed_axis: int | None
     """The axis whose two halves are the real and the imaginary parts, if the tile is packed."""
     first_split_axis: int
+    """The axis that the tile's first stage splits."""
 
 
 class ButterflyOutputs(NamedTuple):
@@ -225,9 +233,10 @@ class ButterflyOutputs(NamedTuple):
 class TileWindow:
     """Emits the reads of a tile's first split from x, and the writes of its last merge to y.
 
-    The batch axes come first, and a tile is one element thick along them. A butterfly is identified
-    by its *position*, which is the flat index of its first chunk among the points of the tile. Its
-    other chunks follow at equal distances along the axis of the first split.
+    The batch axes come first, and a tile is one element thick along them. Here a butterfly takes
+    a single point from each chunk of the tile, and that point is called a chunk too. A butterfly is
+    identified by its *position*, which is the flat index of its first chunk among the points of the
+    tile. Its other chunks follow at equal distances along the axis of the first split.
     """
 
     def __init__(
@@ -241,7 +250,8 @@ class TileWindow:
         ndim = len(arrays.is_batch)
         self._batch_axes = sum(arrays.is_batch)
         self._convolved = range(self._batch_axes, ndim)
-        self._tile = tile_coordinates(code, tile, ndim)
+        self._tile_coordinates = tile_coordinates(code, tile, ndim)
+        # The tile's length in points along each convolved axis.
         self._points: Sequence[Index | int] = geometry.points or [
             code.int_parameter(f"points{axis}") for axis in self._convolved
         ]
@@ -265,12 +275,12 @@ class TileWindow:
         """Emit the reads for the butterflies at `positions`, and return the chunks of each."""
         code = self._code
         is_real = self._arrays.is_real
-        batch = self._tile[: self._batch_axes]
+        batch = self._tile_coordinates[: self._batch_axes]
         corner = []
         for axis in self._convolved:
             origin = code.int_parameter(f"origin{axis}")
             step = code.int_parameter(f"step{axis}")
-            corner.append(code.let_index(origin + self._tile[axis] * step))
+            corner.append(code.let_index(origin + self._tile_coordinates[axis] * step))
         shape: list[Index | int] = [1] * self._batch_axes
         for axis, points in enumerate(self._points):
             shape.append(points * 2 if axis == self._geometry.packed_axis else points)
@@ -297,19 +307,21 @@ class TileWindow:
         since the cyclic convolution has wrapped around there.
         """
         skips = [self._code.int_parameter(f"skip{axis}") for axis in self._convolved]
-        outputs = TileOutputs(self._code, self._arrays, self._tile)
+        outputs = TileOutputs(self._code, self._arrays, self._tile_coordinates)
         outputs.write(self._stores(butterflies, skips))
 
     def _stores(
         self, butterflies: Iterable[ButterflyOutputs], skips: Sequence[Index]
     ) -> Iterator[OutputStore]:
         """Yield a store for each sample of each chunk."""
-        batch = [Index("0")] * self._batch_axes
+        batch = [Index("0")] * self._batch_axes  # The tile's box is one element thick along them.
         for position, chunks, exists in butterflies:
             for samples, z in zip(self._chunk_samples(position), chunks, strict=True):
                 values = [z]
                 if self._geometry.packed_axis is not None:
-                    values.append(Complex(z.imag, z.imag))  # Only its real part will be stored.
+                    # The second sample is the imaginary part of z. A store takes only the real
+                    # part of its value, so the imaginary part of this one does not matter.
+                    values.append(Complex(real=z.imag, imag=z.imag))
                 for coordinates, value in zip(samples, values, strict=True):
                     in_box = [n - skip for n, skip in zip(coordinates, skips, strict=True)]
                     yield OutputStore(batch + in_box, value, exists)

@@ -11,6 +11,9 @@ batches and the direct sum.
 
 One array holds all tiles. It has a leading axis for each convolved axis that has several tiles,
 with the last such axis first. Then come the axes of a tile in the plan's order, batch axes first.
+
+Along each axis, a `Tiling` describes `tiles` tiles of `length` samples. Tile t starts at sample
+``origin + t * step`` of x. After the merges, its `step` positions from `skip` on are outputs.
 """
 
 import itertools
@@ -44,7 +47,8 @@ class PortableExecutor:
         self._convolved = [(n, tiling) for n, tiling in enumerate(plan.tilings) if not tiling.batch]
         """The tilings of the convolved axes, each with its index in ``plan.tilings``."""
 
-        # Each split multiplies the number of blocks along its axis. In the end a block is a point.
+        # Each split multiplies the number of blocks along its axis by the residues that it keeps.
+        # In the end a block is a point. A direct sum has no stages.
         self._stages: list[MatrixStage] = []
         blocks = [1] * len(self._convolved)
         for stage in list_stages([tiling.shape for _, tiling in self._convolved], plan.form):
@@ -55,7 +59,10 @@ class PortableExecutor:
         """The shape of one tile's spectrum along the convolved axes."""
 
         self._terms_at_once = PIECE_OUTPUTS // (plan.tiles * math.prod(plan.tile_shape))
-        """How many terms of a summed axis to multiply before adding up. It bounds the memory."""
+        """How many terms of a summed axis to multiply before adding them up.
+
+        The products then have about `PIECE_OUTPUTS` elements, which bounds the memory.
+        """
         self.nbytes = sum(stage.nbytes for stage in self._stages)
 
     @np.errstate(all="ignore")
@@ -63,7 +70,7 @@ class PortableExecutor:
         """Return (A^T h) / n, or for a direct sum a copy of the taps."""
         if self._plan.method == "direct":
             return PreparedFilter(copy(cast(h, self._plan.problem.dtype)))
-        return PreparedFilter(self.forward(h, "h", None, workers) * self._scale())
+        return PreparedFilter(self.forward(h, "h", out=None, workers=workers) * self._scale())
 
     @np.errstate(all="ignore")
     def convolve(
@@ -71,7 +78,8 @@ class PortableExecutor:
     ) -> Array:
         """Convolve, or correlate if the plan is an adjoint.
 
-        With a `fallback`, report an inf or a NaN in the result. This engine makes no retry passes.
+        With a `fallback`, return an empty `NonFinite` if the result has an inf or a NaN. This
+        engine makes no retry passes, so it never calls the fallback.
         """
         xp = namespace(x)
         problem = self._plan.problem
@@ -83,14 +91,17 @@ class PortableExecutor:
             # same digit-reversed order, so they are multiplied as they are. `prepare` applied 1/n.
             h_spectrum = xp.conj(prepared.values) if self._plan.adjoint else prepared.values
             axes = [problem.axes[n] for n in self._plan.order]
-            # This is the pointwise product, added up along any summed axes. The spectrum of x and
-            # the product get no names, so that each is freed as soon as it has been used.
+            # `contracted` is the pointwise product, added up along any summed axes. The spectrum of
+            # x and the product get no names, so that each is freed as soon as it has been used.
             y = self._merge_tiles(
                 contracted(
-                    self.forward(x, "x", None, workers), h_spectrum, axes, self._terms_at_once
+                    self.forward(x, "x", out=None, workers=workers),
+                    h_spectrum,
+                    axes,
+                    self._terms_at_once,
                 )
             )
-        y = repeated(y, problem)
+        y = repeated(y, problem)  # Expand any batch axis along which both x and h are broadcast.
         if fallback and not xp.all(xp.isfinite(y)):
             return NonFinite()
         return y
@@ -118,7 +129,7 @@ class PortableExecutor:
         return digit_reversed(spectrum, self._plan.digits(to_natural))
 
     def _scale(self) -> Any:
-        """Return 1/n: a Python float, which promotes no array, unless the data is long double."""
+        """Return 1/n as a Python float, which promotes no array. Long doubles get a long double."""
         is_long_double = np.finfo(self._complex_dtype).bits > 64
         numerator = np.longdouble(1) if is_long_double else 1.0
         return numerator / self._plan.transform_size
@@ -132,8 +143,9 @@ class PortableExecutor:
         data = xp.permute_dims(data, plan.order)
         for index, tiling in self._convolved:
             axis = data.ndim - len(plan.tilings) + index  # It follows the leading axes made so far.
+            # `window` takes `count` positions from `first` on, and pads where the array ends.
             if role == "h":
-                data = window(data, axis, 0, tiling.length)
+                data = window(data, axis, first=0, count=tiling.length)
                 continue
             covered = (tiling.tiles - 1) * tiling.step + tiling.length
             data = window(data, axis, tiling.origin, covered, problem.boundary, problem.fill)
@@ -178,9 +190,11 @@ class PortableExecutor:
                 data = xp.moveaxis(data, 0, axis)
                 data = xp.reshape(data, (*data.shape[:axis], -1, *data.shape[axis + 2 :]))
             data = slice_axis(data, axis, 0, problem.y_shape[tiling.axis])
-        data = xp.permute_dims(data, tuple(map(plan.order.index, range(data.ndim))))
+        inverse_order = tuple(map(plan.order.index, range(data.ndim)))
+        data = xp.permute_dims(data, inverse_order)
 
-        # Do not return a view that is transposed, or that is part of a larger array.
+        # Do not return a view that is transposed, or that is part of a larger array. The real part
+        # of a complex array is such a view.
         is_whole_tile = not problem.is_real and plan.tile_shape == problem.y_shape
         if is_whole_tile and plan.order == tuple(range(data.ndim)):
             return data
@@ -191,15 +205,17 @@ class PortableExecutor:
         problem = self._plan.problem
         convolved = problem.convolved
         terms_at_once = PIECE_OUTPUTS // math.prod(problem.y_shape)
-        x = extended(x, problem, problem.fill)
+        x = extended(x, problem, problem.fill)  # Padded or cropped to the samples that are read.
         total = None
         for tap_index in itertools.product(*(range(problem.h_shape[n]) for n in convolved)):
             samples = x
             tap = h  # It keeps the batch axes of h.
             for axis, j in zip(convolved, tap_index, strict=True):
+                # `span` counts the outputs as if there were no stride. `strided` then picks them.
                 first = problem.h_shape[axis] - 1 - j
                 samples = slice_axis(samples, axis, first, first + problem.axes[axis].span)
-                tap = slice_axis(tap, axis - x.ndim + h.ndim, j, j + 1)
+                h_axis = axis - x.ndim + h.ndim  # The two arrays are aligned at their last axes.
+                tap = slice_axis(tap, h_axis, j, j + 1)
             term = contracted(strided(samples, problem), tap, problem.axes, terms_at_once)
             total = term if total is None else total + term
         return total

@@ -21,6 +21,7 @@ def cell_extremes(
 
     `problem` has a single tap, so its outputs are just a window of x, with the boundary applied.
     That window consists of whole cells of the shape `cell`, which is 1 along batch axes.
+    `workers` is ignored.
 
     A NaN counts as greater than any number. So a cell's greatest magnitude is NaN if any of its
     elements is, and its least magnitude is NaN only if all are. For a complex number this function
@@ -37,6 +38,7 @@ def cell_extremes(
     within_cell = tuple(range(1, len(shape), 2))
 
     is_nan = xp.isnan(magnitudes)
+    # `min` would return NaN for a cell with any NaN, so it gets infinities in their place.
     least = xp.min(
         xp.where(is_nan, xp.full_like(magnitudes, math.inf), magnitudes), axis=within_cell
     )

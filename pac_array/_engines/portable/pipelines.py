@@ -1,6 +1,11 @@
 """Run a `Pipeline` on whole NumPy arrays, one pass after another. This runs on each call.
 
 It is the plainest statement of what each `PassKind` computes, and in which order it adds its terms.
+
+    dense       multiplies every sample of the window by a weight
+    sparse      does so only for the samples at `Pass.positions`
+    even, odd   are sparse too, but first add or subtract the mirror image of each later sample
+    box         adds up ``weights[0] * sample`` over the window, and divides by ``weights[1]``
 """
 
 from collections.abc import Sequence
@@ -16,7 +21,8 @@ from pac_array._plan.pipelines import MIRROR_SIGNS, Pass, Pipeline
 def _sum_pass(x: Array, pass_: Pass, weights: Array) -> Array:
     """Return the result of one pass, in the dtype of its arithmetic.
 
-    A *position* is a flat index into an output's window, which has the shape of the filter.
+    A *position* is a flat index into an output's window, which has the shape of the filter and
+    so has ``problem.taps`` samples. The problem must be plain.
     """
     problem = pass_.problem
     padded = extended(x.astype(problem.dtype), problem, problem.fill)
@@ -38,7 +44,7 @@ def _sum_pass(x: Array, pass_: Pass, weights: Array) -> Array:
         return samples(position) + sign * samples(problem.taps - 1 - position)
 
     if pass_.kind == "box":
-        scale = weights[0]
+        scale = weights[0]  # A power of two that keeps the sum from overflowing.
         divisor = weights[1]
         return sum(scale * samples(position) for position in range(problem.taps)) / divisor
     if pass_.positions:
@@ -59,7 +65,7 @@ def _convert(y: Array, dtype: str) -> Array:
 class PortablePipeline:
     """A `PipelineExecutor` that ignores the bands, so each pass makes a full-size array."""
 
-    nbytes = 0
+    nbytes = 0  # It has no tables for the cache to count.
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._passes = pipeline.passes

@@ -39,11 +39,12 @@ FOLDED_CHUNK = 256
 class MatrixStage:
     """The splits of one `stage`, and the merges that undo them, in the complex `dtype`.
 
-    `blocks` is the number of blocks that earlier stages have made along the same axis.
+    `blocks` is the number of blocks that earlier stages have made along the same axis. A split
+    keeps ``stage.kept`` residues, which is fewer than the radix if their conjugates are dropped.
     """
 
     def __init__(self, dtype: str, stage: Stage, blocks: int) -> None:
-        self._arguments = dtype, stage, blocks
+        self._arguments = dtype, stage, blocks  # The key of this stage's tables on other devices.
         radix = stage.radix
         self._radix = radix
         self._kept = stage.kept
@@ -53,14 +54,13 @@ class MatrixStage:
         factors = _twiddle_factors(stage, blocks, precision)
         self._block_grid = tuple(map(len, factors)) or (1,)
         """The shape that the blocks are given: one axis for each factor."""
-        self._is_folded = len(factors) == 2 or (
-            len(factors) == 1 and stage.child_size >= FOLDED_CHUNK
-        )
+        has_long_chunks = self._chunk_points >= FOLDED_CHUNK
+        self._is_folded = len(factors) == 2 or (len(factors) == 1 and has_long_chunks)
         """Whether the first factor is part of the matrices."""
 
         # Shape the tables to broadcast against data of shape (..., *block_grid, radix, points).
         matrix = _butterfly_matrix(radix, precision)[: stage.kept]
-        if self._is_folded:
+        if self._is_folded:  # Scale column j by the twiddle of chunk j, for each row of the factor.
             matrix = matrix * factors[0].reshape(-1, *[1] * len(factors), radix)
         for n, factor in enumerate(factors):
             later_axes = [1] * (len(factors) - 1 - n)
@@ -76,7 +76,10 @@ class MatrixStage:
         self.nbytes = sum(table.nbytes for table in self.split_tables + self.merge_tables)
 
     def split(self, data: Array) -> Array:
-        """Split every block. The result is right in C order, but the caller must reshape it."""
+        """Split every block of `data`, which may have any shape and is read in C order.
+
+        The residues come in C order too. The caller must give them the shape that it needs.
+        """
         matrix, *factors = self._tables_on_device(data, for_split=True)
         shape = (-1, *self._block_grid, self._radix, self._chunk_points)
         data = namespace(data).reshape(data, shape)
@@ -111,10 +114,10 @@ class MatrixStage:
         if self._chunk_points > 1:
             return matmul(matrix, data)
 
-        # Each block is a single column. Stack the blocks that share a matrix as rows instead, since
-        # one large product is far faster than many products with a vector.
+        # Each chunk is one point, so a block is a single column vector. Stack the blocks that share
+        # a matrix as rows instead, since one large product is far faster than many small ones.
         xp = namespace(data)
-        if self._is_folded:  # With chunks this short, that means two factors.
+        if self._is_folded:  # There are two factors, and `matrix` is (coarse, 1, rows, columns).
             product = matmul(data[..., 0], xp.matrix_transpose(matrix[:, 0, ...]))
         else:
             product = matmul(xp.reshape(data, (-1, data.shape[-2])), xp.matrix_transpose(matrix))
@@ -125,6 +128,7 @@ def _butterfly_matrix(radix: int, precision: np.dtype[Any]) -> NDArray[Any]:
     """Return the matrix whose row k gives residue k from the chunks, before any twiddles."""
 
     def root(k: int, n: int) -> Any:
+        """Return exp(-2 pi i k / n) as a NumPy scalar."""
         return roots(k, n, precision)[()]
 
     identity = np.eye(radix, dtype=np.result_type(precision, 1j))
@@ -136,9 +140,8 @@ def _twiddle_factors(stage: Stage, blocks: int, precision: np.dtype[Any]) -> lis
     if not (stage.earlier_radices or stage.packed):
         return []
     # The coarse factor stands for the first half of the earlier stages.
-    coarse_stages = (
-        (len(stage.earlier_radices) + 1) // 2 if blocks * stage.radix > TABLE_ENTRIES else 0
-    )
+    needs_two_factors = blocks * stage.radix > TABLE_ENTRIES
+    coarse_stages = (len(stage.earlier_radices) + 1) // 2 if needs_two_factors else 0
     tables = stage_twiddles(
         stage.earlier_radices,
         stage.radix,
@@ -146,8 +149,8 @@ def _twiddle_factors(stage: Stage, blocks: int, precision: np.dtype[Any]) -> lis
         coarse_stages=coarse_stages,
         real=precision,
     )
-    # Those tables leave out the twiddle of chunk 0, which is 1.
-    factors = [np.insert(table, 0, 1, axis=1) for table in tables if table is not None]
+    # Those tables leave out the twiddle of chunk 0, which is 1. The coarse table may be None.
+    factors = [np.insert(table, 0, values=1, axis=1) for table in tables if table is not None]
     # If conjugate residues were dropped, the last rows belong to blocks that do not exist.
     rows = blocks // math.prod(map(len, factors[1:]))
     factors[0] = factors[0][:rows]

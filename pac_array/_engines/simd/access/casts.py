@@ -1,6 +1,7 @@
 """Conversions of one LLVM vector between NumPy dtypes, for `conversion.py`. This emits code.
 
 A vector holds *scalars*. A complex element is two scalars, or *parts*, which are interleaved.
+Calling an LLVM vector type makes a constant, and ``vector.type(None)`` is a vector of zeros.
 """
 
 from collections.abc import Sequence
@@ -66,6 +67,7 @@ def truncate(f: Function, vector: Any, result: np.dtype[Any]) -> Any:
         vector = builder.select(is_high, lowered, vector)
     converted_bits = 64 if needs_int64 else 32
     integers = builder.fptosi(vector, ir.VectorType(ir.IntType(converted_bits), lanes))
+    # Either instruction is left out if the width is already right.
     resize = builder.trunc if bits < converted_bits else builder.sext
     return resize(integers, ir.VectorType(ir.IntType(bits), lanes))
 
@@ -84,6 +86,7 @@ def cast_vector(f: Function, vector: Any, source: np.dtype[Any], result: np.dtyp
     result_type = ir.VectorType(scalar_type(result), lanes)
 
     if result.kind == "i":
+        # Subtracting the bits of the rounder from the bits of the sum leaves the integer.
         rounder = vector.type([_ROUNDER] * lanes)
         rounded = builder.bitcast(builder.fadd(vector, rounder), result_type)
         return builder.sub(rounded, builder.bitcast(rounder, result_type))
@@ -106,16 +109,20 @@ def cast_vector(f: Function, vector: Any, source: np.dtype[Any], result: np.dtyp
 
 
 def replace_nonfinite(f: Function, vector: Any, read_mode: ReadMode, parts: int) -> Any:
-    """Apply "nonfinite_to_zero", "nan_to_zero" or "is_nan" to elements of `parts` floats each.
+    """Apply one of three read modes to elements of `parts` floats each.
 
-    A complex element is replaced as a whole if either of its parts is bad.
+        "nonfinite_to_zero"   An inf or a NaN is *bad*, and becomes 0.
+        "nan_to_zero"         A NaN is bad, and becomes 0.
+        "is_nan"              A NaN is bad, and becomes 1. Any other value becomes 0.
+
+    A complex element is bad as a whole if either of its parts is.
     """
     builder = f.builder
     lanes = range(vector.type.count)
     zeros = vector.type(None)
     # The difference of a value from itself is NaN for an infinity, as well as for a NaN.
     tested = builder.fsub(vector, vector) if read_mode == "nonfinite_to_zero" else vector
-    is_bad = builder.fcmp_unordered("uno", tested, tested)
+    is_bad = builder.fcmp_unordered("uno", tested, tested)  # True where `tested` is NaN.
     if parts == 2:
         partner_is_bad = pick_lanes(f, is_bad, is_bad, [lane ^ 1 for lane in lanes])
         is_bad = builder.or_(is_bad, partner_is_bad)

@@ -4,6 +4,9 @@ Every converter takes the same eight arguments: a `CopyEnd` for the source, a `C
 result, the number of columns and the number of rows. It returns 1 if it has something to report,
 which makes the outcome of the call `UNCERTAIN`, and otherwise 0.
 
+An end is *dense* along an axis if its elements are adjacent along it. A `ReadMode` says how values
+change on the way, as when a NaN is read as zero.
+
     converter          takes any strides, and is quick along dense rows
     transposer         is quick if one end is dense along its rows and the other down its columns
     divider            divides the result by 1 minus the source, instead of overwriting it
@@ -31,13 +34,14 @@ Dtypes = tuple[np.dtype[Any], np.dtype[Any]]
 COLUMNS_AHEAD = 16
 # Rows with fewer elements than this, such as the margins of a box, are copied a column at a time.
 SHORT_ROW = 8
-# The strides of the source, in elements, for which a converter picks from whole vectors.
+# Besides 1, the values of `gap` that `converter` is compiled for. A gap is the stride of the
+# source, in elements.
 VECTORISED_GAPS = (-1, 2, 3, 4)
 # The vectors written in each iteration if the result's elements are larger than the source's. With
 # only one, the loop would spend as long on counting as on converting.
 WIDENED_VECTORS = 4
 
-_ARITY = 8
+_ARITY = 8  # The number of arguments of every converter.
 _NARROWEST_VECTOR_BYTES = 16
 
 
@@ -66,19 +70,20 @@ class _CopyArguments(NamedTuple):
     rows: Int
 
 
-def _group(arguments: Sequence[Int]) -> _CopyArguments:
+def _named(arguments: Sequence[Int]) -> _CopyArguments:
+    """Give names to the eight integers that a converter takes."""
     return _CopyArguments(CopyEnd(*arguments[:3]), CopyEnd(*arguments[3:6]), *arguments[6:])
 
 
 def _transposed_if(f: Function, condition: Int) -> _CopyArguments:
     """Return the arguments of `f`, with rows and columns exchanged if `condition` holds."""
-    source, result, columns, rows = _group(f.arguments)
+    source, result, columns, rows = _named(f.arguments)
     exchanged = *source.transposed(), *result.transposed(), rows, columns
-    return _group(condition.select_each(exchanged, f.arguments))
+    return _named(condition.select_each(exchanged, f.arguments))
 
 
 def can_convert(dtype: np.dtype[Any]) -> bool:
-    """Return whether `converter` reads this dtype. It has no half or extended precision."""
+    """Return whether `converter` reads this dtype. It reads no half or extended precision."""
     return dtype.kind in "biu" or dtype.char in "fdFD"
 
 
@@ -93,9 +98,10 @@ class _ConvertingFunction(Function):
 
     def read(self, address: Int, elements: int, gap: int = 1) -> Any:
         """Load `elements` elements of the source, `gap` elements apart, as a vector of results."""
-        source, result = self.source_dtype, self.result_dtype
+        source = self.source_dtype
+        result = self.result_dtype
         vector = self._gather(address, elements, gap)
-        if self._read_mode == "truncated":
+        if self._read_mode == "truncated":  # The source is then a kernel's output, in native order.
             return casts.swap_if_foreign(self, casts.truncate(self, vector, result), result)
         vector = casts.swap_if_foreign(self, vector, source)
         vector = casts.cast_vector(self, vector, source, result)
@@ -110,7 +116,7 @@ class _ConvertingFunction(Function):
 
         No load reaches beyond the lowest or the highest element that is wanted.
         """
-        parts = casts.parts_of(self.source_dtype)
+        parts = casts.parts_of(self.source_dtype)  # A complex element is two scalars.
         scalar_bytes = self.source_dtype.itemsize // parts
         lanes = elements * parts
         vector_type = ir.VectorType(casts.scalar_type(self.source_dtype), lanes)
@@ -121,7 +127,8 @@ class _ConvertingFunction(Function):
         for start in [*range(min(wanted), last_start, lanes), last_start]:
             pointer = self.pointer(address + start * scalar_bytes)
             loaded = self.builder.load(pointer, typ=vector_type, align=1)
-            # A lane takes its scalar from this load if it is there, and else stays as it was.
+            # A lane takes its scalar from this load if it is there. Otherwise it keeps its value in
+            # `earlier`, whose lanes are numbered from `lanes` on.
             picks = [
                 index - start if start <= index < start + lanes else lanes + lane
                 for lane, index in enumerate(wanted)
@@ -143,22 +150,24 @@ def converter(target: Target, dtypes: Dtypes, read_mode: ReadMode, gap: int = 1)
     An integer result is int64, and is rounded to nearest, unless `read_mode` is "truncated".
     """
     f = _ConvertingFunction(target, dtypes, read_mode)
-    arguments = source, result, columns, rows = _group(f.arguments)
+    arguments = _named(f.arguments)
+    source, result, columns, rows = arguments
     source_bytes = f.source_dtype.itemsize
     result_bytes = f.result_dtype.itemsize
-    is_dense = source.stride.equals(gap * source_bytes) & result.stride.equals(result_bytes)
+    can_use_vectors = source.stride.equals(gap * source_bytes) & result.stride.equals(result_bytes)
 
     # Try up to three widths, in elements, and use the widest that a row has room for.
-    sizes = {target.vector_bytes, _NARROWEST_VECTOR_BYTES}
+    store_bytes = {target.vector_bytes, _NARROWEST_VECTOR_BYTES}
     if source_bytes < result_bytes:
-        sizes.add(WIDENED_VECTORS * target.vector_bytes)
-    widths = [size // result_bytes for size in sorted(sizes, reverse=True) if size > result_bytes]
-    for width in widths:
-        with f.when(is_dense & (columns >= width)):
+        store_bytes.add(WIDENED_VECTORS * target.vector_bytes)
+    widths = [size // result_bytes for size in store_bytes if size > result_bytes]
+    for width in sorted(widths, reverse=True):
+        with f.when(can_use_vectors & (columns >= width)):
             _copy_by_vectors(f, arguments, width, gap)
             f.return_(f.zeroed_infinity.get())
 
-    _copy_by_elements(f, _transposed_if(f, (columns < SHORT_ROW) & (columns < rows)))
+    has_short_rows = (columns < SHORT_ROW) & (columns < rows)
+    _copy_by_elements(f, _transposed_if(f, has_short_rows))
     f.return_(f.zeroed_infinity.get())
     return f
 
@@ -190,7 +199,7 @@ def _copy_by_elements(f: _ConvertingFunction, arguments: _CopyArguments) -> None
         result_row = f.freeze(result.address(row, 0))
         with f.loop(columns) as column:
             destination = result_row + column * result.stride
-            f.write(destination, f.read(source_row + column * source.stride, 1))
+            f.write(destination, f.read(source_row + column * source.stride, elements=1))
 
 
 @compiled
@@ -204,8 +213,9 @@ def transposer(target: Target, dtypes: Dtypes, read_mode: ReadMode) -> Function:
     source_bytes = f.source_dtype.itemsize
     result_bytes = f.result_dtype.itemsize
     # Name the axes so that the source, if possible, is dense down its columns.
-    needs_exchange = _group(f.arguments).source.pitch.differs(source_bytes)
-    arguments = source, result, columns, rows = _transposed_if(f, needs_exchange)
+    needs_exchange = _named(f.arguments).source.pitch.differs(source_bytes)
+    arguments = _transposed_if(f, needs_exchange)
+    source, result, columns, rows = arguments
     is_transposition = source.pitch.equals(source_bytes) & result.stride.equals(result_bytes)
     widest = target.vector_bytes // result_bytes
     for side in (n for n in (16, 8, 4, 2) if n <= widest):
@@ -243,6 +253,7 @@ def _transpose_square(f: _ConvertingFunction, vectors: list[Any]) -> list[Any]:
     side = len(vectors)
     parts = casts.parts_of(f.result_dtype)
     lanes = np.arange(2 * side * parts).reshape(2, side, parts)  # Axes: vector, element, part.
+    # The lanes that interleave the first halves of two vectors, and those for their second halves.
     halves = lanes.swapaxes(0, 1).reshape(2, -1).tolist()
     for _ in range(side.bit_length() - 1):
         pairs = zip(vectors[: side // 2], vectors[side // 2 :], strict=True)
@@ -254,12 +265,13 @@ def _transpose_square(f: _ConvertingFunction, vectors: list[Any]) -> list[Any]:
 def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
     """Emit a converter that computes ``result /= 1 - source`` on reals, for a `RetryPass`.
 
+    Under the NaN policy "omit", `source` is the share of the filter's weight that fell on NaNs.
     Where ``abs(1 - source)`` is below `floor` or is NaN, it writes NaN and reports that.
     """
     real_bytes = dtype.itemsize
     k = Kernel(VectorFormat(target, real_bytes, target.vector_bytes // real_bytes), _ARITY)
     builder = k.builder
-    source, result, columns, rows = _group(k.arguments)
+    source, result, columns, rows = _named(k.arguments)
     met_floor = Variable(k, 0)
 
     def divide(row: Int, column: Int, lanes: int) -> None:
@@ -280,7 +292,7 @@ def divider(target: Target, dtype: np.dtype[Any], floor: float) -> Function:
         with k.loop(vector_columns, step=k.lanes) as column:
             divide(row, column, k.lanes)
         with k.loop(stop=columns, start=vector_columns) as column:
-            divide(row, column, 1)
+            divide(row, column, lanes=1)
     k.return_(met_floor.get())
     return k
 
@@ -292,10 +304,10 @@ def channel_converter(
     """Emit a converter that applies the converter `convert` to elements of several `channels`.
 
     The channels of an element lie `source_gap` bytes apart in the source, and `result_gap` bytes
-    apart in the result.
+    apart in the result. Unlike the `gap` of `converter`, these two are not counted in elements.
     """
     f = Function(target, _ARITY)
-    source, result, columns, rows = _group(f.arguments)
+    source, result, columns, rows = _named(f.arguments)
     has_report = Variable(f, 0)
 
     # If the channels run on from one element to the next, they simply make the rows longer.
@@ -309,8 +321,8 @@ def channel_converter(
     with f.loop(channels) as channel:
         channel_source = source._replace(start=source.start + channel * source_gap)
         channel_result = result._replace(start=result.start + channel * result_gap)
-        has_report.set(
-            has_report.get() | f.call(convert, *channel_source, *channel_result, columns, rows)
-        )
+        reported = has_report.get()
+        reported |= f.call(convert, *channel_source, *channel_result, columns, rows)
+        has_report.set(reported)
     f.return_(has_report.get())
     return f

@@ -1,15 +1,20 @@
 """Implicit padding and cropping: finding a box of a tile in the user's array. This emits code.
 
-Kernels take an address and strides, and check no bounds. All bounds checks are in this file. A box
-that lies inside a dense array is used where it is. A box in the constant padding is read from one
-shared row of the fill value. Any other box (at an edge, strided, or of another dtype) is staged.
+Kernels take an address and strides, and check no bounds. All bounds checks are in this file. An
+array is *dense* if its rows are contiguous and have the kernels' dtype. A box that lies inside a
+dense array is used where it is. A box in the constant padding is read from one shared row of the
+fill value. Any other box (at an edge, strided, or of another dtype) is staged.
 
-    aim        point the frames of x, h and y at a tile
-    set_box    choose a box in a frame
-    open_box   return its address, and leave its strides in the frame as each axis's `step`
-    close_box  copy a staged box to the result
+    aim_frames  point the frames of x, h and y at a tile
+    set_box     choose a box in a frame
+    open_box    return its address, and leave its strides in the frame as each axis's `step`
+    close_box   copy a staged box to the result
 
 Along each axis, a *position* is an index into the tile and an *element* is an index into the array.
+A `FrameAxis` maps position i to element ``corner + i * spacing``. The tile may touch the elements
+from `low` up to `high`, and the current box has `size` positions from `first` on. A parameter named
+`frame` is the address of a `Frame`, and `header` is then the record at that address.
+
 A *run* is a stretch of positions whose elements go steadily up, go steadily down or stay the same.
 With the "reflect" boundary and 4 elements, the indices -2 to 5 read the elements 2 1, 0 1 2 3, 2 1.
 """
@@ -37,14 +42,19 @@ from pac_array._math.numbers import round_up
 # With rows up to this size, filling a whole staged box is quicker than filling each row's margins.
 SHORT_ROW_BYTES = 256
 
-_UNLIMITED = 1 << 62
+_UNLIMITED = 1 << 62  # Longer than any axis.
 _FILL_ELEMENT = -1  # Stands for the fill value where the index of an element is expected.
 _VIEW_AXIS_BYTES = WORD * len(ViewAxis._fields)
+# The table at `Binding.axes` has a row for each axis, with a `ViewAxis` each for x, h and y. The
+# `JobLoop` records follow those rows.
 _AXIS_ROW_BYTES = WORD * records.AXIS_WORDS
 
 
 class FrameRecords(NamedTuple):
-    """A `Frame`, its `View`, and its first `FrameAxis`. Axis n is ``axes[n]``."""
+    """A `Frame`, its `View`, and its first `FrameAxis`. Axis n is ``axes[n]``.
+
+    A field of `axes` itself, such as ``axes.size``, is that of axis 0.
+    """
 
     frame: Record
     view: Record
@@ -75,7 +85,8 @@ def aim_frames(target: Target) -> Function:
     binding = binding_of(f, address)
     loops = Record(f, JobLoop, binding.axes + binding.ndim * _AXIS_ROW_BYTES)
 
-    # The number of the tile has one mixed-radix digit for each loop. They go to `records.TILE`.
+    # The number of the tile has one mixed-radix digit for each loop. They are kept in the scratch,
+    # at the offset `records.TILE`. Each step of a loop also moves on through the stored spectra.
     higher_digits = Variable(f, tile)
     spectrum = Variable(f, call.spectrum)
     with f.loop(binding.loops) as loop:
@@ -87,7 +98,7 @@ def aim_frames(target: Target) -> Function:
 
     with f.loop(len(records.FRAMES)) as array:
         view = Record(f, View, f.load(binding.field_address("x_view") + WORD * array))
-        with f.when(view.address):
+        with f.when(view.address):  # The address is 0 for an array that the job lacks.
             _aim_frame(f, call, binding, loops, array, view)
     f.return_(spectrum.get())
     return f
@@ -115,21 +126,32 @@ def _aim_frame(
             f, ViewAxis, binding.axes + index * _AXIS_ROW_BYTES + array * _VIEW_AXIS_BYTES
         )
         shift = _tile_shift(f, call, binding, loops, array, index)
-        # An outer axis only moves the base. Its record goes to slot 0, and is overwritten there.
+        # The first `binding.outer` axes are batch axes along which a tile is one element thick.
+        # Such an axis only moves the base, and needs no `FrameAxis`. To save a branch, one is
+        # written to slot 0 all the same, where the tile's first axis overwrites it.
         base.advance((index < binding.outer).select(shift * axis.stride, 0))
         frame_axes[(index - binding.outer).at_least(0)].write(
             corner=shift + axis.origin,
             spacing=axis.spacing,
             low=is_result.select(shift, 0),  # A tile may write only its own outputs.
-            high=axis.extent.at_most(
-                axis.visible_elements.differs(0).select(shift + axis.visible_elements, _UNLIMITED)
-            ),
+            high=_visible_stop(axis, shift),
             stride=axis.stride,
         )
     frame.write(
         base=base.get(),
         prefetch_address=base.get() + frame_axes.corner * frame_axes.stride + view.next_tile,
     )
+
+
+def _visible_stop(axis: Record, shift: Int) -> Int:
+    """Return the end of the elements that a tile may touch, if it has moved by `shift` elements.
+
+    That is the end of the array, unless the `ViewAxis` limits a tile to `visible_elements`. Those
+    are the tile's own outputs in y, or its own part of a long filter in h.
+    """
+    extent = axis.extent
+    is_limited = axis.visible_elements.differs(0)
+    return extent.at_most(is_limited.select(shift + axis.visible_elements, _UNLIMITED))
 
 
 def _tile_shift(
@@ -179,8 +201,8 @@ def position_stride(axis: Record) -> Int:
 def locate_box(f: Function, frame: Int, reach: Callable[[Int], Int]) -> tuple[Int, Int]:
     """Locate the box, lengthened by ``reach(axis)`` positions along each axis.
 
-    Return two flags, each 0 or 1. The first says that all of the box can be used in place, and the
-    second that all of it is outside the array.
+    Return two flags, each 0 or 1. The first says that the array is dense and contains the whole
+    box. The second says that the whole box is outside the elements that the tile may touch.
     """
     header, _, axes = frame_at(f, frame)
     in_place = Variable(f, header.dense)
@@ -280,6 +302,7 @@ def open_box(target: Target) -> Function:
         is_one_run = run.length >= axis.size
         # Kernels take any stride between rows, but the elements of a row must go up.
         has_usable_step = (index < frame.last_axis) | run.direction.equals(1)
+        # A negative element is `_FILL_ELEMENT`. One such axis puts the whole box in the padding.
         all_fill.set((is_one_run & (run.element < 0)).select(1, all_fill.get()))
         in_place.set((is_one_run & has_usable_step).select(in_place.get(), 0))
         start.advance(run.element * axis.stride)
@@ -312,21 +335,28 @@ def close_box(f: Function, frame: Int, opened: Int, staging: Int) -> None:
 
 
 def copy_box(f: Function, frame: Int, staging: Int) -> None:
-    """Copy a box from an input array to `staging`, or from `staging` to the result."""
+    """Copy a box from an input array to `staging`, or from `staging` to the result.
+
+    Positions outside an input get the values of its boundary. Those outside the result are dropped.
+    """
     header, view, axes = frame_at(f, frame)
     pitch = axes[(header.last_axis - 1).at_least(0)].staged_stride
     item_bytes = view.item_bytes
     is_constant = view.boundary.equals(BOUNDARIES.index("constant"))
     can_prefill = is_constant & header.dense.differs(0) & (header.last_axis > 0)
     is_prefilled = can_prefill & (pitch <= SHORT_ROW_BYTES) & view.writes.equals(0)
-    with f.when(is_prefilled):
-        rows = axes.size * axes.staged_stride // pitch
+    with f.when(is_prefilled):  # Copy the one row of the fill value to every row of the box.
+        box_bytes = axes.size * axes.staged_stride
+        rows = box_bytes // pitch
         convert = view.copy
+        # Each end is an address, and the bytes between elements and between rows.
         source = view.fill, item_bytes, 0
         destination = staging, item_bytes, pitch
         f.call(convert, *source, *destination, axes[header.last_axis].size, rows)
-    copies_fill = is_prefilled.select(0, 1 - view.writes)
-    f.call(copy_runs(f.target), frame, 0, header.base, staging, copies_fill, 1, 0, 0)
+    copies_fill = is_prefilled.select(0, 1 - view.writes)  # 1 for an input that was not prefilled.
+    first_axis = 0
+    single_row = 1, 0, 0  # A `_CopyAxis` of one position.
+    f.call(copy_runs(f.target), frame, first_axis, header.base, staging, copies_fill, *single_row)
 
 
 def staged_tile_frame(f: Function, frame: Int, staging: Int, length: Callable[[Int], Int]) -> Int:
@@ -388,6 +418,7 @@ def copy_runs(target: Target) -> Function:
         is_wanted = in_array | copies_fill.differs(0)
 
         with f.when(is_wanted & (index < frame.last_axis)):
+            # In the padding, every row is the same row of the fill value.
             earlier = rows._replace(array_stride=in_array.select(rows.array_stride, 0))
             new_rows, looped = _choose_rows(earlier, _CopyAxis(count, step, axis.staged_stride))
             with f.loop(looped.length) as n:
@@ -403,9 +434,10 @@ def copy_runs(target: Target) -> Function:
             array_end = in_array.select_each((array_start, step, rows.array_stride), fill_end)
             staged_end = staged_start, view.item_bytes, rows.staged_stride
             ends = is_result.select_each((*staged_end, *array_end), (*array_end, *staged_end))
+            # The fill value already has the kernels' dtype, so it needs only a plain copy.
             convert = in_array.select(view.convert, view.copy)
             has_report = f.call(convert, *ends, count, rows.length)
-            with f.when(has_report):
+            with f.when(has_report):  # For example, the converter read an infinity as zero.
                 Record(f, Call, frame.call).write(outcome=records.UNCERTAIN)
     return f
 
@@ -415,7 +447,7 @@ def _choose_rows(earlier: _CopyAxis, current: _CopyAxis) -> tuple[_CopyAxis, _Co
 
     The two become one axis if `earlier` has one position, or if each of its steps spans exactly the
     whole of `current`. The loop then runs once. Otherwise the rows are the axis whose elements lie
-    closer together in the array.
+    closer together in the array, but never a `current` of one position.
     """
     is_single = earlier.length.equals(1)
     follows_in_array = earlier.array_stride.equals(current.length * current.array_stride)

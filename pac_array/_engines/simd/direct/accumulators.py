@@ -31,10 +31,10 @@ class NonFiniteProbe(VectorVariable):
 
 
 class AccumulatorRow:
-    """The accumulators of one row of a register block, which start at zero.
+    """The accumulators for some vectors of outputs in one row. They start at zero.
 
-    There is one for each of the byte `offsets` from `vector_offsets`. The methods take and return
-    lists with a vector for each accumulator.
+    `offsets` has the byte offset of each of those vectors from the first. The methods take and
+    return lists with a vector for each accumulator, and `start` is an address.
     """
 
     def __init__(self, k: Kernel, offsets: Sequence[Int | int]) -> None:

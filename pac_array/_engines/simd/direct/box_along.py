@@ -10,7 +10,7 @@ Each *round* computes one S(m) along a whole row. For 101 taps and radix 4, the 
 from the samples, then S(25), then S(101). A filter of n taps takes about 3 log2(n) additions for
 each output. Nothing is subtracted, so a huge or non-finite sample affects only its own windows.
 
-`box_radix` runs when a tile's tables are written.
+Only `box_radix` emits nothing. It runs in Python when a tile's tables are written.
 """
 
 from pac_array._engines.simd.direct.accumulators import AccumulatorRow
@@ -37,6 +37,7 @@ def box_radix(taps: int) -> int:
         # The store of a round counts as two loads, and so does each single sample.
         return 2 + radix + 2 * single_samples + cost_in_loads(shorter, radix)
 
+    # Of equal costs, the first radix in the list wins.
     return min((4, 5, 3), key=lambda radix: cost_in_loads(taps, radix))
 
 
@@ -44,8 +45,9 @@ def box_radix(taps: int) -> int:
 def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
     """Emit a kernel that runs a "box" pass along the rows, `vectors` vectors at a time.
 
-    The kernel takes a `Summation`, and does not test for infs or NaNs. The rounds alternate between
-    two buffers of one row each, and the last round writes y.
+    Each output is ``sum(scale * sample) / divisor``. The kernel takes a `Summation`, and does not
+    test for infs or NaNs. The rounds alternate between two buffers of one row each, and the last
+    round writes y. Below, `x` and `y` are the addresses of rows, and `column` is in bytes.
     """
     k = Kernel(format, 1)
     summation, samples, outputs = summation_at(k, k.arguments[0])
@@ -60,14 +62,15 @@ def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
     with k.loop(summation.rows) as row:
         x = samples.start + row * samples.pitch
         y = outputs.start + row * outputs.pitch
+        # The two rows to prefetch.
         x_upcoming = samples.prefetch_start + row * samples.prefetch_pitch
         y_upcoming = outputs.prefetch_start + row * outputs.prefetch_pitch
         power = Variable(k, first_power.get())  # Each round computes S(taps // power).
         previous_window = Variable(k, 0)
         source = Variable(k, buffers[0])
         with k.while_(lambda: power.get() > 0):
-            window = taps // power.get()
-            shorter = previous_window.get()
+            window = taps // power.get()  # This is m in the formula above.
+            shorter = previous_window.get()  # This is q, or 0 in the first round.
             is_last_round = power.get().equals(1)
             # Later rounds read S(window) up to `taps - window` positions past the last output.
             round_bytes = row_bytes + (taps - window) * sample_bytes
@@ -78,6 +81,7 @@ def box_along(format: VectorFormat, vectors: int, radix: int) -> Kernel:
                 with k.when(shorter):
                     for n in range(radix):
                         sums.add_from(source.get() + column + shorter * sample_bytes * n)
+                # Add the single samples. In the first round, they are the whole window.
                 window_bytes = window * sample_bytes
                 covered_bytes = shorter * sample_bytes * radix
                 with k.loop(stop=window_bytes, start=covered_bytes, step=sample_bytes) as offset:
@@ -107,8 +111,7 @@ def _row_buffers(
 ) -> tuple[Int, Int]:
     """Return two addresses in the kernel's spare room, each with space for a row of samples."""
     first = summation.spare
-    # The size of a row is rounded up to whole cache lines.
-    second = summation.spare + (
-        (row_bytes + (taps - 1) * sample_bytes + CACHE_LINE - 1) & -CACHE_LINE
-    )
+    second = summation.spare
+    x_row_bytes = row_bytes + (taps - 1) * sample_bytes
+    second += (x_row_bytes + CACHE_LINE - 1) & -CACHE_LINE  # Round up to whole cache lines.
     return first, second

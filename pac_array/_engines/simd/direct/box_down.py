@@ -20,20 +20,23 @@ from pac_array._engines.simd.jit.builder import Int
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 
-# Each row of x is prefetched this many register blocks to the right of the one being summed.
-REGISTER_BLOCKS_AHEAD = 2
+# A *strip* is the columns that are summed side by side. Each row of x is prefetched this many
+# strips to the right of the one being summed.
+STRIPS_AHEAD = 2
 
 
 @compiled
 def box_down(format: VectorFormat, vectors: int) -> Kernel:
     """Emit a kernel that runs a "box" pass down the columns, `vectors` vectors side by side.
 
-    The kernel takes a `Summation`, and does not test for infs or NaNs.
+    Each output is ``sum(scale * sample) / divisor``. The kernel takes a `Summation`, and does not
+    test for infs or NaNs. Below, `x` and `y` are addresses, and `column` and the pitches (the
+    distances between rows) are in bytes.
     """
     k = Kernel(format, 1)
     summation, samples, outputs = summation_at(k, k.arguments[0])
     taps = summation.tap_rows
-    y_rows = summation.rows
+    row_count = summation.rows
     row_bytes = summation.row_bytes
     width_bytes = vectors * k.vector_bytes
     offsets = vector_offsets(k, row_bytes, vectors)
@@ -41,15 +44,15 @@ def box_down(format: VectorFormat, vectors: int) -> Kernel:
     y_pitch = outputs.pitch
     scale, divisor = box_filter_weights(k, summation)
 
-    with k.loop(y_rows, step=taps) as top, k.covering_loop(row_bytes, width_bytes) as column:
+    with k.loop(row_count, step=taps) as top, k.covering_loop(row_bytes, width_bytes) as column:
         x = samples.start + top * x_pitch + column
         y = outputs.start + top * y_pitch + column
-        group_rows = taps.at_most(y_rows - top)
+        group_rows = taps.at_most(row_count - top)
 
         def add_samples(sums: AccumulatorRow, row: Int) -> None:
-            k.prefetch(
-                x + row * x_pitch + REGISTER_BLOCKS_AHEAD * width_bytes, width_bytes, level=1
-            )
+            """Add `scale` times one row of x to `sums`."""
+            upcoming = x + row * x_pitch + STRIPS_AHEAD * width_bytes
+            k.prefetch(upcoming, width_bytes, level=1)
             sums.add_from(x + row * x_pitch, scale)
 
         suffix = AccumulatorRow(k, offsets)
@@ -66,7 +69,7 @@ def box_down(format: VectorFormat, vectors: int) -> Kernel:
         with k.loop(stop=group_rows, start=1) as row:
             add_samples(prefix, taps - 1 + row)
             prefixes = prefix.get()
-            suffixes = prefix.read(y + row * y_pitch)
+            suffixes = suffix.read(y + row * y_pitch)  # The upward loop left them in y.
             totals = [k.add(a, b) for a, b in zip(prefixes, suffixes, strict=True)]
             prefix.write(y + row * y_pitch, totals, divisor)
     return k

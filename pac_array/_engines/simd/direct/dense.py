@@ -1,13 +1,14 @@
 """The main kernel of the direct sum: register blocking, with outputs in the lanes. This emits code.
 
-The kernel keeps a register block of outputs (see `summation.py`) in accumulators. For each tap it
-broadcasts the tap to every lane, loads the samples that the tap meets, and does one multiply-add
-for each accumulator. For a filter of R rows and C columns, with x starting at the first window,
+The kernel works on one *register block* at a time: a rectangle of outputs whose sums stay in
+registers, the *accumulators*. For each tap it makes a *weight*, which is the tap in every lane. It
+then loads the samples that the tap meets, and does one multiply-add for each accumulator. For a
+filter of R rows and C columns, with x starting at the first window,
 
     y[r, c] = sum over i and j of h[i, j] * x[r + R - 1 - i, c + C - 1 - j]
 
-so the first tap meets the last sample of a window. A filter with more axes adds a loop over its
-planes. A vector of samples is loaded once for all the output rows whose windows contain it.
+so the first tap meets the last sample of a window. A filter with more axes adds a loop over its 2-D
+*planes*. A vector of samples is loaded once for all the output rows whose windows contain it.
 """
 
 import itertools
@@ -33,7 +34,11 @@ from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVariable
 
 DenseArithmetic = Literal["real", "complex", "omitting"]
-"""The kind of the products. "omitting" is real, but skips NaN samples and scales the sum up."""
+"""The kind of the products.
+
+"omitting" is real, but skips NaN samples. It then multiplies each output by the sum of all taps,
+divided by the sum of the taps that were not skipped.
+"""
 
 TapLoop = Literal["few", "many"] | tuple[int, int, int]
 """How the kernel loops over the taps in a row of the filter.
@@ -58,7 +63,7 @@ def sum_rows(
     summation, samples, _ = summation_at(k, k.arguments[0])
     filter_plane = _filter_plane(summation, tap_loop)
     offsets = vector_offsets(k, summation.row_bytes, vectors)
-    x_pitch = samples.pitch
+    x_pitch = samples.pitch  # The bytes from one row of x to the next.
     probe = NonFiniteProbe(k)
     register_block = _RegisterBlock(k, height, vectors, arithmetic)
     probe.clear()
@@ -158,11 +163,16 @@ class _SampleRow(NamedTuple):
     """A row in the window of a register block, and the output rows that it contributes to."""
 
     number: Int | int
+    """The row's index, counted from the top of the window."""
     output_rows: range
 
 
 class _FilterLoops:
-    """Emits the loops over the planes, rows and columns of the filter for one register block."""
+    """Emits the loops over the planes, rows and columns of the filter for one register block.
+
+    `offsets` has the byte offset of each vector in a row of the register block, and `x_pitch` is
+    the bytes between two rows of x.
+    """
 
     def __init__(
         self,
@@ -221,7 +231,7 @@ class _FilterLoops:
             for output_row in row.output_rows:
                 tap_row = tap_rows - 1 - row.number + output_row
                 row_taps[output_row] = taps + tap_row * tap_columns * self._tap_bytes
-        if isinstance(self._tap_loop, str):
+        if isinstance(self._tap_loop, str):  # The columns are a loop, and not unrolled.
             row_taps = {output_row: k.freeze(start) for output_row, start in row_taps.items()}
 
         def add_column(column: Int | int) -> None:
@@ -229,7 +239,7 @@ class _FilterLoops:
                 self._add_tap(column, address, {r: row_taps[r] for r in row.output_rows})
 
         aligned_groups = self._aligned_groups()
-        if aligned_groups:
+        if aligned_groups:  # The height is then 1, so there is one sample row and one output row.
             for columns in aligned_groups:
                 self._add_aligned_taps(columns, row_samples[0], row_taps[0])
         elif self._tap_loop == "many":
@@ -246,7 +256,7 @@ class _FilterLoops:
         """
         k = self._k
         start = samples - column * self._plane.sample_bytes
-        if isinstance(column, Int):
+        if isinstance(column, Int):  # The column is the counter of a loop, and not a constant.
             start = k.freeze(start)
         weights = {
             (row, part): k.broadcast_real(taps + column * self._tap_bytes + part * k.real_bytes)
@@ -261,8 +271,10 @@ class _FilterLoops:
         """Group the columns of the filter so that their samples lie whole vectors apart.
 
         With 8 lanes and one channel, taps 0, 8, 16 and 24 are such a group, and can share most of
-        their loads. Return no groups unless the kernel is unrolled for one real output row, and
-        the row of taps is long enough for a group of three.
+        their loads. A group has at most `TAP_REGISTERS` taps, which stay in registers together.
+
+        Return no groups unless the kernel is unrolled for one real output row, a sample fits in a
+        vector, and the row of taps is long enough for a group of three.
         """
         if isinstance(self._tap_loop, str):
             return []
@@ -270,6 +282,7 @@ class _FilterLoops:
             return []
         _, tap_columns, sample_bytes = self._tap_loop
         vector_bytes = self._k.vector_bytes
+        # The fewest columns whose samples span a whole number of vectors.
         period = vector_bytes // math.gcd(vector_bytes, sample_bytes)
         if tap_columns <= 2 * period or sample_bytes > vector_bytes:
             return []
@@ -287,7 +300,8 @@ class _FilterLoops:
         k = self._k
         weights = {column: k.broadcast_real(taps + column * self._tap_bytes) for column in columns}
         # For each offset from `samples`, the (vector of outputs, weight) pairs that use it. The
-        # offset of the last vector may be traced, in which case its loads are not shared.
+        # offset of the last vector may be an `Int`, which is known only at run time. It then equals
+        # no other key, so the loads of that vector are not shared.
         uses: dict[Int | int, list[tuple[int, Any]]] = {}
         for (vector, offset), column in itertools.product(enumerate(self._offsets), columns):
             sample_offset = offset - column * self._plane.sample_bytes

@@ -5,6 +5,9 @@ them, and is slow if a large stride separates the windows. Here each output is t
 its window with the reversed filter. It has a whole vector as its accumulator, and the lanes of that
 vector are added up at the end. A row of the filter must be at least one vector long.
 
+A *row* runs along the last axis, and a *plane* spans the last two axes. The *hop* is the distance
+in samples between the windows of two neighbouring outputs of a row.
+
 Complex numbers stay interleaved, and a complex output has two accumulators, or *parts*. Part 0
 collects (x.real * h.real, x.imag * h.imag), and part 1 (x.real * h.imag, x.imag * h.real).
 """
@@ -54,6 +57,7 @@ def dot_rows(
     hop = summation.hop
     plane_count = summation.plane_count
 
+    # `column` is a byte offset in a row of y, so ``column * hop`` is the matching offset in x.
     with k.loop(summation.rows) as y_row, k.covering_loop(row_bytes, group_bytes) as column:
         window_offsets = [k.freeze(hop * (n * item_bytes)) for n in range(width)]
         products.clear()
@@ -67,14 +71,16 @@ def dot_rows(
 
         with k.when(summation.prefetching):
             upcoming = samples.prefetch_start + y_row * samples.prefetch_pitch + column * hop
+            # Prefetch as much as these outputs advance in x, but no more than their windows hold.
             upcoming_bytes = (hop * group_bytes).at_most(tap_row_bytes * width)
             with k.loop(upcoming_bytes, step=CACHE_LINE) as offset:
                 k.prefetch(upcoming + offset, CACHE_LINE)
 
         for n, vector in enumerate(products.outputs()):
             address = outputs.start + y_row * outputs.pitch + column + n * k.vector_bytes
-            used_lanes = k.shuffle(vector, vector, range(min(width * products.parts, k.lanes)))
-            k.builder.store(used_lanes, k.pointer(address), align=1)
+            # A few outputs fill only the first lanes of a vector, and only those are stored.
+            used_lanes = range(min(width * products.parts, k.lanes))
+            k.builder.store(k.shuffle(vector, vector, used_lanes), k.pointer(address), align=1)
             probe.include(vector)
     k.return_(probe.saw_nonfinite())
     return k
@@ -104,7 +110,8 @@ class _DotProducts:
         self._width = width
         self._hop_vectors = hop_vectors
         self.parts = 2 if is_complex else 1
-        self._running_sums = min(max(ACCUMULATORS // (width * self.parts), 1), MAX_RUNNING_SUMS)
+        sums_that_fit = max(ACCUMULATORS // (width * self.parts), 1)
+        self._running_sums = min(sums_that_fit, MAX_RUNNING_SUMS)
         shape = self._running_sums, width, self.parts
         self._accumulators = {index: VectorVariable(k) for index in np.ndindex(shape)}
 
@@ -115,9 +122,11 @@ class _DotProducts:
     def add_row(self, row: _DotOperands, partial_sums: bool) -> None:
         """Add the products of one row of the filter.
 
-        Picture the vectors of the reversed taps as a matrix with `hop_vectors` columns, or one
-        column if that is 0. Each step gives every running sum `depth` consecutive vectors of one
-        column. The steps go across the columns, and then down to the next slab of matrix rows.
+        Write the vectors of the reversed taps row by row into a matrix with `hop_vectors` columns,
+        or one column if that is 0. The vectors in a column then lie one hop apart, and can share
+        their samples. Each step gives every running sum `depth` consecutive vectors of one column.
+        The ``running_sums * depth`` matrix rows of a step are a *slab*. The steps go across the
+        columns of a slab, and then down to the next slab.
         """
         k = self._k
         depth = TAP_REGISTERS // self.parts if self._hop_vectors else 1
@@ -139,7 +148,7 @@ class _DotProducts:
         tail_start = row.nbytes // slab_bytes * slab_bytes
         with k.loop(stop=row.nbytes, start=tail_start, step=k.vector_bytes) as done_bytes:
             offset = done_bytes.at_most(row.nbytes - k.vector_bytes)
-            self._add_vectors(row, 0, offset, depth=1, done_bytes=done_bytes)
+            self._add_vectors(row, running_sum=0, offset=offset, depth=1, done_bytes=done_bytes)
 
     def _add_vectors(
         self,
@@ -179,6 +188,7 @@ class _DotProducts:
     def _reversed_for_each_part(self, taps: Any) -> list[Any]:
         """Reverse a vector of taps. For part 1, also swap each real and imaginary part."""
         k = self._k
+        # Reverse the order of the taps, but keep the two lanes of a complex tap in their order.
         backwards = np.arange(k.lanes).reshape(-1, self.parts)[::-1].ravel().tolist()
         return [
             k.shuffle(taps, taps, [lane ^ part for lane in backwards]) for part in range(self.parts)

@@ -10,6 +10,10 @@ From the outside in, the driver loops over
 From `records.STAGING` on, the scratch holds three lists of planes, the staged box of y (three such
 boxes if there are several terms), the staged box of x, and spare room for the kernel. `DirectTile`
 computes their size.
+
+In this file `call` is the address of the `Call` record, which is also the start of the scratch.
+`x_frame` and `y_frame` are addresses too. `stencil` is the tile's `Stencil` record, whose `hop` is
+the distance in samples between the windows of two neighbouring outputs of a row.
 """
 
 import contextlib
@@ -42,31 +46,32 @@ def sum_tiles(target: Target, several_terms: bool) -> Function:
     number of that tile plus 1. Otherwise it returns the call's `outcome`.
     """
     f = Function(target, 1)
-    (address,) = f.arguments
-    call = Record(f, Call, address)
-    stencil = _stencil_of(f, address)
-    y_frame = address + records.Y_FRAME
+    (call,) = f.arguments
+    call_record = Record(f, Call, call)
+    stencil = _stencil_of(f, call)
+    y_frame = call + records.Y_FRAME
 
-    with f.loop(stop=call.stop_tile, start=call.first_tile) as tile:
-        taps = f.call(windows.aim_frames(target), address, tile * stencil.terms)
+    with f.loop(stop=call_record.stop_tile, start=call_record.first_tile) as tile:
+        # `aim_frames` numbers the terms of all tiles in one sequence. Aim at this tile's first.
+        taps = f.call(windows.aim_frames(target), call, tile * stencil.terms)
         nonfinite = Variable(f, 0)
-        with _borders_and_interior(f, address, stencil, y_frame) as (first, count):
-            y_staging = address + stencil.staging
-            y_bytes = _set_output_box(f, address, first, count)
+        with _borders_and_interior(f, call, stencil, y_frame) as (first, count):
+            y_staging = call + stencil.staging
+            y_bytes = _set_output_box(f, call, first, count)
             if several_terms:
-                total = _sum_terms(
-                    f, address, stencil, y_frame, tile, y_staging, y_bytes, nonfinite
-                )
+                total = _sum_terms(f, call, stencil, y_frame, tile, y_staging, y_bytes, nonfinite)
                 windows.copy_box(f, y_frame, total)
             else:
                 y_start = f.call(windows.open_box(target), y_frame, y_staging)
-                nonfinite.set(
-                    nonfinite.get() | _sum_box(f, address, taps, 0, y_start, y_staging + y_bytes)
+                met_nonfinite = nonfinite.get()
+                met_nonfinite |= _sum_box(
+                    f, call, taps, phase=0, y_start=y_start, x_staging=y_staging + y_bytes
                 )
+                nonfinite.set(met_nonfinite)
                 windows.close_box(f, y_frame, y_start, y_staging)
-        with f.when(nonfinite.get() & call.check):
+        with f.when(nonfinite.get() & call_record.check):
             f.return_(tile + 1)
-    f.return_(call.outcome)
+    f.return_(call_record.outcome)
     return f
 
 
@@ -88,25 +93,30 @@ def _borders_and_interior(
     x_axis = x_axes[frame.last_axis]
     y_axis = windows.frame_at(f, y_frame).axes[frame.last_axis]
     hop = stencil.hop
+    # The tile writes the elements `low` up to `high` of y. Its first window starts at element
+    # `corner` of x, which may be negative, and x has `high` elements.
     outputs = y_axis.high - y_axis.low
-    taps = f.load(
-        stencil[1].address + WORD * frame.last_axis
-    )  # The counts of taps follow the stencil.
+    filter_shape = stencil[1].address  # It follows the `Stencil` in the table.
+    row_taps = f.load(filter_shape + WORD * frame.last_axis)
 
     def border_outputs(overhang: Int) -> Int:
-        """Count the windows that reach outside x, given how far the outermost one does."""
+        """Count the windows that reach outside x, given how far the outermost one does.
+
+        A border that exists is widened to the fewest outputs that the kernel takes.
+        """
         exists = overhang > 0
         count = (overhang - 1) // hop + 1
         return exists.select(count.at_least(stencil.min_outputs), 0)
 
     left_overhang = -x_axis.corner
-    right_overhang = x_axis.corner + (outputs - 1) * hop + taps - x_axis.high
+    right_overhang = x_axis.corner + (outputs - 1) * hop + row_taps - x_axis.high
     left = border_outputs(left_overhang)
     right = border_outputs(right_overhang)
     interior = outputs - left - right
 
     has_enough_bytes = interior * hop * x_view.item_bytes >= MIN_INTERIOR_BYTES
-    has_enough_windows = interior * hop >= MIN_INTERIOR_WINDOWS * taps
+    has_enough_windows = interior * hop >= MIN_INTERIOR_WINDOWS * row_taps
+    # Unless its frame is `dense`, x is strided or has another dtype, and is always staged.
     is_divided = has_enough_bytes & has_enough_windows & frame.dense.differs(0)
     left = is_divided.select(left, 0)
     interior = is_divided.select(interior, outputs)
@@ -129,6 +139,7 @@ def _set_output_box(f: Function, call: Int, first: Int, count: Int) -> Int:
     frame, _, y_axes = windows.frame_at(f, call + records.Y_FRAME)
 
     def extent(axis: Int) -> tuple[Int, Int]:
+        """Return the first position and the number of positions along `axis`."""
         least = axis.equals(frame.last_axis - 1).select(stencil.min_rows, 1)
         whole_axis = 0, (y_axes[axis].high - y_axes[axis].low).at_least(least)
         is_earlier_axis = axis < frame.last_axis
@@ -160,9 +171,11 @@ def _sum_terms(
         taps = f.call(windows.aim_frames(f.target), call, tile * stencil.terms + term)
         windows.use_staged_steps(f, y_frame)
         phase = term % stencil.phases
-        nonfinite.set(
-            nonfinite.get() | _sum_box(f, call, taps, phase, term_box, term_box + y_bytes)
+        met_nonfinite = nonfinite.get()
+        met_nonfinite |= _sum_box(
+            f, call, taps, phase, y_start=term_box, x_staging=term_box + y_bytes
         )
+        nonfinite.set(met_nonfinite)
         # `stencil.add_kernel` is `add_rows`, which starts a new sum if its last argument is 0.
         f.call(stencil.add_kernel, partial_sum, term_box, y_bytes, term % RUNNING_SUM_TERMS)
         is_full = ((term + 1) % RUNNING_SUM_TERMS).equals(0)
@@ -180,9 +193,9 @@ def add_rows(format: VectorFormat) -> Kernel:
     """
     k = Kernel(format, 4)
     total, term, nbytes, has_begun = k.arguments
-    zero = k.vector(None)
+    zeros = k.vector(None)
     with k.loop(nbytes, step=k.vector_bytes) as offset:
-        before = k.builder.select(has_begun.differs(0).value, k.read_real(total + offset), zero)
+        before = k.builder.select(has_begun.differs(0).value, k.read_real(total + offset), zeros)
         k.write_real(total + offset, k.add(before, k.read_real(term + offset)))
     return k
 
@@ -196,7 +209,8 @@ def _sum_box(
     to `y_start`. The samples are staged at `x_staging` if they cannot be read in place.
     """
     box = _BoxTerm(f, call, phase)
-    spare = x_staging + windows.set_box(f, box.x_frame, box.sample_extent)
+    x_bytes = windows.set_box(f, box.x_frame, box.sample_extent)
+    spare = x_staging + x_bytes
     x_start = f.call(windows.open_box(f.target), box.x_frame, x_staging)
     planes = box.list_planes()
     box.list_sparse_offsets(spare)
@@ -207,7 +221,8 @@ def _sum_box(
     box.write_pitches(argument)
 
     nonfinite = Variable(f, 0)
-    with f.loop(planes.in_y - planes.in_x, step=WORD) as entry:
+    list_bytes = planes.in_y - planes.in_x  # A word for each plane of outputs.
+    with f.loop(list_bytes, step=WORD) as entry:
         x_offset = f.load(planes.in_x + entry)
         y_offset = f.load(planes.in_y + entry)
         argument.samples.write(start=x_start + x_offset, prefetch_start=x_upcoming + x_offset)
@@ -228,7 +243,11 @@ class _PlaneLists(NamedTuple):
 
 
 class _BoxTerm:
-    """One term of the box of y. Its methods are the steps that prepare the kernel's argument."""
+    """One term of the box of y. Its methods are the steps that prepare the kernel's argument.
+
+    Along each axis of a frame, the box has `size` positions from `first` on. They are `step` bytes
+    apart where the box was opened, which is in the user's array or in the scratch.
+    """
 
     def __init__(self, f: Function, call: Int, phase: Int | int) -> None:
         self._f = f
@@ -262,11 +281,11 @@ class _BoxTerm:
         """
         hop = axis.equals(self._last_axis).select(self.stencil.hop, 1)
         taps = self._tap_count(axis)
-        first_window_end = self._y_axes[axis].first * hop + self._table_entry(0, axis)
+        first_window_end = self._y_axes[axis].first * hop + self._table_entry(row=0, axis=axis)
         return first_window_end - taps, (self._y_axes[axis].size - 1) * hop + taps
 
     def list_planes(self) -> _PlaneLists:
-        """Write the three lists of planes to the scratch. Both boxes must have their steps."""
+        """Write the three lists of planes to the scratch. The `step` of every axis must be set."""
 
         def output_count(axis: Int) -> Int:
             return self._y_axes[axis].size
@@ -331,13 +350,13 @@ class _BoxTerm:
     ) -> Int:
         """Return the address in x that the kernel prefetches while it computes its first output."""
         # Only the last row of a window's last plane is new. Earlier outputs have read the others.
-        last_plane = self._f.load(planes.in_x - WORD)
-        last_row = last_plane + (tap_rows - 1) * windows.position_stride(
-            self._x_axes[self._row_axis]
-        )
-        # A staged box has been read already, so the box of the next tile is prefetched instead.
+        last_plane = self._f.load(planes.in_x - WORD)  # The last entry of `planes.in_window`.
+        last_row = (tap_rows - 1) * windows.position_stride(self._x_axes[self._row_axis])
+        new_samples = last_plane + last_row
+        # A box that is read in place is prefetched `ahead` bytes further on. A staged box has been
+        # read already, so the box of the next tile is prefetched instead.
         is_staged = x_start.equals(x_staging)
-        distance = is_staged.select(self._x_view.next_tile, self._x_view.ahead) + last_row
+        distance = is_staged.select(self._x_view.next_tile, self._x_view.ahead) + new_samples
         return windows.unchecked_address(self._f, self.x_frame) + distance
 
     def upcoming_outputs(self, y_start: Int) -> Int:
@@ -349,7 +368,8 @@ class _BoxTerm:
 
     def write_pitches(self, argument: SummationRecords) -> None:
         """Set the bytes between rows, both in the opened boxes and in the arrays to prefetch."""
-        x_axes, y_axes = self._x_axes, self._y_axes
+        x_axes = self._x_axes
+        y_axes = self._y_axes
         axis = self._row_axis
         argument.samples.write(
             pitch=x_axes[axis].step, prefetch_pitch=windows.position_stride(x_axes[axis])

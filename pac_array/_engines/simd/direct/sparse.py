@@ -7,7 +7,8 @@ the start of a window, of each sample to be read. With s[n] the n-th listed samp
     even     y = w[0] * s[0] + w[1] * (s[1] + s[2]) + w[2] * (s[3] + s[4]) + ...
     odd      y = w[0] * s[0] + w[1] * (s[1] - s[2]) + w[2] * (s[3] - s[4]) + ...
 
-Outputs lie in the lanes, and are computed by register blocks (see `summation.py`).
+Outputs lie in the lanes. They are computed one *register block* at a time, which is a rectangle of
+outputs whose sums stay in registers.
 """
 
 from collections.abc import Sequence
@@ -30,12 +31,13 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
     k = Kernel(format, 1)
     summation, samples, _ = summation_at(k, k.arguments[0])
     offsets = vector_offsets(k, summation.row_bytes, vectors)
-    sample_list = summation.spare
+    sample_list = summation.spare  # The address of the driver's list, with a word for each sample.
     taps = summation.taps
-    x_pitch = samples.pitch
+    x_pitch = samples.pitch  # The bytes from one row of x to the next.
     samples_per_term = 2 if mirror else 1
     later_terms = (summation.sparse_samples - 1) // samples_per_term
 
+    # `window` is the address of the register block's first sample, and `y_rows` those of its rows.
     with register_blocks(k, height, vectors) as (window, y_rows):
         rows = [AccumulatorRow(k, offsets) for _ in y_rows]
         window = k.freeze(window)
@@ -69,7 +71,10 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
 
 
 def _read_folded(k: Kernel, starts: Sequence[Int], offset: Int | int, mirror: int) -> Any:
-    """Load a vector `offset` bytes after each of `starts`. Of two, return ``a + mirror * b``."""
+    """Load a vector `offset` bytes after each of the one or two addresses in `starts`.
+
+    Return that vector if there is one, and ``first + mirror * second`` if there are two.
+    """
     x = k.read_real_pinned(starts[0] + offset)
     if len(starts) == 1:
         return x
@@ -80,7 +85,8 @@ def _read_folded(k: Kernel, starts: Sequence[Int], offset: Int | int, mirror: in
 def _add_product(k: Kernel, total: Any, x: Any, weight: Any) -> Any:
     """Return ``total + x * weight``, as a fused multiply-add only in single precision.
 
-    Doubles then round as they do in a plain loop, and so truncate to the same integers.
+    Unfused, doubles round as they do in SciPy's loop. An image filter that truncates its result to
+    integers then gives the same integers as SciPy.
     """
     if k.real_bytes == 8:
         return k.builder.fadd(total, k.builder.fmul(x, weight))

@@ -32,14 +32,14 @@ class SummationRecords(NamedTuple):
 def summation_at(f: Function, address: Int) -> SummationRecords:
     """Return the `Summation` at `address`, and the two `Patch` records that follow it."""
     summation = Record(f, Summation, address)
-    samples = Record(f, Patch, summation[1].address)
+    samples = Record(f, Patch, summation[1].address)  # Index 1 is what follows a record.
     return SummationRecords(summation, samples, outputs=samples[1])
 
 
 def plane_offset(k: Kernel, summation: Record, plane: Int) -> Int:
     """Return the byte offset in x of the samples that plane number `plane` of the filter meets.
 
-    A convolution reverses the filter, so its first plane takes the last offset in the list.
+    A convolution reverses the filter, so its first plane meets the last plane of the window.
     """
     return k.load(summation.plane_offsets + WORD * (summation.plane_count - 1 - plane))
 
@@ -47,7 +47,8 @@ def plane_offset(k: Kernel, summation: Record, plane: Int) -> Int:
 def box_filter_weights(k: Kernel, summation: Record) -> tuple[Any, Any]:
     """Load the scale and the divisor of a box filter, each into every lane of a vector.
 
-    An output is ``sum(scale * sample) / divisor``. The scale is a power of two, against overflow.
+    An output is ``sum(scale * sample) / divisor``. The scale is a power of two that keeps the sum
+    from overflowing. These two numbers are stored in place of the taps.
     """
     scale, divisor = (k.broadcast_real(summation.taps + n * k.real_bytes) for n in range(2))
     return scale, divisor
@@ -75,7 +76,8 @@ def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int,
     """Emit the loops over the register blocks of the kernel's plane, with their prefetches.
 
     Yield the address in x where the window of the register block starts, and the address in y of
-    each of its rows. Along each axis the last register block may overlap the one before.
+    each of its rows. Along each axis the last register block may overlap the one before. The plane
+    must have at least `height` rows, and neighbouring outputs must have neighbouring windows.
     """
     summation, samples, outputs = summation_at(k, k.arguments[0])
     row_bytes = summation.row_bytes
@@ -88,6 +90,7 @@ def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int,
     ):
 
         def row_addresses(plane_start: Int, pitch: Int) -> list[Int]:
+            """Locate the register block's rows, in a plane whose rows are `pitch` bytes apart."""
             first_row = plane_start + top * pitch + column
             return list(itertools.accumulate([pitch] * (height - 1), initial=first_row))
 

@@ -3,9 +3,13 @@
 This is plain Python, which emits no code itself. The fast path builds a `DirectTile` for each new
 shape of a small call, so that constructor is timed in microseconds.
 
-A *row* runs along the last axis of the tile. A kernel computes a *register block* of outputs at a
-time, whose `height` is counted in rows. The *hop* is the distance in samples between the windows of
-two neighbouring outputs of a row.
+A *row* runs along the last axis of the tile, and a *plane* spans the last two axes. A kernel
+computes a *register block* of outputs at a time: `height` rows by `vectors` vectors, whose sums
+stay in registers. `ACCUMULATORS` such registers keep a core busy. The *hop* is the distance in
+samples between the windows of two neighbouring outputs of a row.
+
+The tile's table is a `Stencil` record, followed by the shape of the filter for each phase, and by
+the coordinates of each sample that a sparse sum reads.
 """
 
 import functools
@@ -41,15 +45,15 @@ from pac_array._problem import Shape
 
 # A call quicker than this has its arrays in cache, and prefetching would slow it by 10 %.
 PREFETCHED_NANOSECONDS = 200_000
-# A call longer than this gets a kernel that is compiled for its exact number of taps, which saves
-# an eighth of the time on short rows.
+# A call longer than this may get a kernel that is compiled for its exact number of taps, which
+# saves an eighth of the time on short rows.
 UNROLLED_NANOSECONDS = 500_000
 # The most multiply-adds in an unrolled kernel, which then takes tens of milliseconds to compile.
 MAX_UNROLLED_PRODUCTS = 220
 # If more rows of taps are unrolled, LLVM interleaves them until the accumulators spill.
 MAX_UNROLLED_ROWS = 4
-# One running sum over more taps would round by over half the promised error. A larger filter
-# therefore has each of its rows summed separately.
+# One running sum over more taps than this would use up over half of the rounding error that the
+# library promises. A larger filter therefore has each of its rows summed separately.
 MAX_RUNNING_SUM_TAPS = 1000
 # The distance by which a 1-D tile prefetches. A tile with more axes prefetches whole rows, at
 # least a quarter as far.
@@ -61,19 +65,23 @@ class WindowTerms(NamedTuple):
 
     pass_kind: PassKind = "dense"
     positions: Sequence[Any] = ()
-    """For each axis, the position in the window of each sample that a sparse sum reads."""
+    """The samples that a sparse sum reads: ``positions[axis][n]`` is a coordinate of the n-th.
+
+    The coordinates are within an output's window. A dense sum and a box filter have none.
+    """
     prefetching: bool = True
     """Whether the kernel may prefetch, which it then does in a long call."""
 
 
 DENSE = WindowTerms()
+"""The ordinary direct sum, in which every sample of the window has a tap."""
 
 
 class Phases(NamedTuple):
-    """The terms of a tile. There is one for each phase and each element of the summed axes."""
+    """The terms of a tile of a problem that is not plain: `elements` terms for each phase."""
 
     elements: int
-    """The number of terms in each phase."""
+    """The product of the lengths of the summed axes, or 1 if there are none."""
     spacings: tuple[int, ...]
     """For each axis, the distance between two taps of the same phase."""
     hop: int
@@ -105,17 +113,25 @@ class Phases(NamedTuple):
 
 
 _KernelChoice = tuple[int, int, int]
-"""A kernel's address, the fewest rows that it takes, and the fewest outputs in a row."""
+"""``(kernel, min_rows, min_outputs)``: an address, and the smallest box that the kernel takes."""
 
 
 class DirectTile:
-    """The `Stencil` of a tile with `steps` outputs and `taps` taps along each axis.
+    """The table and the driver for tiles of ``steps[axis]`` outputs and ``taps[axis]`` taps.
 
     Each position holds `channels` elements of `dtype`. With `omitting`, NaN samples are left out of
     the sums. With `fast_path`, the kernel comes from a small fixed set. `nanoseconds` is the
     estimated time of the whole call, which decides whether to prefetch and whether to unroll.
+    `phases` is None for a plain problem.
 
-    The public attributes are those of the `TileProgram` protocol in `job.py`.
+    A job reads these attributes:
+
+        driver, table    the address of the driver, and the table that the driver reads
+        nbytes           the size of that table
+        scratch_bytes    the scratch that each thread needs
+        spectrum_bytes   the size of one term's taps, which stand where a transform has a spectrum
+        row_bytes        the longest row of x that the kernel reads
+        ahead, beyond    the distances to prefetch at: see `_set_prefetch_distances`
     """
 
     def __init__(
@@ -139,16 +155,18 @@ class DirectTile:
         pass_kind, positions, may_prefetch = window_terms
 
         lanes = target.vector_bytes // self._item_bytes
+        row_outputs = steps[-1]
+        row_taps = self._fewest_taps[-1]
         if pass_kind != "dense":
-            kernel, height, width = self._structured_kernel(element, pass_kind)
-        elif channels == 1 and uses_dot_products(
-            steps[-1], self._fewest_taps[-1], lanes, self._hop
-        ):
-            kernel, height, width = self._dot_product_kernel(element, nanoseconds)
+            choice = self._structured_kernel(element, pass_kind)
+        elif channels == 1 and uses_dot_products(row_outputs, row_taps, lanes, self._hop):
+            choice = self._dot_product_kernel(element, nanoseconds)
         else:
-            kernel, height, width = self._dense_kernel(dtype, omitting, fast_path, nanoseconds)
+            choice = self._dense_kernel(dtype, omitting, fast_path, nanoseconds)
+        kernel, min_rows, min_outputs = choice
 
-        # The driver lists the planes of a window once, and the planes of the outputs twice.
+        # The driver keeps a word in the scratch for each plane of the filter, and two for each
+        # plane of outputs. Boxes are staged after those words.
         plane_entries = math.prod(self._most_taps[:-2]) + 2 * math.prod(steps[:-2])
         several_terms = self._terms > 1
         stencil = Stencil(
@@ -157,8 +175,8 @@ class DirectTile:
             phases=len(self._phase_taps),
             hop=self._hop,
             add_kernel=add_rows(_vector_format(target, element)) if several_terms else 0,
-            min_rows=height,
-            min_outputs=width,
+            min_rows=min_rows,
+            min_outputs=min_outputs,
             prefetching=may_prefetch and nanoseconds > PREFETCHED_NANOSECONDS,
             staging=records.STAGING + round_up(WORD * plane_entries, CACHE_LINE),
             sparse_samples=len(positions[0]) if positions else 0,
@@ -168,7 +186,7 @@ class DirectTile:
         self.driver = sum_tiles(target, several_terms)
         self.spectrum_bytes = math.prod(self._most_taps) * element.itemsize
         self._set_scratch_size(stencil, pass_kind)
-        self._set_prefetch_distances(height)
+        self._set_prefetch_distances(min_rows)
 
     def _set_terms(self, taps: Shape, phases: Phases | None) -> None:
         """Count the terms of the tile, and the taps of each phase along each axis."""
@@ -185,14 +203,21 @@ class DirectTile:
         self._fewest_taps = self._phase_taps[-1]
 
     def _register_block_height(self) -> int:
-        """Return the rows of a register block: several if they can share loads, else 1."""
+        """Return the rows of a register block: `DIRECT_ROWS` if they can share loads, else 1.
+
+        Rows share loads if the filter has several rows. The height must also divide the tile's.
+        """
         has_tap_rows = len(self._fewest_taps) > 1 and self._fewest_taps[-2] > 1
         return DIRECT_ROWS if has_tap_rows and self._steps[-2] % DIRECT_ROWS == 0 else 1
 
     def _dense_kernel(
         self, dtype: str, omitting: bool, fast_path: bool, nanoseconds: float
     ) -> _KernelChoice:
-        """Choose among the kernels of `dense.py`, which have outputs in the lanes."""
+        """Choose among the kernels of `dense.py`, which have outputs in the lanes.
+
+        Their loop over a row of taps is a plain one ("few"), uses partial sums of
+        `RUNNING_SUM_TERMS` taps ("many"), or is unrolled for the sizes in a tuple.
+        """
         taps = self._most_taps
         item_bytes = self._item_bytes
         may_unroll = nanoseconds > UNROLLED_NANOSECONDS and not (fast_path or omitting)
@@ -216,8 +241,10 @@ class DirectTile:
         vector_bytes = self._target.vector_bytes
         row_taps = self._most_taps[-1]
         is_complex = element.kind == "c"
+        # The kernel computes `width` outputs at a time. A complex output takes two accumulators.
         widest = ACCUMULATORS // 2 if is_complex else ACCUMULATORS
         width = max(n for n in (1, 2, widest) if n <= self._steps[-1])
+        # Each lane has a running sum, with one term for each vector of taps.
         partial_sums = row_taps * self._item_bytes > RUNNING_SUM_TERMS * vector_bytes
 
         # Outputs can share loads if their windows start whole vectors apart and mostly overlap.
@@ -228,7 +255,9 @@ class DirectTile:
         hop_vectors = hop_bytes // vector_bytes if can_share and is_long else 0
 
         format = _vector_format(self._target, element)
-        return dot_rows(format, width, is_complex, partial_sums, hop_vectors), 1, width
+        kernel = dot_rows(format, width, is_complex, partial_sums, hop_vectors)
+        min_rows = 1
+        return kernel, min_rows, width
 
     def _structured_kernel(self, element: np.dtype[Any], pass_kind: PassKind) -> _KernelChoice:
         """Choose the kernel for a box filter, or for a sparse, even or odd one."""
@@ -240,8 +269,9 @@ class DirectTile:
         if pass_kind != "box":
             height = self._register_block_height()
             vectors = even_step(row_vectors, ACCUMULATORS // 2 if height > 1 else ACCUMULATORS)
-            kernel = sum_sparse(format, height, vectors, MIRROR_SIGNS.get(pass_kind, 0))
-        elif row_taps > 1:
+            mirror = MIRROR_SIGNS.get(pass_kind, 0)  # 1 if even, -1 if odd, and 0 if sparse.
+            kernel = sum_sparse(format, height, vectors, mirror)
+        elif row_taps > 1:  # A box filter has taps along one axis only.
             vectors = even_step(row_vectors, ACCUMULATORS)
             kernel = box_along(format, vectors, box_radix(row_taps))
         else:
@@ -251,13 +281,17 @@ class DirectTile:
         return kernel, height, ceil_div(least_bytes, self._item_bytes)
 
     def _set_scratch_size(self, stencil: Stencil, pass_kind: PassKind) -> None:
-        """Size the scratch for the layout in `driver.py`, with both boxes staged."""
+        """Set `scratch_bytes` and `row_bytes`, for the case that x and y are both staged.
+
+        From ``stencil.staging`` on, the scratch holds the box of y, the box of x, and spare room
+        for the kernel.
+        """
         item_bytes = self._item_bytes
         y_shape = *self._steps[:-1], max(self._steps[-1], stencil.min_outputs)
         x_shape = [
             outputs + taps - 1 for outputs, taps in zip(y_shape, self._most_taps, strict=True)
         ]
-        x_shape[-1] += (y_shape[-1] - 1) * (self._hop - 1)
+        x_shape[-1] += (y_shape[-1] - 1) * (self._hop - 1)  # The samples that the hops skip.
         y_bytes = windows.staged_bytes(y_shape, item_bytes)
         if self._terms > 1:
             y_bytes *= 3  # The total, a partial sum and one term.
@@ -270,7 +304,11 @@ class DirectTile:
         self.row_bytes = x_shape[-1] * item_bytes
 
     def _set_prefetch_distances(self, height: int) -> None:
-        """Set how many positions ahead the kernel prefetches along each axis."""
+        """Set `ahead`, the number of positions by which the kernel prefetches along each axis.
+
+        `height` is that of a register block. `beyond` is the distance to the next box within a
+        tile, which the driver of a direct sum does not use.
+        """
         ndim = len(self._steps)
         self.ahead = [0] * ndim
         self.beyond = [0] * ndim
@@ -282,7 +320,7 @@ class DirectTile:
 
     def set_taps(self, taps: int) -> None:
         """Shorten the filter of a dense 1-D tile in place. The tile must belong to one thread."""
-        self.table.words[-1] = taps
+        self.table.words[-1] = taps  # The table of such a tile ends with the filter's length.
 
 
 def _vector_format(target: Target, element: np.dtype[Any]) -> VectorFormat:
@@ -301,9 +339,11 @@ def _fitted_sum_rows(
     omitting: bool,
     fast_path: bool,
 ) -> tuple[int, int]:
-    """Return the `sum_rows` whose register block fits the registers and a row of `row_vectors`.
+    """Return a `sum_rows` kernel, and the size in bytes of the shortest row that it takes.
 
-    Also return the size in bytes of the shortest row that this kernel takes.
+    Its register block fits the registers. Except on the fast path, its width also divides a row of
+    `row_vectors` vectors about evenly. If `tap_loop` asks for too much unrolling, the kernel keeps
+    some or all of its loops.
     """
     element = np.dtype(dtype)
     parts = 2 if element.kind == "c" else 1
@@ -316,6 +356,7 @@ def _fitted_sum_rows(
     if fast_path:
         vectors = FAST_PATH_VECTORS[height] // accumulators_per_vector
     else:
+        # Three rows take three quarters of the registers, and leave the rest for samples and taps.
         accumulators_per_row = ACCUMULATORS if height == 1 else target.registers // 4
         vectors = even_step(row_vectors, accumulators_per_row // accumulators_per_vector)
 
@@ -325,7 +366,7 @@ def _fitted_sum_rows(
         if row_taps > 1 and products > MAX_UNROLLED_PRODUCTS:
             tap_loop = "few"
         elif tap_rows > MAX_UNROLLED_ROWS:
-            tap_loop = 0, row_taps, sample_bytes
+            tap_loop = 0, row_taps, sample_bytes  # With 0, the rows of taps stay a loop.
 
     kernel = sum_rows(_vector_format(target, element), height, vectors, arithmetic, tap_loop)
     return kernel, shortest_row_bytes(target.vector_bytes, vectors)
@@ -335,6 +376,9 @@ def phases_of(plan: Plan) -> Phases | None:
     """Return the terms of each tile of a direct plan, or None if its problem is plain."""
     if plan.problem.is_plain:
         return None
+    # `plan.inner` has a tiling for each axis of the tile. A tiling's `blocks` is the number of
+    # elements that are added up along a batch axis, and otherwise 1. Its `spacing` is the stride if
+    # that is taken by phases, and otherwise 1.
     row_tiling = plan.inner[-1]
     elements = math.prod(tiling.blocks for tiling in plan.tilings)
     spacings = tuple(tiling.spacing for tiling in plan.inner)
@@ -349,7 +393,7 @@ def direct_tile(
     window_terms: WindowTerms = DENSE,
     omitting: bool = False,
 ) -> DirectTile:
-    """Return the tile of a direct plan.
+    """Return the tile of a direct plan, whose axes are those of the tilings in ``plan.inner``.
 
     `nanoseconds` is the estimated time of the whole call, which may run other plans too.
     """

@@ -3,12 +3,12 @@
 Every generated function takes and returns 64-bit integers. Addresses are integers too, and all
 strides are in bytes. This function adds up `count` integers in memory:
 
-    f = Function(target, 2)
+    f = Function(target, arity=2)
     address, count = f.arguments
     total = Variable(f, 0)
     with f.loop(count) as n:
         total.advance(f.load(address + WORD * n))
-    f.leave(total.get())
+    f.return_(total.get())
 
 The body of a `with` runs once in Python, to emit the body of the loop or the branch. Instructions
 appear in the order in which Python evaluates them. An `Int` is *traced*: its value is not known
@@ -137,7 +137,7 @@ class Variable:
         return before
 
     def cycle(self, period: Int) -> Int:
-        """Add 1 modulo `period`, without dividing, and return the value from before."""
+        """Count 0, 1, ..., `period` - 1, 0, ... by one step, and return the value from before."""
         before = self.get()
         self.set((before + 1).equals(period).select(0, before + 1))
         return before
@@ -184,7 +184,7 @@ class Function:
         self.target = target
         self.callees: list[str] = []
         self._function = ir.Function(ir.Module(), ir.FunctionType(INT, [INT] * arity), _UNNAMED)
-        self._function.attributes.add("nounwind")
+        self._function.attributes.add("nounwind")  # It throws no exception.
         self.builder = ir.IRBuilder(self._function.append_basic_block())
         self.arguments = [Int(self.builder, argument) for argument in self._function.args]
         # The entry block is kept for the local variables of `slot`.
@@ -233,6 +233,7 @@ class Function:
 
         Otherwise LLVM may repeat that computation inside a loop, to save one register.
         """
+        # llvmlite's builder has no method for this instruction, so append it to the basic block.
         block = self.builder.block
         block.instructions.append(ir.Instruction(block, INT, "freeze", [value.value]))
         self.builder.position_at_end(block)
@@ -277,13 +278,13 @@ class Function:
         return self.builder.call(self._declare(name, signature), arguments)
 
     def any(self, truths: Any) -> Int:
-        """Return 1 if a comparison of vectors held in some lane, else 0."""
+        """Return 1 if some lane of `truths`, the result of comparing vectors, is true, else 0."""
         name = f"llvm.vector.reduce.or.v{truths.type.count}i1"
         held = self.intrinsic(name, ir.IntType(1), truths)
         return Int(self.builder, self.builder.zext(held, INT))
 
     def prefetch(self, address: Int, size: int, level: int = 2) -> None:
-        """Prefetch `size` bytes into the cache of this `level`. No address can make this fault."""
+        """Prefetch `size` bytes into the cache of `level` 1 or 2. An invalid address is ignored."""
         for_reading = INT32(0)
         locality = INT32(4 - level)  # LLVM's 3 is the first-level cache, and 2 the second.
         is_data = INT32(1)
@@ -307,7 +308,10 @@ class Function:
 
     @contextmanager
     def while_(self, condition: Callable[[], Int]) -> Iterator[None]:
-        """Emit a `while` loop. `condition` is traced twice: before the body, and at its end."""
+        """Emit a `while` loop. `condition` must return a truth value.
+
+        It is called twice, to emit one test before the body and one at the end of the body.
+        """
         body = self._function.append_basic_block()
         after = self._function.append_basic_block()
         self.builder.cbranch(condition().value, body, after)

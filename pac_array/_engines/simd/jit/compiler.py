@@ -1,8 +1,8 @@
 """The `@compiled` decorator, which turns a function that emits a kernel into its address.
 
-The first call with given arguments loads the kernel from the store. If it is not there, the call
-emits the IR, compiles it with LLVM and stores the machine code. Later calls are a look-up in a
-dictionary.
+The first call with given arguments loads the kernel from the *store*, which is the cache on disk of
+`store.py`. If the kernel is not there, the call emits the IR, compiles it with LLVM and stores the
+machine code. Later calls are a look-up in a dictionary.
 
 An entry in the store is the names of the kernels that the code calls, separated by spaces, then a
 newline, and then an object file.
@@ -30,7 +30,9 @@ class Symbol(int):
     name: str
 
     def __repr__(self) -> str:
-        return self.name  # The address must not get into the name of a kernel that takes this one.
+        # A symbol may be an argument of a `@compiled` function, and `_kernel_name` hashes the repr
+        # of every argument. An address would give that kernel another name in each process.
+        return self.name
 
 
 class _Toolchain(NamedTuple):
@@ -61,7 +63,7 @@ def optimised(source: str, machine: Any) -> Any:
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
+    passes.add_sroa_pass()  # "Scalar replacement of aggregates" turns stack slots into registers.
     passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
     return module
 
@@ -93,7 +95,7 @@ def _load(target: Target, name: str) -> Symbol | None:
     """
     if (target, name) in _symbols_by_name:
         return _symbols_by_name[target, name]
-    entry = store.read(name) or b""
+    entry = store.read(name) or b""  # A missing entry leaves `code` empty.
     callees, _, code = entry.partition(b"\n")
     if code and all(_load(target, callee) for callee in callees.decode().split()):
         return _link(target, name, code)
@@ -110,7 +112,8 @@ def _load_or_compile(emit: Callable[..., Any], arguments: tuple[Any, ...], optio
     """Return the kernel that ``emit(*arguments, **options)`` describes."""
     target: Target = getattr(arguments[0], "target", arguments[0])
     name = _kernel_name(emit, arguments, options)
-    # The digest covers only this package, so it would not notice an edit to any other module.
+    # A stored kernel is valid only while its name changes with its source. So the digest of the
+    # sources must exist, and `emit` must be in this package, which is all that the digest covers.
     is_storable = source_digest() is not None and emit.__module__.startswith("pac_array.")
     if is_storable:
         symbol = _load(target, name)
@@ -125,7 +128,9 @@ def _load_or_compile(emit: Callable[..., Any], arguments: tuple[Any, ...], optio
 
 
 def compiled(emit: Callable[P, Any]) -> Callable[P, int]:
-    """Make a function that returns a finished `Function` return that kernel's `Symbol` instead.
+    """Wrap `emit`, which builds and returns a `Function`, to return the address of its code.
+
+    That address is a `Symbol`, and `emit` runs at most once for the same arguments.
 
     The first argument of `emit` must be a `Target`, or have one as its `target`. All arguments must
     be hashable. Their `repr` must describe them completely, since it goes into the kernel's name.
@@ -136,7 +141,7 @@ def compiled(emit: Callable[P, Any]) -> Callable[P, int]:
         key = emit, *arguments, *options.items()
         if key not in _symbols_by_call:
             with _lock:
-                if key not in _symbols_by_call:
+                if key not in _symbols_by_call:  # Another thread may have been first.
                     _symbols_by_call[key] = _load_or_compile(emit, arguments, options)
         return _symbols_by_call[key]
 

@@ -52,7 +52,8 @@ def source_digest() -> str | None:
             with open(path, "rb", buffering=0) as file:
                 digest.update(name.encode() + b"\0" + file.read() + b"\0")
                 modified_at = os.fstat(file.fileno()).st_mtime
-                if IMPORTED_AT < modified_at <= time.time():  # A future time is not a recent edit.
+                # A time in the future comes from a wrong clock, and not from a recent edit.
+                if IMPORTED_AT < modified_at <= time.time():
                     return None
     except OSError:
         return None

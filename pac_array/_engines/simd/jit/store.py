@@ -27,7 +27,7 @@ _MIN_FILE_BYTES = 4096
 _KERNEL_FILE = re.compile(r"\w+_[0-9a-f]{32}\.kernel(\.[0-9a-f]{16})?")
 # Where the system has the flags, follow no symbolic link and do not wait on a named pipe.
 _READ_FLAGS = sum(getattr(os, name, 0) for name in ("O_BINARY", "O_NOFOLLOW", "O_NONBLOCK"))
-_writes = itertools.count()
+_writes = itertools.count()  # The writes by this process. The first of them trims the store.
 
 
 def directory() -> str:
@@ -58,7 +58,8 @@ def _path(name: str, create: bool) -> str:
     folder = directory()
     if folder and create:
         os.makedirs(folder, 0o700, exist_ok=True)
-    if not _is_private(os.stat(folder), folder):
+    status = os.stat(folder)  # This raises for "" too, which is how the store is switched off.
+    if not _is_private(status, folder):
         raise PermissionError(folder)
     return os.path.join(folder, f"{name}.kernel")
 

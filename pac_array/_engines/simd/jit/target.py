@@ -45,6 +45,7 @@ def host_targets() -> dict[str, Target]:
         features = binding.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot read them on every system; the CPU's name implies them.
         features = binding.FeatureMap()
+    # This is the target on any CPU but x86-64. The targets for x86-64 are derived from it below.
     host = Target(
         name="NEON" if triple.startswith(("aarch64", "arm64")) else "128-bit",
         triple=triple,
@@ -60,7 +61,7 @@ def host_targets() -> dict[str, Target]:
     if features.get("avx512f"):
         targets.append(replace(host, name="AVX-512", vector_bytes=64, registers=32))
     if features.get("avx2") and features.get("fma"):
-        narrowed = host.features + ",-avx512f"
+        narrowed = host.features + ",-avx512f"  # A later "-" switches an extension off.
         targets.append(replace(host, name="AVX2", features=narrowed, vector_bytes=32, registers=16))
     targets.append(replace(host, name="SSE2", cpu="x86-64", features="", registers=16))
     return {target.name: target for target in targets}

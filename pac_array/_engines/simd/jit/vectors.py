@@ -1,7 +1,8 @@
 """Arithmetic, loads, stores and shuffles on SIMD vectors. Every operation emits LLVM IR.
 
-A real vector is an llvmlite value. A complex vector is a `Complex` of `_math/tracing.py`, whose
-operators call the arithmetic methods of `Kernel`.
+A real vector is an llvmlite value. A complex vector is a `Complex` of `_math/tracing.py`: a pair of
+real vectors, whose operators call the arithmetic methods of `Kernel`. Each part of the pair may
+carry a constant factor, such as a sign, which is not applied until its `value()` is asked for.
 
 Work arrays are planar: a complex vector is `lanes` real parts followed by `lanes` imaginary parts,
 so arithmetic needs no shuffles. Users' complex arrays are interleaved.
@@ -38,8 +39,9 @@ class VectorFormat(NamedTuple):
 class Kernel(Function):
     """A function under construction that computes on vectors of one format.
 
-    It is the `Printer` of traced butterflies. `scalar` and `vector` are LLVM types, and
-    ``vector(None)`` is a vector of zeros.
+    A traced butterfly emits its arithmetic through `add`, `subtract`, `multiply`, `multiply_add`
+    and `negate`, which are the `Printer` protocol. `scalar` and `vector` are LLVM types. Calling a
+    type makes a constant, and ``vector(None)`` is a vector of zeros.
     """
 
     def __init__(self, format: VectorFormat, arity: int) -> None:
@@ -119,12 +121,14 @@ class Kernel(Function):
         """Return a planar complex vector whose loads are deferred to each multiplication by it.
 
         The factor holds no register between its uses, which halves the spills of the widest leaf.
-        With `broadcast`, the one lane at `address` is loaded into every lane. The imaginary parts
-        lie `lanes` reals after the real parts, or one vector after them if `lanes` is 0.
+        With `broadcast`, the one number at `address` is loaded into every lane.
+
+        `lanes` is the distance in memory from the real parts to the imaginary parts, in reals. The
+        default of 0 stands for one vector of this kernel.
         """
         read = self.broadcast_real if broadcast else self.read_real_pinned
-        imaginary = address + (lanes or self.lanes) * self.real_bytes
-        return Complex.of(self, partial(read, address), partial(read, imaginary))
+        imag_address = address + (lanes or self.lanes) * self.real_bytes
+        return Complex.of(self, partial(read, address), partial(read, imag_address))
 
     def read(self, address: Int, *, interleaved: bool = False) -> Complex:
         """Load a complex vector from planar or interleaved memory."""
@@ -169,7 +173,8 @@ class Kernel(Function):
         vectors = list(rows)
         segment = min(_SEGMENT_BYTES // self.real_bytes, len(rows))
         for group, span in [(1, segment), (segment, len(rows))]:
-            for _ in range((span // group).bit_length() - 1):
+            rounds = (span // group).bit_length() - 1  # log2(span / group)
+            for _ in range(rounds):
                 vectors = self._unzip(vectors, group, span)
         return vectors
 
@@ -185,6 +190,7 @@ class Kernel(Function):
             c0 c1 c2 c3        a1 a3 b1 b3
             d0 d1 d2 d3        c1 c3 d1 d3
         """
+        # These offsets within a span serve both for lanes and for vectors.
         in_even_groups = [n for n in range(span) if n // group % 2 == 0]
         even_lanes = []
         for start in range(0, self.lanes, span):
@@ -209,7 +215,8 @@ class Kernel(Function):
 
     def any_nan(self, vector: Any) -> Int:
         """Return 1 if a lane is NaN, else 0."""
-        return self.any(self.builder.fcmp_unordered("uno", vector, vector))
+        is_nan = self.builder.fcmp_unordered("uno", vector, vector)  # "uno" is "unordered".
+        return self.any(is_nan)
 
 
 class VectorVariable:
