@@ -1,7 +1,8 @@
 """The cache that holds plans, tables and work arrays between calls.
 
 It is thread-safe and bounded in bytes. It evicts by the second-chance rule, which approximates
-"least recently used".
+"least recently used": the oldest entry goes, unless it has been used since it joined the queue.
+Such an entry joins the queue again.
 """
 
 import dataclasses
@@ -12,13 +13,17 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-# This holds both work arrays of a 2^22-point complex128 call, which spares it their page faults.
+# This many bytes hold both work arrays of a 2^22-point complex128 call, and so spare the next such
+# call their page faults.
 CAPACITY = 256 << 20
-# An allowance for the Python objects of an entry.
+# The size that is counted for the Python objects of each entry.
 ENTRY_BYTES = 4096
 
 IMPORTED_AT = time.time()
-"""When the package began to load. A source file that is newer may not be the code that runs."""
+"""When the package began to load. A source file that is newer may not be the code that runs.
+
+The store of compiled kernels needs this time, but is itself imported much later.
+"""
 
 T = TypeVar("T")
 
@@ -45,7 +50,7 @@ class Cache:
         self.reset()
 
     def reset(self) -> None:
-        """Start empty with a new lock. A forked child must, since a thread may have held it."""
+        """Start empty with a new lock. A forked child must, since the old lock may be held."""
         self._lock = threading.RLock()
         self._slots: OrderedDict[Hashable, _Slot] = OrderedDict()
         self.nbytes = 0
@@ -101,7 +106,7 @@ class Cache:
 class BoundedDict(dict[Hashable, T]):
     """A small dictionary that is emptied when it is full.
 
-    An object uses one to remember its own few bound calls. A hit is a plain `dict.get`, with none
+    An object keeps its own few jobs or bound calls in one. A hit is a plain `dict.get`, with none
     of the bookkeeping of `Cache`.
     """
 

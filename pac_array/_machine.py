@@ -23,17 +23,23 @@ def _text(folder: str, name: str) -> str:
 
 
 def _groups(controller: str) -> Iterator[tuple[str, list[str]]]:
-    """Yield the folder of this process's cgroup and of each ancestor, with its limit's files."""
+    """Yield the folders of this process's cgroup and of its ancestors.
+
+    Each comes with the names of the files that hold its limit for `controller`, "cpu" or "memory".
+    """
     # A row is "id:controllers:path". In version 2 the list of controllers is empty.
     rows = [row.split(":", 2) for row in _text(_PROCESS, "cgroup").splitlines()]
     paths = {name: path for _, names, path in rows for name in names.split(",")}
     for mount in _text(_PROCESS, "mountinfo").splitlines():
+        # A row is "id parent device root mount_point ... - file_system source options".
         *_, root, mount_point = mount.split()[:5]
         file_system, *_, options = mount.split(" - ")[-1].split()
         if file_system == "cgroup2":
-            path, files = paths.get(""), _VERSION_2_FILES[controller]
+            path = paths.get("")
+            files = _VERSION_2_FILES[controller]
         elif file_system == "cgroup" and controller in options.split(","):
-            path, files = paths.get(controller), _VERSION_1_FILES[controller]
+            path = paths.get(controller)
+            files = _VERSION_1_FILES[controller]
         else:
             continue
         if not path:
@@ -54,8 +60,9 @@ def _limit(controller: str) -> float:
         for folder, files in _groups(controller):
             with contextlib.suppress(OSError, ValueError):  # No limit is written as "max".
                 words = " ".join(_text(folder, name) for name in files).split()
-                amount, *period = map(int, words)  # A CPU quota is time in each period.
-                if amount > 0:
+                # A CPU limit is a time and its period. A memory limit is one number of bytes.
+                amount, *period = map(int, words)
+                if amount > 0:  # Version 1 writes no limit as -1.
                     limits.append(amount / math.prod(period))
     return min(limits)
 
@@ -69,8 +76,11 @@ def available_cpus() -> int:
 
 
 def _physical_bytes() -> int:
+    """Return the size of the machine's memory, or `sys.maxsize` if the system does not say."""
     if sys.platform == "win32":
-        status = (ctypes.c_uint64 * 8)(64)  # A MEMORYSTATUSEX: its own size, and then the total.
+        # A MEMORYSTATUSEX is 8 words. The first starts with its size, and the second gets the
+        # total.
+        status = (ctypes.c_uint64 * 8)(64)
         return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else sys.maxsize
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

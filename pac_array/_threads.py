@@ -11,8 +11,9 @@ from pac_array._math.numbers import ceil_div
 
 
 def _new_helpers() -> None:
+    """Make the pool of helpers. Its threads start only when they are needed."""
     global _helpers
-    _helpers = ThreadPoolExecutor(os.cpu_count(), "pac_array")  # Threads start when needed.
+    _helpers = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pac_array")
 
 
 _helpers: ThreadPoolExecutor
@@ -41,19 +42,20 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
     """Call ``run(start, stop)`` on ranges of `grain` items that cover ``range(count)``.
 
     If a call returns true, no further range is started and the result is True. The calling thread
-    works too. It is back in Python after each range, and so sees Ctrl-C. Whatever happens, no
-    helper is still running when this function returns.
+    works too, and counts as one of the `threads`. It is back in Python after each range, and so
+    sees Ctrl-C. Whatever happens, no helper is still running `run` when this function returns.
     """
     starts = iter(range(0, count, grain))
     dealing = Lock()
     # Emptying this list stops all threads. It also lets go of `run` and its arrays, although the
     # pool holds on to `assist` for longer than the call.
     active = [run]
-    busy: list[Lock] = []
-    stopped: list[bool] = []
+    busy: list[Lock] = []  # Each helper that has started holds one of these until it has finished.
+    stopped: list[bool] = []  # It gets an element if a call of `run` returns true.
     errors: list[BaseException] = []
 
     def work() -> None:
+        """Take ranges and run them, until none is left or `active` is emptied."""
         while True:
             with dealing:  # Without the GIL, two threads can get the same item from an iterator.
                 start = next(starts, count)
@@ -65,6 +67,7 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
                 active.clear()
 
     def assist() -> None:
+        """Work on a helper thread, and hand any error to the caller."""
         lock = Lock()
         with lock:
             busy.append(lock)
@@ -75,7 +78,8 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
                 active.clear()
 
     try:
-        with contextlib.suppress(RuntimeError):  # The interpreter is exiting, or has no thread.
+        # If the interpreter is exiting or can start no thread, the caller does the work alone.
+        with contextlib.suppress(RuntimeError):
             for _ in range(min(threads, ceil_div(count, grain)) - 1):
                 _helpers.submit(assist)
         work()

@@ -1,1 +1,1 @@
-"""The plain convolution: concrete floats, a plan and an executor."""
+"""The engines, and the convolution of floats that joins a plan to an executor."""

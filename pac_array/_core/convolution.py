@@ -1,4 +1,7 @@
-"""One convolution of floats: a plan joined to its executor. Every layer wraps one of these."""
+"""One convolution of floats: a plan joined to its executor.
+
+`Convolution.run` is the innermost bound call, around which the layers are built.
+"""
 
 import dataclasses
 import functools
@@ -20,7 +23,8 @@ from pac_array._problem import Axis, Problem, Shape
 
 
 def _executor(plan: Plan, prepared: PreparedFilter | None) -> Executor:
-    if plan.piece:
+    """Return the engine's executor, wrapped if the plan runs in pieces or by "standard"."""
+    if plan.piece:  # This is the plan of one piece.
         piece_executor = functools.partial(_executor, plan.piece)
         return Pieces(plan.problem, plan.piece.problem, piece_executor, prepared)
     executor = engine(plan.engine).executor(plan, prepared)
@@ -30,7 +34,8 @@ def _executor(plan: Plan, prepared: PreparedFilter | None) -> Executor:
 class Convolution:
     """A problem with its plan and executor, and perhaps a prepared filter. Threads may share it.
 
-    `run` takes the arguments of `Executor.convolve`. With a prepared filter it ignores h.
+    `run` takes ``(x, h, out, workers)`` and an optional fallback, as `Executor.convolve` does. With
+    a prepared filter, only the fallback reads h.
     """
 
     def __init__(
@@ -43,77 +48,101 @@ class Convolution:
         self.nbytes = self._executor.nbytes
         self.is_prepared = prepared is not None
         self.swapped = plan.problem.x_shape != problem.x_shape
-        """Whether the plan has x and h exchanged."""
+        """Whether the plan has x and h exchanged. It means nothing if the problem is empty."""
         convolve = self._executor.convolve
         self.run: Callable[..., Array] = convolve
         if problem.is_empty:
             self.run = lambda x, *_: zeros(problem.y_shape, problem.dtype, x)
         elif self.swapped:
             self.run = lambda x, h, *options: convolve(h, x, *options)
-        elif plan.adjoint and prepared is None:  # The executor correlates, so undo that in h.
+        elif plan.adjoint and prepared is None:
+            # An adjoint plan correlates, since it expects the forward problem's filter. Here h is
+            # this problem's own filter, so turn it back into that one.
             axes = problem.convolved
             self.run = lambda x, h, *options: convolve(x, reversed_conjugate(h, axes), *options)
 
     def prepare(self, h: Array, workers: int | None) -> "Convolution":
         """Return this convolution with its filter transformed.
 
-        A generating engine needs the values of h. If h is still being traced, nothing is prepared.
+        The plan must be neither swapped nor an adjoint plan, as is true of one planned as `reused`.
+        A generating engine needs the values of h, so nothing is prepared while h is being traced.
         """
+        # Only a generating engine has this function, which views h as a NumPy or a CuPy array.
         view = engine(self.plan.engine).view
         if (view and not readable(h)) or self.problem.is_empty:
             return self
         prepared = self._executor.prepare(view(h) if view else detached(h), workers)
-        for part in prepared.values if self.plan.piece else [prepared]:
+        # With pieces, `values` is a list that has a `PreparedFilter` for each piece.
+        parts = prepared.values if self.plan.piece else [prepared]
+        for part in parts:
             stream_safe(part.values)
         return Convolution(self.problem, self.plan, prepared)
 
     def unprepared(self, fill: complex) -> "Convolution":
-        """Return a convolution with the same tiles, for any filter and this fill value."""
+        """Return a convolution with the same tiles that takes any filter, and has this `fill`.
+
+        A layer uses it on arrays derived from x and h, such as their magnitudes. The value outside
+        x changes with x. A swapped plan can have only the fill 0.
+        """
         if self._prepared is None and fill == self.problem.fill:
             return self
         problem = dataclasses.replace(self.problem, fill=fill)
         return Convolution(problem, moved_plan(self.plan, problem))
 
     def moved(self, problem: Problem) -> "Convolution":
-        """Return the convolution for another problem that fits the same tile and filter."""
+        """Return a convolution that keeps the tiles and the filter, but reads another range of x.
+
+        `problem` has the same taps and number of outputs. Its x may have another length, boundary
+        and `start`, provided that this convolution reads nothing beyond the ends of its own x.
+        """
         return Convolution(problem, moved_plan(self.plan, problem), self._prepared)
 
     def batched(self, leading: Shape) -> "Convolution":
-        """Return this convolution with batch axes in front, and the same filter."""
+        """Return this convolution with the same filter, and batch axes of this shape in front."""
+        # An empty batch never runs, but its plan needs at least one tile along each axis.
         plan = batched_plan(self.plan, tuple(max(length, 1) for length in leading))
         return Convolution(self.problem.batched(leading), plan, self._prepared)
 
     def adjoint(self, problem: Problem, h: Array, workers: int | None) -> "Convolution":
         """Return the convolution for `problem`, which is `Problem.adjoint` or that cropped to x.
 
-        It shares this convolution's prepared spectrum if the tile allows, and else prepares `h`.
+        `h` is the filter of `problem`: this convolution's filter, reversed and conjugated. It is
+        prepared only if the tile does not allow sharing this convolution's prepared spectrum.
         """
         plan = self.plan
         model = engine(plan.engine).model()
         shared = None if self.problem.is_empty else adjoint_plan(plan, problem, model)
         if shared is None:
-            return plan_convolution(problem, plan.engine, plan.method, reused=True).prepare(
-                h, workers
-            )
+            separate = plan_convolution(problem, plan.engine, plan.method, reused=True)
+            return separate.prepare(h, workers)
         return Convolution(problem, shared, self._prepared)
 
 
-def plan_convolution(problem: Problem, name: str, method: str, reused: bool = False) -> Convolution:
-    """Plan for the engine `name`. If the filter is `reused`, its transform counts as free."""
+def plan_convolution(
+    problem: Problem, engine_name: str, method: str, reused: bool = False
+) -> Convolution:
+    """Plan a problem, and return its convolution with no prepared filter.
+
+    `reused` says that the caller will prepare the filter for many calls. The planner then counts
+    the filter's transform as free, and x and h are never exchanged.
+    """
     to_plan = problem
     if problem.is_empty:  # It never runs, but a `Convolver` must have a plan to show.
         axes = (
-            Axis(1, 1, 1, batch=a.batch) if 0 in (a.samples, a.taps, a.outputs) else a
+            Axis(samples=1, taps=1, outputs=1, batch=a.batch)
+            if 0 in (a.samples, a.taps, a.outputs)
+            else a
             for a in problem.axes
         )
         to_plan = dataclasses.replace(problem, axes=tuple(axes))
-    # Tiles are cut from the signal, so the larger of the two arrays should be the signal.
+    # Tiles are cut from the signal, so the larger of the two arrays should be the signal. The two
+    # can be exchanged only if x is zero outside its extent, as h is.
     h_is_larger = math.prod(problem.h_shape) > math.prod(problem.x_shape)
     if h_is_larger and problem.zero_extended and not reused:
         to_plan = to_plan.swapped()
-    return Convolution(problem, make_plan(to_plan, engine(name).model(), method, reused))
+    return Convolution(problem, make_plan(to_plan, engine(engine_name).model(), method, reused))
 
 
-def planned(problem: Problem, name: str, method: str) -> Convolution:
+def planned(problem: Problem, engine_name: str, method: str) -> Convolution:
     """Return `plan_convolution` from the cache."""
-    return cache.build(plan_convolution, problem, name, method)
+    return cache.build(plan_convolution, problem, engine_name, method)

@@ -1,4 +1,7 @@
-"""The list of engines, and the choice among them. An engine is imported when it is first used."""
+"""The list of engines, and the choice among them.
+
+The generating engines are imported only when they are first used.
+"""
 
 import functools
 import warnings
@@ -40,10 +43,11 @@ class Engine(NamedTuple):
     model: Callable[[], CostModel]
     executor: Callable[[Plan, PreparedFilter | None], TransformExecutor]
     view: Callable[[Array], Array] | None = None
-    """For an engine that computes only on NumPy or on CuPy, views any array with that library."""
+    """Views an array as a NumPy or a CuPy array, for an engine that computes only on those."""
     cell_extremes: Callable[[Array, Problem, Shape, int | None], tuple[Array, Array]] = (
         cell_extremes
     )
+    """Returns the least and the greatest magnitude in each cell of an array."""
     binder: Callable[[str, Boundary, bool], FastPathBinder] | None = None
     """Makes the fast path from a dtype, a boundary, and whether to check for infs and NaNs."""
     pipeline: Callable[[Pipeline], PipelineExecutor] = PortablePipeline
@@ -83,8 +87,8 @@ def _start_cuda() -> Engine:
 
     from pac_array._engines.cuda.executor import CudaExecutor
 
-    try_out(CudaModel(), CudaExecutor, cupy.asarray)
-    return Engine(CudaModel, CudaExecutor, to_cuda)
+    try_out(CudaModel(), CudaExecutor, send=cupy.asarray)  # Raises if the device computes wrongly.
+    return Engine(model=CudaModel, executor=CudaExecutor, view=to_cuda)
 
 
 class EngineEntry(NamedTuple):
@@ -100,25 +104,29 @@ class EngineEntry(NamedTuple):
 
 ENGINES = {  # "auto" takes the first engine that can compute on the arrays.
     "simd": EngineEntry(
-        _start_simd,
-        lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
-        "NumPy arrays, and torch and JAX arrays on the CPU, up to double precision",
-        LARGEST_LOOPED,
+        start=_start_simd,
+        takes=lambda array, dtype: library(array).on_host(array) and real_bytes(dtype) <= 8,
+        scope="NumPy arrays, and torch and JAX arrays on the CPU, up to double precision",
+        largest_radix=LARGEST_LOOPED,  # Its kernels do a large prime by a loop.
     ),
     "cuda": EngineEntry(
-        _start_cuda,
-        lambda array, dtype: library(array).on_cuda(array),
-        "CuPy arrays, and torch's CUDA tensors if CuPy is installed, with radices up to 20",
-        20,  # A larger butterfly does not fit a thread's registers.
+        start=_start_cuda,
+        takes=lambda array, dtype: library(array).on_cuda(array),
+        scope="CuPy arrays, and torch's CUDA tensors if CuPy is installed, with radices up to 20",
+        largest_radix=20,  # A larger butterfly does not fit a thread's registers.
     ),
-    "portable": EngineEntry(_start_portable, lambda array, dtype: True, "every array"),
+    "portable": EngineEntry(
+        start=_start_portable, takes=lambda array, dtype: True, scope="every array"
+    ),
 }
 
 
 _started: dict[str, Engine | Exception] = {}
+"""Each engine that has started, or the error that keeps it from ever starting."""
 _postponed: set[str] = set()
 """The engines that found too little memory to start. Each call tries them again."""
 _warned: set[str] = set()
+"""The engines whose failure to start has been warned of."""
 
 
 def _lacks_memory(error: Exception) -> bool:
@@ -141,7 +149,11 @@ def _start(name: str) -> Engine | Exception:
 
 
 def is_provisional(array: Array) -> bool:
-    """Return whether a postponed engine takes this array. Its calls must then not be cached."""
+    """Return whether a postponed engine takes this array.
+
+    A call on the array must then not be cached, or it would stay with a slower engine for good.
+    """
+    # Every engine takes float32. The copy is needed because another thread may change the set.
     return any(ENGINES[name].takes(array, "float32") for name in _postponed.copy())
 
 
@@ -170,7 +182,7 @@ def choose_engine(name: str, array: Array, dtype: str, radix: int = 1) -> str:
                 f"{type(array).__name__} in {dtype}: it takes {ENGINES[name].scope}. "
                 "Use engine='auto' or 'portable'."
             )
-        engine(name)
+        engine(name)  # Raises if the engine cannot start.
         return name
     for candidate, entry in ENGINES.items():
         if serves(entry):

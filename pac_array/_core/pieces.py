@@ -22,7 +22,10 @@ from pac_array._problem import Operation, Problem
 
 
 def _parts(array: Array, problem: Problem, piece: Problem) -> Iterator[Array]:
-    """Yield the slice of x or of h that each piece takes."""
+    """Yield the slice of x or of h that each piece takes.
+
+    Along a summed axis, which has `terms` elements, each piece takes the next ``piece.y_shape[n]``.
+    """
     axes = [n for n in problem.summed if n not in piece.summed]
     starts = (range(0, problem.axes[n].terms, piece.y_shape[n]) for n in axes)
     for corner in itertools.product(*starts):
@@ -34,12 +37,16 @@ def _parts(array: Array, problem: Problem, piece: Problem) -> Iterator[Array]:
 
 @np.errstate(all="ignore")
 def _total(problem: Problem, piece: Problem, results: Iterator[Array]) -> Array:
-    """Add up the results of the pieces. Pairwise summation keeps the rounding small."""
+    """Add up the results of the pieces. Pairwise summation keeps the rounding small.
+
+    Return an empty `NonFinite` as soon as a piece returns any `NonFinite`.
+    """
     pending: list[Array] = []  # Sums of 2^k results, one for each set bit of `done`.
     for done, y in enumerate(results, 1):
         if type(y) is NonFinite:
             return NonFinite()
-        y = summed(strided(y, problem), problem)
+        y = summed(strided(y, problem), problem)  # Apply the strides, and sum within the piece.
+        # As in a binary counter, each carry joins two sums of equally many results.
         trailing_zeros = (done & -done).bit_length() - 1
         for _ in range(trailing_zeros):
             y = pending.pop() + y
@@ -47,7 +54,7 @@ def _total(problem: Problem, piece: Problem, results: Iterator[Array]) -> Array:
     y = functools.reduce(operator.add, pending)
     if y.shape != piece.y_shape:  # It may be a strided view of a much larger array.
         y = copy(y)
-    return repeated(y, problem)
+    return repeated(y, problem)  # Expand any batch axis along which neither x nor h varies.
 
 
 def by_pieces(
@@ -60,13 +67,18 @@ def by_pieces(
 
     def call(x: Array, h: Array, out: Array, *options: Any) -> Array:
         pairs = zip(_parts(x, problem, piece), _parts(h, problem, piece), strict=True)
-        return _total(problem, piece, (run(*pair, None, *options) for pair in pairs))
+        # No piece is given `out`, so each returns a new array.
+        results = (run(x_part, h_part, None, *options) for x_part, h_part in pairs)
+        return _total(problem, piece, results)
 
     return call
 
 
 class Pieces:
-    """An `Executor` for a problem. `make` returns the executor of its piece, given a filter."""
+    """An `Executor` for a `problem` that is not plain.
+
+    `make` takes the prepared filter of one piece, or None, and returns an executor for `piece`.
+    """
 
     def __init__(
         self,
@@ -90,13 +102,15 @@ class Pieces:
         self, x: Array, h: Array, out: Array, workers: int | None, fallback: Fallback | None = None
     ) -> Array:
         signals = _parts(x, self._problem, self._piece)
+        # Pair the executor of each piece with its taps, which a prepared executor does not need.
         if self._prepared:
             filters = ((executor, None) for executor in self._prepared)
         else:
             filters = ((self._unprepared, taps) for taps in _parts(h, self._problem, self._piece))
-        fallback = no_retries if fallback else None  # The caller then redoes the whole sum.
+        # A piece only reports an inf or a NaN, and the caller then redoes the whole sum.
+        fallback = no_retries if fallback else None
         results = (
-            executor.convolve(signal, taps, None, workers, fallback)
+            executor.convolve(signal, taps, out=None, workers=workers, fallback=fallback)
             for signal, (executor, taps) in zip(signals, filters, strict=False)
         )
         return _total(self._problem, self._piece, results)

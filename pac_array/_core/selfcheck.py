@@ -1,4 +1,7 @@
-"""The self-check that an engine must pass on its device before it gets a user's data."""
+"""The self-check that an engine must pass on its device before it gets a user's data.
+
+Only the `cuda` engine takes it, once, when it starts.
+"""
 
 from collections.abc import Callable
 
@@ -12,33 +15,49 @@ from pac_array._plan.plan import Plan
 from pac_array._planner.costs.model import CostModel
 from pac_array._planner.costs.portable import PortableModel
 from pac_array._planner.planner import make_plan
-from pac_array._problem import Axis, Problem
+from pac_array._problem import Axis, Problem, Role
 
 # These problems, each with its method, cover tiles of several launches, both precisions, packed and
 # complex data, boundaries and a batch.
+_LONG_FULL = Axis(samples=12_000, taps=3000, outputs=14_999)
+_BATCH = Axis(samples=3, taps=1, outputs=3, batch=True)
+_CIRCULAR = [Axis(samples=n, taps=n, outputs=n) for n in (20, 48)]
+_CENTRED = Axis(samples=100, taps=5, outputs=100, start=2)
 TRIALS = {
-    Problem((Axis(12_000, 3000, 14_999),), "float32"): "pac",
-    Problem(
-        (Axis(3, 1, 3, batch=True), Axis(20, 20, 20), Axis(48, 48, 48)), "complex128", "wrap"
-    ): "pac",
-    Problem((Axis(100, 5, 100, 2),) * 2, "float32", "reflect"): "direct",
+    Problem((_LONG_FULL,), "float32"): "pac",
+    Problem((_BATCH, *_CIRCULAR), "complex128", boundary="wrap"): "pac",
+    Problem((_CENTRED, _CENTRED), "float32", boundary="reflect"): "direct",
 }
+# The largest error that passes, in machine epsilons times the largest magnitude of the result.
 TOLERANCE_EPSILONS = 30
+
+
+def _random(rng: "np.random.Generator", problem: Problem, role: Role) -> Array:
+    """Return a random x or h for a problem."""
+    real, imaginary = rng.standard_normal((2, *problem.shape(role)))
+    values = real if problem.is_real else real + 1j * imaginary
+    return values.astype(problem.dtype)
 
 
 def try_out(
     model: CostModel, executor: Callable[[Plan], TransformExecutor], send: Callable[[Array], Array]
 ) -> None:
-    """Raise unless `executor` agrees with the portable engine. `send` copies to its device."""
+    """Raise unless `executor` agrees with the portable engine.
+
+    `executor` makes the engine's executor for a plan, and `send` copies an array to its device. The
+    caller quotes the error in a message that names the engine, which is the "it" of the error.
+    """
     rng = np.random.default_rng(0)
     for problem, method in TRIALS.items():
-        parts = (rng.standard_normal((2, *problem.shape(role))) for role in ("x", "h"))
-        x, h = ((a if problem.is_real else a + 1j * b).astype(problem.dtype) for a, b in parts)
-        ours = executor(make_plan(problem, model, method)).convolve(send(x), send(h), None, None)
-        expected = PortableExecutor(make_plan(problem, PortableModel())).convolve(x, h, None, None)
+        x = _random(rng, problem, "x")
+        h = _random(rng, problem, "h")
+        on_trial = executor(make_plan(problem, model, method))
+        result = on_trial.convolve(send(x), send(h), out=None, workers=None)
+        portable = PortableExecutor(make_plan(problem, PortableModel()))
+        expected = portable.convolve(x, h, out=None, workers=None)
         # Subtracting on the device also tests the kernels of the array library itself.
-        error = np.abs(to_host(ours - send(expected))).max() / np.abs(expected).max()
-        if not error <= TOLERANCE_EPSILONS * np.finfo(problem.dtype).eps:
+        error = np.abs(to_host(result - send(expected))).max() / np.abs(expected).max()
+        if not error <= TOLERANCE_EPSILONS * np.finfo(problem.dtype).eps:  # A NaN fails too.
             raise ArithmeticError(
                 f"it differs from the portable engine by {error:.1e} on a {problem.dtype} trial"
             )

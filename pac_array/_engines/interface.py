@@ -1,4 +1,8 @@
-"""What an engine offers to the layers above it."""
+"""What an engine offers to the layers above it.
+
+In every call, `out` is an array for the result or None, and `workers` is the most threads to use,
+or None for all available CPUs.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -44,8 +48,9 @@ class Executor(Protocol):
     ) -> Array:
         """Convolve x with `h`, or with the prepared filter if the executor was made with one.
 
-        If the plan is an adjoint, correlate instead. Given a `fallback`, return `NonFinite` after
-        meeting an inf or a NaN. `out` may then have been written, but the inputs are unchanged.
+        For an adjoint plan, correlate instead. Without a `fallback`, infs and NaNs are not looked
+        for. With one, return a `NonFinite` in place of y after meeting an inf or a NaN. `out` may
+        then have been written, but the inputs are unchanged.
         """
         ...
 
@@ -55,12 +60,12 @@ class Executor(Protocol):
 
 
 class TransformExecutor(Executor, Protocol):
-    """An executor that can also stop at the spectrum, if its plan is one tile of each transform."""
+    """An executor that can also stop at the spectrum, if each convolved axis is a single tile."""
 
     def forward(
         self, data: Array, role: Literal["x", "h"], out: Array, workers: int | None
     ) -> Array:
-        """Split x or h into a spectrum of shape ``plan.spectrum_shape(role)``.
+        """Split `data`, the plan's x or h, into a spectrum of ``plan.spectrum_shape(role)``.
 
         Along each axis, the frequencies are in the digit-reversed order of that axis's radices.
         """
@@ -113,5 +118,5 @@ class FastPathBinder(Protocol):
         ...
 
     def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Return `outputs` values of a tiny full convolution from `start` on. Keep nothing."""
+        """Return `outputs` values of a tiny full convolution from `start` on, with no binding."""
         ...

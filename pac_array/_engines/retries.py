@@ -14,7 +14,7 @@ from pac_array._problem import Box
 ReadMode = Literal[
     "unchanged", "nonfinite_to_zero", "nan_to_zero", "is_nan", "omitting", "truncated"
 ]
-"""What becomes of each element as it is converted.
+"""What becomes of each element as it is converted between a user's array and a kernel.
 
 unchanged           It keeps its value.
 nonfinite_to_zero   An inf or a NaN becomes 0.
@@ -35,7 +35,8 @@ class RetryPass(NamedTuple):
     floor: float = 0.0
     """If this is 0, the pass stores its result r in y.
 
-    Otherwise it divides y by 1 - r, and stores NaN wherever ``abs(1 - r) < floor``.
+    Otherwise it divides y by 1 - r, and stores NaN wherever ``abs(1 - r) < floor``. The policy
+    "omit" uses this, with r as the share of the filter's weight that fell on NaNs.
     """
 
 
@@ -56,4 +57,4 @@ class NonFinite(NamedTuple):
     boxes: Sequence[Box] = ()
     """Boxes of y that hold all the outputs that were retried."""
     uncertain: bool = False
-    """Whether a retry pass fell below its floor, or read an infinity of x as zero."""
+    """Whether some divisor was below the `floor`, or a pass read an infinity of x as zero."""

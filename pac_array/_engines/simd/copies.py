@@ -1,6 +1,7 @@
 """Copying a whole array into a plan's order of axes, when its tiles would waste each cache line.
 
 The copy is a blocked transposition. It uses the engine's converters, through a driver of its own.
+`_copy_tiles` emits that driver, and `is_scattered` and `copy_in_order` run on each large call.
 """
 
 import math
@@ -26,7 +27,8 @@ from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Tiling
 from pac_array._problem import Axis, Problem, Shape
 
-# A smaller array stays in the second-level cache, and a larger copy could not be kept for reuse.
+# The sizes of array that may be copied. A smaller array stays in the second-level cache, and a
+# larger copy could not be kept for reuse.
 COPIED_BYTES = range(512 << 10, RECYCLED_BYTES.stop)
 # A tile of the copy reads and writes runs of about this many consecutive bytes.
 RUN_BYTES = 1024
@@ -40,13 +42,15 @@ def is_scattered(plan: Plan, array: NDArray[Any]) -> bool:
     nbytes = array.size * np.dtype(plan.problem.dtype).itemsize
     if not tilings or nbytes not in COPIED_BYTES:
         return False
-    # This is the axis along which the elements of the array lie closest together.
+    # Find the axis along which the elements lie closest together. A broadcast axis does not count.
     closest = min(tilings, key=lambda tiling: abs(array.strides[tiling.axis]) or math.inf)
-    if closest is tilings[-1]:
+    if closest is tilings[-1]:  # The rows of a tile already run along that axis.
         return False
-    # A tile is otherwise transposed on its own. That works badly in these three cases.
+    # Without a copy, each tile is transposed on its own. That works badly if the tile is too large,
+    # if it uses only a part of each cache line, or if it has channels.
     exceeds_cache = plan.method != "direct" and plan.tile_bytes > SHARED_TILE_BYTES // 2
-    is_thin = closest.tiles * closest.blocks > 1 and closest.step * array.itemsize < CACHE_LINE
+    is_divided = closest.tiles * closest.blocks > 1  # Into tiles, or into the terms of a tile.
+    is_thin = is_divided and closest.step * array.itemsize < CACHE_LINE
     return exceeds_cache or is_thin or plan.line.channels > 1
 
 
@@ -55,22 +59,26 @@ def copy_in_order(
 ) -> NDArray[Any]:
     """Return a copy in the problem's dtype, whose axes lie in memory in the order of the tilings.
 
-    The copy reuses the memory in `idle`, and returns there when it dies.
+    The copy has the shape of `array`. It reuses the memory in `idle`, which gets the memory back
+    when the copy dies.
     """
     source = array.transpose(plan.order)
     copy = recycled(source.shape, np.dtype(plan.problem.dtype), idle, exact=False)
-    source_view, copy_view = source.squeeze(), copy.squeeze()
-    source_layout = Layout(source_view.strides, source.dtype)
-    copy_layout = Layout(copy_view.strides, copy.dtype)
-    job = cache.build(_copy_job, target, source_view.shape, source_layout, copy_layout)
-    job.run(address_of(source), 0, address_of(copy), 0, workers)
+    squeezed = source.squeeze()  # The job leaves out the axes of length 1.
+    source_layout = Layout(squeezed.strides, source.dtype)
+    copy_layout = Layout(copy.squeeze().strides, copy.dtype)
+    job = cache.build(_copy_job, target, squeezed.shape, source_layout, copy_layout)
+    job.run(x=address_of(source), h=0, y=address_of(copy), spectrum=0, workers=workers)
     return copy.transpose(np.argsort(plan.order))
 
 
 def _copy_job(target: Target, shape: Shape, source: Layout, result: Layout) -> Job:
-    sides = _tile_sides(shape, source, result)
-    tilings = [Tiling(n, side, side, ceil_div(shape[n], side)) for n, side in enumerate(sides)]
-    identity = Problem(tuple(Axis(n, 1, n) for n in shape), result.dtype.name)
+    """Make the job of a copy. Its tiles are those of a problem with one tap, so that y is x."""
+    tilings = [
+        Tiling(axis, length=side, step=side, tiles=ceil_div(shape[axis], side))
+        for axis, side in enumerate(_tile_sides(shape, source, result))
+    ]
+    identity = Problem(tuple(Axis(samples=n, taps=1, outputs=n) for n in shape), result.dtype.name)
     grid = TileGrid(identity, tuple(tilings))
     program = _CopyProgram(target, len(shape))
     arrays = JobArrays(x=source, y=result)
@@ -85,6 +93,7 @@ def _tile_sides(shape: Shape, source: Layout, result: Layout) -> list[int]:
     for layout in source, result:
         elements = RUN_BYTES // layout.dtype.itemsize
         for axis in sorted(range(len(shape)), key=lambda axis: abs(layout.strides[axis])):
+            # `even_step` divides the axis into nearly equal parts of at most `elements`.
             sides[axis] = max(sides[axis], even_step(shape[axis], elements))
             elements //= sides[axis]
     return sides
@@ -104,25 +113,30 @@ class _CopyProgram:
 
 @compiled
 def _copy_tiles(target: Target) -> Function:
-    """Emit the driver. It stages each tile of x, with that tile's place in y as the staging."""
+    """Emit the driver. It stages each tile of x straight into y, instead of into the scratch."""
     f = Function(target, 1)
     (address,) = f.arguments
     call = Record(f, Call, address)
     x_address = address + records.X_FRAME
     y_address = address + records.Y_FRAME
     x_frame, _, x_axes = windows.frame_at(f, x_address)
-    _, _, y_axes = windows.frame_at(f, y_address)
+    y_axes = windows.frame_at(f, y_address).axes
 
     def whole_tile(axis: Int) -> tuple[int, Int]:
+        """Return the first position and the length of the part of a tile that lies within y."""
         return 0, y_axes[axis].high - y_axes[axis].low
 
     with f.loop(stop=call.stop_tile, start=call.first_tile) as tile:
         f.call(windows.aim_frames(target), address, tile)
         windows.set_box(f, x_address, whole_tile)
         windows.set_box(f, y_address, whole_tile)
-        destination = f.call(windows.open_box(target), y_address, 0)
+        no_staging = 0  # y is dense, so its box is opened in place.
+        destination = f.call(windows.open_box(target), y_address, no_staging)
         with f.loop(x_frame.last_axis + 1) as axis:
             x_axes[axis].write(staged_stride=y_axes[axis].stride)
-        # Copy from axis 0 on, with no fill value, and with one row so far.
-        f.call(windows.copy_runs(target), x_address, 0, x_frame.base, destination, 0, 1, 0, 0)
+        first_axis = 0
+        copies_fill = 0
+        one_row = 1, 0, 0  # The number of rows, and their strides at both ends of the copy.
+        copy_runs = windows.copy_runs(target)
+        f.call(copy_runs, x_address, first_axis, x_frame.base, destination, copies_fill, *one_row)
     return f

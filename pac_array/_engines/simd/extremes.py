@@ -47,19 +47,20 @@ def cell_extremes(
     if not can_convert(x.dtype):
         x = x.astype(problem.dtype)
     job, grid = cache.build(_job, current_target(), problem, cell, Layout(x.strides, x.dtype))
-    *rows, tiles = grid.tile_counts("x")
+    *leading_counts, tiles_in_row = grid.tile_counts("x")
     last = grid.tilings[-1]
-    cells = tiles * last.length // cell[last.axis]
-    pairs = np.empty((*rows, cells, 2), np.finfo(problem.dtype).dtype)
-    job.run(address_of(x), 0, 0, address_of(pairs), workers)
-    pairs = pairs[
-        ..., : problem.y_shape[last.axis] // cell[last.axis], :
-    ]  # The last tile's excess.
+    width = cell[last.axis]
+    padded_cells = tiles_in_row * last.length // width  # The last tile may reach past the window.
+    pairs = np.empty((*leading_counts, padded_cells, 2), np.finfo(problem.dtype).dtype)
+    job.run(x=address_of(x), h=0, y=0, spectrum=address_of(pairs), workers=workers)
+    pairs = pairs[..., : problem.y_shape[last.axis] // width, :]
+    # The axes are in the order of the tilings. Restore that of x, with the pair in front.
     least, greatest = pairs.transpose(-1, *map(grid.order.index, range(x.ndim))).copy()
     return least, greatest
 
 
 def _job(target: Target, problem: Problem, cell: Shape, layout: Layout) -> tuple[Job, TileGrid]:
+    """Make the job, which stores a (least, greatest) pair for each cell at `Call.spectrum`."""
     dtype = np.dtype(problem.dtype)
     last = problem.convolved[-1]
     cells_in_row = problem.y_shape[last] // cell[last]
@@ -69,8 +70,10 @@ def _job(target: Target, problem: Problem, cell: Shape, layout: Layout) -> tuple
     for n, axis in enumerate(problem.axes):
         side = cell[n] * cells_in_tile if n == last else cell[n]
         tiles = ceil_div(axis.outputs, side)
-        tilings.append(Tiling(n, side, side, tiles, origin=axis.start, batch=axis.batch))
-    tilings.sort(key=lambda tiling: not tiling.batch)
+        tilings.append(
+            Tiling(n, length=side, step=side, tiles=tiles, origin=axis.start, batch=axis.batch)
+        )
+    tilings.sort(key=lambda tiling: not tiling.batch)  # The batch axes come first.
     grid = TileGrid(problem, tuple(tilings))
 
     program = _ExtremesProgram(target, dtype, [cell[n] for n in problem.convolved], cells_in_tile)
@@ -91,7 +94,7 @@ class CellRow(NamedTuple):
 
     cells: int
     offsets: int
-    """The address of a table: for each row of samples, its position along every axis."""
+    """The address of a table: for each row of samples, its position in the tile on every axis."""
     rows: int
     """The rows of samples in a cell."""
 
@@ -104,7 +107,7 @@ class _ExtremesProgram:
         self._offsets = Table(itertools.product(*map(range, outer_sides), [0]))
         self.table = Table([CellRow(cells, self._offsets.address, math.prod(outer_sides))])
         self.driver = _search_tiles(target, dtype, width)
-        self.ahead = self.beyond = [0] * len(cell)
+        self.ahead = self.beyond = [0] * len(cell)  # `_search_row` does its own prefetching.
         self.row_bytes = round_up(width * cells * dtype.itemsize, CACHE_LINE)
         self.scratch_bytes = records.STAGING + self.row_bytes
 
@@ -122,19 +125,22 @@ def _search_tiles(target: Target, dtype: np.dtype[Any], width: int) -> Function:
     binding = windows.binding_of(f, address)
     tile = Record(f, CellRow, binding.program)
     frame = address + records.X_FRAME
-    last = binding.ndim - binding.outer - 1
+    last = binding.ndim - binding.outer - 1  # The index of the last axis of a tile.
     with f.loop(stop=call.stop_tile, start=call.first_tile) as number:
         pairs = f.call(windows.aim_frames(target), address, number)
-        # The interior is the cells from `first` up to `stop`.
-        row_axis = windows.frame_at(f, frame)[2][last]
+        # The interior is the cells from `first` up to `stop`. Along the row, the tile starts at
+        # sample `corner` of x, which may be negative, and x ends at sample `high`.
+        row_axis = windows.frame_at(f, frame).axes[last]
         first = (((-row_axis.corner).at_least(0) + width - 1) // width).at_most(tile.cells)
         stop = (row_axis.high - row_axis.corner).at_least(0) // width
         stop = stop.at_most(tile.cells).at_least(first)
         with f.loop(tile.rows) as row, f.loop(3) as part:
+            # The parts are the cells [0, first), [first, stop) and [stop, tile.cells).
             low = (part < 1).select(0, (part < 2).select(first, stop))
             count = (part < 1).select(first, (part < 2).select(stop, tile.cells)) - low
 
             def part_of_row(axis: Int) -> tuple[Int, Int]:
+                """Return the first position of this part along an axis, and its length."""
                 offset = f.load(tile.offsets + WORD * ((last + 1) * row + axis))
                 start = (axis < last).select(offset, low * width)
                 return start, (axis < last).select(1, count * width)
@@ -153,7 +159,8 @@ def _search_row(target: Target, dtype: np.dtype[Any], width: int) -> Function:
     """Emit the kernel that updates the extremes of `count` cells with one row of their samples.
 
     It compares bits. Without their signs, floats are ordered as integers are, and a NaN comes after
-    infinity. The first row of a cell overwrites the pair instead of updating it.
+    infinity. The first row of a cell overwrites the pair instead of updating it. A row of one cell
+    must be a whole number of vectors.
     """
     f = Function(target, 4)
     row, count, pairs, is_first_row = f.arguments
@@ -166,10 +173,12 @@ def _search_row(target: Target, dtype: np.dtype[Any], width: int) -> Function:
     suffix = f"v{lanes}i{bits}"
 
     def magnitudes(address: Int) -> Any:
+        """Load a vector as integers, and clear the sign bits."""
         values = builder.load(f.pointer(address), typ=vector, align=1)
-        values = builder.and_(values, vector([(1 << bits - 1) - 1] * lanes))
+        values = builder.and_(values, vector([(1 << (bits - 1)) - 1] * lanes))
         if dtype.kind == "f":
             return values
+        # Give both lanes of a complex number the larger of its two parts.
         other_parts = ir.VectorType(INT32, lanes)([lane ^ 1 for lane in range(lanes)])
         swapped = builder.shuffle_vector(values, values, other_parts)
         return f.intrinsic(f"llvm.smax.{suffix}", vector, values, swapped)

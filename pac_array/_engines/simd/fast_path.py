@@ -1,7 +1,9 @@
 """The engine's part of the fast path: binding a `FastPlan` to its arrays in microseconds.
 
 There is no executor and no job here. The views and the kernels do not depend on the sizes, so all
-calls of one dtype and boundary share them. A new shape writes only its axes and its `Binding`.
+calls of one dtype and boundary share them. A new shape writes only its axes and its `Binding`,
+and for a direct sum its `DirectTile`. `FastPathBinder` in `_engines/interface.py` describes the two
+public methods. Most arguments here are positional, because keywords would slow each call.
 """
 
 import math
@@ -56,6 +58,7 @@ class _DriverArguments(NamedTuple):
     tile: DirectTile | TransformTile
     scratch_bytes: int
     portion: Table
+    """The `Portion` that stands for a whole tile."""
     convolving: Table
     """The `Binding` that takes x to y."""
     preparing: Table | None
@@ -77,6 +80,7 @@ class SimdBinder:
         self._views: dict[tuple[Any, ...], Table] = {}
         self._y_view = self._view("y", self._dtype, self._dtype.itemsize)
         self._idle_tiny_tables: list[tuple[Callable[..., int], Table, Table, DirectTile]] = []
+        """Results of `_new_tiny_tables` that no thread is using. `sum_once` rewrites them."""
 
     def _view(self, role: str, dtype: np.dtype[Any], stride: int) -> int:
         """Return the address of the `View` for an array whose last axis has this stride."""
@@ -97,13 +101,14 @@ class SimdBinder:
         h: Array,
         composed: Callable[[], BoundCall],
     ) -> tuple[BoundCall, int] | None:
-        axis_tiles, _, transform_axes, nanoseconds = plan
+        """Return the bound call and the size of its tables, or None if an executor should run."""
+        axis_tiles, _, transform_axes, nanoseconds = plan  # A direct sum has no `transform_axes`.
         dtype = self._dtype
         if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
             return None
         if nanoseconds > TRANSPOSING_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
             return None
-        table, y_shape, steps, tiles = fast_path_table(
+        table, y_shape, steps, tile_count = fast_path_table(
             axes, axis_tiles, x.strides, h.strides, dtype.itemsize
         )
         if math.prod(y_shape) * dtype.itemsize >= memory.RECYCLED_BYTES.start:
@@ -114,13 +119,15 @@ class SimdBinder:
             arguments = self._transform_arguments(plan, table, x, h)
         if arguments.tile.row_bytes > views.ZEROS.nbytes:
             return None  # The shared views have no row of zeros that long.
-        call = self._bound_call(arguments, tiles, nanoseconds, x, h, y_shape, composed)
+        call = self._bound_call(arguments, tile_count, nanoseconds, x, h, y_shape, composed)
+        # The bindings hold only the address of the table of axes.
         call.keeps_alive = table  # type: ignore[attr-defined]
         return call, arguments.tile.nbytes
 
     def _direct_arguments(
         self, steps: Shape, nanoseconds: float, table: Table, x: Array, h: Array
     ) -> _DriverArguments:
+        """Bind a direct sum whose tiles have `steps` outputs. `table` is the table of axes."""
         tile = DirectTile(
             self._target, self._dtype_name, steps, h.shape, fast_path=True, nanoseconds=nanoseconds
         )
@@ -138,12 +145,15 @@ class SimdBinder:
     def _transform_arguments(
         self, plan: FastPlan, table: Table, x: Array, h: Array
     ) -> _DriverArguments:
+        """Bind a transform, whose driver is entered once for h and then once for x."""
         _, line, transform_axes, _ = plan
+        fast_path = True
         form = "complex" if self._dtype.kind == "c" else "packed"
         tile = cache.build(
-            TransformTile, self._target, self._dtype_name, form, line, transform_axes, True
+            TransformTile, self._target, self._dtype_name, form, line, transform_axes, fast_path
         )
-        common = table.address, tile.table.address, x.ndim, 0, x.ndim  # As in `_direct_arguments`.
+        # The fields `axes`, `program`, `ndim`, `outer` and `loops`. Every axis has one loop.
+        common = table.address, tile.table.address, x.ndim, 0, x.ndim
         convolving = Binding(
             *common,
             x_view=self._view("x", x.dtype, x.strides[-1]),
@@ -157,7 +167,7 @@ class SimdBinder:
             h_leaf=tile.leaf("prepare"),
             unit_bytes=tile.unit_bytes,
         )
-        scratch_bytes = tile.scratch_bytes + 2 * tile.work_bytes
+        scratch_bytes = tile.scratch_bytes + 2 * tile.work_bytes  # Work arrays for x and for h.
         return _DriverArguments(
             tile, scratch_bytes, tile.whole_portion, Table([convolving]), Table([preparing])
         )
@@ -165,14 +175,17 @@ class SimdBinder:
     def _bound_call(
         self,
         arguments: _DriverArguments,
-        tiles: int,
+        tile_count: int,
         nanoseconds: float,
         x: Array,
         h: Array,
         y_shape: Shape,
         composed: Callable[[], BoundCall],
     ) -> BoundCall:
-        """Return the call for arrays that are laid out as x and h are."""
+        """Return the call for arrays that are laid out as x and h are.
+
+        From the first time that it needs the layers of ``composed()``, it leaves all calls to them.
+        """
         tile, scratch_bytes, portion, convolving, preparing = arguments
         driver = entry_point(tile.driver)
         dtype = self._dtype
@@ -186,18 +199,23 @@ class SimdBinder:
             serial = always_serial or thread_count(workers, nanoseconds) == 1
             if serial and not layers and (x.strides, h.strides) == strides:
                 y = np.empty(y_shape, dtype)
+                # The `pointers` are x, h, y, the stored filter and two work arrays, or 0 if unused.
                 if preparing:
                     stored_h = np.empty(tile.spectrum_bytes + CACHE_LINE, np.uint8)
-                    at_x, at_h, at_y, spectrum = addresses(x, h, y, stored_h)
-                    spectrum += -spectrum % CACHE_LINE
-                    pointers = 0, at_h, 0, spectrum, 0, 0
+                    at_x, at_h, at_y, at_stored = addresses(x, h, y, stored_h)
+                    at_stored += -at_stored % CACHE_LINE  # Round up to a cache line.
+                    pointers = 0, at_h, 0, at_stored, 0, 0
+                    # Transform the one tile of h, with no check for infs and NaNs.
                     enter(driver, scratch_bytes, preparing, portion, False, 0, 1, pointers)
                 else:
                     stored_h = h if h_is_dense else np.ascontiguousarray(h, dtype)
-                    at_x, at_y, spectrum, _ = addresses(x, y, stored_h)
-                pointers = at_x, 0, at_y, spectrum, 0, 0
+                    at_x, at_y, at_stored, _ = addresses(x, y, stored_h)
+                pointers = at_x, 0, at_y, at_stored, 0, 0
                 check = self._check  # Holding `self` also keeps the views alive.
-                if not enter(driver, scratch_bytes, convolving, portion, check, 0, tiles, pointers):
+                failed = enter(
+                    driver, scratch_bytes, convolving, portion, check, 0, tile_count, pointers
+                )
+                if not failed:
                     return y
             layers = layers or composed()
             return layers(x, h, out, workers)
@@ -205,7 +223,12 @@ class SimdBinder:
         return call
 
     def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Binding would take several times as long as a tiny sum, so reuse one tile's tables."""
+        """Return `outputs` values of a tiny full convolution from `start` on, without binding.
+
+        Binding would take several times as long as the sum, so this rewrites the sizes in the
+        tables of one tile. Return None if x has gaps or another dtype, or if the check meets an inf
+        or a NaN.
+        """
         dtype = self._dtype
         if x.dtype is not dtype or x.strides[0] != dtype.itemsize:
             return None
@@ -217,13 +240,13 @@ class SimdBinder:
         tile.set_taps(h.size)
         words = axes.words
         words[X_EXTENT] = x.size
-        words[X_ORIGIN] = start - h.size + 1
+        words[X_ORIGIN] = start - h.size + 1  # The first sample that the first output reads.
         words[Y_EXTENT] = words[Y_VISIBLE] = outputs
 
         y = np.empty(outputs, dtype)
         taps = np.ascontiguousarray(h, dtype)
         at_x, at_y, at_taps, _ = addresses(x, y, taps)
-        pointers = at_x, 0, at_y, at_taps, 0, 0
+        pointers = at_x, 0, at_y, at_taps, 0, 0  # A direct sum has no h view and no work arrays.
         failed = enter(driver, tile.scratch_bytes, binding, NO_PORTION, self._check, 0, 1, pointers)
         self._idle_tiny_tables.append(tables)
         return None if failed else y
@@ -233,8 +256,10 @@ class SimdBinder:
         item = self._dtype.itemsize
         outputs = TINY_BYTES // item
         tile = DirectTile(self._target, self._dtype_name, (outputs,), (TINY_TAPS,), fast_path=True)
-        axis = signal_axis(0, item, origin=0) + UNUSED_AXIS + result_axis(0, item, skip=0, step=0)
-        axes = axis_table([axis], loops=[])
+        # `sum_once` fills in the sizes.
+        x_axis = signal_axis(extent=0, stride=item, origin=0)
+        y_axis = result_axis(extent=0, stride=item, skip=0, step=0)
+        axes = axis_table([(*x_axis, *UNUSED_AXIS, *y_axis)], loops=[])
         binding = Binding(
             axes=axes.address,
             program=tile.table.address,

@@ -1,6 +1,7 @@
 """A job: a driver bound to the strides and dtypes of its arrays, and run on some threads.
 
 `bind_arrays` writes the tables, once for each new layout. `Job.run` then takes only addresses.
+The tables are the records of `runtime/records.py`. Tiles are numbered in the order of the loops.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,6 +41,7 @@ class TileProgram(Accesses, Protocol):
     """What to do with each tile of one shape: a driver, and the table that the driver reads."""
 
     driver: int
+    """The address of the driver."""
     table: Table
     scratch_bytes: int
 
@@ -72,6 +74,7 @@ class BoundArrays(NamedTuple):
     binding: Binding
     axes: Table
     views: list[ViewTables | None]
+    """The views of x, h and y."""
 
 
 def bind_arrays(
@@ -85,14 +88,14 @@ def bind_arrays(
     """Write the tables that locate each tile in the arrays. Kernels see elements of `dtype`."""
     roles: tuple[Role, ...] = arrays.x_role, "h", "y"
     views = [
-        layout and ViewTables(target, grid, role, layout, dtype, program, loops.loops)
+        ViewTables(target, grid, role, layout, dtype, program, loops.loops) if layout else None
         for role, layout in zip(roles, (arrays.x, arrays.h, arrays.y), strict=True)
     ]
-    ndim = grid.outer + len(grid.inner)
+    ndim = grid.outer + len(grid.inner)  # All axes but the channels.
     x_axes, h_axes, y_axes = (view.axes if view else [UNUSED_AXIS] * ndim for view in views)
     axes = axis_table(
-        [x + h + y for x, h, y in zip(x_axes, h_axes, y_axes, strict=True)],
-        _loop_records(loops, arrays.x_role),
+        axes=[(*x, *h, *y) for x, h, y in zip(x_axes, h_axes, y_axes, strict=True)],
+        loops=_loop_records(loops, arrays.x_role),
     )
     x_view, h_view, y_view = (view.table.address if view else 0 for view in views)
     binding = Binding(
@@ -135,10 +138,10 @@ class Job:
 
     Parameters
     ----------
-    tiles, nanoseconds
+    tile_count, nanoseconds
         The number of tiles, and the time that all of them take on one thread.
-    work_bytes
-        The room for work arrays that each thread needs, beyond the scratch of the program.
+    extra_bytes
+        The scratch that each thread needs beyond the program's, for work arrays and staged tiles.
     portion
         For a transform, the `Portion` that is a whole tile.
     place_work
@@ -150,22 +153,22 @@ class Job:
         self,
         program: TileProgram,
         arrays: BoundArrays,
-        tiles: int,
+        tile_count: int,
         nanoseconds: float,
-        work_bytes: int = 0,
+        extra_bytes: int = 0,
         portion: Table = NO_PORTION,
         place_work: Callable[[int, int, int, int, bool], int] | None = None,
     ) -> None:
         self.program = program
         self.arrays = arrays
-        self.tiles = tiles
+        self.tile_count = tile_count
         self._nanoseconds = nanoseconds
-        self._scratch_bytes = program.scratch_bytes + work_bytes
+        self._scratch_bytes = program.scratch_bytes + extra_bytes
         self._portion = portion
         self._place_work = place_work
         self._binding = Table([arrays.binding])
         self._driver = entry_point(program.driver)
-        self._is_one_entry = not is_worth_sharing(nanoseconds)
+        self._enters_once = not is_worth_sharing(nanoseconds)
         """Whether `run` enters the driver just once, on the calling thread."""
 
     def run(
@@ -180,15 +183,17 @@ class Job:
     ) -> Sequence[range]:
         """Run all tiles on the arrays at these addresses. An array that the job lacks is 0.
 
+        `spectrum` is the storage that `TileLoops` describes, which a job may read or write.
+
         With `check`, a thread stops at a tile that meets an inf or a NaN. Return the ranges of
         tiles that are left undone, each of which starts with such a tile. `pool` lends the work
         array of a tile that is too large for the scratch.
         """
         work = self._place_work(x, h, y, spectrum, check) if self._place_work else 0
-        addresses = x, h, y, spectrum, work, 0
-        tiles = self.tiles
-        if not self._is_one_entry:
-            return self.run_tiles(addresses, range(tiles), workers, check, pool)
+        addresses = x, h, y, spectrum, work, 0  # The work array of h is left to the driver.
+        tile_count = self.tile_count
+        if not self._enters_once:
+            return self.run_tiles(addresses, range(tile_count), workers, check, pool)
         # This is `run_in_order` written out, to spare a small call two Python calls.
         outcome = enter(
             self._driver,
@@ -196,11 +201,13 @@ class Job:
             self._binding,
             self._portion,
             check,
-            0,
-            tiles,
+            0,  # The first tile.
+            tile_count,
             addresses,
         )
-        return [range(outcome - 1, tiles)] if outcome else ()
+        # The outcome is a failed tile's number plus 1, or 0. Only a retry pass can be `UNCERTAIN`,
+        # and those go through `run_in_order`.
+        return [range(outcome - 1, tile_count)] if outcome else ()
 
     def run_tiles(
         self,
@@ -211,8 +218,8 @@ class Job:
         pool: Pool = memory.x_work,
     ) -> list[range]:
         """Do what `run` does, for a range of the tiles."""
-        nanoseconds = self._nanoseconds * len(tiles) / self.tiles
-        if not self._shares_tiles(nanoseconds):
+        nanoseconds = self._nanoseconds * len(tiles) / self.tile_count
+        if not self._deals_out_tiles(nanoseconds):
             outcome = self.run_in_order(addresses, tiles, workers, check, pool)
             return [range(outcome - 1, tiles.stop)] if outcome else []
         undone = []
@@ -222,7 +229,7 @@ class Job:
             outcome = self.run_in_order(addresses, some, workers, check, pool)
             if outcome:
                 undone.append(range(outcome - 1, some.stop))
-            return 0
+            return 0  # The other ranges go on after a failure.
 
         threads = thread_count(workers, nanoseconds)
         share(run_some, len(tiles), grain_size(len(tiles), nanoseconds, threads), threads)
@@ -231,7 +238,10 @@ class Job:
     def run_in_order(
         self, addresses: Addresses, tiles: range, workers: int | None, check: bool, pool: Pool
     ) -> int:
-        """Run some tiles one after another. Return the driver's outcome, as `Call` defines it."""
+        """Run some tiles one after another on this thread, and return the driver's outcome.
+
+        Only `LargeTileJob`, which overrides this method, uses `workers` and `pool`.
+        """
         return enter(
             self._driver,
             self._scratch_bytes,
@@ -245,11 +255,11 @@ class Job:
 
     def threads(self, workers: int | None) -> int:
         """Return how many threads should take different tiles at the same time."""
-        if not self._shares_tiles(self._nanoseconds):
+        if not self._deals_out_tiles(self._nanoseconds):
             return 1
         return thread_count(workers, self._nanoseconds)
 
-    def _shares_tiles(self, nanoseconds: float) -> bool:
+    def _deals_out_tiles(self, nanoseconds: float) -> bool:
         """Return whether tiles that take this long in all are to be dealt out among threads."""
         return is_worth_sharing(nanoseconds)
 
@@ -259,7 +269,7 @@ def direct_job(target: Target, plan: Plan, tile: DirectTile, x: Layout, y: Layou
 
     The driver of a direct sum adds up the terms of a tile itself, so the job counts tiles of y.
     """
-    loops = TileLoops(plan.loops, plan.loops_of("h"), tile.spectrum_bytes)
+    loops = TileLoops(plan.loops, stored=plan.loops_of("h"), entry_bytes=tile.spectrum_bytes)
     dtype = np.dtype(plan.problem.dtype)
     arrays = bind_arrays(target, plan, tile, JobArrays(x=x, y=y), loops, dtype)
     return Job(tile, arrays, plan.tiles, plan.nanoseconds)

@@ -4,6 +4,9 @@ At each frequency, with the rows, columns, terms and groups of `_plan/matrices.p
 
     Y[group, row, column] = sum over terms of X[group, row, term] * H[group, column, term]
 
+X, H and Y hold the spectra of the tiles. In a layer of a neural network, the rows are the images
+and their tiles, the columns are the output channels, and the terms are the input channels.
+
 The product goes one *matrix block* at a time: a range of rows, of columns and of terms, whose
 spectra fit a cache. The tiles of x and h are split into a buffer of spectra. Then either one kernel
 multiplies the whole matrix block and its sums are merged, or, if `Matrix.in_leaf`, the leaf of each
@@ -18,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd.access.views import Layout
+from pac_array._engines.simd.fft.leaf import LeafKind
 from pac_array._engines.simd.fft.products import multiply
 from pac_array._engines.simd.fft.records import Product
 from pac_array._engines.simd.fft.schedule import TransformTile
@@ -33,7 +37,7 @@ from pac_array._engines.simd.runtime.calls import (
 )
 from pac_array._engines.simd.runtime.memory import addresses
 from pac_array._engines.simd.runtime.records import Table, field_writer
-from pac_array._engines.simd.transform_job import TileWork, transform_job
+from pac_array._engines.simd.transform_job import TileTask, transform_job
 from pac_array._math.numbers import ceil_div, round_up
 from pac_array._plan.limits import SHARED_TILE_BYTES
 from pac_array._plan.matrices import Matrix, count_iterations
@@ -57,8 +61,10 @@ class _Dimension(NamedTuple):
     """The rows, the columns or the terms of the product."""
 
     loops: list[Loop]
+    """The loops of the plan that make up this dimension."""
     size: int
     block_size: int
+    """How much of `size` one matrix block takes."""
 
     @property
     def ranges(self) -> list[range]:
@@ -70,9 +76,9 @@ class _Dimension(NamedTuple):
 class _Operand:
     """One of the matrices X, H and Y: the job that splits or merges its tiles, by matrix blocks.
 
-    The job numbers the tiles in C order by group, major index and minor index. The second dimension
-    is the minor one, unless a matrix block takes only part of it. The spectra of a matrix block lie
-    in a buffer in the same order.
+    The job numbers the tiles in C order by group, major index and minor index. The dimension
+    `second` is the minor one, unless a matrix block takes only part of it, in which case `first`
+    is. The spectra of a matrix block lie in a buffer in the same order.
     """
 
     def __init__(
@@ -85,11 +91,12 @@ class _Operand:
     ) -> None:
         self._is_transposed = second.block_size < second.size
         major, minor = (second, first) if self._is_transposed else (first, second)
-        self._major_size, self._minor_size = major.size, minor.size
+        self._major_size = major.size
+        self._minor_size = minor.size
         size = self._spectrum_bytes = tile.spectrum_bytes
-        pitch = self._pitch = minor.block_size * size
+        pitch = self._pitch = minor.block_size * size  # The bytes from one major index to the next.
         loops = [*groups, *major.loops, *minor.loops]
-        self._job = make_job(TileLoops(loops, loops, size))
+        self._job = make_job(TileLoops(loops, stored=loops, entry_bytes=size))
         self.strides = (size, pitch) if self._is_transposed else (pitch, size)
         """The bytes between two spectra in the buffer, along the first and the second dimension."""
         self.nbytes = major.block_size * pitch
@@ -108,22 +115,28 @@ class _Operand:
     ) -> bool:
         """Split a matrix block from the array `source` into the buffer, or merge it into `result`.
 
-        Return whether a tile held an inf or a NaN.
+        `source`, `result` and `buffer` are addresses, and one of the first two is 0. `ranges` are
+        those of the first and the second dimension. With `check`, stop at a tile that holds an inf
+        or a NaN, and return whether there was one.
         """
         major, minor = ranges[::-1] if self._is_transposed else ranges
         first_tile = (group * self._major_size + major.start) * self._minor_size + minor.start
-        runs, length = len(major), len(minor)
-        if length == self._minor_size:  # All tiles of the matrix block are consecutive.
-            runs, length = 1, runs * length
+        # The matrix block is `runs` runs of `length` tiles with consecutive numbers.
+        runs = len(major)
+        length = len(minor)
+        if length == self._minor_size:  # The runs touch, and so form one.
+            length *= runs
+            runs = 1
         at_once = 1 if self._in_place else length
         for run in range(runs):
             for index in range(0, length, at_once):
                 tile = first_tile + run * self._minor_size + index
                 place = buffer + run * self._pitch + index * self._spectrum_bytes
+                # The driver finds a spectrum by its tile's number, as if all of them were stored.
                 spectrum_of_tile_zero = place - tile * self._spectrum_bytes
                 work = place if self._in_place else 0
-                addresses = source, 0, result, spectrum_of_tile_zero, work, 0
-                if self._job.run_tiles(addresses, range(tile, tile + at_once), workers, check):
+                job_addresses = source, 0, result, spectrum_of_tile_zero, work, 0  # There is no h.
+                if self._job.run_tiles(job_addresses, range(tile, tile + at_once), workers, check):
                     return True
         return False
 
@@ -138,6 +151,7 @@ class _ProductCall(NamedTuple):
     y_spectra: int
     h_spectra: int
     product: Table
+    """This thread's `Product` record, which describes the current matrix block to the kernels."""
     workers: int | None
     check: bool
 
@@ -162,30 +176,37 @@ class BlockedProduct:
         loops = matrix.rows, matrix.columns, matrix.terms
         block = matrix.block_sides(tile.spectrum_bytes)
         rows, columns, terms = map(_Dimension, loops, matrix.sides, block)
-        self._rows, self._columns, self._terms = rows.ranges, columns.ranges, terms.ranges
+        self._row_ranges = rows.ranges
+        self._column_ranges = columns.ranges
+        self._term_ranges = terms.ranges
         tile_nanoseconds = plan.nanoseconds / sum(matrix.tile_counts)
 
-        def job(work: TileWork, loops: TileLoops, nanoseconds: float = tile_nanoseconds) -> Job:
-            return transform_job(target, plan, tile, work, layouts, (loops, nanoseconds))
+        def job(task: TileTask, loops: TileLoops, nanoseconds: float = tile_nanoseconds) -> Job:
+            return transform_job(target, plan, tile, task, layouts, (loops, nanoseconds))
 
-        def operand(work: TileWork, first: _Dimension, second: _Dimension) -> _Operand:
-            return _Operand(functools.partial(job, work), tile, matrix.groups, first, second)
+        def operand(task: TileTask, first: _Dimension, second: _Dimension) -> _Operand:
+            return _Operand(functools.partial(job, task), tile, matrix.groups, first, second)
 
-        self._x = operand(TileWork("x", "prepare", "x"), rows, terms)
-        self._h = operand(TileWork("h", "prepare", "h"), columns, terms) if "h" in layouts else None
+        self._x = operand(TileTask(source="x", leaf="prepare", spectrum="x"), rows, terms)
+        self._h = None
+        if "h" in layouts:
+            self._h = operand(TileTask(source="h", leaf="prepare", spectrum="h"), columns, terms)
         self._y: Job | _Operand
-        if matrix.in_leaf:  # The driver goes through the columns itself, for each range of rows.
-            work = TileWork(None, "conjugate sum" if plan.adjoint else "sum", "y")
+        if matrix.in_leaf:
+            # The job's "spectrum" is the row of X that a tile sums. It is given one range of rows,
+            # and its driver repeats them for each column of the matrix block.
+            leaf: LeafKind = "conjugate sum" if plan.adjoint else "sum"
+            task = TileTask(source=None, leaf=leaf, spectrum="y")
             y_loops = [*matrix.groups, *matrix.columns, *matrix.rows]
-            tile_loops = TileLoops(y_loops, matrix.rows, self._x.strides[0])
-            self._y = job(work, tile_loops, tile_nanoseconds * columns.block_size)
-            y_strides = 0, rows.size
+            tile_loops = TileLoops(y_loops, stored=matrix.rows, entry_bytes=self._x.strides[0])
+            self._y = job(task, tile_loops, tile_nanoseconds * columns.block_size)
+            y_strides = 0, rows.size  # Y is not stored, and the stride of a column counts tiles.
             self._y_bytes = 0
         else:
-            self._y = operand(TileWork(None, "restore", "y"), rows, columns)
+            self._y = operand(TileTask(source=None, leaf="restore", spectrum="y"), rows, columns)
             y_strides = self._y.strides
             self._y_bytes = self._y.nbytes
-            self._multiply = entry_point(multiply(tile.format, plan.adjoint), 5)
+            self._multiply = entry_point(multiply(tile.format, plan.adjoint), arity=5)
 
         slice_bytes = ceil_div(SLICES_BYTES, rows.block_size * terms.block_size)
         self._product = Product(
@@ -199,7 +220,10 @@ class BlockedProduct:
         self._buffer_bytes = self._x.nbytes + self._y_bytes + (self._h.nbytes if self._h else 0)
 
     def _locate_h(self, matrix: Matrix, columns: _Dimension, terms: _Dimension) -> int:
-        """Tabulate the offset of each spectrum of h by column and by term. Return their size."""
+        """Tabulate the offsets of the spectra of h, by column and by term.
+
+        Return the bytes that these spectra take together.
+        """
         if self._h:  # The spectra are those of one matrix block, in the buffer.
             column_stride, term_stride = self._h.strides
             self._column_offsets = np.arange(columns.block_size) * column_stride
@@ -219,7 +243,7 @@ class BlockedProduct:
         """
         # An item is one range of rows of one group. If there are too few items, or the tiles are
         # large, the items go in turn and the threads share the work within each.
-        items = self._groups * len(self._rows)
+        items = self._groups * len(self._row_ranges)
         nanoseconds = self._plan.nanoseconds
         threads = thread_count(workers, nanoseconds)
         shares_items = items >= threads and self._tile.work_bytes <= SHARED_TILE_BYTES
@@ -248,39 +272,50 @@ class BlockedProduct:
 
     def _run_item(self, call: _ProductCall, item: int) -> bool:
         """Compute all columns of one range of rows. Return whether that met an inf or a NaN."""
-        group, index = divmod(item, len(self._rows))
-        rows = self._rows[index]
-        for columns in self._columns:
-            for terms in self._terms:
-                # With several ranges of columns there is one range of terms, so x is split once.
+        group, index = divmod(item, len(self._row_ranges))
+        rows = self._row_ranges[index]
+        for columns in self._column_ranges:
+            for terms in self._term_ranges:
+                # With several ranges of columns there is only one range of terms, so the spectra
+                # of x stay in the buffer. The splits have no result (0) and are not checked, since
+                # any inf or NaN shows in the merges.
                 if columns.start == 0:
                     self._x.run(call.x, 0, call.x_spectra, group, (rows, terms), call.workers)
                 if self._h:
                     self._h.run(call.h, 0, call.h_spectra, group, (columns, terms), call.workers)
-                self._describe(call, group, rows, columns, terms)
+                self._write_product(call, group, rows, columns, terms)
                 if isinstance(self._y, _Operand):
                     self._multiply_spectra(call, len(rows) * len(columns) * len(terms))
             if self._merge(call, group, rows, columns):
                 return True
         return False
 
-    def _describe(
+    def _write_product(
         self, call: _ProductCall, group: int, rows: range, columns: range, terms: range
     ) -> None:
         """Write the fields of the `Product` that change from one matrix block to the next."""
         h_columns, h_terms, _, _ = addresses(self._column_offsets, self._term_offsets)
         if self._h:
-            h, h_first = call.h_spectra, 0
-        else:
-            h, h_first = call.h, int(self._group_offsets[group])
+            h = call.h_spectra
+            h_first = 0
+        else:  # The tables of offsets cover all of H, so skip to this matrix block.
+            h = call.h
+            h_first = int(self._group_offsets[group])
             h_columns += WORD * columns.start
             h_terms += WORD * terms.start
         sizes = len(rows), len(columns), len(terms)
-        adding = terms.start > 0
-        _write_matrix_block(call.product.words, 0, *sizes, adding, h, h_first, h_columns, h_terms)
+        adding = terms.start > 0  # Y already holds the sum of the earlier terms.
+        offset = 0
+        _write_matrix_block(
+            call.product.words, offset, *sizes, adding, h, h_first, h_columns, h_terms
+        )
 
     def _multiply_spectra(self, call: _ProductCall, products: int) -> None:
-        """Multiply one matrix block. If that takes long, each thread takes some frequencies."""
+        """Multiply one matrix block, which has `products` products of two spectra.
+
+        The kernel takes a range of the bytes of every spectrum, so threads can share the
+        frequencies.
+        """
         size = self._tile.stored_bytes
         operands = call.product.address, call.x_spectra, call.y_spectra
         nanoseconds = NANOSECONDS_PER_BYTE * size * products
@@ -294,11 +329,19 @@ class BlockedProduct:
 
     def _merge(self, call: _ProductCall, group: int, rows: range, columns: range) -> bool:
         """Merge the tiles of y of a matrix block. Return whether one held an inf or a NaN."""
-        workers, check = call.workers, call.check
+        workers = call.workers
+        check = call.check
         if isinstance(self._y, _Operand):
-            return self._y.run(0, call.y, call.y_spectra, group, (rows, columns), workers, check)
-        first_tile = (group * self._columns[-1].stop + columns.start) * self._rows[-1].stop
+            source = 0
+            return self._y.run(
+                source, call.y, call.y_spectra, group, (rows, columns), workers, check
+            )
+        # The leaves add up the terms. The job numbers its tiles by group, column and row.
+        column_count = self._column_ranges[-1].stop
+        row_count = self._row_ranges[-1].stop
+        first_tile = (group * column_count + columns.start) * row_count
         spectrum_of_row_zero = call.x_spectra - rows.start * self._x.strides[0]
+        # Such a job has no x, and takes the `Product` in place of h.
         job_addresses = 0, call.product.address, call.y, spectrum_of_row_zero, 0, 0
         tiles = range(first_tile + rows.start, first_tile + rows.stop)
         return bool(self._y.run_tiles(job_addresses, tiles, workers, check))
@@ -310,6 +353,7 @@ def _stored_offsets(loops: Sequence[Loop], stored: Sequence[Loop], size: int) ->
     The spectra have `size` bytes, and lie in the order of the `stored` loops. A loop that does not
     move h adds nothing, and the loop over the limbs of x moves h backwards.
     """
+    # A stored loop is known by its axis and by the elements that each step moves h.
     strides = {
         (loop.index, loop.h): size * count_iterations(stored[n + 1 :])
         for n, loop in enumerate(stored)

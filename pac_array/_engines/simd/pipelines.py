@@ -1,7 +1,7 @@
 """Running a `Pipeline`: one band at a time, with a job for each pass and a buffer between passes.
 
 This module runs on each call. A small image uses the pipeline of its shape bucket, which is planned
-for a larger shape, so binding such an image only rewrites the sizes in the jobs' tables.
+for a larger shape, so binding such an image only copies the jobs' tables with other sizes.
 """
 
 import operator
@@ -31,8 +31,8 @@ from pac_array._threads import share
 
 # About the size of the tables and the Python objects for one pass of one band.
 BAND_PASS_BYTES = 400
-# Buffers of up to this size have their own pool, since the cache's bookkeeping would cost a tenth
-# of a small call.
+# Buffers of up to this size have their own pool. Larger ones wait in the cache of `_cache.py`,
+# whose bookkeeping would cost 10 % of a small call.
 SMALL_BUFFER_BYTES = 4 << 20
 
 # The memory that a pass reads or writes.
@@ -47,8 +47,8 @@ class _BandPass(NamedTuple):
     """`_X` or `_BUFFER`, and the offset in bytes from its start."""
     result: tuple[int, int]
     """`_BUFFER` or `_Y`, and the offset in bytes from its start."""
-    weights: int
-    """The index of the pass's weights in the prepared filter."""
+    weights_index: int
+    """Which of the prepared arrays of weights the pass takes."""
 
 
 _BoundBands = tuple[list[list[_BandPass]], int]
@@ -62,17 +62,19 @@ class SimdPipeline:
         self._pipeline = pipeline
         self._target = current_target()
         self.nbytes = BAND_PASS_BYTES * len(pipeline.bands) * len(pipeline.passes)
-        # Most bands share their plans. These are the different ones, by pass and identity.
+        # Most bands share their plans. These are the different ones, keyed by (pass index, id).
         self._plans = {
             (index, id(plan)): plan
             for band in pipeline.bands
             for index, plan in enumerate(band.plans)
         }
-        # The weights of a pass are stored once for each order of axes that its plans use.
+        # The weights of a pass are stored once for each order of axes that its plans use. This
+        # list has a pair (pass index, order) for each stored array.
         self._orders = sorted({(index, plan.order) for (index, _), plan in self._plans.items()})
         self._lay_out_buffer()
         self._bound = BoundedDict[_BoundBands](MAX_JOBS)
         self._bucket_passes: dict[tuple[Any, ...], list[_BandPass]] = {}
+        """For each pair of dtypes of x and y, the passes that `_bind_smaller` starts from."""
 
     def _lay_out_buffer(self) -> None:
         """Give the result of each pass but the last a place that is large enough for any band."""
@@ -85,17 +87,24 @@ class SimdPipeline:
             layout = Layout.dense(largest, pass_.result_dtype)
             self._intermediates.append(layout)
             self._offsets.append(self._buffer_bytes)
-            self._buffer_bytes += round_up(layout.span(largest)[1], CACHE_LINE)
+            _, nbytes = layout.span(largest)
+            self._buffer_bytes += round_up(nbytes, CACHE_LINE)
 
     def prepare(self, weights: Sequence[Array]) -> PreparedFilter:
+        """Copy the weights of each pass. The result holds the copies, and their addresses.
+
+        The jobs take only the addresses, so the copies are there to keep that memory alive.
+        """
         copies = []
         for index, order in self._orders:
             pass_ = self._pipeline.passes[index]
+            # Only a dense pass has weights in the shape of its filter. The others have a flat list.
             ordered = weights[index].transpose(order) if pass_.kind == "dense" else weights[index]
             copies.append(np.array(ordered, pass_.problem.dtype, order="C"))
         return PreparedFilter((copies, list(map(address_of, copies))))
 
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
+        """Fill y. The arrays have the planned shapes, or are as `_bind_smaller` requires."""
         passes, _, nanoseconds = self._pipeline
         key = x.shape, x.strides, x.dtype, y.strides, y.dtype
         bound = self._bound.get(key)
@@ -110,14 +119,16 @@ class SimdPipeline:
             self._bound.keep(key, bound)
 
         bands, buffer_bytes = bound
-        _, weights = prepared.values
+        _, at_weights = prepared.values
         threads = thread_count(workers, nanoseconds)
-        if not 1 < threads <= len(bands):  # Any threads then share the tiles of each pass.
-            _run_bands(bands, x, y, buffer_bytes, weights, workers)
+        if threads == 1 or threads > len(bands):
+            # The bands go in turn. With too few bands, threads share the tiles of each pass
+            # instead.
+            _run_bands(bands, x, y, buffer_bytes, at_weights, workers)
             return
 
         def run_some(start: int, stop: int) -> int:
-            _run_bands(bands[start:stop], x, y, buffer_bytes, weights, workers=1)
+            _run_bands(bands[start:stop], x, y, buffer_bytes, at_weights, workers=1)
             return 0
 
         share(run_some, len(bands), grain_size(len(bands), nanoseconds, threads), threads)
@@ -134,24 +145,35 @@ class SimdPipeline:
         for plans, x_corner, y_corner in self._pipeline.bands:
             x_offset = sum(map(operator.mul, x_corner, x.strides))
             y_offset = sum(map(operator.mul, y_corner, y.strides))
+            # Pass i reads from place i and writes to place i + 1.
             places = [(_X, x_offset), *intermediates, (_Y, y_offset)]
             band = []
             for index, plan in enumerate(plans):
-                weights = self._orders.index((index, plan.order))
+                weights_index = self._orders.index((index, plan.order))
                 job = jobs[index, id(plan)]
-                band.append(_BandPass(job, places[index], places[index + 1], weights))
+                band.append(_BandPass(job, places[index], places[index + 1], weights_index))
             bands.append(band)
         return bands, self._buffer_bytes
 
     def _job(self, index: int, plan: Plan, source: Layout, result: Layout) -> Job:
+        """Make the job of pass `index`, for the bands that have this plan."""
         terms = _window_terms(self._pipeline.passes[index], plan, source, result)
+        # The time of the whole pipeline, not of one band, decides whether to unroll and prefetch.
         tile = direct_tile(self._target, plan, self._pipeline.nanoseconds, terms)
         if result.dtype.kind in "iu":
+            # The mode also governs the converter that writes a result, which would otherwise round.
             result = result._replace(read_mode="truncated")
         return direct_job(self._target, plan, tile, source, result)
 
     def _bind_smaller(self, x: Array, y: Array) -> _BoundBands:
-        """Bind arrays that are smaller than planned. This takes a tenth of the time of `_bind`."""
+        """Bind arrays that are smaller than the shape bucket that the pipeline was planned for.
+
+        The pipeline must have one band, and every pass must keep the shape. x and y must be in C
+        order, and have the planned number of channels if a plan has channels.
+
+        The first call for a pair of dtypes binds the bucket itself. Later calls only copy those
+        jobs with other sizes, which takes a tenth of the time of `_bind`.
+        """
         passes, (band,), _ = self._pipeline
         shape = x.shape
         bucket = passes[0].problem.x_shape
@@ -172,27 +194,37 @@ class SimdPipeline:
         ):
             layout = Layout.dense(shape, pass_.result_dtype)
             result = _Y, 0
-            if planned.result[0] == _BUFFER:
+            planned_memory, _ = planned.result
+            if planned_memory == _BUFFER:
                 result = _BUFFER, buffer_bytes
                 buffer_bytes += round_up(x.size * layout.dtype.itemsize, CACHE_LINE)
             job = _shrunk(planned.job, plan, shape, source_strides, layout.strides)
-            band_passes.append(_BandPass(job, source, result, planned.weights))
-            source, source_strides = result, layout.strides
+            band_passes.append(_BandPass(job, source, result, planned.weights_index))
+            source = result
+            source_strides = layout.strides
         return [band_passes], buffer_bytes
 
 
 def _window_terms(pass_: Pass, plan: Plan, source: Layout, result: Layout) -> WindowTerms:
     """Say how the kernel of a pass sums a window."""
+    # A pass lists the samples that it reads by their flat indices in the window, or lists none if
+    # it reads all. The kernel needs their coordinates along the axes of a tile, which are
+    # `plan.inner`.
     positions = np.unravel_index(np.array(pass_.sample_positions, int), pass_.problem.h_shape)
     along_tile_axes = [positions[tiling.axis].tolist() for tiling in plan.inner]
-    # A kernel prefetches as many bytes as it sums. On a narrower array that costs a tenth.
+    # A kernel prefetches as if the arrays had the dtype of its arithmetic. If an array has a
+    # narrower dtype, that is too many bytes, and prefetching slows the pass by 10 %.
     narrowest = min(source.dtype.itemsize, result.dtype.itemsize)
     prefetching = narrowest >= np.dtype(pass_.problem.dtype).itemsize
     return WindowTerms(pass_.kind, along_tile_axes, prefetching)
 
 
 def _shrunk(job: Job, plan: Plan, shape: Shape, x_strides: Shape, y_strides: Shape) -> Job:
-    """Return the job of a pass for an x and a y of one smaller shape, to run on one thread."""
+    """Return a copy of a pass's job, for an x and a y of one smaller shape.
+
+    The extents and strides are all in the table of axes, so the copy shares the views. Only their
+    prefetch distances are those of the bucket. A time of 0 keeps the job on the calling thread.
+    """
     binding, axes, views = job.arrays
     axes, tiles = resized(axes, plan.tilings[: binding.ndim], shape, x_strides, y_strides)
     arrays = BoundArrays(binding._replace(axes=axes.address), axes, views)
@@ -204,18 +236,19 @@ def _run_bands(
     x: Array,
     y: Array,
     buffer_bytes: int,
-    weights: list[int],
+    at_weights: list[int],
     workers: int | None,
 ) -> None:
-    """Run some bands in turn. `weights` holds the addresses of the prepared weights."""
+    """Run some bands in turn. `at_weights` holds the addresses of the prepared weights."""
     pool = memory.bands if buffer_bytes <= SMALL_BUFFER_BYTES else memory.x_work
     buffer = pool.borrow(buffer_bytes) if buffer_bytes else None
-    at_x, at_y, _, _ = addresses(x, y)
-    bases = at_x, at_y, buffer.address if buffer else 0
+    at_x, at_y, _, _ = addresses(x, y)  # There are always four addresses.
+    bases = at_x, at_y, buffer.address if buffer else 0  # Indexed by `_X`, `_Y` and `_BUFFER`.
     for band in bands:
-        for job, (source, source_offset), (result, result_offset), index in band:
+        for job, (source, source_offset), (result, result_offset), weights_index in band:
             at_source = bases[source] + source_offset
             at_result = bases[result] + result_offset
-            job.run(at_source, 0, at_result, weights[index], workers)
+            # A direct sum has no h argument, and takes its weights as `spectrum`.
+            job.run(at_source, 0, at_result, at_weights[weights_index], workers)
     if buffer:
         pool.restore(buffer)

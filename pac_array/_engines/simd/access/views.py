@@ -1,6 +1,7 @@
 """Describing a user's array to generated code: its `View` record, from its strides and dtype.
 
-This module runs in Python, once for each new layout of the arrays.
+This module runs in Python, once for each new layout of the arrays. `runtime/records.py`
+describes the fields of a `View` and of a `ViewAxis`.
 """
 
 import cmath
@@ -40,7 +41,7 @@ class Layout(NamedTuple):
     read_mode: ReadMode = "unchanged"
     """How the elements are changed as they are converted."""
     floor: float = 0.0
-    """For the result of a `RetryPass` that divides, the `floor` of that pass."""
+    """If not 0, storing r divides the array by 1 - r, or stores NaN if ``abs(1 - r) < floor``."""
 
     @classmethod
     def dense(cls, shape: Shape, dtype: Any) -> "Layout":
@@ -81,10 +82,12 @@ def view_of(
     `layout` has one stride for each axis of the tile. Without a `boundary`, the array is zero
     outside its extent.
     """
+    # An axis with stride 0 is broadcast or has one element, so it is never the closest.
     *outer_distances, distance = [abs(stride) or math.inf for stride in layout.strides]
     transposed = min(outer_distances, default=distance) < distance < math.inf
-    dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)
-    # A few small strides have a converter of their own, which picks elements from whole vectors.
+    dtypes = (dtype, layout.dtype) if writing else (layout.dtype, dtype)  # From, and to.
+    # An input whose last stride is one of a few multiples of its element size, the *gap*, has a
+    # converter that picks its elements from whole vectors. This list holds that gap, or nothing.
     gaps = [
         n
         for n in VECTORISED_GAPS
@@ -94,10 +97,12 @@ def view_of(
         convert = transposer(target, dtypes, layout.read_mode)
     else:
         convert = converter(target, dtypes, layout.read_mode, *gaps)
+    # The comparison with this layout also requires the default read mode and floor.
+    usable_in_place = Layout((*layout.strides[:-1], dtype.itemsize), dtype)
     return View(
         convert=divider(target, dtype, layout.floor) if layout.floor else convert,
         writes=writing,
-        dense=layout == Layout((*layout.strides[:-1], dtype.itemsize), dtype),
+        dense=layout == usable_in_place,
         item_bytes=dtype.itemsize,
         boundary=BOUNDARIES.index(boundary or "constant"),
         fill=address_of(ZEROS),
@@ -127,6 +132,7 @@ class ViewTables:
         self._role = role
         self._dtype = dtype
         self._extents, self._strides = _extents_and_strides(grid, role, layout)
+        # The tilings are `grid.outer` batch axes, the axes of a tile, and perhaps the channels.
         axes = range(grid.outer + len(grid.inner))
         self.axes = [self._axis(n, grid.tilings[n]) for n in axes]
         # The bytes between two positions, along each axis of a tile.
@@ -135,7 +141,7 @@ class ViewTables:
         has_boundary = role == "x" and not grid.problem.zero_extended
         boundary = grid.problem.boundary if has_boundary else None
         tile_layout = layout._replace(strides=self._tile_strides())
-        view = view_of(target, tile_layout, dtype, role == "y", boundary)
+        view = view_of(target, tile_layout, dtype, writing=role == "y", boundary=boundary)
         if grid.line.channels > 1:
             view = self._with_channels(target, view)
         fill = _as_read(grid.problem.fill, layout.read_mode) if has_boundary else 0
@@ -148,11 +154,14 @@ class ViewTables:
         self.table = Table([self.view])
 
     def _axis(self, index: int, tiling: Tiling) -> Row:
-        extent, stride = self._extents[index], self._strides[index]
+        """Return the `ViewAxis` for the tiling at this index."""
+        extent = self._extents[index]
+        stride = self._strides[index]
         if self._role == "x":
             return signal_axis(extent, stride, tiling.origin, tiling.spacing)
         if self._role == "y":
             return result_axis(extent, stride, tiling.skip, tiling.step)
+        # A long filter is taken in `blocks` parts, each of `skip` + 1 positions.
         part = (tiling.skip + 1) * tiling.spacing if tiling.blocks > 1 else 0
         return filter_axis(extent, stride, part, tiling.spacing)
 
@@ -192,7 +201,7 @@ class ViewTables:
         return sum(map(operator.mul, self._distances, positions))
 
     def _next_tile(self, loops: Sequence[Loop]) -> int:
-        """Return the bytes from a tile to the next tile of an input. A result prefetches itself."""
+        """Return the bytes from a tile of an input to its next tile, or 0 for the result."""
         if self._role == "y" or not loops:
             return 0
         innermost = loops[-1]
@@ -203,11 +212,12 @@ class ViewTables:
 
 
 def _extents_and_strides(grid: TileGrid, role: Role, layout: Layout) -> tuple[list[int], list[int]]:
-    """Return those of an array in the order of the tilings, with its batch axes broadcast."""
+    """Return an array's extents and strides in the order of the tilings, broadcast as y is."""
     shape = grid.problem.shape(role)
     extents, strides = [], []
     for tiling in grid.tilings:
-        extent, stride = shape[tiling.axis], layout.strides[tiling.axis]
+        extent = shape[tiling.axis]
+        stride = layout.strides[tiling.axis]
         if tiling.batch:
             stride = stride if extent > 1 else 0
             extent = grid.problem.y_shape[tiling.axis]
@@ -217,11 +227,11 @@ def _extents_and_strides(grid: TileGrid, role: Role, layout: Layout) -> tuple[li
 
 
 def _as_read(value: complex, read_mode: ReadMode) -> complex:
-    """Return what a converter with this mode makes of a value."""
+    """Return what a converter with this mode makes of a value of x."""
     if read_mode == "unchanged":
         return value
     if read_mode == "is_nan":
         return float(cmath.isnan(value))
     if read_mode == "nonfinite_to_zero":
         return value if cmath.isfinite(value) else 0
-    return 0 if cmath.isnan(value) else value
+    return 0 if cmath.isnan(value) else value  # The mode is "nan_to_zero".

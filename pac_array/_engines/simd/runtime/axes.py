@@ -4,7 +4,10 @@ The table has three `ViewAxis` records for each axis, one each for x, h and y. A
 for each loop over the tiles, innermost first. No other Python module knows this layout.
 
 The fast path writes such a table for every new shape. A named tuple takes several times as long to
-build as a plain one, so the functions here return plain tuples in the order of the record's fields.
+build as a plain one, so the functions here return plain tuples in the order of the record's fields:
+
+    ViewAxis   extent, stride, origin, visible_elements (0 for all), spacing
+    JobLoop    steps, axis, spectrum, x, h, y
 """
 
 from collections.abc import Sequence
@@ -44,15 +47,16 @@ def axis_table(axes: Sequence[Row], loops: Sequence[Row]) -> Table:
 def fast_path_table(
     axes: Sequence[Axis], tiles: Sequence[AxisTiles], x_strides: Shape, h_strides: Shape, item: int
 ) -> tuple[Table, Shape, Shape, int]:
-    """Return the table of a fast plan, for a y in C order whose elements have `item` bytes.
+    """Write the table of a `FastPlan`, for a y in C order whose elements have `item` bytes.
 
-    The shape of y, the outputs of a tile along each axis and the number of tiles come with it. The
-    three functions above are written out here, since each Python call counts on this route.
+    Return the table, the shape of y, the outputs of a tile along each axis, and the tile count.
+    `signal_axis`, `filter_axis` and `result_axis` are written out here, since each Python call
+    counts on this route.
     """
     rows, loops, y_shape, steps = [], [], [], []
     y_stride = item
     tile_count = 1
-    for n in range(len(axes) - 1, -1, -1):
+    for n in range(len(axes) - 1, -1, -1):  # From the last axis to the first.
         samples, taps, outputs, _, _, _ = axes[n]
         _, step, count, origin, skip = tiles[n]
         of_x = samples, x_strides[n], origin, 0, 1
@@ -72,7 +76,7 @@ def _word_of(role: Role, field: str) -> int:
     return "xhy".index(role) * len(ViewAxis._fields) + ViewAxis._fields.index(field)
 
 
-# The words that depend on the sizes, for those who rewrite a table in place.
+# The words that depend on the sizes, for `resized` and for the tiny sums of the fast path.
 X_EXTENT, X_STRIDE, X_ORIGIN = (_word_of("x", name) for name in ("extent", "stride", "origin"))
 Y_EXTENT, Y_STRIDE, Y_VISIBLE = (
     _word_of("y", name) for name in ("extent", "stride", "visible_elements")
@@ -83,7 +87,7 @@ _LOOP_STEPS, _LOOP_AXIS = (JobLoop._fields.index(name) for name in ("steps", "ax
 def resized(
     table: Table, tilings: Sequence[Tiling], shape: Shape, x_strides: Shape, y_strides: Shape
 ) -> tuple[Table, int]:
-    """Return a copy of a table for an x and a y of another shape, and the new number of tiles.
+    """Return a copy of a table for an x and a y of this `shape`, and the new number of tiles.
 
     `tilings` are those of the table's axes. Every loop must be over the tiles of one axis.
     """
@@ -96,8 +100,8 @@ def resized(
         words[start + Y_STRIDE] = y_strides[tiling.axis]
         start += AXIS_WORDS
     tiles = 1
-    for loop in range(start, len(words), len(JobLoop._fields)):
-        tiling = tilings[words[loop + _LOOP_AXIS]]
-        words[loop + _LOOP_STEPS] = steps = ceil_div(shape[tiling.axis], tiling.step)
+    for loop_start in range(start, len(words), len(JobLoop._fields)):
+        tiling = tilings[words[loop_start + _LOOP_AXIS]]
+        words[loop_start + _LOOP_STEPS] = steps = ceil_div(shape[tiling.axis], tiling.step)
         tiles *= steps
     return table, tiles

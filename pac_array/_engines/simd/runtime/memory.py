@@ -17,12 +17,14 @@ PAGE = 4096
 # Enough for any tile that one thread takes alone. Pages that are never touched cost nothing.
 SCRATCH_BYTES = 8 << 20
 # From 32 MiB on, glibc takes each array fresh from the system. With a short filter, the page faults
-# are then 30 to 50 % of a call. So the memory of one dead result of these sizes is kept for reuse.
+# are then 30 to 50 % of a call. So when a result of one of these sizes is freed, its memory is kept
+# for the next result. Only one such buffer is kept.
 RECYCLED_BYTES = range(31 << 20, 129 << 20)
 
 # NumPy's C API puts the data pointer right after the header of an array object, and in CPython `id`
-# is the object's address. So ``_word_after_header[id(array) >> 3]`` is the data pointer. Reading it
-# there takes a tenth of the time of ``array.ctypes.data``, which would be a third of a small call.
+# is the object's address. This pointer sees all memory as 8-byte words, shifted by one header, so
+# ``_word_after_header[id(array) >> 3]`` is the data pointer. Reading it there takes a tenth of the
+# time of ``array.ctypes.data``, which would be a third of a small call.
 _word_after_header = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
 
 
@@ -41,6 +43,7 @@ def _from_ctypes(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Sequenc
 
 
 def _headers_are_readable() -> bool:
+    """Return whether `_from_headers` works here, which needs a 64-bit CPython."""
     if sys.implementation.name != "cpython" or sys.maxsize <= 1 << 32:
         return False
     sample = np.empty(2)[1:]
@@ -106,7 +109,7 @@ class Pool:
 
 
 class CachedPool(Pool):
-    """A pool for large buffers. Its one idle buffer lies in the cache, which may evict it."""
+    """A pool for large buffers. Its one idle buffer lies in `_cache.py`, which may evict it."""
 
     def __init__(self, name: str) -> None:
         self._key = CachedPool, name
@@ -125,7 +128,7 @@ Idle = collections.deque[Buffer]
 
 
 class _Lease:
-    """The base object of a `recycled` array. When the last view of the array dies, so does this."""
+    """The base object of a `recycled` array. It frees the buffer for reuse after the last view."""
 
     def __init__(
         self, buffer: Buffer, shape: tuple[int, ...], dtype: np.dtype[Any], idle: Idle
@@ -169,9 +172,9 @@ def allocator(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[], NDAr
     return functools.partial(np.empty, shape, dtype)
 
 
-idle_result = Idle(maxlen=1)
+idle_result = Idle(maxlen=1)  # For a result whose size is in `RECYCLED_BYTES`.
 idle_copies = {"x": Idle(maxlen=1), "h": Idle(maxlen=1)}  # For the inputs that are copied first.
-scratch = Pool([])
+scratch = Pool([])  # For the scratch of each thread.
 bands = Pool([])  # For the arrays between the passes of a pipeline.
 x_work = CachedPool("x")  # For the work arrays of large tiles.
 h_work = CachedPool("h")

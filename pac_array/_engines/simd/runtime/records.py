@@ -23,7 +23,7 @@ from pac_array._engines.simd.runtime.memory import address_of
 from pac_array._problem import Boundary
 
 UNCERTAIN = -1
-"""The outcome of a call in which a converter had something to report. See `NonFinite.uncertain`."""
+"""The outcome of a retry pass that read an infinity as zero, or whose divisor was too small."""
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 
 
@@ -80,11 +80,12 @@ class Call(NamedTuple):
     x: int
     h: int
     y: int
-    # If one of these three addresses is 0, the driver uses a place in the scratch.
+    # If one of the next three addresses is 0, the driver uses a place in the scratch.
     spectrum: int
     """The stored spectra, or for a direct sum the taps."""
     x_work: int
     h_work: int
+    """The work arrays of x and of h."""
 
 
 class Portion(NamedTuple):
@@ -124,7 +125,7 @@ class Binding(NamedTuple):
     tile_staging: int = 0
     """The offset in the scratch at which a whole tile of a `transposed` view is staged, or 0."""
     whole_spectrum: int = 0
-    """Whether the caller sees the spectrum, so that no conjugate child may be skipped."""
+    """Whether the caller sees the spectrum. If not, real data may skip conjugate children."""
     unscaled: int = 0
     """Whether to store spectra without the factor 1 / n, which the spectra of h already have."""
     summing: int = 0
@@ -209,6 +210,7 @@ class Frame(NamedTuple):
     base: int
     """The address of element 0 along all of those axes."""
     dense: int
+    """Whether a box that lies within the array can be used in place."""
     prefetch_address: int
     """The address of the tile to prefetch."""
 
@@ -245,8 +247,8 @@ class Patch(NamedTuple):
 SCALE = 128  # The factor that the leaf applies.
 TILE = 256  # The digits of the tile's number.
 COLUMN = 768  # The position of the current column.
-SUMMATION = 1280
-FRAMES = range(1536, 15552, 4672)
+SUMMATION = 1280  # The record that the driver of a direct sum passes to its kernel.
+FRAMES = range(1536, 15552, 4672)  # Three frames, each with room for 64 `FrameAxis` records.
 X_FRAME, H_FRAME, Y_FRAME = FRAMES
 BLOCK_FRAME = FRAMES.stop  # The frame that shows a tile which is staged whole.
 TERMS = 20 << 10  # The `Term` records of a tile.
