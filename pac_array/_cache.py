@@ -5,7 +5,6 @@ It is thread-safe and bounded in bytes. It evicts by the second-chance rule, whi
 Such an entry joins the queue again.
 """
 
-import dataclasses
 import os
 import threading
 import time
@@ -28,11 +27,13 @@ The store of compiled kernels needs this time, but is itself imported much later
 T = TypeVar("T")
 
 
-@dataclasses.dataclass(slots=True)
 class _Slot:
-    value: Any
-    nbytes: int
-    used: bool = False
+    __slots__ = ("nbytes", "used", "value")
+
+    def __init__(self, value: Any, nbytes: int) -> None:
+        self.value = value
+        self.nbytes = nbytes
+        self.used = False
 
 
 class Cache:

@@ -3,23 +3,32 @@
 import contextlib
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
 from typing import Any
 
 from pac_array._math.numbers import ceil_div
 
+_helpers: Any = None
+"""The pool of helper threads, once a call has needed it."""
 
-def _new_helpers() -> None:
-    """Make the pool of helpers. Its threads start only when they are needed."""
+
+def _pool() -> Any:
+    """Return the pool. Its module takes about 5 ms to import, which most scripts never need."""
     global _helpers
-    _helpers = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pac_array")
+    if _helpers is None:
+        from concurrent.futures import ThreadPoolExecutor
+
+        _helpers = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pac_array")
+    return _helpers
 
 
-_helpers: ThreadPoolExecutor
-_new_helpers()
+def _forget_pool() -> None:
+    global _helpers
+    _helpers = None
+
+
 if hasattr(os, "register_at_fork"):  # A child inherits the pool, but none of its threads.
-    os.register_at_fork(after_in_child=_new_helpers)
+    os.register_at_fork(after_in_child=_forget_pool)
 
 
 def _stop_and_wait(active: list[Any], dealing: Lock, busy: list[Lock]) -> None:
@@ -81,7 +90,7 @@ def share(run: Callable[[int, int], int], count: int, grain: int, threads: int) 
         # If the interpreter is exiting or can start no thread, the caller does the work alone.
         with contextlib.suppress(RuntimeError):
             for _ in range(min(threads, ceil_div(count, grain)) - 1):
-                _helpers.submit(assist)
+                _pool().submit(assist)
         work()
     finally:
         _stop_and_wait(active, dealing, busy)

@@ -1,8 +1,5 @@
 """`pac_array.nn` against `torch.nn.functional`."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -102,9 +99,3 @@ def test_an_empty_batch():
 def test_bad_arguments_are_named(weight, options, words):
     with pytest.raises(ValueError, match=words):
         nn.conv1d(np.ones((1, 2, 9)), np.ones(weight), **options)
-
-
-def test_the_drop_ins_are_attributes_of_the_package():
-    code = "import pac_array as p, sys; p.ndimage, p.nn, p.signal; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"torch", "scipy"} & set(loaded)

@@ -13,7 +13,6 @@ import numpy as np
 from pac_array._arrays.dispatch import library
 from pac_array._arrays.library import Array
 from pac_array._arrays.transfers import to_cuda, to_host
-from pac_array._core.selfcheck import try_out
 from pac_array._engines.interface import (
     FastPathBinder,
     PipelineExecutor,
@@ -26,7 +25,6 @@ from pac_array._engines.portable.pipelines import PortablePipeline
 from pac_array._math.radices import LARGEST_LOOPED, LARGEST_RADIX
 from pac_array._plan.pipelines import Pipeline
 from pac_array._plan.plan import Plan
-from pac_array._planner.costs.cuda import CudaModel
 from pac_array._planner.costs.model import CostModel, real_bytes
 from pac_array._planner.costs.portable import PortableModel
 from pac_array._planner.costs.simd import SimdModel
@@ -85,7 +83,9 @@ def _start_simd() -> Engine:
 def _start_cuda() -> Engine:
     import cupy
 
+    from pac_array._core.selfcheck import try_out
     from pac_array._engines.cuda.executor import CudaExecutor
+    from pac_array._planner.costs.cuda import CudaModel
 
     try_out(CudaModel(), CudaExecutor, send=cupy.asarray)  # Raises if the device computes wrongly.
     return Engine(model=CudaModel, executor=CudaExecutor, view=to_cuda)

@@ -18,7 +18,7 @@ def even_step(count: int, most: int) -> int:
 
 def round_up(a: int, multiple: int) -> int:
     """Return the least multiple of `multiple` that is at least `a`."""
-    return ceil_div(a, multiple) * multiple
+    return a + -a % multiple
 
 
 @functools.lru_cache(maxsize=1024)

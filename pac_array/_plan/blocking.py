@@ -144,7 +144,7 @@ class _UnitCandidate(NamedTuple):
 
 
 def _unit_candidates(
-    stages: list[Stage], outer_depth: int, line: Line, vector_bytes: int, may_join_siblings: bool
+    stages: list[Stage], outer_depth: int, line: Line, complex_bytes: int, may_join_siblings: bool
 ) -> list[_UnitCandidate]:
     """List the possible units, largest first, down to the first that fits the first-level cache.
 
@@ -157,7 +157,7 @@ def _unit_candidates(
     children = math.prod(stage.kept for stage in stages[:outer_depth])
     last_outer = stages[outer_depth - 1]
     child_vectors = last_outer.child_size
-    child_bytes = child_vectors * vector_bytes
+    child_bytes = child_vectors * complex_bytes
     units = []
     if children * child_bytes <= CHILD_BYTES:
         units.append(_UnitCandidate(children * child_vectors, children, outer_depth))
@@ -173,7 +173,7 @@ def _unit_candidates(
         units.append(_UnitCandidate(siblings * child_vectors, siblings, outer_depth))
 
     for first_unit_stage in range(outer_depth, len(stages) + 1):
-        if units and units[-1].vectors * vector_bytes <= UNIT_BYTES:
+        if units and units[-1].vectors * complex_bytes <= UNIT_BYTES:
             break
         block_vectors = stages[first_unit_stage - 1].child_size
         units.append(_UnitCandidate(block_vectors, 1, first_unit_stage))  # One child a descent.
@@ -181,23 +181,23 @@ def _unit_candidates(
 
 
 def choose_blocking(
-    axes: tuple[TileAxis, ...], form: Form, line: Line, vector_bytes: int
+    axes: tuple[TileAxis, ...], form: Form, line: Line, complex_bytes: int
 ) -> Blocking:
-    """Return the cache blocking of a tile. `vector_bytes` is the size of a complex vector."""
+    """Return the cache blocking of a tile. `complex_bytes` is the size of a complex vector."""
     stages = _stages_above_lines(axes, form, line)
     last_axis = len(axes) - 1
     # The outer pass takes one more stage while its children are too large, and not too many.
     outer_depth = 1
     while (
         outer_depth < len(stages)
-        and stages[outer_depth - 1].child_size * vector_bytes > CHILD_BYTES
+        and stages[outer_depth - 1].child_size * complex_bytes > CHILD_BYTES
         and math.prod(stage.kept for stage in stages[: outer_depth + 1]) <= MAX_CHILDREN
     ):
         outer_depth += 1
 
     buffered = line.needs_buffer(axes[-1])
     may_join_siblings = buffered and stages[outer_depth - 1].axis < last_axis
-    units = _unit_candidates(stages, outer_depth, line, vector_bytes, may_join_siblings)
+    units = _unit_candidates(stages, outer_depth, line, complex_bytes, may_join_siblings)
     if buffered:
         # The leaf takes `lanes` lines at a time. Rule out the units that leave many lanes idle.
         line_counts = [unit.vectors // line.vectors for unit in units]

@@ -93,7 +93,7 @@ def test_bad_sizes_are_refused_after_good_ones_of_the_same_call_family(x, h, wor
 def test_a_new_shape_enters_few_functions(shape, taps, most):
     convolve(random(shape), random(taps))
     shapes = iter([(*shape[:-1], shape[-1] + more) for more in (1, 2)])
-    assert len(functions_entered(lambda: convolve(random(next(shapes)), random(taps)))) <= most
+    assert 0 < len(functions_entered(lambda: convolve(random(next(shapes)), random(taps)))) <= most
 
 
 def test_threads_bring_new_shapes_of_one_call_family_at_once():

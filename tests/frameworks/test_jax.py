@@ -118,7 +118,7 @@ def test_a_convolver_keeps_its_spectrum_in_any_order_of_modes(monkeypatch, libra
     original, spectra = SimdExecutor.convolve, []
 
     def spy(self, *arguments):
-        spectra.append(self._spectrum)
+        spectra.append(self._prepared_address)
         return original(self, *arguments)
 
     monkeypatch.setattr(SimdExecutor, "convolve", spy)

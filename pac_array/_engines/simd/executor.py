@@ -46,7 +46,7 @@ class _Attempt(NamedTuple):
     """A call whose job met an inf or a NaN: all that it takes to retry the tiles."""
 
     key: _LayoutKey
-    layouts: dict[str, Layout]
+    arrays: dict[str, Array]
     job: Job
     addresses: Addresses
     undone: Sequence[range]
@@ -180,7 +180,7 @@ class SimdExecutor:
 
         attempt = _Attempt(
             key=key,
-            layouts=_layouts(x=signal, h=split_h, y=y),
+            arrays={"x": signal, "h": split_h, "y": y},
             job=job,
             addresses=(at_x, at_h, at_y, at_stored, 0, 0),  # The job finds its own work arrays.
             undone=undone,
@@ -300,13 +300,13 @@ class SimdExecutor:
 
     def _retry_job(self, retry: RetryPass, task: TileTask, attempt: _Attempt) -> Job:
         """Make a job that reads x in the pass's mode, and divides y if the pass has a floor."""
-        x = attempt.layouts["x"]
-        y = attempt.layouts["y"]
+        layouts = _layouts(**attempt.arrays)
+        x, y = layouts["x"], layouts["y"]
         if retry.read_mode == "omitting":  # The kernel of the direct sum leaves out the NaNs.
             tile = direct_tile(self._target, self._plan, self._plan.nanoseconds, omitting=True)
             return direct_job(self._target, self._plan, tile, x, y)
         changed = {"x": x._replace(read_mode=retry.read_mode), "y": y._replace(floor=retry.floor)}
-        return self._new_job(task, attempt.layouts | changed)
+        return self._new_job(task, layouts | changed)
 
     def prepare(self, h: Array, workers: int | None) -> PreparedFilter:
         """Return the spectra of the tiles of h, or for a direct sum a copy of the taps."""

@@ -12,7 +12,6 @@ A job is made once for each layout of the arrays. Only the classes at the end ru
 import functools
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -160,7 +159,6 @@ def _with_leaves(
     return BoundArrays(binding, bound.axes, bound.views)
 
 
-@dataclass(frozen=True)
 class _ResultAsWork:
     """Lets the result of a plan of one tile be its work array, which saves 5 to 10 % of a call.
 
@@ -168,11 +166,14 @@ class _ResultAsWork:
     imported spectrum.
     """
 
-    work_bytes: int
-    input_spans: list[tuple[int, int]]
-    """The `Layout.span` of the first input, and that of h if h is split too."""
-    allows_in_place: bool
-    """Whether the first input lies as the tile does, so that the result may be that very array."""
+    def __init__(
+        self, work_bytes: int, input_spans: list[tuple[int, int]], allows_in_place: bool
+    ) -> None:
+        self.work_bytes = work_bytes
+        self.input_spans = input_spans
+        """The `Layout.span` of the first input, and that of h if h is split too."""
+        self.allows_in_place = allows_in_place
+        """Whether the first input lies as the tile does, so the result may be that very array."""
 
     @classmethod
     def of(
