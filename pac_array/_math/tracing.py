@@ -10,7 +10,6 @@ subtraction, and leaves the 3 pending.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 
@@ -24,13 +23,13 @@ class Printer(Protocol):
     def negate(self, a: Any) -> Any: ...
 
 
-@dataclass(frozen=True, slots=True)
 class Real:
     """The number ``scale * register``."""
 
-    printer: Printer
-    register: Any
-    scale: float = 1.0
+    def __init__(self, printer: Printer, register: Any, scale: float = 1.0) -> None:
+        self.printer = printer
+        self.register = register
+        self.scale = scale
 
     def value(self) -> Any:
         """Apply the pending constant and return the result's register, or the float 0.0."""
@@ -71,12 +70,12 @@ class Real:
         return Real(printer, printer.multiply_add(b.register, b.scale, a.value()))
 
 
-@dataclass(frozen=True, slots=True)
 class Complex:
     """A pair of traced reals."""
 
-    real: Real
-    imag: Real
+    def __init__(self, real: Real, imag: Real) -> None:
+        self.real = real
+        self.imag = imag
 
     @classmethod
     def of(cls, printer: Printer, real: Any, imag: Any = None) -> Complex:

@@ -16,7 +16,6 @@ from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Line, Tiling
 from pac_array._planner.costs.model import CostModel, real_bytes
 from pac_array._planner.costs.simd import MULTIPLY_ADD_NANOSECONDS, ROW_VECTORS
-from pac_array._planner.stencils import stencil_tilings
 from pac_array._planner.tilings import batch_tiling, channels_of, is_batch
 from pac_array._problem import Problem, Shape
 
@@ -62,6 +61,8 @@ def direct_plan(problem: Problem, model: CostModel, box_filter: bool = False) ->
     output, so its tiles are sized in multiples of the filter.
     """
     if model.has_thread_blocks:
+        from pac_array._planner.stencils import stencil_tilings  # A CPU program never loads it.
+
         tilings = stencil_tilings(problem)
         cost = model.direct_cost(problem, tilings, channels=1)
         return Plan(problem, "direct", model.engine, tilings, nanoseconds=cost)
