@@ -58,7 +58,7 @@ def _start_portable() -> Engine:
 
 
 def _start_simd() -> Engine:
-    from pac_array._engines.simd import executor, extremes, fast_path, pipelines
+    from pac_array._engines.simd import executor, fast_path
     from pac_array._engines.simd.access import windows
     from pac_array._engines.simd.jit import target
     from pac_array._engines.simd.runtime import memory
@@ -69,13 +69,24 @@ def _start_simd() -> Engine:
     def model() -> CostModel:
         return SimdModel(target.current_target().vector_bytes, target.current_target().registers)
 
+    # Few programs need the next two, so their modules are imported on first use.
+    def extremes(x: Array, problem: Problem, cell: Shape, workers: int | None) -> tuple[Any, Any]:
+        from pac_array._engines.simd.extremes import cell_extremes
+
+        return cell_extremes(x, problem, cell, workers)
+
+    def pipeline(planned: Pipeline) -> PipelineExecutor:
+        from pac_array._engines.simd.pipelines import SimdPipeline
+
+        return SimdPipeline(planned)
+
     return Engine(
         model=model,
         executor=executor.SimdExecutor,
         view=to_host,
-        cell_extremes=extremes.cell_extremes,
+        cell_extremes=extremes,
         binder=fast_path.SimdBinder,
-        pipeline=pipelines.SimdPipeline,
+        pipeline=pipeline,
         allocator=memory.allocator,
     )
 

@@ -5,7 +5,6 @@ or None for all available CPUs.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from pac_array._arrays.library import Array
@@ -21,14 +20,14 @@ call and returns another, or the same one if the layer has nothing to add.
 """
 
 
-@dataclass(frozen=True, eq=False)
 class PreparedFilter:
     """A filter in the form that an engine reads. Plans with the same shape of tile can share it."""
 
-    values: Array
-    """The spectra of its tiles, or for a direct sum its taps."""
-    idle: list[Any] = field(default_factory=list)
-    """The work arrays of finished calls. They are kept for the next call with this filter."""
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        """The spectra of its tiles, or for a direct sum its taps."""
+        self.idle: list[Any] = []
+        """The work arrays of finished calls. They are kept for the next call with this filter."""
 
 
 class Executor(Protocol):
