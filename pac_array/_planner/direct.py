@@ -30,9 +30,11 @@ STRIDED_ROW_BYTES = 4 * ROW_BYTES
 # The usual number of rows in a tile. A tile of short rows has more, until it fills `TILE_BYTES`.
 TILE_ROWS = 32
 TILE_BYTES = 16 << 10
-# A box filter's rows may be this many times as long as the filter, whose halo then adds an eighth.
+# For a box filter, the limit on a row's length is raised to at least this many filter lengths. The
+# halo then adds about an eighth.
 ROW_BOXES = 8
-# A tile takes all of an axis this short, if it has enough rows left for that.
+# A tile takes all of an axis this short, if it has enough rows left. It is then fitted to the
+# kernel's groups of rows, like any other axis.
 SHORT_AXIS = 8
 
 
@@ -109,7 +111,8 @@ def _plan_with_row_axis(
     stacked_axes.sort(key=lambda index: widths[index] > 1)
     filter_rows = widths[stacked_axes[-1]] if stacked_axes else 1
 
-    _, taps, outputs, _, _, stride = problem.axes[row_axis]
+    along_rows = problem.axes[row_axis]
+    taps, outputs, stride = along_rows.taps, along_rows.outputs, along_rows.stride
     if stride > 1 and channels == 1 and uses_dot_products(outputs, taps, lanes, stride):
         hop = stride  # Dot products step over the stride, and need no phases: see `_direct_tiling`.
         row_step = even_step(outputs, ceil_div(STRIDED_ROW_BYTES, item_bytes * stride))
@@ -117,6 +120,7 @@ def _plan_with_row_axis(
         hop = 1
         box_taps = taps if box_filter else 0
         row_step = _row_step(outputs, item_bytes, lanes, filter_rows, box_taps)
+    # With at least as many rows as the filter, the halo at most doubles a 2-D tile's window.
     rows = max(TILE_ROWS, filter_rows, TILE_BYTES // (row_step * item_bytes))
     steps = _stacked_steps(problem.y_shape, widths, stacked_axes, rows, box_filter)
 
@@ -124,18 +128,18 @@ def _plan_with_row_axis(
     tilings = [batch_tiling(problem, index) for index in outer_axes]
     tilings += [_direct_tiling(problem, index, steps[index]) for index in stacked_axes]
     tilings.append(_direct_tiling(problem, row_axis, row_step, hop))
-    cost = model.direct_cost(problem, tilings, channels)
+    cost = model.direct_cost(problem, tilings, channels)  # It takes channels as a count.
     if channels > 1:
         tilings.append(batch_tiling(problem, tile_axes[-1], channels))
-    line = Line(channels=channels)
+    line = Line(channels=channels)  # A direct sum has no leaf, and uses only this field.
     return Plan(problem, "direct", model.engine, tuple(tilings), line=line, nanoseconds=cost)
 
 
 def _row_step(outputs: int, item_bytes: int, lanes: int, filter_rows: int, box_taps: int) -> int:
     """Return the length of a tile's rows, along an axis that has `outputs` outputs in all.
 
-    One row of outputs reads `filter_rows` neighbouring rows of x. `box_taps` is the length of a box
-    filter along the row axis, or 0 for any other filter.
+    `filter_rows` is the filter's length along the innermost stacked axis. `box_taps` is the length
+    of a box filter along the row axis, or 0 for any other filter.
     """
     row_bytes = min(max(WINDOW_BYTES // filter_rows, SHORTEST_ROW_BYTES), ROW_BYTES)
     longest = max(row_bytes // item_bytes, lanes, ROW_BOXES * box_taps)
@@ -150,9 +154,9 @@ def _stacked_steps(
 ) -> dict[int, int]:
     """Return a tile's number of outputs along each of `stacked_axes`, for about `rows` rows in all.
 
-    The axes that have taps share the rows equally, so that the halo is small. The shortest goes
-    first, and leaves to the others what it cannot use. The axes without taps get the rows that are
-    left then, innermost first.
+    Each of the n axes that have taps gets about ``rows ** (1 / n)`` outputs, so that the halo is
+    small. The axis with the fewest outputs is sized first, and leaves to the others what it cannot
+    use. The axes without taps get the rows that are left then, innermost first.
     """
     with_taps = [index for index in stacked_axes if widths[index] > 1]
     with_taps.sort(key=y_shape.__getitem__)
@@ -182,8 +186,9 @@ def _stacked_steps(
 def _direct_tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Tiling:
     """Return the tiling of axis `index` into tiles of `step` outputs.
 
-    The windows of consecutive outputs start `hop` positions apart in the tile. So `hop` is either
-    the axis's stride, or 1, in which case any stride is taken by phases.
+    A tile holds every `spacing`-th sample of x, and the windows of consecutive outputs start `hop`
+    of those samples apart, so ``hop * spacing`` is the stride. Dot products use ``hop = stride``.
+    All other kernels use ``hop = 1``, and take one phase at a time.
     """
     axis = problem.axes[index]
     spacing = axis.stride // hop
@@ -194,7 +199,7 @@ def _direct_tiling(problem: Problem, index: int, step: int, hop: int = 1) -> Til
         step=step,
         tiles=ceil_div(axis.outputs, step),
         origin=axis.start - halo * spacing,
-        batch=is_batch(axis),
+        batch=is_batch(axis),  # That includes a convolved axis with one tap and no shift.
         phases=min(spacing, axis.taps),
         spacing=spacing,
     )

@@ -1,4 +1,4 @@
-"""The layer that convolves integers exactly, through floating-point arithmetic, on each call.
+"""The layer that convolves integers exactly in floating-point arithmetic. It runs on each call.
 
 A computed output rounds to the true integer if its error is under 1/2. That error is at most
 max|x| * max|h| * `rounding_error(plan)`, as `rounding.py` proves. If this product is too large,
@@ -49,7 +49,8 @@ def _convolve_exactly(
 ) -> Array:
     """Return the exact result in the widest integers of the device.
 
-    A result that does not fit raises `OverflowError`, or wraps around if `wrapping` is true.
+    A result that does not fit raises `OverflowError`, or wraps around if `wrapping` is true. Traced
+    inputs are refused whenever their result might not fit, whatever `wrapping` is.
     """
     problem = convolution.problem
     integer = "int64" if supports(x, "int64") else "int32"
@@ -57,14 +58,15 @@ def _convolve_exactly(
     fill_bound = abs(int(problem.fill.real))
     h_bound = _magnitude_bound(h)
     x_bound = max(largest_magnitude(dtype_name(x)), fill_bound)
-    if x_bound * h_bound * error >= 0.5:  # Read x only if the range of its dtype is too wide.
+    if x_bound * h_bound * error >= 0.5:  # Scan x only if the bound from its dtype fails the test.
         x_bound = max(_magnitude_bound(x), fill_bound)
     if x_bound * h_bound * error < 0.5:
         return _run_and_round(convolution, x, h, out, integer, workers)
 
     bits = limb_bits(x_bound, h_bound, error, integer)
     if bits is None and convolution.plan.method != "direct":
-        # A very long transform in single precision errs too much even on limbs of one bit.
+        # A very long transform in single precision errs too much even on limbs of one bit. A direct
+        # sum may still be exact, since it does not round while its sums fit the mantissa.
         direct = planned(problem, convolution.plan.engine, "direct")
         return _convolve_exactly(direct, wrapping, x, h, out, workers)
 
@@ -128,7 +130,8 @@ def _convolve_limbs(
     """
 
     def convolve_pair(x_limb: Array, h_limb: Array, fill_limb: int) -> Array:
-        # A prepared filter is the whole of h, so it is of no use for a limb. The tiles stay.
+        # Keep the plan, and make `fill_limb` the fill value. Drop any prepared filter, which is the
+        # spectrum of all of h and not of this limb.
         with_fill = convolution.unprepared(fill_limb)
         return _run_and_round(with_fill, x_limb, h_limb, out=None, integer=integer, workers=workers)
 
@@ -176,7 +179,8 @@ def add_exactly(add: Callable[..., Array], *terms: Array) -> Array:
 
     This is for callers that add exact results together, such as those of the parts of a filter.
     The sum is also estimated in floating point. An n-bit sum that wrapped around is off by a
-    multiple of 2^n, so it lies far from that estimate.
+    multiple of 2^n, so it lies far from that estimate. A traced sum is returned untested, because
+    it has no values yet.
     """
     floating = "float64" if supports(terms[0], "float64") else "float32"
     estimate = add(*(cast(term, floating) for term in terms))

@@ -1,7 +1,7 @@
 """The executor of the `simd` engine. It takes NumPy arrays, finds their jobs and runs them.
 
-This module runs on each call. `SimdExecutor.convolve` is written out at length, because every
-further Python call on its usual route would show in the time of a small convolution.
+This module runs on each call that the fast path does not take. `SimdExecutor.convolve` is written
+out at length, because every further Python call would show in the time of a small convolution.
 """
 
 import math
@@ -60,7 +60,7 @@ def _layouts(**arrays: Array) -> dict[str, Layout]:
 
 def _tile_of(target: Target, plan: Plan) -> DirectTile | TransformTile:
     """Return the tables and kernels for one tile, whose axes are the tilings in `plan.inner`."""
-    if plan.method == "direct":  # A longer call gets kernels that are unrolled and that prefetch.
+    if plan.method == "direct":  # The estimated time decides whether to unroll and to prefetch.
         return direct_tile(target, plan, plan.nanoseconds)
     axes = tuple(tiling.shape for tiling in plan.inner)
     dtype = plan.problem.dtype
@@ -68,8 +68,11 @@ def _tile_of(target: Target, plan: Plan) -> DirectTile | TransformTile:
 
 
 def _taps_by_phase(plan: Plan) -> Array:
-    """Return the flat indices of the taps of each phase, or None if h is not taken in phases."""
-    phases = phases_of(plan) if plan.cuts_filter else None
+    """Return the flat indices of the taps of each phase, or None if h is not taken in phases.
+
+    The result has one row for each phase. A phase with fewer taps is padded with unused indices.
+    """
+    phases = phases_of(plan) if plan.cuts_filter else None  # A direct sum cuts h only into phases.
     if phases is None:
         return None
     taps = tuple(plan.problem.h_shape[tiling.axis] for tiling in plan.inner)
@@ -91,7 +94,8 @@ class SimdExecutor:
 
         self._prepared = prepared
         self._prepared_address = address_of(prepared.values) if prepared else 0
-        # The pool lends the work array of a large tile. A prepared filter keeps its own for reuse.
+        # The pool lends the work array of a large tile. A prepared filter keeps its unused work
+        # arrays in `prepared.idle`, so that they are never evicted and are freed with the filter.
         self._pool = Pool(prepared.idle) if prepared else memory.x_work
         filter_loops = plan.loops_of("h")  # These loops visit each tile of h once.
         self._filter_bytes = count_iterations(filter_loops) * self._tile.spectrum_bytes
@@ -140,7 +144,8 @@ class SimdExecutor:
             y = self._new_result()  # The first tiles would overwrite the input of later ones.
 
         # The filter comes in one of three ways. A transform splits `split_h`, a direct sum reads
-        # the taps in `stored_h`, or the filter is prepared and both are None.
+        # the taps in `stored_h`, or the filter is prepared and both are None. If `split_h` is
+        # transformed before x, `stored_h` receives its spectra below.
         signal = x
         split_h = stored_h = None
         if self._may_copy or x.dtype is not self._dtype:
@@ -182,7 +187,7 @@ class SimdExecutor:
             key=key,
             arrays={"x": signal, "h": split_h, "y": y},
             job=job,
-            addresses=(at_x, at_h, at_y, at_stored, 0, 0),  # The job finds its own work arrays.
+            addresses=(at_x, at_h, at_y, at_stored, 0, 0),  # The zeros are the two work arrays.
             undone=undone,
         )
         return self._retry(attempt, x, h, y, workers, fallback)
@@ -200,7 +205,8 @@ class SimdExecutor:
         taps = np.ascontiguousarray(h.transpose(self._plan.order), self._dtype)
         if self._phase_taps is None:
             return taps
-        return taps.reshape(-1, self._phase_taps.max() + 1).take(self._phase_taps, axis=1)
+        taps_per_filter = self._phase_taps.max() + 1
+        return taps.reshape(-1, taps_per_filter).take(self._phase_taps, axis=1)
 
     def _new_job(self, task: TileTask, layouts: dict[str, Layout]) -> Job:
         if isinstance(self._tile, DirectTile):
@@ -269,11 +275,17 @@ class SimdExecutor:
         workers: int | None,
         fallback: Fallback,
     ) -> Array:
-        """Finish a call by the retry passes of its fallback, or return an empty `NonFinite`."""
+        """Finish a call by the retry passes of its fallback, or return an empty `NonFinite`.
+
+        A pass convolves again while it reads x in another `read_mode`, such as NaN as zero. Under
+        "omit", a pass with a `floor` computes the share r of the weight that is missing. It divides
+        y by 1 - r, and stores NaN where 1 - r is below the floor.
+        """
         if fallback is no_retries or not self._plan.problem.is_plain:
             return NonFinite()
         if self._reads_first and (_overlap(x, y) or _overlap(h, y)):
             # Nothing is written yet, but a retry pass would overwrite what the caller still needs.
+            # So start the whole call again, with a new y.
             return self.convolve(x, h, out=None, workers=workers, fallback=fallback)
         # A pass that divides reads y back, and can do so only in the plan's dtype.
         passes = fallback(h) if y.dtype == self._dtype else ()
@@ -295,7 +307,7 @@ class SimdExecutor:
             call_addresses = at_x, 0, at_y, address_of(prepared.values), 0, 0
         key = *attempt.key, task, retry.read_mode, retry.floor
         job = self._jobs.get(key) or self._jobs.keep(key, self._retry_job(retry, task, attempt))
-        # A direct sum needs no check: an inf or a NaN reaches only the outputs that it enters.
+        # A retry by direct sum needs no check: an inf or a NaN spoils only the outputs it enters.
         return JobCall(job, call_addresses, check=not self._is_direct, filter=prepared)
 
     def _retry_job(self, retry: RetryPass, task: TileTask, attempt: _Attempt) -> Job:

@@ -1,9 +1,10 @@
 """Implicit padding and cropping: finding a box of a tile in the user's array. This emits code.
 
 Kernels take an address and strides, and check no bounds. All bounds checks are in this file. An
-array is *dense* if its rows are contiguous and have the kernels' dtype. A box that lies inside a
-dense array is used where it is. A box in the constant padding is read from one shared row of the
-fill value. Any other box (at an edge, strided, or of another dtype) is staged.
+array is *dense* if its rows are contiguous and have the kernels' dtype. A box of a dense array is
+used where it is if each of its axes is one evenly spaced run of elements, and its last axis goes
+upwards. That holds inside the array, and often within a margin. A box in the constant padding is
+read from one shared row of the fill value. Any other box is staged.
 
     aim_frames  point the frames of x, h and y at a tile
     set_box     choose a box in a frame
@@ -70,7 +71,8 @@ def frame_at(f: Function, address: Int) -> FrameRecords:
     """Return the records of the `Frame` at `address`."""
     frame = Record(f, Frame, address)
     view = Record(f, View, frame.view)
-    return FrameRecords(frame, view, axes=Record(f, FrameAxis, frame[1].address))
+    end_of_frame = frame[1].address  # The `FrameAxis` records start there.
+    return FrameRecords(frame, view, axes=Record(f, FrameAxis, end_of_frame))
 
 
 @compiled
@@ -137,6 +139,8 @@ def _aim_frame(
             high=_visible_stop(axis, shift),
             stride=axis.stride,
         )
+    # A job whose tiles are single rows prefetches the next tile, which lies `next_tile` bytes after
+    # this tile's first element. Such a frame has only one axis, so the others are left out.
     frame.write(
         base=base.get(),
         prefetch_address=base.get() + frame_axes.corner * frame_axes.stride + view.next_tile,
@@ -147,7 +151,8 @@ def _visible_stop(axis: Record, shift: Int) -> Int:
     """Return the end of the elements that a tile may touch, if it has moved by `shift` elements.
 
     That is the end of the array, unless the `ViewAxis` limits a tile to `visible_elements`. Those
-    are the tile's own outputs in y, or its own part of a long filter in h.
+    are the tile's own outputs in y, or its own part of a long filter in h. A tile of h needs no
+    lower limit, because its positions start at the first tap of its part.
     """
     extent = axis.extent
     is_limited = axis.visible_elements.differs(0)
@@ -247,6 +252,7 @@ def _run_from(f: Function, axis: Record, boundary: Int, position: Int) -> _Eleme
     def boundary_is(name: str) -> Int:
         return boundary.equals(BOUNDARIES.index(name))
 
+    # Only x has a boundary other than "constant". For x, `low` is 0 and `high` is its length.
     low = axis.low
     extent = axis.high
     index = _element(axis, position)
@@ -343,6 +349,7 @@ def copy_box(f: Function, frame: Int, staging: Int) -> None:
     pitch = axes[(header.last_axis - 1).at_least(0)].staged_stride
     item_bytes = view.item_bytes
     is_constant = view.boundary.equals(BOUNDARIES.index("constant"))
+    # Prefilling is only a shortcut, for short rows of a dense input. The copy is right without it.
     can_prefill = is_constant & header.dense.differs(0) & (header.last_axis > 0)
     is_prefilled = can_prefill & (pitch <= SHORT_ROW_BYTES) & view.writes.equals(0)
     with f.when(is_prefilled):  # Copy the one row of the fill value to every row of the box.
@@ -367,7 +374,7 @@ def staged_tile_frame(f: Function, frame: Int, staging: Int, length: Callable[[I
     """
     set_box(f, frame, lambda index: (0, length(index)))
     header, _, axes = frame_at(f, frame)
-    staged, _, staged_axes = frame_at(f, header.call + records.BLOCK_FRAME)
+    staged, _, staged_axes = frame_at(f, header.call + records.STAGED_TILE_FRAME)
     staged.write(
         call=header.call, view=header.view, last_axis=header.last_axis, base=staging, dense=1
     )
@@ -414,7 +421,8 @@ def copy_runs(target: Target) -> Function:
         in_array = (run.element >= 0) & start.differs(0)
         array_start = in_array.select(start + run.element * axis.stride, 0)
         step = in_array.select(run.direction * position_stride(axis), 0)
-        staged_start = staging + done.advance(count) * axis.staged_stride
+        done_before = done.advance(count)  # `advance` returns the value from before the step.
+        staged_start = staging + done_before * axis.staged_stride
         is_wanted = in_array | copies_fill.differs(0)
 
         with f.when(is_wanted & (index < frame.last_axis)):

@@ -8,12 +8,15 @@ In a layer of a neural network, for example, the rows are the images and their t
 are the output channels, and the terms are the input channels. `_plan/matrices.py` sorts a plan's
 tiles that way. "Column" in this module always means a column of Y.
 
-A `Product` record says where the spectra lie. X and Y have strides. H has two tables of offsets:
+A `Product` record says where the spectra lie. Its fields here are strides and tables of offsets:
 
+    X[row, term]    lies row * x_row + term * x_term bytes after x
+    Y[row, column]  lies row * y_row + column * y_column bytes after y
     H[column, term] lies h_first + h_columns[column] + h_terms[term] bytes after Product.h
 
 An offset outside ``range(h_bytes)`` means that the entry is zero. That happens on an axis of limbs,
-where term i of column k needs limb k - i of the filter, which may not exist.
+where term i of column k needs limb k - i of the filter, which may not exist. The limbs are the
+outermost axis of the stored H, so the offset of a missing limb lies outside all of H.
 
 There are two ways to sum:
 
@@ -35,8 +38,7 @@ from pac_array._plan.limits import RUNNING_SUM_TERMS
 
 # `multiply` keeps a *panel* of sums in registers: a few rows of this many columns.
 PANEL_COLUMNS = 2
-# A panel has one row for every 8 vector registers of the CPU. A row's two complex sums take
-# 4 registers, which leaves half of them for the factors.
+# Each row of a panel gets 8 vector registers: 4 for its two complex sums, and 4 for the factors.
 REGISTERS_PER_PANEL_ROW = 8
 
 _TERM_BYTES = WORD * len(Term._fields)
@@ -104,10 +106,11 @@ class _ComplexAccumulator:
             self._k.write_real(address + offset, part)
 
 
-def list_terms(f: Function, product: Record, column: Int, x_row: Int, table: Int) -> None:
+def list_terms(f: Function, product: Record, column: Int, row_address: Int, table: Int) -> None:
     """Write the `Term`s of one tile of y to `table`, leaving out those for which h is zero.
 
-    The tile is in `column`, and `x_row` is the address of the first spectrum of its row of X. The
+    The tile is in `column`, and its row of X starts at `row_address`. A `Term` holds the distances
+    from there to its spectra of X and of H, so that `sum_terms` reaches both from one address. The
     first word of the table is the address of the table's end, and the terms follow that word.
     """
     end = Variable(f, table + WORD)
@@ -116,8 +119,7 @@ def list_terms(f: Function, product: Record, column: Int, x_row: Int, table: Int
         h_offset += f.load(product.h_terms + WORD * term)
         with f.when((h_offset >= 0) & (h_offset < product.h_bytes)):
             entry = Record(f, Term, end.advance(_TERM_BYTES))
-            # `sum_terms` adds both offsets to an address in X, so h too is counted from `x_row`.
-            entry.write(x=term * product.x_term, h=product.h + h_offset - x_row)
+            entry.write(x=term * product.x_term, h=product.h + h_offset - row_address)
     f.store(table, end.get())
 
 
@@ -194,8 +196,8 @@ class _PanelPrefetch(NamedTuple):
     """A counter that goes up by 1 with each term, modulo `x_turns`. The panel prefetches X only
     for the terms at which it is 0."""
     x_turns: Int
-    """The number of groups of `PANEL_COLUMNS` columns. They all read the same X, and each starts
-    its counter at another value, so that they share the prefetching."""
+    """The number of groups of `PANEL_COLUMNS` columns. They all read the same X. So each group
+    prefetches only every `x_turns`-th term of the next slice, starting at a different term."""
 
 
 class _ProductPanels:

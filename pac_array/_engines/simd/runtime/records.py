@@ -250,6 +250,6 @@ COLUMN = 768  # The position of the current column.
 SUMMATION = 1280  # The record that the driver of a direct sum passes to its kernel.
 FRAMES = range(1536, 15552, 4672)  # Three frames, each with room for 64 `FrameAxis` records.
 X_FRAME, H_FRAME, Y_FRAME = FRAMES
-BLOCK_FRAME = FRAMES.stop  # The frame that shows a tile which is staged whole.
+STAGED_TILE_FRAME = FRAMES.stop  # The frame that shows a tile which is staged whole.
 TERMS = 20 << 10  # The `Term` records of a tile.
 STAGING = 21 << 10  # From here on, each driver has a layout of its own.
