@@ -164,6 +164,8 @@ def is_provisional(array: Array) -> bool:
 
     A call on the array must then not be cached, or it would stay with a slower engine for good.
     """
+    if not _postponed:
+        return False
     # Every engine takes float32. The copy is needed because another thread may change the set.
     return any(ENGINES[name].takes(array, "float32") for name in _postponed.copy())
 
