@@ -28,10 +28,41 @@ SIZES = {"uniform_filter": (1, 2, 3, 15, 50), "gaussian_filter": (0, 0.1, 0.1, 0
 SAME_ROUNDING = platform.machine() in ("x86_64", "AMD64")
 
 
+def with_wrapping(routine):
+    """Make one of SciPy's C routines store an integer result in the same way on every platform.
+
+    SciPy casts a float64 sum with C's cast, which is undefined outside the range of the result. A
+    negative sum wraps around to an unsigned type on x86, and becomes 0 on ARM. So the routine
+    stores its sums in float64 here, and they go through int64, from which narrowing always wraps.
+    """
+
+    def call(x, *arguments):
+        (y,) = (a for a in arguments[1:] if isinstance(a, np.ndarray))
+        if y.dtype.kind == "f":
+            routine(x, *arguments)
+            return
+        sums = np.empty(y.shape)
+        routine(x, *(sums if a is y else a for a in arguments))
+        integers = np.where(sums >= 2.0**63, sums - 2.0**64, sums).astype(np.int64)
+        (y.view("u1") if y.dtype == bool else y)[...] = integers
+
+    return call
+
+
+def scipy_result(name, *arguments, **options):
+    """Call SciPy's function `name`, with integers that wrap around after each of its passes."""
+    routines = scipy.ndimage._filters._nd_image
+    wrapping = {
+        routine: with_wrapping(getattr(routines, routine))
+        for routine in ("correlate", "correlate1d", "uniform_filter1d")
+    }
+    with np.errstate(all="ignore"), mock.patch.multiple(routines, **wrapping):
+        return getattr(scipy.ndimage, name)(*arguments, **options)
+
+
 def assert_like_scipy(name, x, *arguments, arrange=np.array, **options):
     """Compare our function `name` with SciPy's. `arrange` lays out our copy of `x` in memory."""
-    with np.errstate(all="ignore"):
-        expected = getattr(scipy.ndimage, name)(x, *arguments, **options)
+    expected = scipy_result(name, x, *arguments, **options)
     y = getattr(ndimage, name)(arrange(x), *arguments, **options)
     assert (y.shape, y.dtype) == (expected.shape, expected.dtype)
     if y.dtype.kind in "biu":
@@ -254,6 +285,13 @@ def test_an_argument_that_changes_in_place_is_read_again():
     np.testing.assert_array_equal(
         ndimage.gaussian_filter1d(x, sigma), ndimage.gaussian_filter1d(x, 2)
     )
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "u4", "u8"])
+@pytest.mark.parametrize("weight", [1, 1.25])
+def test_a_negative_sum_wraps_around_on_every_platform(dtype, weight):
+    y = ndimage.correlate1d(np.array([3, 0, 0], dtype), [0, -weight, 0])
+    assert y.tolist() == [np.iinfo(dtype).max - 2, 0, 0]
 
 
 def test_identical_passes_are_each_run():
