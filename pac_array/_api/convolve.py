@@ -5,7 +5,7 @@ dtypes and options. The arguments are therefore checked and planned only the fir
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from pac_array._api.checks.arguments import (
     as_integers,
     as_selection,
     as_workers,
+    hides_unknown_keywords,
+    refuse_keywords,
     to_device_of,
 )
 from pac_array._api.checks.options import Options, describe, result_dtypes
@@ -45,6 +47,7 @@ _AXES = Options._fields.index("axes")
 _NAN_POLICY = Options._fields.index("nan_policy")
 
 
+@hides_unknown_keywords
 def convolve(
     x: Array,
     h: Array,
@@ -62,6 +65,7 @@ def convolve(
     engine: str = "auto",
     workers: int | None = None,
     out: Array = None,
+    **unknown: Never,
 ) -> Array:
     """Convolve `x` with the filter `h`.
 
@@ -139,6 +143,8 @@ def convolve(
     >>> convolve([[1, 2, 3], [0, 1, 0]], [[1, 1], [10, 20]], axes=1, sum_axes=0)
     array([ 1, 13, 25,  3])
     """
+    if unknown:
+        refuse_keywords(convolve, unknown)
     # These are `OptionValues`, ending with correlating=False and wrapping=False. `selection` adds
     # the last two fields, `select` and `sum_axes`, if either is given.
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, False, False
@@ -146,6 +152,7 @@ def convolve(
     return call(x, h, options + selection, workers, out)
 
 
+@hides_unknown_keywords
 def correlate(
     x: Array,
     h: Array,
@@ -163,6 +170,7 @@ def correlate(
     engine: str = "auto",
     workers: int | None = None,
     out: Array = None,
+    **unknown: Never,
 ) -> Array:
     """Cross-correlate `x` with `h`. This is `convolve` with `h` reversed and conjugated.
 
@@ -175,6 +183,8 @@ def correlate(
     >>> correlate([1, 2, 3, 4], [1, 10], "valid")
     array([21, 32, 43])
     """
+    if unknown:
+        refuse_keywords(correlate, unknown)
     # As in `convolve`, but ending with correlating=True and wrapping=False.
     options = mode, axes, boundary, fill_value, nan_policy, method, engine, rtol, True, False
     selection = () if select is None and sum_axes is None else as_selection(select, sum_axes)

@@ -17,7 +17,7 @@ those, `capture` is also given `eager_call`: a tuple of a function and its argum
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,8 @@ from pac_array._api.checks.arguments import (
     check_engine,
     check_out,
     copy_to_out,
+    hides_unknown_keywords,
+    refuse_keywords,
 )
 from pac_array._api.transform_arguments import (
     Radix,
@@ -122,6 +124,7 @@ class UnorderedFFT:
     """
 
     @bridges.uncompiled
+    @hides_unknown_keywords
     def __init__(
         self,
         shape: int | Sequence[int],
@@ -131,7 +134,10 @@ class UnorderedFFT:
         radix: Radix = None,
         engine: str = "auto",
         workers: int | None = None,
+        **unknown: Never,
     ) -> None:
+        if unknown:
+            refuse_keywords(UnorderedFFT, unknown)
         check_engine(engine)
         # A pickle stores the attributes below by name, so their names must not change.
         self._shape = as_shape(shape)
@@ -188,6 +194,10 @@ class UnorderedFFT:
     def __repr__(self) -> str:
         return f"<UnorderedFFT of {self._shape} {self._dtype}, radices {dict(self._splits)}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The bound calls hold machine code and arrays of this process. They are made again on use.
+        return {**self.__dict__, "_calls": {}}
+
     def forward(self, x: Array, /, *, out: Array = None) -> Array:
         """Return the spectrum of `x`, in the order of `indices`. `out` may be `x`."""
         if type(x) is not np.ndarray and bridges.is_captured(x):
@@ -241,6 +251,7 @@ class UnorderedFFT:
         return _differentiable(forward, inverse, size, is_forward, dtype, engine, like), dtype
 
 
+@hides_unknown_keywords
 def fftn(
     x: Array,
     /,
@@ -250,6 +261,7 @@ def fftn(
     algorithm: str = "auto",
     engine: str = "auto",
     workers: int | None = None,
+    **unknown: Never,
 ) -> Array:
     """Return the discrete Fourier transform in natural order, as `numpy.fft.fftn` does.
 
@@ -271,9 +283,12 @@ def fftn(
     >>> fftn([1, 2, 3, 4])
     array([10.+0.j, -2.+2.j, -2.+0.j, -2.-2.j])
     """
+    if unknown:
+        refuse_keywords(fftn, unknown)
     return _fft(x, _FORWARD, axes, radix, algorithm, engine, workers)
 
 
+@hides_unknown_keywords
 def ifftn(
     x: Array,
     /,
@@ -283,6 +298,7 @@ def ifftn(
     algorithm: str = "auto",
     engine: str = "auto",
     workers: int | None = None,
+    **unknown: Never,
 ) -> Array:
     """Undo `fftn`, including the division by the size. The arguments are those of `fftn`.
 
@@ -292,6 +308,8 @@ def ifftn(
     >>> ifftn(fftn([1, 2, 3, 4])).real
     array([1., 2., 3., 4.])
     """
+    if unknown:
+        refuse_keywords(ifftn, unknown)
     return _fft(x, _INVERSE, axes, radix, algorithm, engine, workers)
 
 

@@ -5,10 +5,11 @@ An ``as_*`` function returns its argument in the form that the rest of the packa
 pass instead. A parameter called `name` is the argument's name, for use in those errors.
 """
 
+import inspect
 import numbers
 import operator
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NoReturn, TypeVar
 
 import array_api_compat as compat
 import numpy as np
@@ -30,6 +31,30 @@ SliceBounds = tuple[int | None, int | None, int | None]
 """The start, stop and step of a slice. Unlike a slice, this can be hashed and written as JSON."""
 Select = SliceBounds | tuple[SliceBounds, ...]
 """The checked `select`: one slice for all convolved axes, or a slice for each of them."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# For each of our keywords, what other libraries call it. These only improve an error message.
+_OTHER_KEYWORDS = {
+    "axes": ("axis", "dim", "dims"),
+    "boundary": ("borderType", "padding_mode"),
+    "engine": ("backend",),
+    "fill_value": ("constant_values", "cval", "fillvalue"),
+    "mode": ("padding",),
+    "nan_policy": ("nan_treatment",),
+    "out": ("dst", "output"),
+    "workers": ("n_jobs", "nthreads", "num_threads", "threads"),
+}
+# The same for the values of an option, in lower case.
+_OTHER_CHOICES = {
+    "engine": {"cuda": ("cupy", "gpu"), "simd": ("cpu",), "portable": ("numpy",)},
+    "method": {
+        "pac": ("fft", "fftconvolve"),
+        "overlap-save": ("oa", "oaconvolve", "ola", "ols", "overlap-add"),
+    },
+    "mode": {"circular": ("circ", "cyclic", "periodic")},
+    "nan_policy": {"omit": ("ignore", "interpolate", "skip")},
+}
 
 
 def as_array(value: Any, name: str, other_input: Any = None, nan_policy: Any = None) -> Array:
@@ -101,11 +126,58 @@ def to_device_of(h: Array, x: Array) -> Array:
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
-    """Raise unless `value` is one of the strings in `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}."
-        )
+    """Raise unless `value` is one of the strings in `choices`.
+
+    If it is another spelling of one of them, the error says which.
+    """
+    if isinstance(value, str) and value in choices:
+        return
+    spelling = str(value).lower().replace("_", "-")
+    ours = _our_spelling(spelling, choices, _OTHER_CHOICES.get(name, {}))
+    remedy = "Use" if ours is None else f"Write {name}={ours!r} for that, or use"
+    raise ValueError(
+        f"{name}={value!r} is not known. {remedy} one of {', '.join(map(repr, choices))}."
+    )
+
+
+def _our_spelling(
+    word: str, our_words: Iterable[str], other_words: Mapping[str, tuple[str, ...]]
+) -> str | None:
+    """Return the one of `our_words` that is `word`, or that `other_words` lists it under."""
+    for ours in our_words:
+        if word == ours or word in other_words.get(ours, ()):
+            return ours
+    return None
+
+
+def hides_unknown_keywords(function: Function) -> Function:
+    """Decorate a function that ends in ``**unknown: Never`` and passes that to `refuse_keywords`.
+
+    This takes ``**unknown`` out of the signature that `help` and `inspect` show. The annotation
+    makes a type checker refuse such keywords. The function is not wrapped, since a wrapper would
+    slow every call.
+    """
+    signature = inspect.signature(function)
+    *known, _unknown = signature.parameters.values()
+    function.__dict__["__signature__"] = signature.replace(parameters=known)
+    return function
+
+
+def refuse_keywords(function: Callable[..., Any], unknown: Mapping[str, Any]) -> NoReturn:
+    """Raise Python's error for a keyword that `function` does not take, and add our spelling."""
+    keyword, value = next(iter(unknown.items()))
+    parameters = inspect.signature(function).parameters.values()
+    keywords = [each.name for each in parameters if each.kind != each.POSITIONAL_ONLY]
+    ours = _our_spelling(keyword, keywords, _OTHER_KEYWORDS)
+    if ours is None:
+        remedy = f"Its keywords are {', '.join(keywords)}."
+    elif ours == "axes":  # The values of the other keywords may need translating too.
+        remedy = f"Write axes={value!r}."
+    else:
+        remedy = f"Use the keyword {ours}."
+    raise TypeError(
+        f"{function.__qualname__}() got an unexpected keyword argument {keyword!r}. {remedy}"
+    )
 
 
 def check_engine(engine: Any) -> None:

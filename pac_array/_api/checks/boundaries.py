@@ -1,4 +1,4 @@
-"""The names that other libraries give to our boundaries, and the check of the argument `boundary`.
+"""The names that other libraries give to our boundaries, and the checks of `boundary` and `mode`.
 
 Our names are those of `numpy.pad`. Each table maps another library's names to ours. The drop-ins
 for SciPy translate their arguments with these tables. `convolve` accepts only our names, and uses
@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, get_args
 
 from pac_array._api.checks.arguments import check_choice
+from pac_array._api.checks.shapes import MODES
 from pac_array._problem import Boundary
 
 # The argument `mode` of `scipy.ndimage`. Its "reflect" is not the "reflect" of `numpy.pad`.
@@ -72,3 +73,17 @@ def check_boundary(boundary: Any) -> None:
                     f"For what {library} means by it, use {translations[name]!r}."
                 )
     check_choice("boundary", boundary, our_names)
+
+
+def check_mode(mode: Any) -> None:
+    """Raise unless `mode` is one of our modes.
+
+    `scipy.ndimage` names its boundary by `mode`. For such a name, the error gives our boundary.
+    """
+    if isinstance(mode, str) and mode in NDIMAGE_BOUNDARIES:
+        raise ValueError(
+            f"mode={mode!r} is not known. For the boundary that scipy.ndimage means by it, use "
+            f"mode='same' and boundary={NDIMAGE_BOUNDARIES[mode]!r}. "
+            f"The modes are {', '.join(map(repr, MODES))}."
+        )
+    check_choice("mode", mode, MODES)

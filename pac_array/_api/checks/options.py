@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._api.checks.arguments import Axes, Select, check_choice, check_engine
-from pac_array._api.checks.boundaries import check_boundary
+from pac_array._api.checks.boundaries import check_boundary, check_mode
 from pac_array._api.checks.shapes import (
-    MODES,
     Alignment,
     align,
     apply_select,
@@ -75,7 +74,7 @@ class Options(NamedTuple):
 
     def check(self) -> None:
         """Raise if an option is wrong in a way that does not depend on the arrays."""
-        check_choice("mode", self.mode, MODES)
+        check_mode(self.mode)
         check_boundary(self.boundary)
         check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
         check_choice("method", self.method, METHODS)

@@ -1,10 +1,12 @@
 """Bad input gets an error that names it, before anything is written."""
 
+import inspect
+
 import array_api_strict
 import numpy as np
 import pytest
 
-from pac_array import Convolver, convolve
+from pac_array import Convolver, UnorderedFFT, convolve, correlate, fftn, ifftn, signal
 from tests.support.checker import read_only
 from tests.support.needs import long_double, torch
 
@@ -115,3 +117,72 @@ def test_bad_convolver(shape, options, error, words):
 def test_a_convolver_refuses_another_shape(shape):
     with pytest.raises(ValueError, match=r"x has shape.*takes \(4, 6\)"):
         Convolver(H, X.shape)(np.ones(shape))
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ({"method": "fft"}, "Write method='pac'"),
+        ({"method": "FFT"}, "Write method='pac'"),
+        ({"method": "overlap_add"}, "Write method='overlap-save'"),
+        ({"method": "overlap_save"}, "Write method='overlap-save'"),
+        ({"engine": "gpu"}, "Write engine='cuda'"),
+        ({"nan_policy": "interpolate"}, "Write nan_policy='omit'"),
+        ({"mode": "SAME"}, "Write mode='same'"),
+        ({"mode": "cyclic"}, "Write mode='circular'"),
+        ({"mode": "nearest"}, "mode='same' and boundary='edge'"),
+        ({"mode": "reflect"}, "mode='same' and boundary='symmetric'"),
+    ],
+    ids=str,
+)
+def test_another_spelling_of_a_choice_gets_ours(option, words):
+    for call, arguments in ((convolve, (X, H)), (correlate, (X, H)), (Convolver, (H, X.shape))):
+        with pytest.raises(ValueError, match=words):
+            call(*arguments, **option)
+
+
+def test_a_drop_in_suggests_no_choice_that_it_lacks():
+    with pytest.raises(ValueError, match="mode") as error:
+        signal.convolve(X, H, mode="cyclic")
+    assert "circular" not in str(error.value)
+
+
+CALLS_WITH_AXES = {convolve: (X, H), correlate: (X, H), fftn: (X,), ifftn: (X,), UnorderedFFT: (4,)}
+
+
+@pytest.mark.parametrize("call", CALLS_WITH_AXES)
+@pytest.mark.parametrize(
+    ("keyword", "words"),
+    [
+        ("axis", "Write axes=-1"),
+        ("dim", "Write axes=-1"),
+        ("n_jobs", "Use the keyword workers"),
+        ("colour", "Its keywords are .*axes, .*workers"),
+    ],
+)
+def test_another_spelling_of_a_keyword_gets_ours(call, keyword, words):
+    with pytest.raises(TypeError, match=rf"^{call.__name__}\(\) got an .* '{keyword}'. {words}"):
+        call(*CALLS_WITH_AXES[call], **{keyword: -1})
+
+
+def test_only_a_keyword_that_the_call_takes_is_suggested():
+    with pytest.raises(TypeError, match="Use the keyword fill_value"):
+        convolve(X, H, cval=1)
+    with pytest.raises(TypeError, match="Its keywords are axes"):
+        fftn(X, cval=1)
+
+
+@pytest.mark.parametrize("call", CALLS_WITH_AXES)
+def test_the_signature_shows_only_what_a_call_takes(call):
+    signature = inspect.signature(call)
+    signature.bind(*CALLS_WITH_AXES[call], axes=0)
+    with pytest.raises(TypeError, match="axis"):
+        signature.bind(*CALLS_WITH_AXES[call], axis=0)
+
+
+def test_keywords_under_torch_compile():
+    x = torch.ones(2, 5)
+    compiled = torch.compile(convolve, fullgraph=True, backend="eager")
+    assert torch.equal(compiled(x, x, axes=-1), convolve(x, x, axes=-1))
+    with pytest.raises(TypeError, match="Write axes=-1"):
+        torch.compile(lambda x: convolve(x, x, axis=-1), backend="eager")(x)
