@@ -14,7 +14,8 @@ unset PYTHONPATH PYTHONDONTWRITEBYTECODE
 
 QUICK="tests/engines/simd/jit/test_store.py tests/engines/simd/test_simd.py tests/api/test_convolver.py
     tests/values/test_integers.py tests/values/test_nonfinite.py tests/api/test_pickles.py
-    tests/test_threads.py tests/test_properties.py"
+    tests/test_threads.py tests/test_properties.py
+    tests/ndimage tests/test_signal.py tests/test_nn.py"
 PYTEST=(-m pytest -q -n 2 -p no:cacheprovider)
 mapfile -t REQUIREMENTS < <(python3 -c "
 import tomllib

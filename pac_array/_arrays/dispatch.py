@@ -5,13 +5,13 @@ These functions run on every call, so both look-ups are cached by the type of th
 
 import functools
 import importlib
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
+from pac_array._arrays import versions
 from pac_array._arrays.library import Array, Library
 
 P = ParamSpec("P")
@@ -56,8 +56,10 @@ def _identify_library(array: Array) -> Library:
     return NUMPY if isinstance(array, np.ndarray) else Library("other")
 
 
+@functools.cache
 def _import_library(name: str) -> Library:
     """Return the record of one of `LIBRARIES`, whose module imports the library itself."""
+    versions.check_arrays(name)
     record: Library = importlib.import_module(f"pac_array._arrays.libraries.{name}").LIBRARY
     return record
 
@@ -118,9 +120,10 @@ def placement(x: Array, h: Array) -> Hashable:
 def current_traces() -> dict[str, Any]:
     """Return what identifies the trace in progress, for JAX and for torch.
 
-    The keys are "jax" and "torch". A library that the user has not imported is left out.
+    The keys are "jax" and "torch". A library that the user has not imported is left out, and so
+    is one whose version is too old.
     """
-    imported = (name for name in ("jax", "torch") if name in sys.modules)
+    imported = (name for name in ("jax", "torch") if versions.is_supported(name))
     return {name: _import_library(name).current_trace() for name in imported}
 
 

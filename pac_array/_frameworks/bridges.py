@@ -6,7 +6,7 @@ Each module in `FRAMEWORKS` is imported when its first array comes, and offers t
 - ``apply_linear_map(apply, adjoint, dtype, x, out)`` applies a `LinearMap` of NumPy or CuPy arrays
   to the framework's array `x`. Dask's module lacks it, as NumPy cannot view a Dask array.
 
-The last three functions here let the public calls cooperate with `torch.compile` and
+The functions from `is_captured` on let the public calls cooperate with `torch.compile` and
 `torch.export`. *Dynamo* is the part of torch that reads Python bytecode to build a graph.
 """
 
@@ -72,7 +72,16 @@ def is_captured(x: Array) -> bool:
     torch = sys.modules.get("torch")
     if torch is None:
         return False
-    return bool(torch.compiler.is_dynamo_compiling() or library(x).captured(x))
+    return _is_compiling(torch) or library(x).captured(x)
+
+
+def _is_compiling(torch: Any) -> bool:
+    """Return whether Dynamo is reading this call. The module `torch` may be of any version."""
+    try:
+        is_dynamo_compiling: Callable[[], bool] = torch.compiler.is_dynamo_compiling
+    except AttributeError:  # torch is older than 2.3, or another thread is still importing it.
+        return False
+    return is_dynamo_compiling()
 
 
 def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *eager_call: Any) -> Array:
@@ -96,7 +105,7 @@ def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
         torch = sys.modules.get("torch")
-        if torch is None or not torch.compiler.is_dynamo_compiling():
+        if torch is None or not _is_compiling(torch):
             return function(*arguments, **options)
         from pac_array._frameworks import torch_ops
 

@@ -55,10 +55,19 @@ def bind_unsharded(primitive: Any, *arrays: Array, **parameters: Any) -> Array:
     if not meshes:
         return primitive.bind(*arrays, **parameters)
     replicated = jax.NamedSharding(meshes[0], jax.sharding.PartitionSpec())
-    y = primitive.bind(*(jax.sharding.reshard(array, replicated) for array in arrays), **parameters)
+    y = primitive.bind(*(_reshard(array, replicated) for array in arrays), **parameters)
     if any(shardings[0].spec):
-        return jax.sharding.reshard(y, result_sharding(arrays[0], y.shape))
+        return _reshard(y, result_sharding(arrays[0], y.shape))
     return y
+
+
+def _reshard(array: Array, sharding: Any) -> Array:
+    """Return the same values, with another sharding over an explicit mesh."""
+    if hasattr(jax.sharding, "reshard"):
+        return jax.sharding.reshard(array, sharding)
+    from jax.experimental.shard import reshard  # Older versions of JAX.
+
+    return reshard(array, sharding)
 
 
 def _varying_axes(array_type: Any) -> frozenset[Any]:

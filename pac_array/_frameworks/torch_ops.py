@@ -21,12 +21,16 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.fx.experimental.symbolic_shapes import guard_scalar
+from torch.fx.experimental import symbolic_shapes
 
+from pac_array._arrays import versions
 from pac_array._arrays.dispatch import library
 from pac_array._arrays.dtypes import dtype_name, dtype_of
 from pac_array._arrays.library import Array
 from pac_array._frameworks.entries import ENTRIES, FilterReference
+
+# This must come before any operator is registered, because a failed import runs again on each call.
+versions.check_torch_graphs()
 
 # Putting a call into a graph. torch's compiler reads this code, so it must stay simple. The
 # exceptions are marked `assume_constant_result`: the compiler runs those, and keeps the result.
@@ -93,7 +97,7 @@ def _specialized(value: Any) -> Any:
     """
     if isinstance(value, (tuple, list)):
         return tuple([_specialized(item) for item in value])
-    return guard_scalar(value) if isinstance(value, (int, float)) else value
+    return symbolic_shapes.guard_scalar(value) if isinstance(value, (int, float)) else value
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]

@@ -159,10 +159,14 @@ from pac_array import Convolver, convolve, fftn
 from tests.support.checker import assert_close, random
 from tests.support.oracle import direct_sum
 
+if hasattr(jax, "shard_map"):
+    shard_map = jax.shard_map
+else:  # JAX 0.6.0
+    from jax.experimental.shard_map import shard_map
+
 x, h = random((8, 256), "float32"), random(33, "float32")
 expected = direct_sum(x, h[None], "same", -1)
-explicit = [AxisType.Explicit] if hasattr(jax.sharding, "reshard") else []
-for kind in AxisType.Auto, *explicit:
+for kind in AxisType.Auto, AxisType.Explicit:
     mesh = jax.make_mesh((2,), ("i",), axis_types=(kind,))
     for spec in P("i"), P(None, "i"):
         sharded = jax.device_put(x, NamedSharding(mesh, spec))
@@ -173,14 +177,13 @@ for kind in AxisType.Auto, *explicit:
             gradient = jax.jit(jax.grad(lambda x: (call(x) * x).sum()))
             assert_close(np.asarray(gradient(sharded)), np.asarray(gradient(x)))
         assert_close(np.asarray(jax.jit(fftn)(sharded)), np.fft.fftn(x.astype(float)))
-    if explicit:
-        specs = {"mesh": mesh, "in_specs": (P("i"), P()), "out_specs": P("i")}
-        local = jax.shard_map(lambda x, h: convolve(x, h, "same", axes=-1), **specs)
-        rows = jax.device_put(x, NamedSharding(mesh, P("i")))
-        assert_close(np.asarray(jax.jit(local)(rows, h)), expected)
-        of_h = jax.jit(jax.grad(lambda h: local(rows, h).sum()))(h)
-        whole = jax.grad(lambda h: convolve(jax.numpy.asarray(x), h, "same", axes=-1).sum())(h)
-        assert_close(np.asarray(of_h), np.asarray(whole))
+    specs = {"mesh": mesh, "in_specs": (P("i"), P()), "out_specs": P("i")}
+    local = shard_map(lambda x, h: convolve(x, h, "same", axes=-1), **specs)
+    rows = jax.device_put(x, NamedSharding(mesh, P("i")))
+    assert_close(np.asarray(jax.jit(local)(rows, h)), expected)
+    of_h = jax.jit(jax.grad(lambda h: local(rows, h).sum()))(h)
+    whole = jax.grad(lambda h: convolve(jax.numpy.asarray(x), h, "same", axes=-1).sum())(h)
+    assert_close(np.asarray(of_h), np.asarray(whole))
 """
 
 

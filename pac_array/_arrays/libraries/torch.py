@@ -56,15 +56,18 @@ def _captured(tensor: Array) -> bool:
 def _matmul(a: Array, b: Array) -> Array:
     """Return ``a @ b`` in full precision.
 
-    A complex64 product is done in complex128 on an Intel GPU ("xpu"), or if torch's settings let a
-    GPU round the factors to TF32, which has ten bits of mantissa.
+    A complex64 product is done in complex128 on an Intel GPU ("xpu"), or if torch's settings let
+    CUDA round the factors to TF32, which has ten bits of mantissa. Those settings do not concern
+    other devices, and Apple's MPS has no complex128. A meta tensor is treated as one on CUDA.
     """
-    if a.is_cpu:
-        return a @ b
+    may_round = a.is_xpu or ((a.is_cuda or a.is_meta) and _cuda_uses_tf32())
+    return widened_matmul(a, b) if may_round else a @ b
+
+
+def _cuda_uses_tf32() -> bool:
     settings = torch.backends.cuda.matmul
     precision = getattr(settings, "fp32_precision", None)  # Older versions have only `allow_tf32`.
-    uses_tf32 = precision == "tf32" if precision else settings.allow_tf32
-    return widened_matmul(a, b) if uses_tf32 or a.is_xpu else a @ b
+    return bool(precision == "tf32" if precision else settings.allow_tf32)
 
 
 LIBRARY = Library(

@@ -45,9 +45,14 @@ def host_targets() -> dict[str, Target]:
         features = binding.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot read them on every system; the CPU's name implies them.
         features = binding.FeatureMap()
+    is_arm = triple.startswith(("aarch64", "arm64"))
+    if is_arm:
+        # The name of a CPU may imply SVE although the system has switched it off. With llvmlite up
+        # to 0.47, LLVM then leaves SVE out of the features, instead of listing it as absent.
+        features.setdefault("sve", False)
     # This is the target on any CPU but x86-64. The targets for x86-64 are derived from it below.
     host = Target(
-        name="NEON" if triple.startswith(("aarch64", "arm64")) else "128-bit",
+        name="NEON" if is_arm else "128-bit",
         triple=triple,
         cpu=cpu,
         features=features.flatten(),
