@@ -1,7 +1,10 @@
 #!/usr/bin/env bash
 # A quick part of the suite on other platforms, from x86-64 Debian 12.
 #
-#   bash ci/platforms.sh [arm] [windows] [3.14] [3.14t] [cuda12]    by default, all
+#   bash ci/platforms.sh [arm] [windows] [3.14] [3.14t] [cuda12] [oldest]    by default, all
+#
+# `oldest` is short for oldest-eager, oldest-compiled and too-old. They run the oldest versions that
+# pyproject.toml and pac_array/_arrays/versions.py allow, and a torch and a JAX that are refused.
 #
 # It needs micromamba, and Debian's qemu-user for ARM and wine and wine64 for Windows.
 # TESTS names other arguments for pytest, and PLATFORMS_DIR a folder that keeps the downloads.
@@ -16,6 +19,9 @@ QUICK="tests/engines/simd/jit/test_store.py tests/engines/simd/test_simd.py test
     tests/values/test_integers.py tests/values/test_nonfinite.py tests/api/test_pickles.py
     tests/test_threads.py tests/test_properties.py
     tests/ndimage tests/test_signal.py tests/test_nn.py"
+EAGER="tests/frameworks/test_gradients.py tests/frameworks/test_jax.py tests/test_imports.py
+    tests/frameworks/test_torch_func.py tests/frameworks/test_torch_versions.py"
+COMPILED="tests/frameworks/test_torch_compile.py tests/test_nn.py"
 PYTEST=(-m pytest -q -n 2 -p no:cacheprovider)
 mapfile -t REQUIREMENTS < <(python3 -c "
 import tomllib
@@ -64,13 +70,19 @@ windows() {
         cat
 }
 
-# native NAME PYTHON TESTS PACKAGES...: run on this machine, with one of conda-forge's Pythons.
+# native NAME CONDA_PACKAGES TESTS PIP_PACKAGES...: run on this machine, with a Python from
+# conda-forge. CONDA_PACKAGES has spaces between the packages.
 native() {
     local top=$scratch/$1
-    [ -d "$top" ] || conda "$top" "$2" pip
+    local packages
+    read -ra packages <<<"$2"
+    [ -d "$top" ] || conda "$top" "${packages[@]}" pip
     "$top/bin/python" -m pip install --quiet --no-compile "${REQUIREMENTS[@]}" "${@:4}"
     PYTHONPATH=$PWD "$top/bin/python" "${PYTEST[@]}" ${TESTS:-$3}
 }
+
+# with_torch VERSION: conda-forge's packages for a CPU build of torch. PyPI's is several GB.
+with_torch() { echo "python=3.11 pytorch=$1.*=cpu_generic*"; }
 
 run() {
     case $1 in
@@ -81,13 +93,26 @@ run() {
         native cuda12 python=3.11 "$(echo tests/engines/cuda/test_cuda*.py)" \
             cupy-cuda12x==13.6.0 "cuda-bindings==12.*" nvidia-cuda-nvrtc-cu12
         ;;
+    oldest-eager)
+        native "$1" "$(with_torch 2.4)" "$EAGER" jax==0.6.0 jaxlib==0.6.0 \
+            "array-api-compat==1.13.*" "llvmlite==0.45.*" "numpy==2.1.*"
+        ;;
+    oldest-compiled) native "$1" "$(with_torch 2.8)" "$COMPILED" ;;
+    too-old) native "$1" "$(with_torch 2.2)" tests/test_imports.py jax==0.4.30 jaxlib==0.4.30 ;;
     *) echo "no platform is called $1" >&2 && return 2 ;;
     esac
 }
 
-[ $# != 0 ] || set -- arm windows 3.14 3.14t cuda12
+[ $# != 0 ] || set -- arm windows 3.14 3.14t cuda12 oldest
+platforms=()
+for name; do
+    case $name in
+    oldest) platforms+=(oldest-eager oldest-compiled too-old) ;;
+    *) platforms+=("$name") ;;
+    esac
+done
 failed=()
-for platform; do
+for platform in "${platforms[@]}"; do
     echo "== $platform"
     (run "$platform") &
     wait $! || failed+=("$platform")

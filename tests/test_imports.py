@@ -1,4 +1,4 @@
-"""What `import pac_array` loads, and what it leaves for later."""
+"""What `import pac_array` loads, and what it leaves for later, and what other imports do to it."""
 
 import subprocess
 import sys
@@ -6,6 +6,8 @@ import sys
 import pytest
 
 import pac_array
+from pac_array._arrays import versions
+from tests.support.needs import require
 
 
 def modules_after(code):
@@ -31,3 +33,77 @@ def test_a_small_convolution_loads_no_image_filters_no_cuda_and_no_thread_pool()
 def test_an_unknown_attribute_is_an_attribute_error():
     with pytest.raises(AttributeError, match="has no attribute 'fourier'"):
         _ = pac_array.fourier
+
+
+# These stand for torch 1.13 and 2.2 and for JAX 0.4, none of which has our tests for tracing.
+OLD_LIBRARIES = {
+    "torch 1.13": "pose('torch', '1.13.1+cu117', Tensor=Foreign)",
+    "torch 2.2": "pose('torch', '2.2.2', Tensor=Foreign, compiler=types.ModuleType('compiler'))",
+    "jax 0.4": "pose('jax', '0.4.30', Array=Foreign, core=types.SimpleNamespace(Tracer=Foreign))",
+}
+
+POSE = """
+import sys, types
+
+class Foreign:
+    shape, ndim, dtype = (3,), 1, "float32"
+
+    def __array_namespace__(self, api_version=None):
+        raise AssertionError("the version must be checked first")
+
+def pose(name, version, **attributes):
+    sys.modules[name] = types.ModuleType(name)
+    vars(sys.modules[name]).update(attributes, __version__=version)
+"""
+
+NUMPY_CALLS = """
+import pickle
+import numpy as np
+import pac_array as pac
+
+x, h, y = [1.0, 2.0, 3.0, 4.0], [2.0, 1.0], [2.0, 5.0, 8.0, 11.0, 4.0]
+circular, fft = pac.Convolver(h, 4, "circular"), pac.UnorderedFFT(4)
+for result, expected in [
+    (pac.convolve(x, h), y),
+    (pac.correlate(np.ma.array(x), h[::-1], nan_policy="omit")[1:4], y[1:4]),
+    (pickle.loads(pickle.dumps(pac.Convolver(h, 4)))(x), y),
+    (circular.solve(circular(x).tolist()), x),
+    (pac.StreamingConvolver(h, 2).process(x), y[:4]),
+    (fft.inverse(fft.forward(x)), x),
+    (pac.ifftn(pac.fftn(x)), x),
+    (pac.signal.fftconvolve(x, h), y),
+    (pac.ndimage.correlate1d(x, h[::-1], mode="constant"), y[:4]),
+    (pac.nn.conv1d(np.array([[x]]), np.array([[h[::-1]]]), np.zeros(1))[0, 0], y[1:4]),
+]:
+    np.testing.assert_allclose(result, expected, atol=1e-12)
+"""
+
+
+def run(*parts):
+    return subprocess.run([sys.executable, "-c", "\n".join(parts)], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    "statement", [*OLD_LIBRARIES.values(), "sys.modules['torch'] = sys.modules['jax'] = None"]
+)
+def test_an_old_or_blocked_library_that_is_merely_imported_changes_nothing(statement):
+    process = run(POSE, statement, NUMPY_CALLS)
+    assert process.returncode == 0, process.stderr
+
+
+@pytest.mark.parametrize("name", ["jax", "torch"])
+def test_the_installed_library_changes_nothing_when_merely_imported(name):
+    """`ci/platforms.sh` also runs this with versions that are too old."""
+    require(name)
+    process = run(f"import {name}", NUMPY_CALLS)
+    assert process.returncode == 0, process.stderr
+
+
+@pytest.mark.parametrize("library", OLD_LIBRARIES)
+def test_the_arrays_of_an_old_library_are_refused_by_name(library):
+    name, _ = library.split()
+    major, minor = versions.OLDEST[name]
+    process = run(POSE, OLD_LIBRARIES[library], "import pac_array; pac_array.fftn(Foreign())")
+    message = process.stderr.splitlines()[-1]
+    assert f"needs {name} {major}.{minor} or later" in message
+    assert f"this is {library}" in message

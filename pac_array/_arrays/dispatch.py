@@ -5,6 +5,7 @@ These functions run on every call, so both look-ups are cached by the type of th
 
 import functools
 import importlib
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -51,7 +52,8 @@ def library(array: Array) -> Library:
 
 def _identify_library(array: Array) -> Library:
     for name, owns in LIBRARIES.items():
-        if owns(array):
+        # A program may block an import with None in `sys.modules`, on which `owns` would raise.
+        if sys.modules.get(name) is not None and owns(array):
             return _import_library(name)
     return NUMPY if isinstance(array, np.ndarray) else Library("other")
 

@@ -10,7 +10,7 @@ import sys
 Version = tuple[int, int]
 """A major and a minor version."""
 
-OLDEST: dict[str, Version] = {"jax": (0, 6), "torch": (2, 3)}
+OLDEST: dict[str, Version] = {"jax": (0, 6), "torch": (2, 4)}
 """The oldest version whose arrays we take, by the name of the library."""
 
 OLDEST_TORCH_FOR_GRAPHS: Version = (2, 8)

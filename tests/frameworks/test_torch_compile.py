@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from pac_array import (
     ifftn,
     nn,
 )
+from pac_array._arrays.libraries import torch as torch_library
 from pac_array._core.convolution import plan_convolution
 from pac_array._engines.simd.executor import SimdExecutor
 from pac_array._frameworks import torch_ops
@@ -245,3 +247,19 @@ def test_an_accelerator_takes_few_operations_and_never_a_rounded_product(request
     products = {dtype for name, dtype in operations.seen if "mm" in name}
     assert products == {torch.complex128 if precision == "tf32" else torch.complex64}
     assert len(operations.seen) < 100
+
+
+@pytest.mark.parametrize(
+    ("device", "widens"), [("cuda", True), ("xpu", True), ("mps", False), ("cpu", False)]
+)
+def test_tf32_widens_no_product_on_a_device_that_it_does_not_concern(monkeypatch, device, widens):
+    class Matrix:
+        def __getattr__(self, name):
+            return name == f"is_{device}"
+
+        def __matmul__(self, other):
+            return "plain"
+
+    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(allow_tf32=True))
+    monkeypatch.setattr(torch_library, "widened_matmul", lambda a, b: "widened")
+    assert torch_library.LIBRARY.matmul(Matrix(), Matrix()) == ("widened" if widens else "plain")

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.signal
+from llvmlite import binding
 
 from pac_array import Convolver, UnorderedFFT, convolve
 from pac_array._engines.simd.access import conversion, windows
 from pac_array._engines.simd.direct import box_along, box_down, dense, dot_products, sparse
 from pac_array._engines.simd.fft import buffered_leaf, driver, kernels, leaf
 from pac_array._engines.simd.jit.compiler import optimised
-from pac_array._engines.simd.jit.target import Target
+from pac_array._engines.simd.jit.target import Target, host_targets
 from pac_array._engines.simd.jit.vectors import VectorFormat
 from tests.support.checker import FLOATS, METHODS, assert_close, check, random
 
@@ -174,3 +175,21 @@ except RuntimeError as error:
 def test_auto_warns_once_and_falls_back_when_the_compiler_cannot_start():
     output = subprocess.check_output([sys.executable, "-c", WITHOUT_A_COMPILER], text=True)
     assert "engine='simd' could not start" in output
+
+
+@pytest.mark.parametrize("reported", [{}, {"sve": False}, {"sve": True}])
+@pytest.mark.parametrize("cpu", ["neoverse-v1", "neoverse-v2"])
+def test_arm_code_uses_sve_only_if_the_host_reports_it(monkeypatch, cpu, reported):
+    """The names of these CPUs imply SVE, which a hypervisor or the kernel may switch off."""
+    monkeypatch.setattr(binding, "get_process_triple", lambda: "aarch64-unknown-linux-gnu")
+    monkeypatch.setattr(binding, "get_host_cpu_name", lambda: cpu)
+    features = binding.FeatureMap(neon=True, **reported)
+    monkeypatch.setattr(binding, "get_host_cpu_features", lambda: features)
+    (target,) = host_targets.__wrapped__().values()
+    # NEON cannot multiply 64-bit integers, so LLVM takes SVE's `z` registers if it may.
+    module = binding.parse_assembly("""
+        define <2 x i64> @square(<2 x i64> %x) {
+            %y = mul <2 x i64> %x, %x
+            ret <2 x i64> %y
+        }""")
+    assert ("z0.d" in target.machine().emit_assembly(module)) == reported.get("sve", False)
