@@ -73,6 +73,7 @@ def convolve(
     ----------
     x : array
         The signal: a NumPy, CuPy, torch, JAX, Dask or other Array API array, a list or a scalar.
+        A column or a table, as of pandas, is read as a NumPy array, with NaN for its nulls.
     h : array
         The filter. A NumPy array or a list is moved to the library and device of `x`.
     mode : {"full", "same", "valid", "circular"}
@@ -127,7 +128,8 @@ def convolve(
     Raises
     ------
     OverflowError
-        If an integer result does not fit its dtype.
+        If an integer result does not fit its dtype. Also if one input holds only integers, and the
+        other has missing values or floats beside an integer that float64 would round.
 
     Examples
     --------
@@ -216,7 +218,7 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
         options = options[_MODE], as_integers("axes", axes), *options[_AXES + 1 :]
     location = None  # The library and device of the arrays, or None for NumPy.
     if needs_conversion:
-        # Integers past 64 bits become floats, unless the other input holds integers too. So each
+        # Integers may be rounded to floats only if the other input holds floats. So each
         # conversion is shown the other input, as the user gave it.
         given_x = x
         x = as_array(given_x, "x", h, options[_NAN_POLICY])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pac_array import Convolver, StreamingConvolver
+from pac_array import Convolver, StreamingConvolver, UnorderedFFT
 from tests.support.checker import assert_close, assert_own_terms, random
 from tests.support.needs import torch
 from tests.support.oracle import direct_sum
@@ -88,3 +88,23 @@ def test_a_pickle_has_the_oldest_format_that_holds_it():
     options = [{}, {"rtol": 0}, {"select": np.s_[::2]}, {"sum_axes": 0}]
     states = [Convolver(H, (3, 9), axes=1, **extra).__getstate__() for extra in options]
     assert [state["format"] for state in states] == [1, 2, 3, 3]
+
+
+def test_an_unordered_fft_of_an_earlier_release():
+    fft, x = load_pickle("unordered-1"), random((3, 8))
+    assert fft.indices[0].tolist() == [0, 4, 2, 6, 1, 5, 3, 7]
+    assert_close(fft.forward(x), np.fft.fft(x)[:, fft.indices[0]])
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+@pytest.mark.parametrize("shape", [64, (6, 10), 1009])
+def test_an_unordered_fft_pickles_after_use(shape, engine):
+    fft = UnorderedFFT(shape, engine=engine)
+    unused = pickle.dumps(fft)
+    x = random(fft.shape)
+    spectrum = fft.forward(x)
+    restored = fft.inverse(spectrum)
+    assert pickle.dumps(fft) == unused
+    for clone in (pickle.loads(unused), copy.deepcopy(fft)):
+        assert np.array_equal(clone.forward(x), spectrum)
+        assert np.array_equal(clone.inverse(spectrum), restored)

@@ -14,7 +14,7 @@ import pytest
 
 OPTIONAL = {
     *("astropy", "cuda", "cupy", "cv2", "dask", "distributed", "jax", "matplotlib", "skimage"),
-    *("torch", "tqdm", "xarray", "zarr"),
+    *("netCDF4", "pandas", "polars", "pyarrow", "torch", "tqdm", "xarray", "zarr"),
 }
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")

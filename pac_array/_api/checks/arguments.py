@@ -63,8 +63,8 @@ def as_array(value: Any, name: str, other_input: Any = None, nan_policy: Any = N
     An Array API array stays in its library. NumPy reads anything else, such as a list.
 
     `other_input` is what `value` will be convolved with, or the name of its dtype. It matters only
-    for Python integers that no 64-bit dtype holds. Those are refused if `other_input` holds
-    integers too, and otherwise become floats.
+    for integers that would be rounded to floats, such as 2^70, or 2^60 + 1 beside a null. Those are
+    refused if `other_input` holds integers too, and otherwise become floats.
 
     `nan_policy` is given only for the signal x. If it is "omit", masked elements become NaN. In any
     other case a masked array is refused.

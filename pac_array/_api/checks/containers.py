@@ -1,11 +1,17 @@
-"""Turning a list, a scalar or a masked array into an array, without silently losing anything.
+"""Turning a list, a table or a masked array into an array, without silently losing anything.
 
-`numpy.asarray` alone would drop a mask. It would also turn some lists of large Python integers,
-such as ``[1, 2**63]``, into floats, which round them. `read_array` guards against both.
+`numpy.asarray` alone would drop a mask. It would also turn integers into floats, which round those
+above 2^53. That happens in ``[1, 2**63]``, in a column with a null, and in a table whose columns
+differ in dtype. `read_array` guards against both.
+
+Where the other input of the convolution holds floats, the call promotes any integers to floats, as
+NumPy would. So integers are refused only where the other input holds integers too.
 """
 
 import math
 import numbers
+from collections import UserList, deque
+from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat as compat
@@ -14,29 +20,40 @@ import numpy as np
 from pac_array._arrays.dispatch import library, namespace
 from pac_array._arrays.dtypes import cast, dtype_name
 from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import to_host
 
-# A list whose items all have one of these exact types need not be searched for masks.
-_MASKLESS_TYPES = {bool, int, float, complex, np.ndarray, *np.sctypeDict.values()}
+_LISTS = list, tuple, range, deque, UserList
+# NumPy reads these types as they are. A list of nothing else need not be searched for masks.
+_PLAIN_TYPES = {bool, int, float, complex, np.ndarray, *np.sctypeDict.values()}
+_FLOAT_TYPES = {float, complex, np.float32, np.float64}
+# The only integer dtypes with values that float64 does not hold.
+_WIDE_INTEGERS = "int64", "uint64"
 
 
 def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array:
     """Return the user's argument `value`, which is called `name`, as an array with no mask.
 
     If `omitting` (the NaN policy is "omit"), masked elements become NaN. Otherwise a masked
-    `value` is refused. `other_input` is what `value` will be convolved with, or the name of its
-    dtype. It decides only whether integers past 64 bits are refused (see `_as_numpy`).
+    `value` is refused. A null in a column always becomes NaN.
+
+    `other_input` is what `value` will be convolved with, or the name of its dtype. It decides only
+    whether integers that floats would round are refused.
     """
+    if other_input is value:  # It stands in for an input that is yet to come, perhaps of integers.
+        other_input = "int64"
     try:
-        data, mask = _data_and_mask(value)
+        data, mask = _data_and_mask(value, name, other_input)
         if isinstance(data, np.ndarray | np.generic) or not compat.is_array_api_obj(data):
             data = _as_numpy(data, name, other_input)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     data_library = library(data)
+    if data_library.name == "other":
+        _check_has_device(data, name)
     # A `numpy.ma` array, or a Dask array that has a mask, counts as masked whatever the mask holds.
     # Any other object counts only if some element is masked.
     is_masked = mask is not None and (
-        data_library.lazy or isinstance(value, np.ma.MaskedArray) or _any_masked(mask)
+        data_library.lazy or isinstance(value, np.ma.MaskedArray) or bool(mask.any())
     )
     if is_masked:
         if not omitting:
@@ -44,64 +61,194 @@ def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array
                 f"{name} is masked, and its mask would be ignored. Fill it with values, or for "
                 "missing samples of x in convolve, correlate or a Convolver, use nan_policy='omit'."
             )
-        if _holds_integers(data):  # Only floats can hold a NaN.
-            data = cast(data, np.result_type(dtype_name(data), np.float32).name)
-        data = namespace(data).where(mask, math.nan, data)
+        data = _masked_to_nan(data, mask, name, other_input)
     return data_library.accept(data, name)  # The library's own checks of an argument.
 
 
+def _check_has_device(array: Array, name: str) -> None:
+    """Raise if an array has a namespace but does not say where it lies, as those of MLX."""
+    try:
+        compat.device(array)
+    except AttributeError:
+        array_type = type(array)
+        raise TypeError(
+            f"{name} has type {array_type.__module__}.{array_type.__name__}, which lacks the "
+            f"attribute `device` of the Array API standard. Pass numpy.asarray({name}) instead."
+        ) from None
+
+
 def carries_mask(value: Any) -> bool:
-    """Return whether `value` has an attribute `mask` like those of `numpy.ma` and astropy."""
-    return isinstance(getattr(value, "mask", None), np.ndarray | np.bool_ | bool)
+    """Return whether `value` has an attribute `mask` that says which of its elements are missing.
+
+    Such a mask has the shape of the data, except that `numpy.ma` has one False for "none". The
+    `mask` of a netCDF4 variable is instead a switch, and that of a pandas object is a method.
+    """
+    mask = getattr(value, "mask", None)
+    if not isinstance(mask, np.ndarray | np.bool_):
+        return False
+    return isinstance(value, np.ma.MaskedArray) or mask.shape == np.shape(_without_mask(value))
 
 
-def _any_masked(mask: Any) -> bool:
-    return bool(mask if isinstance(mask, bool) else mask.any())
+def _without_mask(value: Any) -> Any:
+    """Return the values, which astropy's `Masked` keeps in `unmasked`, and `numpy.ma` in `data`."""
+    return getattr(value, "unmasked", getattr(value, "data", value))
 
 
-def _data_and_mask(value: Any) -> tuple[Any, Any]:
+def _data_and_mask(value: Any, name: str, other_input: Any) -> tuple[Any, Any]:
     """Split an object, or a nested list of objects, into its data and its mask.
 
-    The mask is true where an element is masked. It is None if nothing in `value` carries a mask.
+    The data is a number, an array, or a nested list of those. The mask is true where an element is
+    masked. It is None if nothing in `value` carries a mask.
     """
-    if isinstance(value, list | tuple):
-        if _MASKLESS_TYPES.issuperset(map(type, value)):
+    if isinstance(value, _LISTS):
+        if _PLAIN_TYPES.issuperset(map(type, value)):
             return value, None
-        items = [_data_and_mask(item) for item in value]
+        items = [_data_and_mask(item, name, other_input) for item in value]
+        all_data = [data for data, _ in items]
         if all(mask is None for _, mask in items):
-            return value, None
+            return all_data, None
         # Give every item a mask of its own shape, so that the masks can be stacked.
         masks = [
             np.broadcast_to(False if mask is None else mask, np.shape(data)) for data, mask in items
         ]
-        return [data for data, _ in items], np.array(masks)
+        return all_data, np.array(masks)
     if carries_mask(value):
-        # astropy's `Masked` keeps its values in `unmasked`, and `numpy.ma` keeps them in `data`.
-        data = getattr(value, "unmasked", getattr(value, "data", value))
-        return np.asarray(data), value.mask
-    return library(value).unmasked(value)  # Also (data, mask), as for Dask's masked chunks.
+        return np.asarray(_without_mask(value)), value.mask
+    if compat.is_array_api_obj(value) or isinstance(value, numbers.Number):
+        return library(value).unmasked(value)  # Also (data, mask), as for Dask's masked chunks.
+    return _read_container(value, name, other_input)
+
+
+def _read_container(value: Any, name: str, other_input: Any) -> tuple[Any, Any]:
+    """Do `_data_and_mask` for an object that is no list, number or array. The data is NumPy's."""
+    from pac_array._api.checks.columns import columns_of, is_instance, split_nulls
+
+    if is_instance(value, "astropy.nddata", "NDData"):
+        # NumPy cannot read it. Its mask is optional, and may be anything that broadcasts.
+        data = np.asarray(value.data)
+        if value.mask is None:
+            return data, None
+        return data, np.broadcast_to(np.asarray(value.mask, bool), data.shape)
+    if is_instance(value, "xarray", "DataArray", "Variable"):
+        wrapped = value.data  # It may be masked, or a column with nulls.
+        return _read_container(wrapped, name, other_input)
+    if is_instance(value, "netCDF4._netCDF4", "_Variable"):
+        # It spans the files of an `MFDataset`. NumPy would read it row by row, and drop the masks.
+        return _data_and_mask(value[:], name, other_input)
+
+    columns = columns_of(value)
+    if columns:
+        data, mask = _data_and_mask(columns, name, other_input)
+        # A list puts the columns along axis 0, and a table has its rows there.
+        table = _as_numpy(data, name, other_input).swapaxes(0, 1)
+        return table, None if mask is None else mask.swapaxes(0, 1)
+    values_and_nulls = split_nulls(value)
+    if values_and_nulls is not None:
+        values, is_null = values_and_nulls
+        _check_floats_hold(values, name, other_input)
+        return _nulls_to_nan(value, values, is_null), None
+
+    array = np.asanyarray(value)  # A netCDF4 variable shows its mask only now.
+    if carries_mask(array):
+        return _data_and_mask(array, name, other_input)
+    return array, None
+
+
+def _nulls_to_nan(column: Any, values: Array, is_null: Array) -> Array:
+    """Return a column as NumPy floats. `values` and `is_null` are what `split_nulls` gives."""
+    array = np.asarray(column)
+    is_numeric = values.dtype.kind in "biufc"
+    if array.dtype.kind == "f" or not is_numeric:
+        return array
+    # The library has made objects, as of bools, or has lost the nulls, as pyarrow does with the
+    # chunks of a dictionary.
+    floats = np.full(is_null.shape, math.nan, np.result_type(values, np.float32))
+    floats[~is_null] = values
+    return floats.reshape(array.shape)
+
+
+def _masked_to_nan(data: Array, mask: Array, name: str, other_input: Any) -> Array:
+    """Return `data` as floats, with NaN where `mask` is true."""
+    xp = namespace(data)
+    dtype = dtype_name(data)
+    if dtype in _WIDE_INTEGERS:
+        data = xp.where(mask, 0, data)  # A masked element may hold anything.
+        if not library(data).lazy:
+            _check_floats_hold(data, name, other_input)
+        elif _holds_integers(other_input):  # Each Dask task checks its own chunk.
+            data = data.map_blocks(_checked_chunk, name, dtype=dtype)
+    if _holds_integers(dtype):  # Only floats can hold a NaN.
+        data = cast(data, np.result_type(dtype, np.float32).name)
+    return xp.where(mask, math.nan, data)
+
+
+def _checked_chunk(chunk: Array, name: str) -> Array:
+    _check_floats_hold(chunk, name, other_input="int64")
+    return chunk
 
 
 def _holds_integers(value: Any) -> bool:
-    """Return whether a number, nested list, array or dtype name holds only integers or bools."""
-    if isinstance(value, list | tuple | range):
+    """Return whether an argument, or a dtype name, holds only integers, bools and nulls."""
+    if isinstance(value, _LISTS):
         return all(map(_holds_integers, value))
     if isinstance(value, str):
         return value.startswith(("int", "uint", "bool"))
+    if isinstance(value, float | numbers.Number | None):  # `float` is the quicker test.
+        return isinstance(value, numbers.Integral)
     if compat.is_array_api_obj(value):
         return _holds_integers(dtype_name(value))
-    return isinstance(value, numbers.Integral)
+
+    from pac_array._api.checks.columns import columns_of, split_nulls
+
+    columns = columns_of(value)
+    if columns:
+        return _holds_integers(columns)
+    data, _ = split_nulls(value) or _data_and_mask(value, "the other input", other_input=None)
+    return _holds_integers(data)
+
+
+def _rounded_integers(data: Any) -> Iterator[int]:
+    """Yield integers that float64 does not hold, if a number, array or nested list has any."""
+    if isinstance(data, _LISTS):
+        if not _FLOAT_TYPES.issuperset(map(type, data)):
+            for item in data:
+                yield from _rounded_integers(item)
+    elif isinstance(data, int | np.integer):
+        if int(data) != float(data):  # Python compares an int with a float exactly.
+            yield int(data)
+    elif hasattr(data, "dtype") and dtype_name(data) in _WIDE_INTEGERS:
+        integers = to_host(data)
+        with np.errstate(invalid="ignore"):  # The largest integers are rounded out of their range.
+            restored = integers.astype(np.float64).astype(integers.dtype)
+        # Such a cast may also give the largest integer back, which float64 does not hold.
+        is_rounded = (restored != integers) | (integers == np.iinfo(integers.dtype).max)
+        yield from integers[is_rounded][:1].tolist()
+
+
+def _check_floats_hold(data: Any, name: str, other_input: Any) -> None:
+    """Raise if float64 would round an integer of `data`, and `other_input` holds integers."""
+    rounded = next(_rounded_integers(data), None)
+    if rounded is not None and _holds_integers(other_input):
+        raise OverflowError(
+            f"{name} has the integer {rounded} among floats or missing values, and float64 would "
+            "round it. Pass only integers, with any gaps filled, for an exact result. "
+            "Convert it to floats for an approximate one."
+        )
 
 
 def _as_numpy(value: Any, name: str, other_input: Any) -> Array:
-    """Do what `numpy.asarray` does, but keep integers exact whenever int64 or uint64 holds them.
+    """Do what `numpy.asarray` does for a number, an array or a nested list, but mind its integers.
 
-    Larger integers become floats, unless `other_input` holds integers too. The user would then
-    expect an exact result, so OverflowError is raised.
+    Integers alone stay exact whenever int64 or uint64 holds them. Otherwise they become floats,
+    unless `other_input` holds integers too. The user would then expect nothing to be rounded, so
+    OverflowError is raised.
     """
     array = np.asarray(value)
-    is_float_or_object = array.dtype.kind in "fO"
-    if not is_float_or_object or not array.size or not _holds_integers(value):
+    if array.dtype.kind not in "fcO" or not array.size:
+        return array
+    if not _holds_integers(value):
+        if array.dtype.char in "dD":  # NumPy has promoted any integers to float64 or complex128.
+            _check_floats_hold(value, name, other_input)
         return array
     # NumPy has made floats or objects of integers. Read them again, as Python integers.
     elements = [int(element) for element in np.array(value, object).flat]
