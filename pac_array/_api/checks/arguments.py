@@ -46,7 +46,7 @@ _OTHER_KEYWORDS = {
     "workers": ("n_jobs", "nthreads", "num_threads", "threads"),
 }
 # The same for the values of an option, in lower case.
-_OTHER_CHOICES = {
+_OTHER_CHOICES: dict[str, dict[str, tuple[str, ...]]] = {
     "engine": {"cuda": ("cupy", "gpu"), "simd": ("cpu",), "portable": ("numpy",)},
     "method": {
         "pac": ("fft", "fftconvolve"),

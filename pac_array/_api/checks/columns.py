@@ -5,6 +5,7 @@ by side. These libraries give NumPy floats if a column has a null, or if the dty
 differ. That rounds large integers, so the functions here get at the values before it happens.
 """
 
+import functools
 import sys
 from typing import Any
 
@@ -14,8 +15,14 @@ from numpy.typing import NDArray
 
 def is_instance(value: Any, module_name: str, *class_names: str) -> bool:
     """Return whether `value` is of one of these classes, without importing their module."""
-    module = sys.modules.get(module_name)
-    return any(isinstance(value, getattr(module, name, ())) for name in class_names)
+    value_type: type = type(value)
+    return _is_subclass(value_type, module_name, class_names)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_subclass(value_type: type, module_name: str, class_names: tuple[str, ...]) -> bool:
+    module = sys.modules.get(module_name)  # No subclass can exist before the module does.
+    return any(issubclass(value_type, getattr(module, name, ())) for name in class_names)
 
 
 def columns_of(value: Any) -> list[Any] | None:

@@ -11,7 +11,6 @@ NumPy would. So integers are refused only where the other input holds integers t
 import math
 import numbers
 from collections import UserList, deque
-from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat as compat
@@ -25,7 +24,7 @@ from pac_array._arrays.transfers import to_host
 _LISTS = list, tuple, range, deque, UserList
 # NumPy reads these types as they are. A list of nothing else need not be searched for masks.
 _PLAIN_TYPES = {bool, int, float, complex, np.ndarray, *np.sctypeDict.values()}
-_FLOAT_TYPES = {float, complex, np.float32, np.float64}
+_NUMPY_TYPES = np.ndarray, np.generic
 # The only integer dtypes with values that float64 does not hold.
 _WIDE_INTEGERS = "int64", "uint64"
 
@@ -43,7 +42,7 @@ def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array
         other_input = "int64"
     try:
         data, mask = _data_and_mask(value, name, other_input)
-        if isinstance(data, np.ndarray | np.generic) or not compat.is_array_api_obj(data):
+        if isinstance(data, _NUMPY_TYPES) or not _is_array(data):
             data = _as_numpy(data, name, other_input)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
@@ -65,6 +64,11 @@ def read_array(value: Any, name: str, other_input: Any, omitting: bool) -> Array
     return data_library.accept(data, name)  # The library's own checks of an argument.
 
 
+def _is_array(value: Any) -> bool:
+    """Return whether `value` is an Array API array. The test for a known library is quicker."""
+    return library(value).name != "other" or compat.is_array_api_obj(value)
+
+
 def _check_has_device(array: Array, name: str) -> None:
     """Raise if an array has a namespace but does not say where it lies, as those of MLX."""
     try:
@@ -84,7 +88,7 @@ def carries_mask(value: Any) -> bool:
     `mask` of a netCDF4 variable is instead a switch, and that of a pandas object is a method.
     """
     mask = getattr(value, "mask", None)
-    if not isinstance(mask, np.ndarray | np.bool_):
+    if not isinstance(mask, (np.ndarray, np.bool_)):
         return False
     return isinstance(value, np.ma.MaskedArray) or mask.shape == np.shape(_without_mask(value))
 
@@ -114,7 +118,7 @@ def _data_and_mask(value: Any, name: str, other_input: Any) -> tuple[Any, Any]:
         return all_data, np.array(masks)
     if carries_mask(value):
         return np.asarray(_without_mask(value)), value.mask
-    if compat.is_array_api_obj(value) or isinstance(value, numbers.Number):
+    if _is_array(value) or isinstance(value, numbers.Number):
         return library(value).unmasked(value)  # Also (data, mask), as for Dask's masked chunks.
     return _read_container(value, name, other_input)
 
@@ -174,7 +178,7 @@ def _masked_to_nan(data: Array, mask: Array, name: str, other_input: Any) -> Arr
     if dtype in _WIDE_INTEGERS:
         data = xp.where(mask, 0, data)  # A masked element may hold anything.
         if not library(data).lazy:
-            _check_floats_hold(data, name, other_input)
+            _check_floats_hold(to_host(data), name, other_input)
         elif _holds_integers(other_input):  # Each Dask task checks its own chunk.
             data = data.map_blocks(_checked_chunk, name, dtype=dtype)
     if _holds_integers(dtype):  # Only floats can hold a NaN.
@@ -193,9 +197,11 @@ def _holds_integers(value: Any) -> bool:
         return all(map(_holds_integers, value))
     if isinstance(value, str):
         return value.startswith(("int", "uint", "bool"))
-    if isinstance(value, float | numbers.Number | None):  # `float` is the quicker test.
+    if value is None or isinstance(value, float):
+        return False
+    if isinstance(value, numbers.Number):
         return isinstance(value, numbers.Integral)
-    if compat.is_array_api_obj(value):
+    if _is_array(value):
         return _holds_integers(dtype_name(value))
 
     from pac_array._api.checks.columns import columns_of, split_nulls
@@ -207,27 +213,29 @@ def _holds_integers(value: Any) -> bool:
     return _holds_integers(data)
 
 
-def _rounded_integers(data: Any) -> Iterator[int]:
-    """Yield integers that float64 does not hold, if a number, array or nested list has any."""
+def _rounded_integer(data: Any) -> int | None:
+    """Return an integer of a number, array or nested list that float64 does not hold, or None."""
     if isinstance(data, _LISTS):
-        if not _FLOAT_TYPES.issuperset(map(type, data)):
-            for item in data:
-                yield from _rounded_integers(item)
-    elif isinstance(data, int | np.integer):
-        if int(data) != float(data):  # Python compares an int with a float exactly.
-            yield int(data)
-    elif hasattr(data, "dtype") and dtype_name(data) in _WIDE_INTEGERS:
-        integers = to_host(data)
-        with np.errstate(invalid="ignore"):  # The largest integers are rounded out of their range.
-            restored = integers.astype(np.float64).astype(integers.dtype)
-        # Such a cast may also give the largest integer back, which float64 does not hold.
-        is_rounded = (restored != integers) | (integers == np.iinfo(integers.dtype).max)
-        yield from integers[is_rounded][:1].tolist()
+        for item in data:
+            rounded = None if isinstance(item, (float, np.floating)) else _rounded_integer(item)
+            if rounded is not None:
+                return rounded
+        return None
+    if isinstance(data, int):
+        return None if data == float(data) else data  # Python compares the two exactly.
+    integers = np.asarray(data)
+    if dtype_name(integers) not in _WIDE_INTEGERS:
+        return None
+    with np.errstate(invalid="ignore"):  # The largest integers are rounded out of their range.
+        restored = integers.astype(np.float64).astype(integers.dtype)
+    # Such a cast may also give the largest integer back, which float64 does not hold.
+    is_rounded = (restored != integers) | (integers == np.iinfo(integers.dtype).max)
+    return int(integers[is_rounded][0]) if is_rounded.any() else None
 
 
 def _check_floats_hold(data: Any, name: str, other_input: Any) -> None:
     """Raise if float64 would round an integer of `data`, and `other_input` holds integers."""
-    rounded = next(_rounded_integers(data), None)
+    rounded = _rounded_integer(data)
     if rounded is not None and _holds_integers(other_input):
         raise OverflowError(
             f"{name} has the integer {rounded} among floats or missing values, and float64 would "
@@ -244,7 +252,7 @@ def _as_numpy(value: Any, name: str, other_input: Any) -> Array:
     OverflowError is raised.
     """
     array = np.asarray(value)
-    if array.dtype.kind not in "fcO" or not array.size:
+    if array is value or array.dtype.kind not in "fcO" or not array.size:
         return array
     if not _holds_integers(value):
         if array.dtype.char in "dD":  # NumPy has promoted any integers to float64 or complex128.
