@@ -20,9 +20,13 @@ def solve(blurred, shake, _):
     """Return the restored photograph. Dividing by `coverage` corrects for the edges."""
     blur = Convolver(shake, blurred.shape, "same")
     estimate, coverage = np.full_like(blurred, blurred.mean()), blur.adjoint(np.ones_like(blurred))
+    # On an empty background the estimate tends to zero, and rounding can take it below. This floor
+    # keeps it positive, and keeps the ratio from being 0 / 0.
+    floor = 1e-6 * blurred.max() or 1e-30
     for _ in range(STEPS):
-        estimate *= blur.adjoint(blurred / blur(estimate))
+        estimate *= blur.adjoint(blurred / blur(estimate).clip(floor, np.inf))
         estimate /= coverage
+        estimate.clip(floor, np.inf, out=estimate)
     return estimate
 
 
