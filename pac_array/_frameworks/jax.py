@@ -75,14 +75,13 @@ def _omit_traced(operation: Operation, x: Array, h: Array) -> Array:
     """
 
     def by_direct_sums() -> Array:
-        y, _ = missing.quotient(operation, _direct_sum_in_loop, x, h, floor_share=None)
-        return y
+        return missing.quotient(operation, _direct_sum_in_loop, x, h, floor_share=None).y
 
     if operation.method == "direct":
         return by_direct_sums()
     least_share = missing.least_weight_share(operation.problem.dtype)
     convolve = missing.convolve_with(bind, workers=None)
-    y, uncertain = missing.quotient(operation, convolve, x, h, least_share)
+    y, uncertain, _ = missing.quotient(operation, convolve, x, h, least_share)
     return jax.lax.cond(
         jnp.any(uncertain), lambda: jnp.where(uncertain, by_direct_sums(), y), lambda: y
     )

@@ -12,16 +12,20 @@ is uncertain, and its cell is summed directly.
 Each call first runs the ordinary convolution, which is all that finite data needs. If the engine
 meets a NaN, it may redo the affected tiles by retry passes. Otherwise `quotient` evaluates the
 formula on the whole arrays. The torch, JAX and Dask layers build their graphs from `quotient` too.
+
+The formula treats h as a weighted mean, and a filter whose taps nearly cancel is no such thing. A
+call warns if it rescales an output of such a filter.
 """
 
 import cmath
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pac_array._arrays.dispatch import namespace, readable
+from pac_array._arrays.dispatch import detached, namespace, readable
 from pac_array._arrays.dtypes import cast, supports
 from pac_array._arrays.library import Array
 from pac_array._core.convolution import Convolution, planned
@@ -39,9 +43,25 @@ from pac_array._values.tolerance import with_rtol
 ERROR_EPSILONS = 48
 # Retry passes are offered only if the floor is under this share of sum(h).
 MAX_RETRY_FLOOR = 1 / 4
+# The taps *nearly cancel* if the whole weight is over this many times |sum(h)|. That ratio is 17
+# for the strongest common 3 x 3 sharpening filter, and over 1,000 for a typical high-pass filter.
+MAX_CANCELLATION = 100
 
 Convolve = Callable[[Operation, Array, Array], Array]
 """Takes any operation with its x and h, and returns y."""
+
+
+class Quotient(NamedTuple):
+    """The result of the module's formula, with two masks of its outputs."""
+
+    y: Array
+    uncertain: Array
+    """The outputs that are NaN only because their weight does not exceed the floor.
+
+    An output with no sample present is NaN too, but is not uncertain.
+    """
+    complete: Array
+    """The outputs that miss no sample, and so are not rescaled."""
 
 
 def _promised_error(dtype: str) -> float:
@@ -71,13 +91,11 @@ def convolve_with(bind: Callable[[Operation], BoundCall], workers: int | None) -
 @np.errstate(all="ignore")
 def quotient(
     operation: Operation, convolve: Convolve, x: Array, h: Array, floor_share: float | None
-) -> tuple[Array, Array]:
-    """Evaluate the module's formula on whole arrays, and return ``y, uncertain``.
+) -> Quotient:
+    """Evaluate the module's formula on whole arrays.
 
     `floor_share` comes from `least_weight_share`. It is None if the error of `convolve` is relative
-    to each output's own terms, as with direct sums or `rtol`. The mask `uncertain` marks the
-    outputs that are NaN only because their weight does not exceed the floor. An output with no
-    sample present is NaN too, but is not uncertain.
+    to each output's own terms, as with direct sums or `rtol`.
     """
     problem = operation.problem
     xp = namespace(x)
@@ -101,7 +119,36 @@ def quotient(
     scaled = xp.where(usable, scaled, xp.full_like(total, math.nan))
     # An output that misses nothing is the ordinary convolution, even if h sums to zero.
     y = xp.where(none_missing, total, scaled)
-    return y, ~(none_missing | usable | all_missing)
+    return Quotient(y, uncertain=~(none_missing | usable | all_missing), complete=none_missing)
+
+
+@np.errstate(all="ignore")
+def taps_nearly_cancel(problem: Problem, h: Array) -> Array:
+    """Return a mask of the filters whose taps nearly cancel. It broadcasts against the outputs."""
+    xp = namespace(h)
+    h = cast(detached(h), problem.dtype)
+    whole_weight = xp.sum(xp.abs(h), axis=problem.convolved, keepdims=True)
+    net_weight = xp.abs(xp.sum(h, axis=problem.convolved, keepdims=True))
+    return whole_weight > MAX_CANCELLATION * net_weight
+
+
+def warn_if_unsound(cancelling: Array, complete: Array) -> None:
+    """Warn if a filter in the mask `cancelling` has an output that is not `complete`.
+
+    Traced masks have no values, and give no warning.
+    """
+    if not (readable(cancelling) and readable(complete)):
+        return
+    xp = namespace(complete)
+    if xp.any(cancelling) and xp.any(cancelling & ~complete):
+        from pac_array._values.user_warnings import warn
+
+        warn(
+            "nan_policy='omit' renormalises by the sum of the taps, which is unsound here: the "
+            f"taps of h nearly cancel (|sum(h)| is under 1/{MAX_CANCELLATION} of sum(|h|)), so the "
+            "outputs near a missing sample can be far off. Interpolate the missing samples first, "
+            "or use nan_policy='propagate' to make those outputs NaN."
+        )
 
 
 def _weight_floor(
@@ -152,8 +199,9 @@ def quotient_with_rtol(operation: Operation, convolve: Convolve, x: Array, h: Ar
     rtol = _promised_error(dtype) / margin
     if operation.rtol is not None:
         rtol = min(rtol, operation.rtol / 4)
-    y, _ = quotient(operation._replace(rtol=rtol), convolve, x, h, floor_share=None)
-    return y
+    result = quotient(operation._replace(rtol=rtol), convolve, x, h, floor_share=None)
+    warn_if_unsound(taps_nearly_cancel(operation.problem, h), result.complete)
+    return result.y
 
 
 def omit_layer(operation: Operation, convolution: Convolution) -> BoundCall:
@@ -187,8 +235,10 @@ def _retry_passes(plan: Plan, h: Array) -> Sequence[RetryPass]:
     if short_direct_sum and 0 <= h.min() <= h.max() < math.inf:
         return [RetryPass("omitting")]
     normalised = h / h.sum(axis=problem.convolved, dtype=np.float64, keepdims=True)
-    floor = least_weight_share(problem.dtype) * np.abs(normalised).sum(problem.convolved).max()
-    if not floor < MAX_RETRY_FLOOR:  # The taps nearly cancel, or the floor is NaN.
+    cancellation = np.abs(normalised).sum(problem.convolved).max()
+    floor = least_weight_share(problem.dtype) * cancellation
+    # Taps that nearly cancel are left to `_finish`, which warns of them. A NaN fails these tests.
+    if not (floor < MAX_RETRY_FLOOR and cancellation < MAX_CANCELLATION):
         return ()
     # Each floor is compiled into a kernel, so round it up to a power of two.
     floor = 2.0 ** math.ceil(math.log2(floor))
@@ -208,9 +258,9 @@ def _finish(
         dtype = operation.problem.dtype
         arithmetic_dtype = _arithmetic_dtype(operation.problem, h)
         widened = operation.variant("omit", dtype=arithmetic_dtype)
-        y, under_floor = quotient(
-            widened, convolve, x, h, least_weight_share(dtype, arithmetic_dtype)
-        )
+        floor_share = least_weight_share(dtype, arithmetic_dtype)
+        y, under_floor, complete = quotient(widened, convolve, x, h, floor_share)
+        warn_if_unsound(taps_nearly_cancel(operation.problem, h), complete)
         y = cast(y, dtype)
         cells = Cells(operation, workers)
         _, any_under_floor = cells.y_extremes(under_floor)  # The maximum of a mask is its "any".
@@ -256,7 +306,6 @@ def _repair(
 
     def direct_quotient(stack_problem: Problem, windows: Array, filters: Array) -> Array:
         on_stack = operation._replace(problem=stack_problem)
-        outputs, _ = quotient(on_stack, sum_directly, windows, filters, floor_share=None)
-        return outputs
+        return quotient(on_stack, sum_directly, windows, filters, floor_share=None).y
 
     return cells.overwrite(y, cells.recompute(uncertain, x, h, direct_quotient))

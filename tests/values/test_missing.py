@@ -203,3 +203,88 @@ def test_omit_in_place_and_on_channels(build, method, dtype):
         for source in (out, x):
             assert convolve(source, h, nan_policy="omit", method=method, out=out, **options) is out
             assert_omitted(out, x, h, **options)
+
+
+def low_pass(taps=413, cutoff=0.1):
+    h = np.sinc(cutoff * (np.arange(taps) - taps // 2)) * np.hamming(taps)
+    return cutoff * h
+
+
+def high_pass(taps=413):
+    return (np.arange(taps) == taps // 2) - low_pass(taps)
+
+
+def sine_with(value, dtype="float64"):
+    x = np.sin(np.arange(1000) / 30).astype(dtype)
+    x[500] = value
+    return x
+
+
+@pytest.mark.parametrize("route", ["simd", "portable", "cuda", "gradients"])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize(
+    "how", [{"method": "pac"}, {"method": "direct"}, {"rtol": 1e-4}, {"select": slice(0, None, 3)}]
+)
+def test_renormalising_taps_that_nearly_cancel_warns_once(route, dtype, how):
+    h = high_pass(41).astype(dtype)
+    with pytest.warns(RuntimeWarning, match="unsound") as caught:
+        ROUTES[route](sine_with(nan, dtype), h, nan_policy="omit", **how)
+    assert len(caught) == 1
+    assert "tests" in caught[0].filename
+    for nothing_missing in 0, np.inf:
+        ROUTES[route](sine_with(nothing_missing, dtype), h, nan_policy="omit", **how)
+
+
+@pytest.mark.parametrize("prepared", [False, True])
+def test_a_high_pass_warns_on_every_backend(backend, prepared):
+    x, h = sine_with(nan, "float32"), high_pass(41).astype("float32")
+    with pytest.warns(RuntimeWarning, match="unsound"):
+        computed(backend, x, h, prepared, nan_policy="omit")
+
+
+@pytest.mark.parametrize("h_chunks", [413, 300])
+def test_a_high_pass_warns_when_dask_computes(h_chunks):
+    def lazily(x):
+        with dask.config.set({"array.chunk-size": "1kiB"}):
+            x = da.from_array(x.astype("float32"), h_chunks)
+            h = da.from_array(high_pass().astype("float32"), h_chunks)
+            return convolve(x, h, nan_policy="omit")
+
+    lazily(sine_with(0)).compute()
+    y = lazily(sine_with(nan))
+    with pytest.warns(RuntimeWarning, match="unsound") as caught:
+        y.compute()
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize("h", [high_pass(), [1, -1], [1, 1j, -1, -1j]])
+def test_every_kind_of_missing_sample_warns_at_the_line_of_the_call(h):
+    x = sine_with(0)
+    for call in (
+        lambda: convolve(sine_with(nan), h, nan_policy="omit"),
+        lambda: convolve(np.ma.masked_equal(sine_with(9), 9), h, nan_policy="omit"),
+        lambda: convolve(x, h, fill_value=nan, nan_policy="omit"),
+        lambda: convolve(jax.numpy.asarray(sine_with(nan)), h, nan_policy="omit"),
+    ):
+        with pytest.warns(RuntimeWarning, match="unsound") as caught:
+            call()
+        where = [(warning.filename, warning.lineno) for warning in caught]
+        assert where == [(__file__, call.__code__.co_firstlineno)]
+    # These outputs read no fill value.
+    convolve(x, h, select=slice(450, 550), fill_value=nan, nan_policy="omit")
+
+
+def test_only_a_filter_that_meets_a_missing_sample_warns():
+    h = np.stack([low_pass(), high_pass()])
+    x = np.stack([sine_with(nan), sine_with(0)])
+    convolve(x, h, axes=1, nan_policy="omit")
+    with pytest.warns(RuntimeWarning, match="unsound"):
+        convolve(x[::-1], h, axes=1, nan_policy="omit")
+
+
+@pytest.mark.parametrize("route", ["simd", "portable", "gradients"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_smoothing_and_sharpening_give_no_warning(route, dtype):
+    sharpen = np.where(np.arange(9) == 4, 9, -1)
+    for h in bell((41,), 5), low_pass(), -np.sinc(np.arange(-400, 401) / 2), sharpen, np.zeros(3):
+        ROUTES[route](sine_with(nan, dtype), h.astype(dtype), nan_policy="omit")

@@ -126,6 +126,6 @@ def test_omit_agrees_with_astropy():
 
 def test_omit_leaves_outputs_alone_that_no_nan_reaches():
     x, edges = np.array([1, 4, 9, nan, 25, 36, 49]), [1.0, -1.0]
-    assert_close(
-        convolve(x, edges, "valid", nan_policy="omit")[[0, 1, 4, 5]], np.array([3, 5, 11, 13])
-    )
+    with pytest.warns(RuntimeWarning, match="unsound"):  # That concerns the other outputs.
+        y = convolve(x, edges, "valid", nan_policy="omit")
+    assert_close(y[[0, 1, 4, 5]], np.array([3, 5, 11, 13]))

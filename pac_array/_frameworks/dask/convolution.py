@@ -27,6 +27,7 @@ from pac_array._frameworks.dask.halos import convolve_with_halos
 from pac_array._frameworks.dask.nonfinite import mark_reached_outputs, separate_nonfinite
 from pac_array._problem import Operation
 from pac_array._values import integers, limbs, missing, nonfinite, rounding
+from pac_array._values.user_warnings import Caller, find_caller, pointing_at
 
 _ADVICE_FOR_LARGE_H = "Pass h.compute(), or set Dask's 'array.chunk-size' above the size of h."
 
@@ -149,12 +150,19 @@ def _convolve_omitting_nans(operation: Operation, x: Array, h: Array, workers: i
     in_double = operation.variant("omit", dtype=np.result_type(dtype, float).name)
     least_share = missing.least_weight_share(dtype, in_double.dtype)
     convolve = missing.convolve_with(bind, workers)
-    y, uncertain = missing.quotient(in_double, convolve, x, h, least_share)
-    y = da.map_blocks(_require_certain_chunk, y, uncertain.rechunk(y.chunks), meta=y._meta)
+    y, uncertain, complete = missing.quotient(in_double, convolve, x, h, least_share)
+    cancelling = da.broadcast_to(missing.taps_nearly_cancel(operation.problem, h), y.shape)
+    masks = [mask.rechunk(y.chunks) for mask in (uncertain, complete, cancelling)]
+    check_chunk = functools.partial(_check_rescaled_chunk, find_caller())
+    y = da.map_blocks(check_chunk, y, *masks, meta=y._meta)
     return y.astype(dtype)
 
 
-def _require_certain_chunk(y: Array, uncertain: Array) -> Array:
+def _check_rescaled_chunk(
+    caller: Caller, y: Array, uncertain: Array, complete: Array, cancelling: Array
+) -> Array:
+    with pointing_at(caller):
+        missing.warn_if_unsound(cancelling, complete)
     if uncertain.any():
         raise ValueError(
             "nan_policy='omit' left some outputs too little weight for a transform across chunks. "

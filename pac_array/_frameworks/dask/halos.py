@@ -24,7 +24,8 @@ from pac_array._core.convolution import Convolution, plan_convolution
 from pac_array._core.engines import choose_engine
 from pac_array._frameworks.dask.chunks import Chunks, chunk_edges, overlaps, result_chunks
 from pac_array._problem import Axis, Boundary, Operation, Problem, Range
-from pac_array._values import rules
+from pac_array._values import missing, rules
+from pac_array._values.user_warnings import Caller, find_caller, pointing_at
 
 ChunkRange = tuple[int, Range]
 """Along one axis, the index of a chunk of x and a range of the elements within that chunk."""
@@ -51,13 +52,14 @@ def convolve_with_halos(operation: Operation, x: Array, h: Array, workers: int) 
 
     `h` is a NumPy array, or a Dask array that one task can hold.
     """
+    caller = find_caller() if _may_warn(operation, h) else None
     # Make h a single chunk. The user may change a NumPy filter before the graph runs, so copy it.
     h = h.rechunk(-1) if isinstance(h, da.Array) else da.from_array(h.copy(), chunks=-1)
     h_key = (h.name, *[0] * h.ndim)
     problem = operation.problem
     # Dask takes arrays with equal names to be equal, so the name is a hash of all the arguments.
     choices = operation[1:]  # All fields but the problem.
-    name = f"convolve-{tokenize(x, h, dataclasses.astuple(problem), choices, workers)}"
+    name = f"convolve-{tokenize(x, h, dataclasses.astuple(problem), choices, workers, caller)}"
     y_chunks = result_chunks(problem, x.chunks)
     task_axes_by_chunk = [
         _task_axes(axis, x_lengths, y_lengths, problem.boundary)
@@ -69,11 +71,24 @@ def convolve_with_halos(operation: Operation, x: Array, h: Array, workers: int) 
         task_axes = [task_axes_by_chunk[n][index] for n, index in enumerate(indices)]
         local = dataclasses.replace(problem, axes=tuple(task_axis.axis for task_axis in task_axes))
         h_ranges = tuple(task_axis.h_range for task_axis in task_axes)
-        task = _ChunkTask(h.name, operation._replace(problem=local), h_ranges, workers)
+        task = _ChunkTask(
+            filter_name=h.name,
+            operation=operation._replace(problem=local),
+            h_ranges=h_ranges,
+            workers=workers,
+            caller=caller,
+        )
         x_keys = _source_keys(graph, f"halo-{name}", x, task_axes, chosen=[])
         graph[(name, *indices)] = (task.run, h_key, x_keys)
     whole_graph = HighLevelGraph.from_collections(name, graph, dependencies=[x, h])
     return da.Array(whole_graph, name, y_chunks, meta=np.empty((0,) * x.ndim, operation.dtype))
+
+
+def _may_warn(operation: Operation, h: Array) -> bool:
+    """Return whether a task may warn that "omit" is unsound. A lazy h cannot be tested yet."""
+    if operation.nan_policy != "omit" or operation.exact:
+        return False
+    return isinstance(h, da.Array) or bool(missing.taps_nearly_cancel(operation.problem, h).any())
 
 
 def _task_axes(
@@ -138,6 +153,8 @@ class _ChunkTask(NamedTuple):
     h_ranges: tuple[Range, ...]
     """The part of h that the task reads."""
     workers: int
+    caller: Caller | None
+    """The user's line that a warning points at, or None if there can be no warning."""
 
     def run(self, h: Array, x_parts: list[Any]) -> Array:
         """Return the chunk of y, given all of h and the arrays that `_source_keys` named."""
@@ -149,7 +166,8 @@ class _ChunkTask(NamedTuple):
         h_part_name = f"{self.filter_name}{self.h_ranges}"
         interior = _prepare_once(h_part_name, h, operation, self.workers)
         bound_call = rules.bind(operation, interior.moved(problem))
-        y = bound_call(x, h, None, self.workers)  # There is no `out`.
+        with pointing_at(self.caller):
+            y = bound_call(x, h, None, self.workers)  # There is no `out`.
         return y.astype(operation.dtype, copy=False)
 
 
