@@ -12,8 +12,9 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Never
 
+import array_api_compat as compat
 import numpy as np
 
 from pac_array._api import pickling
@@ -26,18 +27,25 @@ from pac_array._api.checks.arguments import (
     as_selection,
     as_workers,
     check_engine,
+    hides_unknown_keywords,
+    refuse_keywords,
 )
 from pac_array._api.checks.options import Options, result_dtypes
 from pac_array._api.operators import inversion, operators
 from pac_array._api.operators.filter_operator import FilterOperator
-from pac_array._arrays.dispatch import copy, detached, namespace, on_device_of_argument
-from pac_array._arrays.dtypes import cast, dtype_name, dtype_of
+from pac_array._arrays.dispatch import detached, namespace, on_device_of_argument
+from pac_array._arrays.dtypes import dtype_name, dtype_of
 from pac_array._arrays.library import Array
 from pac_array._frameworks import bridges
 from pac_array._machine import available_cpus
 from pac_array._plan.plan import Plan
 from pac_array._problem import Shape
 from pac_array._separable import structure
+
+_NO_MATMUL = (
+    "a Convolver does not take the operator @. Write op(x) to convolve, and op.adjoint(y) for the "
+    "conjugate transpose. For a matrix on flattened arrays, use op.as_linear_operator()."
+)
 
 
 class Convolver:
@@ -57,7 +65,8 @@ class Convolver:
         As in `convolve`.
     dtype : dtype, optional
         The dtype of those signals; by default that of `h`. If an `x` is complex or more precise,
-        nothing is lost: that call is computed in the promoted dtype.
+        nothing is lost: that call is computed in the promoted dtype. The dtype of `h` is promoted
+        too, so a float64 `h` gives float64 results even with ``dtype="float32"``.
     axes, select, sum_axes, boundary, fill_value, nan_policy, rtol, method, engine, workers
         As in `convolve`.
 
@@ -74,6 +83,7 @@ class Convolver:
 
     @bridges.uncompiled
     @on_device_of_argument(1)
+    @hides_unknown_keywords
     def __init__(
         self,
         h: Array,
@@ -92,7 +102,10 @@ class Convolver:
         method: str = "auto",
         engine: str = "auto",
         workers: int | None = None,
+        **unknown: Never,
     ) -> None:
+        if unknown:
+            refuse_keywords(Convolver, unknown)
         if axes is not None:
             axes = as_integers("axes", axes)
         select_bounds, sum_axes = as_selection(select, sum_axes)
@@ -111,12 +124,13 @@ class Convolver:
         # Integers past 64 bits in h become floats, unless x holds integers too. There is no x yet,
         # so its dtype stands in for it, or else h, whose dtype is the default.
         stand_in_for_x = h if dtype is None else as_dtype(dtype)
-        h = copy(as_eager(h, "h", other_input=stand_in_for_x))
+        h = as_eager(h, "h", other_input=stand_in_for_x)
         self._operator = FilterOperator(h, shape, dtype, options, workers, eigenvalues=None)
 
     @classmethod
     @bridges.uncompiled
     @on_device_of_argument(1)
+    @hides_unknown_keywords
     def from_spectrum(
         cls,
         spectrum: Array,
@@ -128,13 +142,15 @@ class Convolver:
         dtype: Any = None,
         engine: str = "auto",
         workers: int | None = None,
+        **unknown: Never,
     ) -> Convolver:
         """Return the circular convolution that computes ``ifftn(spectrum * fftn(x))``.
 
         Parameters
         ----------
         spectrum : array
-            The eigenvalues of the convolution, in the order of `numpy.fft.fftn`.
+            The eigenvalues of the convolution, in the order of `numpy.fft.fftn`. They must be
+            finite.
         shape : int or sequence of int, optional
             The shape of `x`; by default that of `spectrum`. The two shapes must be equal along the
             convolved axes, and broadcast along the batch axes.
@@ -151,24 +167,21 @@ class Convolver:
         >>> shift([1.0, 2.0, 3.0, 4.0])
         array([4., 1., 2., 3.])
         """
+        if unknown:
+            refuse_keywords(Convolver.from_spectrum, unknown)
         check_engine(engine)
-        spectrum = copy(as_eager(spectrum, "spectrum"))
+        spectrum = as_eager(spectrum, "spectrum")
         shape, negative_axes = inversion.check_spectrum_shape(tuple(spectrum.shape), axes, shape)
+        inversion.require_finite_spectrum(spectrum)
         if dtype is None:
             _, floating_dtype = result_dtypes((dtype_name(spectrum),), like=spectrum)
             dtype = np.result_type(floating_dtype, np.complex64)
-        _, working_dtype = result_dtypes((as_dtype(dtype),), like=spectrum)
-
-        spectrum_axes = tuple(spectrum.ndim + axis for axis in negative_axes)
-        h = inversion.filter_from_spectrum(spectrum, spectrum_axes, engine, as_workers(workers))
-        if not working_dtype.startswith("complex"):
-            # The imaginary part of h must be rounding error, in the coarser of the two precisions.
-            data_epsilon = max(inversion.epsilon(spectrum), float(np.finfo(working_dtype).eps))
-            h = inversion.real_filter(h, data_epsilon, dtype)
+        h = inversion.filter_with_eigenvalues(
+            spectrum, negative_axes, dtype, engine, as_workers(workers)
+        )
 
         _, sum_axes = as_selection(select=None, sum_axes=sum_axes)
         options = Options(mode="circular", axes=negative_axes, engine=engine, sum_axes=sum_axes)
-        h = copy(cast(h, working_dtype))
         # `__init__` is bypassed because it cannot pass on the spectrum, which `solve` inverts.
         convolver = cls.__new__(cls)
         convolver._operator = FilterOperator(
@@ -227,15 +240,41 @@ class Convolver:
         """
         return self._operator.apply("adjoint", y, out)
 
-    def solve(self, y: Array, /, *, regularization: float = 0.0, out: Array = None) -> Array:
+    def solve(
+        self,
+        y: Array,
+        /,
+        *,
+        regularization: float = 0.0,
+        rcond: float | None = None,
+        out: Array = None,
+    ) -> Array:
         """Undo a circular convolution.
 
         The spectrum of `y` is multiplied by ``conj(H) / (|H|^2 + regularization)``, where H is the
-        spectrum of the filter. Without regularization, values of H that are as small as rounding
-        error count as zero, which gives the solution of least norm.
+        spectrum of the filter.
 
-        The inverse filter is prepared again whenever `regularization` changes. That filter is
-        itself computed by transforms, so `rtol` does not apply here.
+        The inverse filter is prepared again whenever `regularization` or `rcond` changes. That
+        filter is itself computed by transforms, so `rtol` does not apply here.
+
+        Parameters
+        ----------
+        y : array
+            The result of the convolution.
+        regularization : float
+            The weight of the squared norm of `x` in the least-squares problem.
+        rcond : float, optional
+            Values of H up to `rcond` times the largest count as zero, which gives the solution of
+            least norm. ``rcond=0`` drops only exact zeros. By default, and without regularization,
+            those that are as small as rounding error count as zero.
+        out : array, optional
+            As in `convolve`.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the default drops non-zero values of H, and no wide gap parts them from those that
+            are kept. The warning comes when the inverse is prepared, unless H is traced.
 
         Examples
         --------
@@ -255,13 +294,11 @@ class Convolver:
                 f"{'select' if options.select else 'sum_axes'}. "
                 "Pass as_linear_operator() to an iterative solver instead."
             )
-        if not isinstance(regularization, (float, numbers.Real)):  # `float` is the quicker test.
-            raise TypeError(f"regularization={regularization!r} is not valid. Pass a real number.")
-        if not 0 <= regularization < math.inf:
-            raise ValueError(
-                f"regularization={regularization} is not valid. Pass a finite one >= 0."
-            )
-        return self._operator.solve(y, regularization, out)
+        if type(regularization) is not float or not 0 <= regularization < math.inf:
+            regularization = _as_non_negative("regularization", regularization)
+        if rcond is not None:
+            rcond = _as_non_negative("rcond", rcond)
+        return self._operator.solve(y, (regularization, rcond), out)
 
     def as_linear_operator(self) -> Any:
         """Return a `scipy.sparse.linalg.LinearOperator` that acts on flattened NumPy arrays.
@@ -289,6 +326,25 @@ class Convolver:
             dtype=operation.dtype,
         )
 
+    def __matmul__(self, other: Any) -> Any:
+        """Refuse ``op @ x`` and name the right call. Another class's operator is left to it."""
+        if isinstance(other, list | tuple) or compat.is_array_api_obj(other):
+            raise TypeError(_NO_MATMUL)
+        return NotImplemented
+
+    __rmatmul__ = __matmul__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """Refuse ``x @ op`` for a NumPy `x`. Other ufuncs take this as they take any object."""
+        if ufunc is np.matmul:
+            raise TypeError(_NO_MATMUL)
+        if not any(item is self for item in inputs):  # It was passed as `out` or `where`.
+            return NotImplemented
+        objects = [
+            np.array(item, object) if isinstance(item, Convolver) else item for item in inputs
+        ]
+        return getattr(ufunc, method)(*objects, **options)
+
     def __getstate__(self) -> dict[str, Any]:
         operator = self._operator
         return pickling.state_from_fields(
@@ -311,3 +367,13 @@ class Convolver:
         self._operator = FilterOperator(
             fields["h"], fields["shape"], fields["dtype"], options, workers, fields["eigenvalues"]
         )
+
+
+def _as_non_negative(name: str, value: Any) -> float:
+    """Return the argument called `name` as a float, or raise unless it is finite and >= 0."""
+    if not isinstance(value, (float, numbers.Real)):  # `float` is the quicker test.
+        raise TypeError(f"{name}={value!r} is not valid. Pass a real number.")
+    number = float(value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name}={value} is not valid. Pass a finite one >= 0.")
+    return number

@@ -10,9 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pac_array._api.checks.arguments import check_out, copy_to_out
+from pac_array._api.checks.options import result_dtypes
 from pac_array._arrays import dispatch
 from pac_array._arrays.dispatch import namespace, on_device_of_argument
-from pac_array._arrays.dtypes import cast
+from pac_array._arrays.dtypes import cast, dtype_name
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import require_memory
 from pac_array._engines.interface import BoundCall
@@ -26,13 +27,15 @@ def adapt_to_user(
     inner_shapes: tuple[Shape, Shape],
     result_shape: Shape,
     has_out: bool,
+    h_dtype: str | None = None,
 ) -> BoundCall:
     """Return a bound call that takes arrays like `x`, and gives the user's shape and dtype.
 
     `inner_shapes` are the shapes of the input and the result of `inner`. They differ from
     ``x.shape`` and `result_shape` only by axes of length 1, such as the summed axes of the result.
     `has_out` says whether the calls will pass an `out`. If they will not, a result that is too
-    large for the memory is refused here.
+    large for the memory is refused here. `h_dtype` is the dtype of the user's filter, for an error
+    message. By default it is that of each call's h.
     """
     inner_x_shape, inner_y_shape = inner_shapes
     is_dask = dispatch.library(x).lazy
@@ -53,7 +56,7 @@ def adapt_to_user(
     if has_out and is_dask:
         raise TypeError("out cannot be used with a Dask array. Store the lazy result instead.")
     if has_out:
-        bound_call = _with_out(bound_call, result_shape, operation.dtype)
+        bound_call = _with_out(bound_call, result_shape, operation.dtype, h_dtype)
     elif not is_dask:
         result_bytes = math.prod(result_shape) * np.dtype(problem.dtype).itemsize
         require_memory(result_bytes, f"a result of shape {result_shape}", x)
@@ -97,7 +100,7 @@ def _with_result_shape(inner: BoundCall, inner_shape: Shape, result_shape: Shape
     return call
 
 
-def _with_out(inner: BoundCall, shape: Shape, dtype: str) -> BoundCall:
+def _with_out(inner: BoundCall, shape: Shape, dtype: str, h_dtype: str | None) -> BoundCall:
     """Check `out` on each call, and copy the result into it if `inner` did not write there."""
     numpy_dtype = None if dtype == "bfloat16" else np.dtype(dtype)  # NumPy has no bfloat16.
 
@@ -113,10 +116,35 @@ def _with_out(inner: BoundCall, shape: Shape, dtype: str) -> BoundCall:
         )
         inner_out = out
         if not passes_quick_test:
-            check_out(out, shape, dtype, x, h)
+            try:
+                check_out(out, shape, dtype, x, h)
+            except TypeError as error:
+                advice = _advice_on_widening(out, x, h_dtype or dtype_name(h), dtype)
+                raise TypeError(f"{error}{advice}") from None
             if isinstance(out, np.ndarray):
                 inner_out = np.asarray(out)  # View a subclass as an ordinary array.
         y = inner(x, h, inner_out, workers)
         return out if y is inner_out else copy_to_out(y, out)
 
     return call
+
+
+def _advice_on_widening(out: Array, x: Array, h_dtype: str, dtype: str) -> str:
+    """Return what to add to the refusal of an `out` that suits x, but not the more precise filter.
+
+    `dtype` is that of the result. For any other `out` there is nothing to add.
+    """
+    if type(out) is not type(x):
+        return ""
+    out_dtype = dtype_name(out)
+    if (out_dtype, dtype) not in (("float32", "float64"), ("complex64", "complex128")):
+        return ""
+    dtype_with_x, _ = result_dtypes((out_dtype, dtype_name(x)), like=x)
+    dtype_with_h, _ = result_dtypes((out_dtype, h_dtype), like=x)
+    if dtype_with_x != out_dtype or dtype_with_h != dtype:
+        return ""
+    narrow_dtype = "complex64" if h_dtype.startswith("complex") else "float32"
+    return (
+        f" The filter's dtype, {h_dtype}, widens the result, which takes about twice the time. To "
+        f"avoid that, convert the filter to {narrow_dtype}, and give a Convolver no wider dtype."
+    )

@@ -10,7 +10,8 @@ The end of this module lets a compiled or exported torch graph call a `FilterOpe
 
 import os
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,14 +20,14 @@ from pac_array._api import layers
 from pac_array._api.checks.arguments import as_array, as_dtype, as_shape, as_workers
 from pac_array._api.checks.options import Options, result_dtypes
 from pac_array._api.operators import inversion, operators
-from pac_array._api.operators.operators import BoundFilter
+from pac_array._api.operators.inversion import Inversion
+from pac_array._api.operators.operators import BoundFilter, lasting_copy
 from pac_array._arrays.dispatch import (
     HOST,
     library,
     on_device_of_argument,
     placement,
     readable,
-    stream_safe,
 )
 from pac_array._arrays.dtypes import dtype_name
 from pac_array._arrays.library import Array
@@ -40,24 +41,26 @@ from pac_array._problem import Shape
 # library. One more makes it forget them all, and build them again as they are needed.
 MAX_BOUND_CALLS = 64
 
-ConvolverAction = Literal["forward", "adjoint"] | float
-"""Which linear map a call applies. A number means `solve`, and is its regularization."""
+ConvolverAction = Literal["forward", "adjoint"] | Inversion
+"""Which linear map a call applies. A pair means `solve`, and holds its options."""
 
 
 class FilterOperator:
     """The convolution with one filter, together with its adjoint and its inverse.
 
-    `h` must be a private copy. `shape`, `dtype` and `workers` are the arguments of `Convolver`, and
-    are checked here. `eigenvalues` is the `spectrum` given to `Convolver.from_spectrum`, or None.
+    `shape`, `dtype` and `workers` are the arguments of `Convolver`, and are checked here.
+    `eigenvalues` is the `spectrum` given to `Convolver.from_spectrum`, or None. The operator keeps
+    its own copies of that and of `h`.
     """
 
     @on_device_of_argument(1)
     def __init__(
         self, h: Array, shape: Any, dtype: Any, options: Options, workers: Any, eigenvalues: Array
     ) -> None:
-        self.h = stream_safe(h)
+        h = lasting_copy(h)
+        self.h = h
         self.options = options
-        self.eigenvalues = None if eigenvalues is None else stream_safe(eigenvalues)
+        self.eigenvalues = None if eigenvalues is None else lasting_copy(eigenvalues)
         self.x_dtype = dtype_name(h) if dtype is None else as_dtype(dtype)
         self.x_shape = as_shape(shape)
         self._thread_count = as_workers(workers)
@@ -69,8 +72,8 @@ class FilterOperator:
         self._inverse_filters: dict[Hashable, BoundFilter] = {}
         self._bound_calls = BoundedDict[tuple[BoundCall, Array]](MAX_BOUND_CALLS)
         """Each bound call, with the taps to pass as its h. A key starts with the action."""
-        self._last_regularization: float | None = None
-        """The `regularization` of the inverses that are kept."""
+        self._last_inversion: Inversion | None = None
+        """The options of the inverses that are kept."""
         self._is_recorded = library(h).recorded
         """The function that tells whether torch records an array's operations, as for gradients."""
 
@@ -87,11 +90,8 @@ class FilterOperator:
         self._recipe = name, self.x_shape, self.y_shape, self.x_dtype, tuple(options), self.workers
         if readable(h) and not self._is_recorded(h):
             _operators_by_name[name] = self
-        # torch's compiler cannot always take a NumPy array as an input. It gets a reference by
-        # name instead, and makes the filter a constant of the graph.
-        self._h_for_graph = (
-            FilterReference(_filter_by_name, name) if isinstance(h, np.ndarray) else h
-        )
+        self._h_for_graph = _for_graph(h, _filter_by_name, name)
+        self._eigenvalues_for_graph = _for_graph(self.eigenvalues, _eigenvalues_by_name, name)
 
     def apply(self, action: ConvolverAction, x: Array, out: Array) -> Array:
         """Find or build the bound call for `action`, and run it.
@@ -101,11 +101,7 @@ class FilterOperator:
         location = None  # The library and device of x, or None for NumPy.
         if type(x) is not np.ndarray:
             if bridges.is_captured(x):
-                # torch is building a graph. If the call cannot become a node, as with `out`,
-                # `torch.compile` runs the function and arguments in `eager_call`.
-                recipe = "convolver", action, *self._recipe
-                eager_call = self.apply, action, x, out
-                return bridges.capture(recipe, x, self._h_for_graph, out, *eager_call)
+                return self._capture(action, x, out)
             # `result_dtype` tells `as_array` whether the filter and the signals are integers.
             result_dtype = self.default_filter.operation.dtype
             if action == "forward":  # Only x may be masked, if the NaN policy is "omit".
@@ -123,18 +119,33 @@ class FilterOperator:
         bound_call, h = call_and_filter
         return bound_call(x, h, out, self._thread_count)
 
-    def solve(self, y: Array, regularization: float, out: Array) -> Array:
-        """Apply the inverse. Only the inverse for the latest `regularization` is kept."""
+    def solve(self, y: Array, how: Inversion, out: Array) -> Array:
+        """Apply the inverse. Only the inverse for the latest options is kept."""
         if type(y) is not np.ndarray and bridges.is_captured(y):
-            # This only adds a node to torch's graph. The node calls `solve` again when it runs.
-            return self.apply(float(regularization), y, out)
+            return self._capture(how, y, out)  # The node calls `solve` again when it runs.
         # If torch records gradients through h, the inverse is part of that record. A backward pass
         # can use a record only once, so every call then needs a new inverse.
         h_is_recorded = type(self.h) is not np.ndarray and self._is_recorded(self.h)
-        if regularization != self._last_regularization or h_is_recorded:
-            self._last_regularization = regularization
+        if how != self._last_inversion or h_is_recorded:
+            self._last_inversion = how
             self._forget_inverses()
-        return self.apply(float(regularization), y, out)
+        return self.apply(how, y, out)
+
+    def _capture(self, action: ConvolverAction, x: Array, out: Array) -> Array:
+        """Add the call to the graph that torch is building.
+
+        If the call cannot become a node, as with `out`, `torch.compile` runs the function and
+        arguments in `eager_call`.
+        """
+        entry = "convolver"
+        operand = self._h_for_graph
+        if not isinstance(action, str) and self._eigenvalues_for_graph is not None:
+            # The rounding of h hides small eigenvalues, so the node holds the given ones.
+            entry = "eigenvalues"
+            operand = self._eigenvalues_for_graph
+        recipe = entry, action, *self._recipe
+        eager_call = self.apply, action, x, out
+        return bridges.capture(recipe, x, operand, out, *eager_call)
 
     def _forget_inverses(self) -> None:
         """Drop the prepared filters and the bound calls of `solve`."""
@@ -178,15 +189,16 @@ class FilterOperator:
             operation = forward.operation
             bound_call, h = operators.bind_adjoint(forward, x, self._thread_count)
             inner_shapes = problem.y_shape, problem.x_shape
-        else:  # The action is the regularization of `solve`.
+        else:  # The action holds the options of `solve`.
             inverse = self._inverse_filter(action, like, dtype).batched(batch_shape)
             operation = inverse.operation
             bound_call = bridges.bind(operation, inverse.convolution, x)
             h = inverse.h
             inner_shapes = problem.y_shape, problem.x_shape
 
+        result_shape = batch_shape + result_shape
         bound_call = layers.adapt_to_user(
-            bound_call, operation, x, inner_shapes, batch_shape + result_shape, has_out
+            bound_call, operation, x, inner_shapes, result_shape, has_out, dtype_name(self.h)
         )
         return layers.with_current_device(bound_call, x), h
 
@@ -202,17 +214,17 @@ class FilterOperator:
             self._forward_filters[key] = forward
         return forward
 
-    def _inverse_filter(self, regularization: float, like: Array, dtype: str) -> BoundFilter:
-        """Return the regularised inverse of ``_forward_filter(like, dtype)``."""
+    def _inverse_filter(self, how: Inversion, like: Array, dtype: str) -> BoundFilter:
+        """Return the inverse of ``_forward_filter(like, dtype)``."""
         dtypes = dtype, self.x_dtype, dtype_name(self.h)
-        key = regularization, placement(like, self.h), result_dtypes(dtypes, like)
+        key = how, placement(like, self.h), result_dtypes(dtypes, like)
         inverse = self._inverse_filters.get(key)
         if inverse is None:
             forward = self._forward_filter(like, dtype)
             given_data = self.h if self.eigenvalues is None else self.eigenvalues
             data_epsilon = inversion.epsilon(given_data)
             inverse = operators.prepare_inverse(
-                forward, self.eigenvalues, float(regularization), data_epsilon, self._thread_count
+                forward, self.eigenvalues, how, data_epsilon, self._thread_count
             )
             self._inverse_filters[key] = inverse
         return inverse
@@ -232,29 +244,55 @@ def _filter_by_name(name: str) -> Array:
     return _operators_by_name[name].h
 
 
+def _eigenvalues_by_name(name: str) -> Array:
+    return _operators_by_name[name].eigenvalues
+
+
+def _for_graph(array: Array, find: Callable[[str], Array], name: str) -> Any:
+    """Return what a torch graph takes in place of `array`, which ``find(name)`` returns.
+
+    torch's compiler cannot always take a NumPy array as an input. It gets a reference by name
+    instead, and makes the array a constant of the graph.
+    """
+    return FilterReference(find, name) if isinstance(array, np.ndarray) else array
+
+
 def _run_in_graph(
     x: Array,
-    h: Array,
-    action: ConvolverAction,
+    operand: Array,
+    action: ConvolverAction | float,
     name: str,
     x_shape: Shape,
     y_shape: Shape,
     x_dtype: str,
     option_values: tuple[Any, ...],
     workers: int | None,
+    *,
+    is_spectrum: bool = False,
 ) -> Array:
     """Make the call that a node of a torch graph stands for.
 
-    The original operator is used if possible, since its filter is already prepared. If it is gone,
-    as in another process, or if torch needs gradients through `h`, a new one is made from `h`.
+    `operand` is h, or the eigenvalues if `is_spectrum`. The original operator is used if possible,
+    since its filter is already prepared. If it is gone, as in another process, or if torch needs
+    gradients through `operand`, a new one is made from that.
     """
-    operator = None if library(h).recorded(h) else _operators_by_name.get(name)
+    operator = None if library(operand).recorded(operand) else _operators_by_name.get(name)
     if operator is None:
         options = Options(*option_values)
-        operator = FilterOperator(h, x_shape, x_dtype, options, workers, eigenvalues=None)
+        h = operand
+        eigenvalues = None
+        if is_spectrum:
+            assert isinstance(options.axes, tuple)
+            eigenvalues = operand
+            h = inversion.filter_with_eigenvalues(
+                eigenvalues, options.axes, x_dtype, options.engine, as_workers(workers)
+            )
+        operator = FilterOperator(h, x_shape, x_dtype, options, workers, eigenvalues)
     if isinstance(action, str):
         return operator.apply(action, x, out=None)
-    return operator.solve(x, regularization=action, out=None)
+    # A graph that an older release saved holds only the regularization.
+    how = action if isinstance(action, tuple) else (action, None)
+    return operator.solve(x, how, out=None)
 
 
 def _result_in_graph(
@@ -283,4 +321,14 @@ def _result_in_graph(
     return shape, result_dtype
 
 
+def _result_from_eigenvalues(
+    given_shape: Shape, spectrum_shape: Shape, dtypes: tuple[str, str], *recipe: Any
+) -> tuple[Shape, str]:
+    """Do `_result_in_graph` for a node that holds the eigenvalues, whose dtype plays no part."""
+    _, _, _, _, x_dtype, *_ = recipe
+    _, h_dtype = result_dtypes((x_dtype,), HOST)
+    return _result_in_graph(given_shape, spectrum_shape, (dtypes[0], h_dtype), *recipe)
+
+
 ENTRIES["convolver"] = Entry(_run_in_graph, _result_in_graph)
+ENTRIES["eigenvalues"] = Entry(partial(_run_in_graph, is_spectrum=True), _result_from_eigenvalues)

@@ -6,29 +6,48 @@ prepared, so it works in double precision wherever the device has that.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pac_array._api.checks.arguments import Axes, as_axes, as_shape
+from pac_array._api.checks.arguments import Axes, as_axes, as_dtype, as_shape
+from pac_array._api.checks.options import result_dtypes
 from pac_array._api.transforms import apply_ordered
-from pac_array._arrays.dispatch import detached, namespace, readable
+from pac_array._arrays.dispatch import detached, device, library, namespace, readable
 from pac_array._arrays.dtypes import cast, dtype_name, supports
 from pac_array._arrays.library import Array
+from pac_array._arrays.transfers import to_host
 from pac_array._arrays.windows import fold_period
 from pac_array._core.engines import choose_engine
 from pac_array._problem import Problem, Shape
 from pac_array._transforms.ordered import OrderedTransform
 
-# An eigenvalue counts as zero if its magnitude, relative to the largest, is at most
+# By default an eigenvalue counts as zero if its magnitude, relative to the largest, is at most
 #     FILTER_EPSILONS * (epsilon of the user's data) + TRANSFORM_EPSILONS * (that of the transform).
 # The second term leaves room above the transform's error, which is at most 10 epsilons.
 FILTER_EPSILONS = 2
 TRANSFORM_EPSILONS = 16
+# The dropped eigenvalues are a clean null space if the kept ones are this many times as large.
+# Neighbours among the true eigenvalues k^2, k^4 and k^6 differ by at most 4, 16 and 64.
+WIDE_GAP = 100
 # Rounding may leave the spectrum of a real filter this many epsilons from Hermitian symmetry.
 HERMITIAN_EPSILONS = 100
 # NumPy has no `finfo` for bfloat16, which stores 7 bits of the mantissa.
 BFLOAT16_EPSILON = 2.0**-7
+
+
+Inversion = tuple[float, float | None]
+"""The arguments ``regularization, rcond`` of `solve`."""
+
+
+class Spectrum(NamedTuple):
+    """The eigenvalues of a circular convolution, and what is known of their rounding errors."""
+
+    values: Array
+    data_epsilon: float
+    """The `epsilon` of the array that the user gave, be it the spectrum or the filter."""
+    is_computed: bool
+    """Whether the values are the transform of the user's filter."""
 
 
 def epsilon(array: Array) -> float:
@@ -70,6 +89,24 @@ def check_spectrum_shape(
     return x_shape, negative_axes
 
 
+@np.errstate(all="ignore")
+def require_finite_spectrum(spectrum: Array) -> None:
+    """Raise if an eigenvalue is inf or NaN, which would spoil every tap of the filter."""
+    if not readable(spectrum) or not epsilon(spectrum):  # It is traced, or holds integers.
+        return
+    xp = namespace(spectrum)
+    with library(spectrum).outside_trace():  # This lets a constant be read inside a trace too.
+        all_finite = xp.all(xp.isfinite(detached(spectrum)))
+        if not readable(all_finite) or all_finite:
+            return
+    values = to_host(spectrum)
+    position = np.argwhere(~np.isfinite(values))[0].tolist()
+    raise ValueError(
+        f"spectrum{position} is {values[tuple(position)]}. Pass finite "
+        "eigenvalues: set that one to 0, or pass the reciprocals of them all and call solve."
+    )
+
+
 def _transform_for(
     array: Array, axes: tuple[int, ...], engine: str, workers: int | None
 ) -> OrderedTransform:
@@ -101,28 +138,45 @@ def filter_from_spectrum(
     return apply_ordered(transform, spectrum, is_forward=False)
 
 
-@np.errstate(all="ignore")
-def invert_spectrum(
-    spectrum: Array, problem: Problem, regularization: float, data_epsilon: float
+def filter_with_eigenvalues(
+    spectrum: Array, negative_axes: tuple[int, ...], dtype: Any, engine: str, workers: int | None
 ) -> Array:
-    """Return ``conj(H) / (|H|^2 + regularization)`` for the spectrum H.
+    """Return the filter of `Convolver.from_spectrum`, for signals of `dtype`."""
+    _, working_dtype = result_dtypes((as_dtype(dtype),), like=spectrum)
+    axes = tuple(spectrum.ndim + axis for axis in negative_axes)
+    h = filter_from_spectrum(spectrum, axes, engine, workers)
+    if not working_dtype.startswith("complex"):
+        # The imaginary part of h must be rounding error, in the coarser of the two precisions.
+        data_epsilon = max(epsilon(spectrum), float(np.finfo(working_dtype).eps))
+        h = real_filter(h, data_epsilon, dtype)
+    return cast(h, working_dtype)
 
-    Without regularization, the result is 0 wherever H is only rounding error. `data_epsilon` is
-    the `epsilon` of the user's array from which H came.
+
+@np.errstate(all="ignore")
+def invert_spectrum(spectrum: Spectrum, problem: Problem, inversion: Inversion) -> Array:
+    """Return ``conj(H) / (|H|^2 + regularization)`` for the spectrum H, or 0 where H is dropped.
+
+    H is dropped where it is at most `rcond` times its largest magnitude. With neither `rcond` nor
+    regularization, it is dropped where it may be only rounding error.
 
     If one signal is broadcast against several filters, a *filter bank*, |H|^2 is summed over those
     filters. That gives the least-squares solution.
     """
-    xp = namespace(spectrum)
+    regularization, rcond = inversion
+    values = spectrum.values
+    xp = namespace(values)
     filter_bank_axes = tuple(
         index
         for index, axis in enumerate(problem.axes)
         if axis.batch and axis.samples != axis.outputs
     )
 
-    # H is divided by its largest magnitude before it is squared, so the square cannot overflow.
-    magnitude = xp.abs(spectrum)
-    scale = xp.max(magnitude, axis=problem.convolved, keepdims=True)
+    # H is divided by `scale` before it is squared, so the square cannot overflow. A small `rcond`
+    # keeps values whose squares could underflow, so then each frequency has its own scale.
+    magnitude = xp.abs(values)
+    scale = magnitude
+    if rcond is None:
+        scale = xp.max(scale, axis=problem.convolved, keepdims=True)
     if filter_bank_axes:
         scale = xp.max(scale, axis=filter_bank_axes, keepdims=True)
     scale = xp.where(scale == 0, xp.ones_like(scale), scale)
@@ -130,14 +184,65 @@ def invert_spectrum(
     if filter_bank_axes:
         power = xp.sum(power, axis=filter_bank_axes, keepdims=True)
 
+    if rcond is not None:
+        norm = xp.sqrt(detached(power)) * detached(scale)
+        is_dropped = norm <= rcond * xp.max(norm, axis=problem.convolved, keepdims=True)
+    elif regularization:
+        is_dropped = xp.zeros_like(power, dtype=xp.bool)
+    else:
+        cutoff = FILTER_EPSILONS * spectrum.data_epsilon + TRANSFORM_EPSILONS * epsilon(values)
+        is_dropped = power <= cutoff**2
+        _warn_unless_null_space(spectrum, detached(power), is_dropped, problem.convolved, cutoff)
+
     # `power` is |H|^2 / scale^2. The formula's numerator and denominator are divided by `scale`.
+    denominator = xp.where(is_dropped, xp.ones_like(power), power) * scale
     if regularization:
-        return xp.conj(spectrum) / scale / (power * scale + regularization / scale)
-    noise_level = FILTER_EPSILONS * data_epsilon + TRANSFORM_EPSILONS * epsilon(spectrum)
-    is_noise = power <= noise_level**2
-    nonzero_power = xp.where(is_noise, xp.ones_like(power), power)
-    inverse = xp.conj(spectrum) / scale / (nonzero_power * scale)
-    return xp.where(is_noise, xp.zeros_like(inverse), inverse)
+        denominator = denominator + regularization / scale
+    inverse = xp.conj(values) / scale / denominator
+    return xp.where(is_dropped, xp.zeros_like(inverse), inverse)
+
+
+def _warn_unless_null_space(
+    spectrum: Spectrum, power: Array, is_dropped: Array, axes: tuple[int, ...], cutoff: float
+) -> None:
+    """Warn if non-zero eigenvalues are dropped, and no wide gap parts them from the kept ones.
+
+    `power` is the square of each eigenvalue's magnitude, relative to the largest along `axes`. Each
+    filter of a batch is judged on its own. A traced spectrum has no values, and gives no warning.
+    """
+    xp = namespace(power)
+    if not readable(power) or not xp.any(is_dropped):
+        return
+    is_lost = is_dropped & ~_is_zero(spectrum, power, axes)
+    lost_power = xp.where(is_lost, power, xp.zeros_like(power))
+    kept_power = xp.where(is_dropped, xp.ones_like(power), power)
+    least_kept = xp.min(kept_power, axis=axes, keepdims=True)
+    if xp.any(lost_power * WIDE_GAP**2 > least_kept):
+        from pac_array._values.user_warnings import warn
+
+        warn(
+            f"solve counts the eigenvalues up to {cutoff:.1e} times the largest as zero, and no "
+            "wide gap parts them from the others, so true ones may be lost. Pass rcond=0 to drop "
+            f"only exact zeros, rcond={cutoff:.1e} to accept this cutoff, or a regularization."
+        )
+
+
+def _is_zero(spectrum: Spectrum, power: Array, axes: tuple[int, ...]) -> Array:
+    """Return a mask of the eigenvalues that the user gave as zero, or that cannot be told from it.
+
+    A transform leaves up to about an epsilon in place of a zero. The eigenvalue at frequency 0 is
+    the sum of the taps. Those of a Laplacian sum to zero, but only up to their own rounding.
+    """
+    if not spectrum.is_computed:
+        return power == 0
+    xp = namespace(power)
+    transform_error = epsilon(spectrum.values)
+    is_zero_sum = power <= (spectrum.data_epsilon + transform_error) ** 2
+    for axis in axes:
+        frequencies = xp.arange(power.shape[axis], device=device(power))
+        along_axis = [-1 if index == axis else 1 for index in range(power.ndim)]
+        is_zero_sum = is_zero_sum & xp.reshape(frequencies == 0, tuple(along_axis))
+    return is_zero_sum | (power <= transform_error**2)
 
 
 def real_filter(h: Array, data_epsilon: float, dtype: Any) -> Array:

@@ -23,7 +23,7 @@ from pac_array._api.checks.arguments import to_device_of
 from pac_array._api.checks.options import Options, describe, result_dtypes
 from pac_array._api.layers import with_changed_inputs
 from pac_array._api.operators import inversion
-from pac_array._arrays.dispatch import copy, namespace, stream_safe
+from pac_array._arrays.dispatch import copy, detached, library, namespace, stream_safe
 from pac_array._arrays.dtypes import cast
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import reversed_conjugate
@@ -74,6 +74,18 @@ class BoundFilter(NamedTuple):
         return BoundFilter(operation, convolution, h)
 
 
+def lasting_copy(array: Array) -> Array:
+    """Return a copy of the user's array that later calls can use, whatever mode they run in.
+
+    A copy made in torch's inference mode, for one, could never take part in a gradient.
+    """
+    record = library(array)
+    if not record.recorded(array):  # `outside_trace` turns torch's recording back on.
+        array = detached(array)
+    with record.outside_trace():
+        return stream_safe(copy(array))
+
+
 def prepare_forward(
     h: Array,
     x_shape: Shape,
@@ -96,11 +108,11 @@ def prepare_forward(
 def prepare_inverse(
     forward: BoundFilter,
     eigenvalues: Array,
-    regularization: float,
+    how: inversion.Inversion,
     data_epsilon: float,
     workers: int | None,
 ) -> BoundFilter:
-    """Return the regularised inverse of the circular convolution `forward`.
+    """Return the inverse of the circular convolution `forward`, with the options `how` of `solve`.
 
     `eigenvalues` is the spectrum of `forward` if the user gave that, and else None. `data_epsilon`
     is the machine epsilon of the array that the user gave, be it the spectrum or the filter.
@@ -114,7 +126,8 @@ def prepare_inverse(
         spectrum = inversion.as_precise_complex(to_device_of(eigenvalues, forward.h))
         spectrum = namespace(spectrum).reshape(spectrum, problem.h_shape)
 
-    spectrum = inversion.invert_spectrum(spectrum, problem, regularization, data_epsilon)
+    known = inversion.Spectrum(spectrum, data_epsilon, is_computed=eigenvalues is None)
+    spectrum = inversion.invert_spectrum(known, problem, how)
     inverse_h = inversion.filter_from_spectrum(
         spectrum, problem.convolved, operation.engine, workers
     )
