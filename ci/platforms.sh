@@ -98,7 +98,7 @@ run() {
             "array-api-compat==1.13.*" "llvmlite==0.45.*" "numpy==2.1.*"
         ;;
     oldest-compiled) native "$1" "$(with_torch 2.8)" "$COMPILED" ;;
-    too-old) native "$1" "$(with_torch 2.2)" tests/test_imports.py jax==0.4.30 jaxlib==0.4.30 ;;
+    too-old) native "$1" "$(with_torch 2.1)" tests/test_imports.py jax==0.4.30 jaxlib==0.4.30 ;;
     *) echo "no platform is called $1" >&2 && return 2 ;;
     esac
 }

@@ -83,11 +83,9 @@ def run(*parts):
     return subprocess.run([sys.executable, "-c", "\n".join(parts)], capture_output=True, text=True)
 
 
-@pytest.mark.parametrize(
-    "statement", [*OLD_LIBRARIES.values(), "sys.modules['torch'] = sys.modules['jax'] = None"]
-)
-def test_an_old_or_blocked_library_that_is_merely_imported_changes_nothing(statement):
-    process = run(POSE, statement, NUMPY_CALLS)
+@pytest.mark.parametrize("library", OLD_LIBRARIES)
+def test_an_old_library_that_is_merely_imported_changes_nothing(library):
+    process = run(POSE, OLD_LIBRARIES[library], NUMPY_CALLS)
     assert process.returncode == 0, process.stderr
 
 

@@ -5,7 +5,6 @@ These functions run on every call, so both look-ups are cached by the type of th
 
 import functools
 import importlib
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -52,8 +51,7 @@ def library(array: Array) -> Library:
 
 def _identify_library(array: Array) -> Library:
     for name, owns in LIBRARIES.items():
-        # A program may block an import with None in `sys.modules`, on which `owns` would raise.
-        if sys.modules.get(name) is not None and owns(array):
+        if owns(array):
             return _import_library(name)
     return NUMPY if isinstance(array, np.ndarray) else Library("other")
 

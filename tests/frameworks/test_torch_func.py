@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from pac_array import Convolver, UnorderedFFT, clear_caches, convolve, correlate, fftn, ifftn
+from pac_array._arrays.versions import OLDEST_TORCH_FOR_GRAPHS
 from pac_array._engines.simd.executor import SimdExecutor
 from tests.support.checker import assert_close, random
 from tests.support.derivatives import MODE_OPTIONS, leaves
@@ -133,6 +134,8 @@ MODES = {
     "traced": lambda call, x: make_fx(lambda x: call(x))(x * 0)(x),
     "vmap": lambda call, x: torch.vmap(call)(x[None])[0],
 }
+if torch.__version__ < OLDEST_TORCH_FOR_GRAPHS:  # `test_torch_versions.py` tests the refusal.
+    del MODES["fake"], MODES["traced"]
 
 
 @pytest.mark.parametrize("engine", ["simd", "portable"])
