@@ -188,13 +188,16 @@ def _is_tensor(value: Any) -> bool:
 
 def _autocast_dtype(x: Array) -> Any:
     """Return autocast's dtype on the device of x. Return None if it is off, or x is no tensor."""
-    if not _is_tensor(x):
+    if not _is_tensor(x) or x.is_meta:
         return None
     torch = sys.modules["torch"]
     device_type = x.device.type
-    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
-        return torch.get_autocast_dtype(device_type)
-    return None
+    # `torch.amp.is_autocast_available` would say this too, but torch 2.8 cannot compile it.
+    try:
+        is_enabled = torch.is_autocast_enabled(device_type)
+    except RuntimeError:  # This type of device has no autocast.
+        return None
+    return torch.get_autocast_dtype(device_type) if is_enabled else None
 
 
 def _autocast(
