@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -235,12 +236,14 @@ class Operations(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("precision", ["ieee", "tf32"])
-def test_an_accelerator_takes_few_operations_and_never_a_rounded_product(monkeypatch, precision):
+def test_an_accelerator_takes_few_operations_and_never_a_rounded_product(request, precision):
     settings = torch.backends.cuda.matmul
     if hasattr(settings, "fp32_precision"):
-        monkeypatch.setattr(settings, "fp32_precision", precision)
+        setting, value = "fp32_precision", precision
     else:  # torch 2.8
-        monkeypatch.setattr(settings, "allow_tf32", precision == "tf32")
+        setting, value = "allow_tf32", precision == "tf32"
+    request.addfinalizer(partial(setattr, settings, setting, getattr(settings, setting)))
+    setattr(settings, setting, value)
     n, x = 2**20, torch.empty(2**20, dtype=torch.complex64, device="meta")
     run = plan_convolution(Problem((Axis(n, n, n),), "complex64", "wrap"), "portable", "pac").run
     with Operations() as operations:
