@@ -4,6 +4,10 @@ They have SciPy's argument names, result dtypes and exception types, and they re
 SciPy's documentation describes the arguments. Each output is as accurate as a direct sum: its error
 is relative to its own terms, however large the values elsewhere in the image are.
 
+Sums that round are taken in double precision. A float32 result is SciPy's to two units in the last
+place, or nearer than SciPy's to the exact value. `pac_array.convolve` sums float32 data in float32,
+which is faster and less accurate.
+
 >>> from pac_array import ndimage
 >>> ndimage.uniform_filter([[0.0, 3.0, 0.0, 0.0]], size=3)
 array([[1., 1., 1., 0.]])
@@ -315,13 +319,14 @@ def _apply_weights(
     """
     if convolving:  # A `Filter` is a correlation. Reversing the flat array reverses every axis.
         weights = weights.ravel()[::-1]
-    if weights.dtype.kind != "c":
-        filters = (unweighted.with_weights(weights),)
-        return apply_filters(x, filters, cval, as_output(output, x, is_complex=x.dtype.kind == "c"))
+    is_real = weights.dtype.kind != "c"
+    checked_output = as_output(output, x, is_complex=not is_real or x.dtype.kind == "c", depth=2)
+    if is_real:
+        return apply_filters(x, (unweighted.with_weights(weights),), cval, checked_output)
     # SciPy conjugates the weights of a correlation.
     real = unweighted.with_weights(weights.real)
     imag = unweighted.with_weights(weights.imag if convolving else -weights.imag)
-    return apply_complex_filter(x, real, imag, cval, as_output(output, x, is_complex=True))
+    return apply_complex_filter(x, real, imag, cval, checked_output)
 
 
 def _derivatives(

@@ -114,17 +114,10 @@ def convolve(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = "
     surely_legal = x.size and h.size and mode in ("full", "same") and method in _METHODS
     if not surely_legal:  # The order of these checks decides the exception's type, as in SciPy.
         check_choice("method", method, _METHODS)
-        if x.size == 0 and h.size > 0 and mode == "same" and method != "fft":
-            return np.empty(x.shape, np.result_type(x, h))
-        shapes = f"in1 and in2 have shapes {x.shape} and {h.shape}"
-        differences = [n - k for n, k in zip(x.shape, h.shape, strict=True)]
-        if mode == "valid" and min(differences) < 0 < max(differences):
-            raise ValueError(
-                f"{shapes}. For mode='valid', one must be at least as large on every axis."
-            )
+        if mode == "valid":
+            _check_one_contains_other(x.shape, h.shape)
         if x.size == 0 or h.size == 0:
-            error = IndexError if method == "fft" else ValueError
-            raise error(f"{shapes}. Pass non-empty arrays.")
+            return _convolve_empty(x, h, mode, method)
         check_choice("mode", mode, _MODES)
     direct = method == "direct" or (method == "auto" and _scipy_sums_directly(x, h, mode))
     all_axes = None
@@ -183,6 +176,8 @@ def _convolve_2d(
             f"in1 and in2 have shapes {x.shape} and {h.shape}. They must both be 2-D arrays."
         )
     check_choice("mode", mode, _MODES)
+    if mode == "valid":
+        _check_one_contains_other(x.shape, h.shape)
     check_choice("boundary", boundary, SIGNAL_BOUNDARIES)
     boundary = SIGNAL_BOUNDARIES[boundary]
     dtype = np.result_type(x, h)
@@ -197,7 +192,17 @@ def _convolve_2d(
     # For each axis, the number of outputs and the index of the first in the full convolution.
     ranges = [mode_range(mode, n, k, correlating=False) for n, k in sizes]
     if x.size == 0 or h.size == 0:
-        return np.zeros([outputs for outputs, _ in ranges], dtype)
+        y = np.zeros([outputs for outputs, _ in ranges], dtype)
+        if mode == "valid" or h.size == 0 or y.size == 0:  # There are no terms.
+            return y
+        if boundary != "constant":
+            raise ValueError(
+                f"in1 has shape {x.shape}, and so no samples for the boundary to repeat. "
+                "Pass a non-empty array, or boundary='fill'."
+            )
+        with np.errstate(all="ignore"):  # Every window holds only the fill value.
+            y[...] = ((h.conj() if correlating else h) * np.array(fill, dtype)).sum(dtype=dtype)
+        return y
     select = None  # Or a (start, stop, step) for each axis, which slices the result of `mode`.
     if correlating:
         h = reversed_conjugate(h, axes=(0, 1))
@@ -236,6 +241,34 @@ def _convolve_2d(
         select=select,
     )
     return _convolve_as(dtype, x, h, options)
+
+
+def _convolve_empty(x: NDArray[Any], h: NDArray[Any], mode: str, method: str) -> Any:
+    """Return the zeros that SciPy's `convolve` gives if an array is empty, or raise as it does."""
+    message = f"in1 and in2 have shapes {x.shape} and {h.shape}. Pass non-empty arrays."
+    if method == "fft":
+        raise IndexError(message)
+    check_choice("mode", mode, _MODES)
+    # SciPy hands 1-D arrays to `numpy.convolve`, unless mode "same" must crop to the shorter one.
+    by_numpy = x.ndim == 1 and (mode != "same" or x.size >= h.size)
+    # Otherwise it copies one array into zeros of the full result's shape, where it may not fit.
+    copied, other = (h, x) if mode == "full" and h.size > x.size else (x, h)
+    fits = all(k > 0 or n == 1 for n, k in zip(copied.shape, other.shape, strict=True))
+    if by_numpy or not (fits or mode == "valid"):
+        raise ValueError(message)
+    sizes = zip(x.shape, h.shape, strict=True)
+    shape = [mode_range(mode, n, k, correlating=False)[0] for n, k in sizes]
+    return np.zeros(shape, np.result_type(x, h))
+
+
+def _check_one_contains_other(x_shape: tuple[int, ...], h_shape: tuple[int, ...]) -> None:
+    """Check the shapes for mode "valid". Unlike in `fftconvolve`, an axis of length 1 counts."""
+    differences = [n - k for n, k in zip(x_shape, h_shape, strict=True)]
+    if min(differences) < 0 < max(differences):
+        raise ValueError(
+            f"in1 and in2 have shapes {x_shape} and {h_shape}. "
+            "For mode='valid', one must be at least as large on every axis."
+        )
 
 
 def _pad_with_zeros(

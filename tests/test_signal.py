@@ -188,6 +188,33 @@ def test_odd_matrices(arguments, options):
     assert_same_behaviour("convolve2d", *arguments, **options)
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *CALLS,
+        ("convolve2d", {}),
+        ("convolve2d", {"fillvalue": 2}),
+        ("correlate2d", {"fillvalue": 2}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("mode", ["full", "same", "valid"])
+def test_empty_and_crossed_shapes(name, options, mode):
+    shapes = list(itertools.product([0, 1, 3], repeat=2))
+    for x, h in itertools.product(shapes, repeat=2):
+        assert_same_behaviour(name, random(x), random(h, seed=1), mode, **options)
+
+
+@pytest.mark.parametrize("name", ["convolve2d", "correlate2d"])
+def test_an_empty_image_gives_sums_of_the_fill(name):
+    for h, fill in ([[200, 100], [3, 4]], 2), ([[1j, 2], [3, 4]], 2j), ([[np.inf, 1], [1, 1]], 0):
+        h = np.array(h, "uint8" if fill == 2 else None)
+        assert_same_behaviour(name, np.zeros((0, 3), h.dtype), h, fillvalue=fill)
+    for boundary in "wrap", "symm":  # SciPy divides by zero here, which ends the process.
+        with pytest.raises(ValueError, match=r"in1 has shape \(0, 3\).*boundary='fill'"):
+            getattr(signal, name)(np.zeros((0, 3)), np.ones((3, 3)), boundary=boundary)
+
+
 @pytest.mark.parametrize("mode", ["full", "same", "valid"])
 def test_lags_name_the_outputs_of_correlate(mode):
     for n, k in itertools.product(range(1, 7), repeat=2):

@@ -48,18 +48,20 @@ class Output(NamedTuple):
         return copy_to_out(y, self.array)
 
 
-def as_output(output: Any, x: NDArray[Any], is_complex: bool = False) -> Output:
+def as_output(output: Any, x: NDArray[Any], is_complex: bool = False, depth: int = 1) -> Output:
     """Check the argument `output`, which is None, a dtype, the name of a dtype, or an array.
 
     None stands for the dtype of x. If `is_complex`, None or a real dtype is promoted to a complex
     dtype. A name or an array is never promoted. As in SciPy, only some filters ask for promotion.
+
+    `depth` counts our functions between the user's code and this one, for the line of the warning.
     """
     if output is None:
         dtype = x.dtype if x.dtype.isnative else x.dtype.newbyteorder("=")
         return Output(np.promote_types(dtype, np.complex64) if is_complex else dtype)
     if isinstance(output, (type, np.dtype)):
         if is_complex and np.dtype(output).kind != "c":
-            warnings.warn("promoting specified output dtype to complex", stacklevel=4)
+            warnings.warn("promoting specified output dtype to complex", stacklevel=depth + 2)
             return Output(np.promote_types(output, np.complex64))
         return Output(np.dtype(output))
     if isinstance(output, str):
@@ -170,9 +172,11 @@ def _complex_result(
         y = np.empty(x.shape, output.dtype)
     for part, summands in (y.real, real_summands), (y.imag, imag_summands):
         apply_filters(*summands[0], Output(part.dtype, part))
+        # As in SciPy, a later summand is not rounded to less than the precision of x.
+        summand_dtype = np.promote_types(part.dtype, x.real.dtype)
         for summand in summands[1:]:
             with np.errstate(all="ignore"):
-                part += apply_filters(*summand, Output(part.dtype))
+                part += apply_filters(*summand, Output(summand_dtype))
     return output.store(y)
 
 

@@ -3,7 +3,8 @@
 `run_filters` runs on each call. It looks up a function that is bound to the filters and to the
 array's shape and dtype, and calls it. That function is usually a pipeline of the direct sums from
 `passes.py`. A single large filter is computed by transforms instead, if they are quicker. They then
-give exact integers, or meet an `rtol` that makes them as accurate as a direct sum.
+give exact integers, or meet an `rtol` that makes them as accurate as a direct sum. For a float32
+result, a large filter may be computed as for float64, and then be rounded by `rounding.py`.
 
 A filter's `kind` names the routine of SciPy that it imitates. A "1d" filter runs along one axis. A
 "mean" is a box filter, and has no weights. A "footprint" runs along any number of axes, and its
@@ -29,10 +30,16 @@ from pac_array._ndimage.passes import (
     magnitude_bound,
     passes_for,
 )
+from pac_array._ndimage.rounding import (
+    ROUNDING_NANOSECONDS,
+    Shortcut,
+    largest_sample,
+    with_certified_rounding,
+)
 from pac_array._problem import Shape
 from pac_array._separable import structure
-from pac_array._separable.pipelines import BoundPipeline, WeightedPass, bind_pipeline, shape_bucket
-from pac_array._values import rules
+from pac_array._separable.pipelines import BoundPipeline, bind_pipeline, shape_bucket
+from pac_array._values import bounds, rules
 
 # For a filter with fewer taps, transforms are not worth planning.
 MIN_TRANSFORM_TAPS = 100
@@ -48,6 +55,9 @@ MAX_CACHED_BYTES = 64 << 10
 MAX_BUCKETED_SIZE = 1 << 17
 # A `Filter` holds its weights as float64.
 _BYTES_PER_WEIGHT = 8
+# Larger samples could overflow a transform in float64.
+_LARGEST_TRANSFORMED = 1e154
+_FLOAT64 = np.dtype(np.float64)
 
 
 def run_filters(
@@ -95,56 +105,88 @@ def _bind(
     filters = tuple(f._replace(fill=fill) if f.boundary == "constant" else f for f in filters)
     passes = passes_for(filters, image)
     by_direct_sums = bind_pipeline(engine, passes, bucketed)
-    by_transforms = _bind_transforms(filters[0], passes, image) if len(filters) == 1 else None
-    if by_transforms is None:
+    if bucketed or len(filters) > 1 or not _may_take_shortcut(filters[0], image):
         return by_direct_sums
-    if x_dtype.kind != "f":  # Integer samples are always finite.
-        return by_transforms
+    direct_nanoseconds = structure.passes_cost(engine, passes)
+    if y_dtype.name == "float32" and not _is_exact(filters[0], image):
+        shortcut = _float64_shortcut(filters[0], image)
+        if shortcut.nanoseconds + ROUNDING_NANOSECONDS * math.prod(shape) > direct_nanoseconds:
+            return by_direct_sums
+        sum_magnitudes = functools.partial(_sum_magnitudes, filters[0])
+        return with_certified_rounding(shortcut, passes[0], by_direct_sums, sum_magnitudes)
+
+    shortcut = _transforms(filters[0], image)
+    if shortcut.nanoseconds > direct_nanoseconds:
+        return by_direct_sums
 
     def by_transforms_if_safe(x: Array, out: Array, workers: int | None) -> Array:
-        # This test fails for a NaN, for an inf, and for samples that could overflow a transform.
-        limit = math.sqrt(np.finfo(x.dtype).max)
-        if -limit < x.min() and x.max() < limit:
-            return by_transforms(x, out, workers)
+        if x.dtype.kind != "f" or shortcut.accepts(largest_sample(x)):  # Integers are always safe.
+            return shortcut.run(x, None, workers).astype(y_dtype, copy=False)
         return by_direct_sums(x, out, workers)
 
     return by_transforms_if_safe
 
 
-def _bind_transforms(
-    image_filter: Filter, passes: list[WeightedPass], image: ImageSpec
-) -> BoundPipeline | None:
-    """Return a function that applies a filter by transforms. It must be given only finite samples.
-
-    Return None if transforms cannot match SciPy's result, or would be slower than `passes`, which
-    are the direct sums for the same filter.
-    """
-    h = image_filter.taps()
-    if image.bucketed or np.count_nonzero(h) < MIN_TRANSFORM_TAPS:
-        return None
-    if image_filter.kind == "mean":  # The time of its pass does not grow with its length.
-        return None
-    # If samples, taps and fill are integers with small enough sums, transforms can be exact.
+def _is_exact(image_filter: Filter, image: ImageSpec) -> bool:
+    """Return whether the samples, taps and fill are integers whose sums float64 holds exactly."""
     sum_bound = integer_sum_bound(magnitude_bound(image.x_dtype), image_filter)
-    exact = sum_bound < structure.EXACT_IN_FLOAT64
-    if not exact:
-        # A rounded sum that is then truncated to an integer needs SciPy's order of terms.
-        if image.y_dtype.kind != "f":
-            return None
-        if not (np.isfinite(h).all() and math.isfinite(image_filter.fill)):
-            return None
+    return sum_bound < structure.EXACT_IN_FLOAT64
 
-    direct_sum_dtype = passes[0].spec.problem.dtype  # The precision that `passes.py` chose.
-    working_dtype = "float64" if exact else direct_sum_dtype
-    problem = image_filter.problem(image.shape, working_dtype)
+
+def _may_take_shortcut(image_filter: Filter, image: ImageSpec) -> bool:
+    """Return whether a filter is large, and another order of its terms can match SciPy's result."""
+    h = image_filter.taps()
+    # The time of a mean's pass does not grow with its length.
+    if image_filter.kind == "mean" or np.count_nonzero(h) < MIN_TRANSFORM_TAPS:
+        return False
+    if _is_exact(image_filter, image):
+        return True
+    # A rounded sum that is then truncated to an integer needs SciPy's order of terms.
+    is_finite = np.isfinite(h).all() and math.isfinite(image_filter.fill)
+    return bool(is_finite) and image.y_dtype.kind == "f"
+
+
+def _transforms(image_filter: Filter, image: ImageSpec) -> Shortcut:
+    """Return the shortcut by transforms. Its result is int64 if it is exact, and else float64."""
+    problem = image_filter.problem(image.shape, "float64")
     convolution = planned(problem, image.engine, method="auto")
-    if CERTIFYING_COST * convolution.plan.nanoseconds > structure.passes_cost(image.engine, passes):
-        return None
-    operation = as_operation(problem, exact, image.engine)
-    bound_call = rules.bind(operation, convolution)
-    h = h.astype(operation.dtype)  # That is int64 if `exact`.
-    y_dtype = image.y_dtype
-    return lambda x, out, workers: bound_call(x, h, None, workers).astype(y_dtype, copy=False)
+    operation = as_operation(problem, _is_exact(image_filter, image), image.engine)
+    bound_call = functools.cache(lambda: rules.bind(operation, convolution))  # It may go unused.
+    taps = image_filter.taps()
+    h = taps.astype(operation.dtype)
+    # The layer for `rtol` sums some outputs directly, so their error counts too.
+    error = bounds.transform_error(convolution.plan) * math.hypot(*taps.ravel().tolist())
+    return Shortcut(
+        run=lambda x, out, workers: bound_call()(x, h, None, workers),
+        nanoseconds=CERTIFYING_COST * convolution.plan.nanoseconds,
+        error=error + _direct_error(taps),
+        limit=_LARGEST_TRANSFORMED,
+    )
+
+
+def _float64_shortcut(image_filter: Filter, image: ImageSpec) -> Shortcut:
+    """Return the quicker way to a float64 result: transforms, or passes such as the factors'."""
+    passes = passes_for((image_filter,), image._replace(y_dtype=_FLOAT64))
+    nanoseconds = structure.passes_cost(image.engine, passes)
+    transforms = _transforms(image_filter, image)
+    if transforms.nanoseconds < nanoseconds:
+        return transforms
+    error = _direct_error(image_filter.taps())
+    return Shortcut(bind_pipeline(image.engine, passes), nanoseconds, error)
+
+
+@np.errstate(all="ignore")
+def _direct_error(h: Array) -> float:
+    """Return the `Shortcut.error` of float64 passes: an epsilon for each tap along each axis."""
+    epsilons = sum(h.shape) + structure.TOTAL_EPSILONS
+    return float(epsilons * np.finfo(float).eps * np.abs(h).sum())
+
+
+def _sum_magnitudes(image_filter: Filter, x: Array) -> Array:
+    """Return, in float64, the sum of the magnitudes of the terms of each output."""
+    magnitudes = image_filter.with_weights(np.abs(np.frombuffer(image_filter.weights)))
+    fill = abs(image_filter.fill)
+    return run_filters(np.abs(x, dtype=float), (magnitudes,), fill, _FLOAT64, out=None)
 
 
 _bind_cached = functools.lru_cache(maxsize=128)(_bind)

@@ -108,20 +108,25 @@ def gaussians(
 def _gaussian_weights(sigma: float, order: int, radius: int) -> Any:
     """Sample a derivative of the Gaussian g(t) = exp(-t^2 / (2 sigma^2)), scaled so g sums to 1.
 
-    The n-th derivative is p[n](t) g(t). The polynomials follow Hermite's recurrence:
+    The n-th derivative is p[n](t) g(t), for the polynomials
 
-        p[0] = 1,    p[n + 1] = -(t p[n] + n p[n - 1]) / sigma^2
+        p[0] = 1,    p[n + 1] = p[n]' - t p[n] / sigma^2
 
-    t runs downwards, from `radius` to `-radius`, because the weights are those of a correlation.
+    That step is a matrix on their coefficients. SciPy evaluates them by the same products, so the
+    weights have the same bits, which show in an output whose terms cancel.
     """
-    t = np.arange(radius, -radius - 1, -1.0)
+    t = np.arange(-radius, radius + 1.0)
     variance = sigma * sigma
     g = np.exp(-0.5 / variance * t**2)
-    previous: Any = 0.0
-    p: Any = 1.0
-    for n in range(order):
-        previous, p = p, -(t * p + n * previous) / variance
-    return p * (g / g.sum())
+    g /= g.sum()
+    if order:
+        powers = np.arange(order + 1)
+        step = np.diag(powers[1:], 1) + np.diag(np.ones(order) / -variance, -1)
+        coefficients = np.eye(order + 1)[0]
+        for _ in range(order):
+            coefficients = step.dot(coefficients)
+        g *= (t[:, None] ** powers).dot(coefficients)
+    return g[::-1]  # The weights are those of a correlation.
 
 
 def _centred(ndim: int, axis: Any, weights: Any, mode: Any) -> Filter:

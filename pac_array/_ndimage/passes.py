@@ -1,9 +1,13 @@
 """Turning image filters into the passes of a pipeline that rounds as `scipy.ndimage` does.
 
 SciPy sums each filter in float64 and stores the sum in the result's dtype, which the next filter
-then reads. An integer result is truncated, so the last bit of a sum can change it by 1. Where that
-may happen, we too add the terms in float64, and in SciPy's order. We sum in float32, which is
-faster, if the result is float32 or if every sum is an integer that float32 holds exactly.
+then reads. An integer result is truncated, so the last bit of a sum can change it by 1. A float32
+result shows the last bits of a sum whose terms cancel. For both, we too add the terms in float64,
+and in SciPy's order. We sum in float32, which is faster, only if every sum is an integer that
+float32 holds exactly.
+
+Means are the exception. SciPy keeps a running sum along each row, which carries a NaN or the
+rounding error of a huge sample to the end of the row. We sum each window from its own samples.
 
 A filter's *working* dtype is that of its sums, and `stored` is the dtype of its result. A filter's
 `kind` is "1d", "mean" (a box filter) or "footprint" (any number of axes, and no term for a zero
@@ -26,11 +30,10 @@ from pac_array._separable.structure import EXACT_IN_FLOAT32, EXACT_IN_FLOAT64
 
 # The `rtol` that transforms or separable passes must meet to replace a direct sum, for each dtype
 # of the arithmetic. An output's error is measured against the sum of the magnitudes of its terms.
+# Only `signal.convolve2d` rounds sums in float32, as SciPy's does.
 RTOL = {"float32": 5e-7, "float64": 1e-12}
-# A 1-D filter or a mean with more taps is summed in float64. In float32 it would err by over 1e-6.
-MAX_FLOAT32_TAPS = 512
-# The largest relative change to a tap in `_round_keeping_sum`: a few roundings of float32.
-MAX_TAP_CORRECTION = 2.0**-22
+# Two mirrored weights that differ by more than this fraction never count as equal.
+MIRROR_RTOL = RTOL["float64"] / 2
 
 
 class ImageSpec(NamedTuple):
@@ -46,6 +49,9 @@ class ImageSpec(NamedTuple):
 
 def passes_for(filters: tuple[Filter, ...], image: ImageSpec) -> list[WeightedPass]:
     """Return the passes that apply `filters` one after another."""
+    is_float32 = image.y_dtype.name == "float32"
+    if is_float32 and filters[0].kind == "mean":  # Means are never mixed with other filters.
+        return _float32_means(filters, image.shape)
     # SciPy wraps integers around after each filter. Wrapping commutes with sums of integer
     # products, so if all sums are exact in float32, only the last pass has to wrap. The arrays
     # between the passes then stay in float32. This fails for a mean, which divides.
@@ -57,10 +63,10 @@ def passes_for(filters: tuple[Filter, ...], image: ImageSpec) -> list[WeightedPa
     for index, image_filter in enumerate(filters):
         h = image_filter.taps()
         sum_bound = integer_sum_bound(magnitude_bound(input_dtype), image_filter)
-        if stays_in_float32:
-            working_dtype = "float32"
-        else:
-            working_dtype = _working_dtype(image_filter, h, sum_bound, input_dtype, image.y_dtype)
+        # Even if its sum is exact, a mean would round in float32 when it divides.
+        is_float_mean = image_filter.kind == "mean" and image.y_dtype.kind == "f"
+        fits_float32 = stays_in_float32 or (sum_bound < EXACT_IN_FLOAT32 and not is_float_mean)
+        working_dtype = "float32" if fits_float32 else "float64"
         is_last = index == len(filters) - 1
         stored = "float32" if stays_in_float32 and not is_last else image.y_dtype.name
         problem = image_filter.problem(image.shape, working_dtype)
@@ -71,8 +77,8 @@ def passes_for(filters: tuple[Filter, ...], image: ImageSpec) -> list[WeightedPa
         elif image_filter.kind == "1d":
             finite_input = input_dtype.kind != "f" and math.isfinite(image_filter.fill)
             passes.append(_pass_1d(problem, stored, h, finite_input))
-        elif exact or image.y_dtype.kind == "f":
-            # A footprint, none of whose sums is both rounded and truncated. So any order of terms
+        elif exact or image.y_dtype.name == "float64":
+            # A footprint whose sums are exact, or are stored as they are. So any order of terms
             # will do, and h may be split into factors.
             operation = as_operation(problem, exact, image.engine)
             passes += structure.quickest_passes(operation, stored, h, skip_zeros=True)
@@ -111,27 +117,22 @@ def integer_sum_bound(sample_bound: float, image_filter: Filter) -> float:
     return max(sample_bound, abs(image_filter.fill)) * gain
 
 
-def _working_dtype(
-    image_filter: Filter,
-    h: Array,
-    sum_bound: float,
-    input_dtype: np.dtype[Any],
-    y_dtype: np.dtype[Any],
-) -> str:
-    """Return the dtype to sum one filter in, given its taps and its `integer_sum_bound`."""
-    # Even if its sum is exact, a mean would round in float32 when it divides. (A dtype's `char` is
-    # "d" for float64 and "f" for float32, in either byte order.)
-    is_float64_mean = image_filter.kind == "mean" and y_dtype.char == "d"
-    if sum_bound < EXACT_IN_FLOAT32 and not is_float64_mean:
-        return "float32"
-    if y_dtype.char != "f" or not np.can_cast(input_dtype, np.float32):
-        return "float64"
-    # From here on the result is float32, and float32 holds the samples.
-    if image_filter.kind != "footprint" and h.size > MAX_FLOAT32_TAPS:
-        return "float64"
-    largest_constant = max(np.abs(h).sum(), abs(image_filter.fill))
-    overflows_float32 = np.finfo(np.float32).max < largest_constant < math.inf
-    return "float64" if overflows_float32 else "float32"
+def _float32_means(means: tuple[Filter, ...], shape: Shape) -> list[WeightedPass]:
+    """Return passes that add up a whole box in float64, and divide and round only at the end.
+
+    Sums of float32 samples are exact in float64, unless their magnitudes differ by a factor of
+    millions. So the result is the float32 nearest to the mean, and SciPy's cannot be nearer.
+    """
+    passes = []
+    count = 1  # The samples that the earlier passes have added up.
+    for index, mean in enumerate(means):
+        problem = mean._replace(fill=count * mean.fill).problem(shape, "float64")
+        count *= problem.taps
+        if index < len(means) - 1:
+            passes.append(structure.box_pass(problem, "float64", divisor=1))
+        else:
+            passes.append(structure.box_pass(problem, "float32", divisor=count))
+    return passes
 
 
 def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> WeightedPass:
@@ -140,7 +141,7 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
     If the weights are symmetric or antisymmetric, SciPy first adds or subtracts each pair of
     mirrored samples, and multiplies afterwards. That gives a flat signal a slope of exactly zero,
     and keeps a symmetric signal symmetric. In float64 the pass follows SciPy term by term. In
-    float32 it pairs samples only for antisymmetric weights. A pass of kind "even" adds the pairs,
+    float32 the sums are exact, so the quickest pass will do. A pass of kind "even" adds the pairs,
     and one of kind "odd" subtracts them. A "sparse" pass takes its terms singly, in a given order.
 
     `finite_input` promises that no sample is an inf or a NaN, so a zero weight adds nothing.
@@ -151,18 +152,15 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
         return structure.sparse_pass(problem, stored, h)
 
     middle = h.size // 2
-    has_middle = h.size % 2 == 1
-    left = weights[:middle]
-    mirrored_right = weights[:middle:-1]
     # `order` lists the positions of the window in the order in which SciPy adds their terms. A pair
     # is listed by its left position.
     order = (middle, *range(middle))
-    if has_middle and middle > 0 and (left == -mirrored_right).all():
-        direct_sum = Pass(problem, stored, "odd", order)
-    elif in_float32:  # The sum of two samples could overflow float32, though not SciPy's float64.
-        return WeightedPass(Pass(problem, stored, "dense"), _round_keeping_sum(h))
-    elif has_middle and (left == mirrored_right).all():
+    if not in_float32 and _is_mirrored(weights, 1, stored):
         direct_sum = Pass(problem, stored, "even", order)
+    elif middle > 0 and _is_mirrored(weights, -1, stored):
+        direct_sum = Pass(problem, stored, "odd", order)
+    elif in_float32:
+        return WeightedPass(Pass(problem, stored, "dense"), h)
     else:  # With no symmetry, SciPy starts from the last weight.
         last = h.size - 1
         order = (last, *range(last))
@@ -170,20 +168,19 @@ def _pass_1d(problem: Problem, stored: str, h: Array, finite_input: bool) -> Wei
     return WeightedPass(direct_sum, weights[list(order)])
 
 
-def _round_keeping_sum(h: Array) -> Array:
-    """Round the taps to float32, so that their sum changes as little as it can.
+@np.errstate(all="ignore")
+def _is_mirrored(weights: Array, sign: int, stored: str) -> bool:
+    """Return whether there is a middle weight, and the others equal `sign` times their images.
 
-    This is error feedback. The taps are rounded from the largest to the smallest, and each makes up
-    for the error so far, by at most `MAX_TAP_CORRECTION` of its own magnitude.
+    SciPy lets the two differ by an epsilon, however small they are, and then uses the left one for
+    both. We do so only within `MIRROR_RTOL`: of the largest weight if the result is float32, and
+    otherwise of the weight itself.
     """
-    rounded = h.astype(np.float32)
-    if not np.isfinite(rounded).all():
-        return rounded
-    shortfall = 0.0
-    for index in np.argsort(-np.abs(h), axis=None):
-        tap = float(h.flat[index])
-        limit = MAX_TAP_CORRECTION * abs(tap)
-        correction = min(max(shortfall, -limit), limit)
-        rounded.flat[index] = tap + correction
-        shortfall += tap - float(rounded.flat[index])
-    return rounded
+    if weights.size % 2 == 0:
+        return False
+    middle = weights.size // 2
+    left = weights[:middle]
+    images = sign * weights[:middle:-1]
+    scale = np.abs(weights).max() if stored == "float32" else np.abs(left)
+    tolerance = np.minimum(np.finfo(float).eps, MIRROR_RTOL * scale)
+    return bool(((left == images) | (np.abs(left - images) <= tolerance)).all())

@@ -15,7 +15,6 @@ from pac_array import ndimage
 from pac_array._api.checks.boundaries import NDIMAGE_BOUNDARIES
 from pac_array._engines.simd.runtime import calls
 from pac_array._ndimage import images
-from pac_array._planner import pipelines
 from tests.support.checker import assert_own_terms, random
 from tests.support.layouts import LAYOUTS
 from tests.support.measures import peak_bytes
@@ -138,17 +137,6 @@ def draw_call(rng):
         sizes = SIZES.get(name, (0, 0.6, 1, 3))
         first = 0.8 if name.endswith("magnitude") else [any_of(*sizes) for _ in range(count)]
     return name, (x,) if name == "laplace" else (x, first), options
-
-
-@pytest.fixture
-def small_bands(monkeypatch):
-    """Plan small arrays with no shape bucket, in many bands and on several threads."""
-    monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", 0)
-    monkeypatch.setattr(pipelines, "BAND_BYTES", 3000)
-    monkeypatch.setattr(calls, "THREAD_NANOSECONDS", 20_000)
-    pac_array.clear_caches()
-    yield
-    pac_array.clear_caches()
 
 
 def assert_random_calls(seeds):
@@ -346,6 +334,19 @@ def test_a_bad_argument_raises_the_same_error_type_as_scipy(name, arguments, opt
         getattr(ndimage, name)(*arguments, **options)
 
 
-def test_a_real_output_dtype_is_promoted_for_complex_data():
-    with pytest.warns(UserWarning, match="promoting"):
-        assert ndimage.uniform_filter(X + 1j, output=np.float32).dtype == np.complex64
+@pytest.mark.parametrize(
+    ("name", "argument"),
+    [
+        ("uniform_filter", 3),
+        ("uniform_filter1d", 3),
+        ("gaussian_filter1d", 1),
+        ("correlate", X),
+        ("convolve", 1j * X),
+        ("correlate1d", [1j]),
+        ("convolve1d", [1]),
+    ],
+)
+def test_a_real_output_dtype_is_promoted_for_complex_data(name, argument):
+    with pytest.warns(UserWarning, match="promoting") as caught:
+        assert getattr(ndimage, name)(X + 1j, argument, output=np.float32).dtype == np.complex64
+    assert [warning.filename for warning in caught] == [__file__]
