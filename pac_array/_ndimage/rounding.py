@@ -112,8 +112,8 @@ def _sum_outputs(x: Array, direct_sum: WeightedPass, indices: Array) -> Array:
     padded = extended(x, problem, problem.fill)
     samples = padded.ravel()
     # The flat index in `padded` of each output's window, and the offset of each listed sample.
-    outputs: Array = np.unravel_index(indices, problem.y_shape)
-    corners = np.ravel_multi_index(outputs, padded.shape)
+    outputs = np.unravel_index(indices, problem.y_shape)
+    corners: Array = np.ravel_multi_index(outputs, padded.shape)
     coordinates = np.unravel_index(spec.sample_positions, problem.h_shape)
     offsets = np.ravel_multi_index(coordinates, padded.shape)
 

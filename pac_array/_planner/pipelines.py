@@ -4,6 +4,7 @@ The cost of a pass is counted in taps: the length of the dense filter that would
 `_plan/pipelines.py` defines the kinds of pass: "dense", "box", and those that list their samples.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -13,26 +14,37 @@ import numpy as np
 
 from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan.limits import DIRECT_ROWS
-from pac_array._plan.pipelines import Band, Pass, Pipeline
+from pac_array._plan.pipelines import MIRROR_SIGNS, Band, Pass, PassKind, Pipeline
+from pac_array._plan.plan import Plan
 from pac_array._planner.costs.model import CostModel
 from pac_array._planner.costs.simd import ROW_VECTORS, row_sum_cost, streaming_cost
-from pac_array._planner.direct import direct_plan
+from pac_array._planner.direct import _plan_with_row_axis, direct_plan
 from pac_array._planner.tilings import is_batch
 from pac_array._problem import Problem
 
 # A band of this size stays in the second-level cache, or nearly. Smaller bands would be more
 # numerous, and each costs some microseconds of Python.
 BAND_BYTES = 512 << 10
+CACHE_LINE_BYTES = 64
 # In sizing a band, an element of a narrower dtype counts as this many bytes.
 LEAST_ITEM_BYTES = 4
+# With a multiple of this many rows in a band, an even or odd pass has whole register blocks down
+# the columns, and whole vectors in a transposed tile.
+PAIRED_ROWS = 24
 # A box filter of any length takes as long as this many taps.
 BOX_TAPS = 10
 # The reading and writing of any pass take as long as this many taps.
 PASS_TAPS = 4
 # A pass that lists its samples shares no loads between outputs, so a sample costs this many taps.
 SPARSE_SAMPLE_TAPS = 1.5
+# A sample of an even or odd pass shares its multiplication with another, and costs this many.
+PAIRED_SAMPLE_TAPS = 0.75
 # Such a pass may still stage its whole window. Each sample of the window costs this many taps.
 STAGED_SAMPLE_TAPS = 0.01
+# Along a row, the loads of an even or odd pass straddle cache lines. With this many taps, a pass
+# into float32 gains 7 % by transposing its tiles, if it has this many rows to fill vectors with.
+MIN_TRANSPOSED_TAPS = 41
+MIN_TRANSPOSED_ROWS = 32
 
 
 def taps_cost(problem: Problem, model: CostModel, taps: float) -> float:
@@ -51,10 +63,8 @@ def pipeline_cost(passes: Sequence[Pass], model: CostModel) -> float:
 def _equivalent_taps(pass_: Pass) -> float:
     """Return the length of the dense filter whose sums would take as long as those of a pass."""
     if pass_.positions:  # It lists its samples. `problem.taps` is the size of its whole window.
-        return (
-            SPARSE_SAMPLE_TAPS * len(pass_.sample_positions)
-            + STAGED_SAMPLE_TAPS * pass_.problem.taps
-        )
+        sample_taps = PAIRED_SAMPLE_TAPS if pass_.kind in MIRROR_SIGNS else SPARSE_SAMPLE_TAPS
+        return sample_taps * len(pass_.sample_positions) + STAGED_SAMPLE_TAPS * pass_.problem.taps
     if pass_.kind == "box":
         return BOX_TAPS
     return pass_.problem.taps
@@ -71,7 +81,7 @@ def plan_pipeline(passes: tuple[Pass, ...], model: CostModel, banded: bool) -> P
         [slice(start, min(start + side, length)) for start in range(0, length, side)]
         for length, side in zip(y_shape, band_shape, strict=True)
     ]
-    cached_plan = functools.cache(direct_plan)  # Most bands have the same problems.
+    cached_plan = functools.cache(_pass_plan)  # Most bands have the same problems.
     bands = []
     for y_box in itertools.product(*slices_by_axis):
         # Go backwards: the samples that a pass reads are the outputs needed from the pass before.
@@ -79,13 +89,47 @@ def plan_pipeline(passes: tuple[Pass, ...], model: CostModel, banded: bool) -> P
         plans = []
         for pass_ in reversed(passes):
             band_problem, needed, _ = pass_.problem.cropped(needed)  # The boxes of x and of h.
-            box_filter = pass_.kind == "box"
-            plans.append(cached_plan(band_problem, model, box_filter))
+            plans.append(cached_plan(band_problem, model, pass_.kind, pass_.result_dtype))
         plans.reverse()
         x_corner = tuple([interval.start for interval in needed])
         y_corner = tuple([interval.start for interval in y_box])
         bands.append(Band(tuple(plans), x_corner, y_corner))
     return Pipeline(passes, bands, pipeline_cost(passes, model))
+
+
+def _pass_plan(problem: Problem, model: CostModel, kind: PassKind, result_dtype: str) -> Plan:
+    """Return the plan of one pass over one band."""
+    ndim = len(problem.axes)
+    is_transposed = (
+        kind in MIRROR_SIGNS
+        and result_dtype == "float32"
+        and problem.h_shape[-1] >= MIN_TRANSPOSED_TAPS
+        and ndim > 1
+        and problem.y_shape[-2] >= MIN_TRANSPOSED_ROWS
+    )
+    if is_transposed:
+        all_axes = list(range(ndim))
+        return _plan_with_row_axis(problem, model, all_axes, ndim - 2, channels=1, box_filter=False)
+    plan = direct_plan(problem, model, box_filter=kind == "box")
+    return _with_odd_pitch(plan) if kind in MIRROR_SIGNS else plan
+
+
+def _with_odd_pitch(plan: Plan) -> Plan:
+    """Lengthen the rows of a filter that runs down the columns, to an odd number of cache lines.
+
+    The rows of a staged window then fall into different sets of the cache. Otherwise they evict one
+    another, and a Gaussian of 65 taps on a colour image takes a quarter longer.
+    """
+    row = plan.inner[-1]
+    if not row.batch or row.tiles == 1:
+        return plan
+    # The planner divides a long row into whole register blocks, of an even number of lines.
+    item_bytes = np.dtype(plan.problem.dtype).itemsize * plan.line.channels
+    step = row.step + CACHE_LINE_BYTES // math.gcd(CACHE_LINE_BYTES, item_bytes)
+    tiles = ceil_div(plan.problem.y_shape[row.axis], step)
+    longer = row._replace(length=step, step=step, tiles=tiles)
+    tilings = tuple(longer if tiling is row else tiling for tiling in plan.tilings)
+    return dataclasses.replace(plan, tilings=tilings)
 
 
 def _band_shape(passes: Sequence[Pass]) -> list[int]:
@@ -117,13 +161,16 @@ def _band_length(passes: Sequence[Pass], index: int, fitting: int) -> int:
         if pass_.problem.boundary == "wrap" and not is_batch(pass_.problem.axes[index]):
             return outputs  # This pass needs both ends of the result of the pass before.
     all_taps = 0
-    # The kernels take rows in groups: of `DIRECT_ROWS`, or of the length of a box filter.
+    # The kernels take rows in groups: of `DIRECT_ROWS`, of the length of a box filter, or of
+    # `PAIRED_ROWS`.
     multiple = DIRECT_ROWS
     for pass_ in passes:
         taps = pass_.problem.axes[index].taps
         all_taps += taps
         if pass_.kind == "box":
             multiple = max(multiple, taps)
+        elif pass_.kind in MIRROR_SIGNS and taps > 1:
+            multiple = PAIRED_ROWS
     # Neighbouring bands both read the samples where their windows overlap, so a band is not made
     # much shorter than the filters.
     longest = max(fitting, all_taps // 2)

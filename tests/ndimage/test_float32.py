@@ -214,6 +214,19 @@ def test_large_filters_by_shortcuts(engine, transforms_cost, monkeypatch):
     pac_array.clear_caches()
 
 
+@pytest.mark.parametrize("shape", [(131, 1403), (70, 701, 3)])
+@pytest.mark.parametrize("sigma", [0.5, 2.3, 6])
+def test_wide_images_and_long_gaussians(shape, sigma):
+    """These reach the kernels that read float32 in place, divided rows, and transposed tiles."""
+    rng = np.random.default_rng(int(sigma))
+    x = (1e4 + rng.standard_normal(shape)).astype(np.float32)
+    for order, cval in ((0, 2), 0.1), ((1, 1), 2):
+        assert_meets_rule(
+            "gaussian_filter", x, sigma, order, mode="constant", cval=cval, axes=(0, 1)
+        )
+    assert_meets_rule("gaussian_filter", x[::-1, ::-1], sigma, axes=(1, 0))
+
+
 @pytest.mark.parametrize("shape", [(30, 30), (400, 400)])
 @pytest.mark.parametrize("value", [1, 255, LOWEST])
 def test_a_flat_image_keeps_its_value(shape, value):

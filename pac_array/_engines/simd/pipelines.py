@@ -14,8 +14,9 @@ from pac_array._arrays.library import Array
 from pac_array._cache import BoundedDict
 from pac_array._engines.interface import PreparedFilter
 from pac_array._engines.simd.access.conversion import can_convert
-from pac_array._engines.simd.access.views import Layout
-from pac_array._engines.simd.direct.tile import WindowTerms, direct_tile
+from pac_array._engines.simd.access.views import Layout, ViewTables
+from pac_array._engines.simd.direct.tile import DirectTile, WindowTerms, direct_tile
+from pac_array._engines.simd.direct.widths import NEITHER, Narrow
 from pac_array._engines.simd.jit.builder import CACHE_LINE
 from pac_array._engines.simd.jit.target import current_target
 from pac_array._engines.simd.job import MAX_JOBS, BoundArrays, Job, direct_job
@@ -37,6 +38,7 @@ SMALL_BUFFER_BYTES = 4 << 20
 
 # The memory that a pass reads or writes.
 _X, _Y, _BUFFER = range(3)
+_FLOAT32 = np.dtype(np.float32)
 
 
 class _BandPass(NamedTuple):
@@ -163,7 +165,22 @@ class SimdPipeline:
         if result.dtype.kind in "iu":
             # The mode also governs the converter that writes a result, which would otherwise round.
             result = result._replace(read_mode="truncated")
-        return direct_job(self._target, plan, tile, source, result)
+        job = direct_job(self._target, plan, tile, source, result)
+        return self._with_narrow_views(job, plan, tile, source, result) if any(tile.narrow) else job
+
+    def _with_narrow_views(
+        self, job: Job, plan: Plan, tile: DirectTile, source: Layout, result: Layout
+    ) -> Job:
+        """Return a job whose kernel gets its narrow arrays as float32, and so often in place."""
+        binding, axes, (x_view, h_view, y_view) = job.arrays
+        if tile.narrow.x:
+            x_view = ViewTables(self._target, plan, "x", source, _FLOAT32, tile, plan.loops)
+            binding = binding._replace(x_view=x_view.table.address)
+        if tile.narrow.y:
+            y_view = ViewTables(self._target, plan, "y", result, _FLOAT32, tile, plan.loops)
+            binding = binding._replace(y_view=y_view.table.address)
+        arrays = BoundArrays(binding, axes, [x_view, h_view, y_view])
+        return Job(tile, arrays, plan.tiles, plan.nanoseconds)
 
     def _bind_smaller(self, x: Array, y: Array) -> _BoundBands:
         """Bind arrays that are smaller than the shape bucket that the pipeline was planned for.
@@ -212,11 +229,17 @@ def _window_terms(pass_: Pass, plan: Plan, source: Layout, result: Layout) -> Wi
     # `plan.inner`.
     positions = np.unravel_index(np.array(pass_.sample_positions, int), pass_.problem.h_shape)
     along_tile_axes = [positions[tiling.axis].tolist() for tiling in plan.inner]
-    # A kernel prefetches as if the arrays had the dtype of its arithmetic. If an array has a
-    # narrower dtype, that is too many bytes, and prefetching slows the pass by 10 %.
+    may_be_narrow = NEITHER
+    if pass_.problem.dtype == "float64" and pass_.positions:
+        with np.errstate(over="ignore"):
+            holds_fill = float(np.float32(pass_.problem.fill.real)) == pass_.problem.fill
+        may_be_narrow = Narrow(source.dtype == _FLOAT32 and holds_fill, result.dtype == _FLOAT32)
+    # A kernel prefetches as if a staged array had the dtype of its arithmetic. If the array has a
+    # narrower dtype, that is too many bytes, and prefetching slows the pass by 10 %. A kernel that
+    # writes a narrow y in place still gains.
     narrowest = min(source.dtype.itemsize, result.dtype.itemsize)
-    prefetching = narrowest >= np.dtype(pass_.problem.dtype).itemsize
-    return WindowTerms(pass_.kind, along_tile_axes, prefetching)
+    prefetching = narrowest >= np.dtype(pass_.problem.dtype).itemsize or may_be_narrow.y
+    return WindowTerms(pass_.kind, along_tile_axes, prefetching, may_be_narrow)
 
 
 def _shrunk(job: Job, plan: Plan, shape: Shape, x_strides: Shape, y_strides: Shape) -> Job:

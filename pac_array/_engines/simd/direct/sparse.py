@@ -11,22 +11,27 @@ Outputs lie in the lanes. They are computed one *register block* at a time, whic
 outputs whose sums stay in registers.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from pac_array._engines.simd.direct import widths
 from pac_array._engines.simd.direct.accumulators import AccumulatorRow
 from pac_array._engines.simd.direct.summation import register_blocks, summation_at, vector_offsets
-from pac_array._engines.simd.jit.builder import WORD, Int
+from pac_array._engines.simd.jit.builder import INT, WORD, Int, Record
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat
 
 
 @compiled
-def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> Kernel:
+def sum_sparse(
+    format: VectorFormat, height: int, vectors: int, mirror: int, narrow_y: bool = False
+) -> Kernel:
     """Emit a kernel that adds the terms in the order of the list.
 
     `mirror` is 0 for "sparse", 1 for "even" and -1 for "odd". The register block is `height` rows
-    by `vectors` vectors. The kernel takes a `Summation`, and does not test for infs or NaNs.
+    by `vectors` vectors. The kernel takes a `Summation`, and does not test for infs or NaNs. With
+    `narrow_y`, it rounds sums of float64 to a y of float32.
     """
     k = Kernel(format, 1)
     summation, samples, _ = summation_at(k, k.arguments[0])
@@ -35,10 +40,11 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
     taps = summation.taps
     x_pitch = samples.pitch  # The bytes from one row of x to the next.
     samples_per_term = 2 if mirror else 1
+    folder = Folder(k, summation, mirror) if mirror else None
     later_terms = (summation.sparse_samples - 1) // samples_per_term
 
     # `window` is the address of the register block's first sample, and `y_rows` those of its rows.
-    with register_blocks(k, height, vectors) as (window, y_rows):
+    with register_blocks(k, height, vectors, widths.Narrow(y=narrow_y)) as (window, y_rows):
         rows = [AccumulatorRow(k, offsets) for _ in y_rows]
         window = k.freeze(window)
 
@@ -49,11 +55,13 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
                 starts = [k.freeze(start) for start in starts]
                 totals = []
                 for offset, total in zip(offsets, row.get(), strict=True):
-                    x = _read_folded(k, starts, offset, mirror)
+                    x = k.read_real_pinned(starts[0] + offset)
+                    if folder and not is_first:
+                        x = folder.fold(x, k.read_real(starts[1] + offset))
                     if is_first:
                         totals.append(k.builder.fmul(x, weight))
                     else:
-                        totals.append(_add_product(k, total, x, weight))
+                        totals.append(add_product(k, total, x, weight))
                 row.set(totals)
                 starts = [start + x_pitch for start in starts]
 
@@ -66,27 +74,44 @@ def sum_sparse(format: VectorFormat, height: int, vectors: int, mirror: int) -> 
             weight = k.broadcast_real(taps + (1 + term) * k.real_bytes)
             add_term(weight, entries, is_first=False)
         for row, y_row in zip(rows, y_rows, strict=True):
-            row.write(y_row, row.get())
+            for offset, total in zip(offsets, row.get(), strict=True):
+                widths.write(k, y_row + widths.array_bytes(offset, narrow_y), total, narrow_y)
     return k
 
 
-def _read_folded(k: Kernel, starts: Sequence[Int], offset: Int | int, mirror: int) -> Any:
-    """Load a vector `offset` bytes after each of the one or two addresses in `starts`.
+class Folder:
+    """Emits ``x + mirror * partner`` for a sample and its mirror image. `mirror` is 1 or -1.
 
-    Return that vector if there is one, and ``first + mirror * second`` if there are two.
+    A term takes two additions and one multiplication, so a core's adders are busier than its
+    multipliers. Half of the folds are therefore multiply-adds by 1 or -1, which give the same bits.
     """
-    x = k.read_real_pinned(starts[0] + offset)
-    if len(starts) == 1:
-        return x
-    partner = k.read_real(starts[1] + offset)
-    return k.builder.fadd(x, partner) if mirror > 0 else k.builder.fsub(x, partner)
+
+    def __init__(self, k: Kernel, summation: Record, mirror: int) -> None:
+        self._k = k
+        self._mirror = mirror
+        # A plane has at least one row. Given a constant, LLVM would make an addition again.
+        sign = k.builder.sitofp((summation.rows.at_most(1) * mirror).value, k.scalar)
+        in_lane_0 = k.builder.insert_element(k.vector(None), sign, INT(0))
+        self._sign = k.shuffle(in_lane_0, in_lane_0, [0] * k.lanes)
+        self._turns = itertools.cycle(range(4))
+
+    def fold(self, x: Any, partner: Any) -> Any:
+        """Return the folded vector.
+
+        A multiply-add overwrites an operand. Of four rows, `pairs_down.py` has no more use for the
+        first `x` and the last `partner`, so the first and the last fold of every four take one.
+        """
+        k = self._k
+        if next(self._turns) in (0, 3):
+            return k.multiply_add(partner, self._sign, x)
+        return k.builder.fadd(x, partner) if self._mirror > 0 else k.builder.fsub(x, partner)
 
 
-def _add_product(k: Kernel, total: Any, x: Any, weight: Any) -> Any:
+def add_product(k: Kernel, total: Any, x: Any, weight: Any) -> Any:
     """Return ``total + x * weight``, as a fused multiply-add only in single precision.
 
-    Unfused, doubles round as they do in SciPy's loop. An image filter that truncates its result to
-    integers then gives the same integers as SciPy.
+    Unfused, doubles round as they do in SciPy's loop. An image filter then gives the same
+    integers as SciPy, and the same float32 values even where its terms cancel.
     """
     if k.real_bytes == 8:
         return k.builder.fadd(total, k.builder.fmul(x, weight))

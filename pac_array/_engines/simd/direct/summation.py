@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pac_array._engines.simd.direct.records import Summation
+from pac_array._engines.simd.direct.widths import NEITHER, Narrow, array_bytes
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record
 from pac_array._engines.simd.jit.vectors import Kernel
 from pac_array._engines.simd.runtime.records import Patch
@@ -71,8 +72,16 @@ def shortest_row_bytes(vector_bytes: int, vectors: int) -> int:
     return max(vectors - 1, 1) * vector_bytes
 
 
+def row_bytes_of(summation: Record, narrow: Narrow) -> Int:
+    """Return the length of a row in the bytes of the arithmetic. The driver counts those of x."""
+    row_bytes: Int = summation.row_bytes
+    return row_bytes * 2 if narrow.x else row_bytes
+
+
 @contextlib.contextmanager
-def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int, list[Int]]]:
+def register_blocks(
+    k: Kernel, height: int, vectors: int, narrow: Narrow = NEITHER
+) -> Iterator[tuple[Int, list[Int]]]:
     """Emit the loops over the register blocks of the kernel's plane, with their prefetches.
 
     Yield the address in x where the window of the register block starts, and the address in y of
@@ -80,7 +89,7 @@ def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int,
     must have at least `height` rows, and neighbouring outputs must have neighbouring windows.
     """
     summation, samples, outputs = summation_at(k, k.arguments[0])
-    row_bytes = summation.row_bytes
+    row_bytes = row_bytes_of(summation, narrow)
     x_pitch = samples.pitch
     width_bytes = vectors * k.vector_bytes
 
@@ -89,14 +98,14 @@ def register_blocks(k: Kernel, height: int, vectors: int) -> Iterator[tuple[Int,
         k.covering_loop(row_bytes, width_bytes) as column,
     ):
 
-        def row_addresses(plane_start: Int, pitch: Int) -> list[Int]:
+        def row_addresses(plane_start: Int, pitch: Int, is_narrow: bool) -> list[Int]:
             """Locate the register block's rows, in a plane whose rows are `pitch` bytes apart."""
-            first_row = plane_start + top * pitch + column
+            first_row = plane_start + top * pitch + array_bytes(column, is_narrow)
             return list(itertools.accumulate([pitch] * (height - 1), initial=first_row))
 
         with k.when(summation.prefetching):
-            for patch in samples, outputs:
-                for address in row_addresses(patch.prefetch_start, patch.prefetch_pitch):
-                    k.prefetch(address, width_bytes)
-        window = samples.start + top * x_pitch + column
-        yield window, row_addresses(outputs.start, outputs.pitch)
+            for patch, is_narrow in zip((samples, outputs), narrow, strict=True):
+                for address in row_addresses(patch.prefetch_start, patch.prefetch_pitch, is_narrow):
+                    k.prefetch(address, array_bytes(width_bytes, is_narrow))
+        window = samples.start + top * x_pitch + array_bytes(column, narrow.x)
+        yield window, row_addresses(outputs.start, outputs.pitch, narrow.y)

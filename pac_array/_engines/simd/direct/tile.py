@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pac_array._engines.simd.access import windows
+from pac_array._engines.simd.direct import pairs_down
 from pac_array._engines.simd.direct.accumulators import ACCUMULATORS
 from pac_array._engines.simd.direct.box_along import box_along, box_radix
 from pac_array._engines.simd.direct.box_down import box_down
@@ -31,6 +32,7 @@ from pac_array._engines.simd.direct.driver import add_rows, sum_tiles
 from pac_array._engines.simd.direct.records import Stencil
 from pac_array._engines.simd.direct.sparse import sum_sparse
 from pac_array._engines.simd.direct.summation import shortest_row_bytes
+from pac_array._engines.simd.direct.widths import NEITHER, Narrow
 from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.jit.vectors import VectorFormat
@@ -71,6 +73,8 @@ class WindowTerms(NamedTuple):
     """
     prefetching: bool = True
     """Whether the kernel may prefetch, which it then does in a long call."""
+    may_be_narrow: Narrow = NEITHER
+    """The arrays that hold float32 while the sums are in float64. A kernel may convert them."""
 
 
 DENSE = WindowTerms()
@@ -131,6 +135,7 @@ class DirectTile:
         scratch_bytes    the scratch that each thread needs
         spectrum_bytes   the size of one term's taps, which stand where a transform has a spectrum
         row_bytes        the longest row of x that the kernel reads
+        narrow           the arrays that the kernel takes as float32, though `dtype` is float64
         ahead, beyond    the distances to prefetch at: see `_set_prefetch_distances`
     """
 
@@ -152,13 +157,14 @@ class DirectTile:
         self._set_terms(taps, phases)
         element = np.dtype(dtype)
         self._item_bytes = channels * element.itemsize
-        pass_kind, positions, may_prefetch = window_terms
+        pass_kind, positions, may_prefetch, may_be_narrow = window_terms
+        self.narrow = NEITHER
 
         lanes = target.vector_bytes // self._item_bytes
         row_outputs = steps[-1]
         row_taps = self._fewest_taps[-1]
         if pass_kind != "dense":
-            choice = self._structured_kernel(element, pass_kind)
+            choice = self._structured_kernel(element, pass_kind, may_be_narrow)
         elif channels == 1 and uses_dot_products(row_outputs, row_taps, lanes, self._hop):
             choice = self._dot_product_kernel(element, nanoseconds)
         else:
@@ -259,18 +265,29 @@ class DirectTile:
         min_rows = 1
         return kernel, min_rows, width
 
-    def _structured_kernel(self, element: np.dtype[Any], pass_kind: PassKind) -> _KernelChoice:
-        """Choose the kernel for a box filter, or for a sparse, even or odd one."""
+    def _structured_kernel(
+        self, element: np.dtype[Any], pass_kind: PassKind, may_be_narrow: Narrow
+    ) -> _KernelChoice:
+        """Choose the kernel for a box filter, or for a sparse, even or odd one. Set `narrow`."""
         format = _vector_format(self._target, element)
         vector_bytes = self._target.vector_bytes
         row_vectors = ceil_div(self._steps[-1] * self._item_bytes, vector_bytes)
         row_taps = self._most_taps[-1]
         height = 1
-        if pass_kind != "box":
+        tap_rows = self._most_taps[-2] if len(self._steps) > 1 else 1
+        # An even or odd filter has taps along one axis only.
+        if pass_kind in MIRROR_SIGNS and tap_rows > 1 and self._steps[-2] >= pairs_down.HEIGHT:
+            height = pairs_down.HEIGHT
+            vectors = min(row_vectors, pairs_down.MAX_VECTORS)
+            narrow_x = may_be_narrow.x and tap_rows <= pairs_down.MAX_NARROW_TAP_ROWS
+            self.narrow = may_be_narrow._replace(x=narrow_x)
+            kernel = pairs_down.pairs_down(format, vectors, MIRROR_SIGNS[pass_kind], self.narrow)
+        elif pass_kind != "box":
             height = self._register_block_height()
             vectors = even_step(row_vectors, ACCUMULATORS // 2 if height > 1 else ACCUMULATORS)
             mirror = MIRROR_SIGNS.get(pass_kind, 0)  # 1 if even, -1 if odd, and 0 if sparse.
-            kernel = sum_sparse(format, height, vectors, mirror)
+            self.narrow = may_be_narrow._replace(x=False)
+            kernel = sum_sparse(format, height, vectors, mirror, self.narrow.y)
         elif row_taps > 1:  # A box filter has taps along one axis only.
             vectors = even_step(row_vectors, ACCUMULATORS)
             kernel = box_along(format, vectors, box_radix(row_taps))
