@@ -4,6 +4,7 @@ This module runs on each call. A small image uses the pipeline of its shape buck
 for a larger shape, so binding such an image only copies the jobs' tables with other sizes.
 """
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -35,6 +36,9 @@ BAND_PASS_BYTES = 400
 # Buffers of up to this size have their own pool. Larger ones wait in the cache of `_cache.py`,
 # whose bookkeeping would cost 10 % of a small call.
 SMALL_BUFFER_BYTES = 4 << 20
+# The first-level cache holds this many lines whose addresses differ by multiples of this size.
+CACHE_WAYS = 8
+CACHE_WAY_BYTES = 4096
 
 # The memory that a pass reads or writes.
 _X, _Y, _BUFFER = range(3)
@@ -233,13 +237,27 @@ def _window_terms(pass_: Pass, plan: Plan, source: Layout, result: Layout) -> Wi
     if pass_.problem.dtype == "float64" and pass_.positions:
         with np.errstate(over="ignore"):
             holds_fill = float(np.float32(pass_.problem.fill.real)) == pass_.problem.fill
-        may_be_narrow = Narrow(source.dtype == _FLOAT32 and holds_fill, result.dtype == _FLOAT32)
+        narrow_x = source.dtype == _FLOAT32 and holds_fill and _window_stays_cached(plan, source)
+        may_be_narrow = Narrow(x=narrow_x, y=result.dtype == _FLOAT32)
     # A kernel prefetches as if a staged array had the dtype of its arithmetic. If the array has a
     # narrower dtype, that is too many bytes, and prefetching slows the pass by 10 %. A kernel that
     # writes a narrow y in place still gains.
     narrowest = min(source.dtype.itemsize, result.dtype.itemsize)
     prefetching = narrowest >= np.dtype(pass_.problem.dtype).itemsize or may_be_narrow.y
     return WindowTerms(pass_.kind, along_tile_axes, prefetching, may_be_narrow)
+
+
+def _window_stays_cached(plan: Plan, source: Layout) -> bool:
+    """Return whether the rows of a window can be read in place without evicting one another.
+
+    Rows that lie a large power of two apart share few sets of the cache. On an image of 2,048
+    columns, a Gaussian of 33 taps takes nearly twice as long in place as staged.
+    """
+    if len(plan.inner) < 2:
+        return True
+    axis = plan.inner[-2].axis
+    sets = CACHE_WAY_BYTES // math.gcd(CACHE_WAY_BYTES, source.strides[axis])
+    return plan.problem.h_shape[axis] - 1 <= CACHE_WAYS * sets
 
 
 def _shrunk(job: Job, plan: Plan, shape: Shape, x_strides: Shape, y_strides: Shape) -> Job:

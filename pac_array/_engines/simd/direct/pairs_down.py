@@ -30,7 +30,7 @@ HEIGHT = 4
 # The columns of vectors that are summed one after the other, so that a cache line is used up.
 MAX_VECTORS = 4
 # A taller filter reads each sample so often that x is better converted once, as it is staged.
-MAX_NARROW_TAP_ROWS = 41
+MAX_NARROW_TAP_ROWS = 81
 
 
 @compiled

@@ -82,8 +82,8 @@ def sum_sparse(
 class Folder:
     """Emits ``x + mirror * partner`` for a sample and its mirror image. `mirror` is 1 or -1.
 
-    A term takes two additions and one multiplication, so a core's adders are busier than its
-    multipliers. Half of the folds are therefore multiply-adds by 1 or -1, which give the same bits.
+    A term takes two additions and one multiplication, so on x86 the adders are busier than the
+    multipliers. There, half of the folds are multiply-adds by 1 or -1, which give the same bits.
     """
 
     def __init__(self, k: Kernel, summation: Record, mirror: int) -> None:
@@ -93,16 +93,15 @@ class Folder:
         sign = k.builder.sitofp((summation.rows.at_most(1) * mirror).value, k.scalar)
         in_lane_0 = k.builder.insert_element(k.vector(None), sign, INT(0))
         self._sign = k.shuffle(in_lane_0, in_lane_0, [0] * k.lanes)
-        self._turns = itertools.cycle(range(4))
+        is_x86 = k.target.triple.startswith("x86")
+        # A multiply-add overwrites an operand. In `pairs_down.py`, only the first and the last of
+        # four rows have a sample that is not needed again.
+        self._multiplies = itertools.cycle([is_x86, False, False, is_x86])
 
     def fold(self, x: Any, partner: Any) -> Any:
-        """Return the folded vector.
-
-        A multiply-add overwrites an operand. Of four rows, `pairs_down.py` has no more use for the
-        first `x` and the last `partner`, so the first and the last fold of every four take one.
-        """
+        """Return the folded vector."""
         k = self._k
-        if next(self._turns) in (0, 3):
+        if next(self._multiplies):
             return k.multiply_add(partner, self._sign, x)
         return k.builder.fadd(x, partner) if self._mirror > 0 else k.builder.fsub(x, partner)
 
