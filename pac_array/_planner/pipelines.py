@@ -16,6 +16,7 @@ from pac_array._math.numbers import ceil_div, even_step, round_up
 from pac_array._plan.limits import DIRECT_ROWS
 from pac_array._plan.pipelines import MIRROR_SIGNS, Band, Pass, PassKind, Pipeline
 from pac_array._plan.plan import Plan
+from pac_array._plan.tiles import Tiling
 from pac_array._planner.costs.model import CostModel
 from pac_array._planner.costs.simd import ROW_VECTORS, row_sum_cost, streaming_cost
 from pac_array._planner.direct import _plan_with_row_axis, direct_plan
@@ -45,6 +46,8 @@ STAGED_SAMPLE_TAPS = 0.01
 # into float32 gains 7 % by transposing its tiles, if it has this many rows to fill vectors with.
 MIN_TRANSPOSED_TAPS = 41
 MIN_TRANSPOSED_ROWS = 32
+# A transposed tile has this many outputs along the filter, so that few samples are staged twice.
+TRANSPOSED_OUTPUTS = 240
 
 
 def taps_cost(problem: Problem, model: CostModel, taps: float) -> float:
@@ -109,7 +112,9 @@ def _pass_plan(problem: Problem, model: CostModel, kind: PassKind, result_dtype:
     )
     if is_transposed:
         all_axes = list(range(ndim))
-        return _plan_with_row_axis(problem, model, all_axes, ndim - 2, channels=1, box_filter=False)
+        plan = _plan_with_row_axis(problem, model, all_axes, ndim - 2, channels=1, box_filter=False)
+        outputs = even_step(problem.y_shape[-1], TRANSPOSED_OUTPUTS)
+        return _with_step(plan, plan.inner[-2], round_up(outputs, PAIRED_ROWS))
     plan = direct_plan(problem, model, box_filter=kind == "box")
     return _with_odd_pitch(plan) if kind in MIRROR_SIGNS else plan
 
@@ -126,9 +131,14 @@ def _with_odd_pitch(plan: Plan) -> Plan:
     # The planner divides a long row into whole register blocks, of an even number of lines.
     item_bytes = np.dtype(plan.problem.dtype).itemsize * plan.line.channels
     step = row.step + CACHE_LINE_BYTES // math.gcd(CACHE_LINE_BYTES, item_bytes)
-    tiles = ceil_div(plan.problem.y_shape[row.axis], step)
-    longer = row._replace(length=step, step=step, tiles=tiles)
-    tilings = tuple(longer if tiling is row else tiling for tiling in plan.tilings)
+    return _with_step(plan, row, step)
+
+
+def _with_step(plan: Plan, old: Tiling, step: int) -> Plan:
+    """Return a direct plan whose tiles have `step` outputs along the axis of the tiling `old`."""
+    tiles = ceil_div(plan.problem.y_shape[old.axis], step)
+    new = old._replace(length=old.length + step - old.step, step=step, tiles=tiles)
+    tilings = tuple(new if tiling is old else tiling for tiling in plan.tilings)
     return dataclasses.replace(plan, tilings=tilings)
 
 

@@ -27,8 +27,8 @@ from pac_array._engines.simd.jit.vectors import Kernel, VectorFormat, VectorVari
 # Each row of outputs takes three registers: its sum, an upper sample and a lower one. Four rows and
 # a weight fit in the 16 registers of AVX2.
 HEIGHT = 4
-# The columns of vectors that are summed one after the other, so that a cache line is used up.
-MAX_VECTORS = 4
+# The widths of a register block. Its columns are summed in turn, and use up whole cache lines.
+VECTORS = (4, 3)
 # A taller filter reads each sample so often that x is better converted once, as it is staged.
 MAX_NARROW_TAP_ROWS = 81
 

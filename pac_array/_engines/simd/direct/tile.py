@@ -278,7 +278,8 @@ class DirectTile:
         # An even or odd filter has taps along one axis only.
         if pass_kind in MIRROR_SIGNS and tap_rows > 1 and self._steps[-2] >= pairs_down.HEIGHT:
             height = pairs_down.HEIGHT
-            vectors = min(row_vectors, pairs_down.MAX_VECTORS)
+            # Take the width whose last register block overlaps the one before it least.
+            vectors = min(row_vectors, min(pairs_down.VECTORS, key=lambda n: -row_vectors % n))
             narrow_x = may_be_narrow.x and tap_rows <= pairs_down.MAX_NARROW_TAP_ROWS
             self.narrow = may_be_narrow._replace(x=narrow_x)
             kernel = pairs_down.pairs_down(format, vectors, MIRROR_SIGNS[pass_kind], self.narrow)
