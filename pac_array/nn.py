@@ -167,14 +167,14 @@ def _as_array_like(value: Any, name: str, like: Array, is_captured: bool) -> Arr
 
         if _is_tensor(value):
             return value
-        if torch_ops._is_plain_numbers(value):
+        if torch_ops.is_plain_numbers(value):
             return sys.modules["torch"].as_tensor(np.asarray(value), device=like.device)
     return _convert(value, name, like)
 
 
 @bridges.uncompiled
 def _convert(value: Any, name: str, like: Array) -> Array:
-    return to_device_of(as_array(value, name), like)
+    return to_device_of(as_array(value, name, other_input=like), like)
 
 
 def _is_tensor(value: Any) -> bool:

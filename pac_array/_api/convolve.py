@@ -98,8 +98,9 @@ def convolve(
     nan_policy : {"propagate", "omit", "raise", "unchecked"}
         What to do about infs and NaNs. With ``"propagate"``, such a value affects only the outputs
         whose sums contain it. ``"omit"`` treats a NaN or a masked element of `x` as missing, and
-        renormalises the filter over the remaining samples. ``"raise"`` raises an error on
-        non-finite input. ``"unchecked"`` skips the test, and so does not wait for a GPU to finish.
+        renormalises the filter over the remaining samples. It warns if the taps nearly cancel.
+        ``"raise"`` raises an error on non-finite input. ``"unchecked"`` skips the test, and so does
+        not wait for a GPU to finish.
     rtol : float, optional
         By default, the error of an output is relative to the largest values near that output. With
         `rtol`, the error is at most ``rtol * sum(abs(h[j] * x[i - j]) for j in ...)``, or the

@@ -80,8 +80,9 @@ axis n of x is axis n - 1 of y.
 def correlate(x: Array, h: Array, ndim: int, *option_values: Any) -> Array:
     """Correlate over the last `ndim` axes. `option_values` are the fields of `LayerOptions`."""
     options = LayerOptions(*option_values)
-    x = as_array(x, "input")
-    h = as_array(h, "weight")
+    given_x = x  # Each conversion is shown the other input, as the user gave it.
+    x = as_array(given_x, "input", h)
+    h = as_array(h, "weight", given_x)
     geometry = options.stride, options.padding, options.dilation, options.groups
     check = _cached_spatial_axes if all(map(_is_cache_key, geometry)) else _spatial_axes
     spatial_axes = check(tuple(x.shape), tuple(h.shape), ndim, *geometry)

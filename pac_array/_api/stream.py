@@ -18,6 +18,7 @@ from pac_array._api.checks.arguments import Axes, as_eager, as_integers, as_sele
 from pac_array._api.checks.options import result_dtypes
 from pac_array._api.convolve import convolve
 from pac_array._api.convolver import Convolver
+from pac_array._api.operators.operators import lasting_copy
 from pac_array._api.operators.partitions import PartitionedFilter, StreamState, partition
 from pac_array._arrays.dispatch import (
     copy,
@@ -28,7 +29,6 @@ from pac_array._arrays.dispatch import (
     namespace,
     on_device_of_argument,
     placement,
-    stream_safe,
 )
 from pac_array._arrays.dtypes import cast, dtype_name
 from pac_array._arrays.library import Array
@@ -89,7 +89,7 @@ class StreamingConvolver:
     @bridges.uncompiled
     @on_device_of_argument(1)
     def __init__(self, h: Array, /, block_size: int, *, sum_axes: Axes = None) -> None:
-        h = copy(as_eager(h, "h", other_input=h))
+        h = lasting_copy(as_eager(h, "h", other_input=h))
         if h.ndim == 0 or h.shape[-1] == 0:
             raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
         xp = namespace(h)
@@ -97,7 +97,7 @@ class StreamingConvolver:
             raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
         if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
             raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
-        self._h = stream_safe(h)  # "Stream" in this function's name means a CUDA stream.
+        self._h = h
         self._block_size = int(block_size)
         _, self._sum_axes = as_selection(select=None, sum_axes=sum_axes)
         self._traces_at_creation = current_traces()

@@ -47,7 +47,7 @@ def capture(recipe: tuple[Any, ...], x: Array, h: Array, out: Array, *eager_call
     in_func_transform = torch._C._are_functorch_transforms_active()
     in_forward_mode = forward_ad._current_level >= 0
     is_transformed = in_func_transform or in_forward_mode
-    h_is_convertible = isinstance(h, (Tensor, FilterReference)) or _is_plain_numbers(h)
+    h_is_convertible = isinstance(h, (Tensor, FilterReference)) or is_plain_numbers(h)
     fits_operator = isinstance(x, Tensor) and h_is_convertible and out is None
     if fits_operator and not is_transformed:
         if isinstance(h, FilterReference):
@@ -73,10 +73,10 @@ def uncompiled(function: Callable[..., Any], *arguments: Any, **options: Any) ->
     return function(*arguments, **options)
 
 
-def _is_plain_numbers(h: Any) -> bool:
+def is_plain_numbers(h: Any) -> bool:
     """Return whether ``np.asarray(h)`` is sure to drop no mask and to round no integer."""
     if isinstance(h, (list, tuple)):
-        return all([_is_plain_numbers(item) for item in h])  # noqa: C419 - torch prefers a list
+        return all([is_plain_numbers(item) for item in h])  # noqa: C419 - torch prefers a list
     if isinstance(h, int):
         return abs(h) < 2**53  # A double holds these exactly.
     return type(h) is np.ndarray or isinstance(h, (float, complex))

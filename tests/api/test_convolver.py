@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from pac_array import Convolver, UnorderedFFT, clear_caches, convolve, fftn
+from pac_array import Convolver, StreamingConvolver, UnorderedFFT, clear_caches, convolve, fftn
 from tests.support.checker import METHODS, assert_close, check, random, read_only
 from tests.support.needs import jax, torch
 from tests.support.oracle import direct_sum
@@ -139,6 +139,14 @@ def with_adjoint_and_inverse(op):
     return lambda x: op(x) + op.adjoint(x) + op.solve(x)
 
 
+def stream_in(chunk_length):
+    def make(h, engine):
+        stream = StreamingConvolver(h, 4)
+        return lambda x: torch.cat([*map(stream.process, x.split(chunk_length)), stream.flush()])
+
+    return make
+
+
 # Each entry takes a filter and an engine, and makes a function of 202 samples.
 MAKERS = {
     "convolver": lambda h, engine: with_adjoint_and_inverse(
@@ -150,6 +158,8 @@ MAKERS = {
         Convolver.from_spectrum(torch.fft.fft(h, 202), engine=engine)
     ),
     "pickle": lambda h, engine: pickle.loads(pickle.dumps(Convolver(h, 202, engine=engine))),
+    "short chunks": stream_in(4),
+    "long chunks": stream_in(202),
     "unordered": lambda h, engine: UnorderedFFT(202, engine=engine).forward,
     "tables": lambda h, engine: lambda x: fftn(x, engine=engine),
 }

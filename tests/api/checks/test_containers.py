@@ -398,3 +398,15 @@ def test_an_array_with_no_device_is_told_what_to_pass():
         with pytest.raises(TypeError, match=rf"Deviceless.*`device`.*numpy.asarray\({name}\)"):
             call()
     assert convolve(np.asarray(value), [[2]]).tolist() == [[2, 2, 2]]
+
+
+def test_a_layer_rounds_no_integer():
+    gapped = pl.Series([BIG, None])
+    ones = np.ones((2, 1, 2), int)
+    for name, call in (
+        ("input", lambda: nn.conv1d([gapped], ones)),
+        ("weight", lambda: nn.conv1d(ones, [[gapped]])),
+        ("bias", lambda: nn.conv1d(ones, ones, gapped)),
+    ):
+        with pytest.raises(OverflowError, match=f"{name} has the integer {BIG}"):
+            call()
