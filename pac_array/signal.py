@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pac_array._api.checks.arguments import as_axes, check_choice
 from pac_array._api.checks.boundaries import SIGNAL_BOUNDARIES
+from pac_array._api.checks.containers import read_array
 from pac_array._api.checks.options import Options
 from pac_array._api.checks.shapes import align, mode_range, problem_axes
 from pac_array._api.convolve import call
@@ -130,10 +131,10 @@ def correlate(in1: ArrayLike, in2: ArrayLike, mode: str = "full", method: str = 
 
     This is `convolve`, with `in2` reversed and conjugated.
     """
-    h = np.asarray(in2)
+    x, h = _read_inputs(in1, in2)
     if h.ndim:  # SciPy's `correlate` checks the mode earlier than its `convolve` does.
         check_choice("mode", mode, _MODES)
-    return convolve(in1, reversed_conjugate(h, tuple(range(h.ndim))), mode, method)
+    return convolve(x, reversed_conjugate(h, tuple(range(h.ndim))), mode, method)
 
 
 def convolve2d(
@@ -169,8 +170,7 @@ def _convolve_2d(
     in1: ArrayLike, in2: ArrayLike, mode: str, boundary: str, fillvalue: Any, correlating: bool
 ) -> Any:
     """Do the work of `convolve2d`, or of `correlate2d` if `correlating`."""
-    x = np.asarray(in1)
-    h = np.asarray(in2)
+    x, h = _read_inputs(in1, in2)
     if x.ndim != 2 or h.ndim != 2:
         raise ValueError(
             f"in1 and in2 have shapes {x.shape} and {h.shape}. They must both be 2-D arrays."
@@ -346,10 +346,33 @@ def _has_few_terms(x_shape: tuple[int, ...], h_shape: tuple[int, ...], mode: str
     return terms <= slope * transform_work + offset
 
 
-def _as_arrays(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return both inputs as NumPy arrays, and check that they have equally many dimensions."""
+def _read_inputs(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return both inputs as NumPy arrays, as SciPy reads them.
+
+    A column of integers that has a null becomes floats, with NaN for the null. If the other input
+    holds integers too, raise rather than let that round an integer.
+    """
     x = np.asarray(in1)
     h = np.asarray(in2)
+    if x is not in1:
+        _refuse_rounding(in1, x, "in1", h)
+    if h is not in2:
+        _refuse_rounding(in2, h, "in2", x)
+    return x, h
+
+
+def _refuse_rounding(given: Any, array: NDArray[Any], name: str, other: NDArray[Any]) -> None:
+    """Raise if a null made NumPy round an integer of `given`, which it read as `array`."""
+    is_column = hasattr(given, "__array__")  # A list of numbers has no nulls.
+    if is_column and array.dtype.kind == "f" and other.dtype.kind in "biu":
+        may_be_rounded = np.abs(array) >= np.float64(2**53)
+        if may_be_rounded.any() and np.isnan(array).any():
+            read_array(given, name, other, omitting=True)  # It makes the exact test, and raises.
+
+
+def _as_arrays(in1: ArrayLike, in2: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return both inputs as NumPy arrays, and check that they have equally many dimensions."""
+    x, h = _read_inputs(in1, in2)
     if x.ndim != h.ndim:
         raise ValueError(
             f"in1 and in2 have shapes {x.shape} and {h.shape}. Give them as many dimensions each."

@@ -77,17 +77,17 @@ def direct_plan(problem: Problem, model: CostModel, box_filter: bool = False) ->
     ]
     longest = max(tile_axes, key=problem.y_shape.__getitem__)
     plans = [
-        _plan_with_row_axis(problem, model, tile_axes, row_axis, channels=1, box_filter=box_filter)
+        plan_with_row_axis(problem, model, tile_axes, row_axis, channels=1, box_filter=box_filter)
         for row_axis in dict.fromkeys([tile_axes[-1], longest])  # Each axis once.
     ]
     last = len(problem.axes) - 1
     channels = channels_of(problem) if tile_axes[-2:] == [last - 1, last] else 1
     if channels > 1:
-        plans.append(_plan_with_row_axis(problem, model, tile_axes, last - 1, channels, box_filter))
+        plans.append(plan_with_row_axis(problem, model, tile_axes, last - 1, channels, box_filter))
     return min(plans, key=lambda plan: plan.nanoseconds)
 
 
-def _plan_with_row_axis(
+def plan_with_row_axis(
     problem: Problem,
     model: CostModel,
     tile_axes: list[int],

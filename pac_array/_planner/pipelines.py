@@ -19,7 +19,7 @@ from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Tiling
 from pac_array._planner.costs.model import CostModel
 from pac_array._planner.costs.simd import ROW_VECTORS, row_sum_cost, streaming_cost
-from pac_array._planner.direct import _plan_with_row_axis, direct_plan
+from pac_array._planner.direct import direct_plan, plan_with_row_axis
 from pac_array._planner.tilings import is_batch
 from pac_array._problem import Problem
 
@@ -112,7 +112,7 @@ def _pass_plan(problem: Problem, model: CostModel, kind: PassKind, result_dtype:
     )
     if is_transposed:
         all_axes = list(range(ndim))
-        plan = _plan_with_row_axis(problem, model, all_axes, ndim - 2, channels=1, box_filter=False)
+        plan = plan_with_row_axis(problem, model, all_axes, ndim - 2, channels=1, box_filter=False)
         outputs = even_step(problem.y_shape[-1], TRANSPOSED_OUTPUTS)
         return _with_step(plan, plan.inner[-2], round_up(outputs, PAIRED_ROWS))
     plan = direct_plan(problem, model, box_filter=kind == "box")

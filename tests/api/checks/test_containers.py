@@ -15,6 +15,7 @@ from pac_array import (
     fftn,
     ifftn,
     nn,
+    signal,
 )
 from tests.support.checker import assert_close
 from tests.support.needs import Lazy, da, torch
@@ -410,3 +411,14 @@ def test_a_layer_rounds_no_integer():
     ):
         with pytest.raises(OverflowError, match=f"{name} has the integer {BIG}"):
             call()
+
+
+@pytest.mark.parametrize("name", ["convolve", "correlate", "fftconvolve", "oaconvolve"])
+def test_a_signal_function_rounds_no_integer_beside_a_null(name):
+    function = getattr(signal, name)
+    for column in pl.Series([BIG, BIG + 3, None]), pa.array([BIG, BIG + 3, None]):
+        with pytest.raises(OverflowError, match=f"in1 has the integer {BIG}"):
+            function(column, [1, -1], "valid")
+        with pytest.raises(OverflowError, match=f"in2 has the integer {BIG}"):
+            function([1, -1], column)
+    assert np.isnan(function(pl.Series([1, 4, None]), [1, -1])[-1])
