@@ -46,7 +46,8 @@ def source_digest() -> str | None:
     files then do not describe the running code, so no kernel may be stored or loaded.
     """
     versions = sys.version, np.__version__, llvmlite.__version__, binding.llvm_version_info
-    digest = hashlib.sha256(repr(versions).encode())
+    header_bytes = object.__basicsize__  # Code that reads Python objects has this compiled in.
+    digest = hashlib.sha256(repr((versions, header_bytes)).encode())
     try:
         for name, path in source_files():
             with open(path, "rb", buffering=0) as file:

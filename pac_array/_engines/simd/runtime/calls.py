@@ -25,8 +25,8 @@ GRAINS_PER_THREAD = 4
 NO_PORTION = Table([Portion()])
 """The portion for a driver that does not divide its tiles."""
 
-# `enter` uses the pool's list directly, since `borrow` and `restore` add 10 % to a small call.
-_idle_scratch = memory.scratch.idle
+# `enter` uses the pool's buffers directly, since `borrow` and `restore` add 10 % to a small call.
+_idle_scratch = memory.idle_scratch
 _write_call = field_writer(Call, *Call._fields)
 
 

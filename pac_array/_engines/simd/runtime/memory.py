@@ -5,7 +5,7 @@ import ctypes
 import functools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableSequence, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ def _headers_are_readable() -> bool:
     return _from_headers(sample) == _from_ctypes(sample)
 
 
-addresses = _from_headers if _headers_are_readable() else _from_ctypes
+HEADERS_ARE_READABLE = _headers_are_readable()
+addresses = _from_headers if HEADERS_ARE_READABLE else _from_ctypes
 """Takes up to four arrays and returns four addresses. A missing array, or None, gives 0."""
 
 
@@ -92,7 +93,7 @@ class Pool:
     It needs no lock, because `pop` and `append` are atomic.
     """
 
-    def __init__(self, idle: list[Buffer]) -> None:
+    def __init__(self, idle: MutableSequence[Buffer]) -> None:
         self.idle = idle
 
     def borrow(self, nbytes: int) -> Buffer:
@@ -174,12 +175,15 @@ def allocator(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[], NDAr
 
 idle_result = Idle(maxlen=1)  # For a result whose size is in `RECYCLED_BYTES`.
 idle_copies = {"x": Idle(maxlen=1), "h": Idle(maxlen=1)}  # For the inputs that are copied first.
-scratch = Pool([])  # For the scratch of each thread.
+# For the scratch of each thread. Each buffer has at least `SCRATCH_BYTES`. A list would allocate
+# whenever it stops being empty.
+idle_scratch = collections.deque[Buffer]()
+scratch = Pool(idle_scratch)
 bands = Pool([])  # For the arrays between the passes of a pipeline.
 x_work = CachedPool("x")  # For the work arrays of large tiles.
 h_work = CachedPool("h")
 spectra = CachedPool("spectra")  # For the spectra of one matrix block.
 
 cache.on_clear += [
-    idle.clear for idle in (scratch.idle, bands.idle, idle_result, *idle_copies.values())
+    idle.clear for idle in (idle_scratch, bands.idle, idle_result, *idle_copies.values())
 ]

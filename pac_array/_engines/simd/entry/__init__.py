@@ -1,0 +1,1 @@
+"""Generated functions that Python calls directly, and that check their own arguments."""
