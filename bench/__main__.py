@@ -19,6 +19,7 @@ SUITES = {
     **dict.fromkeys(["missing", "rtol", "summed"], "values"),
     **dict.fromkeys(["layers", "selected"], "sums"),
     **dict.fromkeys(["opencv", "ndimage"], "images"),
+    **dict.fromkeys(["tiny", "unseen"], "calls"),
     "fresh": "fresh",
     "frameworks": "frameworks",
     "accuracy": "accuracy",

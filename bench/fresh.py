@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from bench import script
-from bench.report import Ratio, Row, Run, over, progress, publish
-from bench.timing import is_right, race, random
-from pac_array import convolve
+from bench.report import Ratio, Row, Run, progress, publish
+from bench.timing import is_right
 
 CASES = [
     ("short", "float64"),
@@ -73,15 +72,9 @@ def _row(run: Run, loop: str, dtype: str, folder: Path) -> Row:
 
 
 def fresh(run: Run) -> None:
-    """Scripts of 200 calls that each bring a new shape, and one tiny call that is repeated."""
+    """Scripts of 200 calls that each bring a new shape."""
     rows = []
     for case in progress(CASES[:1] if run.quick else CASES, "fresh"):
         with tempfile.TemporaryDirectory() as folder:
             rows.append(_row(run, *case, Path(folder)))
     publish(run, "fresh", rows, "same, one thread; scipy.signal.convolve's time over ours")
-
-    x, h = random(100, "float64"), random(5, "float64", 1)
-    runners = {"ours": lambda: convolve(x, h), "np.convolve": lambda: np.convolve(x, h)}
-    times = race(runners, run.seconds, np.convolve(x, h))
-    row = {"ours (µs)": 1e6 * times["ours"], **over(times, "ours")}
-    publish(run, "tiny", [row], "100 by 5, repeated; np.convolve's time over ours")

@@ -116,7 +116,7 @@ class BoundedDict(dict[Hashable, T]):
 
     def keep(self, key: Hashable, value: T) -> T:
         """Store a value and return it."""
-        if len(self) >= self._capacity:
+        if len(self) >= self._capacity and key not in self:
             self.clear()
         self[key] = value
         return value

@@ -190,7 +190,7 @@ def _convolve_2d(
 
     sizes = list(zip(x.shape, h.shape, strict=True))  # For each axis, n samples and k taps.
     # For each axis, the number of outputs and the index of the first in the full convolution.
-    ranges = [mode_range(mode, n, k, correlating=False) for n, k in sizes]
+    ranges = [mode_range(mode, n, k, correlating, rounding_up=correlating) for n, k in sizes]
     if x.size == 0 or h.size == 0:
         y = np.zeros([outputs for outputs, _ in ranges], dtype)
         if mode == "valid" or h.size == 0 or y.size == 0:  # There are no terms.
@@ -203,14 +203,8 @@ def _convolve_2d(
         with np.errstate(all="ignore"):  # Every window holds only the fill value.
             y[...] = ((h.conj() if correlating else h) * np.array(fill, dtype)).sum(dtype=dtype)
         return y
-    select = None  # Or a (start, stop, step) for each axis, which slices the result of `mode`.
     if correlating:
-        h = reversed_conjugate(h, axes=(0, 1))
-        if mode == "same" and h.size % 2 == 0:  # h has an even length along some axis.
-            # `correlate2d` starts at k // 2, which for an even k is one later than our "same".
-            ranges = [(n, k // 2) for n, k in sizes]
-            select = tuple((start, start + outputs, 1) for outputs, start in ranges)
-            mode = "full"
+        h = h[::-1, ::-1].conj()
     if mode == "valid":  # No output reads past the ends of x.
         boundary = "constant"
         fill = 0
@@ -219,7 +213,6 @@ def _convolve_2d(
         # for those zeros, so turn them into samples of x.
         x = _pad_with_zeros(x, h.shape, ranges)
         mode = "valid"
-        select = None
 
     # Floats must be as accurate as a direct sum. So they are either summed directly, or transformed
     # under the `rtol` that `ndimage` uses. Integers are exact by any method.
@@ -238,7 +231,7 @@ def _convolve_2d(
         method=method,
         rtol=rtol,
         wrapping=True,  # Integers wrap around on overflow.
-        select=select,
+        rounding_up=correlating,
     )
     return _convolve_as(dtype, x, h, options)
 

@@ -1,15 +1,18 @@
 """`convolve` and `correlate`, which take a new filter on every call.
 
 Both go through `call`, which keeps one bound call in the cache for each combination of shapes,
-dtypes and options. The arguments are therefore checked and planned only the first time.
+dtypes and options. The arguments are therefore checked and planned only the first time. A small
+NumPy call goes to a built-in, which `fast_path.py` provides.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Never
 
-import numpy as np
+from numpy import ndarray  # Looking up `np.ndarray` would add a twentieth to a tiny call.
 
 from pac_array._api import layers
+from pac_array._api.builtins import Latest
 from pac_array._api.checks.arguments import (
     Axes,
     Slices,
@@ -45,6 +48,11 @@ Fields at the end may be left out, and then have their defaults.
 _MODE = Options._fields.index("mode")
 _AXES = Options._fields.index("axes")
 _NAN_POLICY = Options._fields.index("nan_policy")
+
+# A program rarely alternates among more sets of options than this.
+MAX_LATEST = 64
+_latest = Latest(MAX_LATEST)
+cache.on_clear.append(_latest.clear)
 
 
 @hides_unknown_keywords
@@ -203,8 +211,8 @@ def clear_caches() -> None:
 
 
 def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Array) -> Array:
-    """Find the bound call for these arguments in the cache, or build it, and run it."""
-    needs_conversion = type(x) is not np.ndarray or type(h) is not np.ndarray
+    """Make the call: by the latest built-in if that takes it, and otherwise by a bound call."""
+    needs_conversion = type(x) is not ndarray or type(h) is not ndarray
     if needs_conversion and bridges.is_captured(x):
         # torch is building a graph, and this call becomes a node of it. Some calls cannot, such as
         # one with `out`. `torch.compile` then runs the function and arguments in `eager_call`.
@@ -227,60 +235,88 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
         h = to_device_of(h, x)
         location = placement(x, h)
 
+    try:
+        builtin = _latest.get(options) if location is None else None
+    except TypeError:  # An option cannot be hashed. Checking the options gives a better error.
+        Options(*options).check()
+        raise
+    if builtin is not None:
+        y = builtin(x, h, out)
+        if y is not None:
+            return y
+    return _look_up_and_call(x, h, options, workers, out, location)
+
+
+def _look_up_and_call(
+    x: Array, h: Array, options: OptionValues, workers: int | None, out: Array, location: Hashable
+) -> Array:
+    """Do the rest of `call`, for arrays that the latest built-in has not taken."""
     key = location, x.shape, h.shape, x.dtype, h.dtype, options, out is None
     try:
         bound_call: BoundCall | None = cache.get(key)
-    except TypeError:  # An option cannot be hashed. Checking the options gives a better error.
+    except TypeError:  # As in `call`.
         Options(*options).check()
         raise
     if bound_call is not None:
         return bound_call(x, h, out, workers)
 
     # The shapes are new. The fast path may know a call that differs only in its sizes.
-    family_key = None  # Nothing is ever stored under None.
-    if location is None and out is None:
-        family_key = x.ndim, h.ndim, x.dtype, h.dtype, options
-    family: CallFamily | None = cache.get(family_key)
-    if family is not None:
-        y = family.sum_tiny(x, h)
+    bound = None
+    family = _family(x, h, options) if location is None else None
+    if family and family.tiny:
+        y = family.tiny(x, h, out)
         if y is not None:
+            _latest.keep(options, family.tiny)
             return y
-    from_fast_path = None if family is None else family.bind(x, h)
-    bound_call, table_bytes = from_fast_path or _check_and_bind(x, h, options, out, family_key)
+    if family:
+        make_layers = functools.partial(_layers_alone, options)
+        bound = family.bind(x, h, out is not None, make_layers, _latest, options)
+    bound_call, table_bytes = bound or _check_and_bind(x, h, options, out)
     # If a better engine has so far lacked the memory to start, choose again on the next call.
     if not is_provisional(x):
         cache.put(key, bound_call, table_bytes)
     return bound_call(x, h, out, workers)
 
 
-def _check_and_bind(
-    x: Array, h: Array, option_values: OptionValues, out: Array, family_key: Hashable
-) -> tuple[BoundCall, int]:
-    """Check all the arguments. Return the bound call, and the size of its tables in bytes.
+def _family(x: Array, h: Array, option_values: OptionValues) -> CallFamily | None:
+    """Return the family of a call on NumPy arrays, or None. Its first call checks the arguments."""
+    key = x.ndim, h.ndim, x.dtype, h.dtype, option_values
+    known: list[CallFamily | None] | None = cache.get(key)
+    if known is None:
+        options = Options(*option_values)
+        operation, _ = _describe(x, h, options)
+        known = [CallFamily.of(operation, options, x, h)]
+        if not is_provisional(x):
+            cache.put(key, known)
+    return known[0]
 
-    The first call of a `CallFamily` also stores that family in the cache, under `family_key`.
-    That key is None if the call is known not to suit the fast path.
-    """
+
+def _describe(
+    x: Array, h: Array, options: Options
+) -> tuple[Operation, Callable[[Array], Array] | None]:
+    """Check all the arguments but `out`, and return the result of `describe`."""
     # `call` has not checked the dtypes if both arrays are NumPy's.
-    x = as_array(x, "x")
-    h = as_array(h, "h")
+    dtypes = dtype_name(as_array(x, "x")), dtype_name(as_array(h, "h"))
+    return describe(tuple(x.shape), h, dtypes, x, options)
+
+
+def _check_and_bind(
+    x: Array, h: Array, option_values: OptionValues, out: Array
+) -> tuple[BoundCall, int]:
+    """Check the arguments. Return the layers' bound call, and the size of its tables in bytes."""
     options = Options(*option_values)
-    dtypes = dtype_name(x), dtype_name(h)
-    operation, arrange_h = describe(tuple(x.shape), h, dtypes, x, options)
-
-    if family_key is not None and cache.get(family_key) is None:
-        family = CallFamily.of(operation, options, x, h)
-        if family is not None:
-            cache.put(family_key, family)
-            from_fast_path = family.bind(x, h)
-            if from_fast_path is not None:
-                return from_fast_path
-
+    operation, arrange_h = _describe(x, h, options)
     # Two scalars are convolved as arrays of length 1. Their result is a scalar again, unless
     # `select` slices it.
     is_scalar = x.ndim == 0 and h.ndim == 0 and not options.select
     result_shape = () if is_scalar else options.result_shape(operation.problem.axes)
     return _plan_and_wrap(operation, arrange_h, x, result_shape, has_out=out is not None)
+
+
+def _layers_alone(options: OptionValues, x: Array, h: Array, out: Array) -> BoundCall:
+    """Return the bound call that takes over from a built-in. The cache counts its plan."""
+    bound_call, _ = _check_and_bind(x, h, options, out)
+    return bound_call
 
 
 @on_device_of_argument(2)

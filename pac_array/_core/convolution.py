@@ -15,7 +15,7 @@ from pac_array._cache import cache
 from pac_array._core.engines import engine
 from pac_array._core.pieces import Pieces
 from pac_array._core.standard import Standard
-from pac_array._engines.interface import Executor, PreparedFilter
+from pac_array._engines.interface import BuiltinCall, Executor, PreparedFilter
 from pac_array._plan.plan import Plan
 from pac_array._planner.derived import adjoint_plan, batched_plan, moved_plan
 from pac_array._planner.planner import make_plan
@@ -77,6 +77,18 @@ class Convolution:
         for part in parts:
             stream_safe(part.values)
         return Convolution(self.problem, self.plan, prepared)
+
+    def builtin(self, x: Array, y_shape: Shape, check: bool) -> BuiltinCall | None:
+        """Return the built-in that applies the prepared filter to NumPy arrays like x, if any.
+
+        The shapes of x and y may differ from the problem's by axes of length 1. With `check`, the
+        built-in declines on meeting an inf or a NaN.
+        """
+        make_builtin = getattr(self._executor, "builtin", None)  # Only `simd` has built-ins.
+        if make_builtin is None or self.problem.is_empty:
+            return None
+        builtin: BuiltinCall | None = make_builtin(x, y_shape, check)
+        return builtin
 
     def unprepared(self, fill: complex) -> "Convolution":
         """Return a convolution with the same tiles that takes any filter, and has this `fill`.

@@ -14,6 +14,7 @@ from pac_array._arrays.dispatch import library
 from pac_array._arrays.library import Array
 from pac_array._arrays.transfers import to_cuda, to_host
 from pac_array._engines.interface import (
+    CallFormat,
     FastPathBinder,
     PipelineExecutor,
     PreparedFilter,
@@ -28,7 +29,7 @@ from pac_array._plan.plan import Plan
 from pac_array._planner.costs.model import CostModel, real_bytes
 from pac_array._planner.costs.portable import PortableModel
 from pac_array._planner.costs.simd import SimdModel
-from pac_array._problem import Boundary, Problem, Shape
+from pac_array._problem import Problem, Shape
 
 
 def _allocator(shape: Shape, dtype: Any) -> Callable[[], Array]:
@@ -46,8 +47,8 @@ class Engine(NamedTuple):
         cell_extremes
     )
     """Returns the least and the greatest magnitude in each cell of an array."""
-    binder: Callable[[str, Boundary, bool], FastPathBinder] | None = None
-    """Makes the fast path from a dtype, a boundary, and whether to check for infs and NaNs."""
+    binder: Callable[[CallFormat], FastPathBinder | None] | None = None
+    """Makes the engine's part of the fast path, or returns None if it has none for the format."""
     pipeline: Callable[[Pipeline], PipelineExecutor] = PortablePipeline
     allocator: Callable[[Shape, Any], Callable[[], Array]] = _allocator
     """Takes a shape and a dtype, and returns a function that makes such NumPy results."""
@@ -85,7 +86,7 @@ def _start_simd() -> Engine:
         executor=executor.SimdExecutor,
         view=to_host,
         cell_extremes=extremes,
-        binder=fast_path.SimdBinder,
+        binder=fast_path.binder_for,
         pipeline=pipeline,
         allocator=memory.allocator,
     )

@@ -5,18 +5,29 @@ or None for all available CPUs.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
 
 from pac_array._arrays.library import Array
 from pac_array._engines.retries import Fallback
-from pac_array._plan.fast_path import FastPlan
-from pac_array._problem import Axis
+from pac_array._plan.fast_path import FastPlan, TinyLimits
+from pac_array._problem import Axis, Boundary
 
 BoundCall = Callable[[Array, Array, Array, int | None], Array]
 """A function ``(x, h, out, workers) -> y`` whose arguments need no more checks.
 
 It may fill `out` and return it, or ignore `out` and return a new array. Each layer takes a bound
 call and returns another, or the same one if the layer has nothing to add.
+"""
+
+BuiltinCall = Callable[[Array, Array, Array], Array]
+"""A generated function ``(x, h, out) -> y`` that checks its own arguments, and uses one thread.
+
+It takes any objects at all. It *declines*, by returning None, unless they are NumPy arrays of the
+kind that it was made for. It also declines after meeting an inf or a NaN, if it looks for them.
+`out` may then have been written, but x and h are unchanged. Otherwise it returns `out` if that is
+given, with the very bits that the executor of the same plan gives.
 """
 
 
@@ -89,33 +100,74 @@ class PipelineExecutor(Protocol):
         ...
 
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
-        """Fill y, which has the dtype that the last pass stores.
+        """Fill y, which has the dtype that the last pass stores."""
+        ...
 
-        On `simd`, a pipeline of one band that keeps the shape of x also takes smaller arrays. They
-        must be in C order, and have the planned number of channels if a plan has channels.
+    def bucket_builtin(
+        self, x_dtype: np.dtype[Any], prepared: PreparedFilter, most_size: int
+    ) -> BuiltinCall | None:
+        """Return a built-in that also takes arrays smaller than the planned shape, or None.
+
+        The pipeline must have one band, and every pass must keep the shape. The built-in takes an x
+        in C order of up to `most_size` elements, and ignores its h. If a plan has channels, x must
+        have the planned number.
         """
         ...
+
+
+class CallFormat(NamedTuple):
+    """All that an engine must know of a call on the fast path, apart from its sizes."""
+
+    dtype: str
+    """The dtype of the arithmetic."""
+    x_dtype: np.dtype[Any]
+    h_dtype: np.dtype[Any]
+    y_dtype: np.dtype[Any]
+    x_axes: tuple[int | None, ...]
+    h_axes: tuple[int | None, ...]
+    """For each axis of the problem, its index in x and in h, or None if the array lacks it."""
+    boundary: Boundary
+    """A constant boundary is zeros."""
+    reverses_h: bool
+    """Whether h is to be conjugated, and reversed along the convolved axes."""
+    checks: bool
+    """Whether to decline on meeting an inf or a NaN."""
+    takes_out: bool
+
+
+class ModeRule(NamedTuple):
+    """A mode, as a formula for n samples and k <= n taps.
+
+    There are ``n + growth * (k - 1)`` outputs. The first is output number
+    ``(halves * (k - 1) + rounding) // 2`` of the full convolution.
+    """
+
+    growth: int
+    halves: int
+    rounding: int
 
 
 class FastPathBinder(Protocol):
-    """Runs the plans of the fast path with no executor. Either method may decline, with None."""
+    """Makes the built-ins of the fast path, for the calls of one format.
+
+    For integers, a built-in declines unless ``max(abs(x)) * max(abs(h)) < 2 ** exact_bits``.
+    """
+
+    format: CallFormat
 
     def bind(
-        self,
-        axes: Sequence[Axis],
-        plan: FastPlan,
-        x: Array,
-        h: Array,
-        composed: Callable[[], BoundCall],
-    ) -> tuple[BoundCall, int] | None:
-        """Return the call for arrays that are laid out as x and h are, and the size of its tables.
+        self, axes: Sequence[Axis], plan: FastPlan, x: Array, h: Array, exact_bits: int
+    ) -> tuple[BuiltinCall, int] | None:
+        """Return the built-in for these shapes and the strides of x, and the size of its tables.
 
-        The call gives the same bits as the plan's executor. Once it meets another layout, an inf or
-        a NaN, or could use threads, it gets the layers from ``composed()``. It then leaves that
-        call and every later call to them.
+        Return None if an executor should run instead.
         """
         ...
 
-    def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Return `outputs` values of a tiny full convolution from `start` on, with no binding."""
+    def bind_tiny(self, limits: TinyLimits, mode: ModeRule, exact_bits: int) -> BuiltinCall:
+        """Return the built-in for an x in C order and an h no longer, of any tiny sizes."""
+        ...
+
+    def threads(self, workers: int | None, nanoseconds: float) -> int:
+        """Return how many threads an executor would put on a call of this length."""
         ...

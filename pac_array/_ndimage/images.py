@@ -1,10 +1,11 @@
 """Running image filters on an array of integers or real floats.
 
 `run_filters` runs on each call. It looks up a function that is bound to the filters and to the
-array's shape and dtype, and calls it. That function is usually a pipeline of the direct sums from
-`passes.py`. A single large filter is computed by transforms instead, if they are quicker. They then
-give exact integers, or meet an `rtol` that makes them as accurate as a direct sum. For a float32
-result, a large filter may be computed as for float64, and then be rounded by `rounding.py`.
+array's dtype and shape, or its shape bucket, and calls it. That function is usually a pipeline of
+the direct sums from `passes.py`. A single large filter is computed by transforms instead, if they
+are quicker. They then give exact integers, or meet an `rtol` that makes them as accurate as a
+direct sum. For a float32 result, a large filter may be computed as for float64, and then be rounded
+by `rounding.py`.
 
 A filter's `kind` names the routine of SciPy that it imitates. A "1d" filter runs along one axis. A
 "mean" is a box filter, and has no weights. A "footprint" runs along any number of axes, and its
@@ -22,6 +23,7 @@ from pac_array._arrays.library import Array
 from pac_array._cache import cache
 from pac_array._core.convolution import planned
 from pac_array._core.engines import choose_engine
+from pac_array._engines.interface import BuiltinCall
 from pac_array._ndimage.filters import Filter
 from pac_array._ndimage.passes import (
     ImageSpec,
@@ -38,7 +40,12 @@ from pac_array._ndimage.rounding import (
 )
 from pac_array._problem import Shape
 from pac_array._separable import structure
-from pac_array._separable.pipelines import BoundPipeline, bind_pipeline, shape_bucket
+from pac_array._separable.pipelines import (
+    BoundPipeline,
+    bind_bucket,
+    bind_pipeline,
+    shape_bucket,
+)
 from pac_array._values import bounds, rules
 
 # For a filter with fewer taps, transforms are not worth planning.
@@ -46,12 +53,12 @@ MIN_TRANSFORM_TAPS = 100
 # Transforms that meet an `rtol`, or give exact integers, take at most this many times as long as
 # plain transforms.
 CERTIFYING_COST = 3
-# The weights are part of the key in `_bind_cached`, which limits only its number of entries. So a
-# call is cached only if the weights of its first filter take fewer bytes than this.
+# The two caches here limit only their number of entries, and the weights are part of their keys. So
+# a call is cached only if the weights of its first filter take fewer bytes than the second limit.
+MAX_CACHED_CALLS = 128
 MAX_CACHED_BYTES = 64 << 10
 # On an array of up to this many samples, planning for a new shape would take longer than SciPy's
-# whole call. Such an array uses the plan of its shape bucket, provided that the engine is `simd`
-# and that transforms are out of the question.
+# whole call. Such an array may use the plan of its shape bucket.
 MAX_BUCKETED_SIZE = 1 << 17
 # A `Filter` holds its weights as float64.
 _BYTES_PER_WEIGHT = 8
@@ -72,14 +79,45 @@ def run_filters(
     if x.ndim == 0:  # With no axis to filter along, the only filter is a footprint of one weight.
         one_weight = filters[0]._replace(shape=(1,), centres=(0,))
         return run_filters(x.reshape(1), (one_weight,), fill, y_dtype, out=None).reshape(())
-    engine = _engine()
     weight_bytes = len(filters[0].weights)  # `weights` is a bytes object, and empty for a mean.
+    if weight_bytes >= MAX_CACHED_BYTES:
+        return _bind(filters, fill, x.shape, x.dtype, y_dtype)(x, out, None)
+
     surely_direct = len(filters) > 1 or weight_bytes < _BYTES_PER_WEIGHT * MIN_TRANSFORM_TAPS
-    bucketed = surely_direct and x.size <= MAX_BUCKETED_SIZE and engine == "simd"
-    shape = shape_bucket(x.shape) if bucketed else x.shape
-    bind = _bind_cached if weight_bytes < MAX_CACHED_BYTES else _bind
-    run = bind(filters, fill, shape, x.dtype, y_dtype, engine, bucketed)
+    if surely_direct and x.size <= MAX_BUCKETED_SIZE:
+        builtin = _bucket_builtin(filters, fill, shape_bucket(x.shape), x.dtype, y_dtype)
+        if builtin is not None:
+            y = builtin(x, None, out)
+            if y is None:  # x is not in C order, or the built-in cannot fill `out`.
+                y = builtin(np.ascontiguousarray(x), None, None)
+            return y
+    run = _bind_cached(filters, fill, x.shape, x.dtype, y_dtype)
     return run(x, out, None)  # The default number of workers.
+
+
+@functools.lru_cache(maxsize=MAX_CACHED_CALLS)
+def _bucket_builtin(
+    filters: tuple[Filter, ...],
+    fill: float,
+    bucket: Shape,
+    x_dtype: np.dtype[Any],
+    y_dtype: np.dtype[Any],
+) -> BuiltinCall | None:
+    """Return the built-in that applies `filters` to the arrays of a shape bucket, if one can."""
+    if _has_no_terms(filters):
+        return None
+    image = ImageSpec(bucket, x_dtype, y_dtype, _engine())
+    passes = passes_for(_with_fill(filters, fill), image)
+    return bind_bucket(image.engine, passes, x_dtype, MAX_BUCKETED_SIZE)
+
+
+def _has_no_terms(filters: tuple[Filter, ...]) -> bool:
+    """Return whether the filters are a footprint of zeros, which is then the only filter."""
+    return filters[0].kind == "footprint" and not filters[0].taps().any()
+
+
+def _with_fill(filters: tuple[Filter, ...], fill: float) -> tuple[Filter, ...]:
+    return tuple(f._replace(fill=fill) if f.boundary == "constant" else f for f in filters)
 
 
 def _bind(
@@ -88,24 +126,16 @@ def _bind(
     shape: Shape,
     x_dtype: np.dtype[Any],
     y_dtype: np.dtype[Any],
-    engine: str,
-    bucketed: bool,
 ) -> BoundPipeline:
-    """Return a function ``(x, out, workers) -> y`` that applies `filters`.
-
-    The arguments after `fill` are the fields of `ImageSpec`. They come separately so that a call
-    which hits the cache builds no record.
-    """
-    if filters[0].kind == "footprint" and not filters[0].taps().any():
-        # A footprint is always the only filter. This one has no terms, so even a NaN gives zero.
+    """Return a function ``(x, out, workers) -> y`` that applies `filters` to one shape."""
+    if _has_no_terms(filters):  # Even a NaN gives zero.
         return lambda x, out, workers: np.zeros(x.shape, y_dtype)
-    image = ImageSpec(
-        shape=shape, x_dtype=x_dtype, y_dtype=y_dtype, engine=engine, bucketed=bucketed
-    )
-    filters = tuple(f._replace(fill=fill) if f.boundary == "constant" else f for f in filters)
+    engine = _engine()
+    image = ImageSpec(shape, x_dtype, y_dtype, engine)
+    filters = _with_fill(filters, fill)
     passes = passes_for(filters, image)
-    by_direct_sums = bind_pipeline(engine, passes, bucketed)
-    if bucketed or len(filters) > 1 or not _may_take_shortcut(filters[0], image):
+    by_direct_sums = bind_pipeline(engine, passes)
+    if len(filters) > 1 or not _may_take_shortcut(filters[0], image):
         return by_direct_sums
     direct_nanoseconds = structure.passes_cost(engine, passes)
     if y_dtype.name == "float32" and not _is_exact(filters[0], image):
@@ -189,7 +219,7 @@ def _sum_magnitudes(image_filter: Filter, x: Array) -> Array:
     return run_filters(np.abs(x, dtype=float), (magnitudes,), fill, _FLOAT64, out=None)
 
 
-_bind_cached = functools.lru_cache(maxsize=128)(_bind)
+_bind_cached = functools.lru_cache(maxsize=MAX_CACHED_CALLS)(_bind)
 
 
 @functools.cache
@@ -198,5 +228,5 @@ def _engine() -> str:
     return choose_engine("auto", HOST, "float64")
 
 
-# Clearing the package's cache clears these two as well.
-cache.on_clear += [_bind_cached.cache_clear, _engine.cache_clear]
+# Clearing the package's cache clears these as well.
+cache.on_clear += [_bind_cached.cache_clear, _bucket_builtin.cache_clear, _engine.cache_clear]

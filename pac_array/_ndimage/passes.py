@@ -43,8 +43,6 @@ class ImageSpec(NamedTuple):
     x_dtype: np.dtype[Any]
     y_dtype: np.dtype[Any]
     engine: str
-    bucketed: bool
-    """Whether `shape` is a shape bucket, which stands for every shape that rounds up to it."""
 
 
 def passes_for(filters: tuple[Filter, ...], image: ImageSpec) -> list[WeightedPass]:

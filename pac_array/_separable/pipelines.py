@@ -4,16 +4,15 @@
 runs them. This module joins the three. Only the function that it returns runs on each call.
 """
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pac_array._arrays.library import Array
 from pac_array._cache import cache
 from pac_array._core.engines import engine
-from pac_array._engines.interface import PipelineExecutor
+from pac_array._engines.interface import BuiltinCall, PipelineExecutor
 from pac_array._plan.pipelines import Pass
 from pac_array._planner.direct import SHORT_AXIS
 from pac_array._planner.pipelines import plan_pipeline
@@ -41,17 +40,10 @@ def _make_executor(engine_name: str, passes: tuple[Pass, ...], banded: bool) -> 
     return engine(engine_name).pipeline(pipeline)
 
 
-def bind_pipeline(
-    engine_name: str, weighted_passes: Sequence[WeightedPass], bucketed: bool = False
-) -> BoundPipeline:
-    """Return a function that runs the passes in order, and fills `out` where it can.
-
-    If `bucketed` is true, the passes must be for a shape from `shape_bucket`, and each must give a
-    result of that same shape. The function then takes any x whose shape is in that bucket, and runs
-    it as a single band. Only the `simd` engine can do that.
-    """
+def bind_pipeline(engine_name: str, weighted_passes: Sequence[WeightedPass]) -> BoundPipeline:
+    """Return a function that runs the passes in order, and fills `out` where it can."""
     passes, weights = zip(*weighted_passes, strict=True)
-    banded = not bucketed
+    banded = True
     executor = cache.build(_make_executor, engine_name, passes, banded)
     prepared = executor.prepare(weights)
     dtype = np.dtype(passes[-1].result_dtype)
@@ -62,17 +54,26 @@ def bind_pipeline(
         executor.run(x, prepared, y, workers)
         return y
 
-    def call_bucketed(x: Array, out: Array, workers: int | None) -> Array:
-        # An executor takes arrays smaller than it was planned for only if they are in C order.
-        can_fill = out is not None and out.flags.c_contiguous and not np.may_share_memory(x, out)
-        y = out if can_fill else np.empty(x.shape, dtype)
-        executor.run(np.ascontiguousarray(x), prepared, y, workers)
-        return y
-
-    return call_bucketed if bucketed else call
+    return call
 
 
-@functools.lru_cache(maxsize=256)
+def bind_bucket(
+    engine_name: str,
+    weighted_passes: Sequence[WeightedPass],
+    x_dtype: np.dtype[Any],
+    most_size: int,
+) -> BuiltinCall | None:
+    """Return the built-in that runs the passes on any x of one shape bucket, or None if none can.
+
+    The passes must be for a shape from `shape_bucket`, and each must give a result of that shape.
+    The built-in takes an x in C order, of at most `most_size` elements.
+    """
+    passes, weights = zip(*weighted_passes, strict=True)
+    banded = False
+    executor = cache.build(_make_executor, engine_name, passes, banded)
+    return executor.bucket_builtin(x_dtype, executor.prepare(weights), most_size)
+
+
 def shape_bucket(shape: Shape) -> Shape:
     """Round a shape up, so that arrays of similar shapes can share one planned pipeline.
 
@@ -80,7 +81,9 @@ def shape_bucket(shape: Shape) -> Shape:
     (128, 256, 3). The planner may take a last axis of up to `MOST_CHANNELS` as channels, and such a
     plan fits only that exact length. So a last axis that is rounded is also made longer than that.
     """
-    bucket = [n if n <= SHORT_AXIS else 1 << (n - 1).bit_length() for n in shape]
-    if shape[-1] > SHORT_AXIS:
-        bucket[-1] = max(bucket[-1], 2 * MOST_CHANNELS)
+    bucket = []
+    for length in shape:
+        bucket.append(length if length <= SHORT_AXIS else 1 << (length - 1).bit_length())
+    if SHORT_AXIS < bucket[-1] <= MOST_CHANNELS:
+        bucket[-1] = 2 * MOST_CHANNELS
     return tuple(bucket)

@@ -49,7 +49,7 @@ def rounding_error(plan: Plan) -> float:
     problem = plan.problem
     u = float(np.finfo(problem.dtype).eps) / 2
     if plan.method == "direct":
-        return 2 * u * problem.taps
+        return direct_rounding_error(problem.dtype, problem.taps)
 
     terms = 1  # K
     norms_squared = 1  # (|x|_2 |h|_2)^2 of one term is at most its samples times its taps.
@@ -74,6 +74,17 @@ def rounding_error(plan: Plan) -> float:
     # A product of factors (1 + e), less 1, is at most expm1 of the sum of the e.
     relative = math.expm1(u * (6 + 3 * transform_roundings + sum_roundings))
     return relative * terms * math.sqrt(norms_squared)
+
+
+def direct_rounding_error(dtype: str, taps: int) -> float:
+    """Return the `rounding_error` of a direct sum that has `taps` products in one output."""
+    return float(np.finfo(dtype).eps) * taps
+
+
+def exact_bits(error: float) -> int:
+    """Return a b such that outputs round to the true integers if max|x| * max|h| is under 2^b."""
+    _, exponent = math.frexp(error)  # The error is under 2^exponent.
+    return -1 - exponent
 
 
 def _stage_error(radix: int, on_cuda: bool = False) -> float:

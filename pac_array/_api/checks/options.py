@@ -55,10 +55,12 @@ class Options(NamedTuple):
     select: Select | None = None
     """The slices, already turned into their bounds by `as_selection`."""
     sum_axes: tuple[int, ...] | None = None
+    rounding_up: bool = False
+    """Whether mode "same" starts one output later for an even filter, as `correlate2d` does."""
 
     def axes_for(self, alignment: Alignment) -> tuple[Axis, ...]:
         """Return the axes of the problem, with `mode`, `select` and `sum_axes` applied."""
-        axes = problem_axes(alignment, self.mode, self.correlating)
+        axes = problem_axes(alignment, self.mode, self.correlating, self.rounding_up)
         if self.select:
             axes = apply_select(axes, alignment.convolved, self.select)
         summed = summed_axes(self.sum_axes, axes)

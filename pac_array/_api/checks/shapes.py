@@ -65,15 +65,18 @@ def align(x_shape: Shape, h_shape: Shape, axes: Axes) -> Alignment:
     )
 
 
-def mode_range(mode: str, n: int, k: int, correlating: bool) -> tuple[int, int]:
+def mode_range(
+    mode: str, n: int, k: int, correlating: bool, rounding_up: bool = False
+) -> tuple[int, int]:
     """Return the range of the full convolution that `mode` keeps, for n samples and k taps.
 
-    The result is (number of outputs, index of the first output in the full convolution).
+    The result is (number of outputs, index of the first output in the full convolution). The last
+    two arguments are the fields of `Options`.
     """
     if mode == "full":
         return n + k - 1, 0
     if mode == "same":
-        return n, (k - 1) // 2
+        return n, (k - 1 + rounding_up) // 2
     if mode == "valid":
         return abs(n - k) + 1, min(n, k) - 1
     # The mode is "circular". A correlation reverses h, which moves lag 0 to index k - 1.
@@ -81,7 +84,9 @@ def mode_range(mode: str, n: int, k: int, correlating: bool) -> tuple[int, int]:
     return n, start
 
 
-def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Axis, ...]:
+def problem_axes(
+    alignment: Alignment, mode: str, correlating: bool, rounding_up: bool = False
+) -> tuple[Axis, ...]:
     """Check the aligned shapes, and return an `Axis` with the outputs of `mode` for each axis."""
     x_shape, h_shape, _, convolved = alignment
     if mode == "valid":
@@ -101,7 +106,7 @@ def problem_axes(alignment: Alignment, mode: str, correlating: bool) -> tuple[Ax
                     f"{'x' if n == 0 else 'h'} is empty along convolved axis {index} "
                     f"(shapes {x_shape} and {h_shape}). Pass at least one sample and one tap."
                 )
-            outputs, start = mode_range(mode, n, k, correlating)
+            outputs, start = mode_range(mode, n, k, correlating, rounding_up)
             axes.append(Axis(n, k, outputs, start))
         else:
             if n != k and 1 not in (n, k):

@@ -14,9 +14,10 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
+from numpy import ndarray  # Looking up `np.ndarray` would add a twentieth to a tiny call.
 
 from pac_array._api import layers
+from pac_array._api.builtins import BuiltinFirst, Latest
 from pac_array._api.checks.arguments import as_array, as_dtype, as_shape, as_workers
 from pac_array._api.checks.options import Options, result_dtypes
 from pac_array._api.operators import inversion, operators
@@ -72,6 +73,8 @@ class FilterOperator:
         self._inverse_filters: dict[Hashable, BoundFilter] = {}
         self._bound_calls = BoundedDict[tuple[BoundCall, Array]](MAX_BOUND_CALLS)
         """Each bound call, with the taps to pass as its h. A key starts with the action."""
+        self._latest = Latest(MAX_BOUND_CALLS)
+        """For each action, the built-in that took its latest call."""
         self._last_inversion: Inversion | None = None
         """The options of the inverses that are kept."""
         self._is_recorded = library(h).recorded
@@ -99,7 +102,12 @@ class FilterOperator:
         For the adjoint and the inverse, `x` is the array that the user knows as y.
         """
         location = None  # The library and device of x, or None for NumPy.
-        if type(x) is not np.ndarray:
+        if type(x) is ndarray:
+            builtin = self._latest.get(action)
+            y = None if builtin is None else builtin(x, None, out)
+            if y is not None:
+                return y
+        else:
             if bridges.is_captured(x):
                 return self._capture(action, x, out)
             # `result_dtype` tells `as_array` whether the filter and the signals are integers.
@@ -121,11 +129,11 @@ class FilterOperator:
 
     def solve(self, y: Array, how: Inversion, out: Array) -> Array:
         """Apply the inverse. Only the inverse for the latest options is kept."""
-        if type(y) is not np.ndarray and bridges.is_captured(y):
+        if type(y) is not ndarray and bridges.is_captured(y):
             return self._capture(how, y, out)  # The node calls `solve` again when it runs.
         # If torch records gradients through h, the inverse is part of that record. A backward pass
         # can use a record only once, so every call then needs a new inverse.
-        h_is_recorded = type(self.h) is not np.ndarray and self._is_recorded(self.h)
+        h_is_recorded = type(self.h) is not ndarray and self._is_recorded(self.h)
         if how != self._last_inversion or h_is_recorded:
             self._last_inversion = how
             self._forget_inverses()
@@ -150,6 +158,7 @@ class FilterOperator:
     def _forget_inverses(self) -> None:
         """Drop the prepared filters and the bound calls of `solve`."""
         self._inverse_filters.clear()
+        self._latest.clear()
         # The copy is made because another thread may add a bound call meanwhile.
         keys: list[Any] = list(self._bound_calls.copy())
         for key in keys:
@@ -180,27 +189,28 @@ class FilterOperator:
         forward = self._forward_filter(like, dtype).batched(batch_shape)
         problem = forward.operation.problem
         # `inner_shapes` are those of the input and the result of `bound_call`.
+        inner_shapes = problem.y_shape, problem.x_shape
+        is_one_convolution = True
         if action == "forward":
-            operation = forward.operation
-            bound_call = bridges.bind(operation, forward.convolution, x)
-            h = forward.h
+            applied = forward
+            bound_call = bridges.bind(applied.operation, applied.convolution, x)
             inner_shapes = problem.x_shape, problem.y_shape
         elif action == "adjoint":
-            operation = forward.operation
-            bound_call, h = operators.bind_adjoint(forward, x, self._thread_count)
-            inner_shapes = problem.y_shape, problem.x_shape
+            bound_call, applied = operators.bind_adjoint(forward, x, self._thread_count)
+            is_one_convolution = not (problem.folds or problem.is_strided)
         else:  # The action holds the options of `solve`.
-            inverse = self._inverse_filter(action, like, dtype).batched(batch_shape)
-            operation = inverse.operation
-            bound_call = bridges.bind(operation, inverse.convolution, x)
-            h = inverse.h
-            inner_shapes = problem.y_shape, problem.x_shape
+            applied = self._inverse_filter(action, like, dtype).batched(batch_shape)
+            bound_call = bridges.bind(applied.operation, applied.convolution, x)
 
+        operation = forward.operation if action == "adjoint" else applied.operation
         result_shape = batch_shape + result_shape
         bound_call = layers.adapt_to_user(
             bound_call, operation, x, inner_shapes, result_shape, has_out, dtype_name(self.h)
         )
-        return layers.with_current_device(bound_call, x), h
+        builtin = applied.builtin(x, result_shape) if is_one_convolution else None
+        if builtin is None:
+            return layers.with_current_device(bound_call, x), applied.h
+        return BuiltinFirst(builtin, lambda *_: bound_call, self._latest, action), applied.h
 
     def _forward_filter(self, like: Array, dtype: str) -> BoundFilter:
         """Return the filter, prepared for inputs of `dtype` in the library and device of `like`."""
@@ -254,7 +264,7 @@ def _for_graph(array: Array, find: Callable[[str], Array], name: str) -> Any:
     torch's compiler cannot always take a NumPy array as an input. It gets a reference by name
     instead, and makes the array a constant of the graph.
     """
-    return FilterReference(find, name) if isinstance(array, np.ndarray) else array
+    return FilterReference(find, name) if isinstance(array, ndarray) else array
 
 
 def _run_in_graph(

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pac_array._api.builtins import POLICIES_THAT_TAKE_OUT
 from pac_array._api.checks.arguments import to_device_of
 from pac_array._api.checks.options import Options, describe, result_dtypes
 from pac_array._api.layers import with_changed_inputs
@@ -30,9 +31,10 @@ from pac_array._arrays.operations import reversed_conjugate
 from pac_array._arrays.terms import zero_inserted
 from pac_array._arrays.windows import add_at, fold_box, folded
 from pac_array._core.convolution import Convolution, plan_convolution
-from pac_array._engines.interface import BoundCall
+from pac_array._engines.interface import BoundCall, BuiltinCall
 from pac_array._frameworks import bridges
 from pac_array._problem import Operation, Problem, Shape
+from pac_array._separable import structure
 from pac_array._values.integers import add_exactly
 from pac_array._values.tolerance import direct_if_cheaper
 
@@ -72,6 +74,18 @@ class BoundFilter(NamedTuple):
         operation = self.operation._replace(problem=convolution.problem)
         h = namespace(self.h).reshape(self.h, convolution.problem.h_shape)
         return BoundFilter(operation, convolution, h)
+
+    def builtin(self, x: Array, y_shape: Shape) -> BuiltinCall | None:
+        """Return a built-in for arrays like x, if the call is small and needs no layer."""
+        operation = self.operation
+        plan = self.convolution.plan
+        if type(x) is not np.ndarray or plan.nanoseconds > structure.LEAD_NANOSECONDS:
+            return None
+        needs_certifying = operation.rtol is not None and plan.method != "direct"
+        needs_cast = operation.dtype != operation.problem.dtype
+        if needs_certifying or needs_cast or operation.nan_policy not in POLICIES_THAT_TAKE_OUT:
+            return None
+        return self.convolution.builtin(x, y_shape, check=operation.nan_policy != "unchecked")
 
 
 def lasting_copy(array: Array) -> Array:
@@ -156,8 +170,13 @@ def _without_omit(nan_policy: str) -> str:
     return "propagate" if nan_policy == "omit" else nan_policy
 
 
-def bind_adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tuple[BoundCall, Array]:
-    """Return the bound call of the conjugate transpose, and the array to pass as its h.
+def bind_adjoint(
+    forward: BoundFilter, like: Array, workers: int | None
+) -> tuple[BoundCall, BoundFilter]:
+    """Return the bound call of the conjugate transpose, and its filter.
+
+    The call takes that filter's taps as its h. Unless the problem folds or is strided, the call is
+    just the convolution by that filter.
 
     The call takes arrays in the library of `like`. Where the plan allows, it shares the prepared
     spectrum of `forward`.
@@ -183,7 +202,8 @@ def bind_adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tupl
 
     main_region, *margins = regions
     convolution = forward.convolution.adjoint(main_region, h, workers)
-    region_calls = [bridges.bind(operation._replace(problem=main_region), convolution, like)]
+    adjoint = BoundFilter(operation._replace(problem=main_region), convolution, h)
+    region_calls = [bridges.bind(adjoint.operation, convolution, like)]
     for margin in margins:  # Given no convolution, `bind` plans one.
         margin_operation = operation._replace(problem=margin)
         region_calls.append(bridges.bind(margin_operation, convolution=None, like=like))
@@ -191,7 +211,7 @@ def bind_adjoint(forward: BoundFilter, like: Array, workers: int | None) -> tupl
     bound_call = _with_folding(region_calls, regions, problem, operation.exact)
     if problem.is_strided:  # The adjoint of dropping outputs puts zeros in their place.
         bound_call = with_changed_inputs(bound_call, change_x=lambda y: zero_inserted(y, problem))
-    return bound_call, h
+    return bound_call, adjoint
 
 
 def _interior_and_margins(problem: Problem) -> list[Problem]:

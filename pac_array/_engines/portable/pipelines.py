@@ -81,3 +81,6 @@ class PortablePipeline:
         for pass_, weights in zip(self._passes, prepared.values, strict=True):
             x = _convert(_sum_pass(x, pass_, weights), pass_.result_dtype)
         y[...] = x
+
+    def bucket_builtin(self, x_dtype: object, prepared: PreparedFilter, most_size: int) -> None:
+        """Return None, since this engine has no built-ins."""

@@ -1,6 +1,6 @@
 """The executor of the `simd` engine. It takes NumPy arrays, finds their jobs and runs them.
 
-This module runs on each call that the fast path does not take. `SimdExecutor.convolve` is written
+This module runs on each call that no built-in takes. `SimdExecutor.convolve` is written
 out at length, because every further Python call would show in the time of a small convolution.
 """
 
@@ -13,12 +13,15 @@ import numpy as np
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import require_memory
 from pac_array._cache import BoundedDict, cache
-from pac_array._engines.interface import PreparedFilter
+from pac_array._engines.interface import BuiltinCall, PreparedFilter
 from pac_array._engines.retries import Fallback, NonFinite, RetryPass, no_retries
 from pac_array._engines.simd.access.conversion import can_convert
 from pac_array._engines.simd.access.views import Layout
 from pac_array._engines.simd.copies import COPIED_BYTES, copy_in_order, is_scattered
 from pac_array._engines.simd.direct.tile import DirectTile, direct_tile, phases_of
+from pac_array._engines.simd.entry import cpython
+from pac_array._engines.simd.entry.records import X, Y
+from pac_array._engines.simd.entry.tables import RoutineBuilder
 from pac_array._engines.simd.fft import permutation
 from pac_array._engines.simd.fft.schedule import TransformTile
 from pac_array._engines.simd.jit.builder import CACHE_LINE
@@ -31,6 +34,7 @@ from pac_array._engines.simd.runtime.memory import Pool, address_of, addresses, 
 from pac_array._engines.simd.transform_job import TileTask, transform_job
 from pac_array._plan.matrices import Matrix, count_iterations
 from pac_array._plan.plan import Plan
+from pac_array._problem import Shape
 
 _overlap = np.may_share_memory
 _PREPARE_H = TileTask(source="h", leaf="prepare", spectrum="h")
@@ -103,7 +107,8 @@ class SimdExecutor:
         self._is_direct = plan.method == "direct"
         self._phase_taps = _taps_by_phase(plan) if self._is_direct else None
         points = math.prod(tiling.points for tiling in plan.tilings)
-        self._matrix = None if self._is_direct else Matrix.of(plan.loops, points)
+        # The built-in of a plan of the fast path convolves tile by tile, and the bits must agree.
+        self._matrix = None if self._is_direct or plan.brief else Matrix.of(plan.loops, points)
         """The product of matrices to run, or None if the tiles are convolved one by one."""
         x_bytes = math.prod(plan.problem.x_shape) * self._dtype.itemsize
         self._may_copy = x_bytes >= COPIED_BYTES.start
@@ -191,6 +196,29 @@ class SimdExecutor:
             undone=undone,
         )
         return self._retry(attempt, x, h, y, workers, fallback)
+
+    def builtin(self, x: Array, y_shape: Shape, check: bool) -> BuiltinCall | None:
+        """Return a built-in that applies the prepared filter to arrays laid out as x is, or None.
+
+        The shapes of x and y may differ from the plan's by axes of length 1. With `check`, the
+        built-in declines on meeting an inf or a NaN.
+        """
+        problem = self._plan.problem
+        is_simple = self._prepared and not (self._matrix or self._may_copy)
+        if not (is_simple and can_convert(x.dtype) and cpython.is_available()):
+            return None
+        x_layout = Layout(x.reshape(problem.x_shape).strides, x.dtype)
+        y_layout = Layout.dense(problem.y_shape, self._dtype)
+        job = self._new_job(self._task, {"x": x_layout, "y": y_layout})
+        if not job.fits_builtin:
+            return None
+        ndims = x.ndim, len(y_shape)
+        dtypes = x.dtype, self._dtype
+        routine = RoutineBuilder(self._target, ndims, dtypes, may_overlap=self._reads_first)
+        routine.keep(job, self._prepared)
+        step = job.step(check=check, x_place=X, y_place=Y, spectrum_offset=self._prepared_address)
+        routine.add_step(*step)
+        return routine.template().builtin(x, (), y_shape, self._plan.nanoseconds)
 
     def _readable(self, array: Array, role: str, workers: int | None) -> Array:
         """Return the array, or a copy if kernels cannot read its dtype or would read it slowly."""

@@ -1,272 +1,286 @@
-"""The engine's part of the fast path: binding a `FastPlan` to its arrays in microseconds.
+"""The engine's part of the fast path: making a built-in for a `FastPlan`, in microseconds.
 
-There is no executor and no job here. The views and the kernels do not depend on the sizes, so all
-calls of one dtype and boundary share them. A new shape writes only its axes and its `Binding`,
-and for a direct sum its `DirectTile`. `FastPathBinder` in `_engines/interface.py` describes the two
-public methods. Most arguments here are positional, because keywords would slow each call.
+There is no executor and no job here. The views, the kernels and most of a routine do not depend on
+the sizes, so the calls of one format share them. A new shape writes only its table of axes, and for
+a direct sum its `DirectTile`. `FastPathBinder` in `_engines/interface.py` describes the public
+methods.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pac_array._arrays.library import Array
-from pac_array._cache import cache
-from pac_array._engines.interface import BoundCall
+from pac_array._cache import BoundedDict, cache
+from pac_array._engines.interface import BuiltinCall, CallFormat, ModeRule
 from pac_array._engines.simd.access import views
-from pac_array._engines.simd.access.conversion import can_convert
-from pac_array._engines.simd.access.views import Layout, view_of
+from pac_array._engines.simd.access.conversion import VECTORISED_GAPS, can_convert
+from pac_array._engines.simd.access.views import Layout, view_of, with_channels
 from pac_array._engines.simd.direct.tile import DirectTile
+from pac_array._engines.simd.entry import cpython
+from pac_array._engines.simd.entry.records import (
+    DRIVER_BYTES,
+    SCRATCH,
+    SPECTRA,
+    SPECTRA_BYTES,
+    TAPS,
+    TAPS_BYTES,
+    SizeRule,
+    Step,
+    X,
+    Y,
+)
+from pac_array._engines.simd.entry.tables import RoutineBuilder, RoutineTemplate
 from pac_array._engines.simd.fft.columns import PREFETCH_BYTES
 from pac_array._engines.simd.fft.schedule import TransformTile
-from pac_array._engines.simd.jit.builder import CACHE_LINE
+from pac_array._engines.simd.jit.builder import WORD
 from pac_array._engines.simd.jit.target import current_target
-from pac_array._engines.simd.runtime import memory
 from pac_array._engines.simd.runtime.axes import (
     UNUSED_AXIS,
-    X_EXTENT,
-    X_ORIGIN,
-    Y_EXTENT,
-    Y_VISIBLE,
-    axis_table,
     fast_path_table,
     result_axis,
     signal_axis,
 )
-from pac_array._engines.simd.runtime.calls import (
-    NO_PORTION,
-    enter,
-    entry_point,
-    is_worth_sharing,
-    thread_count,
-)
-from pac_array._engines.simd.runtime.memory import addresses
+from pac_array._engines.simd.runtime.calls import NO_PORTION, thread_count
 from pac_array._engines.simd.runtime.records import Binding, Table
-from pac_array._plan.fast_path import TINY_BYTES, TINY_TAPS, FastPlan
-from pac_array._problem import Axis, Boundary, Shape
+from pac_array._plan.fast_path import TINY_NANOSECONDS, WRAP_SAMPLES_PER_TAP, FastPlan, TinyLimits
+from pac_array._problem import Axis
 
 # An executor transposes the tiles of a Fortran-ordered x. On a call that is longer than this, the
 # gain makes up for the time to build the layers.
 TRANSPOSING_NANOSECONDS = 50_000
+# A format keeps this many routines, of about a kilobyte each. Each shape of tile has its own.
+MAX_TEMPLATES = 128
 
 
-class _DriverArguments(NamedTuple):
-    """What a bound call needs to enter the driver."""
-
-    tile: DirectTile | TransformTile
-    scratch_bytes: int
-    portion: Table
-    """The `Portion` that stands for a whole tile."""
-    convolving: Table
-    """The `Binding` that takes x to y."""
-    preparing: Table | None
-    """The `Binding` that first takes h to its spectrum. A direct sum has none."""
+def binder_for(format: CallFormat) -> "SimdBinder | None":
+    """Return the binder, or None if this process has no built-ins or they cannot read a dtype."""
+    is_possible = can_convert(format.x_dtype) and can_convert(format.h_dtype)
+    return SimdBinder(format) if is_possible and cpython.is_available() else None
 
 
 class SimdBinder:
-    """A `FastPathBinder` for one dtype and one boundary. A constant boundary is zeros.
+    """A `FastPathBinder` for the calls of one format."""
 
-    With `check`, a call that meets an inf or a NaN is handed to the layers.
-    """
+    threads = staticmethod(thread_count)
 
-    def __init__(self, dtype: str, boundary: Boundary, check: bool) -> None:
+    def __init__(self, format: CallFormat) -> None:
+        self.format = format
         self._target = current_target()
-        self._dtype_name = dtype
-        self._dtype = np.dtype(dtype)
-        self._boundary = None if boundary == "constant" else boundary
-        self._check = check
+        self._dtype = np.dtype(format.dtype)
         self._views: dict[tuple[Any, ...], Table] = {}
-        self._y_view = self._view("y", self._dtype, self._dtype.itemsize)
-        self._idle_tiny_tables: list[tuple[Callable[..., int], Table, Table, DirectTile]] = []
-        """Results of `_new_tiny_tables` that no thread is using. `sum_once` rewrites them."""
+        self._templates = BoundedDict[RoutineTemplate](MAX_TEMPLATES)
+        self._is_exact = format.y_dtype.kind == "i"
 
-    def _view(self, role: str, dtype: np.dtype[Any], stride: int) -> int:
-        """Return the address of the `View` for an array whose last axis has this stride."""
-        key = role, dtype, stride == dtype.itemsize
+    def _view(self, role: str, dtype: np.dtype[Any], stride: int, channels: int = 1) -> int:
+        """Return the address of the `View` for an array with this stride along a tile's rows.
+
+        The channels of an element, if it has several, must be adjacent. Only in h, whose stride is
+        then that of one tap, may one value serve them all.
+        """
+        item = dtype.itemsize
+        channel_stride = 0 if role == "h" and stride == item else item
+        gap, remainder = divmod(stride, channels * item)
+        if remainder or (gap != 1 and gap not in VECTORISED_GAPS):
+            stride = 0  # All other strides share a view.
+        key = role, stride, channels
         table = self._views.get(key)
         if table is None:
-            boundary = self._boundary if role == "x" else None
-            layout = Layout((stride,), dtype)
+            has_boundary = role == "x" and self.format.boundary != "constant"
+            boundary = self.format.boundary if has_boundary else None
+            layout = Layout((channel_stride if channels > 1 else stride,), dtype)
             view = view_of(self._target, layout, self._dtype, role == "y", boundary)
+            if channels > 1:
+                view = with_channels(self._target, view, channels, channel_stride, stride)
             table = self._views.setdefault(key, Table([view._replace(ahead=PREFETCH_BYTES)]))
         return table.address
 
+    def _new_routine(
+        self, order: Sequence[int], is_batch: Sequence[bool], **options: int
+    ) -> RoutineBuilder:
+        """Start a routine that copies h to the scratch with the problem's axes in this order."""
+        format = self.format
+        y_ndim = len(format.x_axes)
+        x_ndim = y_ndim - format.x_axes.count(None)
+        dtypes = format.x_dtype, format.y_dtype
+        routine = RoutineBuilder(
+            self._target, (x_ndim, y_ndim), dtypes, takes_out=format.takes_out, **options
+        )
+        routine.keep(self._views)
+        gather_axes = [
+            (source, -1 if format.reverses_h and not is_batch[index] else 1)
+            for index in order
+            if (source := format.h_axes[index]) is not None
+        ]
+        conjugates = format.reverses_h and format.h_dtype.kind == "c"
+        routine.gather_h((format.h_dtype, self._dtype), gather_axes, conjugates)
+        if self._is_exact:
+            routine.bound_integers()
+        return routine
+
+    def _convolving(self, driver: int, portion: Table, at_filter: int) -> Step:
+        """Return the step that takes x to y, with the taps or spectra at this offset."""
+        return Step(
+            driver=driver,
+            portion=portion.address,
+            check=self.format.checks,
+            x_place=X,
+            y_place=Y,
+            spectrum_place=SCRATCH,
+            spectrum_offset=at_filter,
+        )
+
     def bind(
+        self, axes: Sequence[Axis], plan: FastPlan, x: Array, h: Array, exact_bits: int
+    ) -> tuple[BuiltinCall, int] | None:
+        """Return the built-in and the size of its tables, or None if an executor should run."""
+        format = self.format
+        order, outer, _, line, transform_axes, nanoseconds = plan
+        strides = x.strides
+        if nanoseconds > TRANSPOSING_NANOSECONDS and abs(strides[0]) < abs(strides[-1]):
+            return None
+        if x.ndim < len(axes):
+            strides = [0 if axis is None else strides[axis] for axis in format.x_axes]
+        if line.channels > 1 and strides[-1] != x.itemsize:
+            return None
+
+        tile = self._tile(axes, plan)
+        item_bytes = self._dtype.itemsize, format.y_dtype.itemsize
+        table, y_shape, y_row_stride, tile_count, filter_count = fast_path_table(
+            axes, plan, strides, item_bytes, tile.spectrum_bytes
+        )
+        step_sizes = [(tile_count, table.address, tile.table.address)]
+        driver_bytes = tile.scratch_bytes
+        spectra_bytes = 0
+        if isinstance(tile, TransformTile):
+            step_sizes.insert(0, (filter_count, table.address, tile.table.address))
+            driver_bytes += 2 * tile.work_bytes  # The work arrays of x and of h.
+            spectra_bytes = filter_count * tile.spectrum_bytes
+        fits = (
+            driver_bytes <= DRIVER_BYTES
+            and h.size * self._dtype.itemsize <= TAPS_BYTES
+            and spectra_bytes <= SPECTRA_BYTES
+            and tile.row_bytes
+            <= views.ZEROS.nbytes  # The shared views have no longer row of zeros.
+            and not (self._is_exact and WORD * x.size > DRIVER_BYTES)
+        )
+        if not fits:
+            return None
+
+        x_view = self._view("x", format.x_dtype, strides[order[-1]], line.channels)
+        y_view = self._view("y", format.y_dtype, y_row_stride, line.channels)
+        has_filter_per_channel = line.channels > 1 and axes[-1].taps > 1
+        key = transform_axes, x_view, y_view, has_filter_per_channel, outer, *order
+        template = self._templates.get(key)
+        if template is None:
+            template = self._templates.keep(key, self._template(axes, plan, tile, x_view, y_view))
+        tables = table, tile
+        builtin = template.builtin(x, h.shape, y_shape, nanoseconds, step_sizes, tables, exact_bits)
+        return builtin, tile.nbytes
+
+    def _tile(self, axes: Sequence[Axis], plan: FastPlan) -> DirectTile | TransformTile:
+        """Return the plan's tile. Most arguments are positional, since keywords take longer."""
+        order, outer, axis_tiles, line, transform_axes, nanoseconds = plan
+        dtype = self.format.dtype
+        fast_path = True
+        if transform_axes is not None:
+            form = "complex" if self._dtype.kind == "c" else "packed"
+            return cache.build(
+                TransformTile, self._target, dtype, form, line, transform_axes, fast_path
+            )
+        steps = tuple([step for _, step, _, _, _ in axis_tiles[outer:]])
+        taps = tuple([axes[index].taps for index in order[outer:]])
+        omitting = False
+        return DirectTile(
+            self._target, dtype, steps, taps, line.channels, omitting, fast_path, nanoseconds
+        )
+
+    def _template(
         self,
         axes: Sequence[Axis],
         plan: FastPlan,
-        x: Array,
-        h: Array,
-        composed: Callable[[], BoundCall],
-    ) -> tuple[BoundCall, int] | None:
-        """Return the bound call and the size of its tables, or None if an executor should run."""
-        axis_tiles, _, transform_axes, nanoseconds = plan  # A direct sum has no `transform_axes`.
-        dtype = self._dtype
-        if not (x.dtype is h.dtype is dtype or (can_convert(x.dtype) and can_convert(h.dtype))):
-            return None
-        if nanoseconds > TRANSPOSING_NANOSECONDS and abs(x.strides[0]) < abs(x.strides[-1]):
-            return None
-        table, y_shape, steps, tile_count = fast_path_table(
-            axes, axis_tiles, x.strides, h.strides, dtype.itemsize
-        )
-        if math.prod(y_shape) * dtype.itemsize >= memory.RECYCLED_BYTES.start:
-            return None  # An executor has recycled memory for so large a result.
-        if transform_axes is None:
-            arguments = self._direct_arguments(steps, nanoseconds, table, x, h)
-        else:
-            arguments = self._transform_arguments(plan, table, x, h)
-        if arguments.tile.row_bytes > views.ZEROS.nbytes:
-            return None  # The shared views have no row of zeros that long.
-        call = self._bound_call(arguments, tile_count, nanoseconds, x, h, y_shape, composed)
-        # The bindings hold only the address of the table of axes.
-        call.keeps_alive = table  # type: ignore[attr-defined]
-        return call, arguments.tile.nbytes
+        tile: DirectTile | TransformTile,
+        x_view: int,
+        y_view: int,
+    ) -> RoutineTemplate:
+        """Return the routine for all direct sums like this one, or for all plans of this tile.
 
-    def _direct_arguments(
-        self, steps: Shape, nanoseconds: float, table: Table, x: Array, h: Array
-    ) -> _DriverArguments:
-        """Bind a direct sum whose tiles have `steps` outputs. `table` is the table of axes."""
+        It does not keep the tile alive. Each of its built-ins does.
+        """
+        ndim = len(plan.order)
+        channels = plan.line.channels
+        order = [*plan.order, ndim] if channels > 1 else plan.order
+        routine = self._new_routine(order, [axis.batch for axis in axes])
+        # Every axis has one loop. The template fills in `axes` and `program` for each shape.
+        binding = Binding(axes=0, program=0, ndim=ndim, outer=plan.outer, loops=ndim)
+        if isinstance(tile, DirectTile):
+            convolving = self._convolving(tile.driver, NO_PORTION, TAPS)
+            routine.add_step(convolving, binding._replace(x_view=x_view, y_view=y_view))
+            return routine.template()
+
+        portion = Table([tile.whole_portion.words])
+        routine.keep(portion)
+        binding = binding._replace(unit_bytes=tile.unit_bytes)
+        h_stride = self._dtype.itemsize * (axes[-1].taps if channels > 1 else 1)
+        h_view = self._view("h", self._dtype, h_stride, channels)
+        routine.add_step(
+            Step(
+                tile.driver, portion.address, False, spectrum_place=SCRATCH, spectrum_offset=SPECTRA
+            ),
+            binding._replace(h_view=h_view, h_leaf=tile.leaf("prepare")),
+        )
+        routine.add_step(
+            self._convolving(tile.driver, portion, SPECTRA),
+            binding._replace(x_view=x_view, y_view=y_view, x_leaf=tile.leaf("convolve")),
+        )
+        return routine.template()
+
+    def bind_tiny(self, limits: TinyLimits, mode: ModeRule, exact_bits: int) -> BuiltinCall:
+        """Return the built-in for all sizes within the limits, from the tables of the largest."""
+        format = self.format
+        ndim = len(format.x_axes)
+        most_taps = limits.taps[-1]
         tile = DirectTile(
-            self._target, self._dtype_name, steps, h.shape, fast_path=True, nanoseconds=nanoseconds
+            self._target, format.dtype, (limits.side,) * ndim, (most_taps,) * ndim, fast_path=True
         )
+        # That scratch can stage all of x, so `DRIVER_BYTES` also holds an x of integers as floats.
+        assert tile.scratch_bytes <= DRIVER_BYTES
+        assert tile.spectrum_bytes <= TAPS_BYTES
+        routine = self._new_routine(
+            order=range(ndim),
+            is_batch=[False] * ndim,
+            exact_bits=exact_bits,
+            most_outputs=limits.outputs,
+            most_products=limits.products,
+        )
+        routine.keep(tile)
+
+        # The built-in fills in the sizes and the strides.
+        x_axis = signal_axis(extent=0, stride=0, origin=0)
+        y_axis = result_axis(extent=0, stride=0, skip=0, step=0)
         binding = Binding(
-            axes=table.address,
+            axes=routine.table([(*x_axis, *UNUSED_AXIS, *y_axis)] * ndim),
             program=tile.table.address,
-            ndim=x.ndim,
-            outer=0,
-            loops=x.ndim,
-            x_view=self._view("x", x.dtype, x.strides[-1]),
-            y_view=self._y_view,
-        )
-        return _DriverArguments(tile, tile.scratch_bytes, NO_PORTION, Table([binding]), None)
-
-    def _transform_arguments(
-        self, plan: FastPlan, table: Table, x: Array, h: Array
-    ) -> _DriverArguments:
-        """Bind a transform, whose driver is entered once for h and then once for x."""
-        _, line, transform_axes, _ = plan
-        fast_path = True
-        form = "complex" if self._dtype.kind == "c" else "packed"
-        tile = cache.build(
-            TransformTile, self._target, self._dtype_name, form, line, transform_axes, fast_path
-        )
-        # The fields `axes`, `program`, `ndim`, `outer` and `loops`. Every axis has one loop.
-        common = table.address, tile.table.address, x.ndim, 0, x.ndim
-        convolving = Binding(
-            *common,
-            x_view=self._view("x", x.dtype, x.strides[-1]),
-            y_view=self._y_view,
-            x_leaf=tile.leaf("convolve"),
-            unit_bytes=tile.unit_bytes,
-        )
-        preparing = Binding(
-            *common,
-            h_view=self._view("h", h.dtype, h.strides[-1]),
-            h_leaf=tile.leaf("prepare"),
-            unit_bytes=tile.unit_bytes,
-        )
-        scratch_bytes = tile.scratch_bytes + 2 * tile.work_bytes  # Work arrays for x and for h.
-        return _DriverArguments(
-            tile, scratch_bytes, tile.whole_portion, Table([convolving]), Table([preparing])
-        )
-
-    def _bound_call(
-        self,
-        arguments: _DriverArguments,
-        tile_count: int,
-        nanoseconds: float,
-        x: Array,
-        h: Array,
-        y_shape: Shape,
-        composed: Callable[[], BoundCall],
-    ) -> BoundCall:
-        """Return the call for arrays that are laid out as x and h are.
-
-        From the first time that it needs the layers of ``composed()``, it leaves all calls to them.
-        """
-        tile, scratch_bytes, portion, convolving, preparing = arguments
-        driver = entry_point(tile.driver)
-        dtype = self._dtype
-        strides = x.strides, h.strides
-        h_is_dense = h.dtype is dtype and h.flags.c_contiguous
-        always_serial = not is_worth_sharing(nanoseconds)
-        layers: BoundCall | None = None
-
-        def call(x: Array, h: Array, out: Array, workers: int | None) -> Array:
-            nonlocal layers
-            serial = always_serial or thread_count(workers, nanoseconds) == 1
-            if serial and not layers and (x.strides, h.strides) == strides:
-                y = np.empty(y_shape, dtype)
-                # The `pointers` are x, h, y, the stored filter and two work arrays, or 0 if unused.
-                if preparing:
-                    stored_h = np.empty(tile.spectrum_bytes + CACHE_LINE, np.uint8)
-                    at_x, at_h, at_y, at_stored = addresses(x, h, y, stored_h)
-                    at_stored += -at_stored % CACHE_LINE  # Round up to a cache line.
-                    pointers = 0, at_h, 0, at_stored, 0, 0
-                    # Transform the one tile of h, with no check for infs and NaNs.
-                    enter(driver, scratch_bytes, preparing, portion, False, 0, 1, pointers)
-                else:
-                    stored_h = h if h_is_dense else np.ascontiguousarray(h, dtype)
-                    at_x, at_y, at_stored, _ = addresses(x, y, stored_h)
-                pointers = at_x, 0, at_y, at_stored, 0, 0
-                check = self._check  # Holding `self` also keeps the views alive.
-                failed = enter(
-                    driver, scratch_bytes, convolving, portion, check, 0, tile_count, pointers
-                )
-                if not failed:
-                    return y
-            layers = layers or composed()
-            return layers(x, h, out, workers)
-
-        return call
-
-    def sum_once(self, x: Array, h: Array, outputs: int, start: int) -> Array:
-        """Return `outputs` values of a tiny full convolution from `start` on, without binding.
-
-        Binding would take several times as long as the sum, so this rewrites the sizes in the
-        tables of one tile. Return None if x has gaps or another dtype, or if the check meets an inf
-        or a NaN.
-        """
-        dtype = self._dtype
-        if x.dtype is not dtype or x.strides[0] != dtype.itemsize:
-            return None
-        try:
-            tables = self._idle_tiny_tables.pop()
-        except IndexError:
-            tables = self._new_tiny_tables()
-        driver, binding, axes, tile = tables
-        tile.set_taps(h.size)
-        words = axes.words
-        words[X_EXTENT] = x.size
-        words[X_ORIGIN] = start - h.size + 1  # The first sample that the first output reads.
-        words[Y_EXTENT] = words[Y_VISIBLE] = outputs
-
-        y = np.empty(outputs, dtype)
-        taps = np.ascontiguousarray(h, dtype)
-        at_x, at_y, at_taps, _ = addresses(x, y, taps)
-        pointers = at_x, 0, at_y, at_taps, 0, 0  # A direct sum has no h view and no work arrays.
-        failed = enter(driver, tile.scratch_bytes, binding, NO_PORTION, self._check, 0, 1, pointers)
-        self._idle_tiny_tables.append(tables)
-        return None if failed else y
-
-    def _new_tiny_tables(self) -> tuple[Callable[..., int], Table, Table, DirectTile]:
-        """Return the driver, binding, axes and tile of the largest tiny sum."""
-        item = self._dtype.itemsize
-        outputs = TINY_BYTES // item
-        tile = DirectTile(self._target, self._dtype_name, (outputs,), (TINY_TAPS,), fast_path=True)
-        # `sum_once` fills in the sizes.
-        x_axis = signal_axis(extent=0, stride=item, origin=0)
-        y_axis = result_axis(extent=0, stride=item, skip=0, step=0)
-        axes = axis_table([(*x_axis, *UNUSED_AXIS, *y_axis)], loops=[])
-        binding = Binding(
-            axes=axes.address,
-            program=tile.table.address,
-            ndim=1,
+            ndim=ndim,
             outer=0,
             loops=0,
-            x_view=self._view("x", self._dtype, item),
-            y_view=self._y_view,
+            x_view=self._view("x", format.x_dtype, format.x_dtype.itemsize),
+            y_view=self._view("y", format.y_dtype, format.y_dtype.itemsize),
         )
-        return entry_point(tile.driver), Table([binding]), axes, tile
+        step = self._convolving(tile.driver, NO_PORTION, TAPS)._replace(
+            order=routine.table([range(ndim)]),
+            x_item_bytes=format.x_dtype.itemsize,
+            y_item_bytes=format.y_dtype.itemsize,
+        )
+        routine.add_step(step, binding)
+
+        rule = SizeRule(
+            least_outputs=1,
+            most_outputs=limits.side,
+            least_taps=limits.taps[0],
+            most_taps=most_taps,
+            samples_per_tap=WRAP_SAMPLES_PER_TAP if format.boundary == "wrap" else 1,
+            **mode._asdict(),
+        )
+        return routine.for_many_shapes([rule] * ndim, TINY_NANOSECONDS / limits.products)

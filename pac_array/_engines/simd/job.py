@@ -11,6 +11,7 @@ import numpy as np
 
 from pac_array._engines.simd.access.views import Accesses, Layout, ViewTables
 from pac_array._engines.simd.direct.tile import DirectTile
+from pac_array._engines.simd.entry.records import DRIVER_BYTES, Step
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.runtime import memory
 from pac_array._engines.simd.runtime.axes import UNUSED_AXIS, axis_table
@@ -252,6 +253,16 @@ class Job:
             tiles.stop,
             addresses,
         )
+
+    @property
+    def fits_builtin(self) -> bool:
+        """Whether one entry into the driver can run all tiles, in the scratch of a built-in."""
+        return not self._place_work and self._scratch_bytes <= DRIVER_BYTES
+
+    def step(self, **fields: int) -> tuple[Step, Binding]:
+        """Return the step of a built-in that runs all tiles, given the step's other `fields`."""
+        step = Step(self.program.driver, self._portion.address, tiles=self.tile_count, **fields)
+        return step, self.arrays.binding
 
     def threads(self, workers: int | None) -> int:
         """Return how many threads should take different tiles at the same time."""

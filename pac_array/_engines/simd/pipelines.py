@@ -1,7 +1,7 @@
 """Running a `Pipeline`: one band at a time, with a job for each pass and a buffer between passes.
 
 This module runs on each call. A small image uses the pipeline of its shape bucket, which is planned
-for a larger shape, so binding such an image only copies the jobs' tables with other sizes.
+for a larger shape. A built-in then writes the image's own sizes into the tables of the jobs.
 """
 
 import math
@@ -13,22 +13,31 @@ import numpy as np
 
 from pac_array._arrays.library import Array
 from pac_array._cache import BoundedDict
-from pac_array._engines.interface import PreparedFilter
+from pac_array._engines.interface import BuiltinCall, PreparedFilter
 from pac_array._engines.simd.access.conversion import can_convert
 from pac_array._engines.simd.access.views import Layout, ViewTables
 from pac_array._engines.simd.direct.tile import DirectTile, WindowTerms, direct_tile
 from pac_array._engines.simd.direct.widths import NEITHER, Narrow
-from pac_array._engines.simd.jit.builder import CACHE_LINE
+from pac_array._engines.simd.entry import cpython
+from pac_array._engines.simd.entry.records import (
+    FIRST_BUFFER,
+    MAX_AXES,
+    SECOND_BUFFER,
+    SPECTRA_BYTES,
+    SizeRule,
+    X,
+    Y,
+)
+from pac_array._engines.simd.entry.tables import RoutineBuilder
+from pac_array._engines.simd.jit.builder import CACHE_LINE, WORD
 from pac_array._engines.simd.jit.target import current_target
 from pac_array._engines.simd.job import MAX_JOBS, BoundArrays, Job, direct_job
 from pac_array._engines.simd.runtime import memory
-from pac_array._engines.simd.runtime.axes import resized
 from pac_array._engines.simd.runtime.calls import grain_size, thread_count
 from pac_array._engines.simd.runtime.memory import address_of, addresses
 from pac_array._math.numbers import round_up
 from pac_array._plan.pipelines import Pass, Pipeline
 from pac_array._plan.plan import Plan
-from pac_array._problem import Shape
 from pac_array._threads import share
 
 # About the size of the tables and the Python objects for one pass of one band.
@@ -79,8 +88,6 @@ class SimdPipeline:
         self._orders = sorted({(index, plan.order) for (index, _), plan in self._plans.items()})
         self._lay_out_buffer()
         self._bound = BoundedDict[_BoundBands](MAX_JOBS)
-        self._bucket_passes: dict[tuple[Any, ...], list[_BandPass]] = {}
-        """For each pair of dtypes of x and y, the passes that `_bind_smaller` starts from."""
 
     def _lay_out_buffer(self) -> None:
         """Give the result of each pass but the last a place that is large enough for any band."""
@@ -110,18 +117,15 @@ class SimdPipeline:
         return PreparedFilter((copies, list(map(address_of, copies))))
 
     def run(self, x: Array, prepared: PreparedFilter, y: Array, workers: int | None) -> None:
-        """Fill y. The arrays have the planned shapes, or are as `_bind_smaller` requires."""
+        """Fill y. The arrays have the planned shapes."""
         passes, _, nanoseconds = self._pipeline
-        key = x.shape, x.strides, x.dtype, y.strides, y.dtype
+        key = x.strides, x.dtype, y.strides, y.dtype
         bound = self._bound.get(key)
         if bound is None:
             if not can_convert(x.dtype):
                 self.run(x.astype(passes[0].problem.dtype), prepared, y, workers)
                 return
-            if x.shape == passes[0].problem.x_shape:
-                bound = self._bind(Layout(x.strides, x.dtype), Layout(y.strides, y.dtype))
-            else:
-                bound = self._bind_smaller(x, y)
+            bound = self._bind(Layout(x.strides, x.dtype), Layout(y.strides, y.dtype))
             self._bound.keep(key, bound)
 
         bands, buffer_bytes = bound
@@ -186,44 +190,46 @@ class SimdPipeline:
         arrays = BoundArrays(binding, axes, [x_view, h_view, y_view])
         return Job(tile, arrays, plan.tiles, plan.nanoseconds)
 
-    def _bind_smaller(self, x: Array, y: Array) -> _BoundBands:
-        """Bind arrays that are smaller than the shape bucket that the pipeline was planned for.
-
-        The pipeline must have one band, and every pass must keep the shape. x and y must be in C
-        order, and have the planned number of channels if a plan has channels.
-
-        The first call for a pair of dtypes binds the bucket itself. Later calls only copy those
-        jobs with other sizes, which takes a tenth of the time of `_bind`.
-        """
-        passes, (band,), _ = self._pipeline
-        shape = x.shape
+    def bucket_builtin(
+        self, x_dtype: np.dtype[Any], prepared: PreparedFilter, most_size: int
+    ) -> BuiltinCall | None:
+        """Return the built-in of a shape bucket, which has a step for each pass, or None."""
+        passes, (band,), nanoseconds = self._pipeline
         bucket = passes[0].problem.x_shape
-        assert all(a.flags.c_contiguous and a.shape == shape for a in (x, y))
-        assert all(0 < length <= most for length, most in zip(shape, bucket, strict=True))
-        assert all(plan.line.channels in (1, shape[-1]) for plan in band.plans)
-        dtypes = x.dtype, y.dtype
-        if dtypes not in self._bucket_passes:
-            bands, _ = self._bind(Layout.dense(bucket, x.dtype), Layout.dense(bucket, y.dtype))
-            self._bucket_passes[dtypes] = bands[0]
+        if not cpython.is_available() or len(bucket) > MAX_AXES:
+            return None
+        dtypes = [x_dtype, *(np.dtype(pass_.result_dtype) for pass_ in passes)]
+        (band_passes,), _ = self._bind(
+            Layout.dense(bucket, x_dtype), Layout.dense(bucket, dtypes[-1])
+        )
+        buffers_fit = 2 * round_up(WORD * most_size, CACHE_LINE) <= SPECTRA_BYTES
+        if not (buffers_fit and all(each.job.fits_builtin for each in band_passes)):
+            return None
 
-        band_passes = []
-        buffer_bytes = 0
-        source = _X, 0
-        source_strides = Layout.dense(shape, x.dtype).strides
-        for planned, pass_, plan in zip(
-            self._bucket_passes[dtypes], passes, band.plans, strict=True
-        ):
-            layout = Layout.dense(shape, pass_.result_dtype)
-            result = _Y, 0
-            planned_memory, _ = planned.result
-            if planned_memory == _BUFFER:
-                result = _BUFFER, buffer_bytes
-                buffer_bytes += round_up(x.size * layout.dtype.itemsize, CACHE_LINE)
-            job = _shrunk(planned.job, plan, shape, source_strides, layout.strides)
-            band_passes.append(_BandPass(job, source, result, planned.weights_index))
-            source = result
-            source_strides = layout.strides
-        return [band_passes], buffer_bytes
+        ndims = len(bucket), len(bucket)
+        limits = {"most_outputs": most_size, "most_products": most_size}
+        routine = RoutineBuilder(self._target, ndims, (x_dtype, dtypes[-1]), **limits)
+        routine.keep(band_passes, prepared)
+        _, at_weights = prepared.values
+        # Pass i reads from place i and writes to place i + 1.
+        between = [(FIRST_BUFFER, SECOND_BUFFER)[n % 2] for n in range(len(passes) - 1)]
+        places = [X, *between, Y]
+        for index, (band_pass, plan) in enumerate(zip(band_passes, band.plans, strict=True)):
+            step = band_pass.job.step(
+                check=False,
+                x_place=places[index],
+                y_place=places[index + 1],
+                spectrum_offset=at_weights[band_pass.weights_index],
+                order=routine.table([plan.order]),
+                x_item_bytes=dtypes[index].itemsize,
+                y_item_bytes=dtypes[index + 1].itemsize,
+            )
+            routine.add_step(*step)
+
+        rules = [SizeRule(least_outputs=1, most_outputs=length) for length in bucket]
+        if any(plan.line.channels > 1 for plan in band.plans):  # Their number is in the kernels.
+            rules[-1] = SizeRule(least_outputs=bucket[-1], most_outputs=bucket[-1])
+        return routine.for_many_shapes(rules, nanoseconds / math.prod(bucket))
 
 
 def _window_terms(pass_: Pass, plan: Plan, source: Layout, result: Layout) -> WindowTerms:
@@ -258,18 +264,6 @@ def _window_stays_cached(plan: Plan, source: Layout) -> bool:
     axis = plan.inner[-2].axis
     sets = CACHE_WAY_BYTES // math.gcd(CACHE_WAY_BYTES, source.strides[axis])
     return plan.problem.h_shape[axis] - 1 <= CACHE_WAYS * sets
-
-
-def _shrunk(job: Job, plan: Plan, shape: Shape, x_strides: Shape, y_strides: Shape) -> Job:
-    """Return a copy of a pass's job, for an x and a y of one smaller shape.
-
-    The extents and strides are all in the table of axes, so the copy shares the views. Only their
-    prefetch distances are those of the bucket. A time of 0 keeps the job on the calling thread.
-    """
-    binding, axes, views = job.arrays
-    axes, tiles = resized(axes, plan.tilings[: binding.ndim], shape, x_strides, y_strides)
-    arrays = BoundArrays(binding._replace(axes=axes.address), axes, views)
-    return Job(job.program, arrays, tiles, nanoseconds=0)
 
 
 def _run_bands(

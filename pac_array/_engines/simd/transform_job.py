@@ -261,6 +261,10 @@ class LargeTileJob(Job):
         if not arrays.binding.y_view:  # The job stops at the spectrum.
             del self._steps[-1]
 
+    @property
+    def fits_builtin(self) -> bool:
+        return False
+
     def _deals_out_tiles(self, nanoseconds: float) -> bool:
         return False
 

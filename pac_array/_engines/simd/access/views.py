@@ -112,6 +112,20 @@ def view_of(
     )
 
 
+def with_channels(
+    target: Target, view: View, channels: int, channel_stride: int, position_stride: int
+) -> View:
+    """Make the channels of a position one element of a view, which runs along the channels."""
+    size = view.item_bytes
+    source_gap, result_gap = (size, channel_stride) if view.writes else (channel_stride, size)
+    return view._replace(
+        convert=channel_converter(target, view.convert, channels, source_gap, result_gap),
+        copy=channel_converter(target, view.copy, channels, size, size),
+        dense=view.dense and position_stride == channels * size,
+        item_bytes=channels * size,
+    )
+
+
 class ViewTables:
     """The `View` of one array of a job, and its `ViewAxis` for each axis but the channels.
 
@@ -143,7 +157,10 @@ class ViewTables:
         tile_layout = layout._replace(strides=self._tile_strides())
         view = view_of(target, tile_layout, dtype, writing=role == "y", boundary=boundary)
         if grid.line.channels > 1:
-            view = self._with_channels(target, view)
+            channel_stride = self._strides[-1]
+            view = with_channels(
+                target, view, grid.line.channels, channel_stride, self._distances[-1]
+            )
         fill = _as_read(grid.problem.fill, layout.read_mode) if has_boundary else 0
         self.view = view._replace(
             fill=self._fill_row(fill, accesses.row_bytes, view),
@@ -173,19 +190,6 @@ class ViewTables:
         if self._grid.line.channels > 1:  # The converter runs along the channels.
             last = self._strides[-1]
         return *strides, last
-
-    def _with_channels(self, target: Target, view: View) -> View:
-        """Make the channels of a position one element of the view."""
-        channels = self._grid.line.channels
-        size = self._dtype.itemsize
-        stride = self._strides[-1]
-        source_gap, result_gap = (size, stride) if view.writes else (stride, size)
-        return view._replace(
-            convert=channel_converter(target, view.convert, channels, source_gap, result_gap),
-            copy=channel_converter(target, view.copy, channels, size, size),
-            dense=view.dense and self._distances[-1] == channels * size,
-            item_bytes=channels * size,
-        )
 
     def _fill_row(self, fill: complex, row_bytes: int, view: View) -> int:
         """Return the address of a row of the fill value that is long enough for the kernels."""

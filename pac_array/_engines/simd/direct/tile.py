@@ -336,10 +336,6 @@ class DirectTile:
             height_bytes = height * self._steps[-1] * self._item_bytes
             self.ahead[-2] = height * ceil_div(AHEAD_BYTES // 4, height_bytes)
 
-    def set_taps(self, taps: int) -> None:
-        """Shorten the filter of a dense 1-D tile in place. The tile must belong to one thread."""
-        self.table.words[-1] = taps  # The table of such a tile ends with the filter's length.
-
 
 def _vector_format(target: Target, element: np.dtype[Any]) -> VectorFormat:
     """Return the format of the target's widest vectors for a real or complex dtype."""

@@ -17,7 +17,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from pac_array._engines.simd.entry.cpython import HEADER_BYTES, WRITEABLE, ArrayFields, Interpreter
+from pac_array._engines.simd.entry.cpython import (
+    C_CONTIGUOUS,
+    HEADER_BYTES,
+    WRITEABLE,
+    ArrayFields,
+    Interpreter,
+)
 from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.target import Target
 
@@ -35,7 +41,7 @@ class ArrayObject:
     `data` is the address of its first element. `shape` and `strides` are addresses of `ndim` words.
     """
 
-    def __init__(self, f: "Builtin", address: Int) -> None:
+    def __init__(self, f: Function, address: Int) -> None:
         fields = Record(f, ArrayFields, address + HEADER_BYTES)
         self._f = f
         self.object = address
@@ -44,6 +50,7 @@ class ArrayObject:
         self.shape = fields.shape
         self.strides = fields.strides
         self.dtype = fields.dtype
+        self.is_c_contiguous = (fields.flags & C_CONTIGUOUS).differs(0)
         self.is_writeable = (fields.flags & WRITEABLE).differs(0)
 
     def length(self, axis: Int | int) -> Int:
@@ -106,6 +113,11 @@ class Builtin(Function):
         going_on = self.builder.append_basic_block()
         self.builder.cbranch(condition.value, going_on, self._declining)
         self.builder.position_at_end(going_on)
+
+    def require_equal(self, first: Int, second: Int, count: Int) -> None:
+        """Decline unless the `count` words at two addresses are the same."""
+        with self.loop(WORD * count, step=WORD) as offset:
+            self.require(self.load(first + offset).equals(self.load(second + offset)))
 
     def is_none(self, address: Int) -> Int:
         """Return the truth value of an object being None."""

@@ -21,7 +21,8 @@ from pac_array._engines.simd.runtime.records import Table
 
 # The size of every object's header, whose last word is its type. It is larger without the GIL.
 HEADER_BYTES = object.__basicsize__
-# The flag of `ArrayFields.flags` that says that an array may be written to.
+# Two bits of `ArrayFields.flags`.
+C_CONTIGUOUS = 0x1
 WRITEABLE = 0x400
 
 _METH_FASTCALL = 0x80  # The function takes (self, address of the arguments, their number).

@@ -234,7 +234,7 @@ def leaf_level(
     if fast_path and register_leaf and len(axes) == 1:
         # Longer 1-D tiles need the leaf for factored twiddles anyway. With a coarse row of ones,
         # this tile uses the same kernel.
-        ones = np.ones((1, first_split_twiddles(register_leaf) + line.lanes - 1))
+        ones = np.ones((1, first_split_twiddles(register_leaf) + register_leaf.second_radix - 1))
         return level._replace(coarse=keep_alive.keep(_planar(ones, format)))
     return level
 

@@ -40,6 +40,14 @@ class Table:
         self.address, count = self.words.buffer_info()
         self.nbytes = 8 * count
 
+    def copy(self) -> "Table":
+        """Return a table of the same words at another address."""
+        table = Table.__new__(Table)
+        table.words = self.words[:]
+        table.address, _ = table.words.buffer_info()
+        table.nbytes = self.nbytes
+        return table
+
 
 class KeepAlive:
     """Holds the tables and arrays whose addresses are stored in records, and counts their size."""

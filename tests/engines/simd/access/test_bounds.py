@@ -15,8 +15,8 @@ from pac_array import Convolver, convolve, ndimage
 from pac_array._engines.simd import executor
 from pac_array._engines.simd.access import views
 from pac_array._engines.simd.direct import tile
+from pac_array._engines.simd.entry import cpython
 from pac_array._engines.simd.runtime import calls, memory, records
-from pac_array._ndimage import images
 from pac_array._planner import pipelines
 from tests.support.checker import (
     BOUNDARIES,
@@ -45,6 +45,7 @@ def at_end(request, build, monkeypatch):
         size = math.prod(shape) * np.dtype(dtype).itemsize
         return guarded_bytes(size, request.param).view(dtype).reshape(shape)
 
+    monkeypatch.setattr(cpython, "_INTERPRETER", None)  # A built-in has a scratch of a fixed size.
     monkeypatch.setattr(memory, "aligned_empty", empty)
     monkeypatch.setattr(executor, "aligned_empty", empty)
     monkeypatch.setattr(calls, "SCRATCH_BYTES", 0)
@@ -152,10 +153,17 @@ def test_strides_of_whole_vectors_against_guard_pages(at_end, dtype, monkeypatch
         assert_close(y, direct_sum(x, h, "valid")[::stride])
 
 
-@pytest.mark.parametrize("max_bucketed_size", [0, 10**6])
-def test_passes_against_guard_pages(at_end, max_bucketed_size, monkeypatch):
-    monkeypatch.setattr(images, "MAX_BUCKETED_SIZE", max_bucketed_size)
+def test_passes_against_guard_pages(at_end, monkeypatch):
     monkeypatch.setattr(pipelines, "BAND_BYTES", 20_000)
+    filter_guarded_images(at_end)
+
+
+@pytest.mark.parametrize("is_at_end", [False, True])
+def test_shape_buckets_against_guard_pages(is_at_end):
+    filter_guarded_images(is_at_end)
+
+
+def filter_guarded_images(at_end):
     jobs = [("gaussian_filter", 1.2), ("uniform_filter", 3), ("uniform_filter", 53), ("sobel", -1)]
     shapes = [(1, 1), (9, 130), (35, 700), (20, 33, 3)]
     for shape, dtype, (name, first) in itertools.product(shapes, ["float32", "uint8"], jobs):
