@@ -10,12 +10,16 @@ date, and a fixture under tests/pickles.
 
 from typing import Any
 
-LATEST_FORMAT = 3
+LATEST_FORMAT = 4
 
-FIRST_FORMAT_WITH = {"rtol": 2, "select": 3, "sum_axes": 3}
+FIRST_FORMAT_WITH = {"rtol": 2, "select": 3, "sum_axes": 3, "axis": 4, "first_shape": 4, "fade": 4}
 """The format version that added each of these fields. All other fields are in version 1.
 
 When an older state is opened, the fields that it lacks are None.
+
+The fields of version 4 belong to a stream, whose arrays are stored with time along the last axis.
+`axis` is None for -1. `first_shape` is the shape of the first filter, or None if `h` has that shape
+too. `fade` is the old filter, the length of the fade and the number of its outputs that are left.
 """
 
 OPTION_FIELDS = (

@@ -1,25 +1,25 @@
 """`StreamingConvolver`, which filters a signal that arrives a few samples at a time.
 
 Here a *chunk* is the array that the user passes to `process`, and the *channels* are all its axes
-but the last. A *signal* is the chunks from the first one up to `flush`.
+but that of time. A *signal* is the chunks from the first one up to `flush`.
 
-This module checks and converts the chunks, and cuts them into *steps* of at most `block_size`
-samples. The algorithm of a step, non-uniformly partitioned overlap-save, is in
-`operators/partitions.py`. It cuts the filter into *parts*, and has a `Convolver` for each.
+This module checks the arguments, and keeps track of the filters and the signal. The chunks are
+filtered by a `Route` of `operators/stream_routes.py`. Every method changes the stream only after
+its last possible error.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pac_array._api import pickling
-from pac_array._api.checks.arguments import Axes, as_eager, as_integers, as_selection, to_device_of
+from pac_array._api.checks import streams as checks
+from pac_array._api.checks.arguments import Axes, as_eager, as_selection, check_out, copy_to_out
 from pac_array._api.checks.options import result_dtypes
-from pac_array._api.convolve import convolve
-from pac_array._api.convolver import Convolver
+from pac_array._api.checks.streams import StreamOptions, shape_with_time
 from pac_array._api.operators.operators import lasting_copy
-from pac_array._api.operators.partitions import PartitionedFilter, StreamState, partition
+from pac_array._api.operators.stream_routes import Filters, PreparedStream, Route, mixed_filter
 from pac_array._arrays.dispatch import (
     copy,
     current_traces,
@@ -34,11 +34,8 @@ from pac_array._arrays.dtypes import cast, dtype_name
 from pac_array._arrays.library import Array
 from pac_array._arrays.operations import zeros
 from pac_array._frameworks import bridges
+from pac_array._plan.streams import StreamProblem
 from pac_array._problem import Shape
-
-# The time of a step, which is mostly Python overhead, is estimated as the time that a large
-# `convolve` spends on this many samples.
-STEP_COST_IN_SAMPLES = 4096
 
 
 class _SignalFormat(NamedTuple):
@@ -46,37 +43,45 @@ class _SignalFormat(NamedTuple):
 
     location: Hashable
     """The library and the device, as `placement` gives them."""
-    channel_shape: Shape
+    channels: Shape
     result_dtype: str
 
 
 class _StreamSetup(NamedTuple):
-    """The filter, prepared for signals of one format."""
+    """The filters, prepared for signals of one format."""
 
     signal: _SignalFormat
-    partitioned: PartitionedFilter
-    working_dtype: str
-    """The dtype of the stored samples and the sums. It may be more precise than the results."""
+    prepared: PreparedStream
+    like: Array
+    """An empty array in the signal's library, and on its device."""
+
+
+def _decline(chunk: object, out: object, /) -> None:
+    """Stand in for `Route.try_chunk` between signals."""
 
 
 class StreamingConvolver:
     """A long filter for a signal that arrives in chunks, with no added latency.
 
-    A chunk has its samples along the last axis, and any axes in front are its channels. The first
-    chunk fixes the channels, the array library and the dtype of the results, until `flush`.
+    A chunk has its samples along `axis`, and its other axes are its channels. The first chunk fixes
+    the channels, the array library and the dtype of the results, until `flush`.
 
-    The stream needs a few times as much memory as the filter. It can be pickled, even in the middle
-    of a signal. Only one thread at a time may use it.
+    On NumPy arrays of floats, every chunk of `block_size` samples takes about the same time.
+
+    The stream needs several times as much memory as the filter. It can be pickled, even in the
+    middle of a signal. Only one thread at a time may use it.
 
     Parameters
     ----------
     h : array
-        The filter, with its taps along the last axis. Any axes in front broadcast with the
-        channels.
+        The filter. A 1-D `h` serves every channel. Any other `h` has its taps along `axis`, and its
+        other axes broadcast with the channels.
     block_size : int
         The chunk length to optimise for. Chunks of any other length work too.
     sum_axes : int or sequence of int, optional
         Axes of the broadcast channels to sum over, as in `convolve`.
+    axis : int
+        The axis of time. Pass 0 for chunks of shape (frames, channels).
 
     Examples
     --------
@@ -88,18 +93,20 @@ class StreamingConvolver:
 
     @bridges.uncompiled
     @on_device_of_argument(1)
-    def __init__(self, h: Array, /, block_size: int, *, sum_axes: Axes = None) -> None:
-        h = lasting_copy(as_eager(h, "h", other_input=h))
-        if h.ndim == 0 or h.shape[-1] == 0:
-            raise ValueError(f"h has shape {tuple(h.shape)}. Pass taps along its last axis.")
-        xp = namespace(h)
-        if h.dtype != xp.bool and not xp.all(xp.isfinite(h)):
-            raise ValueError("h holds a NaN or an infinity, which would spoil all. Remove it.")
-        if np.iterable(block_size) or as_integers("block_size", block_size)[0] < 1:
-            raise ValueError(f"block_size={block_size!r} is not valid. Pass a positive integer.")
-        self._h = h
-        self._block_size = int(block_size)
-        _, self._sum_axes = as_selection(select=None, sum_axes=sum_axes)
+    def __init__(
+        self, h: Array, /, block_size: int, *, sum_axes: Axes = None, axis: int = -1
+    ) -> None:
+        axis = checks.as_integer("axis", axis, "Pass one integer, the axis of time.")
+        h = lasting_copy(checks.as_filter(h, axis, other_input=h))
+        _, sum_axes = as_selection(select=None, sum_axes=sum_axes)
+        options = StreamOptions(checks.as_block_size(block_size), axis, sum_axes)
+        self._initialise(options, tuple(h.shape), Filters(h))
+
+    def _initialise(self, options: StreamOptions, first_shape: Shape, filters: Filters) -> None:
+        self._options = options
+        self._first_shape = first_shape
+        """The shape of the first filter. Like every filter here, it has its taps last."""
+        self._filters = filters
         self._traces_at_creation = current_traces()
         """By library name, the trace of JAX or torch that was in progress when the stream was made.
 
@@ -107,218 +114,284 @@ class StreamingConvolver:
         """
         self._setup: _StreamSetup | None = None
         """None until the first chunk. It outlasts `flush`, in case the next signal is alike."""
-        self._state: StreamState | None = None
-        """The samples and partial sums that later outputs need. None between signals."""
-        self._checked_shape_and_dtype: Hashable = None
-        """A NumPy chunk of this shape and dtype needs no check and no conversion."""
+        self._follow(None)
+
+    def _follow(self, route: Route | None, checked_chunk: Hashable = None) -> None:
+        """Go on by this route, or with None, end the signal."""
+        self._route = route
+        self._try_chunk: Callable[[object, object], Array] = route.try_chunk if route else _decline
+        self._checked_chunk = checked_chunk
+        """A NumPy chunk of this shape and dtype is known to fit the signal."""
 
     def __repr__(self) -> str:
-        return f"<StreamingConvolver with h {tuple(self._h.shape)}, blocks of {self._block_size}>"
+        *channels, taps = self._filters.new.shape
+        axis = self._options.axis % (len(channels) + 1)
+        shape = shape_with_time(tuple(channels), axis, taps)
+        return f"<StreamingConvolver with h {shape}, blocks of {self._options.block_size}>"
 
-    def process(self, chunk: Array, /) -> Array:
-        """Take the next samples along the last axis, and return the same number of outputs.
+    def process(self, chunk: Array, /, *, out: Array = None) -> Array:
+        """Take the next samples along `axis`, and return the same number of outputs.
 
-        If a chunk raises an error, the stream stays as it was before that chunk.
+        If a chunk raises an error, the stream and `out` stay as they were before that chunk.
+
+        Parameters
+        ----------
+        chunk : array
+            The samples.
+        out : array, optional
+            An array of the result's shape and dtype, which is filled and returned. It may overlap
+            `chunk`.
         """
-        setup = self._setup
-        state = self._state
-        if (
-            setup is not None
-            and state is not None
-            and type(chunk) is np.ndarray
-            and (chunk.shape, chunk.dtype) == self._checked_shape_and_dtype
-        ):
-            self._state, y = self._advance(setup, state, chunk)
-            return y
-        return self._check_and_process(chunk)
-
-    def flush(self) -> Array:
-        """End the signal, and return the last ``h.shape[-1] - 1`` outputs of its convolution.
-
-        The next chunk starts a new signal.
-        """
-        # The last outputs are those of taps - 1 more samples, all zero. `like` gives those zeros
-        # their library, device and channels.
-        if self._setup is None or self._state is None:  # No signal has started.
-            like = self._h
-            dtype = dtype_name(self._h)
-        else:
-            like = self._state.histories[0]  # The latest samples of the signal.
-            dtype = self._setup.signal.result_dtype
-        shape = (*like.shape[:-1], self._h.shape[-1] - 1)
-        zeros_on_device = on_device_of_argument(2)(zeros)  # Argument 2 is `like`.
-        y = self.process(zeros_on_device(shape, dtype, like))
-        self._state = None
+        y = self._try_chunk(chunk, out)
+        if y is None:
+            return self._check_and_process(chunk, out)
         return y
 
     @bridges.uncompiled
     @on_device_of_argument(1)
-    def _check_and_process(self, chunk: Array) -> Array:
-        """Do `process` for any chunk. The stream is changed only after the last possible error."""
-        chunk = as_eager(chunk, "chunk", other_input=self._h)
-        setup = self._setup_for(chunk)
-        if dtype_name(chunk) != setup.working_dtype:
-            chunk = _cast_without_overflow(chunk, setup.working_dtype)
-        state = self._state
-        if state is None:
-            state = self._initial_state(setup, chunk)
-        state, y = self._advance(setup, state, chunk)
+    def set_filter(self, h: Array, /, *, fade: int = 0) -> None:
+        """Change the filter, at once or by a crossfade.
 
-        y_library = library(y)
-        is_traced = not y_library.readable(y)
-        if is_traced and y_library.current_trace() != self._traces_at_creation.get(y_library.name):
-            raise TypeError(
-                "chunk is being traced, as by jax.jit or torch.export, and a trace would freeze "
-                "the state of this stream. Call process outside it, or make the stream inside it."
-            )
-        needs_cast = setup.signal.result_dtype != setup.working_dtype
-        if needs_cast:
-            y = cast(y, setup.signal.result_dtype)
+        Output j = 1, 2, ... after this call is ``(1 - w) * old + w * new``, where
+        ``w = min(1, j / fade)``. Both `old` and `new` are convolutions of the whole signal so far.
+        If an earlier fade is unfinished, `old` is its mix of filters at this moment.
 
-        self._setup = setup
-        self._state = state
-        self._checked_shape_and_dtype = None
-        if type(chunk) is np.ndarray and not needs_cast:
-            self._checked_shape_and_dtype = chunk.shape, chunk.dtype
+        This call prepares all that the next chunks need, and so takes much longer than a chunk. If
+        it raises an error, the stream stays as it was.
+
+        Parameters
+        ----------
+        h : array
+            The new filter, with no more taps than the first. During a signal, it must not change
+            the shape or the dtype of the results.
+        fade : int
+            The length of the crossfade, in samples. 0 changes the filter at once. Integer results
+            cannot be faded.
+
+        Examples
+        --------
+        >>> from pac_array import StreamingConvolver
+        >>> stream = StreamingConvolver([1.0, 1.0, 1.0], block_size=4)
+        >>> stream.process([1, 2, 3, 4])
+        array([1., 3., 6., 9.])
+        >>> stream.set_filter([0.0, 0.0, 2.0], fade=4)
+        >>> stream.process([5, 6, 7, 8])
+        array([10.5, 11.5, 12. , 12. ])
+        """
+        setup, route = self._setup, self._route
+        fade = checks.as_fade(fade)
+        other_input = setup.signal.result_dtype if setup and route else h
+        h = checks.as_filter(h, self._options.axis, other_input)
+        h = lasting_copy(checks.fitted_to_first_filter(h, self._first_shape))
+        # The one output of a fade of 1 is the new filter's already.
+        filters = Filters(h, self._audible_filter(), fade) if fade > 1 else Filters(h)
+        if setup is None or route is None:
+            self._filters, self._setup = filters, None
+        else:
+            self._check_fit_to_signal(h, setup)
+            self._resume(route.recent_samples(), setup.signal, filters, filters.fade_length)
+
+    def flush(self) -> Array:
+        """End the signal, and return the last outputs of its convolution.
+
+        Their number is the length of the first filter, minus 1. The next chunk starts a new signal,
+        with the latest filter and no fade.
+        """
+        # The last outputs are those of more samples, all zero.
+        axis = self._options.axis
+        if self._setup is None or self._route is None:  # No signal has started.
+            self._end_signal()
+            like = self._filters.new
+            dtype = dtype_name(like)
+            channels = tuple(like.shape[:-1]) or (1,) * max(axis, -1 - axis)
+        else:
+            like = self._setup.like
+            _, channels, dtype = self._setup.signal
+        shape = shape_with_time(channels, axis % (len(channels) + 1), self._first_shape[-1] - 1)
+        zeros_on_device = on_device_of_argument(2)(zeros)  # Argument 2 is `like`.
+        y = self.process(zeros_on_device(shape, dtype, like))
+        self._end_signal()
         return y
+
+    def _end_signal(self) -> None:
+        self._follow(None)
+        if self._filters.old is not None:
+            self._filters, self._setup = Filters(self._filters.new), None
+
+    @bridges.uncompiled
+    @on_device_of_argument(1)
+    def _check_and_process(self, chunk: Array, out: Array) -> Array:
+        """Do `process` for any chunk."""
+        setup, route = self._setup, self._route
+        is_known = type(chunk) is np.ndarray and (chunk.shape, chunk.dtype) == self._checked_chunk
+        if setup is None or not is_known:
+            chunk = as_eager(chunk, "chunk", other_input=self._filters.new)
+            setup = self._setup_for(chunk)
+        checked_chunk = (chunk.shape, chunk.dtype) if type(chunk) is np.ndarray else None
+        problem = setup.prepared.problem
+        result_dtype = setup.signal.result_dtype
+        if out is not None:
+            layout = problem.layout
+            count = chunk.shape[layout.chunk_axis]
+            shape = shape_with_time(layout.result_channels, layout.result_axis, count)
+            check_out(out, shape, result_dtype, chunk, *self._filters.arrays)
+
+        chunk = _cast_without_overflow(chunk, problem.dtype)
+        if route is None:  # All the samples before a signal are zero.
+            silence = zeros((*setup.signal.channels, problem.history), problem.dtype, chunk)
+            route = setup.prepared.start(silence, self._filters.fade_length)
+        route, y = route.advance(chunk)
+        self._check_trace(y, "chunk")
+        if result_dtype != problem.dtype:
+            y = cast(y, result_dtype)
+        y = copy_to_out(y, out)
+        self._setup = setup
+        self._follow(route, checked_chunk)
+        return y
+
+    def _check_trace(self, array: Array, name: str) -> None:
+        """Raise if an array is being traced, unless the stream was made within that same trace."""
+        record = library(array)
+        is_traced = not record.readable(array)
+        if is_traced and record.current_trace() != self._traces_at_creation.get(record.name):
+            raise TypeError(
+                f"{name} is being traced, as by jax.jit or torch.export, and a trace would freeze "
+                "the state of this stream. Use the stream outside it, or make the stream inside it."
+            )
 
     def _setup_for(self, chunk: Array) -> _StreamSetup:
         """Return the setup for a chunk, or raise if the chunk does not fit the signal so far."""
-        if chunk.ndim == 0:
-            raise ValueError("chunk is a scalar. Pass an array with samples along its last axis.")
+        channels = checks.chunk_channels(chunk, self._options.axis)
         chunk_dtype = dtype_name(chunk)
-        h_dtype = dtype_name(self._h)
-        location = placement(chunk, self._h)
-        channel_shape = tuple(chunk.shape[:-1])
+        location = placement(chunk, self._filters.new)
 
-        if self._setup is None or self._state is None:  # The chunk starts a signal.
-            result_dtype, _ = result_dtypes((chunk_dtype, h_dtype), chunk)
-            signal = _SignalFormat(location, channel_shape, result_dtype)
+        if self._setup is None or self._route is None:  # The chunk starts a signal.
+            dtypes = chunk_dtype, *map(dtype_name, self._filters.arrays)
+            result_dtype, _ = result_dtypes(dtypes, chunk)
+            signal = _SignalFormat(location, channels, result_dtype)
             if self._setup is not None and self._setup.signal == signal:
                 return self._setup
-            return self._make_setup(signal, chunk)
+            return self._make_setup(signal, self._filters, chunk)
 
         signal = self._setup.signal
-        if channel_shape != signal.channel_shape:
+        if channels != signal.channels:
             raise ValueError(
                 f"chunk has shape {tuple(chunk.shape)}, and the stream's channels are "
-                f"{signal.channel_shape}. Keep them, with samples last, or flush() first."
+                f"{signal.channels}, besides axis={self._options.axis}. "
+                "Keep them, or flush() first."
             )
         if location != signal.location:
             raise TypeError(
                 f"chunk is a {type(chunk).__name__} on {device(chunk)}, unlike the earlier "
                 "ones. Keep to their library and device, or flush() first."
             )
-        promoted_dtype, _ = result_dtypes((chunk_dtype, h_dtype, signal.result_dtype), chunk)
-        if promoted_dtype != signal.result_dtype:
-            raise TypeError(
-                f"chunk has dtype {chunk_dtype}, which the stream's {signal.result_dtype} cannot "
-                "hold. Convert it, or flush() first."
-            )
+        _check_dtype_fits("chunk", chunk_dtype, self._setup)
         return self._setup
 
-    def _make_setup(self, signal: _SignalFormat, chunk: Array) -> _StreamSetup:
-        """Cut the filter into parts, and prepare each in the library and device of `chunk`."""
-        try:
-            np.broadcast_shapes(signal.channel_shape, tuple(self._h.shape[:-1]))
-        except ValueError:
+    def _check_fit_to_signal(self, h: Array, setup: _StreamSetup) -> None:
+        """Raise if a new filter would change the shape or the dtype of the signal's results."""
+        layout = checks.stream_layout(setup.signal.channels, tuple(h.shape[:-1]), self._options)
+        expected = setup.prepared.problem.layout.all_channels
+        if layout.all_channels != expected:
             raise ValueError(
-                f"chunk has shape {tuple(chunk.shape)}, and its channels do not broadcast with "
-                f"those of h, {tuple(self._h.shape)}. Put channels first and samples last."
-            ) from None
-        exact = signal.result_dtype.startswith("int")
-        if exact:  # The samples and the sums stay integers.
-            working_dtype = signal.result_dtype
-        else:
-            _, working_dtype = result_dtypes((signal.result_dtype,), like=chunk)
-        h = to_device_of(self._h, chunk)
-        parts = partition(self._h.shape[-1], self._block_size)
-        convolvers = [
-            Convolver(
-                h[..., part.first : part.stop],
-                shape=(*signal.channel_shape, part.samples),
-                mode="valid",
-                dtype=working_dtype,
-                axes=-1,
-                sum_axes=self._sum_axes,
-                workers=1,  # Waiting for another thread can make a chunk late.
+                f"h has the channels {tuple(h.shape[:-1])}, and would change those of the signal "
+                f"from {expected} to {layout.all_channels}. Keep them, or flush() first."
             )
-            for part in parts
-        ]
-        return _StreamSetup(signal, PartitionedFilter(parts, convolvers, exact), working_dtype)
+        _check_dtype_fits("h", dtype_name(h), setup)
 
-    def _initial_state(self, setup: _StreamSetup, chunk: Array) -> StreamState:
-        """Return the state at the start of a signal, where all the earlier samples are zero."""
-        shape = (*setup.signal.channel_shape, self._h.shape[-1])
-        return setup.partitioned.start(zeros(shape, setup.working_dtype, chunk))
+    def _make_setup(self, signal: _SignalFormat, filters: Filters, like: Array) -> _StreamSetup:
+        """Prepare the filters for signals of one format, in the library and device of `like`."""
+        layout, *old_layout = (
+            checks.stream_layout(signal.channels, tuple(h.shape[:-1]), self._options)
+            for h in filters.arrays
+        )
+        if old_layout and old_layout != [layout]:
+            raise ValueError(
+                f"chunk has the channels {signal.channels}, for which the two filters of the fade "
+                "give results of different shapes. Call set_filter with fade=0."
+            )
+        exact = signal.result_dtype.startswith("int")
+        if exact and filters.old is not None:
+            raise TypeError(
+                f"fade={filters.fade_length} gives fractions, and this stream's results are exact "
+                "integers. Call set_filter with fade=0, or make the stream with a filter of floats."
+            )
+        # Exact samples and sums stay integers. Floats may be summed in a more precise dtype.
+        dtype = signal.result_dtype if exact else result_dtypes((signal.result_dtype,), like)[1]
+        problem = StreamProblem(layout, dtype, self._options.block_size, self._first_shape[-1])
+        may_compile = not exact and dtype == signal.result_dtype
+        prepared = PreparedStream(problem, filters, like, may_compile)
+        return _StreamSetup(signal, prepared, zeros((0,), dtype, like))
 
-    def _advance(
-        self, setup: _StreamSetup, state: StreamState, chunk: Array
-    ) -> tuple[StreamState, Array]:
-        """Filter a checked chunk of any length. Return the state after it, and its outputs."""
-        partitioned = setup.partitioned
-        count = chunk.shape[-1]
-        if 0 < count <= partitioned.max_step(state):
-            return partitioned.step(state, chunk)
-        if count == 0:
-            return state, zeros(self._empty_result_shape(setup), setup.working_dtype, chunk)
+    @on_device_of_argument(1)
+    def _resume(
+        self, recent: Array, signal: _SignalFormat, filters: Filters, fade_left: int
+    ) -> None:
+        """Go on with a signal whose newest samples are `recent`, through these filters."""
+        self._check_trace(recent, "h")
+        setup = self._make_setup(signal, filters, recent)
+        route = setup.prepared.start(recent, fade_left)
+        self._filters, self._setup = filters, setup
+        self._follow(route)
 
-        # A long chunk is quicker in one `convolve`, after which the state is built anew.
-        xp = namespace(chunk)
-        taps = self._h.shape[-1]
-        cost_of_steps = (count // self._block_size) * STEP_COST_IN_SAMPLES
-        cost_of_one_call = 2 * taps + count  # In samples too.
-        if cost_of_steps > cost_of_one_call:
-            earlier_samples = partitioned.recent_samples(state)  # There are `taps` of them.
-            joined = xp.concat([earlier_samples, chunk], axis=-1)
-            window = joined[..., 1:]  # The outputs depend on only taps - 1 earlier samples.
-            y = convolve(window, self._h, "valid", axes=-1, sum_axes=self._sum_axes, workers=1)
-            newest_samples = copy(joined[..., count:])  # A view would keep all of `joined` alive.
-            return partitioned.start(newest_samples), y
+    def _fade_left(self) -> int:
+        """Return the number of outputs that a fade has still to give."""
+        return self._filters.fade_length if self._route is None else self._route.fade_left
 
-        outputs = []
-        start = 0
-        while start < count:
-            stop = min(start + partitioned.max_step(state), count)
-            state, y = partitioned.step(state, chunk[..., start:stop])
-            outputs.append(y)
-            start = stop
-        return state, xp.concat(outputs, axis=-1)
-
-    def _empty_result_shape(self, setup: _StreamSetup) -> Shape:
-        """Return the shape of the result for a chunk of no samples."""
-        channel_shape = np.broadcast_shapes(setup.signal.channel_shape, tuple(self._h.shape[:-1]))
-        ndim = len(channel_shape) + 1  # A negative axis counts back from the axis of the samples.
-        summed = {axis % ndim for axis in self._sum_axes or ()}
-        unsummed = [length for axis, length in enumerate(channel_shape) if axis not in summed]
-        return (*unsummed, 0)
+    def _audible_filter(self) -> Array:
+        """Return the filter that gave the latest output, which during a fade is a mix of two."""
+        fade_left = self._fade_left()
+        if fade_left == 0:
+            return self._filters.new
+        if fade_left == self._filters.fade_length or self._setup is None:
+            return self._filters.old
+        return mixed_filter(self._setup.prepared, fade_left)
 
     def __getstate__(self) -> dict[str, Any]:
         # In the middle of a signal, store the newest samples. They determine the stream's state.
         recent = None
         result_dtype = None
-        if self._setup is not None and self._state is not None:
-            recent = copy(detached(self._setup.partitioned.recent_samples(self._state)))
+        if self._setup is not None and self._route is not None:
+            recent = copy(detached(self._route.recent_samples()))
             result_dtype = self._setup.signal.result_dtype
+        filters, options = self._filters, self._options
+        fade_left = self._fade_left()
         return pickling.state_from_fields(
-            h=detached(self._h),
-            block_size=self._block_size,
+            h=detached(filters.new),
+            block_size=options.block_size,
             recent=recent,
             dtype=result_dtype,
-            sum_axes=self._sum_axes,
+            sum_axes=options.sum_axes,
+            axis=None if options.axis == -1 else options.axis,
+            first_shape=None if self._first_shape == filters.new.shape else self._first_shape,
+            fade=(detached(filters.old), filters.fade_length, fade_left) if fade_left else None,
         )
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         fields = pickling.fields_from_state(pickled, "StreamingConvolver")
-        StreamingConvolver.__init__(
-            self, fields["h"], fields["block_size"], sum_axes=fields["sum_axes"]
-        )
+        axis = -1 if fields["axis"] is None else fields["axis"]
+        old, fade_length, fade_left = fields["fade"] or (None, 0, 0)
+        kept = on_device_of_argument(0)(lasting_copy)
+        filters = Filters(kept(fields["h"]), None if old is None else kept(old), fade_length)
+        first_shape = fields["first_shape"] or tuple(filters.new.shape)
+        options = StreamOptions(fields["block_size"], axis, fields["sum_axes"])
+        self._initialise(options, first_shape, filters)
         recent = fields["recent"]
         if recent is not None:
-            location = placement(recent, self._h)
+            location = placement(recent, filters.new)
             signal = _SignalFormat(location, tuple(recent.shape[:-1]), fields["dtype"])
-            self._setup = self._make_setup(signal, recent)
-            self._state = self._setup.partitioned.start(recent)
+            self._resume(recent, signal, filters, fade_left)
+
+
+def _check_dtype_fits(name: str, dtype: str, setup: _StreamSetup) -> None:
+    """Raise if the argument called `name` has a dtype that would widen the signal's results."""
+    result_dtype = setup.signal.result_dtype
+    promoted_dtype, _ = result_dtypes((dtype, result_dtype), setup.like)
+    if promoted_dtype != result_dtype:
+        raise TypeError(
+            f"{name} has dtype {dtype}, which the stream's {result_dtype} cannot hold. "
+            "Convert it, or flush() first."
+        )
 
 
 def _cast_without_overflow(chunk: Array, dtype: str) -> Array:

@@ -5,7 +5,7 @@ The generating engines are imported only when they are first used.
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from pac_array._arrays.library import Array
 from pac_array._arrays.transfers import to_cuda, to_host
 from pac_array._engines.interface import (
     CallFormat,
+    CompiledStream,
     FastPathBinder,
     PipelineExecutor,
     PreparedFilter,
@@ -26,6 +27,7 @@ from pac_array._engines.portable.pipelines import PortablePipeline
 from pac_array._math.radices import LARGEST_LOOPED, LARGEST_RADIX
 from pac_array._plan.pipelines import Pipeline
 from pac_array._plan.plan import Plan
+from pac_array._plan.streams import StreamProblem
 from pac_array._planner.costs.model import CostModel, real_bytes
 from pac_array._planner.costs.portable import PortableModel
 from pac_array._planner.costs.simd import SimdModel
@@ -52,6 +54,8 @@ class Engine(NamedTuple):
     pipeline: Callable[[Pipeline], PipelineExecutor] = PortablePipeline
     allocator: Callable[[Shape, Any], Callable[[], Array]] = _allocator
     """Takes a shape and a dtype, and returns a function that makes such NumPy results."""
+    stream: Callable[[StreamProblem, Sequence[Array], int], CompiledStream | None] | None = None
+    """Takes a problem, the new filter and any old one, and the fade's length. It may decline."""
 
 
 def _start_portable() -> Engine:
@@ -67,10 +71,10 @@ def _start_simd() -> Engine:
     # Load one kernel now, which raises if this process may not run generated code.
     windows.aim_frames(target.current_target())
 
-    def model() -> CostModel:
+    def model() -> SimdModel:
         return SimdModel(target.current_target().vector_bytes, target.current_target().registers)
 
-    # Few programs need the next two, so their modules are imported on first use.
+    # Few programs need the next three, so their modules are imported on first use.
     def extremes(x: Array, problem: Problem, cell: Shape, workers: int | None) -> tuple[Any, Any]:
         from pac_array._engines.simd.extremes import cell_extremes
 
@@ -81,6 +85,20 @@ def _start_simd() -> Engine:
 
         return SimdPipeline(planned)
 
+    def stream(
+        problem: StreamProblem, filters: Sequence[Array], fade_length: int
+    ) -> CompiledStream | None:
+        from pac_array._engines.simd.entry import cpython
+        from pac_array._engines.simd.streams.stream import SimdStream
+        from pac_array._engines.simd.streams.wiring import wire
+        from pac_array._planner.streams import plan_stream
+
+        if not cpython.is_available():
+            return None
+        wiring = wire(problem, filters)
+        plan = plan_stream(problem, wiring.filter_rows.shape[1], wiring.counts, model())
+        return SimdStream(problem, plan, wiring, fade_length)
+
     return Engine(
         model=model,
         executor=executor.SimdExecutor,
@@ -89,6 +107,7 @@ def _start_simd() -> Engine:
         binder=fast_path.binder_for,
         pipeline=pipeline,
         allocator=memory.allocator,
+        stream=stream,
     )
 
 

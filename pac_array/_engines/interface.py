@@ -147,6 +147,39 @@ class ModeRule(NamedTuple):
     rounding: int
 
 
+class CompiledStream(Protocol):
+    """One signal through one filter, or through two during a fade, on NumPy arrays.
+
+    Chunks and results have the layout and the dtype of its `StreamProblem`. Other arrays have time
+    along the last axis.
+    """
+
+    process: Callable[[object, object], Array]
+    """Takes a chunk, and `out` or None. Returns the result, or declines by returning None.
+
+    It checks both arguments itself. A call that declines has changed nothing.
+    """
+    longest_chunk: int
+    """`process` declines a longer chunk, an empty one, and one that fails `accepts`."""
+
+    @property
+    def fade_left(self) -> int:
+        """The number of outputs that the fade has still to give."""
+        ...
+
+    def accepts(self, samples: Array) -> bool:
+        """Return whether all samples are finite, and too small to overflow in a transform."""
+        ...
+
+    def restart(self, recent: Array, fade_left: int) -> None:
+        """Forget the signal, and go on with one whose newest samples are `recent`."""
+        ...
+
+    def recent_samples(self) -> Array:
+        """Return a copy of the newest `StreamProblem.history` samples."""
+        ...
+
+
 class FastPathBinder(Protocol):
     """Makes the built-ins of the fast path, for the calls of one format.
 

@@ -1,4 +1,4 @@
-"""Convolving a stream with no delay, by non-uniformly partitioned overlap-save.
+"""Convolving a stream with no delay in any array library, by partitioned overlap-save.
 
 A *step* takes a few new samples, and returns an output for each.
 
@@ -16,11 +16,13 @@ For 96,000 taps and steps of 256 samples, the parts are:
 
 Each run of a part is one "valid" convolution of the samples that the part remembers, its *history*.
 Time is the last axis of every array. `partition` runs when a stream is set up, and
-`PartitionedFilter.step` runs on every step.
+`PartitionedFilter.advance` runs on every chunk.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from pac_array._arrays.dispatch import namespace
 from pac_array._arrays.dtypes import dtype_name
@@ -44,11 +46,6 @@ class FilterPart(NamedTuple):
     stop: int
     hop: int
     """For the head, the stream's `block_size`. For a later part, equal to `first`."""
-
-    @property
-    def samples(self) -> int:
-        """The number of samples that one run reads."""
-        return self.stop - self.first + self.hop - 1
 
 
 def partition(taps: int, head_hop: int) -> list[FilterPart]:
@@ -78,7 +75,7 @@ class StreamState(NamedTuple):
     histories: tuple[Array, ...]
     """For each part, the `stop` samples that were the newest when that part last ran."""
     pending: tuple[Array, ...]
-    """The outputs that were computed in advance, with one array for each part after the head.
+    """The outputs that were computed in advance, with one array for each convolver after the head.
 
     ``pending[i - 1]`` covers the current hop of part i. It is the sum of the contributions of part
     i and of all later parts. So the head has to add only ``pending[0]``.
@@ -88,18 +85,23 @@ class StreamState(NamedTuple):
 class PartitionedFilter:
     """A filter in parts, with the functions that take a stream from one state to the next.
 
-    ``convolvers[i]`` takes ``parts[i].samples`` samples to ``parts[i].hop`` outputs. `exact` says
-    that the data is integers, whose sums must be checked for overflow.
+    ``convolvers[i]`` is the "valid" convolution that gives ``parts[i].hop`` outputs. The filter has
+    `taps` taps, and may end before the parts do. A part that it does not reach has no convolver,
+    and only keeps its history. `exact` says that the data is integers, whose sums must be checked
+    for overflow.
     """
 
     def __init__(
         self,
         parts: Sequence[FilterPart],
         convolvers: Sequence[Callable[[Array], Array]],
+        taps: int,
         exact: bool,
     ) -> None:
         self._parts = parts
         self._convolvers = convolvers
+        self._unreached = [1 + max(part.stop - taps, 0) for part in parts]
+        """For each part, the number of the oldest samples in its history that no tap reaches."""
         self._exact = exact
         self._head_hop = parts[0].hop
         self._second_hop = parts[1].hop if len(parts) > 1 else 0
@@ -129,8 +131,22 @@ class PartitionedFilter:
         # The last history has gained ages[-1] newer samples, so drop that many of the oldest.
         return xp.concat(oldest_to_newest, axis=-1)[..., ages[-1] :]
 
-    def max_step(self, state: StreamState) -> int:
-        """Return the most samples that the next `step` can take.
+    def advance(self, state: StreamState, samples: Array) -> tuple[StreamState, Array]:
+        """Take one or more new samples, in steps. Return the new state, and an output for each."""
+        count = samples.shape[-1]
+        if count <= self._max_step(state):
+            return self._step(state, samples)
+        outputs = []
+        start = 0
+        while start < count:
+            stop = min(start + self._max_step(state), count)
+            state, y = self._step(state, samples[..., start:stop])
+            outputs.append(y)
+            start = stop
+        return state, namespace(samples).concat(outputs, axis=-1)
+
+    def _max_step(self, state: StreamState) -> int:
+        """Return the most samples that the next step can take.
 
         That is one hop of the head, or fewer if a later part is due to run before then.
         """
@@ -139,8 +155,8 @@ class PartitionedFilter:
         until_next_run = self._second_hop - state.position % self._second_hop
         return min(self._head_hop, until_next_run)
 
-    def step(self, state: StreamState, new_samples: Array) -> tuple[StreamState, Array]:
-        """Take at most `max_step` new samples. Return the new state, and an output for each."""
+    def _step(self, state: StreamState, new_samples: Array) -> tuple[StreamState, Array]:
+        """Take at most `_max_step` new samples. Return the new state, and an output for each."""
         position, histories, pending = state
         xp = namespace(new_samples)
         count = new_samples.shape[-1]
@@ -151,15 +167,15 @@ class PartitionedFilter:
             padding_shape = (*new_samples.shape[:-1], self._head_hop - count)
             to_join.append(zeros(padding_shape, dtype_name(new_samples), new_samples))
         joined = xp.concat(to_join, axis=-1)
-        y = self._convolvers[0](joined[..., 1:])  # No tap reaches the oldest sample.
+        y = self._convolvers[0](joined[..., self._unreached[0] :])
         if count < self._head_hop:
             y = y[..., :count]
         new_histories = [joined[..., count : count + self._parts[0].stop]]
-        if pending:  # It is empty if the head is the only part.
+        if pending:  # It is empty if the head has all the taps.
             y = self._add_pending(y, pending[0], position % self._second_hop)
 
         position += count
-        if pending and position % self._second_hop == 0:
+        if self._second_hop and position % self._second_hop == 0:
             # Each hop divides the next, so the parts that are due are the first few. The samples
             # that have come since a part ran are exactly the new history of the part before it.
             for part, history in zip(self._parts[1:], histories[1:], strict=True):
@@ -182,9 +198,8 @@ class PartitionedFilter:
         pending outputs of the next.
         """
         pending = pending_of_idle_parts
-        for index in range(len(histories) - 1, 0, -1):
-            # As in the head, no tap reaches the oldest sample.
-            outputs = self._convolvers[index](histories[index][..., 1:])
+        for index in range(min(len(histories), len(self._convolvers)) - 1, 0, -1):
+            outputs = self._convolvers[index](histories[index][..., self._unreached[index] :])
             if pending:
                 offset = position % self._parts[index + 1].hop
                 outputs = self._add_pending(outputs, pending[0], offset)
@@ -196,5 +211,6 @@ class PartitionedFilter:
         contribution = pending[..., offset : offset + y.shape[-1]]
         if self._exact:
             return add_exactly(lambda a, b: a + b, y, contribution)
-        y += contribution  # y has just been computed, so it belongs to no state yet.
+        with np.errstate(invalid="ignore"):  # Infinities of opposite signs rightly give a NaN.
+            y += contribution  # y has just been computed, so it belongs to no state yet.
         return y

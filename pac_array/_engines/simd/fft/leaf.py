@@ -135,7 +135,7 @@ def leaf(format: VectorFormat, shape: RegisterLeaf, twiddling: Twiddling, kind: 
         twiddles = fine + row_number * (twiddle_vectors * complex_bytes)
         if twiddling == "factored":
             twiddles = _multiply_twiddles(k, shape, twiddles, coarse)
-        splits, merges = _splits_and_merges(k, shape, twiddles)
+        splits, merges = splits_and_merges(k, shape, twiddles)
         # In an exported spectrum each line lies along the lanes again.
         if kind == "export":
             splits.append(k.transpose)
@@ -215,7 +215,7 @@ def _multiply_twiddles(k: Kernel, shape: RegisterLeaf, fine: Int, coarse: Int) -
     return products
 
 
-def _splits_and_merges(
+def splits_and_merges(
     k: Kernel, shape: RegisterLeaf, twiddles: Int
 ) -> tuple[list[LeafStep], list[LeafStep]]:
     """Return the steps from a group's vectors to their spectrum, and the steps back.

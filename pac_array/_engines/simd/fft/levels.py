@@ -63,7 +63,7 @@ def _planar(table: NDArray[Any], format: VectorFormat) -> NDArray[Any]:
     return aligned_copy(np.stack([table.real, table.imag], axis=-2), f"f{format.real_bytes}")
 
 
-def _broadcast_twiddles(
+def broadcast_twiddles(
     above: tuple[int, ...], radix: int, packed: bool, coarse_stages: int, format: VectorFormat
 ) -> _LevelTwiddles:
     """Return `stage_twiddles` as a stage kernel reads them, one complex number at a time.
@@ -80,7 +80,7 @@ def _unfactored_table(stage: Stage, format: VectorFormat) -> NDArray[Any]:
     """Return the twiddles of a stage as one table, with a row for every block."""
     coarse_stages = 0
     return cache.build(
-        _broadcast_twiddles, stage.earlier_radices, stage.radix, stage.packed, coarse_stages, format
+        broadcast_twiddles, stage.earlier_radices, stage.radix, stage.packed, coarse_stages, format
     ).fine
 
 
@@ -142,7 +142,7 @@ def inner_level(
     )
     factored_stages = coarse_stages if worth_factoring else 0
     coarse, fine = cache.build(
-        _broadcast_twiddles,
+        broadcast_twiddles,
         stage.earlier_radices,
         stage.radix,
         stage.packed,
@@ -224,7 +224,7 @@ def leaf_level(
     period = min(math.lcm(distinct_lines, line.lanes) // line.lanes, unit_groups)
     arguments = above, axis.packed, coarse_stages, period, format
     if register_leaf:
-        coarse, fine = cache.build(_register_leaf_twiddles, register_leaf, *arguments)
+        coarse, fine = cache.build(register_leaf_twiddles, register_leaf, *arguments)
     else:
         coarse, fine = cache.build(_buffered_leaf_twiddles, line, *arguments)
 
@@ -239,7 +239,7 @@ def leaf_level(
     return level
 
 
-def _register_leaf_twiddles(
+def register_leaf_twiddles(
     shape: RegisterLeaf,
     above: tuple[int, ...],
     packed: bool,

@@ -44,24 +44,24 @@ REGISTERS_PER_PANEL_ROW = 8
 _TERM_BYTES = WORD * len(Term._fields)
 
 
-class _PlanarVector(NamedTuple):
+class PlanarVector(NamedTuple):
     """The two LLVM values of a complex vector."""
 
     real: Any
     imag: Any
 
 
-def _read(k: Kernel, address: Int, ahead: Int | None = None) -> _PlanarVector:
+def read_factor(k: Kernel, address: Int, ahead: Int | None = None) -> PlanarVector:
     """Load a complex vector, and prefetch the one that lies `ahead` bytes further on.
 
     A distance of 0 fetches nothing new, so it turns the prefetch off without a branch.
     """
     if ahead is not None:
         k.prefetch(address + ahead, max(2 * k.vector_bytes, CACHE_LINE))
-    return _PlanarVector(*(k.read_real_pinned(address + part) for part in (0, k.vector_bytes)))
+    return PlanarVector(*(k.read_real_pinned(address + part) for part in (0, k.vector_bytes)))
 
 
-class _ComplexAccumulator:
+class ComplexAccumulator:
     """A running sum of complex vectors. It has no value until it is cleared."""
 
     def __init__(self, k: Kernel) -> None:
@@ -73,14 +73,14 @@ class _ComplexAccumulator:
         self._real.clear()
         self._imag.clear()
 
-    def get(self) -> _PlanarVector:
-        return _PlanarVector(self._real.get(), self._imag.get())
+    def get(self) -> PlanarVector:
+        return PlanarVector(self._real.get(), self._imag.get())
 
     def _set(self, real: Any, imag: Any) -> None:
         self._real.set(real)
         self._imag.set(imag)
 
-    def add_product(self, x: _PlanarVector, h: _PlanarVector, conjugating: bool) -> None:
+    def add_product(self, x: PlanarVector, h: PlanarVector, conjugating: bool) -> None:
         """Add x * h, or x * conj(h) if `conjugating`, in four multiply-adds."""
         k = self._k
         total = self.get()
@@ -97,7 +97,7 @@ class _ComplexAccumulator:
         """Add the complex vector at `address`."""
         k = self._k
         total = self.get()
-        stored = _read(k, address)
+        stored = read_factor(k, address)
         self._set(k.add(total.real, stored.real), k.add(total.imag, stored.imag))
 
     def store(self, address: Int) -> None:
@@ -128,15 +128,15 @@ def sum_terms(k: Kernel, addresses: list[Int], table: Int, conjugating: bool) ->
 
     `addresses` are those of the same vectors in the first spectrum of the tile's row of X.
     """
-    sums = [_ComplexAccumulator(k) for _ in addresses]
+    sums = [ComplexAccumulator(k) for _ in addresses]
     for total in sums:
         total.clear()
     with k.loop(stop=k.load(table), start=table + WORD, step=_TERM_BYTES) as entry:
         term = Record(k, Term, entry)
         x_offset, h_offset = term.x, term.h
         for total, address in zip(sums, addresses, strict=True):
-            x = _read(k, address + x_offset)
-            h = _read(k, address + h_offset)
+            x = read_factor(k, address + x_offset)
+            h = read_factor(k, address + h_offset)
             total.add_product(x, h, conjugating)
     return [Complex.of(k, *total.get()) for total in sums]
 
@@ -227,7 +227,7 @@ class _ProductPanels:
         The panel's vector of frequencies lies `offset` bytes into each spectrum.
         """
         k, product = self._k, self._product
-        sums = {(r, c): _ComplexAccumulator(k) for r in range(height) for c in range(width)}
+        sums = {(r, c): ComplexAccumulator(k) for r in range(height) for c in range(width)}
         x_rows = [k.freeze(self._x + product.x_row * (row + r) + offset) for r in range(height)]
         h_columns = [self._h_offset(column + c) for c in range(width)]
         h = product.h + offset
@@ -242,7 +242,7 @@ class _ProductPanels:
             turn = prefetch.x_turn.cycle(prefetch.x_turns)
             x_ahead = turn.equals(0).select(self.slice_bytes, 0)
             for r, x_row in enumerate(x_rows):
-                x_value = _read(k, x_row + term * self._x_term, x_ahead)
+                x_value = read_factor(k, x_row + term * self._x_term, x_ahead)
                 for c, h_value in enumerate(h_values):
                     sums[r, c].add_product(x_value, h_value, self._conjugating)
 
@@ -262,7 +262,7 @@ class _ProductPanels:
         """Return the offset of a column of H from `Product.h`. Each term adds its own to that."""
         return self._k.load(self._product.h_columns + WORD * column) + self._product.h_first
 
-    def _read_h(self, h: Int, h_columns: list[Int], term: Int, ahead: Int) -> list[_PlanarVector]:
+    def _read_h(self, h: Int, h_columns: list[Int], term: Int, ahead: Int) -> list[PlanarVector]:
         """Load H[column, term] for each of the panel's columns, or zeros if it is not stored.
 
         `h` is `Product.h`, moved to the panel's frequencies. `h_columns` come from `_h_offset`.
@@ -273,7 +273,7 @@ class _ProductPanels:
         for offset in offsets:
             is_stored = (offset >= 0) & (offset < self._h_bytes)
             addresses.append(is_stored.select(h + offset, self._zeros))
-        return [_read(k, address, ahead) for address in addresses]
+        return [read_factor(k, address, ahead) for address in addresses]
 
     def _plan_prefetch(self, row: Int, column: Int, width: int, h_column: Int) -> _PanelPrefetch:
         """Work out what the panel at Y[row, column] prefetches. `h_column` is its offset in H.

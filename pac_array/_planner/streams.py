@@ -1,0 +1,210 @@
+"""Choosing the tiers of a compiled stream, by a cost model. `_plan/streams.py` defines the words.
+
+A tier of size P starts at tap 2 P, so the sizes of the tiers decide how many partitions each has.
+A further tier costs two more transforms for each sample, and saves products. The cheapest sequence
+of sizes is found by dynamic programming (Garcia's method).
+
+The same costs deal out a tier's work over its period, so they must be roughly right in proportion
+to each other. They are rounded times of the kernels on one core of about 4 GHz, in picoseconds.
+"""
+
+import functools
+import math
+import sys
+from typing import NamedTuple
+
+from pac_array._math.numbers import ceil_div, round_up
+from pac_array._math.radices import register_radices
+from pac_array._plan.limits import RUNNING_SUM_TERMS
+from pac_array._plan.streams import (
+    BUNDLE_VECTORS,
+    RowCounts,
+    StreamPlan,
+    StreamProblem,
+    Task,
+    Tier,
+    bundle_vectors,
+    leaf_shape,
+)
+from pac_array._planner.costs.model import real_bytes
+from pac_array._planner.costs.simd import SimdModel
+
+# A smaller transform takes less time than the calls of its kernels.
+SMALLEST_PARTITION = 64
+# A filter of up to this many taps is summed directly whatever the cost, as `convolve` sums it. That
+# is exact on small whole numbers, and keeps the error of each output in proportion to its terms.
+ALWAYS_DIRECT_TAPS = 96
+
+# Arithmetic, for each complex vector.
+STAGE_PICOSECONDS = 300  # For each factor of 2 in the radix of a stage.
+LEAF_PICOSECONDS = 900  # For each factor of 2 in the lanes.
+PRODUCT_PICOSECONDS = 600  # For each partition.
+# Arithmetic of a direct sum, for each real vector.
+TAP_PICOSECONDS = 300  # For each tap.
+COPY_PICOSECONDS = 500
+# Waiting for memory, for each byte that a task reads or writes. The keys are the most bytes that
+# the tier may hold to be that quick: a first-level cache, a second-level one, and any more.
+BYTE_PICOSECONDS = {32 << 10: 0, 512 << 10: 3, math.inf: 10}
+TASK_PICOSECONDS = 4000  # For each call of a kernel.
+# An ordinary convolution of a long chunk takes about this long to plan, and to restart the stream.
+RESTART_NANOSECONDS = 300_000
+
+
+class _Tiers(NamedTuple):
+    """Some consecutive tiers, and their time for each sample."""
+
+    tiers: tuple[Tier, ...]
+    sample_nanoseconds: float
+
+
+def plan_stream(problem: StreamProblem, taps: int, rows: RowCounts, model: SimdModel) -> StreamPlan:
+    """Return the cheapest plan for a filter of `taps` taps, and chunks of the block size."""
+
+    def cheapest(block_size: int) -> _Tiers:
+        search = _TierSearch(taps, block_size, rows, problem.dtype, model)
+        candidates = search.direct_plans()
+        if taps > ALWAYS_DIRECT_TAPS:
+            candidates += search.transform_plans()
+        return min(candidates, key=lambda plan: plan.sample_nanoseconds)
+
+    tiers, nanoseconds = cheapest(problem.block_size)
+    # An ordinary convolution costs about as much as a stream with very long blocks. It must also
+    # go over the history, and so must the restart. It is taken to save at least a tenth, which
+    # keeps the stream from holding up Ctrl-C with a chunk of any length.
+    bulk_nanoseconds = cheapest(1 << (4 * taps + 4096).bit_length()).sample_nanoseconds
+    saving = max(nanoseconds - bulk_nanoseconds, nanoseconds / 10)
+    extra = problem.history * (bulk_nanoseconds + nanoseconds / 2) + RESTART_NANOSECONDS
+    longest_chunk = min(max(int(extra / saving), problem.block_size), sys.maxsize)
+    return StreamPlan(tiers, nanoseconds, longest_chunk)
+
+
+def _powers_of_two(least: int, reach: int) -> list[int]:
+    """Return the powers of two from `least` on, up to the first that is at least `reach`."""
+    powers = [least]
+    while powers[-1] < reach:
+        powers.append(2 * powers[-1])
+    return powers
+
+
+class _TierSearch:
+    """Makes and prices the tiers for one filter length, block size and dtype."""
+
+    def __init__(
+        self, taps: int, block_size: int, rows: RowCounts, dtype: str, model: SimdModel
+    ) -> None:
+        self._taps = taps
+        self._block_size = block_size
+        self._rows = rows
+        self._model = model
+        self._real_bytes = real_bytes(dtype)
+        self._lanes = model.lanes(dtype)
+        self._cheapest_from: dict[int, _Tiers] = {}
+
+    def direct_plans(self) -> list[_Tiers]:
+        """Return a plan with a direct head for each period that may suit the block size."""
+        lanes = self._lanes
+        bundle_samples = BUNDLE_VECTORS * lanes
+        plans = []
+        for size in _powers_of_two(bundle_samples, min(self._block_size, 16 * bundle_samples)):
+            window_vectors = (round_up(self._taps - 1, lanes) + size) // lanes
+            bundle_cost = BUNDLE_VECTORS * self._taps * TAP_PICOSECONDS
+            head = Tier(
+                first=0,
+                size=size,
+                count=1,
+                lanes=lanes,
+                radices=(),
+                forward=(Task("window", window_vectors, COPY_PICOSECONDS),),
+                term=Task("direct sum", size // bundle_samples, bundle_cost),
+                inverse=(),
+            )
+            plans.append(_Tiers((head,), self._sample_nanoseconds(head)))
+        return plans
+
+    def transform_plans(self) -> list[_Tiers]:
+        """Return the cheapest plan for each size of a head that transforms."""
+        sizes = _powers_of_two(SMALLEST_PARTITION, min(self._block_size, 4 * self._taps))
+        return [self._cheapest(first=0, size=size) for size in sizes]
+
+    def _cheapest(self, first: int, size: int) -> _Tiers:
+        """Return the cheapest tiers for the taps from `first` on, of which the first has `size`.
+
+        A tier has at most `RUNNING_SUM_TERMS` partitions, which bounds the error of their sum.
+        """
+        plans = []
+        remaining = ceil_div(self._taps - first, size)
+        if remaining <= RUNNING_SUM_TERMS:
+            last = self._tier(first, size, remaining)
+            plans.append(_Tiers((last,), self._sample_nanoseconds(last)))
+        for next_size in _powers_of_two(2 * size, self._taps):
+            count = (2 * next_size - first) // size
+            if count >= remaining or count > RUNNING_SUM_TERMS:
+                break
+            if next_size not in self._cheapest_from:
+                self._cheapest_from[next_size] = self._cheapest(2 * next_size, next_size)
+            rest = self._cheapest_from[next_size]
+            tier = self._tier(first, size, count)
+            nanoseconds = self._sample_nanoseconds(tier) + rest.sample_nanoseconds
+            plans.append(_Tiers((tier, *rest.tiers), nanoseconds))
+        return min(plans, key=lambda plan: plan.sample_nanoseconds)
+
+    def _tier(self, first: int, size: int, count: int) -> Tier:
+        """Return a tier that transforms, with the costs of its tasks."""
+        lanes = self._lanes
+        while lanes * lanes > size:
+            lanes //= 2
+        leaf = leaf_shape(lanes)
+        radices = _stage_radices(size // (leaf.first_radix * lanes), self._model.registers)
+        vectors = size // lanes
+        rows = self._rows
+        spectra = count * (rows.inputs + rows.outputs * rows.terms)
+        waiting = _byte_picoseconds(spectra * 2 * size * self._real_bytes)
+        vector_wait = waiting * 2 * lanes * self._real_bytes
+
+        def stages(kind: str) -> list[Task]:
+            costs = [radix * (STAGE_PICOSECONDS * _log2(radix) + vector_wait) for radix in radices]
+            return [
+                Task("split" if kind == "split" else "merge", vectors // radix, cost, stage)
+                for stage, (radix, cost) in enumerate(zip(radices, costs, strict=True))
+            ]
+
+        group_cost = lanes * (LEAF_PICOSECONDS * _log2(lanes) + 2 * vector_wait)
+        bundle = bundle_vectors(lanes)
+        bundle_cost = bundle * count * (PRODUCT_PICOSECONDS + 2 * vector_wait)
+        return Tier(
+            first=first,
+            size=size,
+            count=count,
+            lanes=lanes,
+            radices=radices,
+            forward=(*stages("split"), Task("split leaf", vectors // lanes, group_cost)),
+            term=Task("product", vectors // bundle, bundle_cost),
+            inverse=(Task("merge leaf", vectors // lanes, group_cost), *stages("merge")[::-1]),
+        )
+
+    def _sample_nanoseconds(self, tier: Tier) -> float:
+        """Return the time that a tier takes for each sample, in chunks of the block size."""
+        rows = self._rows
+        tasks = rows.inputs * len(tier.forward) + rows.outputs * (rows.terms + len(tier.inverse))
+        period_cost = tier.period_cost(rows) + tasks * TASK_PICOSECONDS
+        if tier.first > 0:  # Each chunk also resumes one task.
+            return (period_cost / tier.size + TASK_PICOSECONDS / self._block_size) / 1000
+        # The head runs once for each period that a chunk touches.
+        block = self._block_size
+        periods_touched = (block + tier.size - math.gcd(block, tier.size)) / tier.size
+        return period_cost * periods_touched / block / 1000
+
+
+def _log2(power_of_two: int) -> int:
+    return power_of_two.bit_length() - 1
+
+
+def _byte_picoseconds(tier_bytes: int) -> int:
+    """Return the wait for each byte in a tier whose spectra take `tier_bytes`."""
+    return next(wait for most, wait in BYTE_PICOSECONDS.items() if tier_bytes <= most)
+
+
+@functools.cache
+def _stage_radices(length: int, registers: int) -> tuple[int, ...]:
+    """Factor a power of two into stages. A radix of 8 would spill out of 16 registers."""
+    return register_radices(length, 8 if registers >= 32 else 4)
