@@ -328,11 +328,11 @@ class StreamingConvolver:
         self, recent: Array, signal: _SignalFormat, filters: Filters, fade_left: int
     ) -> None:
         """Go on with a signal whose newest samples are `recent`, through these filters."""
-        self._check_trace(recent, "h")
         setup = self._make_setup(signal, filters, recent)
+        self._check_trace(setup.like, "this call")  # It is a new array, so any trace records it.
         route = setup.prepared.start(recent, fade_left)
         self._filters, self._setup = filters, setup
-        self._follow(route)
+        self._follow(route, self._checked_chunk)
 
     def _fade_left(self) -> int:
         """Return the number of outputs that a fade has still to give."""

@@ -97,7 +97,7 @@ def _start_simd() -> Engine:
             return None
         wiring = wire(problem, filters)
         plan = plan_stream(problem, wiring.filter_rows.shape[1], wiring.counts, model())
-        return SimdStream(problem, plan, wiring, fade_length)
+        return None if plan is None else SimdStream(problem, plan, wiring, fade_length)
 
     return Engine(
         model=model,

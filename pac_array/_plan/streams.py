@@ -95,11 +95,11 @@ class Task(NamedTuple):
 
 
 class Tier(NamedTuple):
-    """The `count` partitions of `size` taps from tap `first` on, and the tasks of one period."""
+    """Some partitions of `size` taps each, from tap `first` on, and the tasks of one period."""
 
     first: int
     size: int
-    count: int
+    partitions: int
     lanes: int
     """The length of the tier's vectors. A small transform cannot fill the CPU's widest."""
     radices: tuple[int, ...]
@@ -128,7 +128,7 @@ class StreamPlan(NamedTuple):
 
     tiers: tuple[Tier, ...]
     sample_nanoseconds: float
-    """The estimated time for each sample of a chunk, with all of its channels."""
+    """The estimated time for each sample of a long chunk, with all of its channels."""
     longest_chunk: int
     """A longer chunk is quicker in one ordinary convolution, after which the stream restarts."""
 

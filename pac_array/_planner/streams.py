@@ -5,7 +5,7 @@ A further tier costs two more transforms for each sample, and saves products. Th
 of sizes is found by dynamic programming (Garcia's method).
 
 The same costs deal out a tier's work over its period, so they must be roughly right in proportion
-to each other. They are rounded times of the kernels on one core of about 4 GHz, in picoseconds.
+to each other. They are rough times in picoseconds, set from profiles of whole streams.
 """
 
 import functools
@@ -22,6 +22,7 @@ from pac_array._plan.streams import (
     StreamPlan,
     StreamProblem,
     Task,
+    TaskKind,
     Tier,
     bundle_vectors,
     leaf_shape,
@@ -31,23 +32,35 @@ from pac_array._planner.costs.simd import SimdModel
 
 # A smaller transform takes less time than the calls of its kernels.
 SMALLEST_PARTITION = 64
-# A filter of up to this many taps is summed directly whatever the cost, as `convolve` sums it. That
-# is exact on small whole numbers, and keeps the error of each output in proportion to its terms.
-ALWAYS_DIRECT_TAPS = 96
+# A direct sum is exact on small whole numbers, and keeps the error of each output in proportion to
+# its terms. So a filter of up to this many taps is summed directly whatever the cost. `convolve`
+# does about the same on long signals. A complex tap takes four real products.
+ALWAYS_DIRECT_TAPS = 48
+ALWAYS_DIRECT_COMPLEX_TAPS = 32
+# A filter of up to this many taps is too, if a chunk then takes at most this much longer.
+OFTEN_DIRECT_TAPS = 256
+DIRECT_ALLOWANCE_NANOSECONDS = 2000
+# The head computes a whole period of each row, however short the chunk. On chunks of under half a
+# period, with this many rows and up to this many taps, `convolve` takes 0.2 to 0.8 of that time.
+MANY_ROWS = 512
+MANY_ROWS_TAPS = 512
 
 # Arithmetic, for each complex vector.
-STAGE_PICOSECONDS = 300  # For each factor of 2 in the radix of a stage.
-LEAF_PICOSECONDS = 900  # For each factor of 2 in the lanes.
-PRODUCT_PICOSECONDS = 600  # For each partition.
+STAGE_PICOSECONDS = 450  # For each factor of 2 in the radix of a stage.
+LEAF_PICOSECONDS = 1400  # For each factor of 2 in the lanes.
+PRODUCT_PICOSECONDS = 900  # For each partition.
 # Arithmetic of a direct sum, for each real vector.
-TAP_PICOSECONDS = 300  # For each tap.
-COPY_PICOSECONDS = 500
+TAP_PICOSECONDS = 400  # For each tap.
+COPY_PICOSECONDS = 700
 # Waiting for memory, for each byte that a task reads or writes. The keys are the most bytes that
 # the tier may hold to be that quick: a first-level cache, a second-level one, and any more.
-BYTE_PICOSECONDS = {32 << 10: 0, 512 << 10: 3, math.inf: 10}
-TASK_PICOSECONDS = 4000  # For each call of a kernel.
-# An ordinary convolution of a long chunk takes about this long to plan, and to restart the stream.
-RESTART_NANOSECONDS = 300_000
+BYTE_PICOSECONDS = {32 << 10: 0, 512 << 10: 5, math.inf: 15}
+TASK_PICOSECONDS = 6000  # For each call of a kernel.
+STEP_PICOSECONDS = 40_000  # For the driver, each time that it runs the head.
+# An ordinary convolution of a long chunk takes about this long for each vector of each row. So does
+# a restart of the stream, for each vector of the history.
+CONVOLVING_NANOSECONDS = 25
+RESTART_NANOSECONDS = 50_000  # The Python code of both.
 
 
 class _Tiers(NamedTuple):
@@ -57,25 +70,35 @@ class _Tiers(NamedTuple):
     sample_nanoseconds: float
 
 
-def plan_stream(problem: StreamProblem, taps: int, rows: RowCounts, model: SimdModel) -> StreamPlan:
-    """Return the cheapest plan for a filter of `taps` taps, and chunks of the block size."""
+def plan_stream(
+    problem: StreamProblem, taps: int, rows: RowCounts, model: SimdModel
+) -> StreamPlan | None:
+    """Return the plan for a filter of `taps` taps, or None if a stream is better not compiled."""
+    block_size = problem.block_size
+    search = _TierSearch(taps, block_size, rows, problem.dtype, model)
+    best = _quickest(search.direct_plans())
+    is_complex = problem.dtype.startswith("complex")
+    if taps > (ALWAYS_DIRECT_COMPLEX_TAPS if is_complex else ALWAYS_DIRECT_TAPS):
+        transforming = _quickest(search.transform_plans())
+        allowance = DIRECT_ALLOWANCE_NANOSECONDS / block_size if taps <= OFTEN_DIRECT_TAPS else 0
+        if transforming.sample_nanoseconds + allowance < best.sample_nanoseconds:
+            best = transforming
+    if rows.outputs >= MANY_ROWS and taps <= MANY_ROWS_TAPS and 2 * block_size < best.tiers[0].size:
+        return None
 
-    def cheapest(block_size: int) -> _Tiers:
-        search = _TierSearch(taps, block_size, rows, problem.dtype, model)
-        candidates = search.direct_plans()
-        if taps > ALWAYS_DIRECT_TAPS:
-            candidates += search.transform_plans()
-        return min(candidates, key=lambda plan: plan.sample_nanoseconds)
+    # `convolve` is taken to save at least a tenth on each sample. So no chunk is long enough to
+    # stay in generated code for seconds, which would hold up Ctrl-C.
+    mean_rows = (rows.inputs + rows.outputs * rows.terms) / 2
+    convolving = CONVOLVING_NANOSECONDS * mean_rows / model.lanes(problem.dtype)
+    streaming = sum(search.period_picoseconds(tier) / tier.size for tier in best.tiers) / 1000
+    saving = max(streaming - convolving, streaming / 10)
+    break_even = (2 * problem.history * convolving + RESTART_NANOSECONDS) / saving
+    longest_chunk = min(max(int(break_even), 2 * block_size), sys.maxsize)
+    return StreamPlan(best.tiers, streaming, longest_chunk)
 
-    tiers, nanoseconds = cheapest(problem.block_size)
-    # An ordinary convolution costs about as much as a stream with very long blocks. It must also
-    # go over the history, and so must the restart. It is taken to save at least a tenth, which
-    # keeps the stream from holding up Ctrl-C with a chunk of any length.
-    bulk_nanoseconds = cheapest(1 << (4 * taps + 4096).bit_length()).sample_nanoseconds
-    saving = max(nanoseconds - bulk_nanoseconds, nanoseconds / 10)
-    extra = problem.history * (bulk_nanoseconds + nanoseconds / 2) + RESTART_NANOSECONDS
-    longest_chunk = min(max(int(extra / saving), problem.block_size), sys.maxsize)
-    return StreamPlan(tiers, nanoseconds, longest_chunk)
+
+def _quickest(plans: list[_Tiers]) -> _Tiers:
+    return min(plans, key=lambda plan: plan.sample_nanoseconds)
 
 
 def _powers_of_two(least: int, reach: int) -> list[int]:
@@ -111,7 +134,7 @@ class _TierSearch:
             head = Tier(
                 first=0,
                 size=size,
-                count=1,
+                partitions=1,
                 lanes=lanes,
                 radices=(),
                 forward=(Task("window", window_vectors, COPY_PICOSECONDS),),
@@ -146,7 +169,7 @@ class _TierSearch:
             tier = self._tier(first, size, count)
             nanoseconds = self._sample_nanoseconds(tier) + rest.sample_nanoseconds
             plans.append(_Tiers((tier, *rest.tiers), nanoseconds))
-        return min(plans, key=lambda plan: plan.sample_nanoseconds)
+        return _quickest(plans)
 
     def _tier(self, first: int, size: int, count: int) -> Tier:
         """Return a tier that transforms, with the costs of its tasks."""
@@ -161,10 +184,10 @@ class _TierSearch:
         waiting = _byte_picoseconds(spectra * 2 * size * self._real_bytes)
         vector_wait = waiting * 2 * lanes * self._real_bytes
 
-        def stages(kind: str) -> list[Task]:
+        def stages(kind: TaskKind) -> list[Task]:
             costs = [radix * (STAGE_PICOSECONDS * _log2(radix) + vector_wait) for radix in radices]
             return [
-                Task("split" if kind == "split" else "merge", vectors // radix, cost, stage)
+                Task(kind, vectors // radix, cost, stage)
                 for stage, (radix, cost) in enumerate(zip(radices, costs, strict=True))
             ]
 
@@ -174,7 +197,7 @@ class _TierSearch:
         return Tier(
             first=first,
             size=size,
-            count=count,
+            partitions=count,
             lanes=lanes,
             radices=radices,
             forward=(*stages("split"), Task("split leaf", vectors // lanes, group_cost)),
@@ -182,11 +205,16 @@ class _TierSearch:
             inverse=(Task("merge leaf", vectors // lanes, group_cost), *stages("merge")[::-1]),
         )
 
-    def _sample_nanoseconds(self, tier: Tier) -> float:
-        """Return the time that a tier takes for each sample, in chunks of the block size."""
+    def period_picoseconds(self, tier: Tier) -> int:
+        """Return the time of a tier's tasks for one period, with the calls of their kernels."""
         rows = self._rows
         tasks = rows.inputs * len(tier.forward) + rows.outputs * (rows.terms + len(tier.inverse))
-        period_cost = tier.period_cost(rows) + tasks * TASK_PICOSECONDS
+        driver = STEP_PICOSECONDS if tier.first == 0 else 0
+        return tier.period_cost(rows) + tasks * TASK_PICOSECONDS + driver
+
+    def _sample_nanoseconds(self, tier: Tier) -> float:
+        """Return the time that a tier takes for each sample, in chunks of the block size."""
+        period_cost = self.period_picoseconds(tier)
         if tier.first > 0:  # Each chunk also resumes one task.
             return (period_cost / tier.size + TASK_PICOSECONDS / self._block_size) / 1000
         # The head runs once for each period that a chunk touches.

@@ -119,6 +119,8 @@ class PreparedStream:
                     workers=1,  # Waiting for another thread can make a chunk late.
                 )
                 convolvers.append(convolver)
+        # Starting a signal runs the later parts. Run the head too, so that no chunk has to compile.
+        convolvers[0](zeros(convolvers[0].shape, problem.dtype, h))
         return PartitionedFilter(parts, convolvers, taps, exact=problem.dtype.startswith("int"))
 
     def start(self, recent: Array, fade_left: int) -> Route:
@@ -161,7 +163,7 @@ class PreparedStream:
         return self.start(newest_samples, max(route.fade_left - count, 0)), y
 
     def result_from(self, results: Sequence[Array], fade_left: int) -> Array:
-        """Mix the new filter's outputs with any of the old one's, and put time on the user's axis."""
+        """Mix the outputs of the filters in use, and move time to the user's axis."""
         y = results[0]
         if len(results) > 1:
             y = _crossfade(y, results[1], fade_left, self.fade_length)

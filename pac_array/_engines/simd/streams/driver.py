@@ -79,7 +79,7 @@ def start_period(format: VectorFormat) -> Kernel:
         older=((newer - tier.size) * k.real_bytes) & history_mask,
         newer=(newer * k.real_bytes) & history_mask,
         history_mask=history_mask,
-        slot=(next_slot < tier.count).select(next_slot, 0),
+        slot=(next_slot < tier.partitions).select(next_slot, 0),
         output_offset=((position + tier.lag) & tier.output_mask) * k.real_bytes,
         rate=is_fading.select(tier.fading_rate, tier.steady_rate),
         task=is_fading.select(tier.fading_tasks, tier.steady_tasks),
@@ -116,7 +116,7 @@ def restart(format: VectorFormat) -> Kernel:
         stream.write(position=0, fade_left=k.arguments[1])
         with (
             _tiers_from(k, stream, Record(k, TierState, stream.tiers)) as tier,
-            k.loop(0, start=-tier.count) as period,
+            k.loop(0, start=-tier.partitions) as period,
         ):
             k.call(start_period(format), stream.address, tier.address, period * tier.size)
             tasks = period.equals(-1).select(tier.task, tier.forward_tasks)
@@ -152,7 +152,7 @@ def advance(format: VectorFormat) -> Kernel:
                 k.call(start_period(format), stream.address, tier.address, position)
             # The rest of the period holds old samples, whose rounding errors must not come back.
             with k.when(samples < head.size):
-                rows = Record(k, UserRows, stream.chunk).count
+                rows = Record(k, UserRows, stream.chunk).row_count
                 period_bytes = head.size * k.real_bytes
                 k.call(clear(format), in_history, stream.history_stride, rows, period_bytes)
         read = copy_rows(format, reading=True)
@@ -188,7 +188,7 @@ def _finish_outputs(k: Kernel, stream: Record, offset: Int, samples: Int) -> Non
     """
     head = Record(k, TierState, stream.tiers)
     sums, sum_stride = head.outputs, head.output_stride
-    result_rows = Record(k, UserRows, stream.result).count
+    result_rows = Record(k, UserRows, stream.result).row_count
     is_fading = stream.fade_left > 0
     rows = is_fading.select(2 * result_rows, result_rows)
     period_start = stream.position - offset

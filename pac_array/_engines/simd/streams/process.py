@@ -99,7 +99,7 @@ def _require_safe_to_write(
 def _aim_rows(f: Builtin, rows: Record, array: ArrayObject) -> None:
     """Write the address of each row of an array, and the stride of its samples, to `rows`."""
     rows.write(stride=array.stride(rows.axis))
-    with f.loop(rows.count) as row:
+    with f.loop(rows.row_count) as row:
         index = rows.indices + row * (array.ndim + 1) * WORD
         start = Variable(f, array.data + f.load(index + WORD * array.ndim))
         with f.loop(array.ndim) as axis:

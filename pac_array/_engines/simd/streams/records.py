@@ -51,9 +51,9 @@ class UserRows(NamedTuple):
     """The axis of time."""
     shape: int
     """The address of `ndim` lengths. That of the axis of time is not used."""
-    count: int
+    row_count: int
     indices: int
-    """For each of the `count` rows, ``ndim + 1`` words: the index of its first sample, and then
+    """For each row, ``ndim + 1`` words: the index of its first sample, and then
     the offset of the row's part within a sample."""
     starts: int
     """Room for the address of each row in the current call."""
@@ -66,7 +66,7 @@ class TierState(NamedTuple):
     """One tier, and how far it has come in the current period."""
 
     size: int
-    count: int
+    partitions: int
     lag: int
     """The number of samples from the start of the newer transformed period to that of the current
     period. It is 0 for the head, and `size` for a later tier."""

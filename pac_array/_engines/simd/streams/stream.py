@@ -120,7 +120,7 @@ def _user_rows(channels: Shape, axis: int, dtype: np.dtype[Any], keep_alive: Kee
         ndim=len(shape),
         axis=axis,
         shape=keep_alive.keep(Table([shape])),
-        count=len(indices),
+        row_count=len(indices),
         indices=keep_alive.keep(indices),
         starts=keep_alive.keep(np.zeros(len(indices), np.int64)),
     )

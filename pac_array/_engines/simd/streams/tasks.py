@@ -119,7 +119,7 @@ def leaf(format: VectorFormat, forward: bool) -> Kernel:
     bundle = bundle_vectors(format.lanes)
     work, table = task.work, task.factors
     in_slot = task.row + tier.slot * (bundle * complex_bytes)
-    bundle_stride = tier.count * (bundle * complex_bytes)
+    bundle_stride = tier.partitions * (bundle * complex_bytes)
     with k.loop(stop, start=first) as group:
         group_start = work + group * (shape.vectors * complex_bytes)
         addresses = [group_start + j * complex_bytes for j in range(shape.vectors)]
@@ -150,7 +150,7 @@ def product(format: VectorFormat) -> Kernel:
     offsets = range(0, bundle_vectors(format.lanes) * complex_bytes, complex_bytes)
     bundle_bytes = offsets.stop
     ring, spectra, work, adding = task.row, task.factors, task.work, task.adding
-    bundle_stride = tier.count * bundle_bytes
+    bundle_stride = tier.partitions * bundle_bytes
     newest = tier.slot * bundle_bytes
     sums = [ComplexAccumulator(k) for _ in offsets]
     with k.loop(stop, start=first) as bundle:

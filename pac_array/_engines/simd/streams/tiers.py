@@ -83,7 +83,7 @@ class TierTables:
         fading_counts = wiring.counts._replace(outputs=filters * result_rows)
         self.state = TierState(
             size=tier.size,
-            count=tier.count,
+            partitions=tier.partitions,
             lag=0 if is_head else tier.size,
             outputs=self._keep(outputs),
             output_stride=outputs.strides[0],
@@ -128,7 +128,7 @@ class TierTables:
         """Return the tasks of a tier that transforms: for the signal, and for each filter."""
         tier = self._tier
         (work,) = self._kept_rows(1, 2 * tier.size)
-        rings = self._kept_rows(len(history_rows), 2 * tier.size * tier.count)
+        rings = self._kept_rows(len(history_rows), 2 * tier.size * tier.partitions)
         spectra = self._filter_spectra(wiring.filter_rows, work)
         products = _records(
             tasks.product(self._format),
@@ -192,7 +192,7 @@ class TierTables:
         A partition is transformed as the older of two periods, of which the newer is all zeros.
         """
         tier = self._tier
-        tier_taps = tier.count * tier.size
+        tier_taps = tier.partitions * tier.size
         padded = zeroed_rows(len(filter_rows), tier_taps + tier.size, self._dtype)
         taps = filter_rows[:, tier.first : tier.first + tier_taps]
         padded[:, : taps.shape[1]] = taps
@@ -204,12 +204,12 @@ class TierTables:
         run_tasks = entry_point(driver.run_tasks(self._format.target), arity=2)
         period_bytes = tier.size * self._format.real_bytes
         blank = TierState._make([0] * len(TierState._fields))
-        for partition in range(tier.count):
+        for partition in range(tier.partitions):
             state = blank._replace(
-                count=tier.count,
+                partitions=tier.partitions,
                 older=partition * period_bytes,
-                newer=tier.count * period_bytes,
-                slot=tier.count - 1 - partition,
+                newer=tier.partitions * period_bytes,
+                slot=tier.partitions - 1 - partition,
             )
             table = Table([state])
             run_tasks(address_of(task_list), table.address)

@@ -27,7 +27,7 @@ def _visit_rows(
     `scalar` takes one sample, `vector` takes `k.lanes` consecutive samples, and `pair` takes that
     many samples of a row and of the next row, which are interleaved.
     """
-    stride, starts, row_count = rows.stride, rows.starts, rows.count
+    stride, starts, row_count = rows.stride, rows.starts, rows.row_count
     in_vectors = count & -k.lanes
     next_row = Variable(k, 0)
     with k.while_(lambda: next_row.get() < row_count):

@@ -45,7 +45,9 @@ def wire(problem: StreamProblem, filters: Sequence[NDArray[Any]]) -> Wiring:
 
     def by_part(channel_of_term: NDArray[np.int64], rows: int, parts: Any) -> NDArray[np.int64]:
         """Replace each channel, which has `rows` rows, by the matrix `parts` of its rows."""
-        split = rows * channel_of_term[:, None, :, None] + np.array(parts)[:, None, :]
+        split: NDArray[np.int64] = (
+            rows * channel_of_term[:, None, :, None] + np.array(parts)[:, None, :]
+        )
         return split.reshape(len(channel_of_term) * len(parts), -1)
 
     signal_parts = parts_of(problem.dtype)
