@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pac_array
+from pac_array._api.operators import stream_routes
+from pac_array._core.engines import engine
 from pac_array._engines.simd.jit.target import forced_target
 from tests.support.backends import BUILDS, MAKERS, cupy_backend, open_backend
 from tests.support.checker import PORTABLE, SIMD
@@ -48,6 +50,14 @@ def host(request):
 def each_engine(request):
     """Each engine once. Without a GPU, `cuda` is emulated."""
     return {"simd": SIMD, "portable": PORTABLE}.get(request.param) or cupy_backend("cuda")
+
+
+@pytest.fixture(params=["compiled", "arrays"])
+def stream_route(request, monkeypatch):
+    """Each route of a stream of NumPy floats. The portable engine has no compiled stream."""
+    if request.param == "arrays":
+        monkeypatch.setattr(stream_routes, "engine", lambda name: engine("portable"))
+    return request.param
 
 
 @pytest.fixture(params=BUILDS)

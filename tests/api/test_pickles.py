@@ -84,6 +84,35 @@ def test_a_stream_of_format_3_keeps_its_sum():
     assert_close(y, direct_sum(x, H, axes=1, sum_axes=0)[7:])
 
 
+def test_a_stream_of_format_4_keeps_its_axis_and_its_fade(build):
+    # Its filter changed from H.T to [2, -1] after 5 frames, with fade=8. Then came 2 more frames.
+    stream, x = load_pickle("stream-4"), np.arange(36.0).reshape(12, 3)
+    y = np.concatenate([stream.process(x[7:]), stream.flush()])
+    old, new = (direct_sum(x, h, axes=0)[7:] for h in (H.T, np.array([[2.0], [-1], [0], [0]])))
+    weights = np.minimum(1, np.arange(3, 11) / 8)[:, None]
+    assert_close(y, (1 - weights) * old + weights * new)
+    stream.set_filter(H.T)  # The stream still takes a filter as long as its first.
+
+
+def test_a_stream_has_the_oldest_format_that_holds_it():
+    def version(stream):
+        return stream.__getstate__()["format"]
+
+    assert version(StreamingConvolver(H, 4, sum_axes=0)) == 3
+    assert version(StreamingConvolver(H, 4, axis=0)) == 4
+    stream = StreamingConvolver(H, 4)
+    stream.process(np.ones((3, 5)))
+    stream.set_filter(-H)
+    assert version(stream) == 1
+    stream.set_filter(H, fade=6)
+    stream.process(np.ones((3, 5)))
+    assert version(stream) == 4
+    stream.process(np.ones((3, 1)))
+    assert version(stream) == 1
+    stream.set_filter(H[:, :2])
+    assert version(stream) == 4
+
+
 def test_a_pickle_has_the_oldest_format_that_holds_it():
     options = [{}, {"rtol": 0}, {"select": np.s_[::2]}, {"sum_axes": 0}]
     states = [Convolver(H, (3, 9), axes=1, **extra).__getstate__() for extra in options]

@@ -1,5 +1,7 @@
 """Helpers that treat a `Convolver` as a matrix, and run a `StreamingConvolver` to its end."""
 
+import inspect
+
 import numpy as np
 
 from pac_array import Convolver
@@ -30,13 +32,24 @@ def assert_adjoint(backend, h, shape, method="auto", **options):
     assert_close(result, (dense.conj().T @ y.ravel()).reshape(shape), scale)
 
 
-def streamed(stream, x, lengths, backend=SIMD):
-    """Feed `x` to a stream and flush it. Return all outputs, joined along the last axis.
+def fed(stream, x, length, backend=SIMD):
+    """Feed `x` to a stream in chunks of `length`. Return the joined outputs. Time is last."""
+    chunks = np.split(x, range(length, x.shape[-1], length), axis=-1)
+    return np.concatenate([backend.fetch(stream.process(backend.send(c))) for c in chunks], axis=-1)
+
+
+def is_compiled(stream):
+    """Return whether a stream is in the middle of a signal, and on the compiled route."""
+    return inspect.isbuiltin(stream._try_chunk)
+
+
+def streamed(stream, x, lengths, backend=SIMD, axis=-1):
+    """Feed `x` to a stream and flush it. Return all outputs, joined along `axis`.
 
     The chunks have the given `lengths`, and one more chunk holds the remainder of `x`.
     """
     outputs = []
-    for chunk in np.split(x, np.cumsum(lengths, dtype=int), axis=-1):
+    for chunk in np.split(x, np.cumsum(lengths, dtype=int), axis=axis):
         outputs.append(backend.fetch(stream.process(backend.send(chunk))))
-        assert outputs[-1].shape[-1] == chunk.shape[-1]
-    return np.concatenate([*outputs, backend.fetch(stream.flush())], axis=-1)
+        assert outputs[-1].shape[axis] == chunk.shape[axis]
+    return np.concatenate([*outputs, backend.fetch(stream.flush())], axis=axis)
