@@ -69,29 +69,47 @@ class StreamingConvolver:
     """Uniformly partitioned overlap-save. Every chunk must have `block_size` samples.
 
     The delay line holds each past spectrum twice, so that the latest ones are always one slice.
+    Arrays have two axes, and every filter has the shape of the first.
     """
 
-    def __init__(self, h: Any, block_size: int) -> None:
+    def __init__(self, h: Any, block_size: int, axis: int = -1) -> None:
         self._block = block_size
-        self._taps = h.shape[-1]
+        self._axis = axis
+        self._taps = h.shape[axis]
         self._now = 0
-        parts = np.pad(h, [(0, 0), (0, -h.shape[-1] % block_size)]).reshape(len(h), -1, block_size)
-        spectra = scipy.fft.rfft(parts, 2 * block_size).transpose(0, 2, 1)
-        self._spectra = np.ascontiguousarray(spectra.conj())  # `vecdot` conjugates them back.
-        self._delay_line = np.zeros((*spectra.shape[:2], 2 * spectra.shape[2]), spectra.dtype)
-        self._window = np.zeros((len(h), 2 * block_size), h.dtype)
+        self._spectra = self._old_spectra = self._transformed(h)
+        self._fade_weights = np.empty(0, h.dtype)  # Of the new filter, for the outputs to come.
+        channels, frequencies, count = self._spectra.shape
+        self._delay_line = np.zeros((channels, frequencies, 2 * count), self._spectra.dtype)
+        self._window = np.zeros((channels, 2 * block_size), h.dtype)
+
+    def _transformed(self, h: Any) -> Any:
+        h = h.swapaxes(self._axis, -1)
+        parts = np.pad(h, [(0, 0), (0, -self._taps % self._block)]).reshape(len(h), -1, self._block)
+        spectra = scipy.fft.rfft(parts, 2 * self._block).transpose(0, 2, 1)
+        return np.ascontiguousarray(spectra.conj())  # `vecdot` conjugates them back.
+
+    def set_filter(self, h: Any, fade: int) -> None:
+        """Start a fade of a whole number of blocks. An earlier one must have ended."""
+        self._old_spectra, self._spectra = self._spectra, self._transformed(h)
+        self._fade_weights = np.arange(1, fade + 1, dtype=h.dtype) / fade
 
     def process(self, chunk: Any) -> Any:
         block = self._block
         count = self._spectra.shape[-1]
         self._window[:, :block] = self._window[:, block:]
-        self._window[:, block:] = chunk
+        self._window[:, block:] = chunk.swapaxes(self._axis, -1)
         self._now = (self._now - 1) % count
         self._delay_line[..., self._now :: count] = scipy.fft.rfft(self._window)[..., None]
-        total = np.vecdot(self._spectra, self._delay_line[..., self._now : self._now + count])
-        return scipy.fft.irfft(total)[:, block:]
+        latest = self._delay_line[..., self._now : self._now + count]
+        y = scipy.fft.irfft(np.vecdot(self._spectra, latest))[:, block:]
+        if len(self._fade_weights):
+            old = scipy.fft.irfft(np.vecdot(self._old_spectra, latest))[:, block:]
+            y = old + self._fade_weights[:block] * (y - old)
+            self._fade_weights = self._fade_weights[block:]
+        return y.swapaxes(self._axis, -1)
 
     def flush(self) -> Any:
-        silence = np.zeros_like(self._window[:, self._block :])
+        silence = np.zeros_like(self._window[:, self._block :]).swapaxes(self._axis, -1)
         tail = [self.process(silence) for _ in range(self._spectra.shape[-1])]
-        return np.concatenate(tail, axis=-1)[:, : self._taps - 1]
+        return np.concatenate(tail, self._axis).take(range(self._taps - 1), self._axis)
