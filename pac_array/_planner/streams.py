@@ -2,7 +2,7 @@
 
 A tier of size P starts at tap 2 P, so the sizes of the tiers decide how many partitions each has.
 A further tier costs two more transforms for each sample, and saves products. The cheapest sequence
-of sizes is found by dynamic programming (Garcia's method).
+of sizes is found by dynamic programming.
 
 The same costs deal out a tier's work over its period, so they must be roughly right in proportion
 to each other. They are rough times in picoseconds, set from profiles of whole streams.
@@ -44,6 +44,8 @@ DIRECT_ALLOWANCE_NANOSECONDS = 2000
 # period, with this many rows and up to this many taps, `convolve` takes 0.2 to 0.8 of that time.
 MANY_ROWS = 512
 MANY_ROWS_TAPS = 512
+# The terms of a row are added one by one. With 1,000 terms, the error is twice that of `convolve`.
+MOST_TERMS = 256
 
 # Arithmetic, for each complex vector.
 STAGE_PICOSECONDS = 450  # For each factor of 2 in the radix of a stage.
@@ -74,6 +76,8 @@ def plan_stream(
     problem: StreamProblem, taps: int, rows: RowCounts, model: SimdModel
 ) -> StreamPlan | None:
     """Return the plan for a filter of `taps` taps, or None if a stream is better not compiled."""
+    if rows.terms > MOST_TERMS:
+        return None
     block_size = problem.block_size
     search = _TierSearch(taps, block_size, rows, problem.dtype, model)
     best = _quickest(search.direct_plans())

@@ -145,6 +145,12 @@ def test_no_channel_and_very_many(channels):
     assert_close(y, direct_sum(x, h, axes=-1) if channels else np.zeros((0, 8)))
 
 
+def test_a_sum_over_very_many_channels_keeps_its_accuracy():
+    x, h = random((10_000, 64), "float32"), random((10_000, 2), "float32", 1)
+    y = StreamingConvolver(h, 64, sum_axes=0).process(x)
+    assert_close(y, direct_sum(x, h, axes=1, sum_axes=0)[:64])
+
+
 @pytest.mark.parametrize("block", [1, 64, 4096])
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_a_short_filter_is_exact_on_whole_numbers_beside_a_huge_sample(dtype, block):
