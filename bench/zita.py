@@ -1,4 +1,4 @@
-"""zita-convolver at its best: measured FFTW plans, and the quickest of its partitionings.
+"""zita-convolver at its best: measured FFTW plans, its quickest partitioning, and one CPU.
 
 The driver in `zita.cpp` is built with g++ on first use. It needs Debian's `libzita-convolver-dev`,
 or the same library from elsewhere.
@@ -7,6 +7,7 @@ or the same library from elsewhere.
 import contextlib
 import ctypes
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -77,15 +78,33 @@ class Stream:
 
 
 @contextlib.contextmanager
+def _on_one_cpu() -> Iterator[None]:
+    """Keep this thread, and the threads that it starts, on one CPU, if the system can do that.
+
+    Waking a thread on another CPU made the library's CPU time up to three times as long.
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cpus = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cpus)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cpus)
+
+
+@contextlib.contextmanager
 def opened(h: Any, block: int, settings: Settings) -> Iterator[Stream]:
     """Yield a stream through the float32 filters `h`, of shape (channels, taps) in C order."""
-    address = library().open_stream(h.ctypes.data, *h.shape, block, *settings)
-    if not address:
-        raise SystemExit(f"zita-convolver refused blocks of {block} with {settings}")
-    try:
-        yield Stream(address)
-    finally:
-        library().close_stream(address)
+    with _on_one_cpu():
+        address = library().open_stream(h.ctypes.data, *h.shape, block, *settings)
+        if not address:
+            raise SystemExit(f"zita-convolver refused blocks of {block} with {settings}")
+        try:
+            yield Stream(address)
+        finally:
+            library().close_stream(address)
 
 
 def best_settings(h: Any, chunks: Any, quick: bool) -> Settings:
