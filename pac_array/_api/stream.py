@@ -26,7 +26,6 @@ from pac_array._arrays.dispatch import (
     detached,
     device,
     library,
-    namespace,
     on_device_of_argument,
     placement,
 )
@@ -236,12 +235,14 @@ class StreamingConvolver:
             shape = shape_with_time(layout.result_channels, layout.result_axis, count)
             check_out(out, shape, result_dtype, chunk, *self._filters.arrays)
 
-        chunk = _cast_without_overflow(chunk, problem.dtype)
+        if dtype_name(chunk) != problem.dtype:
+            chunk = checks.cast_without_overflow(chunk, problem.dtype)
         if route is None:  # All the samples before a signal are zero.
             silence = zeros((*setup.signal.channels, problem.history), problem.dtype, chunk)
             route = setup.prepared.start(silence, self._filters.fade_length)
         route, y = route.advance(chunk)
-        self._check_trace(y, "chunk")
+        if checked_chunk is None:  # A NumPy array is never traced.
+            self._check_trace(y, "chunk")
         if result_dtype != problem.dtype:
             y = cast(y, result_dtype)
         y = copy_to_out(y, out)
@@ -285,7 +286,7 @@ class StreamingConvolver:
                 f"chunk is a {type(chunk).__name__} on {device(chunk)}, unlike the earlier "
                 "ones. Keep to their library and device, or flush() first."
             )
-        _check_dtype_fits("chunk", chunk_dtype, self._setup)
+        checks.check_dtype_fits("chunk", chunk_dtype, signal.result_dtype, chunk)
         return self._setup
 
     def _check_fit_to_signal(self, h: Array, setup: _StreamSetup) -> None:
@@ -297,7 +298,7 @@ class StreamingConvolver:
                 f"h has the channels {tuple(h.shape[:-1])}, and would change those of the signal "
                 f"from {expected} to {layout.all_channels}. Keep them, or flush() first."
             )
-        _check_dtype_fits("h", dtype_name(h), setup)
+        checks.check_dtype_fits("h", dtype_name(h), setup.signal.result_dtype, setup.like)
 
     def _make_setup(self, signal: _SignalFormat, filters: Filters, like: Array) -> _StreamSetup:
         """Prepare the filters for signals of one format, in the library and device of `like`."""
@@ -381,23 +382,3 @@ class StreamingConvolver:
             location = placement(recent, filters.new)
             signal = _SignalFormat(location, tuple(recent.shape[:-1]), fields["dtype"])
             self._resume(recent, signal, filters, fade_left)
-
-
-def _check_dtype_fits(name: str, dtype: str, setup: _StreamSetup) -> None:
-    """Raise if the argument called `name` has a dtype that would widen the signal's results."""
-    result_dtype = setup.signal.result_dtype
-    promoted_dtype, _ = result_dtypes((dtype, result_dtype), setup.like)
-    if promoted_dtype != result_dtype:
-        raise TypeError(
-            f"{name} has dtype {dtype}, which the stream's {result_dtype} cannot hold. "
-            "Convert it, or flush() first."
-        )
-
-
-def _cast_without_overflow(chunk: Array, dtype: str) -> Array:
-    """Cast a chunk to `dtype`. Raise if an unsigned value does not fit, as 2^63 in int64."""
-    converted = cast(chunk, dtype)
-    is_unsigned_of_same_width = dtype_name(chunk) == f"u{dtype}"
-    if is_unsigned_of_same_width and namespace(chunk).any(converted < 0):
-        raise OverflowError(f"chunk has values outside {dtype}. Convert it to floats.")
-    return converted

@@ -8,7 +8,6 @@ The same costs deal out a tier's work over its period, so they must be roughly r
 to each other. They are rough times in picoseconds, set from profiles of whole streams.
 """
 
-import functools
 import math
 import sys
 from typing import NamedTuple
@@ -90,15 +89,25 @@ def plan_stream(
     if rows.outputs >= MANY_ROWS and taps <= MANY_ROWS_TAPS and 2 * block_size < best.tiers[0].size:
         return None
 
-    # `convolve` is taken to save at least a tenth on each sample. So no chunk is long enough to
-    # stay in generated code for seconds, which would hold up Ctrl-C.
-    mean_rows = (rows.inputs + rows.outputs * rows.terms) / 2
-    convolving = CONVOLVING_NANOSECONDS * mean_rows / model.lanes(problem.dtype)
     streaming = sum(search.period_picoseconds(tier) / tier.size for tier in best.tiers) / 1000
+    # `convolve` transforms long tiles, or else does the stream's arithmetic without its calls.
+    mean_rows = (rows.inputs + rows.outputs * rows.terms) / 2
+    convolving = min(
+        CONVOLVING_NANOSECONDS * mean_rows / model.lanes(problem.dtype),
+        sum(tier.period_cost(rows) / tier.size for tier in best.tiers) / 1000,
+    )
+    return StreamPlan(best.tiers, streaming, _longest_chunk(problem, streaming, convolving))
+
+
+def _longest_chunk(problem: StreamProblem, streaming: float, convolving: float) -> int:
+    """Return the length past which `convolve` is quicker, given the nanoseconds for each sample.
+
+    `convolve` is taken to save at least a tenth on each sample. So no chunk is long enough to stay
+    in generated code for seconds, which would hold up Ctrl-C.
+    """
     saving = max(streaming - convolving, streaming / 10)
     break_even = (2 * problem.history * convolving + RESTART_NANOSECONDS) / saving
-    longest_chunk = min(max(int(break_even), 2 * block_size), sys.maxsize)
-    return StreamPlan(best.tiers, streaming, longest_chunk)
+    return min(max(int(break_even), 2 * problem.block_size), sys.maxsize)
 
 
 def _quickest(plans: list[_Tiers]) -> _Tiers:
@@ -188,13 +197,13 @@ class _TierSearch:
         waiting = _byte_picoseconds(spectra * 2 * size * self._real_bytes)
         vector_wait = waiting * 2 * lanes * self._real_bytes
 
-        def stages(kind: TaskKind) -> list[Task]:
-            costs = [radix * (STAGE_PICOSECONDS * _log2(radix) + vector_wait) for radix in radices]
-            return [
-                Task(kind, vectors // radix, cost, stage)
-                for stage, (radix, cost) in enumerate(zip(radices, costs, strict=True))
-            ]
+        def stage(kind: TaskKind, index: int) -> Task:
+            radix = radices[index]
+            butterfly_cost = radix * (STAGE_PICOSECONDS * _log2(radix) + vector_wait)
+            return Task(kind, vectors // radix, butterfly_cost, index)
 
+        splits = [stage("split", index) for index in range(len(radices))]
+        merges = [stage("merge", index) for index in reversed(range(len(radices)))]
         group_cost = lanes * (LEAF_PICOSECONDS * _log2(lanes) + 2 * vector_wait)
         bundle = bundle_vectors(lanes)
         bundle_cost = bundle * count * (PRODUCT_PICOSECONDS + 2 * vector_wait)
@@ -204,9 +213,9 @@ class _TierSearch:
             partitions=count,
             lanes=lanes,
             radices=radices,
-            forward=(*stages("split"), Task("split leaf", vectors // lanes, group_cost)),
+            forward=(*splits, Task("split leaf", vectors // lanes, group_cost)),
             term=Task("product", vectors // bundle, bundle_cost),
-            inverse=(Task("merge leaf", vectors // lanes, group_cost), *stages("merge")[::-1]),
+            inverse=(Task("merge leaf", vectors // lanes, group_cost), *merges),
         )
 
     def period_picoseconds(self, tier: Tier) -> int:
@@ -236,7 +245,6 @@ def _byte_picoseconds(tier_bytes: int) -> int:
     return next(wait for most, wait in BYTE_PICOSECONDS.items() if tier_bytes <= most)
 
 
-@functools.cache
 def _stage_radices(length: int, registers: int) -> tuple[int, ...]:
     """Factor a power of two into stages. A radix of 8 would spill out of 16 registers."""
     return register_radices(length, 8 if registers >= 32 else 4)

@@ -138,6 +138,12 @@ def test_unusual_dtypes(dtype):
     assert_close(y, direct_sum(x, h))
 
 
+def test_a_chunk_of_another_byte_order_stays_on_the_compiled_route():
+    stream = StreamingConvolver([1.0, 1.0], 2)
+    assert stream.process(np.array([1, 2], np.dtype(float).newbyteorder())).tolist() == [1, 3]
+    assert is_compiled(stream)
+
+
 @pytest.mark.parametrize("channels", [0, 600])
 def test_no_channel_and_very_many(channels):
     x, h = random((channels, 6)), random((1, 3))
@@ -194,10 +200,11 @@ def test_no_transform_overflows_if_the_result_does_not(x_scale, h_scale):
 
 
 def test_an_old_loud_sound_leaves_no_rounding_error_behind():
-    x, h = random(12_000, "float32"), random(600, "float32", 1)
+    # The loud samples leave the filter's reach long before the history's ring overwrites them.
+    x, h = random(4100, "float32"), random(1030, "float32", 1)
     x[:2000] *= 1e15
     y = fed(StreamingConvolver(h, 64), x, 23)
-    assert_close(y[4000:], direct_sum(x[3000:], h)[1000:9000])
+    assert_close(y[3650:], direct_sum(x[2000:], h)[1650:2100])
 
 
 def test_frames_first():

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pac_array._api.checks.arguments import as_eager
+from pac_array._api.checks.options import result_dtypes
 from pac_array._api.checks.shapes import summed_axes
 from pac_array._arrays.dispatch import namespace
+from pac_array._arrays.dtypes import cast, dtype_name
 from pac_array._arrays.library import Array
 from pac_array._plan.streams import StreamLayout
 from pac_array._problem import Axis, Shape
@@ -148,3 +150,22 @@ def fitted_to_first_filter(h: Array, first_shape: Shape) -> Array:
             f"filter's, {tuple(first_channels)}. Pass the same channels, or a 1-D h."
         ) from None
     return namespace(h).broadcast_to(h, shape)
+
+
+def check_dtype_fits(name: str, dtype: str, result_dtype: str, like: Array) -> None:
+    """Raise if the argument called `name` has a dtype that would widen a signal's results."""
+    promoted_dtype, _ = result_dtypes((dtype, result_dtype), like)
+    if promoted_dtype != result_dtype:
+        raise TypeError(
+            f"{name} has dtype {dtype}, which the stream's {result_dtype} cannot hold. "
+            "Convert it, or flush() first."
+        )
+
+
+def cast_without_overflow(chunk: Array, dtype: str) -> Array:
+    """Cast a chunk to `dtype`. Raise if an unsigned value does not fit, as 2^63 in int64."""
+    converted = cast(chunk, dtype)
+    is_unsigned_of_same_width = dtype_name(chunk) == f"u{dtype}"
+    if is_unsigned_of_same_width and namespace(chunk).any(converted < 0):
+        raise OverflowError(f"chunk has values outside {dtype}. Convert it to floats.")
+    return converted

@@ -192,6 +192,7 @@ class _CompiledRoute:
 
     def advance(self, chunk: Array) -> tuple[Route, Array]:
         prepared = self._prepared
+        chunk = np.asarray(chunk, prepared.problem.dtype)  # It may have had another byte order.
         y = self._compiled.process(chunk, None)
         if y is not None:
             return self, y

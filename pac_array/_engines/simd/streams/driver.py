@@ -18,8 +18,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
 from pac_array._engines.simd.fft.kernels import clear
 from pac_array._engines.simd.jit.builder import INT, WORD, Function, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
@@ -222,7 +220,7 @@ def _old_weights(k: Kernel, left: Int, length: Int) -> Any:
         vector = k.builder.insert_element(k.vector(None), real, INT(0))
         return k.shuffle(vector, vector, [0] * k.lanes)
 
-    lanes = k.vector(np.arange(k.lanes, dtype=float).tolist())
+    lanes = k.vector([float(lane) for lane in range(k.lanes)])
     zeros = k.vector(None)
     remaining = k.subtract(in_every_lane(left), lanes)
     remaining = k.builder.select(k.builder.fcmp_ordered(">", remaining, zeros), remaining, zeros)

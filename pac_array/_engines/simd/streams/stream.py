@@ -5,7 +5,6 @@ or replaced: another filter gets another `SimdStream`. The built-in keeps that m
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,9 +43,10 @@ class SimdStream:
         self._has_old_filter = len(wiring.filter_of_term) > 1
         self.longest_chunk = plan.longest_chunk
 
-        # A later tier reads two periods while a third is written.
+        # The head clears a period ahead. A later tier reads two periods while a third is written.
         largest = plan.tiers[-1].size
-        capacity = 1 << (max(problem.history + plan.tiers[0].size, 3 * largest) - 1).bit_length()
+        least_capacity = max(problem.history + plan.tiers[0].size, 3 * largest)
+        capacity = 1 << (least_capacity - 1).bit_length()
         self._history = zeroed_rows(wiring.counts.inputs, capacity, real)
         tiers = [TierTables(tier, self._format, wiring, self._history) for tier in plan.tiers]
         tier_states = Table(tier.state for tier in tiers)
@@ -114,7 +114,7 @@ class SimdStream:
 
 def _user_rows(channels: Shape, axis: int, dtype: np.dtype[Any], keep_alive: KeepAlive) -> int:
     """Return the address of the `UserRows` of arrays with these channels."""
-    shape: Sequence[int] = (*channels[:axis], 0, *channels[axis:])
+    shape = (*channels[:axis], 0, *channels[axis:])
     indices = row_indices(channels, axis, dtype.name)
     rows = UserRows(
         ndim=len(shape),
