@@ -190,7 +190,7 @@ def test_a_non_finite_sample_spoils_only_its_reach_and_the_stream_recovers(value
 
 
 @pytest.mark.parametrize(
-    ("x_scale", "h_scale"), [(1e36, 1e-3), (1e-3, 1e36), (1e-30, 1e30), (1e30, 1.0)]
+    ("x_scale", "h_scale"), [(1e38, 1e-4), (1e-4, 1e38), (1e-30, 1e30), (1e30, 1.0)]
 )
 def test_no_transform_overflows_if_the_result_does_not(x_scale, h_scale):
     x, h = np.full(1500, x_scale, "float32"), np.full(1100, h_scale, "float32")
