@@ -17,6 +17,7 @@ unset PYTHONPATH PYTHONDONTWRITEBYTECODE
 
 QUICK="tests/engines/simd/jit/test_store.py tests/engines/simd/test_simd.py tests/api/test_convolver.py
     tests/values/test_integers.py tests/values/test_nonfinite.py tests/api/test_pickles.py
+    tests/engines/simd/entry tests/api/test_fast_path.py
     tests/test_threads.py tests/test_properties.py tests/engines/simd/streams
     tests/ndimage tests/test_signal.py tests/test_nn_without_torch.py"
 EAGER="tests/frameworks/test_gradients.py tests/frameworks/test_jax.py tests/test_imports.py

@@ -98,7 +98,7 @@ def _time_with_strides(plan: FastPlan, elements: int) -> float:
 
 
 def _time_without_waste(plan: FastPlan, axes: Sequence[Axis]) -> float:
-    """Return the time that a plan would take if its tiles fitted the problem and its layout exactly."""
+    """Return the time of a plan if its tiles fitted the problem and its layout exactly."""
     nanoseconds = plan.nanoseconds
     for index, (length, step, tiles, _, _) in zip(plan.order, plan.axis_tiles, strict=True):
         _, taps, outputs, _, _, _ = axes[index]
