@@ -236,33 +236,34 @@ def call(x: Array, h: Array, options: OptionValues, workers: int | None, out: Ar
         location = placement(x, h)
 
     try:
-        builtin = _latest.get(options) if location is None else None
+        builtin = _latest.get(options)
     except TypeError:  # An option cannot be hashed. Checking the options gives a better error.
         Options(*options).check()
         raise
-    if builtin is not None:
+    if builtin is not None and location is None:
         y = builtin(x, h, out)
         if y is not None:
             return y
-    return _look_up_and_call(x, h, options, workers, out, location)
 
-
-def _look_up_and_call(
-    x: Array, h: Array, options: OptionValues, workers: int | None, out: Array, location: Hashable
-) -> Array:
-    """Do the rest of `call`, for arrays that the latest built-in has not taken."""
     key = location, x.shape, h.shape, x.dtype, h.dtype, options, out is None
-    try:
-        bound_call: BoundCall | None = cache.get(key)
-    except TypeError:  # As in `call`.
-        Options(*options).check()
-        raise
+    bound_call: BoundCall | None = cache.get(key)
     if bound_call is not None:
         return bound_call(x, h, out, workers)
+    return _first_call(x, h, options, workers, out, key, is_numpy=location is None)
 
-    # The shapes are new. The fast path may know a call that differs only in its sizes.
+
+def _first_call(
+    x: Array,
+    h: Array,
+    options: OptionValues,
+    workers: int | None,
+    out: Array,
+    key: Hashable,
+    is_numpy: bool,
+) -> Array:
+    """Make a call whose shapes are new. Unless it is tiny, cache its bound call under `key`."""
     bound = None
-    family = _family(x, h, options) if location is None else None
+    family = _family(x, h, options) if is_numpy else None
     if family and family.tiny:
         y = family.tiny(x, h, out)
         if y is not None:

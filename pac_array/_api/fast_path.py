@@ -218,7 +218,7 @@ class CallFamily:
         return lambda x, h, out: builtin(h, x, out), table_bytes
 
     def _reversed_conjugate(self, h: Array) -> Array:
-        """Return the filter with which convolving correlates. This is its own inverse."""
+        """Return the filter with which convolving correlates."""
         per_axis = zip(self._binder.format.h_axes, self._is_batch, strict=True)
         convolved = [axis for axis, is_batch in per_axis if axis is not None and not is_batch]
         return reversed_conjugate(h, tuple(convolved))
@@ -235,13 +235,17 @@ class CallFamily:
     def _with_structure_detection(
         self, inner: BoundCall, axes: Sequence[Axis], plan: FastPlan, x: Array, has_out: bool
     ) -> BoundCall:
-        """Add the layer that runs a separable filter as a pipeline. The call has no batch axis."""
+        """Add the layer that runs a separable filter as a pipeline."""
         operation = self._operation._replace(problem=self._problem(axes))
-        if self._options.correlating:  # That layer takes the filter of a convolution.
-            inner = layers.with_changed_inputs(inner, change_h=self._reversed_conjugate)
-        bound_call = structure.with_structure_detection(operation, plan.nanoseconds, inner)
-        if self._options.correlating:
-            bound_call = layers.with_changed_inputs(bound_call, change_h=self._reversed_conjugate)
+        h_order = [axis for axis in self._binder.format.h_axes if axis is not None]
+
+        def arrange_h(h: Array) -> Array:
+            h = self._reversed_conjugate(h) if self._options.correlating else h
+            return h.transpose(h_order).reshape(operation.problem.h_shape)
+
+        bound_call = structure.with_structure_detection(
+            operation, plan.nanoseconds, inner, arrange_h
+        )
         if not has_out:
             return bound_call
         y_shape = operation.problem.y_shape

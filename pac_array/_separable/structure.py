@@ -15,7 +15,7 @@ of its arithmetic. `exact` means that the inputs are integers, and that no sum m
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -274,9 +274,15 @@ def plan_in_use(operation: Operation, plan: Plan, x_dtype: str, h: Array) -> Pla
 
 
 def with_structure_detection(
-    operation: Operation, plan_nanoseconds: float, inner: BoundCall
+    operation: Operation,
+    plan_nanoseconds: float,
+    inner: BoundCall,
+    arrange_h: Callable[[Array], Array] = lambda h: h,
 ) -> BoundCall:
-    """Return the layer that runs a pipeline instead of `inner`, for filters that gain by it."""
+    """Return the layer that runs a pipeline instead of `inner`, for filters that gain by it.
+
+    `arrange_h` turns the h that `inner` takes into the filter of the problem.
+    """
     if not _worth_detecting(operation, plan_nanoseconds):
         return inner
     # The latest filter's key and its pipeline. One assignment replaces both, so threads are safe.
@@ -287,7 +293,7 @@ def with_structure_detection(
         latest_key, pipeline = latest
         key = x.dtype, h.dtype, h.tobytes()
         if key != latest_key:
-            passes = detect_structure(operation, plan_nanoseconds, x.dtype.name, h)
+            passes = detect_structure(operation, plan_nanoseconds, x.dtype.name, arrange_h(h))
             pipeline = bind_pipeline("simd", passes) if passes else None
             latest = key, pipeline
         return pipeline(x, out, workers) if pipeline else inner(x, h, out, workers)

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
-from pac_array import Convolver, convolve
+from pac_array import Convolver, convolve, correlate
 from tests.support.checker import (
     FLOATS,
     SIMD,
@@ -159,3 +159,15 @@ def test_a_plan_shows_its_passes_where_they_are_quicker():
     large, small = (Convolver(bell, shape, "same").plan for shape in [(2000, 2000), (40, 40)])
     assert (large.method, large.passes, small.passes) == ("direct", ((17, 1), (1, 17)), ())
     assert "passes of (17, 1) and (1, 17)" in str(large)
+
+
+@pytest.mark.parametrize("function", [convolve, correlate])
+@pytest.mark.parametrize("has_out", [False, True])
+def test_an_outer_product_of_fewer_axes_than_x(pipelines_run, function, has_out):
+    x, h = random((60, 70, 2)), np.outer(random(9), random(8, seed=1))
+    expected = direct_sum(x, h.T[..., None], axes=(0, 1), correlate=function is correlate)
+    out = np.empty(expected.shape) if has_out else None
+    y = function(x, h, axes=(1, 0), out=out)
+    assert_close(y, expected)
+    assert (y is out) == has_out
+    assert pipelines_run

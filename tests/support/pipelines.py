@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pac_array
+from pac_array._api.fast_path import CallFamily
 from pac_array._engines.simd.pipelines import SimdPipeline
 from pac_array._engines.simd.runtime import calls
 from pac_array._planner import pipelines
@@ -35,6 +36,7 @@ def pipelines_run(monkeypatch):
         return original_run(self, *arguments)
 
     monkeypatch.setattr(SimdPipeline, "run", spy)
+    monkeypatch.setattr(CallFamily, "tiny", None)  # A tiny call is never tested for structure.
     monkeypatch.setattr(structure, "LEAD_NANOSECONDS", -np.inf)
     monkeypatch.setattr(structure, "TAP_NANOSECONDS", 0)
     monkeypatch.setattr(pipelines, "BAND_BYTES", 4000)
