@@ -1,8 +1,8 @@
 """Trying a built-in before the layers, and remembering the built-in that served last.
 
-A built-in checks all of its arguments, and returns None if they are not its own. So a public call
-may try the *latest* built-in blindly, before it even builds a key for the cache. A repeated call
-then costs one look-up in a dictionary.
+A built-in checks all of its arguments, and returns None if it was not made for them. So a public
+call may try the *latest* built-in before it even builds a key for the cache. A repeated call then
+costs one look-up in a dictionary.
 """
 
 from collections.abc import Callable, Hashable
@@ -14,8 +14,8 @@ from pac_array._engines.interface import BoundCall, BuiltinCall
 # After a built-in has declined, the layers take this many calls before it is tried again. Data that
 # keeps bringing NaNs then wastes little time on attempts.
 PAUSED_CALLS = 16
-# A built-in finds a NaN only after it has written to `out`. Under the other policies a call may
-# then raise an error, which must come before anything is written.
+# A built-in finds a NaN only after it has written to `out`. Under any NaN policy but these two,
+# the layers may then raise an error, and an error must leave `out` unchanged.
 POLICIES_THAT_TAKE_OUT = ("propagate", "unchecked")
 
 Latest = BoundedDict[BuiltinCall]
@@ -25,8 +25,9 @@ Latest = BoundedDict[BuiltinCall]
 class BuiltinFirst:
     """A bound call that tries a built-in, and uses the layers if the built-in declines.
 
-    `make_layers` takes ``(x, h, out)`` and returns the layers' bound call. It is called only if
-    they are needed. While the built-in serves, it is listed in `latest` under `key`.
+    `make_layers` takes ``(x, h, out)`` and returns the layers' bound call. It is called when the
+    layers are first needed. The built-in is listed in `latest` under `key` until the layers take a
+    call.
     """
 
     def __init__(

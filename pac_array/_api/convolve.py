@@ -280,7 +280,7 @@ def _first_call(
 
 
 def _family(x: Array, h: Array, option_values: OptionValues) -> CallFamily | None:
-    """Return the family of a call on NumPy arrays, or None. Its first call checks the arguments."""
+    """Return the family of a NumPy call, or None. A family's first call checks the arguments."""
     key = x.ndim, h.ndim, x.dtype, h.dtype, option_values
     known: list[CallFamily | None] | None = cache.get(key)
     if known is None:
@@ -315,7 +315,7 @@ def _check_and_bind(
 
 
 def _layers_alone(options: OptionValues, x: Array, h: Array, out: Array) -> BoundCall:
-    """Return the bound call that takes over from a built-in. The cache counts its plan."""
+    """Return the layers' bound call, which takes over when a built-in declines."""
     bound_call, _ = _check_and_bind(x, h, options, out)
     return bound_call
 

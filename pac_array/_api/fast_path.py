@@ -137,8 +137,8 @@ class CallFamily:
     ) -> tuple[BoundCall, int] | None:
         """Return the bound call for arrays of these shapes, and the size of its tables in bytes.
 
-        Return None if the shapes do not suit the fast path, or are invalid. The ordinary route then
-        plans the call, or raises the error. The last three arguments are those of `BuiltinFirst`.
+        Return None if the shapes do not suit the fast path, or are invalid. The caller then builds
+        the layers, or raises the error. The last three arguments are those of `BuiltinFirst`.
         """
         format = self._binder.format
         # Tiles are cut from the signal, so the larger array should play that part. The two arrays
@@ -205,7 +205,7 @@ class CallFamily:
     def _bind_swapped(
         self, axes: Sequence[Axis], plan: FastPlan, x: Array, h: Array, bits: int
     ) -> tuple[BuiltinCall, int] | None:
-        """Do `FastPathBinder.bind` for a plan that takes h as the signal."""
+        """Return the result of `FastPathBinder.bind` for a plan that takes h as the signal."""
         is_reversed = self._binder.format.reverses_h
         signal = self._reversed_conjugate(h) if is_reversed else h
         binder = self._swapped_binder
@@ -218,7 +218,7 @@ class CallFamily:
         return lambda x, h, out: builtin(h, x, out), table_bytes
 
     def _reversed_conjugate(self, h: Array) -> Array:
-        """Return the filter with which convolving correlates."""
+        """Return the filter g such that convolving with g is correlating with h."""
         per_axis = zip(self._binder.format.h_axes, self._is_batch, strict=True)
         convolved = [axis for axis, is_batch in per_axis if axis is not None and not is_batch]
         return reversed_conjugate(h, tuple(convolved))

@@ -127,12 +127,13 @@ class CallFormat(NamedTuple):
     h_axes: tuple[int | None, ...]
     """For each axis of the problem, its index in x and in h, or None if the array lacks it."""
     boundary: Boundary
-    """A constant boundary is zeros."""
+    """The fill value of the boundary "constant" is always 0 here."""
     reverses_h: bool
     """Whether h is to be conjugated, and reversed along the convolved axes."""
     checks: bool
     """Whether to decline on meeting an inf or a NaN."""
     takes_out: bool
+    """Whether to write to an `out`. If not, a call with `out` is declined."""
 
 
 class ModeRule(NamedTuple):
@@ -181,7 +182,7 @@ class CompiledStream(Protocol):
 
 
 class FastPathBinder(Protocol):
-    """Makes the built-ins of the fast path, for the calls of one format.
+    """Makes the built-ins of the fast path, for the calls with one `CallFormat`.
 
     For integers, a built-in declines unless ``max(abs(x)) * max(abs(h)) < 2 ** exact_bits``.
     """
@@ -198,9 +199,9 @@ class FastPathBinder(Protocol):
         ...
 
     def bind_tiny(self, limits: TinyLimits, mode: ModeRule, exact_bits: int) -> BuiltinCall:
-        """Return the built-in for an x in C order and an h no longer, of any tiny sizes."""
+        """Return the built-in for all tiny sizes. x must be in C order, and no shorter than h."""
         ...
 
     def threads(self, workers: int | None, nanoseconds: float) -> int:
-        """Return how many threads an executor would put on a call of this length."""
+        """Return how many threads an executor would use on `nanoseconds` of work."""
         ...

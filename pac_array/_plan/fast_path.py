@@ -13,8 +13,8 @@ from pac_array._problem import Axis
 # A direct sum on the fast path computes either 1 row of outputs at a time, or `DIRECT_ROWS` rows.
 # The key is that number of rows. The value is the number of vectors of reals summed in each row.
 FAST_PATH_VECTORS = {1: 8, DIRECT_ROWS: 4}
-# A tiny signal has at most this many bytes of outputs and this many taps, and then takes about this
-# long. A tiny image has at most as many bytes and as many products.
+# A tiny signal has at most `TINY_BYTES` of outputs and `TINY_TAPS` taps. The largest takes about
+# `TINY_NANOSECONDS`. A tiny image has the same limits on its bytes and on outputs times taps.
 TINY_BYTES = 32 << 10
 TINY_TAPS = 2 * RUNNING_SUM_TERMS
 TINY_NANOSECONDS = 25_000
@@ -22,7 +22,7 @@ TINY_NANOSECONDS = 25_000
 TINY_IMAGE_SIDE = 43 * DIRECT_ROWS
 TINY_IMAGE_TAPS = 31
 # With the boundary "wrap", the fast path needs this many samples for each tap. With fewer, an
-# unpadded tile of one period may be better.
+# unpadded circular convolution of the whole axis may be quicker.
 WRAP_SAMPLES_PER_TAP = 4
 
 AxisTiles = tuple[int, int, int, int, int]

@@ -56,7 +56,7 @@ class StreamProblem(NamedTuple):
     """The dtype of the stored samples and of the sums."""
     block_size: int
     history: int
-    """The number of past samples to keep, which no filter of the stream exceeds in length."""
+    """The number of past samples to keep. No filter of the stream has more taps."""
 
 
 class RowCounts(NamedTuple):
@@ -134,10 +134,14 @@ class StreamPlan(NamedTuple):
 
 
 def leaf_shape(lanes: int) -> RegisterLeaf:
-    """Return the leaf of every tier with these lanes. It leaves a stage even of lanes^2 points."""
+    """Return the leaf of every tier with these lanes.
+
+    The leaf's radices multiply to lanes^2 / 2. So even the smallest tier, of lanes^2 points, has a
+    stage above the leaf, and that stage reads the samples or writes the outputs.
+    """
     return RegisterLeaf(vectors=lanes, first_radix=lanes // 2, second_radix=lanes)
 
 
 def bundle_vectors(lanes: int) -> int:
-    """Return the size of a bundle of frequencies, which must not exceed a group of the leaf."""
+    """Return the number of vectors in a bundle, which must fit a leaf's group of `lanes`."""
     return min(BUNDLE_VECTORS, lanes)

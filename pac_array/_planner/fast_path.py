@@ -45,8 +45,8 @@ class FastPlanner:
     ) -> FastPlan | None:
         """Return the quicker of a direct sum and transforms. `method` is "auto" or "direct".
 
-        Return None if the full planner should decide. It should if the call is long, or if a menu
-        has no good tiles for a method that is in the running, since that method might still win.
+        Return None if the full planner should decide. That is so if the call is long, or if a menu
+        has no good tiles for a method that might win.
         """
         batch = _batch_axes(axes, wraps=boundary == "wrap")
         if batch is None:
@@ -92,7 +92,7 @@ def _count_elements(axes: Sequence[Axis]) -> int:
 
 
 def _time_with_strides(plan: FastPlan, elements: int) -> float:
-    """Return a plan's time, with that of strided `elements` if its rows cross the arrays' rows."""
+    """Return a plan's time, plus a cost per element if its rows are not along the last axis."""
     is_crossing = plan.order[-1] != len(plan.order) - 1
     return plan.nanoseconds + (STRIDED_ELEMENT_NANOSECONDS * elements if is_crossing else 0)
 
@@ -134,7 +134,7 @@ def fast_planner(model: CostModel, dtype: str) -> FastPlanner | None:
 def fast_path_plan(problem: Problem, model: CostModel, method: str) -> Plan | None:
     """Return the choice of the fast path as a `Plan`, or None if the problem is not on that path.
 
-    The full planner asks here first, so a small problem has the same plan on either route.
+    The full planner asks here first, so a built-in and the layers run the same plan.
     """
     planner = fast_planner(model, problem.dtype)
     if planner is None or method not in ("auto", "direct"):

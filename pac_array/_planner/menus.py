@@ -93,7 +93,7 @@ class DirectMenu:
         self._vector_elements = max(model.lanes(dtype) // self._parts, 1)
 
     def choose(self, axes: Sequence[Axis], batch: list[int], is_tiny: bool) -> FastPlan | None:
-        """Plan a direct sum, or return None if rows along the last axis are poor."""
+        """Plan a direct sum, or return None if the last axis is too short to make good rows."""
         outer = [index for index in batch if axes[index].taps > 1]
         inner = [index for index in range(len(axes)) if index not in outer]
         channels = 1 if axes[-1].taps > 1 else channels_in(axes, batch, inner)
@@ -126,7 +126,7 @@ class DirectMenu:
             for axis in stacked_axes:
                 if axis.outputs > LONGER_AXIS_RATIO * outputs * channels:
                     return None
-        # Take even rows of about `ROW_BYTES` at most, rounded up to what the kernel sums at once.
+        # Take equal rows of about `ROW_BYTES` at most, rounded up to what the kernel sums at once.
         fewest_tiles = -(-outputs * channels * self._item_bytes // ROW_BYTES)
         step = -(-outputs // (fewest_tiles * outputs_at_once)) * outputs_at_once
         tiles = -(-outputs // step)

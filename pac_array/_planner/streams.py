@@ -36,11 +36,13 @@ SMALLEST_PARTITION = 64
 # does about the same on long signals. A complex tap takes four real products.
 ALWAYS_DIRECT_TAPS = 48
 ALWAYS_DIRECT_COMPLEX_TAPS = 32
-# A filter of up to this many taps is too, if a chunk then takes at most this much longer.
+# A filter of up to `OFTEN_DIRECT_TAPS` taps is summed directly too, if that adds at most the
+# allowance to the time of a chunk.
 OFTEN_DIRECT_TAPS = 256
 DIRECT_ALLOWANCE_NANOSECONDS = 2000
 # The head computes a whole period of each row, however short the chunk. On chunks of under half a
-# period, with this many rows and up to this many taps, `convolve` takes 0.2 to 0.8 of that time.
+# period, with at least `MANY_ROWS` rows of results and at most `MANY_ROWS_TAPS` taps, `convolve`
+# takes 0.2 to 0.8 of the head's time.
 MANY_ROWS = 512
 MANY_ROWS_TAPS = 512
 # The terms of a row are added one by one. With 1,000 terms, the error is twice that of `convolve`.
@@ -53,8 +55,8 @@ PRODUCT_PICOSECONDS = 900  # For each partition.
 # Arithmetic of a direct sum, for each real vector.
 TAP_PICOSECONDS = 400  # For each tap.
 COPY_PICOSECONDS = 700
-# Waiting for memory, for each byte that a task reads or writes. The keys are the most bytes that
-# the tier may hold to be that quick: a first-level cache, a second-level one, and any more.
+# Waiting for memory, for each byte that a task reads or writes. Each key is a limit on the bytes
+# of the tier's spectra: a first-level cache, a second-level cache, and main memory.
 BYTE_PICOSECONDS = {32 << 10: 0, 512 << 10: 5, math.inf: 15}
 TASK_PICOSECONDS = 6000  # For each call of a kernel.
 STEP_PICOSECONDS = 40_000  # For the driver, each time that it runs the head.
@@ -102,8 +104,8 @@ def plan_stream(
 def _longest_chunk(problem: StreamProblem, streaming: float, convolving: float) -> int:
     """Return the length past which `convolve` is quicker, given the nanoseconds for each sample.
 
-    `convolve` is taken to save at least a tenth on each sample. So no chunk is long enough to stay
-    in generated code for seconds, which would hold up Ctrl-C.
+    `convolve` is taken to save at least a tenth on each sample. That bounds the time that a chunk
+    stays in generated code, where Ctrl-C has no effect. The result is at least two block sizes.
     """
     saving = max(streaming - convolving, streaming / 10)
     break_even = (2 * problem.history * convolving + RESTART_NANOSECONDS) / saving

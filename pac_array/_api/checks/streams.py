@@ -134,7 +134,7 @@ def stream_layout(channels: Shape, h_channels: Shape, options: StreamOptions) ->
 
 
 def fitted_to_first_filter(h: Array, first_shape: Shape) -> Array:
-    """Broadcast a later filter with the channels of the first, or raise if it does not fit."""
+    """Broadcast a new filter with the first filter's channels, or raise if it does not fit."""
     *first_channels, first_taps = first_shape
     *channels, taps = h.shape
     if taps > first_taps:

@@ -5,7 +5,8 @@
 
 A transform would spread an inf or a NaN to outputs that the sample does not reach. So the compiled
 route declines such a sample, and any that is large enough to overflow. The array route then takes
-over until the sample is out of reach. Both routes hand a very long chunk to `convolve`.
+over at least until the sample has left the history. Both routes hand very long chunks to
+`convolve`.
 
 Either route can start from the newest samples alone. That is also how a pickle resumes, and how a
 new filter comes to know the whole signal. Chunks and results have time along the user's axis. All
@@ -33,7 +34,7 @@ from pac_array._core.engines import choose_engine, engine
 from pac_array._engines.interface import CompiledStream
 from pac_array._plan.streams import StreamProblem
 
-# The time of a step of the array route, which is mostly Python overhead, is estimated as the time
+# The array route's time for `block_size` samples is mostly Python overhead. It is taken as the time
 # that a large `convolve` spends on this many samples.
 STEP_COST_IN_SAMPLES = 4096
 # A change of route takes as long as several blocks on the array route. So that route is kept for
@@ -55,7 +56,7 @@ class Filters(NamedTuple):
 
 
 class Route(Protocol):
-    """A signal in progress."""
+    """A signal in progress on one of the two routes, with the state that its next chunk needs."""
 
     @property
     def fade_left(self) -> int:
@@ -63,7 +64,7 @@ class Route(Protocol):
         ...
 
     def try_chunk(self, chunk: object, out: object, /) -> Array:
-        """Filter an unchecked chunk and return the result. Or change nothing, and return None."""
+        """Filter an unchecked chunk and return the result, or else decline by returning None."""
         ...
 
     def advance(self, chunk: Array) -> tuple[Route, Array]:
@@ -142,7 +143,7 @@ class PreparedStream:
 
     @property
     def samples_to_linger(self) -> int:
-        """How long the array route goes on before it tries to hand back to the compiled one."""
+        """The samples that the array route filters before it tries the compiled route again."""
         return self.problem.history + LINGERING_BLOCKS * self.problem.block_size
 
     def convolve_long_chunk(self, route: Route, chunk: Array) -> tuple[Route, Array]:

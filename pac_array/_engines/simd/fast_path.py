@@ -1,9 +1,9 @@
 """The engine's part of the fast path: making a built-in for a `FastPlan`, in microseconds.
 
 There is no executor and no job here. The views, the kernels and most of a routine do not depend on
-the sizes, so the calls of one format share them. A new shape writes only its table of axes, and for
-a direct sum its `DirectTile`. `FastPathBinder` in `_engines/interface.py` describes the public
-methods.
+the sizes, so all calls with one `CallFormat` share them. A new shape writes only its table of axes,
+and for a direct sum its `DirectTile`. `FastPathBinder` in `_engines/interface.py` describes the
+public methods.
 """
 
 from collections.abc import Sequence
@@ -50,7 +50,8 @@ from pac_array._problem import Axis
 # An executor transposes the tiles of a Fortran-ordered x. On a call that is longer than this, the
 # gain makes up for the time to build the layers.
 TRANSPOSING_NANOSECONDS = 50_000
-# A format keeps this many routines, of about a kilobyte each. Each shape of tile has its own.
+# A binder keeps this many routine templates, of about a kilobyte each. Each shape of a transformed
+# tile needs its own template.
 MAX_TEMPLATES = 128
 
 
@@ -61,7 +62,7 @@ def binder_for(format: CallFormat) -> "SimdBinder | None":
 
 
 class SimdBinder:
-    """A `FastPathBinder` for the calls of one format."""
+    """A `FastPathBinder` for the calls with one `CallFormat`."""
 
     threads = staticmethod(thread_count)
 
@@ -76,8 +77,8 @@ class SimdBinder:
     def _view(self, role: str, dtype: np.dtype[Any], stride: int, channels: int = 1) -> int:
         """Return the address of the `View` for an array with this stride along a tile's rows.
 
-        The channels of an element, if it has several, must be adjacent. Only in h, whose stride is
-        then that of one tap, may one value serve them all.
+        The channels of an element, if it has several, must be adjacent. In h alone, one value may
+        serve all channels, and `stride` is then the size of one value.
         """
         item = dtype.itemsize
         channel_stride = 0 if role == "h" and stride == item else item
@@ -120,7 +121,7 @@ class SimdBinder:
         return routine
 
     def _convolving(self, driver: int, portion: Table, at_filter: int) -> Step:
-        """Return the step that takes x to y, with the taps or spectra at this offset."""
+        """Return the step that takes x to y. The filter is at offset `at_filter` of the scratch."""
         return Step(
             driver=driver,
             portion=portion.address,
@@ -162,7 +163,7 @@ class SimdBinder:
             and h.size * self._dtype.itemsize <= TAPS_BYTES
             and spectra_bytes <= SPECTRA_BYTES
             and tile.row_bytes
-            <= views.ZEROS.nbytes  # The shared views have no longer row of zeros.
+            <= views.ZEROS.nbytes  # The shared views read their zeros from `ZEROS`.
             and not (self._is_exact and WORD * x.size > DRIVER_BYTES)
         )
         if not fits:
@@ -206,7 +207,7 @@ class SimdBinder:
     ) -> RoutineTemplate:
         """Return the routine for all direct sums like this one, or for all plans of this tile.
 
-        It does not keep the tile alive. Each of its built-ins does.
+        The template does not keep the tile alive. Each built-in that is made from it does.
         """
         ndim = len(plan.order)
         channels = plan.line.channels
@@ -244,7 +245,7 @@ class SimdBinder:
         tile = DirectTile(
             self._target, format.dtype, (limits.side,) * ndim, (most_taps,) * ndim, fast_path=True
         )
-        # That scratch can stage all of x, so `DRIVER_BYTES` also holds an x of integers as floats.
+        # The tile's scratch can stage all of x, so `DRIVER_BYTES` also holds x as float64.
         assert tile.scratch_bytes <= DRIVER_BYTES
         assert tile.spectrum_bytes <= TAPS_BYTES
         routine = self._new_routine(

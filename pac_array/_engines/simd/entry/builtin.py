@@ -1,9 +1,9 @@
 """`Builtin`, the base of a generated function that Python calls directly. This emits code.
 
 A built-in first checks its arguments. If one is not what the built-in was made for, the built-in
-*declines*: it returns None, and Python takes a more general route. So a built-in raises no error of
-its own, and must do all its checks before it allocates or writes anything. This one returns a new
-array of the shape of its argument:
+*declines*: it returns None, and Python takes a more general route. A built-in raises no error but
+`MemoryError`. `require` and `decline` release nothing, so a built-in that declines after allocating
+must first drop its references. This example returns a new array of the shape of its argument:
 
     f = Builtin(target, parameters=1)
     float64 = f.load(f.table)
@@ -36,9 +36,9 @@ _LOW_HALF = 0xFFFFFFFF
 
 
 class ArrayObject:
-    """A NumPy array, of which `object` is the address. Its fields are read when this is made.
+    """A NumPy array at the address `object`. The constructor emits the loads of its fields.
 
-    `data` is the address of its first element. `shape` and `strides` are addresses of `ndim` words.
+    `data` is the first element's address. `shape` and `strides` are addresses of `ndim` words.
     """
 
     def __init__(self, f: Function, address: Int) -> None:
@@ -133,7 +133,7 @@ class Builtin(Function):
         self.call(self.interpreter.Py_DecRef, address)
 
     def checked_array(self, address: Int, ndim: Int | int, dtype: Int) -> ArrayObject:
-        """Decline unless an object is an array, and no subclass, of this `ndim` and `dtype`."""
+        """Decline unless an object is an `ndarray`, not a subclass, of this `ndim` and `dtype`."""
         object_type = self.load(address + HEADER_BYTES - WORD)
         self.require(object_type.equals(self.interpreter.ndarray))
         array = ArrayObject(self, address)
@@ -181,7 +181,7 @@ class Builtin(Function):
 
         self.store(argument, buffer.get())
         appended = call_object(interpreter.restore_scratch, 1)
-        with self.when(appended.equals(0)):  # With no memory to list it, the scratch is freed.
+        with self.when(appended.equals(0)):  # The pool could not grow, so the scratch is freed.
             self.call(interpreter.PyErr_Clear)
         self.drop_reference(appended)
         self.drop_reference(buffer.get())

@@ -19,7 +19,7 @@ import numpy as np
 from pac_array._engines.simd.runtime import memory
 from pac_array._engines.simd.runtime.records import Table
 
-# The size of every object's header, whose last word is its type. It is larger without the GIL.
+# The size of every object's header, whose last word is the type. Free threading enlarges it.
 HEADER_BYTES = object.__basicsize__
 # Two bits of `ArrayFields.flags`.
 C_CONTIGUOUS = 0x1
@@ -73,7 +73,8 @@ class Interpreter(NamedTuple):
 class _Context(np.ndarray[Any, Any]):
     """The `self` of a built-in: the address of the `Interpreter`, and that of the built-in's table.
 
-    It is an array because generated code can read one, and a subclass so that it has attributes.
+    The context is an array because generated code can read arrays. It is a subclass so that it can
+    have the attribute `keeps_alive`.
     """
 
     keeps_alive: object
@@ -92,12 +93,12 @@ def _words_at(address: int, count: int) -> list[int]:
 
 
 def _python_function(name: str, result: Any, *parameters: Any) -> Any:
-    """Return a function of CPython, leaving the one that `ctypes.pythonapi` shares as it is."""
+    """Wrap a function of CPython anew, since other packages share `ctypes.pythonapi`'s wrappers."""
     return ctypes.PYFUNCTYPE(result, *parameters)((name, ctypes.pythonapi))
 
 
 def _arrays_are_as_expected() -> bool:
-    """Return whether an array object holds `ArrayFields`. Only words in the object are trusted."""
+    """Return whether an array object holds `ArrayFields`. The pointers are followed last."""
     sample = np.empty((3, 5), np.float32)[1:, ::2]
     words = _words_at(id(sample) + HEADER_BYTES - 8, 1 + len(ArrayFields._fields))
     sample_type, fields = words[0], ArrayFields(*words[1:])
@@ -172,8 +173,8 @@ def _maker(address: int) -> Callable[[_Context], Callable[..., Any]]:
 def make_builtin(address: int, table: Table, keeps_alive: object = None) -> Callable[..., Any]:
     """Return the generated `Builtin` at `address` as a Python function that reads `table`.
 
-    The function holds on to `table`, and to `keeps_alive`. That must include every table, array and
-    dtype whose address is in `table`. `is_available` must be true.
+    The function holds on to `table`, and to `keeps_alive`, which must include every table, array
+    and dtype whose address is in `table`. `is_available()` must be true.
     """
     assert _INTERPRETER is not None
     context = _Context(2, np.int64)

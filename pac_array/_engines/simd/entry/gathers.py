@@ -10,7 +10,8 @@ from pac_array._engines.simd.jit.builder import WORD, Function, Int, Record, Var
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
 
-# The parts of a float64, read as a word. A sign bit is also the last bit of a complex number.
+# The parts of a float64, read as a word. In the last word of a complex64 or a complex128,
+# `_SIGN_BIT` is the sign of the imaginary part.
 _SIGN_BIT = -(1 << 63)
 _MAGNITUDE_BITS = (1 << 63) - 1
 _EXPONENT_UNIT = 1 << 52
@@ -69,7 +70,7 @@ def gather_array(target: Target) -> Function:
 def magnitude_bits(f: Function, start: Int, stop: Int) -> Int:
     """Return the least b >= 1 such that all float64 numbers between two addresses are under 2^b.
 
-    Without their signs, floats are ordered as their words are.
+    With the sign bits cleared, floats compare as their bit patterns do.
     """
     largest = Variable(f, 0)
     with f.loop(stop=stop, start=start, step=WORD) as address:

@@ -1,20 +1,22 @@
 """The tables of a built-in that convolves. As in `runtime/records.py`, every field is a word.
 
-    Routine, followed by a Step and its Binding for each entry into a driver
+    Routine, followed by a Step and its Binding for each call of a driver
       -> the one shape that is allowed, or a SizeRule for each axis
       -> a Gather for h, and for integers one for x
 
-A field that refers to a dtype holds the address of that Python object.
+An arrow stands for a field that holds a table's address. A field that refers to a dtype holds the
+address of that Python object. `shapes.py` explains routines for *one shape* and for *many shapes*.
 """
 
 from typing import NamedTuple
 
 from pac_array._engines.simd.runtime.memory import SCRATCH_BYTES
 
-# A routine for many shapes keeps some words on the stack for each axis, and has at most this many.
+# The most axes of a routine for many shapes, which keeps some words on the stack for each axis.
 MAX_AXES = 32
 
-# The scratch of a built-in has four parts. Pages that are never touched cost nothing.
+# The scratch of a built-in has four parts. `RESIZED_TABLES`, `TAPS` and `SPECTRA` are the offsets
+# of the last three, in bytes. Pages that are never touched cost nothing.
 DRIVER_BYTES = 4608 << 10  # From offset 0 on, for the drivers.
 RESIZED_TABLES = DRIVER_BYTES  # For the tables of one step, if the routine takes many shapes.
 TAPS = RESIZED_TABLES + (9 << 10)  # For the copy of h.
@@ -22,8 +24,9 @@ TAPS_BYTES = 1 << 20
 SPECTRA = TAPS + TAPS_BYTES  # For the spectra of h, or for the two buffers between passes.
 SPECTRA_BYTES = SCRATCH_BYTES - SPECTRA
 
-# The memory that a `Step` can name. `NOWHERE` starts at address 0, and so takes a whole address as
-# its offset. Each of the two buffers has room for as many float64 numbers as y has elements.
+# A *place* is a number by which a `Step` names memory whose address is known only during the call.
+# `NOWHERE` starts at address 0, and so takes a whole address as its offset. Only a routine for many
+# shapes may use the two buffers. Each has room for as many float64 numbers as y has elements.
 NOWHERE, X, Y, SCRATCH, FIRST_BUFFER, SECOND_BUFFER = PLACES = range(6)
 
 
@@ -60,7 +63,7 @@ class Routine(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One entry into a driver. Its h is at `TAPS`, and its other arrays are in `PLACES`."""
+    """One call of a driver. The driver finds h at `TAPS`, and each other array at its place."""
 
     driver: int
     portion: int
@@ -70,7 +73,7 @@ class Step(NamedTuple):
     spectrum_place: int = NOWHERE
     spectrum_offset: int = 0
     order: int = 0
-    """For many shapes, a list that has the index in the arrays of each axis of the binding."""
+    """For many shapes, the address of a list: axis i of the binding is axis ``order[i]`` of x."""
     x_item_bytes: int = 0
     y_item_bytes: int = 0
     """For many shapes, the sizes of the elements that the step reads and writes."""

@@ -1,8 +1,8 @@
 """The built-in ``(x, h, out) -> y`` that carries out a `Routine`. This emits code.
 
-It checks the arrays, finds memory for y, copies h to the scratch, and enters a driver for each
-step. It returns None if it declines. That happens before anything is written, unless a step meets
-an inf or a NaN: then `out` may have been written, but x and h are unchanged.
+The built-in checks the arrays, finds memory for y, copies h to the scratch, and calls a driver for
+each `Step` of the routine. The built-in declines, by returning None, before it writes to `out`,
+unless a step meets an inf or a NaN. Then `out` may have been written, but x and h are unchanged.
 """
 
 from pac_array._engines.simd.entry import records
@@ -20,7 +20,7 @@ _STEP_BYTES = WORD * (len(Step._fields) + len(Binding._fields))
 
 @compiled
 def run_routine(target: Target) -> Builtin:
-    """Emit the code that all the built-ins share. Each has its own `Routine` as its table."""
+    """Emit the code that all convolving built-ins share. Each has a `Routine` as its table."""
     f = Builtin(target, parameters=3)
     x_object, h_object, out = f.objects
     routine = Record(f, Routine, f.table)

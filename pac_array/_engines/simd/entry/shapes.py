@@ -30,14 +30,14 @@ class _AxisSizes(NamedTuple):
     taps: int
     outputs: int
     shift: int
-    """The first sample that the first output reads, relative to that in the step's own table."""
+    """``start - (taps - 1)``, which is added to the origin of x in the step's table of axes."""
     x_pitch: int
     y_pitch: int
     """The strides of x and of y, in elements."""
 
 
 class Shapes:
-    """The shapes of one call. Making this emits the checks, which decline unfit shapes.
+    """The shapes of one call. The constructor emits the checks, which decline unfit shapes.
 
     `h` is the address of an array, or 0 if the routine has none.
     """
@@ -113,7 +113,7 @@ class Shapes:
         return sizes
 
     def buffers(self, scratch: Int) -> tuple[Int, Int]:
-        """Return the addresses of the two buffers."""
+        """Return the addresses of the places `FIRST_BUFFER` and `SECOND_BUFFER`."""
         first = scratch + SPECTRA
         return first, first + ((WORD * self._y_size.get() + CACHE_LINE - 1) & -CACHE_LINE)
 
@@ -134,7 +134,7 @@ class Shapes:
         self._copy_words(binding.address, step[1].address, len(Binding._fields))
         stencil = binding[1].address
         filter_shape = stencil + _STENCIL_BYTES
-        with f.when(self._h):  # Such a step has the axes in their own order.
+        with f.when(self._h):  # A routine that takes h keeps the axes in the arrays' order.
             self._copy_words(stencil, binding.program, len(Stencil._fields))
             with f.loop(self._x.ndim) as axis:
                 f.store(filter_shape + WORD * axis, self._sizes[axis].taps)
@@ -154,7 +154,7 @@ class Shapes:
             x_axis = Record(f, ViewAxis, axes + WORD * AXIS_WORDS * index)
             x_stride = sizes.x_pitch * step.x_item_bytes
             x_axis.write(extent=sizes.samples, stride=x_stride, origin=x_axis.origin + sizes.shift)
-            y_axis = x_axis[2]  # That of h lies between the two.
+            y_axis = x_axis[2]  # The `ViewAxis` of h lies between those of x and y.
             y_axis.write(extent=sizes.outputs, stride=sizes.y_pitch * step.y_item_bytes)
 
         tiles = Variable(f, 1)

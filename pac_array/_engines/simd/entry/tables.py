@@ -86,7 +86,10 @@ class RoutineBuilder:
         self._fields["h_gather"] = self._gather(dtypes, axes, conjugates)
 
     def bound_integers(self) -> None:
-        """Have integers declined unless they fit `exact_bits`. `DRIVER_BYTES` must hold x too."""
+        """Make the built-in decline integers that are too large for `Routine.exact_bits`.
+
+        The test may copy x to the scratch as float64, so that copy must fit `DRIVER_BYTES`.
+        """
         dtypes = self._x_dtype, np.dtype(np.float64)
         axes = [(axis, 1) for axis in range(self._x_ndim)]
         self._fields["x_gather"] = self._gather(dtypes, axes, conjugates=False)
@@ -148,7 +151,8 @@ class RoutineTemplate:
         """Return the built-in for arrays that have the shape and the strides of `x`.
 
         `step_sizes` has the `StepSizes` of each step, unless the steps have theirs already.
-        `keeps_alive` holds the tables that those refer to.
+        `keeps_alive` holds the tables that `step_sizes` refers to. `nanoseconds` is the expected
+        time of a call, which decides whether the built-in releases the GIL.
         """
         shapes = Table([x.shape, x.strides, y_shape, h_shape])
         table = self._table.copy()

@@ -40,7 +40,7 @@ def result_axis(extent: int, stride: int, skip: int, step: int) -> Row:
 
 
 def axis_table(axes: Sequence[Row], loops: Sequence[Row]) -> Table:
-    """Return the table. Each of `axes` is the axis of x, that of h and that of y, concatenated."""
+    """Return the table. Each of `axes` joins the `ViewAxis` records of x, h and y."""
     return Table([*axes, *loops])
 
 
@@ -56,9 +56,9 @@ def fast_path_table(
     y is in C order, and so is h once its axes are in the plan's order. The first tiles in the
     numbering meet each filter once, and the filters are stored `spectrum_bytes` apart.
 
-    Return the table, the shape of y, its stride along a tile's rows, and the numbers of tiles and
-    of filters. `signal_axis`, `filter_axis` and `result_axis` are written out here, since each
-    Python call counts on this route.
+    Return the table, the shape of y, the stride of y along a tile's rows, and the numbers of tiles
+    and of filters. `signal_axis`, `filter_axis` and `result_axis` are inlined here, to save the
+    time of their calls.
     """
     h_stride, y_stride = item_bytes
     if plan.line.channels > 1:

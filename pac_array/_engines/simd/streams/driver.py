@@ -2,7 +2,7 @@
 
 A chunk is cut into *steps*, each of which lies within one period of the head. A step does this:
 
-1. It starts a new period in each tier whose last one has ended.
+1. It starts a new period in each tier whose period has ended.
 2. It copies the new samples to the history.
 3. It runs all tasks of the head, and those items of each later tier that have fallen due.
 4. It adds the outputs of the later tiers to those of the head, and mixes two filters in a fade.
@@ -88,9 +88,9 @@ def start_period(format: VectorFormat) -> Kernel:
 
 
 def try_to_enter(f: Function, stream: Record) -> Int:
-    """Mark the stream as busy. Return the truth value of its having been free.
+    """Mark the stream as busy. Return the truth value of "the stream was free".
 
-    If it was, this thread alone may change the stream's records, until it calls `leave`.
+    If so, this thread alone may change the stream's records, until it calls `leave`.
     """
     busy = f.pointer(stream.field_address("busy"))
     return Int(f.builder, f.builder.atomic_rmw("xchg", busy, INT(1), "acquire")).equals(0)
@@ -103,10 +103,11 @@ def leave(f: Function, stream: Record) -> None:
 
 @compiled
 def restart(format: VectorFormat) -> Kernel:
-    """Go back to position 0, after the samples at the end of the history. Return 1 if it is busy.
+    """Go back to position 0, which follows the samples at the end of the history's ring.
 
     The arguments are the address of the `Stream`, and its new `fade_left`. A period of every tier
-    starts at position 0. Earlier periods fill the ring, and the last of them gives the outputs.
+    starts at position 0. The earlier periods fill the tier's ring of spectra, and the last of them
+    also computes the tier's outputs. Return 1 if another thread is in the driver, and else 0.
     """
     k = Kernel(format, 2)
     stream = Record(k, Stream, k.arguments[0])
@@ -181,8 +182,8 @@ def _tiers_from(f: Function, stream: Record, first: Record) -> Iterator[Record]:
 def _finish_outputs(k: Kernel, stream: Record, offset: Int, samples: Int) -> None:
     """Turn the head's outputs into the stream's, for `samples` samples from `offset` in its period.
 
-    Whole vectors are done. The other outputs in them are harmless, since the head writes its whole
-    period again in the next step.
+    The loops cover whole vectors, and so spoil some outputs outside that range. That is harmless,
+    since the head writes its whole period again in the next step.
     """
     head = Record(k, TierState, stream.tiers)
     sums, sum_stride = head.outputs, head.output_stride

@@ -80,7 +80,8 @@ def _require_safe_to_write(
 ) -> None:
     """Decline unless `out` can be written while the chunk is read.
 
-    A step reads its samples of all rows before it writes any output. So `out` may be the chunk.
+    Each step of the driver reads its samples of all rows before it writes their outputs. So `out`
+    may be the chunk itself.
     """
     f.require(out.is_writeable)
     with f.loop(out.ndim) as axis:

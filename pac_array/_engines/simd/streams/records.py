@@ -18,7 +18,7 @@ class Stream(NamedTuple):
     item_bytes: int
     chunk: int
     result: int
-    """The two `UserRows`."""
+    """The addresses of the `UserRows` of the chunk and of the result."""
     limit: int
     """The address of a real number. A chunk with a sample of greater magnitude is declined."""
     longest: int
@@ -50,11 +50,11 @@ class UserRows(NamedTuple):
     axis: int
     """The axis of time."""
     shape: int
-    """The address of `ndim` lengths. That of the axis of time is not used."""
+    """The address of `ndim` lengths. The length along the axis of time is not used."""
     row_count: int
     indices: int
-    """For each row, ``ndim + 1`` words: the index of its first sample, and then
-    the offset of the row's part within a sample."""
+    """For each row, ``ndim + 1`` words: the index of the row's first sample, and then an offset
+    within that sample, which is 0 unless the row is an imaginary part."""
     starts: int
     """Room for the address of each row in the current call."""
     # The driver's own field.
@@ -82,7 +82,7 @@ class TierState(NamedTuple):
     fading_rate: int
     """The same during a fade, with the tasks of both filters."""
     forward_tasks: int
-    """A task list that only transforms the signal, to fill the ring."""
+    """A task list that only transforms the signal. A restart fills the ring of spectra with it."""
     # The driver's own fields, which it sets when a period starts.
     older: int = 0
     newer: int = 0
@@ -90,7 +90,7 @@ class TierState(NamedTuple):
     history_mask: int = 0
     """The size of such a row in bytes, minus 1."""
     slot: int = 0
-    """The place of their spectrum in the ring. The next place holds the oldest spectrum."""
+    """The index, in the ring, of those two periods' spectrum. The next slot holds the oldest."""
     output_offset: int = 0
     """Where this period's tasks write in a row of `outputs`."""
     rate: int = 0

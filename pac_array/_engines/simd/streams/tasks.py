@@ -188,9 +188,9 @@ def window(format: VectorFormat) -> Kernel:
 
 @compiled
 def direct_sum(format: VectorFormat) -> Kernel:
-    """Convolve a window with the taps. `TaskRecord.work` is where the current period starts in it.
+    """Convolve a window with the taps. `TaskRecord.work` is the period's start in the window.
 
-    The taps are added up in groups of `RUNNING_SUM_TERMS`, to keep the rounding error small.
+    The products are added in groups of `RUNNING_SUM_TERMS`, to keep the rounding error small.
     """
     k, task, _, first, stop = _start_kernel(format)
     offsets = range(0, BUNDLE_VECTORS * k.vector_bytes, k.vector_bytes)

@@ -1,6 +1,6 @@
 """The memory and the task lists of one tier. This runs once for each filter of a stream.
 
-A task list is an array with a `TaskRecord` in each row. The list of a period has the forward tasks
+A task list is an array of `TaskRecord` records. The list of a period has the forward tasks
 of each row of the signal, and then the terms and the inverse tasks of each row of the result. The
 tasks run one after another, so all rows share one work array.
 """
@@ -149,7 +149,7 @@ class TierTables:
         sample_rows: NDArray[np.int64],
         rings: NDArray[np.int64],
     ) -> TaskList:
-        """Return the records of a transform of each row, whose tasks are along axis -2.
+        """Return the records that transform each row. The tasks of one row lie along axis -2.
 
         The outermost stage reads or writes `sample_rows`, and a forward leaf writes to `rings`.
         """
@@ -171,13 +171,13 @@ class TierTables:
                 fields = {
                     "row": sample_rows,
                     "factors": self._keep(twiddles.fine),
-                    "length": task.items // len(twiddles.fine),  # There is a row for each block.
+                    "length": task.items // len(twiddles.fine),  # `fine` has an entry per block.
                 }
             records.append(_records(kernel, task, work=work, **fields))
         return np.stack(records, axis=-2)
 
     def _leaf_twiddles(self) -> int:
-        """Return the address of the leaf's twiddles, with a row for every group."""
+        """Return the address of the leaf's twiddle table, which has an entry for each group."""
         tier = self._tier
         shape = leaf_shape(tier.lanes)
         above = (*tier.radices, shape.first_radix) if shape.first_radix > 1 else tier.radices

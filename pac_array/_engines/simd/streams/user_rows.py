@@ -2,7 +2,7 @@
 
 A row is moved in whole vectors if its samples are consecutive. Two rows are moved together, in
 whole vectors too, if they are interleaved: the parts of complex numbers, or stereo frames. All
-other samples are moved one by one. No kernel touches a byte of the user's outside the samples.
+other samples are moved one by one. No kernel touches the user's memory outside the samples.
 """
 
 from collections.abc import Callable
@@ -85,8 +85,9 @@ def exceeds(format: VectorFormat) -> Kernel:
 
 @compiled
 def copy_rows(format: VectorFormat, reading: bool) -> Kernel:
-    """Copy `count` samples of the user's rows from sample `first` on: to ours if `reading`.
+    """Copy `count` samples of each of the user's rows, from sample `first` on.
 
+    If `reading`, the copy goes from the user's rows to our own rows, and otherwise the other way.
     The arguments are the address of the `UserRows`, `first`, `count`, the address that matches
     sample `first` in our first row, and the bytes from one of our rows to the next.
     """

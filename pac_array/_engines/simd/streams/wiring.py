@@ -38,7 +38,7 @@ def wire(problem: StreamProblem, filters: Sequence[NDArray[Any]]) -> Wiring:
     channels = np.broadcast_shapes(*(h.shape[:-1] for h in filters))
 
     def by_term(shape: Shape) -> NDArray[np.int64]:
-        """Number the channels of `shape`, and return the one in each term of each result."""
+        """Return the flat index into `shape` of each term of each channel of the result."""
         numbers = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), layout.all_channels)
         summed_last = np.moveaxis(numbers, layout.summed, range(-len(layout.summed), 0))
         return summed_last.reshape(math.prod(layout.result_channels), -1)
