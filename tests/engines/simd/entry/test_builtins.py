@@ -69,7 +69,8 @@ def unfit_arrays(array):
     """Return objects that resemble `array`, but that no built-in made for it may take."""
     return [
         *(1.0, "text", array.tolist(), memoryview(array), array.view(Subclass), np.ma.array(array)),
-        *(array.astype(dtype) for dtype in ("f4", "c16", "u8", "O", array.dtype.newbyteorder())),
+        *(np.ones_like(array, dtype) for dtype in ("f4", "c16", "u8", "O")),
+        array.astype(array.dtype.newbyteorder()),
         *(array[None], array[0, ...], array[:0], array[..., :0]),
         np.broadcast_to(array.flat[0], (1 << 18,) * array.ndim),
     ]
