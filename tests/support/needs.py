@@ -85,6 +85,9 @@ def pytest_runtest_call():
     except ModuleNotFoundError as error:
         _skip_if_optional(error)
         raise
+    except pytest.fail.Exception as failure:  # `pytest.warns` fails in place of the error within.
+        _skip_if_optional(failure.__context__)
+        raise
 
 
 @pytest.hookimpl(wrapper=True)

@@ -24,11 +24,13 @@ def test_shared_helpers_are_in_this_folder_and_import_no_optional_library():
 
 
 @pytest.mark.parametrize(
-    ("strict", "outcome"), [("", "1 passed, 2 skipped"), ("1", "1 failed, 1 passed, 1 error")]
+    ("strict", "outcome"), [("", "1 passed, 3 skipped"), ("1", "2 failed, 1 passed, 1 error")]
 )
 def test_a_skip_fails_where_nothing_may_be_skipped(tmp_path, strict, outcome):
     (tmp_path / "test_whole.py").write_text(MISSING)
     (tmp_path / "test_part.py").write_text(f"def test_a(): {MISSING}\ndef test_b(): pass")
+    expecting = f"import pytest\ndef test_c():\n    with pytest.warns(UserWarning): {MISSING}"
+    (tmp_path / "test_warning.py").write_text(expecting)
     done = subprocess.run(
         [
             sys.executable,
