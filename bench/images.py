@@ -142,7 +142,7 @@ def _ratio(name: str, x: Any, seconds: float) -> float:
 def ndimage(run: Run) -> None:
     """Every drop-in for images against SciPy's own, in three dtypes."""
     rows = list[Row]()
-    shapes = [(20, 30)] if run.quick else [(64, 64), (256, 256), GREY, RGB]
+    shapes = [(20, 30)] if run.quick else [(256, 256), GREY, RGB]
     dtypes = ["uint8"] if run.quick else ["uint8", "float32", "float64"]
     for name in progress(CALLS, "ndimage"):
         rows.append({"function": name})
