@@ -76,7 +76,7 @@ def mode_range(
     if mode == "full":
         return n + k - 1, 0
     if mode == "same":
-        return n, (k - 1 + rounding_up) // 2
+        return n, k // 2 if rounding_up else (k - 1) // 2
     if mode == "valid":
         return abs(n - k) + 1, min(n, k) - 1
     # The mode is "circular". A correlation reverses h, which moves lag 0 to index k - 1.
