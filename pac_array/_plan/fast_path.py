@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pac_array._plan.limits import DIRECT_ROWS, RUNNING_SUM_TERMS
-from pac_array._plan.tiles import Line, TileAxis
+from pac_array._plan.tiles import Form, Line, TileAxis
 from pac_array._problem import Axis
 
 # A direct sum on the fast path computes either 1 row of outputs at a time, or `DIRECT_ROWS` rows.
@@ -47,6 +47,11 @@ class FastPlan(NamedTuple):
     """The length and radices of each axis of a tile, or None for a direct sum."""
     nanoseconds: float
     """The time that the cost model expects one thread to take."""
+
+
+def transform_form(dtype: str) -> Form:
+    """Return the form of a transformed tile. Real data is packed along the first axis."""
+    return "complex" if dtype.startswith("c") else "packed"
 
 
 class TinyLimits(NamedTuple):

@@ -7,12 +7,14 @@ for every new shape, and is timed in microseconds.
 import functools
 from collections.abc import Sequence
 
-from pac_array._plan.fast_path import WRAP_SAMPLES_PER_TAP, FastPlan, tiny_limits
+import numpy as np
+
+from pac_array._plan.fast_path import WRAP_SAMPLES_PER_TAP, FastPlan, tiny_limits, transform_form
 from pac_array._plan.plan import Plan
 from pac_array._plan.tiles import Form, Tiling
-from pac_array._planner.costs.model import CostModel, real_bytes
+from pac_array._planner.costs.model import CostModel
 from pac_array._planner.costs.simd import STREAMING_NANOSECONDS, STRIDED_ELEMENT_NANOSECONDS
-from pac_array._planner.menus import DirectMenu, TransformMenu, channels_in, transform_form
+from pac_array._planner.menus import DirectMenu, TransformMenu, channels_in
 from pac_array._planner.tilings import batch_tiling, is_batch
 from pac_array._problem import Axis, Boundary, Problem
 
@@ -34,7 +36,7 @@ class FastPlanner:
     """The planner of the fast path, for one engine and dtype."""
 
     def __init__(self, model: CostModel, dtype: str) -> None:
-        self._item_bytes = real_bytes(dtype) * (2 if dtype.startswith("c") else 1)
+        self._item_bytes = np.dtype(dtype).itemsize
         self.tiny_limits = tiny_limits(self._item_bytes)
         self._direct = DirectMenu(model, dtype)
         self._transforms = functools.cache(functools.partial(TransformMenu, model, dtype))

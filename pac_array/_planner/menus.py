@@ -16,10 +16,12 @@ import bisect
 import math
 from collections.abc import Sequence
 
-from pac_array._plan.fast_path import FAST_PATH_VECTORS, AxisTiles, FastPlan
+import numpy as np
+
+from pac_array._plan.fast_path import FAST_PATH_VECTORS, AxisTiles, FastPlan, transform_form
 from pac_array._plan.limits import DIRECT_ROWS, DOT_TAPS
-from pac_array._plan.tiles import Form, Line, TileAxis
-from pac_array._planner.costs.model import CostModel, real_bytes
+from pac_array._plan.tiles import Line, TileAxis
+from pac_array._planner.costs.model import CostModel
 from pac_array._planner.costs.simd import (
     DIRECT_TILE_NANOSECONDS,
     STAGED_ROW_NANOSECONDS,
@@ -89,7 +91,7 @@ class DirectMenu:
 
     def __init__(self, model: CostModel, dtype: str) -> None:
         self._parts = 2 if dtype.startswith("c") else 1  # The reals in one element.
-        self._item_bytes = self._parts * real_bytes(dtype)
+        self._item_bytes = np.dtype(dtype).itemsize
         self._vector_elements = max(model.lanes(dtype) // self._parts, 1)
 
     def choose(self, axes: Sequence[Axis], batch: list[int], is_tiny: bool) -> FastPlan | None:
@@ -140,11 +142,6 @@ class DirectMenu:
         return FastPlan(outer + inner, len(outer), axis_tiles, line, None, nanoseconds)
 
 
-def transform_form(dtype: str) -> Form:
-    """Return the form of a `TransformMenu`'s tiles. Real data is packed along the first axis."""
-    return "complex" if dtype.startswith("c") else "packed"
-
-
 class TransformMenu:
     """The transforms that the fast path offers, for one engine, dtype and number of convolved axes.
 
@@ -154,7 +151,7 @@ class TransformMenu:
     def __init__(self, model: CostModel, dtype: str, ndim: int, channels: int) -> None:
         self._dtype = dtype
         self._form = transform_form(dtype)
-        self._item_bytes = real_bytes(dtype) * (2 if self._form == "complex" else 1)
+        self._item_bytes = np.dtype(dtype).itemsize
         self._line = padded_line(min(model.lanes(dtype), MOST_LANES), channels)
         self._lengths_and_costs: list[_LengthsAndCosts] = []
         self._axes_by_length: list[dict[int, TileAxis]] = []

@@ -44,7 +44,13 @@ from pac_array._engines.simd.runtime.axes import (
 )
 from pac_array._engines.simd.runtime.calls import NO_PORTION, thread_count
 from pac_array._engines.simd.runtime.records import Binding, Table
-from pac_array._plan.fast_path import TINY_NANOSECONDS, WRAP_SAMPLES_PER_TAP, FastPlan, TinyLimits
+from pac_array._plan.fast_path import (
+    TINY_NANOSECONDS,
+    WRAP_SAMPLES_PER_TAP,
+    FastPlan,
+    TinyLimits,
+    transform_form,
+)
 from pac_array._problem import Axis
 
 # An executor transposes the tiles of a Fortran-ordered x. On a call that is longer than this, the
@@ -186,7 +192,7 @@ class SimdBinder:
         dtype = self.format.dtype
         fast_path = True
         if transform_axes is not None:
-            form = "complex" if self._dtype.kind == "c" else "packed"
+            form = transform_form(dtype)
             return cache.build(
                 TransformTile, self._target, dtype, form, line, transform_axes, fast_path
             )
@@ -220,7 +226,7 @@ class SimdBinder:
             routine.add_step(convolving, binding._replace(x_view=x_view, y_view=y_view))
             return routine.template()
 
-        portion = Table([tile.whole_portion.words])
+        portion = tile.whole_portion
         routine.keep(portion)
         binding = binding._replace(unit_bytes=tile.unit_bytes)
         h_stride = self._dtype.itemsize * (axes[-1].taps if channels > 1 else 1)

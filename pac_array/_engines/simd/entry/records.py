@@ -11,6 +11,7 @@ address of that Python object. `shapes.py` explains routines for *one shape* and
 from typing import NamedTuple
 
 from pac_array._engines.simd.runtime.memory import SCRATCH_BYTES
+from pac_array._engines.simd.runtime.records import Binding
 
 # The most axes of a routine for many shapes, which keeps some words on the stack for each axis.
 MAX_AXES = 32
@@ -79,6 +80,10 @@ class Step(NamedTuple):
     """For many shapes, the sizes of the elements that the step reads and writes."""
     tiles: int = 0
     """For one shape, the number of tiles."""
+
+
+STEP_WORDS = len(Step._fields) + len(Binding._fields)
+"""The words from one step of a routine to the next."""
 
 
 class SizeRule(NamedTuple):

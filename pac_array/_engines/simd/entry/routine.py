@@ -13,9 +13,7 @@ from pac_array._engines.simd.entry.shapes import Shapes
 from pac_array._engines.simd.jit.builder import WORD, Int, Record, Variable
 from pac_array._engines.simd.jit.compiler import compiled
 from pac_array._engines.simd.jit.target import Target
-from pac_array._engines.simd.runtime.records import Binding, Call
-
-_STEP_BYTES = WORD * (len(Step._fields) + len(Binding._fields))
+from pac_array._engines.simd.runtime.records import Call
 
 
 @compiled
@@ -49,7 +47,7 @@ def run_routine(target: Target) -> Builtin:
             f.loop(routine.step_count) as number,
             f.when(has_failed.get().equals(0)),
         ):
-            step = Record(f, Step, routine[1].address + number * _STEP_BYTES)
+            step = Record(f, Step, routine[1].address + number * (WORD * records.STEP_WORDS))
             binding, tiles = shapes.bind(step, scratch)
             has_failed.set(_enter_driver(f, step, binding, tiles, places, scratch))
 

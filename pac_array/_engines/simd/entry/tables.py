@@ -14,7 +14,14 @@ from pac_array._engines.interface import BuiltinCall
 from pac_array._engines.simd.access.conversion import converter
 from pac_array._engines.simd.entry.builtin import RELEASING_NANOSECONDS
 from pac_array._engines.simd.entry.cpython import make_builtin
-from pac_array._engines.simd.entry.records import MAX_AXES, Gather, Routine, SizeRule, Step
+from pac_array._engines.simd.entry.records import (
+    MAX_AXES,
+    STEP_WORDS,
+    Gather,
+    Routine,
+    SizeRule,
+    Step,
+)
 from pac_array._engines.simd.entry.routine import run_routine
 from pac_array._engines.simd.jit.target import Target
 from pac_array._engines.simd.runtime.records import Binding, Table
@@ -34,7 +41,6 @@ class StepSizes(NamedTuple):
 # Those fields lie side by side, because `tiles` ends a `Step` and the other two start a `Binding`.
 assert (Step._fields[-1], *Binding._fields[:2]) == StepSizes._fields
 _FIRST_SIZES = len(Routine._fields) + len(Step._fields) - 1
-_STEP_WORDS = len(Step._fields) + len(Binding._fields)
 _SHAPES, _RELEASING, _EXACT_BITS = map(
     Routine._fields.index, ("shapes", "releasing_products", "exact_bits")
 )
@@ -163,5 +169,5 @@ class RoutineTemplate:
         start = _FIRST_SIZES
         for sizes in step_sizes:
             words[start], words[start + 1], words[start + 2] = sizes
-            start += _STEP_WORDS
+            start += STEP_WORDS
         return make_builtin(self._code, table, (self._kept, shapes, keeps_alive))
